@@ -1,0 +1,1 @@
+"""Serve ONNX models from a few small machines."""

@@ -1,0 +1,1 @@
+"""The values that cross process borders: spec, summary, cluster, plan and control."""

@@ -1,0 +1,113 @@
+"""What the operator, or `shardpipe run` in its place, exchanges with a gateway.
+
+Every call states a goal and is safe to repeat: a gateway that restarts is simply told again.
+"""
+
+from typing import Literal
+
+from msgspec import field
+
+from shardpipe.api.cluster import Cluster
+from shardpipe.api.plan import Plan
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.summary import Summary
+from shardpipe.api.value import Value
+from shardpipe.errors import DoesNotFitError, InputError, ShardpipeError, UnavailableError
+
+ROLLOUT_VERSION = 1
+
+HTTP_PORT = 8000
+GRPC_PORT = 8001
+CONTROL_PORT = 8002
+WORKER_PORT = 7000
+"""A worker also answers heartbeats on the port after its own."""
+
+KEY_VARIABLE = "SHARDPIPE_KEY"
+"""Holds the pipeline's secret, from which the CURVE keys and the control token derive."""
+CLIENT_TOKEN_VARIABLE = "SHARDPIPE_TOKEN"
+"""Holds the bearer token that a gateway demands of clients, and that the command line sends."""
+
+_Kind = Literal["doesNotFit", "input", "unavailable", "internal"]
+_ERRORS: dict[_Kind, type[ShardpipeError]] = {
+    "doesNotFit": DoesNotFitError,
+    "input": InputError,
+    "unavailable": UnavailableError,
+    "internal": ShardpipeError,
+}
+
+
+class Failure(Value, frozen=True):
+    """An error on its way between processes."""
+
+    kind: _Kind
+    message: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        for kind, error_type in _ERRORS.items():
+            if isinstance(error, error_type):
+                return cls(kind, str(error))
+        return cls("internal", f"{type(error).__name__}: {error}")
+
+    def error(self) -> ShardpipeError:
+        return _ERRORS[self.kind](self.message)
+
+
+class Progress(Value, frozen=True):
+    activity: str
+    done: float = 0
+    total: float | None = None
+
+
+class SurveyRequest(Value, frozen=True):
+    """Have these workers fetch the steps' files, and measure the steps, nodes and links."""
+
+    spec: PipelineSpec
+    workers: dict[str, str]
+    """ZeroMQ addresses, such as tcp://10.42.1.7:7000, by node name."""
+
+
+class Survey(Value, frozen=True):
+    summary: Summary
+    cluster: Cluster
+    """The nodes that could be measured."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    """Why each other node could not."""
+
+
+class Rollout(Value, frozen=True):
+    """A plan to serve, with all that a gateway needs to plan on by itself if nodes are lost."""
+
+    version: int
+    generation: int
+    """Higher than that of every earlier rollout. Gateways then forget which nodes they lost."""
+    spec: PipelineSpec
+    workers: dict[str, str]
+    survey: Survey
+    plan: Plan
+    hold_seconds: float = 0
+    """Set while a worker that can't be spared is replaced: how long requests wait for it."""
+
+
+class WorkerState(Value, frozen=True):
+    alive: bool
+    """It answers this gateway's heartbeats now."""
+    lost: str | None = None
+    """Why it is left out for the rest of this generation, alive or not."""
+
+
+class GatewayState(Value, frozen=True):
+    ready: bool
+    """A real inference has passed through the plan in use, and it accepts requests."""
+    received: int = 0
+    """The generation of the latest rollout that it was given."""
+    serving: int = 0
+    """The generation in use. Lower than `received` while that loads, or if it failed."""
+    plan_id: str | None = None
+    """The plan in use: the rollout's own, or a fallback."""
+    draining: bool = False
+    """Requests are still under way on an earlier plan."""
+    progress: Progress | None = None
+    failure: Failure | None = None
+    """Why the latest rollout is not being served."""
+    workers: dict[str, WorkerState] = field(default_factory=dict)

@@ -1,0 +1,114 @@
+"""A plan: the shards, the nodes that hold each, the predicted figures and the fallbacks.
+
+Between shards a tensor goes by a wire name: `step.tensor` if a step makes it, `.name` if it is
+an input of the pipeline.
+"""
+
+from __future__ import annotations
+
+from msgspec import field
+
+from shardpipe.api.spec import Split, Step
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.api.value import Value
+
+PLAN_VERSION = 1
+
+
+class ModelPart(Value, frozen=True, tag="model"):
+    """Operators start..stop-1 of a prepared graph."""
+
+    digest: str
+    start: int
+    stop: int
+    inputs: tuple[TensorType, ...]
+    outputs: tuple[str, ...]
+    packed: bool
+    """Whether the runtime may copy the weights into its own layouts: faster, and larger."""
+
+
+class OperationCall(Value, frozen=True, tag="operation"):
+    step: Step
+    digest: str | None
+
+
+Program = ModelPart | OperationCall
+
+
+class Shard(Value, frozen=True):
+    id: str
+    """Unique in a plan. The same in two plans only if program, inputs and outputs are."""
+    step: str
+    first_layer: str
+    last_layer: str
+    program: Program
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    """Wire names, by the program's own names."""
+    weight_bytes: int
+    memory_bytes: int
+    """The most that loading and running it adds to a worker, weights included."""
+    message_bytes: int
+    """Its inputs and outputs for a typical request: what that request costs in credit."""
+
+
+class Replica(Value, frozen=True):
+    nodes: tuple[str, ...]
+    """The node of each of the stage's shards."""
+    seconds: float
+    """The time between two requests when it is kept busy."""
+
+
+class Stage(Value, frozen=True):
+    """Shards that are replicated together. A request visits one replica of every stage."""
+
+    shards: tuple[Shard, ...]
+    replicas: tuple[Replica, ...]
+
+
+class PlanNode(Value, frozen=True):
+    name: str
+    shards: tuple[str, ...]
+    memory_bytes: int
+    """The predicted peak, with a full queue."""
+    budget_bytes: int
+    credit_bytes: int
+    """The size of its queue: the tensors that may be on their way to it, or waiting on it."""
+    utilization: float
+    """The share of the time that it computes, at the predicted throughput."""
+
+
+class Prediction(Value, frozen=True):
+    throughput: float
+    """Requests per second."""
+    latency_seconds: float
+    """Of one request that has the pipeline to itself."""
+
+
+class Plan(Value, frozen=True):
+    version: int
+    id: str
+    """Depends on the shards, their nodes and the outputs, not on predictions or fallbacks."""
+    splits: tuple[Split, ...]
+    nodes: tuple[PlanNode, ...]
+    """Those that hold a shard."""
+    predicted: Prediction
+    stages: tuple[Stage, ...]
+    """Each shard comes after those that feed it."""
+    inputs: tuple[SizedTensor, ...]
+    outputs: tuple[TensorType, ...]
+    output_sources: dict[str, str]
+    """The wire name of each output."""
+    idle_nodes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """Sentences for the user, such as why a node is idle."""
+    fallbacks: dict[str, Plan | None] = field(default_factory=dict)
+    """For the loss of each of `nodes`. None where the rest can't hold the pipeline."""
+
+
+def input_wire(name: str) -> str:
+    return f".{name}"
+
+
+def step_wire(step: str, tensor: str) -> str:
+    return f"{step}.{tensor}"

@@ -1,0 +1,217 @@
+"""The spec of an InferencePipeline. The CRD and its documentation are generated from it."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from shardpipe.api.value import Value
+
+GROUP = "shardpipe.dev"
+VERSION = "v1alpha1"
+KIND = "InferencePipeline"
+PLURAL = "inferencepipelines"
+
+Objective = Literal["throughput", "latency"]
+Split = Literal["replicate", "pipeline"]
+Operation = Literal["image", "labels"]
+
+MAX_STEPS = 64
+_Name = Annotated[str, Meta(min_length=1, max_length=253)]
+_Uri = Annotated[str, Meta(min_length=1, max_length=2048)]
+_Pixels = Annotated[int, Meta(ge=1, le=16384)]
+_PerChannel = Annotated[tuple[float, ...], Meta(min_length=1, max_length=3)]
+_Shape = Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=16)]
+
+
+class Section(Value, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A part of a file that people type, where an unknown field is a mistake."""
+
+
+class SecretKey(Section, frozen=True):
+    """One key of a Secret in the pipeline's namespace."""
+
+    name: Annotated[_Name, Meta(description="The Secret's name.")]
+    key: Annotated[_Name, Meta(description="The key that holds the token.")] = "token"
+
+
+class Model(Section, frozen=True):
+    """An ONNX model and where to fetch it."""
+
+    uri: Annotated[
+        _Uri,
+        Meta(description="http(s)://..., hf://owner/repo/file or pvc://claim/file; locally, a path."),
+    ]
+    sha256: Annotated[
+        Annotated[str, Meta(pattern="^[0-9a-fA-F]{64}$", max_length=64)] | None,
+        Meta(description="The SHA-256 that the file must have."),
+    ] = None
+    shapes: Annotated[
+        dict[str, _Shape],
+        Meta(max_length=64, description="Typical sizes of dynamic inputs, to plan for."),
+    ] = field(default_factory=dict)
+    token_secret: Annotated[
+        SecretKey | None, Meta(description="A bearer token for the download of a private model.")
+    ] = None
+
+
+class Step(Section, frozen=True):
+    """One model or built-in operation."""
+
+    name: Annotated[
+        str,
+        Meta(
+            pattern="^[A-Za-z0-9][A-Za-z0-9_-]*$",
+            max_length=63,
+            description="The name by which other steps refer to this one's outputs.",
+        ),
+    ]
+    model: Annotated[Model | None, Meta(description="The model to run. Give this or op.")] = None
+    op: Annotated[
+        Operation | None, Meta(description="The built-in operation to run. Give this or model.")
+    ] = None
+    inputs: Annotated[
+        dict[str, _Name],
+        Meta(
+            max_length=256,
+            description="The source of each input, as step.output. "
+            "Inputs left out are inputs of the pipeline.",
+        ),
+    ] = field(default_factory=dict)
+
+    width: Annotated[_Pixels | None, Meta(description="image: tensor width. Default 224.")] = None
+    height: Annotated[_Pixels | None, Meta(description="image: tensor height. Default 224.")] = None
+    resize: Annotated[
+        _Pixels | None,
+        Meta(
+            description="image: scale the shorter side to this, then crop the centre. "
+            "By default the whole picture is stretched to width and height."
+        ),
+    ] = None
+    mean: Annotated[
+        _PerChannel | None,
+        Meta(description="image: subtracted per channel from values in 0..1. Default 0."),
+    ] = None
+    std: Annotated[
+        _PerChannel | None, Meta(description="image: divides each channel after that. Default 1.")
+    ] = None
+    color: Annotated[
+        Literal["RGB", "BGR", "grey"] | None, Meta(description="image: channels. Default RGB.")
+    ] = None
+    layout: Annotated[
+        Literal["NCHW", "NHWC"] | None, Meta(description="image: order of axes. Default NCHW.")
+    ] = None
+
+    file: Annotated[
+        _Uri | None,
+        Meta(
+            description="labels: the URI of the class names: one a line, a JSON list, "
+            "or a Hugging Face config.json. Give this or names."
+        ),
+    ] = None
+    names: Annotated[
+        Annotated[tuple[_Name, ...], Meta(min_length=1, max_length=4096)] | None,
+        Meta(description="labels: the class names, in order. Give this or file."),
+    ] = None
+    top: Annotated[
+        Annotated[int, Meta(ge=1)] | None,
+        Meta(description="labels: how many classes to return, best first. Default 5."),
+    ] = None
+    softmax: Annotated[
+        bool | None,
+        Meta(description="labels: turn the scores into probabilities. Default true."),
+    ] = None
+
+
+class Toleration(Section, frozen=True):
+    """A taint that workers tolerate, as in a pod's spec."""
+
+    key: Annotated[_Name | None, Meta(description="The taint's key; none matches all.")] = None
+    operator: Annotated[
+        Literal["Equal", "Exists"], Meta(description="Whether the value has to match.")
+    ] = "Equal"
+    value: Annotated[str | None, Meta(max_length=63, description="The taint's value.")] = None
+    effect: Annotated[
+        Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None,
+        Meta(description="The taint's effect; none matches all."),
+    ] = None
+    toleration_seconds: Annotated[
+        int | None, Meta(description="How long a NoExecute taint is tolerated.")
+    ] = None
+
+
+class Nodes(Section, frozen=True):
+    """Which nodes to use, and how much of each."""
+
+    selector: Annotated[
+        dict[str, Annotated[str, Meta(max_length=63)]],
+        Meta(max_length=64, description="Labels that a node must have."),
+    ] = field(default_factory=dict)
+    tolerations: Annotated[
+        tuple[Toleration, ...], Meta(max_length=64, description="Taints that workers tolerate.")
+    ] = ()
+    max: Annotated[
+        Annotated[int, Meta(ge=1)] | None, Meta(description="The most nodes to use.")
+    ] = None
+    cpu: Annotated[
+        str | int | float | None, Meta(description="Cores for each worker, such as 3 or 500m.")
+    ] = None
+    memory: Annotated[
+        str | int | None,
+        Meta(
+            description="Each worker's whole budget, such as 600Mi: the peak resident memory "
+            "of the process and its children, interpreter and mapped weights included."
+        ),
+    ] = None
+
+
+class Gateway(Section, frozen=True):
+    """What clients talk to, in a cluster."""
+
+    replicas: Annotated[
+        int, Meta(ge=1, le=8, description="How many gateways run, on different nodes if possible.")
+    ] = 2
+    token_secret: Annotated[
+        SecretKey | None, Meta(description="A bearer token that clients must send.")
+    ] = None
+
+
+class PipelineSpec(Section, frozen=True):
+    """What to serve, and from which nodes."""
+
+    model: Annotated[Model | None, Meta(description="Short for a single step.")] = None
+    steps: Annotated[
+        tuple[Step, ...],
+        Meta(max_length=MAX_STEPS, description="Models and operations that feed each other."),
+    ] = ()
+    outputs: Annotated[
+        dict[str, str | tuple[str, ...]],
+        Meta(
+            max_length=256,
+            description="The pipeline's outputs, each as step.output. "
+            "By default, every output that no step reads.",
+        ),
+    ] = field(default_factory=dict)
+    objective: Annotated[Objective, Meta(description="What the plan is best for.")] = "throughput"
+    max_latency: Annotated[
+        str | None,
+        Meta(max_length=32, description="A bound on a throughput plan's latency, such as 900ms."),
+    ] = None
+    splits: Annotated[
+        tuple[Split, ...],
+        Meta(
+            max_length=16,
+            description="Use each of these, on as many nodes as the model allows, even where "
+            "that is slower. By default the planner chooses.",
+        ),
+    ] = ()
+    nodes: Annotated[Nodes, Meta(description="Which nodes to use, and how much of each.")] = field(
+        default_factory=Nodes
+    )
+    gateway: Annotated[Gateway, Meta(description="What clients talk to.")] = field(
+        default_factory=Gateway
+    )
+
+    @property
+    def all_steps(self) -> tuple[Step, ...]:
+        """The steps, with `model` spelt out as one."""
+        return (Step(name="model", model=self.model),) if self.model else self.steps

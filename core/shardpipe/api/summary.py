@@ -1,0 +1,65 @@
+"""What the planner knows of a pipeline's steps: sizes and times, never weights."""
+
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.api.value import Value
+
+
+class Outline(Value, frozen=True):
+    """What a step's files say before anything is loaded or run."""
+
+    digest: str | None
+    """Names the step's files in every node's cache. None for an operation without a file."""
+    inputs: tuple[TensorType, ...]
+    outputs: tuple[TensorType, ...]
+    weight_bytes: int = 0
+    largest_operator: str = ""
+    largest_operator_bytes: int = 0
+    """The weights of the one operator that has most."""
+    random_operators: tuple[str, ...] = ()
+
+
+class Cost(Value, frozen=True):
+    """What one layer takes for a typical request, in one way of loading it."""
+
+    seconds: float
+    kept_bytes: int
+    """Memory held for as long as the layer is loaded, beyond its weights."""
+    load_bytes: int
+    """Further memory, only while it loads."""
+    run_bytes: int
+    """Further memory, only while it runs, beyond its inputs and outputs."""
+
+
+class Layer(Value, frozen=True):
+    """A run of operators that is never cut. Any border between two layers can be."""
+
+    name: str
+    start: int
+    stop: int
+    """The operators start..stop-1, in the order of the prepared graph."""
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    """What it reads from before it, and makes for after it. Keys of `StepSummary.tensors`."""
+    weights: tuple[str, ...]
+    """Keys of `StepSummary.weights`. Several layers may name one."""
+    mapped: Cost
+    """With the weights used in place, as mapped from disk."""
+    packed: Cost | None
+    """With the weights copied into the runtime's own layouts. None if that was not measured."""
+
+
+class StepSummary(Value, frozen=True):
+    name: str
+    outline: Outline
+    layers: tuple[Layer, ...]
+    """A built-in operation is one layer."""
+    tensors: dict[str, SizedTensor]
+    weights: dict[str, int]
+    """Bytes by name."""
+
+
+class Summary(Value, frozen=True):
+    steps: tuple[StepSummary, ...]
+    """Each after those that feed it."""
+    speed: float
+    """The `Node.speed` of the node on which the times were measured."""

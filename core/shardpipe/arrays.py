@@ -1,0 +1,86 @@
+"""Tensors as numpy arrays, and as the raw bytes that the protocol and the workers exchange.
+
+A BYTES tensor is an array of `bytes` objects. In raw form each has its length before it.
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from shardpipe.api.tensor import Datatype
+from shardpipe.errors import InputError
+
+Array = npt.NDArray[Any]
+Arrays = dict[str, Array]
+
+DTYPES: dict[Datatype, np.dtype[Any]] = {
+    "BOOL": np.dtype("?"),
+    "UINT8": np.dtype("u1"),
+    "UINT16": np.dtype("<u2"),
+    "UINT32": np.dtype("<u4"),
+    "UINT64": np.dtype("<u8"),
+    "INT8": np.dtype("i1"),
+    "INT16": np.dtype("<i2"),
+    "INT32": np.dtype("<i4"),
+    "INT64": np.dtype("<i8"),
+    "FP16": np.dtype("<f2"),
+    "FP32": np.dtype("<f4"),
+    "FP64": np.dtype("<f8"),
+    "BYTES": np.dtype(object),
+}
+_DATATYPES = {dtype: datatype for datatype, dtype in DTYPES.items()}
+_LENGTH = struct.Struct("<I")
+
+
+def datatype_of(array: Array) -> Datatype:
+    return _DATATYPES[array.dtype]
+
+
+def size_bytes(array: Array) -> int:
+    """The length of the raw form."""
+    if array.dtype == object:
+        return sum(_LENGTH.size + len(item) for item in array.flat)
+    return array.nbytes
+
+
+def to_raw(array: Array) -> memoryview:
+    """The elements in row-major order. A view, not a copy, if they already lie that way."""
+    if array.dtype == object:
+        return memoryview(b"".join(p for i in array.flat for p in (_LENGTH.pack(len(i)), i)))
+    return array.ravel().view(np.uint8).data
+
+
+def from_raw(raw: bytes | memoryview, datatype: Datatype, shape: Sequence[int]) -> Array:
+    """A view of `raw`, or a copy if that is not aligned for the element type."""
+    if any(size < 0 for size in shape):
+        raise InputError(f"shape {list(shape)} has a negative size")
+    count = math.prod(shape)
+    if datatype == "BYTES":
+        array = _split_elements(memoryview(raw), count)
+    else:
+        expected = count * DTYPES[datatype].itemsize
+        if len(raw) != expected:
+            raise InputError(
+                f"{datatype} of shape {list(shape)} takes {expected} bytes, but {len(raw)} came"
+            )
+        array = np.frombuffer(raw, DTYPES[datatype])
+    try:
+        return (array if array.flags.aligned else array.copy()).reshape(shape)
+    except ValueError as error:
+        raise InputError(f"shape {list(shape)} is not possible: {error}") from error
+
+
+def _split_elements(raw: memoryview, count: int) -> Array:
+    items: list[bytes] = []
+    offset = 0
+    while offset + _LENGTH.size <= len(raw) and len(items) < count:
+        start = offset + _LENGTH.size
+        offset = start + _LENGTH.unpack_from(raw, offset)[0]
+        items.append(bytes(raw[start:offset]))
+    if offset != len(raw) or len(items) != count:
+        raise InputError(f"{len(raw)} bytes are not {count} BYTES elements, each after its length")
+    return np.array(items, dtype=object)

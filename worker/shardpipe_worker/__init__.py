@@ -1,0 +1,1 @@
+"""What runs in pods: the worker and the gateway."""

@@ -1,0 +1,23 @@
+"""What the HTTP and gRPC front ends need of the rest of the gateway."""
+
+from typing import Protocol
+
+from shardpipe.api.plan import Plan
+from shardpipe.arrays import Arrays
+
+
+class Backend(Protocol):
+    @property
+    def plan(self) -> Plan | None:
+        """The plan in use, or last in use. None before the first."""
+
+    @property
+    def unready_reason(self) -> str | None:
+        """Why requests are refused, or None when they are accepted."""
+
+    async def infer(self, inputs: Arrays, request_id: str) -> Arrays:
+        """Every output, for inputs that match `plan.inputs`. Cancelling withdraws the request.
+
+        Raises InputError if a step rejects the values, UnavailableError if the pipeline is not
+        ready or its queue is full, and ShardpipeError otherwise.
+        """
