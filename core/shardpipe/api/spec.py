@@ -39,7 +39,9 @@ class Model(Section, frozen=True):
 
     uri: Annotated[
         _Uri,
-        Meta(description="http(s)://..., hf://owner/repo/file or pvc://claim/file; locally, a path."),
+        Meta(
+            description="http(s)://..., hf://owner/repo/file or pvc://claim/file; locally, a path."
+        ),
     ]
     sha256: Annotated[
         Annotated[str, Meta(pattern="^[0-9a-fA-F]{64}$", max_length=64)] | None,
@@ -129,7 +131,9 @@ class Toleration(Section, frozen=True):
     operator: Annotated[
         Literal["Equal", "Exists"], Meta(description="Whether the value has to match.")
     ] = "Equal"
-    value: Annotated[str | None, Meta(max_length=63, description="The taint's value.")] = None
+    value: Annotated[
+        Annotated[str, Meta(max_length=63)] | None, Meta(description="The taint's value.")
+    ] = None
     effect: Annotated[
         Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None,
         Meta(description="The taint's effect; none matches all."),
@@ -193,8 +197,8 @@ class PipelineSpec(Section, frozen=True):
     ] = field(default_factory=dict)
     objective: Annotated[Objective, Meta(description="What the plan is best for.")] = "throughput"
     max_latency: Annotated[
-        str | None,
-        Meta(max_length=32, description="A bound on a throughput plan's latency, such as 900ms."),
+        Annotated[str, Meta(max_length=32)] | None,
+        Meta(description="A bound on a throughput plan's latency, such as 900ms."),
     ] = None
     splits: Annotated[
         tuple[Split, ...],

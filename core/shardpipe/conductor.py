@@ -1,0 +1,298 @@
+"""Brings a pipeline's gateways to serve its spec: survey, plan, roll out, and again on change.
+
+The operator and `shardpipe run` differ only in how they start workers and gateways. Both then
+call `Conductor.step` a few times a second with what is running.
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from shardpipe.api.control import (
+    ROLLOUT_VERSION,
+    Failure,
+    GatewayState,
+    Progress,
+    Rollout,
+    Survey,
+    SurveyRequest,
+)
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.value import fingerprint
+from shardpipe.control import ControlClient
+from shardpipe.errors import ShardpipeError, UnavailableError
+from shardpipe.planner import make_plan
+from shardpipe.probation import Probation
+
+HOLD_SECONDS = 300.0
+_CALL_SECONDS = 2.0
+_RETRY_SECONDS = {"unavailable": 10.0, "internal": 30.0, "input": 120.0, "doesNotFit": 120.0}
+
+
+@dataclass(frozen=True)
+class Report:
+    rollout: Rollout | None
+    """The last that a gateway confirmed by a real inference. What is worth storing."""
+    gateways: dict[str, GatewayState | None]
+    """By address. None for one that did not answer."""
+    settled: bool
+    """Every gateway that answers serves the best rollout there is, and no earlier one."""
+    current: bool
+    """That rollout is for the spec that was asked for."""
+    progress: Progress | None
+    failure: Failure | None
+    """Why the spec is not served from the given workers. An earlier spec may still be served."""
+    left_out: dict[str, str]
+    """Why each of these nodes is not used, although it has a worker."""
+    needed: frozenset[str]
+    """The addresses of workers that may have requests under way."""
+    holding: bool
+    """Every gateway holds requests, rather than refuse them, while no plan fits."""
+
+    @property
+    def ready(self) -> bool:
+        return any(state and state.ready for state in self.gateways.values())
+
+
+@dataclass
+class _Attempt:
+    """One try at serving a spec from some workers."""
+
+    request: SurveyRequest
+    progress: Progress | None = None
+    failure: Failure | None = None
+    ended_at: float | None = None
+    """When it failed, or was confirmed."""
+    rollout: Rollout | None = None
+
+
+@dataclass
+class Conductor:
+    key: str
+    served: Rollout | None = None
+    """Start with the stored rollout to adopt what runs."""
+    clock: Callable[[], float] = time.monotonic
+
+    _pushed: Rollout | None = field(init=False)
+    _attempts: dict[str, _Attempt] = field(init=False, default_factory=dict)
+    """The latest for each spec, by its fingerprint."""
+    _probation: Probation = field(init=False, default_factory=Probation)
+    _struck: set[tuple[int, str]] = field(init=False, default_factory=set)
+    _needed: set[str] = field(init=False, default_factory=set)
+    _states: dict[str, GatewayState] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._pushed = self.served
+        if served := self.served:
+            measured = {
+                node.name: served.workers[node.name] for node in served.survey.cluster.nodes
+            }
+            self._attempts[fingerprint(served.spec)] = _Attempt(
+                SurveyRequest(served.spec, measured), ended_at=self.clock(), rollout=served
+            )
+            self._needed = _addresses(served)
+
+    def step(
+        self,
+        spec: PipelineSpec,
+        workers: Mapping[str, str],
+        gateways: Sequence[str],
+        *,
+        hold: bool = False,
+    ) -> Report:
+        """Take the next step towards serving `spec` from `workers`, which are addresses by node.
+
+        Blocks while it plans. Set `hold` before stopping a worker that can't be spared.
+        """
+        self._states = self._ask(gateways)
+        self._watch_nodes(workers)
+        held = self._probation.held()
+        usable = {node: address for node, address in workers.items() if node not in held}
+
+        self._follow_pushed()
+        attempt = leading = self._advance(SurveyRequest(spec, usable), workers)
+        if attempt.failure and self.served and self.served.spec != spec:
+            # The spec that still serves has to follow the nodes, too.
+            leading = self._advance(SurveyRequest(self.served.spec, usable), workers)
+        self._attempts = {fingerprint(a.request.spec): a for a in (attempt, leading)}
+        self._set_hold(HOLD_SECONDS if hold else 0)
+        self._push()
+
+        settled = leading.ended_at is not None and self._all_serve_pushed()
+        if settled and self._pushed:
+            self._needed = _addresses(self._pushed)
+        return Report(
+            rollout=self.served,
+            gateways={address: self._states.get(address) for address in gateways},
+            settled=settled,
+            current=self.served is not None and self.served.spec == spec,
+            progress=None if attempt.ended_at else attempt.progress,
+            failure=attempt.failure,
+            left_out={node: why for node, why in self._probation.held().items() if node in workers},
+            needed=frozenset(self._needed),
+            holding=hold and self._all_received_pushed(),
+        )
+
+    def _client(self, address: str) -> ControlClient:
+        return ControlClient(address, self.key, _CALL_SECONDS)
+
+    def _ask(self, gateways: Sequence[str]) -> dict[str, GatewayState]:
+        states = {}
+        for address in sorted(gateways):
+            try:
+                states[address] = self._client(address).state()
+            except UnavailableError:
+                continue
+        return states
+
+    def _watch_nodes(self, workers: Mapping[str, str]) -> None:
+        now = self.clock()
+        for node, address in workers.items():
+            # What gateways know of an earlier worker on the node says nothing about this one.
+            known = self._pushed is not None and self._pushed.workers.get(node) == address
+            views = [
+                (state.received, state.workers[node])
+                for state in self._states.values()
+                if known and node in state.workers
+            ]
+            for generation, view in views:
+                if view.lost and (generation, node) not in self._struck:
+                    self._struck.add((generation, node))
+                    self._probation.strike(node, view.lost, now)
+            self._probation.observe(node, all(view.alive for _, view in views), now)
+
+    def _follow_pushed(self) -> None:
+        """Note that the rollout under way is served, or go back to the last one that was."""
+        pushed = self._pushed
+        if pushed is None or pushed is self.served:
+            return
+        states = [state for state in self._states.values() if state.received == pushed.generation]
+        attempt = self._attempts.get(fingerprint(pushed.spec))
+        ours = attempt if attempt and attempt.rollout and not attempt.ended_at else None
+        if any(state.serving == pushed.generation and state.ready for state in states):
+            self.served = pushed
+            if ours:
+                ours.ended_at, ours.failure = self.clock(), None
+        elif ours and (failure := next((s.failure for s in states if s.failure), None)):
+            self._fail(ours, failure)
+            if self.served:
+                self._issue(self.served)
+        elif ours:
+            ours.progress = next((s.progress for s in states if s.progress), ours.progress)
+
+    def _advance(self, request: SurveyRequest, workers: Mapping[str, str]) -> _Attempt:
+        attempt = self._attempts.get(fingerprint(request.spec))
+        if attempt is None or attempt.request != request:
+            attempt = _Attempt(request)
+        elif attempt.ended_at and self._is_due_again(attempt, attempt.ended_at):
+            # Keep the failure in view while trying again, so that status does not flicker.
+            attempt = _Attempt(request, failure=attempt.failure)
+        if attempt.ended_at is None and attempt.rollout is None:
+            try:
+                if survey := self._survey(attempt):
+                    self._plan(attempt, survey, workers)
+            except ShardpipeError as error:
+                self._fail(attempt, Failure.of(error))
+        return attempt
+
+    def _is_due_again(self, attempt: _Attempt, ended_at: float) -> bool:
+        if attempt.failure:
+            return self.clock() - ended_at > _RETRY_SECONDS[attempt.failure.kind]
+        generation = self._pushed.generation if self._pushed else 0
+        return any(
+            state.received > generation
+            or (state.received == generation and _has_lost(state, attempt.request))
+            for state in self._states.values()
+        )
+
+    def _survey(self, attempt: _Attempt) -> Survey | None:
+        if not attempt.request.workers:
+            raise UnavailableError("No node has a running worker.")
+        attempt.progress = Progress("Waiting for a gateway")
+        for address in self._states:
+            try:
+                state = self._client(address).survey(attempt.request)
+            except UnavailableError:
+                continue
+            if state.failure:
+                raise state.failure.error()
+            attempt.progress = state.progress or Progress("Loading shards")
+            return state.survey
+        return None
+
+    def _plan(self, attempt: _Attempt, survey: Survey, workers: Mapping[str, str]) -> None:
+        spec = attempt.request.spec
+        for node, reason in survey.skipped.items():
+            self._probation.strike(node, reason, self.clock())
+        measured = {node.name: workers[node.name] for node in survey.cluster.nodes}
+        attempt.request = SurveyRequest(spec, measured)
+        served = self.served
+        plan = make_plan(spec, survey.summary, survey.cluster, served.plan if served else None)
+        survey = replace(survey, skipped={})
+        attempt.rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan)
+        if not (served and self._is_in_service(attempt.rollout, served)):
+            self._issue(attempt.rollout)
+        else:
+            attempt.ended_at, attempt.failure = self.clock(), None
+
+    def _is_in_service(self, rollout: Rollout, served: Rollout) -> bool:
+        """Whether rolling this out would tell the gateways nothing new."""
+        return (
+            served is self._pushed
+            and (served.spec, served.workers) == (rollout.spec, rollout.workers)
+            and served.plan.id == rollout.plan.id
+            and _node_names(served) == _node_names(rollout)
+            and self._all_serve_pushed()
+            and not any(view.lost for s in self._states.values() for view in s.workers.values())
+        )
+
+    def _fail(self, attempt: _Attempt, failure: Failure) -> None:
+        attempt.failure, attempt.ended_at = failure, self.clock()
+
+    def _issue(self, rollout: Rollout) -> None:
+        known = [state.received for state in self._states.values()]
+        generation = max([self._pushed.generation if self._pushed else 0, *known]) + 1
+        self._pushed = replace(rollout, generation=generation)
+        self._needed |= _addresses(rollout)
+        self._struck = {struck for struck in self._struck if struck[0] >= generation - 1}
+
+    def _set_hold(self, hold_seconds: float) -> None:
+        if self._pushed and self._pushed.hold_seconds != hold_seconds:
+            self._issue(replace(self._pushed, hold_seconds=hold_seconds))
+
+    def _push(self) -> None:
+        for address, state in list(self._states.items()):
+            if self._pushed and state.received < self._pushed.generation:
+                try:
+                    self._states[address] = self._client(address).roll_out(self._pushed)
+                except UnavailableError:
+                    del self._states[address]
+
+    def _all_received_pushed(self) -> bool:
+        generation = self._pushed.generation if self._pushed else 0
+        return all(state.received == generation for state in self._states.values())
+
+    def _all_serve_pushed(self) -> bool:
+        pushed = self._pushed
+        return bool(pushed and self._states) and all(
+            pushed is self.served
+            and pushed is not None
+            and (state.serving, state.plan_id) == (pushed.generation, pushed.plan.id)
+            and state.ready
+            and not state.draining
+            for state in self._states.values()
+        )
+
+
+def _has_lost(state: GatewayState, request: SurveyRequest) -> bool:
+    return any(view.lost and node in request.workers for node, view in state.workers.items())
+
+
+def _addresses(rollout: Rollout) -> set[str]:
+    return {rollout.workers[node.name] for node in rollout.plan.nodes}
+
+
+def _node_names(rollout: Rollout) -> set[str]:
+    return {node.name for node in rollout.survey.cluster.nodes}

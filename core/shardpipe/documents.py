@@ -1,0 +1,108 @@
+"""Reading the YAML files that people type into typed values, with errors that they can act on."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import yaml
+from msgspec import inspect
+
+from shardpipe.errors import InputError
+from shardpipe.units import MIB, format_bytes
+
+_T = TypeVar("_T")
+_MAX_FILE_BYTES = 4 * MIB
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which YAML libraries silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def read_documents(path: Path) -> list[object]:
+    """The documents of a YAML file that are not empty. UTF-8, or UTF-16 with a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Can't read {path}: {error.strerror}.") from error
+    if len(content) > _MAX_FILE_BYTES:
+        raise InputError(f"{path} is above {format_bytes(_MAX_FILE_BYTES)}, too large for YAML.")
+    try:
+        return [found for found in yaml.load_all(content, _Loader) if found is not None]
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line} is not valid YAML: {error.problem}.") from error
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path} is not valid YAML: {error}.") from error
+
+
+def suggestion(wrong: str, choices: Iterable[str]) -> str:
+    """A sentence that names the closest choice, or else all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {', '.join(by_lower.values())}."
+
+
+def convert(document: object, kind: type[_T], what: str) -> _T:
+    """`what` is what an error calls the document, such as spec."""
+    try:
+        return msgspec.convert(document, kind)
+    except msgspec.ValidationError as error:
+        problem, _, location = str(error).partition(" - at ")
+        path = location.rpartition("$")[2].rstrip("`")
+        raise InputError(f"{what}{path}: {_explain(problem, _types_at(kind, path))}") from error
+
+
+def _explain(problem: str, expected: list[inspect.Type]) -> str:
+    if match := re.fullmatch(r"Object contains unknown field `(.*)`", problem):
+        return f"unknown field {match[1]!r}. {suggestion(match[1], _fields(expected))}"
+    if match := re.fullmatch(r"Invalid enum value '(.*)'", problem):
+        values = [str(v) for t in expected if isinstance(t, inspect.LiteralType) for v in t.values]
+        return f"unknown value {match[1]!r}. {suggestion(match[1], values)}"
+    if match := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        return f"{match[1]!r} is required."
+    return f"{problem[0].lower()}{problem[1:].replace('`', '')}."
+
+
+def _fields(types: list[inspect.Type]) -> dict[str, inspect.Type]:
+    structs = (found for found in types if isinstance(found, inspect.StructType))
+    return {field.encode_name: field.type for struct in structs for field in struct.fields}
+
+
+def _types_at(kind: type, path: str) -> list[inspect.Type]:
+    """The types allowed at a path such as `.steps[0].model`."""
+    types = _alternatives(inspect.type_info(kind))
+    for name in re.findall(r"\.(\w+)|\[[^]]*]", path):
+        inner = [_fields(types).get(name)] if name else [_item(found) for found in types]
+        types = [one for found in inner if found for one in _alternatives(found)]
+    return types
+
+
+def _item(container: inspect.Type) -> inspect.Type | None:
+    return getattr(container, "item_type", None) or getattr(container, "value_type", None)
+
+
+def _alternatives(found: inspect.Type) -> list[inspect.Type]:
+    if isinstance(found, inspect.Metadata):
+        return _alternatives(found.type)
+    if isinstance(found, inspect.UnionType):
+        return [one for member in found.types for one in _alternatives(member)]
+    return [found]
