@@ -1,0 +1,143 @@
+"""A node's cache of fetched files: where they lie, and which go when it is full.
+
+    v1/entries/<digest>/   the files as they came, the prepared graph and its shards
+    v1/receipts/<key>      what a URI held when it was last fetched
+    v1/staging/<key>/      a fetch under way, which becomes an entry by one rename
+    v1/locks/              one file for each digest and key
+
+The locks are flocks, so those of a process that dies go with it.
+"""
+
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from shardpipe.errors import InputError
+from shardpipe.units import GIB, parse_bytes
+
+CACHE_VARIABLE = "SHARDPIPE_CACHE"
+LIMIT_VARIABLE = "SHARDPIPE_CACHE_LIMIT"
+DEFAULT_LIMIT_BYTES = 8 * GIB
+
+LAYOUT_VERSION = 1
+"""Raised whenever an entry written by one release would be misread by another."""
+
+ORIGINAL = Path("files", "shardpipe-original")
+"""Within an entry. External data lies beside it, under the names that the model uses."""
+
+
+def default_cache_root() -> Path:
+    if root := os.environ.get(CACHE_VARIABLE):
+        return Path(root).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shardpipe"
+
+
+def limit_bytes() -> int:
+    try:
+        return parse_bytes(os.environ.get(LIMIT_VARIABLE) or DEFAULT_LIMIT_BYTES)
+    except InputError as error:
+        raise InputError(f"{LIMIT_VARIABLE}: {error}") from error
+
+
+class ModelCache:
+    """Any number of processes may share one root."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.absolute()
+        self._layout = self.root / f"v{LAYOUT_VERSION}"
+
+    def directory(self, digest: str) -> Path:
+        """An entry. It is complete if it exists."""
+        return self._layout / "entries" / digest
+
+    def original(self, digest: str) -> Path:
+        """The model or label file as it came."""
+        return self.directory(digest) / ORIGINAL
+
+    def receipt(self, key: str) -> Path:
+        return self._layout / "receipts" / key
+
+    def staging(self, key: str) -> Path:
+        return self._layout / "staging" / key
+
+    @contextmanager
+    def hold(self, digest: str) -> Iterator[None]:
+        """Keep an entry from eviction, also one that is yet to be fetched, and count it as used."""
+        with self.lock_file(digest) as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH)
+            self._mark_used(digest)
+            try:
+                yield
+            finally:
+                self._mark_used(digest)
+
+    @contextmanager
+    def lock_file(self, name: str) -> Iterator[int]:
+        """The descriptor to lock for a digest or a key. Leaving the context unlocks it."""
+        # Never deleted: two processes could then lock different files of the same name.
+        path = self._layout / "locks" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def evict(self, keep_bytes: int) -> None:
+        """Remove the least recently used entries that nobody holds, down to `keep_bytes`."""
+        for abandoned in list(self._layout.glob("staging/*")):
+            with self.lock_file(abandoned.name) as lock:
+                if try_lock(lock):
+                    shutil.rmtree(abandoned, ignore_errors=True)
+
+        entries = sorted(self._entries())
+        total_bytes = sum(size_bytes for _, size_bytes, _ in entries)
+        for _, size_bytes, digest in entries:
+            if total_bytes <= keep_bytes:
+                break
+            if self._remove(digest):
+                total_bytes -= size_bytes
+
+    def _entries(self) -> Iterator[tuple[int, int, str]]:
+        """The time of last use, the size and the digest of each."""
+        for entry in self._layout.glob("entries/*"):
+            with suppress(FileNotFoundError):
+                yield entry.stat().st_mtime_ns, _size_bytes(entry), entry.name
+
+    def _remove(self, digest: str) -> bool:
+        with self.lock_file(digest) as lock:
+            if not try_lock(lock):
+                return False
+            # Moved first, so that a crash never leaves half an entry.
+            doomed = self.staging(digest)
+            doomed.parent.mkdir(exist_ok=True)
+            with suppress(FileNotFoundError):
+                self.directory(digest).rename(doomed)
+            shutil.rmtree(doomed, ignore_errors=True)
+            return True
+
+    def _mark_used(self, digest: str) -> None:
+        with suppress(FileNotFoundError, PermissionError):
+            os.utime(self.directory(digest))
+
+
+def try_lock(descriptor: int) -> bool:
+    """Take the exclusive lock, unless that would mean waiting."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _size_bytes(directory: Path) -> int:
+    total_bytes = 0
+    for folder, _, names in os.walk(directory):
+        for name in names:
+            # Shards are built under temporary names, which come and go.
+            with suppress(FileNotFoundError):
+                total_bytes += Path(folder, name).stat().st_size
+    return total_bytes

@@ -1,0 +1,152 @@
+"""What a model's or label file's URI means. Nothing here touches a disk or a network."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+
+from shardpipe.api.spec import PipelineSpec, Step
+from shardpipe.errors import InputError
+
+PVC_ROOT = Path("/mnt/claims")
+"""A claim is mounted at PVC_ROOT/<claim>."""
+
+_HUB = "https://huggingface.co"
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
+_CLAIM = re.compile(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?")
+_HUB_FILE = re.compile(
+    r"(?P<repo>[\w.-]+/[\w.-]+)(@(?P<revision>refs/(pr|convert)/[^/]+|[^/]+))?/(?P<file>.*[^/])"
+)
+
+
+@dataclass(frozen=True)
+class FileSource:
+    name: str
+    """What messages call it."""
+    path: Path
+    mount: Path | None = None
+    """The claim that it must stay inside."""
+
+    def beside(self, location: str) -> "FileSource":
+        return FileSource(_beside(self.name, location), self.path.parent / location, self.mount)
+
+
+@dataclass(frozen=True)
+class WebSource:
+    name: str
+    """What messages call it: the URI without password and query, which may be secret."""
+    url: str
+    on_hub: bool = False
+
+    def beside(self, location: str) -> "WebSource":
+        # The query stays, since it may be what grants access to the folder.
+        parts = urlsplit(self.url)
+        url = parts._replace(path=_beside(parts.path, quote(location))).geturl()
+        return WebSource(_beside(self.name, location), url, self.on_hub)
+
+
+Source = FileSource | WebSource
+
+
+def parse_source(uri: str) -> Source:
+    """Raises InputError for a URI that can't name a file."""
+    if re.search(r"[\x00-\x1f]", uri):
+        raise InputError(f"{uri!r} has a control character in it. Remove that.")
+    rest = uri.partition("://")[2]
+    match _scheme(uri):
+        case None:
+            return FileSource(uri, Path(os.path.expanduser(uri)).absolute())  # noqa: PTH111
+        case "file":
+            return _file_url(uri, rest)
+        case "pvc":
+            return _claim_file(uri, rest)
+        case "hf":
+            return _hub_file(uri, rest)
+        case "http" | "https":
+            return _web_file(uri)
+        case scheme:
+            raise InputError(
+                f"{redact(uri)} has the unknown scheme {scheme}://. "
+                "Use http(s)://, hf://owner/repo/file, pvc://claim/file or a path."
+            )
+
+
+def is_local(uri: str) -> bool:
+    """Whether it names a file of the user's own machine, which a cluster can't reach."""
+    return _scheme(uri) in (None, "file")
+
+
+def step_uri(step: Step) -> str | None:
+    return step.model.uri if step.model else step.file
+
+
+def claims(spec: PipelineSpec) -> set[str]:
+    """The PersistentVolumeClaims that workers have to mount."""
+    uris = filter(None, map(step_uri, spec.all_steps))
+    sources = (parse_source(uri) for uri in uris if _scheme(uri) == "pvc")
+    return {s.mount.name for s in sources if isinstance(s, FileSource) and s.mount}
+
+
+def token_variable(step_name: str) -> str:
+    """The environment variable that holds a step's download token."""
+    # Case is kept and both marks are escaped, so that no two steps share a token.
+    return "SHARDPIPE_MODEL_TOKEN_" + step_name.replace("_", "__").replace("-", "_0")
+
+
+def redact(url: str) -> str:
+    """`url` without its user, password and query."""
+    return re.sub(r"(?<=://)[^/]*@", "", re.split(r"[?#]", url)[0], count=1)
+
+
+def _scheme(uri: str) -> str | None:
+    match = _SCHEME.match(uri)
+    return match[1].lower() if match else None
+
+
+def _beside(path: str, location: str) -> str:
+    folder, slash, _ = path.rpartition("/")
+    return folder + slash + location
+
+
+def _file_url(uri: str, rest: str) -> FileSource:
+    host, _, path = rest.partition("/")
+    if host not in ("", "localhost"):
+        raise InputError(f"{uri} names the host {host!r}. Write file:///absolute/path, or a path.")
+    return FileSource(uri, Path("/", unquote(path)))
+
+
+def _claim_file(uri: str, rest: str) -> FileSource:
+    claim, _, file = rest.partition("/")
+    file = file.strip("/")
+    if not _CLAIM.fullmatch(claim) or not file:
+        raise InputError(f"{uri} is not of the form pvc://claim/file.")
+    if ".." in file.split("/"):
+        raise InputError(f"{uri} leads out of the claim {claim}. Write the path without '..'.")
+    return FileSource(uri, PVC_ROOT / claim / file, PVC_ROOT / claim)
+
+
+def _hub_file(uri: str, rest: str) -> WebSource:
+    match = _HUB_FILE.fullmatch(rest)
+    if not match or ".." in rest.split("/"):
+        raise InputError(
+            f"{uri} is not of the form hf://owner/repo/file or hf://owner/repo@revision/file. "
+            "Name a file in the repository, such as onnx/model.onnx."
+        )
+    endpoint = (os.environ.get("HF_ENDPOINT") or _HUB).rstrip("/")
+    if _scheme(endpoint) not in ("http", "https"):
+        raise InputError(f"HF_ENDPOINT is {redact(endpoint)!r}. Give an http(s):// address.")
+    revision = quote(unquote(match["revision"] or "main"), safe="")
+    url = f"{endpoint}/{match['repo']}/resolve/{revision}/{quote(match['file'])}"
+    return WebSource(uri, url, on_hub=True)
+
+
+def _web_file(uri: str) -> WebSource:
+    try:
+        parts = urlsplit(uri)
+        valid = bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid:
+        raise InputError(f"{redact(uri)} is not a URL such as https://example.com/model.onnx.")
+    return WebSource(redact(uri), uri)
