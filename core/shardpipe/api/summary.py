@@ -28,6 +28,8 @@ class Cost(Value, frozen=True):
     """Further memory, only while it loads."""
     run_bytes: int
     """Further memory, only while it runs, beyond its inputs and outputs."""
+    staged_bytes: int = 0
+    """Further memory, until its whole shard has loaded: rewritten weights not yet packed."""
 
 
 class Layer(Value, frozen=True):

@@ -1,0 +1,1 @@
+"""Running shards with ONNX Runtime, in a known amount of memory."""

@@ -1,0 +1,14 @@
+"""Writing the weightless ONNX file of a shard. Imports onnx, so it belongs in a short-lived child."""
+
+from shardpipe.api.plan import ModelPart
+from shardpipe.graph.cut import cut
+from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.models.cache import ModelCache
+from shardpipe.runtime.files import write_atomically
+from shardpipe.runtime.programs import part_file
+
+
+def build_part(cache: ModelCache, part: ModelPart) -> None:
+    graph = PreparedGraph.load(cache.directory(part.digest))
+    model = cut(graph, part.start, part.stop, part.inputs, part.outputs)
+    write_atomically(part_file(cache, part), model.SerializeToString())

@@ -1,0 +1,65 @@
+"""ONNX Runtime's exceptions, as errors that name the cause and who has to act."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from shardpipe.errors import InputError, ShardpipeError, UnavailableError
+
+
+class OutOfMemoryError(ShardpipeError):
+    """The system refused the runtime an allocation."""
+
+
+_OUT_OF_MEMORY = re.compile(
+    r"bad_alloc|Failed to allocate memory|Cannot allocate memory|allocation failed", re.IGNORECASE
+)
+_NOISE = re.compile(
+    r"\[ONNXRuntimeError\] : \d+ : \w+ : "
+    r"|Load model from .*? failed:"
+    # A source position, and the C++ signature that may follow it.
+    r"|\S+\.(?:cc|h|cpp):\d+ (?:[^()\n]*?onnxruntime::[^(\n]*\(.*?\)(?: const)?(?: \[with .*?\])? )?"
+)
+_KNOWN_CAUSES = (
+    (
+        r"Unsupported model IR version: (\d+), max supported IR version: (\d+)",
+        "it has IR version {0}, and the newest supported is {1}. Export it with an older one.",
+    ),
+    (
+        r"Opset (\d+) is under development.*?domain (\S+) is till opset (\d+)",
+        "it uses opset {0} of {1}, and the newest supported is {2}. Export it with an older one.",
+    ),
+    (
+        r"(\S+)\(-?\d+\) is not a registered function/op",
+        "it has no operator {0}. Export the model with standard operators only.",
+    ),
+    (
+        r"No Op registered for (\S+) with domain_version of (\d+)",
+        "it has no operator {0} in opset {1}. Export the model with standard operators only.",
+    ),
+    (
+        r"Could not find an implementation for (\w+)\((\d+)\)",
+        "it has no CPU kernel for the operator {0} (opset {1}) with these element types.",
+    ),
+)
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Around a call into the runtime, whose exceptions share no base but Exception."""
+    try:
+        yield
+    except Exception as error:
+        message = str(error)
+        if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(message):
+            raise OutOfMemoryError(f"There is not enough memory to {action}.") from error
+        if type(error).__name__ == "NoSuchFile":
+            raise UnavailableError(f"A file has left the cache: {_cause(message)}") from error
+        raise InputError(f"ONNX Runtime can't {action}: {_cause(message)}") from error
+
+
+def _cause(message: str) -> str:
+    for pattern, wording in _KNOWN_CAUSES:
+        if match := re.search(pattern, message, re.DOTALL):
+            return wording.format(*match.groups())
+    return " ".join(_NOISE.sub("", message).split())

@@ -1,0 +1,19 @@
+"""Writing a cache file so that other processes see all of it or none."""
+
+import uuid
+from pathlib import Path
+
+from shardpipe.errors import UnavailableError
+
+
+def write_atomically(file: Path, content: bytes) -> None:
+    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(content)
+            partial.replace(file)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise UnavailableError(f"Can't write to {file.parent}: {error.strerror}.") from error

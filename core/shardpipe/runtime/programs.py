@@ -1,0 +1,37 @@
+"""Opening a shard's program as a function from arrays to arrays. Never imports onnx."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from shardpipe.api.plan import ModelPart, OperationCall, Program
+from shardpipe.api.value import fingerprint
+from shardpipe.arrays import Arrays
+from shardpipe.models.cache import ModelCache
+from shardpipe.runtime.heap import map_large_blocks, trim_heap
+
+__all__ = ["is_built", "open_program", "part_file", "trim_heap"]
+
+
+def part_file(cache: ModelCache, part: ModelPart) -> Path:
+    """It lies beside the weights, since the runtime maps no file outside a model's folder."""
+    name = fingerprint(part.start, part.stop, part.inputs, part.outputs)
+    return cache.directory(part.digest) / f"part-{name}.onnx"
+
+
+def is_built(cache: ModelCache, program: Program) -> bool:
+    return isinstance(program, OperationCall) or part_file(cache, program).exists()
+
+
+def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[[Arrays], Arrays]:
+    """Load a program that is built. Dropping the result frees it."""
+    # Imported on demand: building a part needs neither, and most workers need only one.
+    if isinstance(program, ModelPart):
+        from shardpipe.runtime.session import Session
+
+        return Session(part_file(cache, program), threads, program.packed)
+    from shardpipe import ops
+
+    map_large_blocks()
+    return ops.open_operation(
+        program.step, cache.original(program.digest) if program.digest else None
+    )

@@ -1,0 +1,100 @@
+"""An ONNX Runtime session on mapped or packed weights, as a function from arrays to arrays."""
+
+from pathlib import Path
+
+import numpy as np
+import onnxruntime as ort
+
+from shardpipe.arrays import Array, Arrays
+from shardpipe.errors import InputError
+from shardpipe.runtime.failures import explained
+from shardpipe.runtime.heap import map_large_blocks, trim_heap
+from shardpipe.units import KIB
+
+_FATAL_ONLY = 4
+
+_COPYING_OPTIMIZERS = (
+    "AttentionFusion",
+    "ConvAddFusion",
+    "ConvBNFusion",
+    "ConvMulFusion",
+    "MatMul_BatchNormalization_Fusion",
+    "NchwcTransformer",
+    "NhwcTransformer",
+)
+"""Those that write a changed copy of a weight to the heap."""
+
+_MAPPED_FOLD_BYTES = 16 * KIB
+"""Enough to fold shape arithmetic, which fusions depend on, but not a transposed weight."""
+
+
+def session_options(threads: int, packed: bool) -> ort.SessionOptions:
+    options = ort.SessionOptions()
+    # The default ignores CPU quotas, and pins threads to cores that a container may not have.
+    options.intra_op_num_threads = threads
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.log_severity_level = _FATAL_ONLY
+    # Memory is predicted from the tensors that are live at each operator, in the graph's order.
+    # The default order, buffers kept for later reuse and memory patterns all exceed that.
+    options.execution_order = ort.ExecutionOrder.PRIORITY_BASED
+    options.enable_mem_reuse = False
+    options.enable_mem_pattern = False
+    # An arena saves the page faults of fresh tensors, and holds on to its peak in exchange.
+    options.enable_cpu_mem_arena = packed
+    options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
+    if not packed:
+        options.add_session_config_entry("session.disable_prepacking", "1")
+        options.add_session_config_entry(
+            "optimization.constant_folding_max_output_size_in_bytes", str(_MAPPED_FOLD_BYTES)
+        )
+    return options
+
+
+class Session:
+    """Dropping the last reference frees it."""
+
+    def __init__(self, file: Path, threads: int, packed: bool) -> None:
+        map_large_blocks()
+        ort.set_default_logger_severity(_FATAL_ONLY)
+        with explained("load the model"):
+            self._session = ort.InferenceSession(
+                file,
+                session_options(threads, packed),
+                providers=["CPUExecutionProvider"],
+                disabled_optimizers=() if packed else _COPYING_OPTIMIZERS,
+                enable_fallback=False,
+            )
+        self._packed = packed
+        self._inputs = [value.name for value in self._session.get_inputs()]
+        self._outputs = [value.name for value in self._session.get_outputs()]
+        self._last_shapes: list[tuple[int, ...]] = []
+        trim_heap()
+
+    def __call__(self, inputs: Arrays) -> Arrays:
+        feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs}
+        options = ort.RunOptions()
+        options.log_severity_level = _FATAL_ONLY
+        shapes = [array.shape for array in feed.values()]
+        if self._packed and shapes != self._last_shapes:
+            # The arena pays only while sizes repeat, and must not stay at one large request's.
+            options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+        self._last_shapes = shapes
+        with explained("run the model on these inputs"):
+            results = self._session.run(self._outputs, feed, options)
+        return dict(zip(self._outputs, map(_from_runtime, results), strict=True))
+
+
+def _to_runtime(name: str, array: Array) -> Array:
+    if array.dtype != object:
+        return array
+    try:
+        # Given bytes, the runtime would take their repr.
+        return np.array([item.decode() for item in array.flat], object).reshape(array.shape)
+    except UnicodeDecodeError as error:
+        raise InputError(f"Input {name!r} is text, but is not valid UTF-8: {error}") from error
+
+
+def _from_runtime(array: Array) -> Array:
+    if not isinstance(array, np.ndarray) or array.dtype != object:
+        return array
+    return np.array([item.encode() for item in array.flat], object).reshape(array.shape)
