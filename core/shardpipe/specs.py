@@ -13,7 +13,7 @@ MIN_WORKER_BYTES = 128 * MIB
 """A worker and the child that prepares its shards need about this before any weight."""
 
 SETTINGS: dict[Operation, tuple[str, ...]] = {
-    "image": ("width", "height", "resize", "mean", "std", "color", "layout"),
+    "image": ("width", "height", "resize", "mean", "std", "color", "layout", "decode_memory"),
     "labels": ("file", "names", "top", "softmax"),
 }
 

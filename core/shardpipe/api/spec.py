@@ -102,6 +102,13 @@ class Step(Section, frozen=True):
     layout: Annotated[
         Literal["NCHW", "NHWC"] | None, Meta(description="image: order of axes. Default NCHW.")
     ] = None
+    decode_memory: Annotated[
+        Annotated[str, Meta(max_length=32)] | None,
+        Meta(
+            description="image: the memory set aside for decoding. "
+            "A picture that needs more is refused. Default 56Mi."
+        ),
+    ] = None
 
     file: Annotated[
         _Uri | None,
