@@ -35,7 +35,7 @@ def default_cache_root() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shardpipe"
 
 
-def limit_bytes() -> int:
+def _limit_bytes() -> int:
     try:
         return parse_bytes(os.environ.get(LIMIT_VARIABLE) or DEFAULT_LIMIT_BYTES)
     except InputError as error:
@@ -86,8 +86,11 @@ class ModelCache:
         finally:
             os.close(descriptor)
 
-    def evict(self, keep_bytes: int) -> None:
-        """Remove the least recently used entries that nobody holds, down to `keep_bytes`."""
+    def trim(self, incoming_bytes: int = 0) -> None:
+        """Evict entries that nobody holds, least recently used first, to get under the limit.
+
+        More go if the disk lacks room for `incoming_bytes` and evicting can make it.
+        """
         for abandoned in list(self._layout.glob("staging/*")):
             with self.lock_file(abandoned.name) as lock:
                 if try_lock(lock):
@@ -95,11 +98,13 @@ class ModelCache:
 
         entries = sorted(self._entries())
         total_bytes = sum(size_bytes for _, size_bytes, _ in entries)
+        excess_bytes = total_bytes - _limit_bytes()
+        lacking_bytes = incoming_bytes - shutil.disk_usage(self.root).free
+        if lacking_bytes <= total_bytes:
+            excess_bytes = max(excess_bytes, lacking_bytes)
         for _, size_bytes, digest in entries:
-            if total_bytes <= keep_bytes:
-                break
-            if self._remove(digest):
-                total_bytes -= size_bytes
+            if excess_bytes > 0 and self._remove(digest):
+                excess_bytes -= size_bytes
 
     def _entries(self) -> Iterator[tuple[int, int, str]]:
         """The time of last use, the size and the digest of each."""

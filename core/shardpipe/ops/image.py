@@ -11,13 +11,14 @@ from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.ops import Signature
-from shardpipe.units import MIB, format_bytes
+from shardpipe.units import MIB, format_bytes, parse_bytes
 
 MAX_TENSOR_BYTES = 256 * MIB
 """A few small files can ask for a large tensor, so the request's own size is no bound."""
 
 _DEFAULT_SIDE = 224
-_DECODE_BYTES = 56 * MIB
+_DEFAULT_DECODE_MEMORY = "56Mi"
+"""Holds a baseline JPEG of any size, and a PNG or progressive JPEG of 12 megapixels."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class _Settings:
     std: tuple[float, ...]
     color: str
     channels_first: bool
+    decode_bytes: int
 
     @classmethod
     def of(cls, step: Step) -> "_Settings":
@@ -42,6 +44,7 @@ class _Settings:
             std=step.std or (1.0,),
             color=step.color or "RGB",
             channels_first=step.layout != "NHWC",
+            decode_bytes=parse_bytes(step.decode_memory or _DEFAULT_DECODE_MEMORY),
         )
         for name, values in (("mean", settings.mean), ("std", settings.std)):
             if len(values) not in (1, settings.channels) or not np.isfinite(values).all():
@@ -100,7 +103,7 @@ def open_operation(step: Step, file: Path | None) -> Callable[[Arrays], Arrays]:
                     (settings.width, settings.height),
                     shorter_side=settings.resize,
                     grey=settings.color == "grey",
-                    limit_bytes=_DECODE_BYTES,
+                    limit_bytes=settings.decode_bytes,
                 )
             except InputError as error:
                 which = f"Image {index + 1} of {len(files)}" if len(files) > 1 else "The image"
@@ -118,7 +121,8 @@ def sample_inputs(step: Step) -> Arrays:
 
 
 def reserve_bytes(step: Step) -> int:
-    return _DECODE_BYTES + 2 * _Settings.of(step).tensor_bytes
+    settings = _Settings.of(step)
+    return settings.decode_bytes + settings.tensor_bytes
 
 
 def _normalise(picture: Array, settings: _Settings, output: Array) -> None:
