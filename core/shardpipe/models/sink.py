@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
-from typing import BinaryIO
+from typing import IO
 
 from shardpipe.api.control import Progress
 from shardpipe.units import MIB
@@ -17,10 +17,10 @@ _SYNC_BYTES = 64 * MIB
 class Sink:
     def __init__(
         self,
-        file: BinaryIO,
+        file: IO[bytes],
         activity: str,
-        report: Callable[[Progress], None],
-        make_room: Callable[[int], None],
+        report: Callable[[Progress], None] = lambda progress: None,
+        make_room: Callable[[int], None] = lambda size_bytes: None,
     ) -> None:
         self._file = file
         self._activity = activity
