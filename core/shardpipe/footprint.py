@@ -11,8 +11,11 @@ from itertools import accumulate, islice
 from shardpipe.api.summary import StepSummary
 from shardpipe.units import MIB
 
-SESSION_BYTES = 10 * MIB
-"""An empty session, its threads, and the runtime's code, which is paged in as it is used."""
+CODE_BYTES = 10 * MIB
+"""The runtime's code, which is paged in as it is first used."""
+
+SESSION_BYTES = 2 * MIB
+"""An empty session and its threads."""
 
 ARENA_FACTOR = 2
 """A packed shard's tensors lie in an arena, whose gaps stay resident."""
@@ -34,7 +37,7 @@ class Footprint:
         sizes, packed = self._step.weights, self._packed
         factor = ARENA_FACTOR if packed else 1
         mapped: set[str] = set()
-        held, staged, loading, running = SESSION_BYTES, 0, 0, 0
+        held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
         for index in range(first, len(self._step.layers)):
             layer = self._step.layers[index]
             cost = layer.packed if packed else layer.mapped

@@ -1,4 +1,4 @@
-"""Writing the weightless ONNX file of a shard. Imports onnx, so it belongs in a short-lived child."""
+"""Writing the weightless ONNX file of a shard. Imports onnx, so it is for a child process."""
 
 from shardpipe.api.plan import ModelPart
 from shardpipe.graph.cut import cut

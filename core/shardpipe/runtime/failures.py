@@ -18,7 +18,8 @@ _NOISE = re.compile(
     r"\[ONNXRuntimeError\] : \d+ : \w+ : "
     r"|Load model from .*? failed:"
     # A source position, and the C++ signature that may follow it.
-    r"|\S+\.(?:cc|h|cpp):\d+ (?:[^()\n]*?onnxruntime::[^(\n]*\(.*?\)(?: const)?(?: \[with .*?\])? )?"
+    r"|\S+\.(?:cc|h|cpp):\d+ "
+    r"(?:[^()\n]*?onnxruntime::[^(\n]*\(.*?\)(?: const)?(?: \[with .*?\])? )?"
 )
 _KNOWN_CAUSES = (
     (

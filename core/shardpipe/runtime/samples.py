@@ -30,7 +30,7 @@ def probe_inputs(spec: PipelineSpec, inputs: Sequence[SizedTensor], seed: int = 
             from shardpipe import ops
 
             for name, array in ops.sample_inputs(step).items():
-                if name in arrays and name not in step.inputs and array.dtype == object:
+                if name in arrays and name not in step.inputs:
                     arrays[name] = array
     return arrays
 

@@ -28,7 +28,7 @@ _MAPPED_FOLD_BYTES = 16 * KIB
 """Enough to fold shape arithmetic, which fusions depend on, but not a transposed weight."""
 
 
-def session_options(threads: int, packed: bool) -> ort.SessionOptions:
+def _options(threads: int, packed: bool) -> ort.SessionOptions:
     options = ort.SessionOptions()
     # The default ignores CPU quotas, and pins threads to cores that a container may not have.
     options.intra_op_num_threads = threads
@@ -50,32 +50,48 @@ def session_options(threads: int, packed: bool) -> ort.SessionOptions:
     return options
 
 
+def _open(
+    model: Path | bytes, options: ort.SessionOptions, disabled: tuple[str, ...] = ()
+) -> ort.InferenceSession:
+    map_large_blocks()
+    ort.set_default_logger_severity(_FATAL_ONLY)
+    with explained("load the model"):
+        session = ort.InferenceSession(
+            model,
+            options,
+            providers=["CPUExecutionProvider"],
+            disabled_optimizers=disabled,
+            enable_fallback=False,
+        )
+    trim_heap()
+    return session
+
+
+def open_unpacked(file: Path) -> object:
+    """A packed load stopped halfway, to weigh: weights are rewritten, but in their old layouts."""
+    options = _options(threads=1, packed=True)
+    options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    options.add_session_config_entry("session.disable_prepacking", "1")
+    return _open(file, options)
+
+
 class Session:
     """Dropping the last reference frees it."""
 
-    def __init__(self, file: Path, threads: int, packed: bool) -> None:
-        map_large_blocks()
-        ort.set_default_logger_severity(_FATAL_ONLY)
-        with explained("load the model"):
-            self._session = ort.InferenceSession(
-                file,
-                session_options(threads, packed),
-                providers=["CPUExecutionProvider"],
-                disabled_optimizers=() if packed else _COPYING_OPTIMIZERS,
-                enable_fallback=False,
-            )
+    def __init__(self, model: Path | bytes, threads: int, packed: bool) -> None:
+        disabled = () if packed else _COPYING_OPTIMIZERS
+        self._session = _open(model, _options(threads, packed), disabled)
         self._packed = packed
         self._inputs = [value.name for value in self._session.get_inputs()]
         self._outputs = [value.name for value in self._session.get_outputs()]
-        self._last_shapes: list[tuple[int, ...]] = []
-        trim_heap()
+        self._last_shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, inputs: Arrays) -> Arrays:
         feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs}
         options = ort.RunOptions()
         options.log_severity_level = _FATAL_ONLY
         shapes = [array.shape for array in feed.values()]
-        if self._packed and shapes != self._last_shapes:
+        if self._packed and self._last_shapes not in (None, shapes):
             # The arena pays only while sizes repeat, and must not stay at one large request's.
             options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
         self._last_shapes = shapes

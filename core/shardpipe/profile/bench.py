@@ -1,0 +1,62 @@
+"""Trials of consecutive operators of one model, each in a session of its own."""
+
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from shardpipe.api.summary import Layer
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.arrays import Arrays
+from shardpipe.errors import UnavailableError
+from shardpipe.graph.cut import cut
+from shardpipe.graph.prepared import PreparedGraph, Span
+from shardpipe.profile.meter import Budget, Growth
+from shardpipe.profile.trial import Trial, run_trial
+from shardpipe.runtime.session import Session, open_unpacked
+
+
+@dataclass(frozen=True)
+class Bench:
+    graph: PreparedGraph
+    directory: Path
+    threads: int
+    budget: Budget
+
+    def weight_bytes(self, span: Span) -> int:
+        return sum(self.graph.weights[name] for name in span.weights)
+
+    @contextmanager
+    def built(self, span: Span, tensors: Mapping[str, SizedTensor]) -> Iterator[Path]:
+        """The span as a model file, with the input types that a shard would have."""
+        types = [tensors[name].type for name in span.inputs]
+        model = cut(self.graph, span.start, span.stop, types, span.outputs)
+        try:
+            with tempfile.NamedTemporaryFile(dir=self.directory, prefix=".trial-") as file:
+                file.write(model.SerializeToString())
+                file.flush()
+                yield Path(file.name)
+        except OSError as error:
+            raise UnavailableError(f"Can't write to {self.directory}: {error.strerror}.") from error
+
+    def run(self, file: Path, values: Arrays, packed: bool, runs: int) -> Trial:
+        return run_trial(lambda: Session(file, self.threads, packed), values, runs, self.budget)
+
+    def rewritten_bytes(self, file: Path) -> int:
+        """The copies of weights that the optimizers make before anything is packed."""
+        with self.budget.enforced():
+            growth = Growth()
+            _session = open_unpacked(file)
+            return growth.now_bytes()
+
+
+def last_readers(layers: Sequence[Span | Layer], outputs: Iterable[TensorType]) -> dict[str, int]:
+    """For each tensor, the operator from which on it is no longer needed."""
+    needed_until = {name: layer.stop for layer in layers for name in layer.inputs}
+    return needed_until | {output.name: sys.maxsize for output in outputs}
+
+
+def still_needed(values: Arrays, needed_until: Mapping[str, int], position: int) -> Arrays:
+    return {name: v for name, v in values.items() if needed_until.get(name, 0) > position}

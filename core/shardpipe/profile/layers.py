@@ -1,0 +1,138 @@
+"""Measuring a model layer by layer, each fed with the real outputs of those before it."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, size_bytes
+from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.graph.layers import layers
+from shardpipe.graph.prepared import Span
+from shardpipe.profile.bench import Bench, last_readers, still_needed
+from shardpipe.profile.shapes import admits
+from shardpipe.profile.trial import Trial
+from shardpipe.runtime.failures import OutOfMemoryError
+from shardpipe.units import KIB, format_bytes
+
+_RUNS = 2
+_OPERATOR_BYTES = 6 * KIB
+"""A node, its kernel and its plan: too little to measure one at a time."""
+_NOISE_BYTES = 256 * KIB
+"""A figure that adds up over layers counts only above this, or a session's own size would."""
+
+
+def measure_layers(
+    bench: Bench, name: str, outline: Outline, inputs: Arrays, advance: Callable[[float], None]
+) -> tuple[StepSummary, Arrays]:
+    """The step with each layer timed alone, and its outputs. `advance` takes the share done."""
+    graph = bench.graph
+    spans = layers(graph)
+    _check_fit(bench, max(spans, key=bench.weight_bytes))
+    needed_until = last_readers(spans, outline.outputs)
+    tensors = {t.name: observed(t.name, inputs[t.name], t) for t in outline.inputs}
+    values, measured, start = inputs, [], 0
+    for span in spans:
+        if span.start != start:
+            span = graph.span(start, span.stop)
+        _check_fit(bench, span)
+        result = _measure_layer(bench, span, tensors, values)
+        if result is None:
+            continue  # No shard can end here, so these operators join the next layer.
+        layer, outputs = result
+        measured.append(layer)
+        tensors |= {n: observed(n, array, graph.tensor_type(n)) for n, array in outputs.items()}
+        values, start = still_needed(values | outputs, needed_until, span.stop), span.stop
+        del result, outputs
+        advance(span.stop / graph.operator_count)
+    if start != graph.operator_count:
+        raise InputError(
+            f"An output of step {name!r} is a sequence, a map or an optional value. "
+            "Only tensors can be served: export the model with tensor outputs."
+        )
+    return StepSummary(name, outline, tuple(measured), tensors, dict(graph.weights)), values
+
+
+def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
+    """One request proves no size to be fixed, and not even the rank: only inference can."""
+    shape = inferred.shape if inferred and admits(inferred, array.shape) else None
+    return SizedTensor(TensorType(name, datatype_of(array), shape), array.shape, size_bytes(array))
+
+
+def _measure_layer(
+    bench: Bench, span: Span, tensors: dict[str, SizedTensor], values: Arrays
+) -> tuple[Layer, Arrays] | None:
+    """None if one of its outputs is not a tensor that workers can send."""
+    with bench.built(span, tensors) as file:
+        try:
+            trial = bench.run(file, values, packed=False, runs=_RUNS)
+        except OutOfMemoryError:
+            trial = None
+        if trial is None:
+            raise _too_large(bench, span, "more than that to run on the typical input")
+        if not all(map(_is_carriable, trial.outputs.values())):
+            return None
+        mapped = _mapped_cost(span, bench.weight_bytes(span), trial)
+        packed = _packed_cost(bench, span, file, values) if span.weights else mapped
+    layer = Layer(
+        span.name, span.start, span.stop, span.inputs, span.outputs, span.weights, mapped, packed
+    )
+    return layer, trial.outputs
+
+
+def _is_carriable(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype in DTYPES.values()
+
+
+def _mapped_cost(span: Span, weight_bytes: int, trial: Trial) -> Cost:
+    return _cost(span, trial, trial.loaded_bytes, weight_bytes + trial.loaded_bytes)
+
+
+def _packed_cost(bench: Bench, span: Span, file: Path, values: Arrays) -> Cost | None:
+    weight_bytes = bench.weight_bytes(span)
+    try:
+        trial = bench.run(file, values, packed=True, runs=_RUNS)
+        large = weight_bytes > _NOISE_BYTES
+        rewritten_bytes = bench.rewritten_bytes(file) if large else weight_bytes
+    except OutOfMemoryError:
+        return None
+    held_bytes = max(weight_bytes, trial.loaded_bytes)
+    staged_bytes = 0 if large and rewritten_bytes < _NOISE_BYTES else rewritten_bytes
+    return _cost(span, trial, held_bytes - weight_bytes, held_bytes, staged_bytes)
+
+
+def _cost(
+    span: Span, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
+) -> Cost:
+    """`held_bytes` is all that stays after a run, and `copied_bytes` what is not its weights."""
+    output_bytes = sum(map(size_bytes, trial.outputs.values()))
+    return Cost(
+        seconds=trial.seconds,
+        kept_bytes=(span.stop - span.start) * _OPERATOR_BYTES
+        + (copied_bytes if copied_bytes > _NOISE_BYTES else 0),
+        load_bytes=max(0, trial.load_peak_bytes - held_bytes - staged_bytes),
+        run_bytes=max(0, trial.run_peak_bytes - held_bytes - output_bytes),
+        staged_bytes=staged_bytes,
+    )
+
+
+def _check_fit(bench: Bench, span: Span) -> None:
+    least_bytes = bench.weight_bytes(span)
+    for output in map(bench.graph.tensor_type, span.outputs):
+        if output and output.shape is not None:
+            fixed = (axis if isinstance(axis, int) else 0 for axis in output.shape)
+            least_bytes += math.prod(fixed) * DTYPES[output.datatype].itemsize
+    if least_bytes > bench.budget.room_bytes():
+        raise _too_large(bench, span, f"at least {format_bytes(least_bytes)}")
+
+
+def _too_large(bench: Bench, span: Span, need: str) -> DoesNotFitError:
+    return DoesNotFitError(
+        f"Of the {format_bytes(bench.budget.memory_bytes)} that a node has for measuring, "
+        f"{format_bytes(bench.budget.room_bytes())} are left beside the runtime, but layer "
+        f"{span.name!r}, with {format_bytes(bench.weight_bytes(span))} of weights, needs {need}. "
+        "Add memory, or give smaller input shapes."
+    )

@@ -1,0 +1,119 @@
+"""The sizes of a typical request: those that the spec gives, and guesses for the rest."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.summary import Outline
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.arrays import DTYPES
+from shardpipe.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+class _Guess(NamedTuple):
+    tokens: int
+    samples: int
+    """The length of a sequence of floats, such as sound."""
+    channels: int
+    side: int
+
+
+_GUESSES = (
+    _Guess(tokens=128, samples=128, channels=3, side=224),
+    _Guess(tokens=32, samples=16000, channels=3, side=256),
+    _Guess(tokens=8, samples=3000, channels=1, side=64),
+    _Guess(tokens=1, samples=1, channels=3, side=32),
+)
+_MAX_CHANNELS = 4
+_MAX_VOLUME_SIDE = 64
+
+
+def given_shapes(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> dict[str, Shape]:
+    """The spec's `shapes`, checked against the models, by the name of the pipeline's input."""
+    given: dict[str, Shape] = {}
+    for step in spec.all_steps:
+        inputs = {tensor.name: tensor for tensor in outlines[step.name].inputs}
+        for name, shape in (step.model.shapes if step.model else {}).items():
+            if name not in inputs:
+                raise InputError(
+                    f"A shape is given for {name!r}, but step {step.name!r} has no such input. "
+                    f"Its inputs are {', '.join(map(repr, inputs))}."
+                )
+            if not admits(inputs[name], shape):
+                axes = ", ".join(str("?" if a is None else a) for a in inputs[name].shape or ())
+                raise InputError(
+                    f"The shape {list(shape)} does not suit input {name!r} of step "
+                    f"{step.name!r}, which takes [{axes}]."
+                )
+            if name not in step.inputs and given.setdefault(name, shape) != shape:
+                raise InputError(
+                    f"The pipeline's input {name!r} is given two shapes, "
+                    f"{list(given[name])} and {list(shape)}. Keep one."
+                )
+    return given
+
+
+def admits(tensor: TensorType, shape: Shape) -> bool:
+    return tensor.shape is None or (
+        len(tensor.shape) == len(shape)
+        and all(a == b for a, b in zip(tensor.shape, shape, strict=True) if isinstance(a, int))
+    )
+
+
+def candidates(
+    inputs: tuple[TensorType, ...], given: Mapping[str, Shape]
+) -> list[tuple[SizedTensor, ...]]:
+    """Sizes for all inputs, the likeliest first. A symbol has one size throughout."""
+    return list(dict.fromkeys(_sized(inputs, given, guess) for guess in _GUESSES))
+
+
+def _sized(
+    inputs: tuple[TensorType, ...], given: Mapping[str, Shape], guess: _Guess
+) -> tuple[SizedTensor, ...]:
+    symbols: dict[str, int] = {}
+    shapes: dict[str, Shape] = {}
+    # An axis of a tensor with more axes is easier to recognise, so those settle a symbol.
+    for tensor in sorted(inputs, key=lambda t: (t.name not in given, -len(t.shape or ()))):
+        axes = (None, None) if tensor.shape is None else tensor.shape
+        if tensor.name in given:
+            shapes[tensor.name] = given[tensor.name]
+            named = zip(tensor.shape or (), given[tensor.name], strict=False)
+            symbols.update((axis, size) for axis, size in named if isinstance(axis, str))
+            continue
+        sizes = []
+        for index, axis in enumerate(axes):
+            size = axis if isinstance(axis, int) else _free_size(tensor, axes, index, guess)
+            sizes.append(symbols.setdefault(axis, size) if isinstance(axis, str) else size)
+        shapes[tensor.name] = tuple(sizes)
+    return tuple(
+        SizedTensor(t, shapes[t.name], math.prod(shapes[t.name]) * DTYPES[t.datatype].itemsize)
+        for t in inputs
+    )
+
+
+def _free_size(
+    tensor: TensorType, axes: tuple[int | str | None, ...], index: int, guess: _Guess
+) -> int:
+    symbol, is_float = str(axes[index]).lower(), tensor.datatype.startswith("FP")
+    length = guess.samples if is_float else guess.tokens
+    if "batch" in symbol or tensor.datatype == "BYTES":
+        return 1
+    if "past" in symbol and len(axes) > 2:
+        # An empty attention cache is the only one that suits a mask as long as the tokens.
+        return 0
+    if "seq" in symbol:
+        return guess.tokens
+    if len(axes) == 1:
+        # Either a batch of numbers or a bare sequence.
+        return 1 if guess is _GUESSES[0] else length
+    if index == 0:
+        return 1
+    if len(axes) < 4:
+        return length
+    channels_last = isinstance(axes[-1], int) and axes[-1] <= _MAX_CHANNELS
+    if "channel" in symbol or (index == 1 and not channels_last):
+        return guess.channels
+    return guess.side if len(axes) == 4 else min(guess.side, _MAX_VOLUME_SIDE)

@@ -1,0 +1,104 @@
+"""How fast this node computes, by timing one small fixed model."""
+
+import fcntl
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+from shardpipe.api.value import Value
+from shardpipe.models.cache import ModelCache
+from shardpipe.profile import store
+from shardpipe.runtime.session import Session
+
+MAX_AGE_SECONDS = 15 * 60
+_MEASURE_SECONDS = 0.3
+"""Three of the kernel's usual quota periods."""
+
+_CHANNELS, _SIDE, _FEATURES = 64, 32, 256
+_GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
+
+
+class Pace(Value, frozen=True):
+    speed: float
+    """Billions of floating-point operations per second of wall time."""
+    stretch: float
+    """Wall time per second of the calling thread's CPU time: above 1 under a quota."""
+    measured_at: float
+
+
+def measure_speed(cache: ModelCache, threads: int) -> float:
+    return measure_pace(cache, threads).speed
+
+
+def measure_pace(cache: ModelCache, threads: int) -> Pace:
+    file = store.measurement_file(cache, "speed", threads, _cpu_limits())
+    # Workers that share a machine would slow each other down, and then disagree.
+    with cache.lock_file(file.stem) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        pace = store.load(file, Pace)
+        if pace is None or not 0 <= time.time() - pace.measured_at < MAX_AGE_SECONDS:
+            pace = _measure(threads)
+            store.save(file, pace)
+    return pace
+
+
+def reference_session(threads: int) -> Session:
+    """A convolution and a matrix product, which is what most models spend their time on."""
+    weights = {
+        "kernel": np.full((_CHANNELS, _CHANNELS, 3, 3), 0.01, np.float32),
+        "rows": np.array([_CHANNELS, _SIDE**2]),
+        "matrix": np.full((_SIDE**2, _FEATURES), 0.01, np.float32),
+    }
+    graph = helper.make_graph(
+        [
+            helper.make_node("Conv", ["x", "kernel"], ["convolved"], pads=[1, 1, 1, 1]),
+            helper.make_node("Reshape", ["convolved", "rows"], ["flat"]),
+            helper.make_node("MatMul", ["flat", "matrix"], ["y"]),
+        ],
+        "reference",
+        [helper.make_tensor_value_info("x", TensorProto.FLOAT, (1, _CHANNELS, _SIDE, _SIDE))],
+        [helper.make_tensor_value_info("y", TensorProto.FLOAT, None)],
+        [numpy_helper.from_array(array, name) for name, array in weights.items()],
+    )
+    model = helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17)])
+    return Session(model.SerializeToString(), threads, packed=True)
+
+
+def _measure(threads: int) -> Pace:
+    session = reference_session(threads)
+    inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
+    session(inputs)
+    runs, wall_start, cpu_start = 0, time.perf_counter(), time.thread_time()
+    while (wall_seconds := time.perf_counter() - wall_start) < _MEASURE_SECONDS or not runs:
+        session(inputs)
+        runs += 1
+    return Pace(
+        speed=runs * _GIGAFLOPS / wall_seconds,
+        stretch=wall_seconds / (time.thread_time() - cpu_start),
+        measured_at=time.time(),
+    )
+
+
+def _cpu_limits() -> list[str]:
+    """The cores that this process may use, and the quotas of its cgroup and those above it."""
+    limits = [str(len(os.sched_getaffinity(0)))] if hasattr(os, "sched_getaffinity") else []
+    for group in _cpu_groups():
+        for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            with suppress(OSError):
+                limits.append((group / name).read_text())
+    return limits
+
+
+def _cpu_groups() -> list[Path]:
+    groups: list[Path] = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                groups += [Path("/sys/fs/cgroup", controllers, p) for p in (own, *own.parents)]
+    return groups

@@ -1,0 +1,68 @@
+"""Measuring one step, a model or a built-in operation, on given inputs."""
+
+from collections.abc import Callable
+
+from shardpipe import ops
+from shardpipe.api.plan import OperationCall
+from shardpipe.api.spec import Step
+from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
+from shardpipe.arrays import Arrays
+from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.models.cache import ModelCache
+from shardpipe.profile.bench import Bench
+from shardpipe.profile.layers import measure_layers, observed
+from shardpipe.profile.meter import Budget
+from shardpipe.profile.trial import run_trial
+from shardpipe.profile.windows import calibrate
+from shardpipe.runtime.programs import open_program
+
+_OPERATION_RUNS = 3
+
+
+def measure_step(
+    cache: ModelCache,
+    step: Step,
+    outline: Outline,
+    inputs: Arrays,
+    threads: int,
+    budget: Budget,
+    advance: Callable[[float], None],
+) -> tuple[StepSummary, Arrays]:
+    """Its summary, with times in CPU seconds, and its outputs. `advance` takes the share done."""
+    if step.op or outline.digest is None:
+        return _measure_operation(cache, step, outline, inputs, budget)
+    directory = cache.directory(outline.digest)
+    bench = Bench(PreparedGraph.load(directory), directory, threads, budget)
+    summary, outputs = measure_layers(bench, step.name, outline, inputs, lambda s: advance(0.6 * s))
+    summary = calibrate(bench, summary, inputs, False, lambda s: advance(0.6 + 0.2 * s))
+    summary = calibrate(bench, summary, inputs, True, lambda s: advance(0.8 + 0.2 * s))
+    return summary, outputs
+
+
+def _measure_operation(
+    cache: ModelCache, step: Step, outline: Outline, inputs: Arrays, budget: Budget
+) -> tuple[StepSummary, Arrays]:
+    call = OperationCall(step, outline.digest)
+    trial = run_trial(lambda: open_program(cache, call, 1), inputs, _OPERATION_RUNS, budget)
+    cost = Cost(
+        seconds=trial.seconds,
+        kept_bytes=trial.loaded_bytes,
+        load_bytes=max(0, trial.load_peak_bytes - trial.loaded_bytes),
+        run_bytes=max(trial.run_peak_bytes - trial.loaded_bytes, ops.reserve_bytes(step)),
+    )
+    layer = Layer(
+        name=step.name,
+        start=0,
+        stop=1,
+        inputs=tuple(tensor.name for tensor in outline.inputs),
+        outputs=tuple(tensor.name for tensor in outline.outputs),
+        weights=(),
+        mapped=cost,
+        packed=None,
+    )
+    values = inputs | trial.outputs
+    tensors = {
+        tensor.name: observed(tensor.name, values[tensor.name], tensor)
+        for tensor in (*outline.inputs, *outline.outputs)
+    }
+    return StepSummary(step.name, outline, (layer,), tensors, {}), trial.outputs

@@ -1,0 +1,51 @@
+"""Loading something, running it a few times, and noting the time and memory that this takes."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from shardpipe.arrays import Arrays
+from shardpipe.errors import InputError
+from shardpipe.profile.meter import Budget, Growth
+
+_ENOUGH_SECONDS = 0.5
+"""A run as long as this is timed well enough by itself."""
+
+
+class RejectedSampleError(InputError):
+    """What loaded would not run on the sample. Another sample may do."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    outputs: Arrays
+    seconds: float
+    """The calling thread's CPU time, which neither a quota nor a busy machine inflates."""
+    loaded_bytes: int
+    """Resident after loading. Mapped weights are not, until a run touches them."""
+    load_peak_bytes: int
+    run_peak_bytes: int
+    """Both peaks count from before loading."""
+
+
+def run_trial(
+    load: Callable[[], Callable[[Arrays], Arrays]], inputs: Arrays, runs: int, budget: Budget
+) -> Trial:
+    """Raises OutOfMemoryError rather than pass the budget."""
+    with budget.enforced():
+        growth = Growth()
+        program = load()
+        loaded_bytes, load_peak_bytes = growth.now_bytes(), growth.peak_bytes()
+        growth = Growth()
+        times: list[float] = []
+        outputs: Arrays = {}
+        while len(times) < runs and sum(times) < _ENOUGH_SECONDS:
+            outputs = {}
+            start = time.thread_time()
+            try:
+                outputs = program(inputs)
+            except InputError as error:
+                raise RejectedSampleError(str(error)) from error
+            times.append(time.thread_time() - start)
+        run_peak_bytes = loaded_bytes + growth.peak_bytes()
+    return Trial(outputs, min(times), loaded_bytes, load_peak_bytes, run_peak_bytes)

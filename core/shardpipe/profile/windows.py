@@ -1,0 +1,85 @@
+"""Correcting the layers' figures by running as many of them together as fit.
+
+A layer alone pays for a call and for layout changes, and loses fusions with its neighbours, so its
+time is too long. Those same fusions may copy weights, so its memory may be too low.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import takewhile
+
+from msgspec.structs import replace
+
+from shardpipe.api.summary import Cost, Layer, StepSummary
+from shardpipe.arrays import Arrays
+from shardpipe.footprint import CODE_BYTES, Footprint
+from shardpipe.profile.bench import Bench, last_readers, still_needed
+from shardpipe.runtime.failures import OutOfMemoryError
+
+_RUNS = 4
+
+
+def calibrate(
+    bench: Bench, step: StepSummary, inputs: Arrays, packed: bool, advance: Callable[[float], None]
+) -> StepSummary:
+    """The step with its packed or its mapped costs corrected. `advance` takes the share done."""
+    layers = list(step.layers)
+    footprint = Footprint(step, packed)
+    needed_until = last_readers(layers, step.outline.outputs)
+    values, first = dict(inputs), 0
+    while first < len(layers):
+        predictions = _fitting(footprint, first, bench.budget.room_bytes())
+        count = len(predictions)
+        while True:
+            # With no prediction the layer only has to yield its outputs, which it does mapped.
+            window = layers[first : first + max(count, 1)]
+            span = bench.graph.span(window[0].start, window[-1].stop)
+            try:
+                with bench.built(span, step.tensors) as file:
+                    trial = bench.run(file, values, packed and count > 0, _RUNS if count else 1)
+                break
+            except OutOfMemoryError:
+                if not count:
+                    return replace(step, layers=tuple(layers))
+                count //= 2
+        if count:
+            peak_bytes = max(trial.load_peak_bytes, trial.run_peak_bytes)
+            missed_bytes = max(0, peak_bytes + CODE_BYTES - predictions[count - 1])
+            layers[first : first + count] = _corrected(
+                step, window, packed, trial.seconds, missed_bytes
+            )
+        # A copy, since one output would keep the whole of a packed session's arena alive.
+        values |= {name: array.copy() for name, array in trial.outputs.items()}
+        values = still_needed(values, needed_until, span.stop)
+        del trial
+        first += len(window)
+        advance(first / len(layers))
+    return replace(step, layers=tuple(layers))
+
+
+def _fitting(footprint: Footprint, first: int, room_bytes: int) -> list[int]:
+    """The predictions for each longer window, while it fits. The code is paged in already."""
+    limit_bytes = room_bytes + CODE_BYTES
+    return list(takewhile(lambda size: size <= limit_bytes, footprint.added_bytes_from(first)))
+
+
+def _corrected(
+    step: StepSummary, window: Sequence[Layer], packed: bool, seconds: float, missed_bytes: int
+) -> list[Layer]:
+    """Share out the time as the layers took it alone, and the missed memory by their weights."""
+    costs = [(layer.packed if packed else None) or layer.mapped for layer in window]
+    times = _without_call_overhead(costs, seconds)
+    sizes = [1 + sum(step.weights[name] for name in layer.weights) for layer in window]
+    time_scale, total_bytes = seconds / sum(times), sum(sizes)
+    corrected = []
+    for layer, cost, time, size in zip(window, costs, times, sizes, strict=True):
+        kept_bytes = cost.kept_bytes + missed_bytes * size // total_bytes
+        cost = replace(cost, seconds=time * time_scale, kept_bytes=kept_bytes)
+        corrected.append(replace(layer, packed=cost) if packed else replace(layer, mapped=cost))
+    return corrected
+
+
+def _without_call_overhead(costs: Sequence[Cost], seconds: float) -> list[float]:
+    """A thousand trivial layers are all overhead, and would otherwise outweigh a real one."""
+    alone = [cost.seconds for cost in costs]
+    overhead = min(0.9 * min(alone), max(0.0, sum(alone) - seconds) / len(alone))
+    return [max(time - overhead, 1e-9) for time in alone]
