@@ -1,0 +1,1 @@
+"""The Open Inference Protocol v2: its bodies, their validation, and a client."""

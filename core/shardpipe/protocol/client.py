@@ -1,0 +1,114 @@
+"""A blocking HTTP client for a gateway."""
+
+from http import HTTPStatus
+from typing import Self, TypeVar
+from urllib.parse import quote
+
+import msgspec
+import urllib3
+
+from shardpipe.api.plan import Plan
+from shardpipe.arrays import Arrays
+from shardpipe.errors import InputError, ShardpipeError, UnavailableError
+from shardpipe.protocol.body import (
+    JSON_LENGTH_HEADER,
+    Body,
+    decode_reply,
+    encode_request,
+    parse_json_length,
+)
+from shardpipe.protocol.metadata import IndexEntry, ModelMetadata
+
+_QUICK = urllib3.Timeout(connect=10, read=30)
+# urllib3 sends under the connect timeout, and a busy gateway lets a body wait before reading it.
+_PATIENT = urllib3.Timeout(connect=30, read=None)
+_KEPT_CONNECTIONS = 64
+
+_T = TypeVar("_T")
+
+
+class _Failure(msgspec.Struct):
+    error: str
+
+
+class InferenceClient:
+    """Safe to share between threads.
+
+    A refused request raises InputError, and a server that is down or busy UnavailableError.
+    """
+
+    def __init__(self, url: str, token: str | None = None) -> None:
+        self._url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
+        self._pool = urllib3.PoolManager(maxsize=_KEPT_CONNECTIONS, retries=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.clear()
+
+    def ready(self) -> bool:
+        """False too while nothing listens."""
+        try:
+            self._send("GET", "/v2/health/ready")
+        except UnavailableError:
+            return False
+        return True
+
+    def model_names(self) -> list[str]:
+        return [e.name for e in self._fetch("POST", "/v2/repository/index", list[IndexEntry])]
+
+    def metadata(self, name: str) -> ModelMetadata:
+        return self._fetch("GET", _model_path(name), ModelMetadata)
+
+    def plan(self) -> Plan:
+        return self._fetch("GET", "/plan", Plan)
+
+    def infer(self, name: str, inputs: Arrays) -> Arrays:
+        """Every output. The arrays may be read-only."""
+        response = self._send("POST", f"{_model_path(name)}/infer", encode_request(inputs))
+        json_bytes = parse_json_length(response.headers.get(JSON_LENGTH_HEADER))
+        return decode_reply(memoryview(response.data), json_bytes)
+
+    def _fetch(self, method: str, path: str, kind: type[_T]) -> _T:
+        try:
+            return msgspec.json.decode(self._send(method, path).data, type=kind)
+        except msgspec.DecodeError as error:
+            raise InputError(f"{self._url} does not answer like a gateway: {error}.") from error
+
+    def _send(self, method: str, path: str, body: Body | None = None) -> urllib3.BaseHTTPResponse:
+        try:
+            response = self._pool.request(
+                method,
+                self._url + path,
+                body=body.parts if body else None,  # type: ignore[arg-type]  # views work too
+                headers=self._headers | (body.headers if body else {}),
+                timeout=_PATIENT if body else _QUICK,
+            )
+        except urllib3.exceptions.LocationValueError as error:
+            raise InputError(f"{self._url} is not a URL such as http://127.0.0.1:8000.") from error
+        except urllib3.exceptions.HTTPError as error:
+            raise UnavailableError(
+                f"No answer from {self._url} ({error.__cause__ or error}). "
+                "Check that the pipeline is running, and that this is its HTTP port."
+            ) from error
+        if response.status != HTTPStatus.OK:
+            raise _error_for(response, self._url + path)
+        return response
+
+
+def _model_path(name: str) -> str:
+    return f"/v2/models/{quote(name, safe='')}"
+
+
+def _error_for(response: urllib3.BaseHTTPResponse, url: str) -> ShardpipeError:
+    try:
+        message = msgspec.json.decode(response.data, type=_Failure).error
+    except msgspec.DecodeError:
+        message = f"{url} answered {response.status} {response.reason}."
+    if response.status < HTTPStatus.INTERNAL_SERVER_ERROR:
+        return InputError(message)
+    if HTTPStatus.BAD_GATEWAY <= response.status <= HTTPStatus.GATEWAY_TIMEOUT:
+        return UnavailableError(message)
+    return ShardpipeError(message)

@@ -1,0 +1,88 @@
+"""What a server says about itself and its model. HTTP and gRPC use the same field names."""
+
+from collections.abc import Sequence
+from importlib.metadata import version
+
+import msgspec
+
+from shardpipe.api.plan import Plan
+from shardpipe.api.tensor import TensorType
+
+MODEL_VERSION = "1"
+
+
+class ServerMetadata(msgspec.Struct, frozen=True):
+    name: str
+    version: str
+    extensions: tuple[str, ...]
+
+
+class TensorMetadata(msgspec.Struct, frozen=True):
+    name: str
+    datatype: str
+    shape: tuple[int, ...]
+    """A size that may vary is -1."""
+
+
+class ModelMetadata(msgspec.Struct, frozen=True):
+    name: str
+    platform: str
+    inputs: tuple[TensorMetadata, ...]
+    outputs: tuple[TensorMetadata, ...]
+    versions: tuple[str, ...] = ()
+
+
+class TensorConfig(msgspec.Struct, frozen=True):
+    name: str
+    data_type: str
+    dims: tuple[int, ...]
+
+
+class ModelConfig(msgspec.Struct, frozen=True):
+    """The part of Triton's model configuration that its tools read."""
+
+    name: str
+    platform: str
+    max_batch_size: int
+    input: tuple[TensorConfig, ...]
+    output: tuple[TensorConfig, ...]
+
+
+class IndexEntry(msgspec.Struct, frozen=True):
+    name: str
+    version: str = ""
+    state: str = ""
+    reason: str = ""
+
+
+def server_metadata() -> ServerMetadata:
+    extensions = ("binary_tensor_data", "model_configuration")
+    return ServerMetadata("shardpipe", version("shardpipe"), extensions)
+
+
+def model_metadata(name: str, plan: Plan) -> ModelMetadata:
+    inputs = tuple(_tensor_metadata(tensor.type) for tensor in plan.inputs)
+    outputs = tuple(map(_tensor_metadata, plan.outputs))
+    return ModelMetadata(name, "onnx_onnxv1", inputs, outputs, (MODEL_VERSION,))
+
+
+def model_config(model: ModelMetadata) -> ModelConfig:
+    # A max_batch_size of 0 says that the dims are whole shapes, with no batch axis implied.
+    return ModelConfig(
+        model.name, model.platform, 0, _configs(model.inputs), _configs(model.outputs)
+    )
+
+
+def config_datatype(datatype: str) -> str:
+    return "TYPE_STRING" if datatype == "BYTES" else f"TYPE_{datatype}"
+
+
+def _tensor_metadata(tensor: TensorType) -> TensorMetadata:
+    # The protocol has no way to say that the rank is unknown.
+    axes = (None,) if tensor.shape is None else tensor.shape
+    shape = tuple(size if isinstance(size, int) else -1 for size in axes)
+    return TensorMetadata(tensor.name, tensor.datatype, shape)
+
+
+def _configs(tensors: Sequence[TensorMetadata]) -> tuple[TensorConfig, ...]:
+    return tuple(TensorConfig(t.name, config_datatype(t.datatype), t.shape) for t in tensors)

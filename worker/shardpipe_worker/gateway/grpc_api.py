@@ -1,0 +1,167 @@
+"""The gateway's gRPC service: the Open Inference Protocol v2."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import grpc
+import msgspec
+
+from shardpipe.arrays import size_bytes
+from shardpipe.errors import InputError
+from shardpipe.protocol.limits import MAX_REQUEST_BYTES
+from shardpipe.protocol.metadata import model_config, server_metadata
+from shardpipe.protocol.request import InferRequest
+from shardpipe_worker.gateway.admission import UNKNOWN_SIZE_BYTES, Admission, Ticket
+from shardpipe_worker.gateway.backend import Backend
+from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
+from shardpipe_worker.gateway.grpc_codec import decode_request, encode_reply, parse
+from shardpipe_worker.gateway.grpc_messages import message_class
+from shardpipe_worker.gateway.outcomes import Call, DeadlineError, Failure, message_for, recorded
+
+TRANSFER_SECONDS = 120
+"""For one message to arrive or to leave. gRPC does not show how far it has come."""
+
+_OPTIONS = (
+    ("grpc.so_reuseport", 0),
+    ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
+    ("grpc.max_send_message_length", -1),
+    # Probing widens the flow control windows, and requests that wait their turn would fill them.
+    ("grpc.http2.bdp_probe", 0),
+)
+
+_Context = grpc.aio.ServicerContext[bytes, bytes]
+_T = TypeVar("_T")
+
+
+async def serve_grpc(
+    name: str,
+    backend: Backend,
+    token: str | None,
+    host: str,
+    port: int,
+    admission: Admission | None = None,
+) -> grpc.aio.Server:
+    """Listens until the server's `stop`. Give `http_app` the same `admission` for one bound."""
+    service = _Service(Endpoint(name, backend, token), admission or Admission())
+    methods = {
+        "ServerLive": service.live,
+        "ServerReady": service.ready,
+        "ModelReady": service.model_ready,
+        "ServerMetadata": service.server,
+        "ModelMetadata": service.metadata,
+        "ModelConfig": service.config,
+        "RepositoryIndex": service.index,
+        "ModelInfer": service.infer,
+    }
+    handlers = {method: _handler(serve) for method, serve in methods.items()}
+    server = grpc.aio.server(
+        handlers=[grpc.method_handlers_generic_handler("inference.GRPCInferenceService", handlers)],
+        options=_OPTIONS,
+    )
+    address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    try:
+        server.add_insecure_port(address)
+    except RuntimeError as error:
+        raise OSError(f"{address} is in use, or is not an address of this machine") from error
+    await server.start()
+    return server
+
+
+def _handler(serve: Callable[[_Context], Awaitable[None]]) -> "grpc.RpcMethodHandler[bytes, bytes]":
+    """On the wire a unary call is a stream of one message. As a stream it is read when we choose,
+    which is after the token has been checked and there is room for it.
+    """
+
+    async def handle(_: object, context: _Context) -> None:
+        try:
+            await serve(context)
+        except Exception as error:
+            context.set_code(Failure.of(error).grpc_code)
+            context.set_details(message_for(error))
+
+    return grpc.stream_stream_rpc_method_handler(handle)
+
+
+class _Service:
+    def __init__(self, endpoint: Endpoint, admission: Admission) -> None:
+        self._endpoint = endpoint
+        self._admission = admission
+
+    async def live(self, context: _Context) -> None:
+        await _answer(context, "Flag", {"value": True})
+
+    async def ready(self, context: _Context) -> None:
+        await _answer(context, "Flag", {"value": self._endpoint.backend.unready_reason is None})
+
+    async def model_ready(self, context: _Context) -> None:
+        await self._check_model(context)
+        await self.ready(context)
+
+    async def server(self, context: _Context) -> None:
+        self._authorize(context)
+        await _answer(context, "ServerMetadata", server_metadata())
+
+    async def metadata(self, context: _Context) -> None:
+        self._authorize(context)
+        await self._check_model(context)
+        await _answer(context, "ModelMetadata", self._endpoint.metadata())
+
+    async def config(self, context: _Context) -> None:
+        self._authorize(context)
+        await self._check_model(context)
+        await _answer(context, "ConfigReply", {"config": model_config(self._endpoint.metadata())})
+
+    async def index(self, context: _Context) -> None:
+        self._authorize(context)
+        await _answer(context, "IndexReply", {"models": self._endpoint.index()})
+
+    async def infer(self, context: _Context) -> None:
+        self._authorize(context)
+        with recorded("grpc") as call, self._admission.ticket() as ticket:
+            # Each stage is a call of its own, so that its copy of the tensors ends with it.
+            await _in_time(context.write(await self._reply(context, ticket, call)))
+
+    async def _reply(self, context: _Context, ticket: Ticket, call: Call) -> bytes:
+        outputs = await self._endpoint.infer(await self._request(context, ticket), call)
+        size = sum(map(size_bytes, outputs.values()))
+        name = self._endpoint.name
+        return await off_loop_if_large(size, encode_reply, name, call.request_id, outputs)
+
+    async def _request(self, context: _Context, ticket: Ticket) -> InferRequest:
+        await self._admission.hold(ticket, UNKNOWN_SIZE_BYTES)
+        data = await _read(context)
+        size = len(data)
+        await self._admission.hold(ticket, size)
+        message = parse("InferRequest", data)
+        del data
+        self._endpoint.check_model(message.model_name, message.model_version)
+        self._endpoint.check_ready()
+        return await off_loop_if_large(size, decode_request, message, *self._endpoint.signature())
+
+    def _authorize(self, context: _Context) -> None:
+        metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
+        self._endpoint.authorize(metadata.get("authorization", ""))
+
+    async def _check_model(self, context: _Context) -> None:
+        model = parse("ModelName", await _read(context))
+        self._endpoint.check_model(model.name, model.version)
+
+
+async def _read(context: _Context) -> bytes:
+    data = await _in_time(context.read())
+    if not isinstance(data, bytes):
+        raise InputError("The call ended without a whole message.")
+    return data
+
+
+async def _answer(context: _Context, message: str, fields: object) -> None:
+    await context.write(message_class(message)(**msgspec.to_builtins(fields)).SerializeToString())
+
+
+async def _in_time(transfer: Awaitable[_T]) -> _T:
+    try:
+        async with asyncio.timeout(TRANSFER_SECONDS):
+            return await transfer
+    except TimeoutError:
+        raise DeadlineError(f"The message took more than {TRANSFER_SECONDS} s to send.") from None
