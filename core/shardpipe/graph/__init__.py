@@ -1,0 +1,1 @@
+"""Reading ONNX models without their weights, and cutting them into shards."""

@@ -1,0 +1,55 @@
+"""Cutting a run of operators out of a prepared graph, as a model of its own."""
+
+from collections.abc import Sequence
+
+from onnx import ModelProto, ValueInfoProto, helper
+
+from shardpipe.api.tensor import TensorType
+from shardpipe.graph.elements import ELEMENT_TYPES
+from shardpipe.graph.prepared import PreparedGraph
+
+_FIRST_IR_WITH_PLAIN_WEIGHTS = 4
+
+
+def cut(
+    graph: PreparedGraph,
+    start: int,
+    stop: int,
+    inputs: Sequence[TensorType],
+    outputs: Sequence[str],
+) -> ModelProto:
+    """The operators start..stop-1 and their weights, to be saved in the graph's directory.
+
+    An input of the span that `inputs` leaves out, such as a sequence, takes its inferred type.
+    """
+    span = graph.span(start, stop)
+    operators = graph.operators[start:stop]
+    constant_nodes, weights = graph.constants_of(operators)
+    shard = ModelProto(ir_version=graph.model.ir_version, opset_import=graph.model.opset_import)
+    body = shard.graph
+    body.name = span.name
+    body.node.extend(constant_nodes)
+    body.node.extend(operator.node for operator in operators)
+    body.initializer.extend(graph.initializers[name] for name in weights)
+
+    body.input.extend(map(_input, inputs))
+    given = {tensor.name for tensor in inputs}
+    for name in span.inputs:
+        if name not in given:
+            if not graph.value_type(name).WhichOneof("value"):
+                raise ValueError(f"operators {start}..{stop} need a type for their input {name!r}")
+            body.input.add(name=name, type=graph.value_type(name))
+    if shard.ir_version < _FIRST_IR_WITH_PLAIN_WEIGHTS:
+        body.input.extend(
+            helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
+            for tensor in body.initializer
+        )
+    body.output.extend(ValueInfoProto(name=name) for name in outputs)
+    return shard
+
+
+def _input(tensor: TensorType) -> ValueInfoProto:
+    # The runtime takes axes with one symbol to be equal, and shares buffers on the strength of it.
+    # Nothing holds a request to that, so no symbol is passed on.
+    shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
+    return helper.make_tensor_value_info(tensor.name, ELEMENT_TYPES[tensor.datatype], shape)

@@ -1,0 +1,36 @@
+"""Recognising the files that people mistake for an ONNX model."""
+
+import re
+
+HEAD_BYTES = 512
+
+_EXPORT = "Export the model to ONNX first."
+_SIGNATURES = (
+    (rb"\Z", "is empty. Copy or download it again."),
+    (
+        rb"version https://git-lfs",
+        "is a Git LFS pointer, not the model. Run `git lfs pull`, or use the file's download link.",
+    ),
+    (
+        rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|head|body|!--)",
+        "is an HTML page, not a model. Use the link to the raw file, not to the page about it.",
+    ),
+    (
+        rb"PK\x03\x04.*(data\.pkl|\.format_version|/version|/byteorder|/data/|/code/)",
+        f"is a PyTorch file. {_EXPORT}",
+    ),
+    (rb"PK\x03\x04", "is a zip archive, such as PyTorch and Keras save. Unpack or export to ONNX."),
+    (rb"\x80[\x02-\x05]", f"is a Python pickle, such as PyTorch saves. {_EXPORT}"),
+    (rb"....TFL3", f"is a TFLite model. {_EXPORT}"),
+    (rb"....ORTM", "is in ORT format, which can't be split. Use the .onnx file it was made from."),
+    (rb"GGUF", f"is a GGUF model. {_EXPORT}"),
+    (rb"\x89HDF", f"is an HDF5 file, such as Keras saves. {_EXPORT}"),
+    (rb'....\0\0\0\0\{\s*"', f"is a safetensors file, which has weights but no graph. {_EXPORT}"),
+    (rb"\x1f\x8b", "is a gzip archive. Unpack it first."),
+    (rb'\s*\{\s*"', "is JSON text, not a model. Name the .onnx file."),
+)
+
+
+def other_format(head: bytes) -> str | None:
+    """What a file that starts with `head` is and what to do, as the rest of a sentence."""
+    return next((text for start, text in _SIGNATURES if re.match(start, head, re.DOTALL)), None)

@@ -1,0 +1,97 @@
+"""What a node reads, writes and does, its If, Loop and Scan bodies included."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from onnx import GraphProto, NodeProto, TensorProto
+
+_RANDOM = frozenset(
+    {
+        "Bernoulli",
+        "Multinomial",
+        "RandomNormal",
+        "RandomNormalLike",
+        "RandomUniform",
+        "RandomUniformLike",
+        "Sampling",
+    }
+)
+_TRAINING_MODE_INPUT = {"Dropout": 2, "BitmaskDropout": 2, "BiasDropout": 4}
+
+
+class Names:
+    """Hands out names that are unique, and as close as can be to those asked for."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._suffixes = dict.fromkeys(taken, 1)
+
+    def claim(self, wanted: str) -> str:
+        name = wanted
+        while name in self._suffixes:
+            self._suffixes[wanted] += 1
+            name = f"{wanted}_{self._suffixes[wanted]}"
+        self._suffixes[name] = 1
+        return name
+
+
+def bodies(node: NodeProto) -> Iterator[GraphProto]:
+    for attribute in node.attribute:
+        if attribute.HasField("g"):
+            yield attribute.g
+        yield from attribute.graphs
+
+
+def nested(nodes: Iterable[NodeProto]) -> Iterator[NodeProto]:
+    """The nodes, and those of their bodies at any depth."""
+    for node in nodes:
+        yield node
+        for body in bodies(node):
+            yield from nested(body.node)
+
+
+def writes(node: NodeProto) -> tuple[str, ...]:
+    return tuple(name for name in node.output if name)
+
+
+def reads(node: NodeProto) -> tuple[str, ...]:
+    """The node's inputs and what its bodies take from outside, each once."""
+    names = list(node.input)
+    for body in bodies(node):
+        own = {value.name for value in body.input} | {tensor.name for tensor in body.initializer}
+        own.update(name for inner in body.node for name in inner.output)
+        used = [name for inner in body.node for name in reads(inner)]
+        used += [value.name for value in body.output]
+        names += [name for name in used if name not in own]
+    return tuple(name for name in dict.fromkeys(names) if name)
+
+
+def random_operators(node: NodeProto, weights: Mapping[str, TensorProto]) -> set[str]:
+    """The types of the operators in `node` whose results differ from run to run."""
+    return {inner.op_type for inner in nested([node]) if _is_random(inner, weights)}
+
+
+def constant_nodes(graph: GraphProto) -> set[int]:
+    """The positions in a sorted graph of the nodes that only compute on weights.
+
+    One that makes an output of the graph is left out, since some shard has to answer with it.
+    """
+    weights = {tensor.name: tensor for tensor in graph.initializer}
+    outputs = {value.name for value in graph.output}
+    constants = set(weights)
+    positions = set()
+    for position, node in enumerate(graph.node):
+        if (
+            constants.issuperset(reads(node))
+            and outputs.isdisjoint(node.output)
+            and not random_operators(node, weights)
+        ):
+            constants.update(node.output)
+            positions.add(position)
+    return positions
+
+
+def _is_random(node: NodeProto, weights: Mapping[str, TensorProto]) -> bool:
+    position = _TRAINING_MODE_INPUT.get(node.op_type)
+    if position is None or position >= len(node.input) or not node.input[position]:
+        return node.op_type in _RANDOM
+    mode = weights.get(node.input[position])
+    return mode is None or any(mode.raw_data) or any(mode.int32_data)

@@ -1,0 +1,62 @@
+"""Turning a model file into the weightless, normalised graph that everything else works on."""
+
+from pathlib import Path
+
+from onnx import GraphProto, ModelProto
+
+from shardpipe.errors import InputError
+from shardpipe.graph import boundary, order, reader, shapes
+from shardpipe.graph.flatten import flatten
+from shardpipe.graph.nodes import nested
+from shardpipe.graph.prepared import GRAPH_FILE, PreparedGraph
+from shardpipe.graph.storage import WeightStore
+from shardpipe.graph.wire import MalformedError
+
+SIDE_FILE = "graph.weights"
+
+
+def prepare(model_file: Path, directory: Path) -> None:
+    """Writes `directory`/graph.onnx, whose weights are references relative to `directory`.
+
+    The model file and its external data lie under `directory`, and have to stay there.
+    """
+    source = reader.read_model(model_file)
+    _check_not_overwritten(model_file, directory)
+    with reader.named_errors(model_file):
+        model = _normalise(source)
+        with (directory / SIDE_FILE).open("w+b") as side_file:
+            _place_weights(model.graph, WeightStore(model_file, directory / SIDE_FILE, side_file))
+        shapes.check_nodes(model)
+        order.sink_dequantization(model.graph)
+        # What can't be loaded is refused here, where the message can still name the file.
+        PreparedGraph(model)
+    (directory / GRAPH_FILE).write_bytes(model.SerializeToString())
+
+
+def _normalise(source: ModelProto) -> ModelProto:
+    if not source.graph.output:
+        raise MalformedError("it has no outputs")
+    boundary.drop_repeated_outputs(source.graph)
+    boundary.unwrap_zip_maps(source.graph)
+    model = flatten(source)
+    order.sort_nodes(model.graph)
+    return model
+
+
+def _place_weights(graph: GraphProto, store: WeightStore) -> None:
+    for tensor in graph.initializer:
+        store.place(tensor)
+    graph.initializer.extend([store.densify(tensor) for tensor in graph.sparse_initializer])
+    del graph.sparse_initializer[:]
+    # Kernels, such as those of tree ensembles, read their attributes from the graph alone.
+    for node in nested(graph.node):
+        for attribute in node.attribute:
+            for tensor in [attribute.t] if attribute.HasField("t") else attribute.tensors:
+                store.inline(tensor)
+
+
+def _check_not_overwritten(model_file: Path, directory: Path) -> None:
+    written = {directory.resolve() / name for name in (GRAPH_FILE, SIDE_FILE)}
+    for location in (model_file.name, *reader.external_locations(model_file)):
+        if model_file.parent.resolve() / location in written:
+            raise InputError(f"The file name {location} is reserved. Rename that file.")
