@@ -18,6 +18,7 @@ _COPYING_OPTIMIZERS = (
     "ConvAddFusion",
     "ConvBNFusion",
     "ConvMulFusion",
+    "FuseFp16InitializerToFp32NodeTransformer",
     "MatMul_BatchNormalization_Fusion",
     "NchwcTransformer",
     "NhwcTransformer",
