@@ -128,7 +128,7 @@ def build(out: Path, checkpoint: Path | None) -> None:
     model, labels, photo = out / "resnet50.onnx", out / "labels.txt", out / "coffee.jpg"
     if not photo.exists():
         with writing(photo) as file:
-            Image.fromarray(data.coffee()).save(file, quality=92)
+            Image.open(Path(data.data_dir, "coffee.png")).save(file, quality=92)
     if model.exists() and labels.exists():
         return
 

@@ -103,8 +103,17 @@ class ModelCache:
         if lacking_bytes <= total_bytes:
             excess_bytes = max(excess_bytes, lacking_bytes)
         for _, size_bytes, digest in entries:
-            if excess_bytes > 0 and self._remove(digest):
+            if excess_bytes > 0 and self._evict(digest):
                 excess_bytes -= size_bytes
+
+    def discard(self, digest: str) -> None:
+        """Remove an entry, held or not. The caller has its lock."""
+        # Moved first, so that a crash never leaves half an entry.
+        doomed = self.staging(digest)
+        doomed.parent.mkdir(exist_ok=True)
+        with suppress(FileNotFoundError):
+            self.directory(digest).rename(doomed)
+        shutil.rmtree(doomed, ignore_errors=True)
 
     def _entries(self) -> Iterator[tuple[int, int, str]]:
         """The time of last use, the size and the digest of each."""
@@ -112,16 +121,11 @@ class ModelCache:
             with suppress(FileNotFoundError):
                 yield entry.stat().st_mtime_ns, _size_bytes(entry), entry.name
 
-    def _remove(self, digest: str) -> bool:
+    def _evict(self, digest: str) -> bool:
         with self.lock_file(digest) as lock:
             if not try_lock(lock):
                 return False
-            # Moved first, so that a crash never leaves half an entry.
-            doomed = self.staging(digest)
-            doomed.parent.mkdir(exist_ok=True)
-            with suppress(FileNotFoundError):
-                self.directory(digest).rename(doomed)
-            shutil.rmtree(doomed, ignore_errors=True)
+            self.discard(digest)
             return True
 
     def _mark_used(self, digest: str) -> None:

@@ -76,7 +76,7 @@ class _Fetch:
         if receipt is None or self._sha256 not in (None, receipt.original.sha256):
             return None
         with self._cache.hold(receipt.digest):
-            if self._cache.directory(receipt.digest).exists() and self._is_current(receipt):
+            if self._is_intact(receipt) and self._is_current(receipt):
                 return self._outline(receipt.digest)
         return None
 
@@ -85,12 +85,27 @@ class _Fetch:
         try:
             receipt = self._stage()
             with self._cache.hold(receipt.digest):
+                if self._cache.directory(receipt.digest).exists() and not self._is_intact(receipt):
+                    self._cache.discard(receipt.digest)
                 outline = self._outline(receipt.digest) or self._publish(receipt.digest)
                 _write(self._receipt_file, receipt)
                 self._cache.trim()
             return outline
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)
+
+    def _is_intact(self, receipt: Receipt) -> bool:
+        """Sizes catch a clean-up by hand, where hashing would make every start slow."""
+        file = self._cache.original(receipt.digest)
+        copies = {file.name: receipt.original, **receipt.external}
+        try:
+            whole = all(
+                (file.parent / name).stat().st_size == copy.size_bytes
+                for name, copy in copies.items()
+            )
+        except FileNotFoundError:
+            return False
+        return whole and self._outline(receipt.digest) is not None
 
     def _is_current(self, receipt: Receipt) -> bool:
         # sha256 saves asking a server about the model file, but says nothing of external data.
@@ -145,7 +160,7 @@ class _Fetch:
         with target.open("wb") as file:
             sink = Sink(file, f"{origin.verb} {origin.name}", self._report, self._make_room)
             stamp = origin.copy_to(sink)
-            return Copy(sink.finish(), stamp)
+            return Copy(sink.finish(), sink.size_bytes, stamp)
 
     def _make_room(self, size_bytes: int) -> None:
         self._cache.trim(size_bytes)

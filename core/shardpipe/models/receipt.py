@@ -30,6 +30,7 @@ class Copy(Value, frozen=True):
     """One file that was fetched."""
 
     sha256: str
+    size_bytes: int
     stamp: Stamp
 
 

@@ -12,7 +12,7 @@ from urllib.parse import unquote, urljoin
 
 import urllib3
 from urllib3 import BaseHTTPResponse
-from urllib3.exceptions import HTTPError, LocationValueError, ProxySchemeUnknown
+from urllib3.exceptions import HTTPError, ProxySchemeUnknown
 from urllib3.util import Url, parse_url
 
 from shardpipe.errors import InputError, UnavailableError
@@ -131,7 +131,7 @@ class WebFile:
             raise InputError(
                 f"{self.name} can't be fetched through this proxy. Set an http(s):// one."
             ) from error
-        except LocationValueError:
+        except ValueError:
             # Its message would quote the URL, secrets included.
             raise InputError(
                 f"{self.name} is, or redirects to, something that is not an http(s) URL."

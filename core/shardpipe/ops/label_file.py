@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WRAPPING = re.compile(r"^(//|```).*", re.MULTILINE)
+"""Comments and code fences, which come along with pasted JSON."""
 # A name such as [PAD] may open a plain list.
 _JSON_START = re.compile(r'\s*(\{\s*["\'}\d]|\[\s*(["\'\[\]{]|\d+\s*,))')
 
@@ -33,14 +35,15 @@ def read_names(file: Path) -> tuple[str, ...]:
         )
     try:
         text = _decode(file.read_bytes())
-        names = _from_json(text) if _JSON_START.match(text) else _from_lines(text)
+        bare = _WRAPPING.sub("", text)
+        names = _from_json(bare) if _JSON_START.match(bare) else _from_lines(text)
         if not names:
             raise ValueError("it is empty")
         # JSON can spell half a surrogate pair, which no reply could carry.
         "".join(names).encode()
     except ValueError as error:
         raise InputError(f"{file} is not a label file: {error}. {_FORMS}") from error
-    return tuple(unicodedata.normalize("NFC", name.strip()) for name in names)
+    return tuple(unicodedata.normalize("NFC", " ".join(name.split())) for name in names)
 
 
 def _decode(content: bytes) -> str:
@@ -82,7 +85,7 @@ def _from_json(text: str) -> list[str]:
     for index, name in enumerate(names):
         if not isinstance(name, str):
             raise ValueError(f"the name of class {index} is {json.dumps(name)[:40]}, not a string")
-    return names
+    return list(map(str, names))
 
 
 def _in_order(names: dict[str, object]) -> list[object]:
