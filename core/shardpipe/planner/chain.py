@@ -1,0 +1,195 @@
+"""The layers of all steps in one row, and the time, memory and tensors of any run of them."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from shardpipe.api.plan import step_wire
+from shardpipe.api.summary import Layer, StepSummary, Summary
+from shardpipe.footprint import Footprint
+from shardpipe.wiring import Wiring
+
+Floats = npt.NDArray[np.float64]
+Indices = npt.NDArray[np.intp]
+
+GATEWAY = -1
+"""Stands for the gateway, in place of the index of a layer or a stage."""
+
+
+@dataclass
+class Wire:
+    """A tensor that passes between layers. Layers go by their index in the chain."""
+
+    size_bytes: int
+    maker: int
+    readers: list[int] = field(default_factory=list)
+    is_output: bool = False
+
+
+class Piece(NamedTuple):
+    """The layers first..stop-1 of the chain, all of one step. It becomes a shard."""
+
+    step: int
+    first: int
+    stop: int
+
+
+class Border(NamedTuple):
+    """The wire names of what a piece takes and gives, by the step's own names."""
+
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    size_bytes: int
+
+
+class StepCosts:
+    """Time and memory for the runs of one step's layers, in one way of loading them."""
+
+    def __init__(self, step: StepSummary, offset: int, packed: bool) -> None:
+        costs = [layer.packed if packed else layer.mapped for layer in step.layers]
+        self._offset = offset
+        self._elapsed = np.cumsum([0.0] + [cost.seconds if cost else 0.0 for cost in costs])
+        self._footprint = Footprint(step, packed)
+        self._rows: dict[int, Floats] = {}
+
+    def seconds(self, first: int | Indices, stop: int | Indices) -> Floats:
+        return np.asarray(self._elapsed[stop - self._offset] - self._elapsed[first - self._offset])
+
+    def memory_bytes(self, first: int, stop: int | Indices) -> Floats:
+        """Infinite for a run with a layer that was not measured this way."""
+        if first not in self._rows:
+            start = first - self._offset
+            known = np.fromiter(self._footprint.added_bytes_from(start), np.float64)
+            self._rows[first] = np.append(known, math.inf)
+        row = self._rows[first]
+        return np.asarray(row[np.minimum(stop - first, len(row)) - 1])
+
+
+@dataclass(frozen=True)
+class Run:
+    """What one replica of a stage costs. Times are at the summary's speed."""
+
+    seconds: float
+    memory_bytes: float
+    message_bytes: int
+    """What a request costs in credit."""
+    received: tuple[Wire, ...]
+    output_bytes: int
+    """What it makes of the pipeline's outputs."""
+
+
+class Chain:
+    def __init__(self, summary: Summary, wiring: Wiring) -> None:
+        self.steps = summary.steps
+        self.speed = summary.speed
+        self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
+        self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
+        self.wiring = wiring
+        self.wires = self._trace_wires()
+        self._costs = {
+            (index, packed): StepCosts(step, self.offsets[index], packed)
+            for index, step in enumerate(self.steps)
+            for packed in (False, True)
+        }
+        self._borders: dict[Piece, Border] = {}
+        self._runs: dict[tuple[int, int, frozenset[int]], Run] = {}
+
+    def __len__(self) -> int:
+        return len(self.layers)
+
+    def step_of(self, layer: int) -> int:
+        return bisect_right(self.offsets, layer) - 1
+
+    def costs(self, step: int, packed: bool) -> StepCosts:
+        return self._costs[step, packed]
+
+    def pieces(self, first: int, stop: int) -> Iterator[Piece]:
+        for step in range(self.step_of(first), self.step_of(stop - 1) + 1):
+            yield Piece(step, max(first, self.offsets[step]), min(stop, self.offsets[step + 1]))
+
+    def worth_packing(self, first: int, stop: int) -> frozenset[int]:
+        """The steps whose piece of this run was measured to be faster packed."""
+        return frozenset(
+            step
+            for step, low, high in self.pieces(first, stop)
+            if self.costs(step, True).seconds(low, high)
+            < self.costs(step, False).seconds(low, high)
+            and self.costs(step, True).memory_bytes(low, high) < math.inf
+        )
+
+    def run(self, first: int, stop: int, packed: frozenset[int] = frozenset()) -> Run:
+        key = (first, stop, packed)
+        if key not in self._runs:
+            self._runs[key] = self._add_up(first, stop, packed)
+        return self._runs[key]
+
+    def border(self, piece: Piece) -> Border:
+        if piece not in self._borders:
+            self._borders[piece] = self._find_border(piece)
+        return self._borders[piece]
+
+    @cached_property
+    def crossing_bytes(self) -> Floats:
+        """For each cut, 0 to len(self), the tensors that are live across it."""
+        changes = np.zeros(len(self) + 2)
+        for wire in self.wires.values():
+            changes[wire.maker + 1] += wire.size_bytes
+            changes[self.last_use(wire) + 1] -= wire.size_bytes
+        return np.cumsum(changes[:-1])
+
+    def last_use(self, wire: Wire) -> int:
+        return len(self) if wire.is_output else max(wire.readers, default=wire.maker)
+
+    def _wire_name(self, step: StepSummary, tensor: str) -> str:
+        return self.wiring.step_inputs[step.name].get(tensor) or step_wire(step.name, tensor)
+
+    def _trace_wires(self) -> dict[str, Wire]:
+        wires: dict[str, Wire] = {}
+        for step, offset in zip(self.steps, self.offsets, strict=False):
+            for index, layer in enumerate(step.layers, offset):
+                for tensor in layer.inputs:
+                    from_gateway = Wire(step.tensors[tensor].size_bytes, GATEWAY)
+                    wire = wires.setdefault(self._wire_name(step, tensor), from_gateway)
+                    wire.readers.append(index)
+                for tensor in layer.outputs:
+                    size_bytes = step.tensors[tensor].size_bytes
+                    wires[step_wire(step.name, tensor)] = Wire(size_bytes, index)
+        for source in self.wiring.output_sources.values():
+            wires[source].is_output = True
+        return wires
+
+    def _find_border(self, piece: Piece) -> Border:
+        step = self.steps[piece.step]
+        layers = self.layers[piece.first : piece.stop]
+        read = dict.fromkeys(tensor for layer in layers for tensor in layer.inputs)
+        made = {t: step_wire(step.name, t) for layer in layers for t in layer.outputs}
+        fed = self.wiring.step_inputs[step.name]
+        inputs = {t: self._wire_name(step, t) for t in read if t in fed or t not in made}
+        outputs = {t: w for t, w in made.items() if self.last_use(self.wires[w]) >= piece.stop}
+        names = {*inputs.values(), *outputs.values()}
+        return Border(inputs, outputs, sum(self.wires[name].size_bytes for name in names))
+
+    def _add_up(self, first: int, stop: int, packed: frozenset[int]) -> Run:
+        seconds = memory_bytes = 0.0
+        borders = []
+        for piece in self.pieces(first, stop):
+            costs = self.costs(piece.step, piece.step in packed)
+            seconds += float(costs.seconds(piece.first, piece.stop))
+            memory_bytes += float(costs.memory_bytes(piece.first, piece.stop))
+            borders.append(self.border(piece))
+        read = {name: self.wires[name] for border in borders for name in border.inputs.values()}
+        made = [self.wires[name] for border in borders for name in border.outputs.values()]
+        return Run(
+            seconds,
+            memory_bytes,
+            message_bytes=sum(border.size_bytes for border in borders),
+            received=tuple(wire for wire in read.values() if wire.maker < first),
+            output_bytes=sum(wire.size_bytes for wire in made if wire.is_output),
+        )

@@ -1,0 +1,119 @@
+"""Refusing a pipeline that the nodes can't hold, with the figures and the way out."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from shardpipe.api.cluster import Node
+from shardpipe.api.summary import Outline
+from shardpipe.errors import DoesNotFitError
+from shardpipe.planner.chain import Chain
+from shardpipe.planner.estimate import needed_bytes
+from shardpipe.planner.seeds import reach
+from shardpipe.units import MIB, format_bytes
+
+_NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
+
+
+def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
+    """Refuse early what can't fit by its weights alone. Passing is no promise that it fits."""
+    if not nodes:
+        raise DoesNotFitError(_NO_NODES)
+    largest = max(nodes, key=_room)
+    for step, outline in outlines.items():
+        if outline.largest_operator_bytes > _room(largest):
+            raise DoesNotFitError(
+                f"Operator {outline.largest_operator!r} of step {step!r} has "
+                f"{format_bytes(outline.largest_operator_bytes)} of weights, "
+                f"{_but_largest(largest)} Give a node more than "
+                f"{_budget(outline.largest_operator_bytes + largest.base_bytes)}."
+            )
+    weight_bytes = sum(outline.weight_bytes for outline in outlines.values())
+    if weight_bytes > sum(map(_room, nodes)):
+        each_bytes = max(
+            weight_bytes / len(nodes), *(o.largest_operator_bytes for o in outlines.values())
+        )
+        way_out = f"Give each node more than {_budget(each_bytes + _base(nodes))}"
+        if _room(largest):
+            count = max(math.ceil(weight_bytes / _room(largest)), len(nodes))
+            way_out += f", or use at least {count} nodes of {format_bytes(largest.memory_bytes)}"
+        raise DoesNotFitError(
+            f"The weights alone take {format_bytes(weight_bytes)}, {_but_all(nodes)} {way_out}."
+        )
+
+
+def refusal(chain: Chain, nodes: Sequence[Node], max_nodes: int) -> DoesNotFitError:
+    """Why no layout was found, and what would do."""
+    if not nodes:
+        return DoesNotFitError(_NO_NODES)
+    usable = sorted(nodes, key=_room, reverse=True)[:max_nodes]
+    largest = usable[0]
+    enough = f"{_budget(_least_room(chain, len(usable)) + _base(usable))}"
+    give = f"Give {'each node' if len(usable) > 1 else 'it'} {enough}"
+    count = _nodes_needed(chain, _room(largest))
+    if count is None:
+        index = max(range(len(chain)), key=lambda index: needed_bytes(chain.run(index, index + 1)))
+        return DoesNotFitError(
+            f"Layer {chain.layers[index].name!r} of step "
+            f"{chain.steps[chain.step_of(index)].name!r} needs "
+            f"{format_bytes(needed_bytes(chain.run(index, index + 1)))}, "
+            f"{_but_largest(largest)} {give}."
+        )
+    whole_bytes = needed_bytes(chain.run(0, len(chain)))
+    message = f"The pipeline needs {format_bytes(whole_bytes)} in one piece"
+    if len(usable) > 1:
+        message += " and more when cut"
+    message += (
+        f", {_but_all(usable)} {give}, or use {count} nodes of "
+        f"{format_bytes(largest.memory_bytes)}."
+    )
+    if max_nodes < len(nodes):
+        message += f" nodes.max allows only {max_nodes} of the {len(nodes)} nodes."
+    return DoesNotFitError(message)
+
+
+def _nodes_needed(chain: Chain, room_bytes: int) -> int | None:
+    first = count = 0
+    while first < len(chain):
+        stop = reach(chain, first, room_bytes)
+        if stop == first:
+            return None
+        first, count = stop, count + 1
+    return count
+
+
+def _least_room(chain: Chain, node_count: int) -> int:
+    """The room, in whole MiB, with which that many equal nodes hold the chain."""
+    low, high = 0, math.ceil(needed_bytes(chain.run(0, len(chain))) / MIB)
+    while high - low > 1:
+        middle = (low + high) // 2
+        count = _nodes_needed(chain, middle * MIB)
+        low, high = (low, middle) if count and count <= node_count else (middle, high)
+    return high * MIB
+
+
+def _room(node: Node) -> int:
+    return max(0, node.memory_bytes - node.base_bytes)
+
+
+def _base(nodes: Sequence[Node]) -> int:
+    return max(node.base_bytes for node in nodes)
+
+
+def _budget(size_bytes: float) -> str:
+    """As it is typed into nodes.memory, and rounded up so that it is enough."""
+    return f"{math.ceil(size_bytes / MIB)}Mi"
+
+
+def _but_largest(node: Node) -> str:
+    return (
+        f"but the largest node has {format_bytes(_room(node))} left of its "
+        f"{format_bytes(node.memory_bytes)} after the worker's own {format_bytes(node.base_bytes)}."
+    )
+
+
+def _but_all(nodes: Sequence[Node]) -> str:
+    have = f"the {len(nodes)} nodes have" if len(nodes) > 1 else "the one node has"
+    return (
+        f"but {have} {format_bytes(sum(map(_room, nodes)))} left after each worker's own "
+        f"{format_bytes(_base(nodes))}."
+    )

@@ -1,0 +1,85 @@
+"""What a spec asks of a plan, as an order among layouts."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from shardpipe.api.spec import Objective, PipelineSpec, Split
+from shardpipe.planner.estimate import Estimate
+from shardpipe.planner.layout import Layout, used_nodes
+from shardpipe.units import parse_seconds
+
+
+class Demands(NamedTuple):
+    """How well a layout does what the spec insists on. Lower is better, field by field."""
+
+    missing_splits: int
+    forbidden_cuts: int
+    excess_latency_seconds: float
+    unspread: int
+
+
+class Rank(NamedTuple):
+    """Lower is better, field by field."""
+
+    demands: Demands
+    seconds: float
+    """The objective: the time between two answers, or the latency."""
+    nodes: int
+    latency_seconds: float
+    moved_bytes: int
+
+
+@dataclass(frozen=True)
+class Goal:
+    objective: Objective
+    max_latency_seconds: float
+    splits: frozenset[Split]
+    max_nodes: int
+
+    @classmethod
+    def of(cls, spec: PipelineSpec, node_count: int) -> "Goal":
+        return cls(
+            spec.objective,
+            parse_seconds(spec.max_latency) if spec.max_latency else math.inf,
+            frozenset(spec.splits),
+            min(node_count, spec.nodes.max or node_count),
+        )
+
+    @property
+    def may_replicate(self) -> bool:
+        """Replicas never shorten a request, so a latency plan has them only if told to."""
+        return "replicate" in self.splits if self.splits else self.objective == "throughput"
+
+    @property
+    def avoids_cuts(self) -> bool:
+        return self.splits == {"replicate"}
+
+    def allows(self, layout: Layout) -> bool:
+        count = len(used_nodes(layout))
+        return count <= self.max_nodes and (self.may_replicate or count == len(layout))
+
+    def rank(self, estimate: Estimate) -> Rank:
+        layout, latency = estimate.layout, estimate.latency_seconds
+        count = len(used_nodes(layout))
+        demands = Demands(
+            missing_splits=len(self.splits.difference(splits_of(layout))),
+            forbidden_cuts=len(layout) - 1 if self.avoids_cuts else 0,
+            excess_latency_seconds=_rounded(max(0.0, latency - self.max_latency_seconds)),
+            unspread=-count if self.splits else 0,
+        )
+        seconds = latency if self.objective == "latency" else 1 / estimate.throughput
+        return Rank(demands, _rounded(seconds), count, _rounded(latency), estimate.moved_bytes)
+
+
+def splits_of(layout: Layout) -> tuple[Split, ...]:
+    used: dict[Split, bool] = {
+        "replicate": any(len(stage.nodes) > 1 for stage in layout),
+        "pipeline": len(layout) > 1,
+    }
+    return tuple(split for split, is_used in used.items() if is_used)
+
+
+def _rounded(seconds: float) -> float:
+    """So that the order in which floats were added breaks no tie."""
+    return float(f"{seconds:.9g}")

@@ -1,0 +1,129 @@
+"""The cost model for every run between chosen cuts at once, as arrays.
+
+A stage is costed here without knowing its neighbours: it sends each tensor once, at the speed
+of its own port, and the stages before it run at the cluster's mean speed. `estimate` has the
+last word on whatever is found with these figures.
+"""
+
+from collections.abc import Iterable
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from shardpipe.planner.chain import GATEWAY, Chain, Floats, Indices
+from shardpipe.planner.estimate import BYTE_SECONDS, COPIED_REQUESTS, MESSAGE_SECONDS
+from shardpipe.planner.machines import Machines
+
+Figures = npt.NDArray[np.float32]
+
+
+class Option(NamedTuple):
+    """Some nodes holding each run: a row for mapped, and a row for packed where it is faster."""
+
+    nodes: tuple[int, ...]
+    rate: Figures
+    """Requests per second. Minus infinity where the run does not fit."""
+    latency_seconds: Figures
+
+    def beside(self, other: "Option") -> "Option":
+        """Both as replicas of one stage."""
+        return Option(
+            self.nodes + other.nodes,
+            self.rate + other.rate,
+            np.maximum(self.latency_seconds, other.latency_seconds),
+        )
+
+
+class Table:
+    """Run r holds the layers from `cuts[firsts[r]]` up to `cuts[stops[r]]`. Sorted by stop."""
+
+    def __init__(self, chain: Chain, machines: Machines, cuts: Iterable[int]) -> None:
+        self.cuts: Indices = np.array(sorted({0, len(chain), *cuts}))
+        stops, firsts = np.tril_indices(len(self.cuts), -1)
+        seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops])
+        # The shortest run to each cut stays even if too large, so that each cut has one.
+        kept = (memory.min(axis=0) <= max(machines.room_bytes)) | (stops == firsts + 1)
+        self.firsts, self.stops = firsts[kept], stops[kept]
+        self.run_offsets = np.searchsorted(self.stops, np.arange(1, len(self.cuts) + 1))
+        seconds, memory = seconds[:, kept], memory[:, kept]
+
+        received, sent, messages = (
+            _sum_blocks(blocks, self.cuts)[self.firsts, self.stops] for blocks in _traffic(chain)
+        )
+        work = (seconds + 2 * MESSAGE_SECONDS + (received + sent) * BYTE_SECONDS) * chain.speed
+        elapsed = np.cumsum([0.0] + [layer.mapped.seconds for layer in chain.layers])
+        mean_speed = fmean(node.speed for node in machines.nodes)
+        upstream = elapsed[self.cuts[self.firsts]] * chain.speed / mean_speed
+
+        self.options: list[Option] = []
+        for index, node in enumerate(machines.nodes):
+            port = machines.port(index)
+            receive, send = received / port.bytes_per_second, sent / port.bytes_per_second
+            compute = work / node.speed
+            latency = port.latency_seconds + receive + compute
+            spare = machines.room_bytes[index] - memory
+            slots = np.floor(spare / np.maximum(messages, 1)) - COPIED_REQUESTS
+            busy = np.maximum(compute, np.maximum(receive, send))
+            rate = np.minimum(1 / busy, slots / (upstream + latency + send))
+            rate[slots < 1] = -np.inf
+            self.options.append(Option((index,), rate.astype("f4"), latency.astype("f4")))
+
+
+def _time_and_memory(chain: Chain, firsts: Indices, stops: Indices) -> tuple[Floats, Floats]:
+    seconds, memory = np.zeros((2, len(firsts))), np.zeros((2, len(firsts)))
+    for step in range(len(chain.steps)):
+        lows = np.maximum(firsts, chain.offsets[step])
+        highs = np.minimum(stops, chain.offsets[step + 1])
+        mapped, packed = chain.costs(step, False), chain.costs(step, True)
+        for low in np.unique(lows[lows < highs]).tolist():
+            runs = np.flatnonzero((lows == low) & (highs > low))
+            high = highs[runs]
+            plain = np.array([mapped.seconds(low, high), mapped.memory_bytes(low, high)])
+            fast = np.array([packed.seconds(low, high), packed.memory_bytes(low, high)])
+            fast = np.where((fast[0] < plain[0]) & np.isfinite(fast[1]), fast, plain)
+            seconds[:, runs] += [plain[0], fast[0]]
+            memory[:, runs] += [plain[1], fast[1]]
+    return seconds, memory
+
+
+class _Block(NamedTuple):
+    """Bytes that count for the runs with after < first <= layer < stop <= until."""
+
+    after: int
+    layer: int
+    until: int
+    size_bytes: int
+
+
+def _traffic(chain: Chain) -> tuple[list[_Block], list[_Block], list[_Block]]:
+    """What runs receive, what they send, and what their shards are charged in credit."""
+    received, sent, charged = [], [], []
+    end = len(chain)
+    for wire in chain.wires.values():
+        for before, reader in zip([wire.maker, *wire.readers], wire.readers, strict=False):
+            received.append(_Block(before, reader, end, wire.size_bytes))
+            same_shard = chain.step_of(before) == chain.step_of(reader)
+            charged.append(_Block(before if same_shard else -1, reader, end, wire.size_bytes))
+        if wire.maker != GATEWAY:
+            last = chain.last_use(wire)
+            sent.append(_Block(-1, wire.maker, last, wire.size_bytes))
+            same_shard = chain.step_of(wire.maker) == chain.step_of(last)
+            charged.append(_Block(-1, wire.maker, last if same_shard else end, wire.size_bytes))
+    return received, sent, charged
+
+
+def _sum_blocks(blocks: list[_Block], cuts: Indices) -> Floats:
+    """By first cut and stop cut. Each block is a rectangle, so mark its corners and integrate."""
+    columns = np.array(blocks, dtype=np.int64).reshape(-1, 4).T
+    top, middle, right = np.searchsorted(cuts, columns[:3], side="right")
+    corners = np.zeros((len(cuts) + 1, len(cuts) + 1))
+    for row, column, sign in (
+        (top, middle, 1),
+        (top, right, -1),
+        (middle, middle, -1),
+        (middle, right, 1),
+    ):
+        np.add.at(corners, (row, column), sign * columns[3])
+    return corners.cumsum(axis=0).cumsum(axis=1)
