@@ -31,7 +31,7 @@ class FileServer(ThreadingHTTPServer):
         self.files = {}
         self.faults = deque()
         self.requests = []
-        """The target and headers of each."""
+        """The target and headers of each GET."""
         self.validator = "ETag"
         self.ranges = True
         self.down = False
@@ -53,6 +53,13 @@ class FileServer(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        content = self.server.files.get(unquote(urlsplit(self.path).path))
+        if content is None:
+            self._begin(404, {})
+        elif not self.server.down:
+            self._begin(200, {"Content-Length": len(content), "ETag": _version(content)})
+
     def do_GET(self):
         server = self.server
         server.requests.append((self.path, self.headers))
@@ -65,9 +72,9 @@ class _Handler(BaseHTTPRequestHandler):
             return
 
         content = server.files[path]
-        version = f'"{hashlib.sha1(content).hexdigest()}"'
+        version = _version(content)
         headers = {server.validator: version} if server.validator else {}
-        if self.headers["If-None-Match"] == version:
+        if server.validator and self.headers["If-None-Match"] == version:
             self._begin(304, headers)
             return
         start = 0
@@ -91,3 +98,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *arguments):
         pass
+
+
+def _version(content):
+    return f'"{hashlib.sha1(content).hexdigest()}"'

@@ -8,8 +8,8 @@ import errno
 import logging
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
@@ -43,6 +43,17 @@ class _Origin(Protocol):
     def beside(self, location: str) -> Self: ...
     def is_unchanged(self, stamp: Stamp) -> bool: ...
     def copy_to(self, sink: Sink) -> Stamp: ...
+
+
+def fetch_steps(cache: ModelCache, steps: Iterable[Step], report: Report) -> dict[str, Outline]:
+    """By step name. However low the cache's limit, no step's files evict an earlier step's."""
+    outlines = {}
+    with ExitStack() as holds:
+        for step in steps:
+            outline = outlines[step.name] = fetch_step(cache, step, report)
+            if outline.digest:
+                holds.enter_context(cache.hold(outline.digest))
+    return outlines
 
 
 def fetch_step(cache: ModelCache, step: Step, report: Report) -> Outline:

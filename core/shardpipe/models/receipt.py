@@ -16,6 +16,10 @@ class Stamp(Value, frozen=True):
     modified: str | None = None
     """A server's Last-Modified."""
 
+    @property
+    def names_version(self) -> bool:
+        return bool(self.tag or self.modified)
+
     def vouches_for(self, other: "Stamp") -> bool:
         """Whether both are known to be of the same content."""
         sizes = (self.size_bytes, other.size_bytes)

@@ -6,7 +6,7 @@ import ssl
 import time
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from urllib.parse import unquote, urljoin
 
@@ -55,20 +55,36 @@ class WebFile:
         conditions = {"If-None-Match": stamp.tag} if stamp.tag else {}
         try:
             # Not HEAD, which signed URLs refuse. The body is never read.
-            with self._get(conditions, _CHECK_TIMEOUT) as response:
+            with self._request("GET", conditions, _CHECK_TIMEOUT) as response:
                 if response.status == HTTPStatus.NOT_MODIFIED:
                     return True
                 self._check_status(response)
-                return _stamp(response).vouches_for(stamp)
+                current = _stamp(response)
+            return (current if current.names_version else self._hub_stamp()).vouches_for(stamp)
         except _PassingError as error:
             raise UnavailableError(f"{self.name} can't be checked: {error}.") from error
 
     def copy_to(self, sink: Sink) -> Stamp:
+        # Asked first, so that a change in between never puts a new stamp on old content.
+        announced = self._hub_stamp()
+        stamp = self._download(sink)
+        return stamp if stamp.names_version else announced
+
+    def _hub_stamp(self) -> Stamp:
+        """The hub's own clients ask by HEAD, so some mirrors give an ETag to that alone."""
+        if self._source.on_hub:
+            with suppress(_PassingError), self._request("HEAD", {}, _CHECK_TIMEOUT) as response:
+                if response.status == HTTPStatus.OK:
+                    return _stamp(response)
+        return Stamp()
+
+    def _download(self, sink: Sink) -> Stamp:
         stamp = Stamp()
         failures = furthest_bytes = 0
         while True:
             try:
-                with self._get(_resume_headers(stamp, sink), _DOWNLOAD_TIMEOUT) as response:
+                resume = _resume_headers(stamp, sink)
+                with self._request("GET", resume, _DOWNLOAD_TIMEOUT) as response:
                     if response.status == HTTPStatus.OK:
                         stamp = _stamp(response)
                         sink.start(stamp.size_bytes)
@@ -104,7 +120,9 @@ class WebFile:
         )
 
     @contextmanager
-    def _get(self, headers: dict[str, str], timeout: urllib3.Timeout) -> Iterator[BaseHTTPResponse]:
+    def _request(
+        self, method: str, headers: dict[str, str], timeout: urllib3.Timeout
+    ) -> Iterator[BaseHTTPResponse]:
         """The response at the end of the redirects. Only the first origin gets the credentials."""
         try:
             first = url = parse_url(self._source.url)
@@ -113,7 +131,7 @@ class WebFile:
                 with (
                     _connections(url) as pool,
                     pool.request(
-                        "GET",
+                        method,
                         url._replace(auth=None).url,
                         headers={"User-Agent": "shardpipe", **headers, **credentials},
                         timeout=timeout,
@@ -209,7 +227,7 @@ def _is_compressed(response: BaseHTTPResponse) -> bool:
 
 
 def _resume_headers(stamp: Stamp, sink: Sink) -> dict[str, str]:
-    """None unless the server can tell whether the file is still the same one."""
+    """Empty unless the server can tell whether the file is still the same one."""
     validator = stamp.tag if stamp.tag and not stamp.tag.startswith("W/") else stamp.modified
     if not (validator and stamp.size_bytes and sink.size_bytes):
         return {}

@@ -2,8 +2,10 @@ import os
 
 import pytest
 
+from shardpipe.api.spec import Model, Step
 from shardpipe.errors import InputError
 from shardpipe.models.cache import default_cache_root
+from shardpipe.models.fetch import fetch_steps
 from tests.support.fetching import fetch, kept_files, matmul_bytes
 
 
@@ -36,6 +38,13 @@ def test_an_entry_that_is_held_outlasts_the_limit(cache, urls, monkeypatch):
         assert cached(cache, held, second, third) == [True, False, True]
     fetch(cache, urls[3])
     assert cached(cache, held) == [False]
+
+
+def test_the_steps_of_one_pipeline_do_not_evict_each_other(cache, urls, monkeypatch):
+    monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1")
+    steps = [Step(name=f"step{index}", model=Model(uri=url)) for index, url in enumerate(urls)]
+    outlines = fetch_steps(cache, steps, print)
+    assert cached(cache, *(outline.digest for outline in outlines.values())) == [True] * 4
 
 
 def test_a_damaged_entry_is_fetched_again(cache, urls):

@@ -61,6 +61,17 @@ def test_a_server_without_validators_is_never_taken_on_trust(cache, server, url)
     assert fetched_bytes(cache, server.put("/m.onnx", NEWER)) == NEWER
 
 
+def test_a_mirror_may_give_its_etag_to_head_requests_alone(cache, server, monkeypatch):
+    monkeypatch.setenv("HF_ENDPOINT", server.url)
+    server.validator = None
+    server.put("/org/repo/resolve/main/m.onnx", MODEL)
+    first, reports = fetch(cache, "hf://org/repo/m.onnx"), []
+    assert fetch(cache, "hf://org/repo/m.onnx", report=reports.append) == first
+    assert reports == []
+    server.put("/org/repo/resolve/main/m.onnx", NEWER)
+    assert fetched_bytes(cache, "hf://org/repo/m.onnx") == NEWER
+
+
 def test_the_cached_copy_serves_while_the_server_is_down(cache, server, url, caplog):
     first = fetch(cache, url)
     server.faults.append(Fault(503))
