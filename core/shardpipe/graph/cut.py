@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from onnx import ModelProto, ValueInfoProto, helper
+from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.graph.elements import ELEMENT_TYPES
+from shardpipe.graph.nodes import Names, nested, value_names
 from shardpipe.graph.prepared import PreparedGraph
 
 _FIRST_IR_WITH_PLAIN_WEIGHTS = 4
@@ -45,6 +46,10 @@ def cut(
             for tensor in body.initializer
         )
     body.output.extend(ValueInfoProto(name=name) for name in outputs)
+    narrowed = [t.name for t in inputs if graph.is_widened(t.name) and t.datatype == "FP32"]
+    widened = [name for name in outputs if graph.is_widened(name) and name not in given]
+    if narrowed or widened:
+        _cast_at_edges(body, narrowed, widened)
     return shard
 
 
@@ -53,3 +58,18 @@ def _input(tensor: TensorType) -> ValueInfoProto:
     # Nothing holds a request to that, so no symbol is passed on.
     shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
     return helper.make_tensor_value_info(tensor.name, ELEMENT_TYPES[tensor.datatype], shape)
+
+
+def _cast_at_edges(body: GraphProto, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Makes these float32 outside and float16 inside. The runtime cancels casts against its own."""
+    names = Names(value_names(body))
+    inside = {name: names.claim(f"{name}_float16") for name in (*inputs, *outputs)}
+    for node in nested(body.node):
+        node.input[:] = [inside.get(name, name) for name in node.input]
+        node.output[:] = [inside.get(name, name) for name in node.output]
+    for name in inputs:
+        body.node.insert(
+            0, helper.make_node("Cast", [name], [inside[name]], to=TensorProto.FLOAT16)
+        )
+    for name in outputs:
+        body.node.append(helper.make_node("Cast", [inside[name]], [name], to=TensorProto.FLOAT))

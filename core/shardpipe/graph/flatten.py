@@ -21,7 +21,9 @@ from onnx import (
 )
 
 from shardpipe.graph.nodes import Names, writes
+from shardpipe.graph.reader import MAX_GRAPH_BYTES
 from shardpipe.graph.wire import MalformedError
+from shardpipe.units import format_bytes
 
 MAX_NODES = 200_000
 _MAX_DEPTH = 24
@@ -46,8 +48,8 @@ class _Scope:
 def flatten(model: ModelProto) -> ModelProto:
     flat = ModelProto(ir_version=model.ir_version)
     versions: dict[str, int] = {}
-    for owner in (*model.functions, model):
-        versions |= {_domain(opset.domain): opset.version for opset in owner.opset_import}
+    for opsets in (*(function.opset_import for function in model.functions), model.opset_import):
+        versions |= {_domain(opset.domain): opset.version for opset in opsets}
     versions.setdefault("", _IDENTITY_OPSET)
     flat.opset_import.extend(helper.make_opsetid(*opset) for opset in versions.items())
     root = _Scope(ChainMap(), {}, depth=0)
@@ -63,6 +65,7 @@ class _Flattener:
         self._node_names = Names()
         self._returned: set[str] = set()
         self._node_count = 0
+        self._node_bytes = 0
 
     def graph(self, source: GraphProto, target: GraphProto, outer: _Scope, fed_count: int) -> None:
         weights: dict[str, TensorProto | SparseTensorProto] = {}
@@ -94,7 +97,9 @@ class _Flattener:
                 name = self._add_identity(name, self._value_names.claim(f"{name}_output"), target)
             target.output.add(name=name).MergeFrom(_unnamed(value))
         if not outer.depth:
-            target.value_info.extend(value for value in source.value_info if value.name in own)
+            computed = {name for node in target.node for name in node.output} & own.keys()
+            computed -= self._returned
+            target.value_info.extend(v for v in source.value_info if v.name in computed)
 
     def _declare(self, names: list[str], given: Mapping[str, str]) -> dict[str, str]:
         unique: dict[str, str] = {}
@@ -108,9 +113,7 @@ class _Flattener:
         if scope.depth > _MAX_DEPTH:
             raise MalformedError(f"its functions and bodies are nested over {_MAX_DEPTH} deep")
         for node in nodes:
-            self._node_count += 1
-            if self._node_count > MAX_NODES:
-                raise MalformedError(f"it has more than {MAX_NODES:,} operators")
+            self._count(node, scope)
             key = _domain(node.domain), node.op_type, node.overload
             if key in self._functions:
                 self._inline(node, self._functions[key], target, scope)
@@ -121,6 +124,17 @@ class _Flattener:
                 self._add_weight(_constant(attributes[0]), scope.value(*writes(node)), target)
             else:
                 self._copy(node, target, scope)
+
+    def _count(self, node: NodeProto, scope: _Scope) -> None:
+        """Functions that call functions let a small file stand for a graph of any size."""
+        attributes = (value for value, _ in _attributes(node, scope).values())
+        self._node_count += 1
+        self._node_bytes += sum(a.ByteSize() for a in attributes if not a.HasField("g"))
+        if self._node_count > MAX_NODES or self._node_bytes > MAX_GRAPH_BYTES:
+            raise MalformedError(
+                f"it has over {MAX_NODES:,} operators, or over {format_bytes(MAX_GRAPH_BYTES)} in "
+                "their attributes"
+            )
 
     def _copy(self, node: NodeProto, target: GraphProto, scope: _Scope) -> None:
         copy = target.node.add(

@@ -29,7 +29,7 @@ def fused_pairs(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
     for index, operator in enumerate(graph.operators):
         kind = operator.node.op_type
         reader = _only_reader(graph, index)
-        if reader is not None and _joins_reader(kind, _kind(graph, reader)):
+        if reader is not None and _joins_reader(kind, _kind(graph, reader), reader - index):
             yield index, reader
         if kind in _LINEAR | _INTEGER_LINEAR:
             yield index, _end_of_epilogue(graph, index)
@@ -41,12 +41,12 @@ def fused_pairs(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
                 yield source, index
 
 
-def _joins_reader(kind: str, reader_kind: str) -> bool:
+def _joins_reader(kind: str, reader_kind: str, distance: int) -> bool:
     return (
         kind in ("DequantizeLinear", "DynamicQuantizeLinear")
         or reader_kind == "QuantizeLinear"
         or (kind == "Pad" and reader_kind in _PADDED)
-        or (kind == "Transpose" and reader_kind in ("Gemm", "MatMul"))
+        or (kind == "Transpose" and reader_kind in ("Gemm", "MatMul") and distance == 1)
         or (kind == "Add" and reader_kind == "LayerNormalization")
     )
 

@@ -1,7 +1,7 @@
 """Grouping operators into layers, so that every border between two layers is good to cut at."""
 
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 from shardpipe.graph.boundary import uncarriable
 from shardpipe.graph.fusions import fused_pairs
@@ -23,6 +23,7 @@ _CONTAINER_MAKERS = frozenset(
     }
 )
 """Their results aren't tensors, also where inference has lost track of the types."""
+_EXPANDING = frozenset({"ConstantOfShape", "Expand", "Range", "Tile"})
 
 
 def layers(graph: PreparedGraph) -> tuple[Span, ...]:
@@ -39,7 +40,7 @@ def layers(graph: PreparedGraph) -> tuple[Span, ...]:
     is_border = [not live for live in accumulate(crossing)]
 
     heavy_before = [0, *accumulate(int(size >= _HEAVY_BYTES) for size in graph.operator_bytes)]
-    for first, last in fused_pairs(graph):
+    for first, last in chain(fused_pairs(graph), _shape_arithmetic(graph)):
         if last - first > _MAX_FUSION_DISTANCE or not any(is_border[first + 1 : last + 1]):
             continue
         start = next(index for index in range(first, -1, -1) if is_border[index])
@@ -57,3 +58,17 @@ def _uncarriable_lives(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
         is_container = graph.operators[producer].node.op_type in _CONTAINER_MAKERS
         if name in graph.readers and (is_container or uncarriable(graph.value_type(name))):
             yield producer, min(graph.readers[name][-1], graph.operator_count - 1)
+
+
+def _shape_arithmetic(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
+    """Joins each operator that only computes on sizes to the next.
+
+    In an exported transformer they are half of all operators, and not worth measuring one by one.
+    """
+    sizes: set[str] = set()
+    for index, operator in enumerate(graph.operators[:-1]):
+        kind = operator.node.op_type
+        is_derived = operator.inputs and sizes.issuperset(operator.inputs)
+        if kind in ("Shape", "Size") or (is_derived and kind not in _EXPANDING):
+            sizes.update(operator.outputs)
+            yield index, index + 1

@@ -33,6 +33,16 @@ class Names:
         return name
 
 
+def value_names(graph: GraphProto) -> Iterator[str]:
+    """Every name that the graph or one of its bodies gives to a value."""
+    yield from (value.name for value in graph.input)
+    yield from (tensor.name for tensor in graph.initializer)
+    for node in graph.node:
+        yield from writes(node)
+        for body in bodies(node):
+            yield from value_names(body)
+
+
 def bodies(node: NodeProto) -> Iterator[GraphProto]:
     for attribute in node.attribute:
         if attribute.HasField("g"):

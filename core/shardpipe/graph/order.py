@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from onnx import GraphProto, NodeProto
 
-from shardpipe.graph.nodes import Names, bodies, constant_nodes, nested, reads, writes
+from shardpipe.graph.nodes import Names, bodies, constant_nodes, nested, reads, value_names, writes
 from shardpipe.graph.wire import MalformedError
 
 
@@ -48,13 +48,8 @@ def sink_dequantization(graph: GraphProto) -> None:
     So the 8-bit tensor crosses a cut, and the runtime still finds the pattern of an integer kernel.
     """
     constant = constant_nodes(graph)
-    everything = list(nested(graph.node))
-    node_names = Names(node.name for node in everything)
-    value_names = Names(
-        [value.name for value in (*graph.input, *graph.initializer)]
-        + [value.name for node in everything for body in bodies(node) for value in body.input]
-        + [name for node in everything for name in node.output]
-    )
+    node_names = Names(node.name for node in nested(graph.node))
+    tensor_names = Names(value_names(graph))
     pinned = {value.name for value in graph.output}
     pinned.update(name for node in graph.node if any(bodies(node)) for name in reads(node))
     pinned.update(name for node in graph.node if _dequantizes(node) for name in node.input)
@@ -72,7 +67,7 @@ def sink_dequantization(graph: GraphProto) -> None:
                 copy.CopyFrom(sinking[name])
                 if name in placed:
                     copy.name = node_names.claim(copy.name)
-                    copy.output[0] = node.input[slot] = value_names.claim(name)
+                    copy.output[0] = node.input[slot] = tensor_names.claim(name)
                 placed.add(name)
                 ordered.append(copy)
         ordered.append(node)

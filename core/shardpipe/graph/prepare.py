@@ -21,7 +21,7 @@ def prepare(model_file: Path, directory: Path) -> None:
     The model file and its external data lie under `directory`, and have to stay there.
     """
     source = reader.read_model(model_file)
-    _check_not_overwritten(model_file, directory)
+    _check_not_overwritten(source, model_file, directory)
     with reader.named_errors(model_file):
         model = _normalise(source)
         with (directory / SIDE_FILE).open("w+b") as side_file:
@@ -55,8 +55,8 @@ def _place_weights(graph: GraphProto, store: WeightStore) -> None:
                 store.inline(tensor)
 
 
-def _check_not_overwritten(model_file: Path, directory: Path) -> None:
+def _check_not_overwritten(model: ModelProto, model_file: Path, directory: Path) -> None:
     written = {directory.resolve() / name for name in (GRAPH_FILE, SIDE_FILE)}
-    for location in (model_file.name, *reader.external_locations(model_file)):
+    for location in (model_file.name, *reader.locations_in(model)):
         if model_file.parent.resolve() / location in written:
             raise InputError(f"The file name {location} is reserved. Rename that file.")

@@ -101,13 +101,26 @@ class PreparedGraph:
         return self._types.get(name, TypeProto())
 
     def tensor_type(self, name: str) -> TensorType | None:
-        """None unless it is known to be a tensor that can be sent.
+        """As it is sent between shards. None unless it is known to be a tensor that can be.
 
         Its rank and fixed sizes hold for every request. Symbols are only labels.
         """
         value_type = self.value_type(name)
-        datatype = DATATYPES.get(value_type.tensor_type.elem_type)
+        element_type = value_type.tensor_type.elem_type
+        datatype = DATATYPES.get(TensorProto.FLOAT if self.is_widened(name) else element_type)
         return datatype and TensorType(name=name, datatype=datatype, shape=to_shape(value_type))
+
+    def is_widened(self, name: str) -> bool:
+        """Whether it is a float16 tensor inside the model, which crosses a cut as float32.
+
+        On a CPU the runtime computes most float16 operators in float32, and doesn't round between
+        them. Rounding at a cut would change the answer, and make values past 65504 infinite.
+        """
+        return (
+            self.value_type(name).tensor_type.elem_type == TensorProto.FLOAT16
+            and name in self.producers
+            and self.readers.get(name, [0])[-1] < self.operator_count
+        )
 
     def span(self, start: int, stop: int) -> Span:
         if not 0 <= start < stop <= self.operator_count:

@@ -66,9 +66,13 @@ def read_model(model_file: Path) -> ModelProto:
 
 def external_locations(model_file: Path) -> tuple[str, ...]:
     """The files that hold the model's external data, relative to its folder and inside it."""
+    return locations_in(read_model(model_file))
+
+
+def locations_in(model: ModelProto) -> tuple[str, ...]:
     references = (
         reference_of(message)
-        for message in _messages(read_model(model_file))
+        for message in _messages(model)
         if isinstance(message, TensorProto) and message.data_location == TensorProto.EXTERNAL
     )
     return tuple(sorted({location_of(entry) for entry in references if EMBEDDED not in entry}))

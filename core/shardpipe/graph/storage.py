@@ -2,10 +2,10 @@
 
 A weight stays where it is, in the model file or its external data, if it lies there as raw
 elements at a multiple of their size. The rest is streamed into one aligned side file: weights that
-are misaligned, varint-coded or sparse. ONNX Runtime does map misaligned data, but hands the
-pointer to its kernels as it is. That is undefined behaviour in C++, and whether it works depends
-on the instructions that each kernel was compiled to, on each architecture. The copy costs disk
-space, once per node; a fault on a board would cost the service.
+are misaligned, varint-coded or sparse. ONNX Runtime does map misaligned data, and on x86 its
+MatMul and Add are then right and no slower. But a misaligned pointer is undefined behaviour in C++:
+whether it works depends on how each kernel was compiled, for each architecture. The copy costs
+disk space, once per node; a fault on a board would cost the service.
 """
 
 import os
