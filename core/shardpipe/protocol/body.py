@@ -17,7 +17,7 @@ from shardpipe.protocol.request import (
     check_inputs,
     check_parameters,
     choose_outputs,
-    describe,
+    listing,
     timeout_seconds,
 )
 
@@ -111,10 +111,9 @@ def request_for_files(
 ) -> InferRequest:
     """A request whose only input has the files as its elements."""
     if [tensor.datatype for tensor in inputs] != ["BYTES"]:
-        takes = ", ".join(f"{tensor.name} ({describe(tensor)})" for tensor in inputs)
         raise InputError(
             'The body must be JSON such as {"inputs": [{"name", "datatype", "shape", "data"}]}. '
-            f"A plain file suits only a pipeline with one BYTES input, and this one takes {takes}."
+            f"A plain file suits only a pipeline with one BYTES input. {listing('input', inputs)}"
         )
     array = files_to_array(files, inputs[0])
     check_inputs([_Tensor(inputs[0].name, "BYTES", array.shape)], inputs)
@@ -140,11 +139,13 @@ def encode_request(inputs: Arrays) -> Body:
 
 
 def encode_reply(model: str, request_id: str, outputs: Arrays, binary: Collection[str]) -> Body:
-    for name, array in outputs.items():
-        if array.dtype == object and name not in binary:
-            _check_text(name, array)
     fields = {"model_name": model, "model_version": MODEL_VERSION, "id": request_id}
     return _encode(fields, "outputs", outputs, binary)
+
+
+def encode_outputs(outputs: Arrays) -> Body:
+    """The outputs of a JSON reply alone."""
+    return _encode({}, "outputs", outputs, ())
 
 
 def _opens_an_object(body: memoryview) -> bool:
@@ -208,14 +209,17 @@ def _check_text(name: str, array: Array) -> None:
             element.decode()
     except UnicodeDecodeError:
         raise InputError(
-            f"Output {name!r} is not UTF-8 text, so JSON can't hold it. Ask for it with the "
-            "parameter binary_data."
+            f"Output {name!r} is not UTF-8 text, so JSON can't hold it. Ask for it as raw bytes, "
+            "with the parameter binary_data."
         ) from None
 
 
 def _encode(
     fields: Mapping[str, object], role: str, arrays: Arrays, binary: Collection[str]
 ) -> Body:
+    for name, array in arrays.items():
+        if array.dtype == object and name not in binary:
+            _check_text(name, array)
     pieces = _json_pieces(fields, role, arrays, binary)
     raws = [to_raw(array) for name, array in arrays.items() if name in binary]
     if not raws:
@@ -245,4 +249,4 @@ def _json_pieces(
 
 def _open_object(fields: Mapping[str, object], last_key: str) -> bytes:
     """A JSON object up to where the value of its last key starts."""
-    return b'%b,"%b":' % (msgspec.json.encode(fields)[:-1], last_key.encode())
+    return msgspec.json.encode({**fields, last_key: None}).removesuffix(b"null}")

@@ -51,7 +51,7 @@ def check_inputs(given: Sequence[Declared], expected: Sequence[TensorType]) -> N
     names = [tensor.name for tensor in given]
     _check_names("input", names, expected)
     if missing := [name for name in types if name not in names]:
-        raise InputError(f"Input {missing[0]!r} is missing. {_listing('input', expected)}")
+        raise InputError(f"Input {missing[0]!r} is missing. {listing('input', expected)}")
     check_request_size(sum(_check_input(tensor, types[tensor.name]) for tensor in given))
 
 
@@ -89,7 +89,7 @@ def describe(tensor: TensorType) -> str:
     return f"{tensor.datatype} [{axes}]"
 
 
-def _listing(role: str, tensors: Sequence[TensorType]) -> str:
+def listing(role: str, tensors: Sequence[TensorType]) -> str:
     return f"The {role}s are: {', '.join(f'{t.name} ({describe(t)})' for t in tensors)}."
 
 
@@ -101,7 +101,7 @@ def _check_names(role: str, names: Sequence[str], known: Sequence[TensorType]) -
         elif any(tensor.name == name for tensor in known):
             raise InputError(f"The {role} {name!r} is named twice.")
         else:
-            raise InputError(f"There is no {role} {name[:200]!r}. {_listing(role, known)}")
+            raise InputError(f"There is no {role} {name[:200]!r}. {listing(role, known)}")
 
 
 def _check_input(given: Declared, expected: TensorType) -> int:

@@ -10,10 +10,6 @@ from shardpipe.units import MIB, format_bytes
 
 HELD_BYTES = 64 * MIB
 WAIT_SECONDS = 10.0
-MAX_WAITING = 128
-
-UNKNOWN_SIZE_BYTES = 24 * MIB
-"""What a request counts as while it is read, if it is compressed, chunked or a gRPC message."""
 
 
 @dataclass(eq=False)
@@ -40,9 +36,9 @@ class Admission:
         return sum(ticket.wanted_bytes > ticket.held_bytes for ticket in self._tickets)
 
     @contextmanager
-    def ticket(self) -> Iterator[Ticket]:
+    def ticket(self, max_waiting: int) -> Iterator[Ticket]:
         """A place in the line, for as long as the request or its reply is in memory."""
-        if self.waiting >= MAX_WAITING:
+        if self.waiting >= max_waiting:
             raise self._full()
         ticket = Ticket()
         self._tickets.append(ticket)

@@ -8,11 +8,13 @@ import grpc
 import msgspec
 
 from shardpipe.arrays import size_bytes
-from shardpipe.errors import InputError
+from shardpipe.errors import InputError, ShardpipeError
 from shardpipe.protocol.limits import MAX_REQUEST_BYTES
 from shardpipe.protocol.metadata import model_config, server_metadata
 from shardpipe.protocol.request import InferRequest
-from shardpipe_worker.gateway.admission import UNKNOWN_SIZE_BYTES, Admission, Ticket
+from shardpipe.runtime.heap import trim_heap
+from shardpipe.units import KIB, MIB
+from shardpipe_worker.gateway.admission import Admission, Ticket
 from shardpipe_worker.gateway.backend import Backend
 from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.grpc_codec import decode_request, encode_reply, parse
@@ -22,12 +24,25 @@ from shardpipe_worker.gateway.outcomes import Call, DeadlineError, Failure, mess
 TRANSFER_SECONDS = 120
 """For one message to arrive or to leave. gRPC does not show how far it has come."""
 
+MAX_WAITING = 512
+"""Each call that waits for admission has one flow control window of its message buffered."""
+
+_UNREAD_BYTES = 40 * MIB
+"""What a message counts as until its size is known. Receiving it takes three times its size, so
+this is large enough that messages are received one after the other."""
+
+_TRIM_FROM_BYTES = 8 * MIB
+
 _OPTIONS = (
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES),
     ("grpc.max_send_message_length", -1),
     # Probing widens the flow control windows, and requests that wait their turn would fill them.
     ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 64 * KIB),
+    # A client that vanishes in the middle of a message must give up its room.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
 )
 
 _Context = grpc.aio.ServicerContext[bytes, bytes]
@@ -76,7 +91,7 @@ def _handler(serve: Callable[[_Context], Awaitable[None]]) -> "grpc.RpcMethodHan
     async def handle(_: object, context: _Context) -> None:
         try:
             await serve(context)
-        except Exception as error:
+        except ShardpipeError as error:
             context.set_code(Failure.of(error).grpc_code)
             context.set_details(message_for(error))
 
@@ -118,7 +133,7 @@ class _Service:
 
     async def infer(self, context: _Context) -> None:
         self._authorize(context)
-        with recorded("grpc") as call, self._admission.ticket() as ticket:
+        with recorded("grpc") as call, self._admission.ticket(MAX_WAITING) as ticket:
             # Each stage is a call of its own, so that its copy of the tensors ends with it.
             await _in_time(context.write(await self._reply(context, ticket, call)))
 
@@ -129,9 +144,11 @@ class _Service:
         return await off_loop_if_large(size, encode_reply, name, call.request_id, outputs)
 
     async def _request(self, context: _Context, ticket: Ticket) -> InferRequest:
-        await self._admission.hold(ticket, UNKNOWN_SIZE_BYTES)
+        await self._admission.hold(ticket, _UNREAD_BYTES)
         data = await _read(context)
         size = len(data)
+        if size > _TRIM_FROM_BYTES:
+            trim_heap()  # gRPC has made two more copies, in small pieces that the heap would keep.
         await self._admission.hold(ticket, size)
         message = parse("InferRequest", data)
         del data

@@ -6,6 +6,7 @@ from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 
 from shardpipe.arrays import size_bytes
+from shardpipe.errors import ShardpipeError
 from shardpipe.protocol.body import (
     JSON_LENGTH_HEADER,
     decode_request,
@@ -21,6 +22,9 @@ from shardpipe_worker.gateway.backend import Backend
 from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.http_transfer import Upload, send
 from shardpipe_worker.gateway.outcomes import Failure, message_for, recorded
+
+MAX_WAITING = 128
+"""Each request that waits for admission has a few hundred KiB of its body buffered."""
 
 _SHUTDOWN_SECONDS = 5
 
@@ -108,7 +112,7 @@ class _Routes:
         return web.Response(body=prometheus_client.generate_latest(), headers=headers)
 
     async def infer(self, request: web.Request) -> web.StreamResponse:
-        with recorded("http") as call, self._admission.ticket() as ticket:
+        with recorded("http") as call, self._admission.ticket(MAX_WAITING) as ticket:
             self._check_model(request)
             self._endpoint.check_ready()
             inference = await self._read(request, Upload(request, self._admission, ticket))
@@ -153,7 +157,9 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
         if hdrs.ALLOW in error.headers:
             response.headers[hdrs.ALLOW] = error.headers[hdrs.ALLOW]
         return response
-    except Exception as error:
+    except ConnectionResetError:
+        return web.Response()  # Nobody is left to tell, and aiohttp would log a traceback.
+    except ShardpipeError as error:
         failure = Failure.of(error)
         response = _json({"error": message_for(error)}, failure.http_status)
         if failure is Failure.UNAUTHORIZED:

@@ -13,11 +13,14 @@ from shardpipe.errors import InputError
 from shardpipe.protocol.body import Body
 from shardpipe.protocol.limits import MAX_REQUEST_BYTES, check_request_size
 from shardpipe.units import KIB, MIB
-from shardpipe_worker.gateway.admission import UNKNOWN_SIZE_BYTES, Admission, Ticket
+from shardpipe_worker.gateway.admission import Admission, Ticket
 from shardpipe_worker.gateway.outcomes import DeadlineError
 
 STALL_SECONDS = 30
 """A client that neither sends nor reads for this long loses its place to others."""
+
+_UNKNOWN_SIZE_BYTES = 8 * MIB
+"""What a compressed or chunked body counts as, until it outgrows that or ends."""
 
 _ALIGNMENT_BYTES = 16
 _MAPPED_FROM_BYTES = 2 * MIB
@@ -70,7 +73,7 @@ class Upload:
         return files
 
     async def _admit(self) -> None:
-        size_bytes = UNKNOWN_SIZE_BYTES if self._known_bytes is None else self._known_bytes
+        size_bytes = _UNKNOWN_SIZE_BYTES if self._known_bytes is None else self._known_bytes
         await self._admission.hold(self._ticket, size_bytes)
 
     async def _chunks(self, part: BodyPartReader) -> AsyncIterator[bytes]:

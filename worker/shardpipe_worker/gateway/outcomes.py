@@ -52,7 +52,7 @@ class Failure(Enum):
     INVALID = InputError, 400, StatusCode.INVALID_ARGUMENT
     DEADLINE = DeadlineError, 504, StatusCode.DEADLINE_EXCEEDED
     UNAVAILABLE = UnavailableError, 503, StatusCode.UNAVAILABLE
-    INTERNAL = Exception, 500, StatusCode.INTERNAL
+    INTERNAL = ShardpipeError, 500, StatusCode.INTERNAL
 
     def __init__(self, kind: type[Exception], http_status: int, grpc_code: StatusCode) -> None:
         self.kind = kind
@@ -60,14 +60,12 @@ class Failure(Enum):
         self.grpc_code = grpc_code
 
     @classmethod
-    def of(cls, error: Exception) -> "Failure":
+    def of(cls, error: ShardpipeError) -> "Failure":
         return next(failure for failure in cls if isinstance(error, failure.kind))
 
 
-def message_for(error: Exception) -> str:
-    if isinstance(error, ShardpipeError):
-        return str(error).encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(errors="ignore")
-    return f"The gateway failed with {type(error).__name__}. Its log has the details."
+def message_for(error: ShardpipeError) -> str:
+    return str(error).encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(errors="ignore")
 
 
 @dataclass
@@ -86,16 +84,17 @@ def recorded(protocol: str) -> Iterator[Call]:
     except (asyncio.CancelledError, ConnectionResetError):
         _REQUESTS.labels(protocol, "cancelled").inc()
         raise
-    except Exception as error:
+    except ShardpipeError as error:
         failure = Failure.of(error)
         _REQUESTS.labels(protocol, failure.name.lower()).inc()
-        _log.log(
-            logging.ERROR if failure is Failure.INTERNAL else logging.INFO,
-            "Request %.100r failed: %s",
-            call.request_id,
-            message_for(error),
-            exc_info=not isinstance(error, ShardpipeError),
-        )
+        level = logging.ERROR if failure is Failure.INTERNAL else logging.INFO
+        _log.log(level, "Request %.100r failed: %s", call.request_id, message_for(error))
         raise
+    except Exception as error:
+        _REQUESTS.labels(protocol, Failure.INTERNAL.name.lower()).inc()
+        _log.exception("Request %.100r failed", call.request_id)
+        raise ShardpipeError(
+            f"The gateway failed with {type(error).__name__}. Its log has the details."
+        ) from error
     _REQUESTS.labels(protocol, "ok").inc()
     _DURATION.labels(protocol).observe(time.monotonic() - started)
