@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: setup test lint lock
+.PHONY: cluster test-kind setup test lint lock
 
 setup: $(READY)
 
@@ -17,6 +17,16 @@ $(READY): pyproject.toml requirements/dev.lock
 
 test: $(READY)
 	$(BIN)/pytest $(ARGS)
+
+# A shell inside the test cluster; see docs/testing.md.
+cluster: $(READY)
+	$(BIN)/python -m tests.cluster shell $(ARGS)
+
+# The cluster tests on kind. Root is needed to join and to cut the nodes' networks.
+test-kind: $(READY)
+	docker build --tag shardpipe:0.1.0 .
+	sudo --preserve-env=CI env PATH="$$PATH" SHARDPIPE_TEST_CLUSTER=kind \
+		$(BIN)/python -B -m pytest -p no:cacheprovider -m cluster $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,6 +9,13 @@ from tests.cluster import drivers
 from tests.cluster.report import describe
 
 
+def pytest_collection_modifyitems(config, items):
+    if drivers.chosen() != "local":
+        unsuited = [item for item in items if item.get_closest_marker("local_cluster")]
+        config.hook.pytest_deselected(items=unsuited)
+        items[:] = [item for item in items if item not in unsuited]
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cluster") and (lack := drivers.what_is_missing()):
         pytest.skip(f"The test cluster needs {lack}.")
@@ -20,7 +27,7 @@ def pytest_runtest_makereport(item, call):
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI") == "true":
         report.outcome = "failed"
         report.longrepr = f"In CI a skip is a failure. {report.longrepr[2]}"
-    running = item.funcargs.get("session_cluster")
+    running = getattr(item, "funcargs", {}).get("session_cluster")
     if report.failed and running and call.when != "teardown":
         report.sections.append(("cluster", describe(running)))
     return report

@@ -21,8 +21,6 @@ from tests.cluster.linux import in_network
 T = TypeVar("T")
 Object = dict[str, Any]
 
-_WRITES = {"create", "update", "patch", "delete", "deletecollection"}
-
 
 class CommandError(AssertionError):
     """A command failed. The message holds everything that it printed."""
@@ -38,6 +36,16 @@ def wait_for(condition: Callable[[], T | None], what: str, timeout_seconds: floa
         time.sleep(pause_seconds)
         pause_seconds = min(pause_seconds * 1.5, 1)
     return value
+
+
+def command_environment(search_path: str, folder: Path) -> dict[str, str]:
+    """The environment for a cluster whose kubeconfig is in `folder`. No proxy is reachable."""
+    kept = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
+    return kept | {
+        "PATH": search_path,
+        "KUBECONFIG": str(folder / "kubeconfig"),
+        "KUBECACHEDIR": str(folder / "kubectl-cache"),
+    }
 
 
 class Node(ABC):
@@ -175,6 +183,18 @@ class Cluster(ABC):
                 "wait", resource, "-n", namespace, f"--for={goal}", f"--timeout={timeout_seconds}s"
             )
 
+    def is_schedulable(self, node: str) -> bool:
+        found = self.get("node", node)
+        conditions = found["status"].get("conditions", ()) if found else ()
+        ready = any(c["type"] == "Ready" and c["status"] == "True" for c in conditions)
+        return ready and not found["spec"].get("taints")
+
+    def forget_node(self, node: str) -> None:
+        """Delete a dead node's objects now; Kubernetes would take a minute over its pods."""
+        self.kubectl("delete", "node", node, "--ignore-not-found")
+        on_node = f"--field-selector=spec.nodeName={node}"
+        self.kubectl("delete", "pods", "-A", on_node, "--force", "--wait=false")
+
     def create_namespace(self, name: str) -> None:
         """Create a namespace and wait until it takes pods."""
         self.kubectl("create", "namespace", name)
@@ -201,5 +221,5 @@ class Cluster(ABC):
         return [
             f"{event['verb']} {event['requestURI']}"
             for event in map(json.loads, whole_lines)
-            if event["user"].get("username") == user and event["verb"] in _WRITES
+            if event["user"].get("username") == user
         ]

@@ -9,11 +9,11 @@ from tests.cluster.driver import Cluster
 
 _COMMANDS = {
     "local": ("go", "ip", "nft", "openssl", "setpriv", "unshare"),
-    "kind": ("docker", "kind", "go", "nft"),
+    "kind": ("docker", "go", "kind", "kubectl", "nft"),
 }
 
 
-def _chosen() -> str:
+def chosen() -> str:
     name = os.environ.get("SHARDPIPE_TEST_CLUSTER", "local")
     if name not in _COMMANDS:
         raise ValueError(f"SHARDPIPE_TEST_CLUSTER is {name!r}; use {' or '.join(_COMMANDS)}.")
@@ -24,13 +24,13 @@ def what_is_missing() -> str:
     """What this machine lacks to run the chosen driver; empty if nothing."""
     if sys.platform != "linux":
         return "Linux"
-    lacks = [f"`{name}`" for name in _COMMANDS[_chosen()] if not shutil.which(name)]
+    lacks = [f"`{name}`" for name in _COMMANDS[chosen()] if not shutil.which(name)]
     return ", ".join(lacks if os.geteuid() == 0 else ["root", *lacks])
 
 
 def start() -> AbstractContextManager[Cluster]:
     # Imported late, so that tests that need no cluster also run where these modules can't load.
-    if _chosen() == "kind":
+    if chosen() == "kind":
         from tests.cluster.kind import kind_cluster
 
         return kind_cluster()
