@@ -10,9 +10,6 @@ from onnx import ModelProto, NodeProto, TensorProto, TypeProto, helper
 from shardpipe.graph.nodes import bodies, nested, reads, writes
 from shardpipe.graph.wire import MalformedError
 
-_MISJUDGED = frozenset({"SplitToSequence", "STFT"})
-"""Operators for which inference is known to give other sizes than the runtime."""
-
 
 def check_nodes(model: ModelProto) -> None:
     """Inference takes for granted that a node has the inputs and attributes that it must have."""
@@ -109,8 +106,15 @@ def _clear_shape(value_type: TypeProto) -> None:
 
 def _is_misjudged(node: NodeProto, types: dict[str, TypeProto]) -> bool:
     if any(bodies(node)):
-        return any(inner.op_type in _MISJUDGED or _rounds_up(inner) for inner in nested([node]))
-    return node.op_type in _MISJUDGED or (_rounds_up(node) and _pools_padding(node, types))
+        return any(_is_always_misjudged(inner) or _rounds_up(inner) for inner in nested([node]))
+    return _is_always_misjudged(node) or (_rounds_up(node) and _pools_padding(node, types))
+
+
+def _is_always_misjudged(node: NodeProto) -> bool:
+    """Whether inference is known to give other sizes than the runtime for such a node."""
+    pads_itself = any(a.name == "auto_pad" and a.s.startswith(b"SAME") for a in node.attribute)
+    is_dilated = any(a.name == "dilations" and set(a.ints) - {1} for a in node.attribute)
+    return node.op_type == "SplitToSequence" or (pads_itself and is_dilated)
 
 
 def _rounds_up(node: NodeProto) -> bool:

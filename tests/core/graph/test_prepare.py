@@ -115,8 +115,11 @@ def test_stale_shapes_are_dropped(tmp_path):
     assert graph.outputs == (TensorType("y", "FP32", ("batch", None, 3)),)
 
 
-def test_a_size_that_inference_gets_wrong_is_not_trusted(tmp_path):
-    pool = {"kernel_shape": [2], "strides": [2], "pads": [1, 1], "ceil_mode": 1}
+@pytest.mark.parametrize(
+    "padding", [{"pads": [1, 1], "ceil_mode": 1}, {"auto_pad": "SAME_UPPER", "dilations": [2]}]
+)
+def test_a_size_that_inference_gets_wrong_is_not_trusted(tmp_path, padding):
+    pool = {"kernel_shape": [2], "strides": [2], **padding}
     nodes = [make_node("MaxPool", ["x"], ["a"], **pool), make_node("Neg", ["a"], ["y"])]
     model = make_model(nodes, {"x": [1, 1, 5]}, {"y": None})
     inputs = random_inputs(model)

@@ -35,7 +35,21 @@ def weight_as_run(directory, model=None):
 @pytest.mark.parametrize("raw", [True, False])
 @pytest.mark.parametrize("count", [5, 40_001])
 @pytest.mark.parametrize(
-    "name", ["FLOAT", "DOUBLE", "FLOAT16", "BFLOAT16", "INT8", "UINT16", "INT32", "INT64", "UINT32", "UINT64", "BOOL", "INT4"]
+    "name",
+    [
+        "FLOAT",
+        "DOUBLE",
+        "FLOAT16",
+        "BFLOAT16",
+        "INT8",
+        "UINT16",
+        "INT32",
+        "INT64",
+        "UINT32",
+        "UINT64",
+        "BOOL",
+        "INT4",
+    ],
 )
 def test_every_encoding_gives_the_same_numbers(tmp_path, name, count, raw):
     element_type = TensorProto.DataType.Value(name)
