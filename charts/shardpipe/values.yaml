@@ -1,0 +1,35 @@
+# The image of the operator, the workers and the gateways.
+image:
+  repository: shardpipe
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets. Each must exist in the operator's namespace and in every pipeline's.
+  pullSecrets: []
+
+crd:
+  # Set to false if the CRD is applied from crds/ by other means.
+  install: true
+
+operator:
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 256Mi}
+  nodeSelector: {}
+  tolerations: []
+
+worker:
+  # Entries as in a container's env, such as {name: HF_ENDPOINT, value: "http://mirror.lan"}.
+  env: []
+  # A folder on every node, writable by user 65532, in which models outlive pods. Empty means an
+  # emptyDir. Only namespaces at the `privileged` Pod Security level admit a hostPath.
+  cacheHostPath: ""
+  # What k3s and the system take, which is left free when a spec has no nodes.memory.
+  reserve:
+    agent: 350Mi
+    server: 1400Mi
+
+gateway:
+  requests: {cpu: 50m, memory: 128Mi}
+  # NodePort and LoadBalancer open every pipeline to the network: set spec.gateway.tokenSecret.
+  serviceType: ClusterIP

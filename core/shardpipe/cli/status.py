@@ -1,0 +1,104 @@
+"""`shardpipe status`: how a running pipeline is doing, here or in a cluster."""
+
+import json
+import os
+import subprocess
+from typing import Annotated
+
+import msgspec
+import typer
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+
+from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, HTTP_PORT
+from shardpipe.api.spec import GROUP, PLURAL
+from shardpipe.api.status import PipelineStatus
+from shardpipe.cli.plan_table import plain, plan_table
+from shardpipe.errors import InputError, UnavailableError
+
+
+def status(
+    name: Annotated[
+        str | None,
+        typer.Argument(help="An InferencePipeline in kubectl's cluster.", show_default=False),
+    ] = None,
+    namespace: Annotated[
+        str | None, typer.Option("--namespace", "-n", help="By default, kubectl's.")
+    ] = None,
+    url: Annotated[
+        str, typer.Option(help="Without NAME: the gateway's HTTP address.")
+    ] = f"http://127.0.0.1:{HTTP_PORT}",
+) -> None:
+    """Show whether a pipeline is ready, and what each node holds. Exits 1 if it is not ready.
+
+    \b
+    Examples:
+      shardpipe status
+      shardpipe status minilm -n models
+    """
+    if namespace and not name:
+        raise InputError("--namespace needs a pipeline's name: shardpipe status NAME -n NAMESPACE.")
+    ready, shown = _in_cluster(name, namespace) if name else _at_gateway(url)
+    Console(highlight=False).print(shown)
+    if not ready:
+        raise typer.Exit(1)
+
+
+def _at_gateway(url: str) -> tuple[bool, RenderableType]:
+    from shardpipe.protocol.client import InferenceClient
+
+    with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
+        name, ready = ", ".join(client.model_names()), client.ready()
+        heading = plain(f"{name} is {'ready' if ready else 'not ready'} at {url}.")
+        try:
+            return ready, Group(heading, "", plan_table(client.plan()))
+        except UnavailableError as error:
+            return False, Group(heading, plain(str(error)))
+
+
+def _in_cluster(name: str, namespace: str | None) -> tuple[bool, RenderableType]:
+    resource = json.loads(_kubectl_get(name, namespace))
+    try:
+        found = msgspec.convert(resource.get("status"), PipelineStatus)
+    except msgspec.ValidationError:
+        return False, plain(f"{name} has no status yet. Is the operator running?")
+    lines = [f"{name}: {found.phase} ({found.reason})", found.message]
+    stale = found.observed_generation != resource["metadata"]["generation"]
+    if stale:
+        lines.append("This is about an earlier spec: the operator has not seen the latest edit.")
+    lines += ["", f"Endpoint: {found.endpoint}"]
+    lines.append(f"Workers: {found.workers}, gateways: {found.gateways}")
+    if plan := found.plan:
+        lines.append(f"Predicted: {plan.throughput}, {plan.latency} latency (plan {plan.id})")
+    condition = found.condition("Ready")
+    ready = condition is not None and condition.status == "True" and not stale
+    return ready, Group(*map(plain, lines), *(["", _node_table(found)] if found.nodes else []))
+
+
+def _node_table(found: PipelineStatus) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("Node", "State", "Memory", "Restarts"):
+        table.add_column(heading, no_wrap=True)
+    table.add_column("Detail", overflow="fold")
+    for node in found.nodes:
+        is_news = node.last_exit and node.last_exit not in node.message
+        detail = node.message + (f"; its worker last {node.last_exit}" if is_news else "")
+        table.add_row(*map(plain, (node.name, node.state, node.memory, str(node.restarts), detail)))
+    return table
+
+
+def _kubectl_get(name: str, namespace: str | None) -> str:
+    scope = [f"--namespace={namespace}"] if namespace else []
+    options = [*scope, "--output=json", "--request-timeout=20s"]
+    try:
+        done = subprocess.run(
+            ["kubectl", "get", *options, f"{PLURAL}.{GROUP}/{name}"], capture_output=True, text=True
+        )
+    except FileNotFoundError as error:
+        raise InputError("kubectl is not on the PATH. Install it, or give --url.") from error
+    if done.returncode:
+        complaint = done.stderr.strip().rpartition("\n")[2]
+        mistaken = "NotFound" in complaint or "resource type" in complaint
+        raise (InputError if mistaken else UnavailableError)(f"kubectl: {complaint}")
+    return done.stdout

@@ -1,0 +1,43 @@
+"""Decides what to do about gateways sooner than their Deployment would."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from shardpipe_operator.observed import Node, Pod
+
+
+@dataclass(frozen=True)
+class GatewayChanges:
+    in_service: tuple[tuple[Pod, bool], ...] = ()
+    delete: tuple[Pod, ...] = ()
+
+
+def tend(
+    gateways: Sequence[Pod],
+    nodes: Mapping[str, Node],
+    answering: frozenset[str],
+    silent: frozenset[str],
+) -> GatewayChanges:
+    """`answering` and `silent` are pod names. A gateway that missed one call is in neither."""
+    # If none answers, the operator may be the one that is cut off.
+    witnessed = any(pod.name in answering and pod.live for pod in gateways)
+    in_service, delete = [], []
+    for pod in gateways:
+        node = nodes.get(pod.node)
+        if node and not node.ready and (pod.name in silent or not pod.ip):
+            delete.append(pod)
+        elif pod.live and not pod.in_service and pod.name in answering:
+            in_service.append((pod, True))
+        elif pod.live and pod.in_service and pod.ready and pod.name in silent and witnessed:
+            in_service.append((pod, False))
+    return GatewayChanges(tuple(in_service), tuple(delete))
+
+
+def crowded(gateways: Sequence[Pod], roomy_nodes: frozenset[str]) -> Pod | None:
+    """A gateway that shares its node with another, although some node with room has none."""
+    if not all(pod.live and pod.ready and pod.in_service for pod in gateways):
+        return None
+    taken = [pod.node for pod in gateways]
+    if roomy_nodes <= set(taken) or len({pod.revision for pod in gateways}) > 1:
+        return None
+    return next((pod for pod in gateways if taken.count(pod.node) > 1), None)

@@ -1,0 +1,50 @@
+"""The spec that a pipeline's pods should serve: the applied one, or the last that could be."""
+
+import functools
+from dataclasses import dataclass
+
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.errors import InputError
+from shardpipe.models import sources
+from shardpipe.specs import parse_spec
+from shardpipe_operator.access import Access, resolve
+from shardpipe_operator.api import Api
+from shardpipe_operator.observed import Pipeline
+from shardpipe_operator.status import Cause
+
+
+@dataclass(frozen=True)
+class Goal:
+    generation: int
+    spec: PipelineSpec | None
+    """None if the applied spec is unusable and none was served before."""
+    access: Access
+    launch_access: Access
+    """For new workers, which also have to serve the earlier spec for a while."""
+    problem: Cause | None
+
+
+def cluster_spec(document: object) -> PipelineSpec:
+    spec = parse_spec(document)
+    for uri in filter(None, map(sources.step_uri, spec.all_steps)):
+        if sources.is_local(uri):
+            raise InputError(
+                f"{uri} is a local path, which pods can't read. "
+                "Use http(s)://, hf://owner/repo/file or pvc://claim/file."
+            )
+        sources.parse_source(uri)
+    return spec
+
+
+def find_goal(api: Api, pipeline: Pipeline, key: str, served: PipelineSpec | None) -> Goal:
+    get = functools.cache(lambda kind, name: api.get(kind, pipeline.namespace, name))
+    earlier = resolve(served, key, get) if served else Access()
+    try:
+        spec = cluster_spec(pipeline.spec)
+    except InputError as error:
+        return Goal(pipeline.generation, served, earlier, earlier, Cause("InvalidSpec", str(error)))
+    access = resolve(spec, key, get)
+    if access.missing:
+        problem = Cause("MissingReference", " ".join(access.missing))
+        return Goal(pipeline.generation, served, earlier, earlier, problem)
+    return Goal(pipeline.generation, spec, access, access.including(earlier), None)

@@ -1,0 +1,83 @@
+"""Says of each node what it does for a pipeline, or why it does nothing."""
+
+from collections.abc import Mapping
+
+from shardpipe.api.plan import Plan
+from shardpipe.api.status import NodeState, NodeStatus
+from shardpipe.conductor import Report
+from shardpipe.units import format_bytes
+from shardpipe_operator import placement
+from shardpipe_operator.clocks import Setback
+from shardpipe_operator.observed import Pod
+from shardpipe_operator.roster import Roster, Situation
+
+_MAX_SHARDS_NAMED = 3
+
+
+def describe_nodes(
+    situation: Situation, roster: Roster, report: Report, setbacks: Mapping[str, Setback]
+) -> list[NodeStatus]:
+    plan = report.rollout.plan if report.rollout else None
+    planned = {node.name: node for node in plan.nodes} if plan else {}
+    statuses = []
+    for name, node in sorted(situation.nodes.items()):
+        own = [pod for pod in situation.workers if pod.node == name and pod.live]
+        pod = min(own, key=lambda pod: (pod.name in situation.outdated, pod.name), default=None)
+        if pod is None and not placement.matches(node, situation.wanted):
+            continue
+        state, message = _state(name, pod, situation, roster, report, setbacks)
+        memory = ""
+        if plan and name in planned and state not in ("Lost", "Unused"):
+            holder = planned[name]
+            memory = f"{format_bytes(holder.memory_bytes)} of {format_bytes(holder.budget_bytes)}"
+            if state == "Idle":
+                state, message = "Serving", _holdings(plan, holder.shards)
+        statuses.append(
+            NodeStatus(
+                name,
+                state,
+                message,
+                pod=pod.name if pod else "",
+                memory=memory,
+                restarts=pod.restarts if pod else 0,
+                last_exit=pod.last_exit if pod else "",
+            )
+        )
+    return statuses
+
+
+def _state(
+    node: str,
+    pod: Pod | None,
+    situation: Situation,
+    roster: Roster,
+    report: Report,
+    setbacks: Mapping[str, Setback],
+) -> tuple[NodeState, str]:
+    if why := roster.passed_over.get(node):
+        fully_staffed = len(roster.use) >= (situation.wanted.max or len(situation.nodes))
+        if not (situation.nodes[node].ready or fully_staffed):
+            return "Lost", f"the node {why}"
+        if pod and pod.address in report.needed:
+            return "Leaving", f"the node {why}, and its worker stays until others can take over"
+        return "Unused", f"the node {why}"
+    if pod and pod.trouble:
+        return "Failing", f"worker {pod.name} {pod.trouble}"
+    if node in situation.resting:
+        return "Failing", f"{setbacks[node].cause.rstrip('.')}; trying again after a pause"
+    if why := report.left_out.get(node):
+        return "Lost", why + (f"; its worker {pod.last_exit}" if pod and pod.last_exit else "")
+    if node not in roster.use or node == roster.replacing:
+        return "Starting", "its worker is starting"
+    return "Idle", "holds no shard in this plan"
+
+
+def _holdings(plan: Plan, shard_ids: tuple[str, ...]) -> str:
+    shards = [shard for stage in plan.stages for shard in stage.shards if shard.id in shard_ids]
+    spans = [
+        f"{shard.step}: {shard.first_layer}"
+        + (f" to {shard.last_layer}" if shard.last_layer != shard.first_layer else "")
+        for shard in shards[:_MAX_SHARDS_NAMED]
+    ]
+    more = len(shards) - len(spans)
+    return ", ".join(spans) + (f" and {more} more" if more else "")

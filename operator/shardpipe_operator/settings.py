@@ -1,0 +1,23 @@
+"""What an installation sets for all of its pipelines."""
+
+from dataclasses import dataclass
+
+from shardpipe.units import MIB
+from shardpipe_operator.names import Object
+
+
+@dataclass(frozen=True)
+class Settings:
+    image: str = "shardpipe:0.1.0"
+    image_pull_policy: str = "IfNotPresent"
+    image_pull_secrets: tuple[str, ...] = ()
+    namespace: str = "default"
+    """The operator's own, from which gateways accept control connections."""
+    worker_env: tuple[Object, ...] = ()
+    cache_host_path: str = ""
+    agent_reserve_bytes: int = 350 * MIB
+    server_reserve_bytes: int = 1400 * MIB
+    """What k3s and the system take. No pod requests it, and k3s counts it as allocatable."""
+    gateway_memory_bytes: int = 128 * MIB
+    gateway_millicores: int = 50
+    service_type: str = "ClusterIP"
