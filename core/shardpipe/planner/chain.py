@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +52,10 @@ class Border(NamedTuple):
 class StepCosts:
     """Time and memory for the runs of one step's layers, in one way of loading them."""
 
-    def __init__(self, step: StepSummary, offset: int, packed: bool) -> None:
+    def __init__(self, step: StepSummary, offset: int, packed: bool, limit_bytes: float) -> None:
         costs = [layer.packed if packed else layer.mapped for layer in step.layers]
         self._offset = offset
+        self._limit_bytes = limit_bytes
         self._elapsed = np.cumsum([0.0] + [cost.seconds if cost else 0.0 for cost in costs])
         self._footprint = Footprint(step, packed)
         self._rows: dict[int, Floats] = {}
@@ -63,11 +64,11 @@ class StepCosts:
         return np.asarray(self._elapsed[stop - self._offset] - self._elapsed[first - self._offset])
 
     def memory_bytes(self, first: int, stop: int | Indices) -> Floats:
-        """Infinite for a run with a layer that was not measured this way."""
+        """Infinite above the limit, and for a run with a layer that was not measured this way."""
         if first not in self._rows:
-            start = first - self._offset
-            known = np.fromiter(self._footprint.added_bytes_from(start), np.float64)
-            self._rows[first] = np.append(known, math.inf)
+            sizes = self._footprint.added_bytes_from(first - self._offset)
+            known = takewhile(lambda size: size <= self._limit_bytes, sizes)
+            self._rows[first] = np.array([*known, math.inf])
         row = self._rows[first]
         return np.asarray(row[np.minimum(stop - first, len(row)) - 1])
 
@@ -86,7 +87,8 @@ class Run:
 
 
 class Chain:
-    def __init__(self, summary: Summary, wiring: Wiring) -> None:
+    def __init__(self, summary: Summary, wiring: Wiring, limit_bytes: float = math.inf) -> None:
+        """Shards above `limit_bytes` count as infinitely large, which saves sizing them."""
         self.steps = summary.steps
         self.speed = summary.speed
         self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
@@ -94,7 +96,7 @@ class Chain:
         self.wiring = wiring
         self.wires = self._trace_wires()
         self._costs = {
-            (index, packed): StepCosts(step, self.offsets[index], packed)
+            (index, packed): StepCosts(step, self.offsets[index], packed, limit_bytes)
             for index, step in enumerate(self.steps)
             for packed in (False, True)
         }

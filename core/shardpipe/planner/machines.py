@@ -39,7 +39,8 @@ class Machines:
         """No peers stands for the gateway."""
         key = (node, peers if self._links[node] else ())
         if key not in self._routes:
-            links = [self._links[node].get(peer, self.network) for peer in peers] or [self.network]
+            links = [self._links[node].get(peer, self.network) for peer in peers]
+            links = links or [self._to_gateway(node)]
             shares = [self.nodes[peer].speed for peer in peers] or [1.0]
             per_byte = [1 / link.bytes_per_second for link in links]
             self._routes[key] = Route(
@@ -48,3 +49,7 @@ class Machines:
                 max(link.latency_seconds for link in links),
             )
         return self._routes[key]
+
+    def _to_gateway(self, node: int) -> Link:
+        """The gateway's link, unless the node's own port is slower still."""
+        return min(self.network, self.port(node), key=lambda link: link.bytes_per_second)

@@ -1,5 +1,6 @@
 """Sentences that explain a plan: what limits it, and why nodes are idle."""
 
+import math
 from collections.abc import Iterator
 
 from shardpipe.planner.chain import Chain
@@ -15,7 +16,7 @@ def explain(chain: Chain, machines: Machines, goal: Goal, chosen: Estimate) -> t
 
 def _limits(machines: Machines, chosen: Estimate) -> Iterator[str]:
     """Whatever holds throughput back other than computing, which needs no remark."""
-    if chosen.gateway_rate < min(chosen.stage_rates):
+    if math.isclose(chosen.gateway_rate, chosen.throughput):
         yield "The gateway's link limits throughput. Smaller inputs or outputs would raise it."
         return
     stage = chosen.slowest_stage
@@ -43,7 +44,7 @@ def _idleness(chain: Chain, machines: Machines, goal: Goal, chosen: Estimate) ->
             reason = "more nodes would not lower the latency"
         elif machines.room_bytes[node] < smallest_bytes:
             reason = "too little memory for any stage"
-        elif goal.max_latency_seconds < float("inf"):
+        elif goal.max_latency_seconds < math.inf:
             reason = "more nodes would not raise throughput within maxLatency"
         else:
             reason = "more nodes would not raise throughput enough"

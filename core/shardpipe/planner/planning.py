@@ -37,10 +37,13 @@ def make_plan(
     Raises DoesNotFitError if memory is short, and InputError if `splits` or `maxLatency` can't
     be met. With `relax`, as after the loss of a node, those two give way instead, with a note.
     """
-    chain = Chain(summary, wire(spec, {step.name: step.outline for step in summary.steps}))
-    plan = _plan(spec, chain, Machines(cluster), previous, relax)
+    wiring = wire(spec, {step.name: step.outline for step in summary.steps})
+    machines = Machines(cluster)
+    chain = Chain(summary, wiring, limit_bytes=max(machines.room_bytes, default=0))
+    plan = _plan(spec, chain, machines, previous, relax)
     if plan is None:
-        raise refusal(chain, cluster.nodes, Goal.of(spec, len(cluster.nodes)).max_nodes)
+        max_nodes = Goal.of(spec, len(machines)).max_nodes
+        raise refusal(Chain(summary, wiring), machines.nodes, max_nodes)
     if not fallbacks:
         return plan
     plans = {

@@ -11,7 +11,7 @@ from shardpipe.planner.machines import Machines
 
 Order = Callable[[Estimate], tuple[Any, ...]]
 
-_MAX_TRIES = 600
+_MAX_TRIES = 400
 """A count rather than a time, so that the same inputs give the same plan on any machine."""
 _SHIFTS = (-1, 1, -2, 2, -3, 3)
 

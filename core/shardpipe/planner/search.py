@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from shardpipe.planner import seeds
 from shardpipe.planner.chain import GATEWAY, Chain
@@ -17,7 +17,7 @@ from shardpipe.planner.table import Table
 EXHAUSTIVE_NODES = 6
 """Up to this many nodes, every assignment of nodes to stages is swept."""
 
-_REORDER_MOVES = 8000
+_REORDER_MOVES = 6000
 """How many moves, over all sweeps, go into trying other orders of nodes."""
 _BISECTIONS = 8
 _SLACK = 1 - 1e-5
@@ -48,18 +48,17 @@ class _Search:
         cuts = seeds.coarse_cuts(chain, self._cut_count)
         cuts += [stage.first for layout in filled for stage in layout]
         orders = seeds.node_orders(machines, self._nodes, goal.max_nodes)
-        self._sweep(Table(chain, machines, cuts), orders + [self._order(f) for f in filled])
+        orders += [self._order(layout) for layout in filled]
+        table = Table(chain, machines, cuts)
+        self._sweep(table, self._nodes if self._exhaustive else self._best_order(table, orders))
         if not self._found:
             return None
 
-        stride = len(chain) // self._cut_count if len(chain) > self._cut_count else 0
-        while stride:
-            stride = math.ceil(stride / 3)
-            best = self._leaders(1)[0].layout
-            if len(best) > 1:
-                cuts = seeds.cuts_near(chain, best, self._cut_count, stride)
-                self._sweep(Table(chain, machines, cuts), [self._order(best)])
-            stride = stride if stride > 1 else 0
+        stride = math.ceil(len(chain) / self._cut_count)
+        while stride > 1 and len(best := self._leaders(1)[0].layout) > 1:
+            stride = math.ceil(stride / 4)
+            cuts = seeds.cuts_near(chain, best, self._cut_count, stride)
+            self._sweep(Table(chain, machines, cuts), self._order(best))
 
         starts = self._leaders(4 if self._exhaustive else 1)
         return min((self._polisher.polish(start, goal.rank) for start in starts), key=goal.rank)
@@ -75,11 +74,8 @@ class _Search:
     def _order(self, layout: Layout) -> list[int]:
         return list(dict.fromkeys([*used_nodes(layout), *self._nodes]))
 
-    def _sweep(self, table: Table, orders: list[list[int]]) -> None:
-        if self._exhaustive:
-            moves = any_order(table, self._nodes, self._goal)
-        else:
-            moves = in_order(table, self._best_order(table, orders), self._goal)
+    def _sweep(self, table: Table, nodes: Sequence[int]) -> None:
+        moves = (any_order if self._exhaustive else in_order)(table, nodes, self._goal)
         scored = self._solve(table, moves)
         paths = [path for _, path in scored[:8]]
         if scored and self._goal.objective == "throughput":

@@ -52,7 +52,9 @@ def reach(chain: Chain, first: int, room_bytes: int) -> int:
         return sum(float(chain.costs(s, False).memory_bytes(low, high)) for s, low, high in pieces)
 
     # The shards only grow with the run, but its messages may shrink.
-    stop = first + bisect_right(range(first + 1, len(chain) + 1), room_bytes, key=shard_bytes)
+    stop = first + bisect_right(
+        range(first + 1, len(chain) + 1), float(room_bytes), key=shard_bytes
+    )
     while stop > first and needed_bytes(chain.run(first, stop)) > room_bytes:
         stop -= 1
     return stop

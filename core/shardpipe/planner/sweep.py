@@ -55,9 +55,9 @@ def any_order(table: Table, nodes: Sequence[int], goal: Goal) -> Moves:
     return lambda: iter(moves)
 
 
-def in_order(table: Table, order: Sequence[int], goal: Goal) -> Moves:
-    """Each stage takes the next few nodes of `order`: about len(order) ** 2 / 2 moves."""
-    order = order[: goal.max_nodes]
+def in_order(table: Table, nodes: Sequence[int], goal: Goal) -> Moves:
+    """Each stage takes the next few of these nodes: about len(nodes) ** 2 / 2 moves."""
+    order = nodes[: goal.max_nodes]
 
     def moves() -> Iterator[tuple[frozenset[int], Option]]:
         for start, node in enumerate(order):
@@ -74,10 +74,11 @@ def widest(table: Table, moves: Moves, goal: Goal) -> list[Path]:
     """For each set of nodes, the path whose slowest stage is fastest."""
 
     def period(option: Option) -> Figures:
-        with np.errstate(divide="ignore"):
-            return 1 / np.maximum(option.rate, 0)
+        periods: Figures = np.reciprocal(np.maximum(option.rate, 0))
+        return periods
 
-    return _Sweep(table, goal, period, np.maximum).run(moves)
+    with np.errstate(divide="ignore"):
+        return _Sweep(table, goal, period, np.maximum).run(moves)
 
 
 def shortest(table: Table, moves: Moves, goal: Goal, min_rate: float) -> list[Path]:
@@ -145,7 +146,8 @@ class _Sweep:
 
     def _scores(self, before: _State, costs: Figures, runs: slice) -> Floats:
         best, firsts = self._best[before], self._table.firsts[runs]
-        scores: Floats = self._join(best.seconds[firsts], np.minimum(*costs[:, runs]))
+        cheaper = np.minimum(costs[0, runs], costs[1, runs])
+        scores: Floats = self._join(best.seconds[firsts], cheaper)
         if self._goal.avoids_cuts:
             scores += best.penalty[firsts] + _CUT_PENALTY_SECONDS
         elif "pipeline" in self._goal.splits:
@@ -156,7 +158,7 @@ class _Sweep:
         scores = self._scores(before, self._cost(option), slice(None))
         reached = np.minimum.reduceat(scores, self._table.run_offsets[:-1])
         best = self._best.get(after) or self._unreached()
-        better = np.flatnonzero(reached < best.seconds[1:] + best.penalty[1:])
+        better = (reached < best.seconds[1:] + best.penalty[1:]).nonzero()[0]
         if len(better):
             reached, cuts = reached[better], better + 1
             if self._goal.avoids_cuts:
@@ -172,7 +174,8 @@ class _Sweep:
         while state != self._start:
             state, nodes = self._taken[self._best[state].move[stop]]
             runs = slice(table.run_offsets[stop - 1], table.run_offsets[stop])
-            costs = self._cost(_option(table, nodes))
+            with np.errstate(divide="ignore"):
+                costs = self._cost(_option(table, nodes))
             run = runs.start + int(self._scores(state, costs, runs).argmin())
             first = int(table.firsts[run])
             packed = bool(costs[1, run] <= costs[0, run])

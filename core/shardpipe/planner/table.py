@@ -57,12 +57,15 @@ class Table:
         mean_speed = fmean(node.speed for node in machines.nodes)
         upstream = elapsed[self.cuts[self.firsts]] * chain.speed / mean_speed
 
+        fastest = max(machines.port(node).bytes_per_second for node in range(len(machines)))
+
         self.options: list[Option] = []
         for index, node in enumerate(machines.nodes):
             port = machines.port(index)
             receive, send = received / port.bytes_per_second, sent / port.bytes_per_second
             compute = work / node.speed
-            latency = port.latency_seconds + receive + compute
+            # The next stage counts the transfer, but only this one knows that its port is slow.
+            latency = port.latency_seconds + receive + compute + send - sent / fastest
             spare = machines.room_bytes[index] - memory
             slots = np.floor(spare / np.maximum(messages, 1)) - COPIED_REQUESTS
             busy = np.maximum(compute, np.maximum(receive, send))

@@ -1,0 +1,67 @@
+"""Joining steps by name, and what is said when they don't join."""
+
+import pytest
+
+from shardpipe.api.spec import Model, PipelineSpec, Step
+from shardpipe.api.summary import Outline
+from shardpipe.api.tensor import TensorType
+from shardpipe.errors import InputError
+from shardpipe.wiring import wire
+
+
+def tensor(name, shape=("batch", 8), datatype="FP32"):
+    return TensorType(name, datatype, shape)
+
+
+def wired(head_inputs, head_takes=None, outputs=None):
+    outlines = {
+        "root": Outline("a", (tensor("x"),), (tensor("pool.0"), tensor("logits"))),
+        "head": Outline("b", (head_takes or tensor("x"),), (tensor("logits"),)),
+    }
+    model = Model(uri="model.onnx")
+    steps = (Step(name="root", model=model), Step(name="head", model=model, inputs=head_inputs))
+    return wire(PipelineSpec(steps=steps, outputs=outputs or {}), outlines)
+
+
+def test_a_single_model_keeps_its_own_names():
+    outline = Outline("a", (tensor("x"),), (tensor("y"),))
+    wiring = wire(PipelineSpec(model=Model(uri="model.onnx")), {"model": outline})
+    assert (wiring.inputs, wiring.outputs) == (outline.inputs, outline.outputs)
+    assert wiring.step_inputs == {"model": {"x": ".x"}}
+    assert wiring.output_sources == {"y": "model.y"}
+
+
+def test_a_source_splits_at_its_first_dot_and_clashing_outputs_take_their_steps_name():
+    wiring = wired({"x": "root.pool.0"})
+    assert wiring.step_inputs["head"] == {"x": "root.pool.0"}
+    assert [output.name for output in wiring.outputs] == ["root.logits", "head.logits"]
+
+
+def test_steps_share_an_input_in_the_shape_that_suits_both():
+    assert wired({}, tensor("x", (1, None))).inputs == (tensor("x", (1, 8)),)
+
+
+@pytest.mark.parametrize("source", ["root.logits", ("root.logits",)])
+def test_named_outputs_replace_the_default_ones(source):
+    wiring = wired({"x": "root.logits"}, outputs={"scores": source})
+    assert wiring.outputs == (tensor("scores"),)
+    assert wiring.output_sources == {"scores": "root.logits"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (({"z": "root.logits"},), r"no input 'z'.*inputs are 'x'"),
+        (({"x": "root.logit"},), r"no output 'logit'. Did you mean 'logits'"),
+        (({"x": "rot.logits"},), r"no step 'rot'. Did you mean 'root'"),
+        (({"x": "logits"},), r"not of the form step.output"),
+        (({"x": "root.logits"}, tensor("x", (1, 9))), r"FP32 \[1, 9\].*FP32 \[batch, 8\]"),
+        (({"x": "root.logits"}, tensor("x", (8,))), r"FP32 \[8\].*FP32 \[batch, 8\]"),
+        (({}, tensor("x", None, "INT64")), r"share .* 'x'.*FP32 \[batch, 8\].*INT64 of any shape"),
+        (({}, None, {"y": ("root.logits", "head.logits")}), r"'y' has 2 sources"),
+        (({}, None, {"y": "head.scores"}), r"Output 'y'.*no output 'scores'"),
+    ],
+)
+def test_a_mistake_is_named_with_what_would_be_right(arguments, message):
+    with pytest.raises(InputError, match=message):
+        wired(*arguments)
