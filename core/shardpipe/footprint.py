@@ -17,8 +17,8 @@ CODE_BYTES = 10 * MIB
 SESSION_BYTES = 2 * MIB
 """An empty session and its threads."""
 
-ARENA_FACTOR = 2
-"""A packed shard's tensors lie in an arena, whose gaps stay resident."""
+_ARENA_FACTOR = 1.5
+"""A shard's tensors lie in an arena, whose gaps stay resident."""
 
 
 class Footprint:
@@ -35,7 +35,6 @@ class Footprint:
         The figure never falls as the run grows at either end.
         """
         sizes, packed = self._step.weights, self._packed
-        factor = ARENA_FACTOR if packed else 1
         mapped: set[str] = set()
         held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
         for index in range(first, len(self._step.layers)):
@@ -51,8 +50,8 @@ class Footprint:
             held += cost.kept_bytes
             staged += cost.staged_bytes
             loading = max(loading, cost.load_bytes)
-            running = max(running, factor * (self._live_bytes[index] + cost.run_bytes))
-            yield held + max(staged + loading, running)
+            running = max(running, self._live_bytes[index] + cost.run_bytes)
+            yield held + max(staged + loading, int(_ARENA_FACTOR * running))
 
 
 def added_bytes_from(step: StepSummary, first: int, packed: bool) -> Iterator[int]:

@@ -42,7 +42,9 @@ class Bench:
             raise UnavailableError(f"Can't write to {self.directory}: {error.strerror}.") from error
 
     def run(self, file: Path, values: Arrays, packed: bool, runs: int) -> Trial:
-        return run_trial(lambda: Session(file, self.threads, packed), values, runs, self.budget)
+        return run_trial(
+            lambda: Session(file, self.threads, packed), values, runs, self.threads, self.budget
+        )
 
     def rewritten_bytes(self, file: Path) -> int:
         """The copies of weights that the optimizers make before anything is packed."""

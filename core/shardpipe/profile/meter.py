@@ -4,6 +4,7 @@ Only Linux can reset a process's peak or bound its heap. Elsewhere a peak reads 
 what is resident afterwards, and nothing is bounded.
 """
 
+import re
 import resource
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import psutil
 
+from shardpipe.runtime.failures import OutOfMemoryError
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB, MIB
 
@@ -21,12 +23,12 @@ _CODE_BYTES = 4 * MIB
 
 
 def resident_bytes() -> int:
-    return _status_bytes("VmRSS") or psutil.Process().memory_info().rss
+    return _status_bytes(b"VmRSS") or psutil.Process().memory_info().rss
 
 
 def writable_bytes() -> int:
     """The size of the heap, the thread stacks and the mapped weights, touched or not."""
-    return _status_bytes("VmData")
+    return _status_bytes(b"VmData")
 
 
 class Growth:
@@ -45,7 +47,7 @@ class Growth:
     def peak_bytes(self) -> int:
         if not self._knows_peak:
             return self.now_bytes()
-        return max(0, _status_bytes("VmHWM") - self._start_bytes)
+        return max(0, _status_bytes(b"VmHWM") - self._start_bytes)
 
 
 class Budget:
@@ -69,14 +71,15 @@ class Budget:
                 resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
         try:
             yield
+        except MemoryError as error:
+            raise OutOfMemoryError("There is not enough memory to go on measuring.") from error
         finally:
             resource.setrlimit(resource.RLIMIT_DATA, before)
 
 
-def _status_bytes(field: str) -> int:
+def _status_bytes(field: bytes) -> int:
     """0 where the system does not tell."""
     with suppress(OSError):
-        for line in _STATUS.read_text().splitlines():
-            if line.startswith(f"{field}:"):
-                return int(line.split()[1]) * KIB
+        if match := re.search(rb"\n%b:\s*(\d+)" % field, _STATUS.read_bytes()):
+            return int(match[1]) * KIB
     return 0

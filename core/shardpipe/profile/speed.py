@@ -12,6 +12,7 @@ from onnx import TensorProto, helper, numpy_helper
 from shardpipe.api.value import Value
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import store
+from shardpipe.profile.stopwatch import Stopwatch
 from shardpipe.runtime.session import Session
 
 MAX_AGE_SECONDS = 15 * 60
@@ -26,7 +27,7 @@ class Pace(Value, frozen=True):
     speed: float
     """Billions of floating-point operations per second of wall time."""
     stretch: float
-    """Wall time per second of the calling thread's CPU time: above 1 under a quota."""
+    """Wall time per second of the `Stopwatch`: above 1 under a quota."""
     measured_at: float
 
 
@@ -72,13 +73,13 @@ def _measure(threads: int) -> Pace:
     session = reference_session(threads)
     inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
     session(inputs)
-    runs, wall_start, cpu_start = 0, time.perf_counter(), time.thread_time()
+    runs, wall_start, stopwatch = 0, time.perf_counter(), Stopwatch(threads)
     while (wall_seconds := time.perf_counter() - wall_start) < _MEASURE_SECONDS or not runs:
         session(inputs)
         runs += 1
     return Pace(
         speed=runs * _GIGAFLOPS / wall_seconds,
-        stretch=wall_seconds / (time.thread_time() - cpu_start),
+        stretch=wall_seconds / stopwatch.seconds(),
         measured_at=time.time(),
     )
 

@@ -7,6 +7,7 @@ from shardpipe.api.plan import OperationCall
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
 from shardpipe.arrays import Arrays
+from shardpipe.errors import DoesNotFitError
 from shardpipe.graph.prepared import PreparedGraph
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile.bench import Bench
@@ -14,7 +15,9 @@ from shardpipe.profile.layers import measure_layers, observed
 from shardpipe.profile.meter import Budget
 from shardpipe.profile.trial import run_trial
 from shardpipe.profile.windows import calibrate
+from shardpipe.runtime.failures import OutOfMemoryError
 from shardpipe.runtime.programs import open_program
+from shardpipe.units import format_bytes
 
 _OPERATION_RUNS = 3
 
@@ -43,7 +46,14 @@ def _measure_operation(
     cache: ModelCache, step: Step, outline: Outline, inputs: Arrays, budget: Budget
 ) -> tuple[StepSummary, Arrays]:
     call = OperationCall(step, outline.digest)
-    trial = run_trial(lambda: open_program(cache, call, 1), inputs, _OPERATION_RUNS, budget)
+    try:
+        trial = run_trial(lambda: open_program(cache, call, 1), inputs, _OPERATION_RUNS, 1, budget)
+    except OutOfMemoryError as error:
+        raise DoesNotFitError(
+            f"Step {step.name!r} needs more than the {format_bytes(budget.room_bytes())} that are "
+            f"left of the {format_bytes(budget.memory_bytes)} that a node has for measuring. "
+            "Add memory."
+        ) from error
     cost = Cost(
         seconds=trial.seconds,
         kept_bytes=trial.loaded_bytes,

@@ -1,12 +1,13 @@
 """Loading something, running it a few times, and noting the time and memory that this takes."""
 
-import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
 from shardpipe.profile.meter import Budget, Growth
+from shardpipe.profile.stopwatch import Stopwatch
 
 _ENOUGH_SECONDS = 0.5
 """A run as long as this is timed well enough by itself."""
@@ -20,7 +21,7 @@ class RejectedSampleError(InputError):
 class Trial:
     outputs: Arrays
     seconds: float
-    """The calling thread's CPU time, which neither a quota nor a busy machine inflates."""
+    """The fastest run, by the `Stopwatch`."""
     loaded_bytes: int
     """Resident after loading. Mapped weights are not, until a run touches them."""
     load_peak_bytes: int
@@ -29,7 +30,11 @@ class Trial:
 
 
 def run_trial(
-    load: Callable[[], Callable[[Arrays], Arrays]], inputs: Arrays, runs: int, budget: Budget
+    load: Callable[[], Callable[[Arrays], Arrays]],
+    inputs: Arrays,
+    runs: int,
+    threads: int,
+    budget: Budget,
 ) -> Trial:
     """Raises OutOfMemoryError rather than pass the budget."""
     with budget.enforced():
@@ -41,11 +46,14 @@ def run_trial(
         outputs: Arrays = {}
         while len(times) < runs and sum(times) < _ENOUGH_SECONDS:
             outputs = {}
-            start = time.thread_time()
+            stopwatch = Stopwatch(threads)
             try:
                 outputs = program(inputs)
             except InputError as error:
                 raise RejectedSampleError(str(error)) from error
-            times.append(time.thread_time() - start)
+            times.append(stopwatch.seconds())
         run_peak_bytes = loaded_bytes + growth.peak_bytes()
+        del program
+        # One output would keep the whole of its session's arena alive.
+        outputs = {name: copy(value) for name, value in outputs.items()}
     return Trial(outputs, min(times), loaded_bytes, load_peak_bytes, run_peak_bytes)

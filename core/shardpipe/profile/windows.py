@@ -5,7 +5,7 @@ time is too long. Those same fusions may copy weights, so its memory may be too 
 """
 
 from collections.abc import Callable, Sequence
-from itertools import takewhile
+from itertools import islice, takewhile
 
 from msgspec.structs import replace
 
@@ -16,6 +16,8 @@ from shardpipe.profile.bench import Bench, last_readers, still_needed
 from shardpipe.runtime.failures import OutOfMemoryError
 
 _RUNS = 4
+_MAX_WINDOW_LAYERS = 200
+"""One factor for a whole window would blur a part of tiny operators with one of heavy ones."""
 
 
 def calibrate(
@@ -25,7 +27,7 @@ def calibrate(
     layers = list(step.layers)
     footprint = Footprint(step, packed)
     needed_until = last_readers(layers, step.outline.outputs)
-    values, first = dict(inputs), 0
+    values, first = inputs, 0
     while first < len(layers):
         predictions = _fitting(footprint, first, bench.budget.room_bytes())
         count = len(predictions)
@@ -47,9 +49,7 @@ def calibrate(
             layers[first : first + count] = _corrected(
                 step, window, packed, trial.seconds, missed_bytes
             )
-        # A copy, since one output would keep the whole of a packed session's arena alive.
-        values |= {name: array.copy() for name, array in trial.outputs.items()}
-        values = still_needed(values, needed_until, span.stop)
+        values = still_needed(values | trial.outputs, needed_until, span.stop)
         del trial
         first += len(window)
         advance(first / len(layers))
@@ -59,7 +59,8 @@ def calibrate(
 def _fitting(footprint: Footprint, first: int, room_bytes: int) -> list[int]:
     """The predictions for each longer window, while it fits. The code is paged in already."""
     limit_bytes = room_bytes + CODE_BYTES
-    return list(takewhile(lambda size: size <= limit_bytes, footprint.added_bytes_from(first)))
+    sizes = islice(footprint.added_bytes_from(first), _MAX_WINDOW_LAYERS)
+    return list(takewhile(lambda size: size <= limit_bytes, sizes))
 
 
 def _corrected(

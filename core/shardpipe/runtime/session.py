@@ -40,8 +40,9 @@ def _options(threads: int, packed: bool) -> ort.SessionOptions:
     options.execution_order = ort.ExecutionOrder.PRIORITY_BASED
     options.enable_mem_reuse = False
     options.enable_mem_pattern = False
-    # An arena saves the page faults of fresh tensors, and holds on to its peak in exchange.
-    options.enable_cpu_mem_arena = packed
+    # Without the arena, page faults on fresh tensors add half to a run's time. Weights stay out
+    # of it, so that the copies made while loading are really freed.
+    options.enable_cpu_mem_arena = True
     options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
     if not packed:
         options.add_session_config_entry("session.disable_prepacking", "1")
@@ -82,7 +83,6 @@ class Session:
     def __init__(self, model: Path | bytes, threads: int, packed: bool) -> None:
         disabled = () if packed else _COPYING_OPTIMIZERS
         self._session = _open(model, _options(threads, packed), disabled)
-        self._packed = packed
         self._inputs = [value.name for value in self._session.get_inputs()]
         self._outputs = [value.name for value in self._session.get_outputs()]
         self._last_shapes: list[tuple[int, ...]] | None = None
@@ -92,7 +92,7 @@ class Session:
         options = ort.RunOptions()
         options.log_severity_level = _FATAL_ONLY
         shapes = [array.shape for array in feed.values()]
-        if self._packed and self._last_shapes not in (None, shapes):
+        if self._last_shapes not in (None, shapes):
             # The arena pays only while sizes repeat, and must not stay at one large request's.
             options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
         self._last_shapes = shapes

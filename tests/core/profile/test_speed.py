@@ -1,0 +1,23 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from msgspec.structs import replace
+
+from shardpipe.models.cache import ModelCache
+from shardpipe.profile import store
+from shardpipe.profile.speed import MAX_AGE_SECONDS, measure_pace, measure_speed
+
+
+def test_workers_that_share_a_cache_agree(tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        (speed,) = set(pool.map(lambda _: measure_speed(ModelCache(tmp_path), 1), range(3)))
+    assert speed > 0
+
+
+@pytest.mark.parametrize("age_seconds", [MAX_AGE_SECONDS + 1, -3600])
+def test_a_figure_from_long_ago_or_from_the_future_is_measured_again(tmp_path, age_seconds):
+    cache = ModelCache(tmp_path)
+    pace = measure_pace(cache, 1)
+    (file,) = tmp_path.glob("measurements/speed-*")
+    store.save(file, replace(pace, speed=-1, measured_at=pace.measured_at - age_seconds))
+    assert measure_speed(cache, 1) > 0
