@@ -149,19 +149,18 @@ class Conductor:
 
     def _watch_nodes(self, workers: Mapping[str, str]) -> None:
         now = self.clock()
+        generation = self._pushed.generation if self._pushed else 0
+        # A gateway that missed a rollout was cut off itself, and would blame everybody.
+        states = [state for state in self._states.values() if state.received == generation]
         for node, address in workers.items():
             # What gateways know of an earlier worker on the node says nothing about this one.
             known = self._pushed is not None and self._pushed.workers.get(node) == address
-            views = [
-                (state.received, state.workers[node])
-                for state in self._states.values()
-                if known and node in state.workers
-            ]
-            for generation, view in views:
+            views = [state.workers[node] for state in states if known and node in state.workers]
+            for view in views:
                 if view.lost and (generation, node) not in self._struck:
                     self._struck.add((generation, node))
                     self._probation.strike(node, view.lost, now)
-            self._probation.observe(node, all(view.alive for _, view in views), now)
+            self._probation.observe(node, all(view.alive for view in views), now)
 
     def _follow_pushed(self) -> None:
         """Note that the rollout under way is served, or go back to the last one that was."""
@@ -229,7 +228,10 @@ class Conductor:
         measured = {node.name: workers[node.name] for node in survey.cluster.nodes}
         attempt.request = SurveyRequest(spec, measured)
         served = self.served
-        plan = make_plan(spec, survey.summary, survey.cluster, served.plan if served else None)
+        # A spec that has been accepted is served as well as the remaining nodes allow.
+        accepted = served is not None and served.spec == spec
+        previous = served.plan if served else None
+        plan = make_plan(spec, survey.summary, survey.cluster, previous, relax=accepted)
         survey = replace(survey, skipped={})
         attempt.rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan)
         if not (served and self._is_in_service(attempt.rollout, served)):

@@ -105,6 +105,9 @@ class Plan(Value, frozen=True):
     fallbacks: dict[str, Plan | None] = field(default_factory=dict)
     """For the loss of each of `nodes`. None where the rest can't hold the pipeline."""
 
+    def node(self, name: str) -> PlanNode:
+        return next(node for node in self.nodes if node.name == name)
+
 
 def input_wire(name: str) -> str:
     return f".{name}"

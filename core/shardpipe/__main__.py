@@ -1,0 +1,36 @@
+"""The `shardpipe` command."""
+
+import importlib
+import sys
+
+from shardpipe.errors import InputError, ShardpipeError
+
+SERVICES = {
+    "worker": ("shardpipe_worker.node.main", "Run one node's shards: what a worker pod runs."),
+    "gateway": ("shardpipe_worker.gateway.main", "Serve clients: what a gateway pod runs."),
+    "operator": ("shardpipe_operator.main", "Run the Kubernetes operator."),
+}
+"""These live in the other two packages, and are spared the imports of the interactive commands."""
+
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+
+
+def main() -> None:
+    command, *arguments = sys.argv[1:] or ["--help"]
+    try:
+        if command in SERVICES:
+            importlib.import_module(SERVICES[command][0]).main(arguments)
+        else:
+            from shardpipe.cli.app import make_app
+
+            app = make_app({name: summary for name, (_, summary) in SERVICES.items()})
+            app([command, *arguments], prog_name="shardpipe")
+    except ShardpipeError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED)
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+
+
+if __name__ == "__main__":
+    main()

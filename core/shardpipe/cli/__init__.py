@@ -1,0 +1,1 @@
+"""The commands that people type. Each imports what it needs only when it runs."""

@@ -1,0 +1,106 @@
+"""Running the same requests through workers and through the oracle, and reporting the errors."""
+
+import math
+import os
+from dataclasses import dataclass
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from shardpipe import local
+from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, Progress
+from shardpipe.api.plan import Plan
+from shardpipe.cli.infer_inputs import read_inputs
+from shardpipe.cli.plan_table import plan_table
+from shardpipe.cli.progress import progress_display
+from shardpipe.cli.target import Pipeline
+from shardpipe.models.cache import ModelCache, default_cache_root
+from shardpipe.oracle import Difference, Oracle, difference
+from shardpipe.protocol.client import InferenceClient
+from shardpipe.runtime.samples import probe_inputs
+
+_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    plan: Plan
+    requests: int
+    differences: dict[str, Difference | None]
+    """By output. None for one on which the whole model does not agree with itself."""
+    random_operators: list[str]
+
+    @property
+    def worst(self) -> float:
+        return max((found.relative for found in self.differences.values() if found), default=0)
+
+
+def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
+    spec = pipeline.spec
+    with progress_display() as show:
+        with local.start(pipeline.name, local.Workers.for_spec(spec), local.Listen()) as running:
+            rollout = running.serve(spec, show).rollout
+            assert rollout
+            inputs = rollout.plan.inputs
+            requests = (
+                [read_inputs(given, [tensor.type for tensor in inputs])]
+                if given
+                else [probe_inputs(spec, inputs, seed) for seed in range(_SAMPLES)]
+            )
+            show(Progress("Running the split pipeline"))
+            url, token = f"127.0.0.1:{running.http_port}", os.environ.get(CLIENT_TOKEN_VARIABLE)
+            with InferenceClient(url, token) as client:
+                answers = [client.infer(pipeline.name, request) for request in requests]
+
+        show(Progress("Running the whole model"))
+        outlines = {step.name: step.outline for step in rollout.survey.summary.steps}
+        oracle = Oracle(spec, outlines, ModelCache(default_cache_root()))
+        random = sorted({name for o in outlines.values() for name in o.random_operators})
+        expected = [oracle(request) for request in requests]
+        again = [oracle(request) for request in requests] if random else expected
+
+    differences: dict[str, Difference | None] = {}
+    for name in rollout.plan.output_sources:
+        noise = (difference(a[name], b[name]) for a, b in zip(expected, again, strict=True))
+        errors = (difference(a[name], b[name]) for a, b in zip(expected, answers, strict=True))
+        differences[name] = None if max(noise).relative else max(errors)
+    return Comparison(rollout.plan, len(requests), differences, random)
+
+
+def print_comparison(comparison: Comparison, tolerance: float) -> None:
+    console = Console(markup=False, highlight=False)
+    table = Table("output", "largest value", "largest error", "share", "", box=None, pad_edge=False)
+    for name, found in comparison.differences.items():
+        if found is None:
+            table.add_row(Text(name), "", "", "", "random")
+            continue
+        figures = (found.largest_value, found.absolute, found.relative)
+        cells = (f"{figure:.3g}" if math.isfinite(figure) else "" for figure in figures)
+        table.add_row(Text(name), *cells, "ok" if found.relative <= tolerance else "DIFFERS")
+    console.print(plan_table(comparison.plan), "", table, "", sep="\n")
+    for sentence in _verdict(comparison, tolerance):
+        console.print(sentence, soft_wrap=True)
+
+
+def _verdict(comparison: Comparison, tolerance: float) -> list[str]:
+    sentences = []
+    if random := [name for name, found in comparison.differences.items() if found is None]:
+        sentences.append(
+            f"The pipeline answers, but {', '.join(random)} can't be compared: the model has "
+            f"random operators ({', '.join(comparison.random_operators)}), so even the whole "
+            "model gives another result on every run."
+        )
+    if comparison.worst > tolerance:
+        sentences.append(
+            f"Failed: the largest error is {comparison.worst:.3g} of the largest value, "
+            f"above {tolerance:g}."
+        )
+    elif len(random) < len(comparison.differences):
+        sentences.append(
+            f"Passed: the largest error is {comparison.worst:.3g} of the largest value, within "
+            f"{tolerance:g}, over {comparison.requests} request{'s' * (comparison.requests > 1)}."
+        )
+    if set(comparison.plan.splits) <= {"replicate"}:
+        sentences.append("This plan cuts no model. To try cuts, add --splits pipeline.")
+    return sentences

@@ -1,0 +1,57 @@
+"""`shardpipe plan`: measure and plan, without serving."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from shardpipe.cli import options
+
+
+class PlanFormat(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+
+
+def plan(
+    target: options.Target,
+    nodes: options.Nodes = None,
+    memory: options.Memory = None,
+    threads: options.Threads = None,
+    objective: options.Objective = None,
+    max_latency: options.MaxLatency = None,
+    splits: options.Splits = None,
+    shapes: options.Shapes = None,
+    name: options.Name = None,
+    cluster: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Plan for the machines that this file describes."),
+    ] = None,
+    output: Annotated[
+        PlanFormat, typer.Option("--output", "-o", help="json is what /plan serves.")
+    ] = PlanFormat.TABLE,
+) -> None:
+    """Show how a model or pipeline would be split, and how fast it would run.
+
+    \b
+    Examples:
+      shardpipe plan model.onnx --nodes 4 --memory 300Mi
+      shardpipe plan pipeline.yaml --cluster cluster.yaml -o json
+    """
+    import msgspec
+    from rich.console import Console
+
+    from shardpipe.cli.local_survey import survey_for_file, survey_here
+    from shardpipe.cli.plan_table import plan_table
+    from shardpipe.cli.target import Overrides, load_target
+    from shardpipe.planner import make_plan
+
+    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
+    spec = load_target(target, overrides, name).spec
+    survey = survey_for_file(spec, cluster) if cluster else survey_here(spec)
+    result = make_plan(spec, survey.summary, survey.cluster)
+    if output is PlanFormat.JSON:
+        print(msgspec.json.format(msgspec.json.encode(result)).decode())
+    else:
+        Console().print(plan_table(result))

@@ -1,0 +1,69 @@
+"""`shardpipe run`: serve a pipeline from processes on this machine."""
+
+import signal
+import sys
+from contextlib import ExitStack
+from typing import Annotated
+
+import typer
+
+from shardpipe.api.control import GRPC_PORT, HTTP_PORT
+from shardpipe.cli import options
+
+
+def run(
+    target: options.Target,
+    nodes: options.Nodes = None,
+    memory: options.Memory = None,
+    threads: options.Threads = None,
+    objective: options.Objective = None,
+    max_latency: options.MaxLatency = None,
+    splits: options.Splits = None,
+    shapes: options.Shapes = None,
+    name: options.Name = None,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    http_port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="PORT", help="0 picks a free one.")
+    ] = HTTP_PORT,
+    grpc_port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="PORT", help="0 picks a free one.")
+    ] = GRPC_PORT,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Start a worker again when it dies.")
+    ] = False,
+) -> None:
+    """Serve a model or pipeline from workers on this machine.
+
+    \b
+    Examples:
+      shardpipe run model.onnx --nodes 4 --memory 300Mi
+      shardpipe run hf://Xenova/all-MiniLM-L6-v2/onnx/model.onnx --name minilm
+    """
+    from rich.console import Console
+
+    from shardpipe import local
+    from shardpipe.cli.plan_table import plan_table
+    from shardpipe.cli.progress import progress_display
+    from shardpipe.cli.supervise import supervise
+    from shardpipe.cli.target import Overrides, load_target
+
+    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
+    pipeline = load_target(target, overrides, name)
+    workers = local.Workers.for_spec(pipeline.spec)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+
+    with ExitStack() as stack:
+        with progress_display() as show:
+            listen = local.Listen(host, http_port, grpc_port)
+            running = stack.enter_context(local.start(pipeline.name, workers, listen))
+            report = running.serve(pipeline.spec, show)
+        assert report.rollout
+        Console().print(plan_table(report.rollout.plan))
+        where = f"[{host}]" if ":" in host else host
+        print(
+            f"\nServing {pipeline.name} at http://{where}:{running.http_port} "
+            f"and, over gRPC, {where}:{running.grpc_port}",
+            flush=True,
+        )
+        supervise(running, pipeline.spec, report, restart=restart)

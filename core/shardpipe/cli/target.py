@@ -1,0 +1,125 @@
+"""From TARGET and the options to a pipeline's name and spec."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import msgspec
+from msgspec.structs import replace
+
+from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Step
+from shardpipe.documents import convert, read_documents, suggestion
+from shardpipe.errors import InputError
+from shardpipe.models.sources import is_local, parse_source
+from shardpipe.specs import parse_spec
+
+_PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")
+
+
+@dataclass(frozen=True)
+class Overrides:
+    nodes: int | None
+    memory: str | None
+    threads: int | None
+    objective: str | None
+    max_latency: str | None
+    splits: str | None
+    shapes: Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    name: str
+    spec: PipelineSpec
+
+
+class _Resource(Section, frozen=True):
+    api_version: str
+    kind: str
+    spec: dict[str, Any]
+    metadata: dict[str, Any] = msgspec.field(default_factory=dict)
+    status: Any = None
+
+
+def load_target(target: str, overrides: Overrides, name: str | None = None) -> Pipeline:
+    if is_local(target) and target.lower().endswith(_PIPELINE_SUFFIXES):
+        path = Path(target).expanduser()
+        pipeline, folder = _read_pipeline(path, name), path.absolute().parent
+    else:
+        file_name = target if "://" not in target else unquote(urlsplit(target).path)
+        spec = PipelineSpec(model=Model(target))
+        pipeline, folder = Pipeline(PurePosixPath(file_name).stem or "model", spec), Path.cwd()
+    if name is not None and not re.fullmatch(r"[^/{}]+", name):
+        raise InputError(f"--name {name!r} can't be part of a URL. Leave out /, {{ and }}.")
+    spec = _overridden(pipeline.spec, overrides)
+    shapes = dict(map(_parse_shape, overrides.shapes or ()))
+    steps = tuple(_localized(step, folder, shapes) for step in spec.all_steps)
+    spec = replace(spec, model=steps[0].model) if spec.model else replace(spec, steps=steps)
+    return Pipeline(name or pipeline.name, spec)
+
+
+def _read_pipeline(path: Path, name: str | None) -> Pipeline:
+    """Other kinds of resource, such as a Secret, may share the file."""
+    documents = [found for found in read_documents(path) if isinstance(found, dict)]
+    resources = [convert(d, _Resource, path.name) for d in documents if d.get("kind") == KIND]
+    by_name = {str(found.metadata.get("name") or path.stem): found for found in resources}
+    if not by_name:
+        raise InputError(f"{path} has no document with `kind: {KIND}`.")
+    if len(by_name) > 1 and name not in by_name:
+        raise InputError(
+            f"{path} has several pipelines: pick one with --name. {suggestion(name or '', by_name)}"
+        )
+    chosen = name if name in by_name else next(iter(by_name))
+    resource = by_name[chosen]
+    if resource.api_version != f"{GROUP}/{VERSION}":
+        raise InputError(f"{path}: apiVersion is {resource.api_version}, not {GROUP}/{VERSION}.")
+    try:
+        return Pipeline(chosen, parse_spec(resource.spec))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _overridden(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
+    def given(**values: object) -> dict[str, object]:
+        return {key: value for key, value in values.items() if value is not None}
+
+    document = msgspec.to_builtins(spec)
+    splits = overrides.splits and re.findall(r"[^,\s]+", overrides.splits)
+    nodes = given(max=overrides.nodes, memory=overrides.memory, cpu=overrides.threads)
+    document |= given(objective=overrides.objective, maxLatency=overrides.max_latency)
+    document |= given(
+        splits=[] if splits == "" else splits, nodes=document.get("nodes", {}) | nodes
+    )
+    try:
+        return parse_spec(document)
+    except InputError as error:
+        raise InputError(_as_option(str(error))) from error
+
+
+def _as_option(message: str) -> str:
+    """The file was valid by itself, so what is wrong now was typed as an option."""
+    message = message.replace("spec.maxLatency", "--max-latency")
+    return re.sub(r"^spec\.(?:nodes\.)?(\w+)(?:\[\d+])?", r"--\1", message)
+
+
+def _parse_shape(text: str) -> tuple[str, tuple[int, ...]]:
+    name, _, sizes = text.rpartition("=")
+    if not name or not re.fullmatch(r"[\[(]?\s*(\d+\s*([,x]\s*\d+\s*)*)?[])]?", sizes):
+        raise InputError(f"--shape {text!r} is not of the form NAME=1,3,224,224.")
+    return name.strip(), tuple(map(int, re.findall(r"\d+", sizes)))
+
+
+def _localized(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> Step:
+    if step.model:
+        own = {name: shape for name, shape in shapes.items() if name not in step.inputs}
+        uri = _absolute(step.model.uri, folder)
+        return replace(step, model=replace(step.model, uri=uri, shapes=step.model.shapes | own))
+    return replace(step, file=step.file and _absolute(step.file, folder))
+
+
+def _absolute(uri: str, folder: Path) -> str:
+    parse_source(uri)
+    return str(folder / Path(uri).expanduser()) if is_local(uri) and "://" not in uri else uri

@@ -1,0 +1,191 @@
+"""A pipeline on this machine: workers and a gateway as child processes, in place of pods."""
+
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from shardpipe.api.control import KEY_VARIABLE, Progress, Survey, SurveyRequest
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.conductor import Conductor, Report
+from shardpipe.control import ControlClient
+from shardpipe.errors import InputError, ShardpipeError
+from shardpipe.exits import describe_exit
+from shardpipe.machine import available_memory_bytes, usable_cores
+from shardpipe.specs import MIN_WORKER_BYTES
+from shardpipe.units import MIB, parse_bytes, parse_cores
+
+_POLL_SECONDS = 0.05
+_STOP_SECONDS = 5.0
+_DEFAULT_NODES = 4
+_MAX_NODES = 64
+_MAX_SOCKET_PATH = 104
+
+
+@dataclass(frozen=True)
+class Listen:
+    host: str = "127.0.0.1"
+    http_port: int = 0
+    grpc_port: int = 0
+    """0 picks a free one."""
+
+
+@dataclass(frozen=True)
+class Workers:
+    count: int
+    memory_bytes: int
+    threads: int
+
+    @classmethod
+    def for_spec(cls, spec: PipelineSpec) -> "Workers":
+        """Where the spec is silent, the workers share this machine evenly."""
+        nodes, cores = spec.nodes, usable_cores()
+        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits))
+        if count > _MAX_NODES:
+            raise InputError(
+                f"{count} workers are too many for one machine, where the limit is {_MAX_NODES}. "
+                "To plan for more, use `shardpipe plan --cluster`."
+            )
+        share_bytes = available_memory_bytes() * 3 // 4 // count // (64 * MIB) * 64 * MIB
+        return cls(
+            count,
+            parse_bytes(nodes.memory or max(share_bytes, MIN_WORKER_BYTES)),
+            max(1, round(parse_cores(nodes.cpu or cores // count))),
+        )
+
+
+class LocalPipeline:
+    """Made by `start`. Workers talk over Unix sockets in a folder that only this user can open."""
+
+    def __init__(self, name: str, workers: Workers, listen: Listen, folder: Path) -> None:
+        self._workers = workers
+        self._folder = folder
+        self._key = secrets.token_hex(32)
+        self._control = str(folder / "control")
+        self._conductor = Conductor(self._key)
+        self._starts = 0
+        self._running: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
+        self.http_port = listen.http_port or _free_port()
+        self.grpc_port = listen.grpc_port or _free_port()
+        self._gateway = self._spawn(
+            "gateway",
+            *("--name", name, "--host", listen.host, "--control", self._control),
+            *("--http-port", self.http_port, "--grpc-port", self.grpc_port),
+        )
+
+    def start_worker(self, node: str) -> None:
+        # A new address each time, as a new pod would have.
+        self._starts += 1
+        path = self._folder / f"worker-{self._starts}"
+        process = self._spawn(
+            "worker",
+            *("--node", node, "--listen", f"ipc://{path}"),
+            *("--memory", self._workers.memory_bytes, "--threads", self._workers.threads),
+        )
+        self._running[node] = process, path
+
+    def reap(self) -> dict[str, str]:
+        """How each worker ended that has since the last call."""
+        ended = {
+            node: describe_exit(code)
+            for node, (process, _) in self._running.items()
+            if (code := process.poll()) is not None
+        }
+        for node in ended:
+            del self._running[node]
+        return ended
+
+    def survey(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> Survey:
+        client = ControlClient(self._control, self._key, timeout_seconds=60)
+        while True:
+            self._check_gateway()
+            state = client.survey(SurveyRequest(spec, self._listening()))
+            if state.failure:
+                raise state.failure.error()
+            if state.survey:
+                return state.survey
+            if state.progress:
+                on_progress(state.progress)
+
+    def serve(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> Report:
+        """Return once a real inference has passed."""
+        while True:
+            report = self.step(spec)
+            if report.rollout:
+                return report
+            if report.failure:
+                raise report.failure.error()
+            if report.progress:
+                on_progress(report.progress)
+            time.sleep(_POLL_SECONDS)
+
+    def step(self, spec: PipelineSpec) -> Report:
+        self._check_gateway()
+        return self._conductor.step(spec, self._listening(), [self._control])
+
+    def wait_until_listening(self) -> None:
+        while len(self._listening()) < len(self._running) or not Path(self._control).exists():
+            self._check_gateway()
+            for node, ending in self.reap().items():
+                raise ShardpipeError(f"The worker of {node} {ending} as it started.")
+            time.sleep(_POLL_SECONDS)
+
+    def stop(self) -> None:
+        """The gateway first, so that it finishes its requests and sees no node lost."""
+        self._gateway.terminate()
+        try:
+            with suppress(subprocess.TimeoutExpired):
+                self._gateway.wait(_STOP_SECONDS)
+        finally:
+            processes = [self._gateway, *(process for process, _ in self._running.values())]
+            for process in processes:
+                process.kill()
+            for process in processes:
+                process.communicate()
+
+    def _listening(self) -> dict[str, str]:
+        return {node: f"ipc://{path}" for node, (_, path) in self._running.items() if path.exists()}
+
+    def _check_gateway(self) -> None:
+        if (code := self._gateway.poll()) is not None:
+            error = InputError if code == 2 else ShardpipeError
+            raise error(f"The gateway {describe_exit(code)}.")
+
+    def _spawn(self, command: str, *arguments: object) -> subprocess.Popen[bytes]:
+        return subprocess.Popen(
+            [
+                *(sys.executable, "-P", "-m", "shardpipe", command, *map(str, arguments)),
+                *("--log-level", "error", "--exit-with-stdin"),
+            ],
+            env={**os.environ, KEY_VARIABLE: self._key},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            process_group=0,  # Ctrl-C is for this process, which stops them in order.
+        )
+
+
+@contextmanager
+def start(name: str, workers: Workers, listen: Listen) -> Iterator[LocalPipeline]:
+    """The children end with the context, and with this process however that ends."""
+    roomy = len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH
+    with ExitStack() as stack:
+        folder = tempfile.TemporaryDirectory(prefix="shardpipe-", dir=None if roomy else "/tmp")
+        pipeline = LocalPipeline(name, workers, listen, Path(stack.enter_context(folder)))
+        stack.callback(pipeline.stop)
+        for index in range(workers.count):
+            pipeline.start_worker(f"node-{index}")
+        pipeline.wait_until_listening()
+        yield pipeline
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port: int = probe.getsockname()[1]
+        return port

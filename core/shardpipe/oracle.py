@@ -1,0 +1,95 @@
+"""The answers of a pipeline that is not split, and how far other answers are from them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import onnxruntime as ort
+
+from shardpipe import ops
+from shardpipe.api.plan import input_wire, step_wire
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.summary import Outline
+from shardpipe.arrays import Array, Arrays
+from shardpipe.models.cache import ModelCache
+from shardpipe.runtime.failures import explained
+from shardpipe.specs import ordered_steps
+from shardpipe.wiring import wire
+
+_ERRORS_ONLY = 3
+
+
+class Oracle:
+    """Runs each model's own file in a plain session, so it shares no graph code with shards."""
+
+    def __init__(self, spec: PipelineSpec, outlines: dict[str, Outline], cache: ModelCache) -> None:
+        self._wiring = wire(spec, outlines)
+        self._steps: dict[str, Callable[[Arrays], Arrays]] = {}
+        for step in ordered_steps(spec):
+            digest = outlines[step.name].digest
+            file = cache.original(digest) if digest else None
+            self._steps[step.name] = (
+                _whole_model(file) if step.model and file else ops.open_operation(step, file)
+            )
+
+    def __call__(self, inputs: Arrays) -> Arrays:
+        values = {input_wire(name): array for name, array in inputs.items()}
+        for step, run in self._steps.items():
+            own = {name: values[source] for name, source in self._wiring.step_inputs[step].items()}
+            values |= {step_wire(step, name): array for name, array in run(own).items()}
+        return {name: values[source] for name, source in self._wiring.output_sources.items()}
+
+
+def _whole_model(file: Path) -> Callable[[Arrays], Arrays]:
+    options = ort.SessionOptions()
+    options.log_severity_level = _ERRORS_ONLY
+    with explained("load the whole model"):
+        session = ort.InferenceSession(file, options, providers=["CPUExecutionProvider"])
+    names = [output.name for output in session.get_outputs()]
+
+    def run(inputs: Arrays) -> Arrays:
+        feed = {name: _map_text(array, bytes.decode) for name, array in inputs.items()}
+        with explained("run the whole model"):
+            results = session.run(names, feed)
+        return {n: _map_text(_as_array(r), str.encode) for n, r in zip(names, results, strict=True)}
+
+    return run
+
+
+def _as_array(result: Array | list[dict[object, float]]) -> Array:
+    if isinstance(result, list):  # ZipMap's rows, which are served as one tensor.
+        return np.array([list(row.values()) for row in result], np.float32)
+    return result
+
+
+def _map_text(array: Array, convert: Callable[..., object]) -> Array:
+    if array.dtype != object:
+        return array
+    return np.array([convert(item) for item in array.flat], object).reshape(array.shape)
+
+
+@dataclass(frozen=True, order=True)
+class Difference:
+    relative: float
+    """The largest error, as a share of the largest value. Infinite if they can't be subtracted."""
+    absolute: float
+    largest_value: float
+
+
+def difference(expected: Array, actual: Array) -> Difference:
+    unlike = Difference(math.inf, math.inf, math.nan)
+    if (expected.shape, expected.dtype) != (actual.shape, actual.dtype):
+        return unlike
+    if expected.dtype.kind != "f":
+        return Difference(0, 0, math.nan) if np.array_equal(expected, actual) else unlike
+    finite = np.isfinite(expected)
+    if not np.array_equal(expected[~finite], actual[~finite], equal_nan=True):
+        return unlike
+    values = expected[finite].astype(np.float64)
+    error = float(np.abs(values - actual[finite]).max(initial=0))
+    largest = float(np.abs(values).max(initial=0))
+    if math.isnan(error) or (error and not largest):
+        return unlike
+    return Difference(error / largest if error else 0, error, largest)

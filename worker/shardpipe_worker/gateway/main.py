@@ -1,0 +1,95 @@
+"""`shardpipe gateway`: the process that clients talk to."""
+
+import argparse
+import asyncio
+import logging
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, CONTROL_PORT, GRPC_PORT, HTTP_PORT
+from shardpipe.errors import InputError
+from shardpipe.runtime.heap import map_large_blocks
+from shardpipe.stored import load_rollout
+from shardpipe_worker.gateway.admission import Admission
+from shardpipe_worker.gateway.control_api import serve_control
+from shardpipe_worker.gateway.grpc_api import serve_grpc
+from shardpipe_worker.gateway.http_api import http_app, serve_http
+from shardpipe_worker.gateway.pilot import Pilot
+from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.peer import Dialer
+
+_log = logging.getLogger(__name__)
+_FINISH_SECONDS = 20
+
+
+def main(argv: list[str]) -> None:
+    parser = argument_parser("gateway", "Serve a pipeline over the Open Inference Protocol.")
+    default = "default: %(default)s"
+    parser.add_argument("--name", required=True, help="the model's name in requests")
+    parser.add_argument("--host", default="127.0.0.1", help=default)
+    parser.add_argument("--http-port", type=int, default=HTTP_PORT, metavar="PORT", help=default)
+    parser.add_argument("--grpc-port", type=int, default=GRPC_PORT, metavar="PORT", help=default)
+    parser.add_argument(
+        "--control",
+        default=f"127.0.0.1:{CONTROL_PORT}",
+        metavar="ADDRESS",
+        help=f"host:port or a Unix socket, for the operator ({default})",
+    )
+    parser.add_argument(
+        "--rollout-file", type=Path, metavar="PATH", help="serve this at once, if it exists"
+    )
+    parser.add_argument(
+        "--drain-seconds",
+        type=float,
+        default=0,
+        metavar="N",
+        help="how long to go on accepting requests after SIGTERM",
+    )
+    arguments = parser.parse_args(argv)
+    key = pipeline_key()
+    map_large_blocks()
+    run_service("gateway", arguments, lambda stop: _serve(arguments, key, stop))
+
+
+async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
+    pilot = Pilot(Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}"))
+    _resume(pilot, arguments.rollout_file)
+    name, host = arguments.name, arguments.host
+    token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), Admission()
+    with _listening(f"{host}:{arguments.http_port}", "--http-port"):
+        http = await serve_http(http_app(name, pilot, token, admission), host, arguments.http_port)
+    with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
+        grpc = await serve_grpc(name, pilot, token, host, arguments.grpc_port, admission)
+    with _listening(arguments.control, "--control"):
+        control = await serve_control(pilot, key, arguments.control)
+    _log.info("Listening on %s, ports %d and %d", host, arguments.http_port, arguments.grpc_port)
+
+    async def finish() -> None:
+        await stop.wait()
+        # A Service goes on sending for a moment after its pod is told to stop.
+        await asyncio.sleep(arguments.drain_seconds)
+        await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
+
+    await until_one_ends(pilot.run(), finish())
+
+
+def _resume(pilot: Pilot, file: Path | None) -> None:
+    if file is None or not file.exists():
+        return
+    try:
+        pilot.roll_out(load_rollout(file.read_bytes()))
+    except InputError as error:
+        _log.warning("%s Waiting for the operator.", error)
+
+
+@contextmanager
+def _listening(address: str, flag: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, OverflowError, ValueError) as error:
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        raise InputError(f"Can't listen on {address}: {cause}. Give another {flag}.") from error

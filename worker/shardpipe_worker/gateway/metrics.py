@@ -1,0 +1,9 @@
+"""The gateway's figures about routing and failover."""
+
+from prometheus_client import Counter, Gauge
+
+WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's queue.")
+UNDER_WAY = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")
+REPLAYS = Counter("shardpipe_replays", "Requests that were sent again, on another plan.")
+NODE_LOSSES = Counter("shardpipe_node_losses", "Times that a node was given up.", ["node"])
+PLAN_CHANGES = Counter("shardpipe_plan_changes", "Times that a plan was taken into use.")

@@ -1,0 +1,172 @@
+"""Keeps a plan in use: the latest rollout's, or the best one that the surviving nodes allow."""
+
+import asyncio
+import itertools
+import logging
+
+from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, WorkerState
+from shardpipe.api.plan import Plan
+from shardpipe.arrays import Arrays
+from shardpipe.errors import DoesNotFitError, ShardpipeError, UnavailableError
+from shardpipe_worker.gateway import metrics
+from shardpipe_worker.gateway.failover import fresh_plan, stored_plan
+from shardpipe_worker.gateway.fleet import Fleet, NodeFailedError
+from shardpipe_worker.losses import Losses
+from shardpipe_worker.transport.peer import Dialer
+
+_log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+_RECHECK_SECONDS = 0.25
+_CUT_SECONDS = 5.0
+"""How long to go without a plan before trying a link that was cut. Only its ends can tell."""
+
+
+class Pilot:
+    """The Backend of the front ends."""
+
+    def __init__(self, dialer: Dialer) -> None:
+        self.fleet = Fleet(dialer, self._on_losses, self._on_broken)
+        self.plan: Plan | None = None
+        self._received: Rollout | None = None
+        self._serving: Rollout | None = None
+        self._failure: Failure | None = None
+        self._shortage: str | None = None
+        self._progress: Progress | None = None
+        self._losses = Losses()
+        self._changed = asyncio.Event()
+
+    @property
+    def rollout(self) -> Rollout | None:
+        """The one to serve: the latest, unless that has proved bad."""
+        return self._serving if self._failure else self._received
+
+    @property
+    def unready_reason(self) -> str | None:
+        if self._shortage:
+            return self._shortage
+        if self._serving:
+            return None
+        return self._failure.message if self._failure else "The pipeline is starting."
+
+    async def infer(self, inputs: Arrays, request_id: str) -> Arrays:
+        if reason := self.unready_reason:
+            raise UnavailableError(reason)
+        return await self.fleet.dispatcher.infer(inputs)
+
+    def roll_out(self, rollout: Rollout) -> None:
+        if self._received is None or rollout.generation > self._received.generation:
+            self._received, self._failure = rollout, None
+            self._start_over()
+
+    def state(self) -> GatewayState:
+        rollout, excluded = self.rollout, self._losses.excluded()
+        shortage = Failure("doesNotFit", self._shortage) if self._shortage else None
+        return GatewayState(
+            ready=self.unready_reason is None,
+            received=self._received.generation if self._received else 0,
+            serving=self._serving.generation if self._serving else 0,
+            plan_id=self.plan.id if self.plan and self.fleet.dispatcher.active else None,
+            draining=len(self.fleet.dispatcher.routers_in_use()) > 1,
+            progress=self._progress,
+            failure=self._failure or shortage,
+            workers={
+                node: WorkerState(self.fleet.roster.is_up(address), excluded.get(node))
+                for node, address in (rollout.workers if rollout else {}).items()
+            },
+        )
+
+    async def run(self) -> None:
+        """Whatever changes cancels the work on the last change."""
+        while True:
+            await self._changed.wait()
+            self._changed.clear()
+            if self.rollout is None:
+                continue
+            async with asyncio.TaskGroup() as group:
+                steering = group.create_task(self._steer(self.rollout))
+                await self._changed.wait()
+                steering.cancel()
+
+    def _start_over(self) -> None:
+        self._losses = Losses()
+        self.fleet.watch(self.rollout)
+        self._changed.set()
+
+    def _on_losses(self, losses: Losses) -> None:
+        before = self._losses.excluded()
+        self._losses = self._losses.merged(losses)
+        after = self._losses.excluded()
+        if after.keys() != before.keys():
+            for node in after.keys() - before.keys():
+                _log.warning("Lost %s: %s", node, after[node])
+                metrics.NODE_LOSSES.labels(node).inc()
+            self._changed.set()
+
+    def _on_broken(self) -> None:
+        self._changed.set()
+
+    async def _steer(self, rollout: Rollout) -> None:
+        self._on_losses(self.fleet.known_losses())
+        excluded = self._losses.excluded()
+        try:
+            plan = stored_plan(rollout, excluded)
+            plan = plan or await asyncio.to_thread(fresh_plan, rollout, excluded)
+        except DoesNotFitError as error:
+            await self._wait_for_nodes(rollout, f"Lost {', '.join(sorted(excluded))}. {error}")
+            return
+        try:
+            self._progress = Progress("Loading shards")
+            await self._take_into_use(rollout, plan)
+        except NodeFailedError as error:
+            self._on_losses(Losses({error.node: str(error)}))
+        except ShardpipeError as error:
+            await self._give_up(rollout, error)
+        finally:
+            self._progress = None
+
+    async def _take_into_use(self, rollout: Rollout, plan: Plan) -> None:
+        if not self.fleet.is_using(rollout, plan):
+            # A fallback is tried by the requests that wait for it.
+            proven = rollout is self._serving or bool(self.plan and self.plan.id == plan.id)
+            if not await self.fleet.deploy(rollout, plan, self._losses, try_out=not proven):
+                await self._try_again()
+                return
+            _log.info("Serving plan %s on %s", plan.id, ", ".join(n.name for n in plan.nodes))
+            metrics.PLAN_CHANGES.inc()
+        self.plan, self._serving, self._shortage = plan, rollout, None
+
+    async def _give_up(self, rollout: Rollout, error: ShardpipeError) -> None:
+        _log.error("Can't serve generation %d: %s", rollout.generation, error)
+        if rollout is self._serving:
+            self._refuse(str(error))
+            await self._try_again()
+        else:
+            self._failure = Failure.of(error)
+            self._start_over()
+
+    async def _wait_for_nodes(self, rollout: Rollout, shortage: str) -> None:
+        """No plan fits. Lost nodes are welcome back the moment that they answer."""
+        _log.error("%s", shortage)
+        for check in itertools.count(1):
+            waited_seconds = (check - 1) * _RECHECK_SECONDS
+            if waited_seconds >= rollout.hold_seconds and not self.fleet.dispatcher.active:
+                self._refuse(shortage)
+            await asyncio.sleep(_RECHECK_SECONDS)
+            nodes = {
+                node: reason
+                for node, reason in self._losses.nodes.items()
+                if not self.fleet.roster.is_up(rollout.workers[node])
+            }
+            cuts = self._losses.cuts if waited_seconds < _CUT_SECONDS else frozenset()
+            if Losses(nodes, cuts).excluded().keys() != self._losses.excluded().keys():
+                self._losses = Losses(nodes, cuts)
+                self._changed.set()
+
+    async def _try_again(self) -> None:
+        await asyncio.sleep(_RETRY_SECONDS)
+        self._changed.set()
+
+    def _refuse(self, reason: str) -> None:
+        self._shortage = reason
+        self.fleet.dispatcher.refuse_waiting(reason)

@@ -1,0 +1,53 @@
+"""`shardpipe worker`: one process per node."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+from shardpipe.api.control import WORKER_PORT
+from shardpipe.machine import available_memory_bytes, usable_cores
+from shardpipe.models.cache import ModelCache, default_cache_root
+from shardpipe.runtime.heap import map_large_blocks
+from shardpipe.units import format_bytes, parse_bytes
+from shardpipe_worker.node.settings import Settings
+from shardpipe_worker.node.worker import Worker
+from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.listener import Listener
+from shardpipe_worker.transport.peer import Dialer
+
+_log = logging.getLogger(__name__)
+
+
+def main(argv: list[str]) -> None:
+    parser = argument_parser("worker", "Run the shards that gateways assign to this node.")
+    parser.add_argument("--node", required=True, metavar="NAME", help="this node's name")
+    parser.add_argument(
+        "--listen",
+        default=f"tcp://127.0.0.1:{WORKER_PORT}",
+        metavar="ADDRESS",
+        help="heartbeats use the next port too (default: %(default)s)",
+    )
+    parser.add_argument("--memory", metavar="SIZE", help="the budget (default: what is free)")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: one for each core")
+    parser.add_argument("--cache", type=Path, metavar="DIR", help="where models are kept")
+    arguments = parser.parse_args(argv)
+
+    keys = Keys(pipeline_key())
+    settings = Settings(
+        node=arguments.node,
+        memory_bytes=parse_bytes(arguments.memory or available_memory_bytes()),
+        threads=max(1, arguments.threads or usable_cores()),
+        cache=ModelCache(arguments.cache or default_cache_root()),
+    )
+    map_large_blocks()
+
+    async def serve(stop: asyncio.Event) -> None:
+        dialer = Dialer(keys)
+        listener = Listener(dialer.data, arguments.listen, keys)
+        worker = Worker(settings, listener, dialer)
+        _log.info("Listening on %s with %s", arguments.listen, format_bytes(settings.memory_bytes))
+        await until_one_ends(stop.wait(), listener.serve(worker.on_message), worker.tidy())
+        listener.close()
+
+    run_service(settings.node, arguments, serve)

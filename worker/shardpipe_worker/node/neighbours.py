@@ -1,0 +1,56 @@
+"""A worker's connections to the workers that it sends to, for each deployment."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from shardpipe_worker.routes import Itinerary, Routes, downstream_of
+from shardpipe_worker.transport.messages import Deployment, Tensors, Ticket
+from shardpipe_worker.transport.peer import Dialer, Peer
+
+
+@dataclass(frozen=True)
+class _Links:
+    routes: Routes
+    peers: dict[str, Peer]
+
+
+class Neighbours:
+    def __init__(self, node: str, dialer: Dialer) -> None:
+        self._node = node
+        self._dialer = dialer
+        self._links: dict[str, _Links] = {}
+        self._peers: dict[str, Peer] = {}
+
+    def connect(self, deployment: Deployment) -> None:
+        """Share the connections that still work. A failed one stays with those it failed for."""
+        peers = {}
+        for node in downstream_of(deployment.plan, self._node):
+            address = deployment.addresses[node]
+            if address not in self._peers or self._peers[address].failure:
+                self._peers[address] = Peer(self._dialer, address)
+            peers[node] = self._peers[address]
+        self._links[deployment.id] = _Links(Routes(deployment.plan), peers)
+
+    def keep_only(self, deployments: Collection[str]) -> None:
+        self._links = {name: links for name, links in self._links.items() if name in deployments}
+        used = {peer.address for links in self._links.values() for peer in links.peers.values()}
+        for address in self._peers.keys() - used:
+            self._peers.pop(address).close()
+
+    def intact(self) -> set[str]:
+        """The deployments of which no link has failed."""
+        return {
+            name
+            for name, links in self._links.items()
+            if not any(peer.failure for peer in links.peers.values())
+        }
+
+    def cuts(self, deployment: str | None) -> frozenset[tuple[str, str]]:
+        peers = self._links[deployment].peers if deployment in self._links else {}
+        return frozenset((self._node, node) for node, peer in peers.items() if peer.failure)
+
+    def itinerary(self, ticket: Ticket) -> Itinerary:
+        return self._links[ticket.deployment].routes.itinerary(ticket.route)
+
+    def send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
+        self._links[message.ticket.deployment].peers[node].send(message, frames)

@@ -1,0 +1,13 @@
+"""What a worker is started with."""
+
+from dataclasses import dataclass
+
+from shardpipe.models.cache import ModelCache
+
+
+@dataclass(frozen=True)
+class Settings:
+    node: str
+    memory_bytes: int
+    threads: int
+    cache: ModelCache

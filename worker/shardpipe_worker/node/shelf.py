@@ -1,0 +1,182 @@
+"""The shards that a worker has loaded, kept within its memory budget."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, nullcontext
+from typing import TYPE_CHECKING
+
+import psutil
+
+from shardpipe.api.plan import ModelPart, Program, Shard
+from shardpipe.runtime.heap import trim_heap
+from shardpipe.units import MIB, format_bytes
+from shardpipe_worker.node.job_types import BuildParts
+from shardpipe_worker.node.jobs import run_job
+from shardpipe_worker.node.settings import Settings
+from shardpipe_worker.routes import shards_on
+from shardpipe_worker.transport.messages import Deployment
+
+if TYPE_CHECKING:
+    from shardpipe.arrays import Arrays
+
+_log = logging.getLogger(__name__)
+
+_BUILD_BYTES = 64 * MIB
+"""The process that writes shards' files."""
+
+
+class Shelf:
+    """numpy and the runtime are imported at the first load. Until then jobs have their room."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.deployments: dict[str, Deployment] = {}
+        self._settings = settings
+        self._programs: dict[str, Callable[[Arrays], Arrays]] = {}
+        self._changing = asyncio.Lock()
+        self._running = asyncio.Lock()
+        self._lending = asyncio.Lock()
+        self._lent_bytes = 0
+        self._repaid = asyncio.Event()
+        self._runner = ThreadPoolExecutor(1, "run")
+
+    async def run(self, deployment: str, shard: Shard, inputs: "Arrays") -> "Arrays | None":
+        """None if the deployment has had to go."""
+        async with self._running:
+            if deployment not in self.deployments:
+                return None
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._runner, self._programs[shard.id], inputs)
+
+    async def load(
+        self, deployment: Deployment, likely_next: Iterable[Program], protected: set[str]
+    ) -> bool:
+        """Push other deployments out if need be. False if that would hit a protected one."""
+        async with self._changing:
+            needed_bytes = self._peak_bytes([deployment]) + _BUILD_BYTES
+            if self._lent_bytes and self._lent_bytes + needed_bytes > self._settings.memory_bytes:
+                await self._repaid.wait()
+            shards = shards_on(deployment.plan, self._settings.node)
+            leaving = self._displaced_by(deployment)
+            if leaving & protected:
+                return False
+            await self._unload(leaving, sparing=shards)
+            try:
+                await self._build([shard.program for shard in shards.values()], likely_next)
+                await self._open(shards)
+                self.deployments[deployment.id] = deployment
+            finally:
+                await self._unload(())
+            return True
+
+    async def keep_only(self, wanted: Callable[[], set[str]]) -> None:
+        async with self._changing:
+            await self._unload(self.deployments.keys() - wanted())
+
+    @asynccontextmanager
+    async def room(self, size_bytes: int, *, greedy: bool = False) -> AsyncIterator[int]:
+        """Lend a job this much, as far as there is. Yields what is free: a greedy job takes it."""
+        async with self._lending:
+            async with self._changing:
+                if not self._has_room(size_bytes):
+                    async with self._paused(size_bytes):
+                        yield self._free_bytes()
+                    return
+                free_bytes = self._free_bytes()
+                self._lent_bytes = free_bytes if greedy else size_bytes
+                self._repaid.clear()
+            # Without the lock, so that a failover need not wait for the end of a download.
+            try:
+                yield free_bytes
+            finally:
+                self._lent_bytes = 0
+                self._repaid.set()
+
+    def _has_room(self, size_bytes: int) -> bool:
+        return not self._programs or self._free_bytes() >= size_bytes
+
+    @asynccontextmanager
+    async def _paused(self, size_bytes: int) -> AsyncIterator[None]:
+        """Unload everything for a while. Requests wait."""
+        _log.info("Pausing, to free %s for a job", format_bytes(size_bytes))
+        async with self._running:
+            self._programs.clear()
+            trim_heap()
+            try:
+                yield
+            finally:
+                try:
+                    await self._open(self._shards(self.deployments.values()))
+                except Exception:
+                    _log.exception("Can't resume. The gateways will ask for the shards again")
+                    self.deployments.clear()
+                    self._programs.clear()
+
+    def _free_bytes(self) -> int:
+        taken_bytes: int = psutil.Process().memory_info().rss
+        if self._programs:
+            taken_bytes = max(taken_bytes, self._peak_bytes(list(self.deployments.values())))
+        elif self.deployments:
+            taken_bytes += max(self._queue_bytes(d) for d in self.deployments.values())
+        return self._settings.memory_bytes - taken_bytes - self._lent_bytes
+
+    def _queue_bytes(self, deployment: Deployment) -> int:
+        return deployment.plan.node(self._settings.node).credit_bytes
+
+    def _peak_bytes(self, deployments: list[Deployment]) -> int:
+        """The first one's prediction, plus the shards that only the others have."""
+        if not deployments:
+            return 0
+        own = deployments[0].plan.node(self._settings.node)
+        shards = self._shards(deployments).values()
+        return own.memory_bytes + sum(s.memory_bytes for s in shards if s.id not in own.shards)
+
+    def _displaced_by(self, deployment: Deployment) -> set[str]:
+        """As few as possible, the oldest first."""
+        limit_bytes = self._settings.memory_bytes - self._lent_bytes
+        staying = [deployment]
+        for other in sorted(self.deployments.values(), key=lambda d: -d.generation):
+            if self._peak_bytes([*staying, other]) <= limit_bytes:
+                staying.append(other)
+        return self.deployments.keys() - {other.id for other in staying}
+
+    def _shards(self, deployments: Iterable[Deployment]) -> dict[str, Shard]:
+        node = self._settings.node
+        return {k: shard for d in deployments for k, shard in shards_on(d.plan, node).items()}
+
+    async def _unload(self, names: Iterable[str], sparing: Iterable[str] = ()) -> None:
+        for name in names:
+            del self.deployments[name]
+        unused = self._programs.keys() - self._shards(self.deployments.values()) - set(sparing)
+        if unused:
+            async with self._running:
+                for shard in unused:
+                    _log.info("Unloading %s", shard)
+                    del self._programs[shard]
+                trim_heap()
+
+    async def _build(self, needed: list[Program], likely_next: Iterable[Program]) -> None:
+        from shardpipe.runtime.programs import is_built
+
+        cache = self._settings.cache
+        parts = tuple(
+            program
+            for program in (*needed, *likely_next)
+            if isinstance(program, ModelPart) and not is_built(cache, program)
+        )
+        # Building ahead shortens a failover, but is not worth a pause now.
+        has_room = self._has_room(_BUILD_BYTES)
+        if parts and (has_room or any(part in needed for part in parts)):
+            async with nullcontext() if has_room else self._paused(_BUILD_BYTES):
+                await run_job(BuildParts(parts), type(None), cache.root)
+
+    async def _open(self, shards: dict[str, Shard]) -> None:
+        from shardpipe.runtime.programs import open_program
+
+        for name, shard in shards.items():
+            if name not in self._programs:
+                _log.info("Loading %s", name)
+                self._programs[name] = await asyncio.to_thread(
+                    open_program, self._settings.cache, shard.program, self._settings.threads
+                )

@@ -1,0 +1,124 @@
+"""Answers what gateways and other workers send."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from shardpipe.api.control import Failure, Progress
+from shardpipe.errors import ShardpipeError
+from shardpipe_worker.losses import Losses
+from shardpipe_worker.node.leases import Leases
+from shardpipe_worker.node.neighbours import Neighbours
+from shardpipe_worker.node.settings import Settings
+from shardpipe_worker.node.shelf import Shelf
+from shardpipe_worker.node.surveyor import Surveyor
+from shardpipe_worker.transport import messages as m
+from shardpipe_worker.transport.listener import Listener
+from shardpipe_worker.transport.peer import Dialer
+
+if TYPE_CHECKING:
+    from shardpipe_worker.node.executor import Executor
+
+_log = logging.getLogger(__name__)
+
+
+class Worker:
+    def __init__(self, settings: Settings, listener: Listener, dialer: Dialer) -> None:
+        self._settings = settings
+        self._listener = listener
+        self._leases = Leases()
+        self._shelf = Shelf(settings)
+        self._neighbours = Neighbours(settings.node, dialer)
+        self._surveyor = Surveyor(settings, self._shelf, dialer)
+        self._has_worked = False
+        self._loading = asyncio.Lock()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @cached_property
+    def _executor(self) -> "Executor":
+        # Importing numpy now would take a sixth of a small budget from the profiler.
+        from shardpipe_worker.node.executor import Executor
+
+        self._has_worked = True
+        return Executor(self._settings.node, self._shelf, self._listener, self._neighbours)
+
+    def on_message(self, sender: bytes, message: m.ToWorker, frames: Sequence[memoryview]) -> None:
+        if isinstance(message, m.Call):
+            # Tasks start in the order made, so calls take effect in the order sent.
+            task = asyncio.create_task(self._reply(sender, message))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        elif self._is_wanted(message.ticket):
+            self._executor.receive(message, frames)
+
+    async def tidy(self) -> None:
+        """Unload what no gateway wants any more."""
+        while True:
+            await asyncio.sleep(0.5)
+            async with self._loading:
+                await self._shelf.keep_only(self._leases.deployments)
+                self._drop_unwanted()
+
+    def _is_wanted(self, ticket: m.Ticket) -> bool:
+        return ticket.deployment in self._shelf.deployments and self._leases.wants(ticket)
+
+    def _drop_unwanted(self) -> None:
+        if self._has_worked:
+            self._executor.drop(lambda ticket: not self._is_wanted(ticket))
+        self._neighbours.keep_only(self._shelf.deployments)
+
+    async def _reply(self, sender: bytes, call: m.Call) -> None:
+        def report(progress: Progress) -> None:
+            self._listener.send(sender, m.Update(call.id, progress))
+
+        value: object = None
+        failure = None
+        try:
+            match call.question:
+                case m.Sync() as sync:
+                    value = self._sync(sender.decode(), sync)
+                case m.Load() as load:
+                    value = await self._load(sender.decode(), load)
+                case m.Describe():
+                    value = await self._surveyor.describe()
+                case m.Fetch() as fetch:
+                    value = await self._surveyor.fetch(fetch, report)
+                case m.Profile() as profile:
+                    value = await self._surveyor.profile(profile, report)
+                case m.MeasureLink(address):
+                    value = await self._surveyor.link_to(address)
+        except Exception as error:
+            if not isinstance(error, ShardpipeError):
+                _log.exception("%s failed", type(call.question).__name__)
+            failure = Failure.of(error)
+        self._listener.send(sender, m.Answer(call.id, msgspec.Raw(m.encode(value)), failure))
+
+    def _sync(self, gateway: str, sync: m.Sync) -> m.SyncReply:
+        now = time.monotonic()
+        self._leases.renew(gateway, sync, now)
+        self._drop_unwanted()
+        cuts = Losses(cuts=self._neighbours.cuts(sync.active))
+        return m.SyncReply(
+            intact=frozenset(self._neighbours.intact()),
+            credit_share=self._leases.credit_share(gateway, now),
+            losses=cuts.merged(self._leases.losses_of_others(gateway, sync.generation, now)),
+        )
+
+    async def _load(self, gateway: str, load: m.Load) -> bool:
+        deployment = load.deployment
+        self._leases.add(gateway, load, time.monotonic())
+        async with self._loading:
+            wanted = self._leases.deployments()
+            if deployment.id not in wanted:
+                return False
+            protected = self._leases.outranking(gateway, deployment.generation, time.monotonic())
+            if not await self._shelf.load(deployment, load.likely_next, protected):
+                return False
+            self._neighbours.connect(deployment)
+            self._drop_unwanted()
+            return True

@@ -1,0 +1,76 @@
+"""Where a request's tensors go, given a plan and the replicas that the gateway picked."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from shardpipe.api.plan import Plan, Shard
+
+Route = tuple[int, ...]
+"""The index of a replica in each stage."""
+
+GATEWAY = ""
+"""Stands for the request's gateway where a node's name is expected."""
+
+
+@dataclass(frozen=True)
+class Itinerary:
+    """One route, spelt out."""
+
+    shards: dict[str, tuple[Shard, ...]]
+    """By node."""
+    readers: dict[str, frozenset[str]]
+    """The nodes that read each wire, the gateway included."""
+
+    def deliveries(self, wires: Iterable[str]) -> dict[str, list[str]]:
+        """The wires that each node must get: once, however many of its shards read them."""
+        by_node: dict[str, list[str]] = {}
+        for wire in wires:
+            for node in self.readers.get(wire, ()):
+                by_node.setdefault(node, []).append(wire)
+        return by_node
+
+    def entries(self, inputs: Iterable[str]) -> dict[str, list[str]]:
+        """What the gateway sends. A shard with no input needs word of the request all the same."""
+        unfed = (node for node, own in self.shards.items() if not all(s.inputs for s in own))
+        return {node: [] for node in unfed} | self.deliveries(inputs)
+
+
+class Routes:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.itinerary = lru_cache(maxsize=1024)(self._itinerary)
+
+    def _itinerary(self, route: Route) -> Itinerary:
+        shards: dict[str, tuple[Shard, ...]] = {}
+        readers = {wire: frozenset([GATEWAY]) for wire in self.plan.output_sources.values()}
+        for stage, replica in zip(self.plan.stages, route, strict=True):
+            for shard, node in zip(stage.shards, stage.replicas[replica].nodes, strict=True):
+                shards[node] = (*shards.get(node, ()), shard)
+                for wire in shard.inputs.values():
+                    readers[wire] = readers.get(wire, frozenset()) | {node}
+        return Itinerary(shards, readers)
+
+    def covering(self) -> list[Route]:
+        """A few routes that, between them, visit every replica."""
+        counts = [len(stage.replicas) for stage in self.plan.stages]
+        return [tuple(turn % count for count in counts) for turn in range(max(counts))]
+
+
+def shards_on(plan: Plan, node: str) -> dict[str, Shard]:
+    held = next((entry.shards for entry in plan.nodes if entry.name == node), ())
+    return {shard.id: shard for stage in plan.stages for shard in stage.shards if shard.id in held}
+
+
+def downstream_of(plan: Plan, node: str) -> set[str]:
+    """The other nodes that `node` may have to send to."""
+    made = {wire for shard in shards_on(plan, node).values() for wire in shard.outputs.values()}
+    return {
+        replica.nodes[index]
+        for stage in plan.stages
+        for replica in stage.replicas
+        # A request never passes from one replica of a stage to another.
+        if node in replica.nodes or all(node not in other.nodes for other in stage.replicas)
+        for index, shard in enumerate(stage.shards)
+        if not made.isdisjoint(shard.inputs.values())
+    } - {node}

@@ -1,0 +1,1 @@
+"""ZeroMQ between gateways and workers, and from worker to worker."""

@@ -1,0 +1,34 @@
+"""Measuring a link with the same sockets and encryption that tensors will use."""
+
+import time
+
+from shardpipe.api.cluster import Link
+from shardpipe.units import KIB, MIB
+from shardpipe_worker.transport.messages import Swallow
+from shardpipe_worker.transport.peer import Peer
+
+_FIRST_BYTES = 128 * KIB
+_MOST_BYTES = 2 * MIB
+_LONG_ENOUGH_SECONDS = 0.05
+
+
+async def measure_link(peer: Peer) -> Link:
+    round_trip_seconds = await _best_seconds(peer, 0, tries=5)
+    size_bytes = _FIRST_BYTES
+    while True:
+        seconds = await _best_seconds(peer, size_bytes, tries=2)
+        if seconds >= _LONG_ENOUGH_SECONDS or size_bytes >= _MOST_BYTES:
+            sending_seconds = max(seconds - round_trip_seconds, seconds / 2)
+            return Link(size_bytes / sending_seconds, round_trip_seconds / 2)
+        size_bytes *= 4
+
+
+async def _best_seconds(peer: Peer, size_bytes: int, tries: int) -> float:
+    """The least of a few, since other work on either node only ever adds time."""
+    frames = [memoryview(bytes(size_bytes))]
+    times = []
+    for _ in range(tries):
+        started = time.perf_counter()
+        await peer.call(Swallow(), type(None), frames=frames)
+        times.append(time.perf_counter() - started)
+    return min(times)

@@ -1,0 +1,67 @@
+"""The worker's socket, on which tensors and calls come in and results go back."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+import msgspec
+import zmq
+import zmq.asyncio
+from zmq.auth.asyncio import AsyncioAuthenticator
+
+from shardpipe.errors import InputError
+from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.heartbeat import Echo
+from shardpipe_worker.transport.keys import Keys, is_private
+from shardpipe_worker.transport.messages import FromWorker, ToWorker
+
+_log = logging.getLogger(__name__)
+
+OnMessage = Callable[[bytes, ToWorker, Sequence[memoryview]], None]
+
+
+class _OnlyOurKey:
+    def __init__(self, keys: Keys) -> None:
+        self._keys = keys
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key == self._keys.public
+
+
+class Listener:
+    def __init__(self, context: zmq.asyncio.Context, address: str, keys: Keys) -> None:
+        # Without an authenticator, CURVE admits any client that knows the public key.
+        self._authenticator = AsyncioAuthenticator(context)
+        if not is_private(address):
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", _OnlyOurKey(keys))
+        self._socket = context.socket(zmq.ROUTER)
+        keys.secure(self._socket, address, server=True)
+        self._socket.set_hwm(0)  # Credits bound the queues, in bytes.
+        self._socket.setsockopt(zmq.ROUTER_HANDOVER, True)
+        try:
+            self._socket.bind(address)
+            self._echo = Echo(address, keys)
+        except (zmq.ZMQError, ValueError) as error:
+            self._socket.close()
+            self._authenticator.stop()
+            raise InputError(f"Can't listen on {address}: {error}.") from error
+
+    async def serve(self, on_message: OnMessage) -> None:
+        while True:
+            sender, header, *frames = await self._socket.recv_multipart(copy=False)
+            try:
+                message = messages.TO_WORKER.decode(header.buffer)
+            except msgspec.DecodeError as error:
+                _log.warning("Dropped a message that this release can't read: %s", error)
+            else:
+                on_message(sender.bytes, message, [frame.buffer for frame in frames])
+            del header, frames  # Or they would be kept until the next message.
+
+    def send(self, to: bytes, message: FromWorker, frames: Sequence[memoryview] = ()) -> None:
+        """Dropped if that peer has gone, in which case it has given the attempt up, too."""
+        self._socket.send_multipart([to, messages.encode(message), *frames], copy=False)
+
+    def close(self) -> None:
+        self._socket.close()
+        self._authenticator.stop()
+        self._echo.close()

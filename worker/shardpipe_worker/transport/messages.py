@@ -1,0 +1,149 @@
+"""What gateways and workers say to each other.
+
+A message is a MessagePack header in one frame, then one frame of raw bytes for each tensor.
+"""
+
+import msgspec
+
+from shardpipe.api.control import Failure, Progress
+from shardpipe.api.plan import Plan, Program
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.summary import Outline
+from shardpipe.api.tensor import Datatype
+from shardpipe.api.value import Value
+from shardpipe_worker.losses import Losses
+from shardpipe_worker.routes import Route
+
+
+class Tagged(Value, frozen=True, tag=True):
+    pass
+
+
+class Ticket(Value, frozen=True, array_like=True):
+    """Names one attempt at a request. A replay gets a new one, so old results are told apart."""
+
+    gateway: str
+    attempt: int
+    deployment: str
+    route: Route
+
+
+class TensorHeader(Value, frozen=True, array_like=True):
+    wire: str
+    datatype: Datatype
+    shape: tuple[int, ...]
+
+
+class Tensors(Tagged, frozen=True):
+    ticket: Ticket
+    headers: tuple[TensorHeader, ...]
+
+
+class Receipt(Tagged, frozen=True):
+    """A node has finished its part of an attempt, which frees the credit spent on it."""
+
+    attempt: int
+    size_bytes: int
+    """What the attempt's inputs and outputs really took on the node."""
+
+
+class Rejection(Tagged, frozen=True):
+    attempt: int
+    failure: Failure
+
+
+class Describe(Tagged, frozen=True):
+    """Answered by the worker's Node."""
+
+
+class Fetch(Tagged, frozen=True):
+    """Answered by each step's Outline."""
+
+    spec: PipelineSpec
+    refresh: bool = False
+    """Ask the source again, even if this worker has fetched these steps before."""
+
+
+class Profile(Tagged, frozen=True):
+    """Answered by a Summary."""
+
+    spec: PipelineSpec
+    outlines: dict[str, Outline]
+
+
+class MeasureLink(Tagged, frozen=True):
+    """Answered by the Link to another worker, in a list that is empty if it can't be reached."""
+
+    address: str
+
+
+class Swallow(Tagged, frozen=True):
+    """Answered by None once the frames that came with it are in."""
+
+
+class Deployment(Value, frozen=True):
+    """One gateway's use of a plan on particular workers. Those with equal shards share them."""
+
+    id: str
+    generation: int
+    plan: Plan
+    addresses: dict[str, str]
+
+
+class Load(Tagged, frozen=True):
+    """Answered by True once loaded, or False if a later generation needs the room."""
+
+    deployment: Deployment
+    losses: Losses
+    likely_next: tuple[Program, ...] = ()
+    """What the fallbacks would run here, to be built ahead."""
+
+
+class Sync(Tagged, frozen=True):
+    """All that a gateway still wants of a worker. Answered by a SyncReply."""
+
+    generation: int
+    active: str | None
+    """The deployment whose links it asks about."""
+    deployments: frozenset[str]
+    attempts: frozenset[int]
+    next_attempt: int
+
+    def wants(self, attempt: int) -> bool:
+        return attempt >= self.next_attempt or attempt in self.attempts
+
+
+class SyncReply(Value, frozen=True):
+    intact: frozenset[str]
+    """The deployments that are loaded, with all their links. Attempts on others are gone."""
+    credit_share: float
+    """This gateway's part of the node's queue, which the busy gateways share."""
+    losses: Losses
+    """What this worker and the other gateways of that generation have found."""
+
+
+Question = Describe | Fetch | Profile | MeasureLink | Swallow | Load | Sync
+
+
+class Call(Tagged, frozen=True):
+    id: int
+    question: Question
+
+
+class Update(Tagged, frozen=True):
+    call: int
+    progress: Progress
+
+
+class Answer(Tagged, frozen=True):
+    call: int
+    value: msgspec.Raw
+    failure: Failure | None = None
+
+
+ToWorker = Call | Tensors
+FromWorker = Answer | Update | Tensors | Receipt | Rejection
+
+encode = msgspec.msgpack.Encoder().encode
+TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)
+FROM_WORKER: msgspec.msgpack.Decoder[FromWorker] = msgspec.msgpack.Decoder(FromWorker)
