@@ -1,0 +1,1 @@
+"""Measures speed and recovery on emulated boards; see docs/benchmarks.md."""
