@@ -27,8 +27,9 @@ def save_with_external_data(folder, seed=0, location="weights.bin"):
     return folder / "model.onnx"
 
 
-def fetch(cache, uri, sha256=None, report=lambda progress: None):
-    return fetch_step(cache, Step(name="model", model=Model(uri=str(uri), sha256=sha256)), report)
+def fetch(cache, uri, sha256=None, report=lambda progress: None, token_secret=None):
+    model = Model(uri=str(uri), sha256=sha256, token_secret=token_secret)
+    return fetch_step(cache, Step(name="model", model=model), report)
 
 
 def fetched_bytes(cache, uri, sha256=None):

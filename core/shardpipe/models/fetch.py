@@ -235,7 +235,9 @@ def _origin(source: Source, step: Step) -> _Origin:
     from shardpipe.models.web import WebFile, token_from
 
     shared = ("HF_TOKEN",) if source.on_hub else ()
-    return WebFile(source, token_from(token_variable(step.name), *shared))
+    # A worker outlives edits, and an earlier model's token is not for this one's server.
+    own = (token_variable(step.name),) if step.model and step.model.token_secret else ()
+    return WebFile(source, token_from(*own, *shared))
 
 
 def _operation_outline(step: Step, digest: str | None) -> Outline:

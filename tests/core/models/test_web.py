@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from shardpipe.api.spec import SecretKey
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models import web
 from shardpipe.models.sources import token_variable
@@ -163,11 +164,11 @@ def test_a_token_follows_redirects_only_within_its_origin(cache, server, other_s
 def test_the_hubs_token_is_for_the_hub_and_yields_to_the_steps(cache, server, url, monkeypatch):
     monkeypatch.setenv("HF_ENDPOINT", server.url)
     monkeypatch.setenv("HF_TOKEN", "general")
-    fetch(cache, url)
     monkeypatch.setenv(token_variable("model"), "particular")
+    fetch(cache, url)
     server.faults.append(Fault(401))
     with pytest.raises(InputError, match="Check that the token is valid") as raised:
-        fetch(cache, "hf://org/repo/m.onnx")
+        fetch(cache, "hf://org/repo/m.onnx", token_secret=SecretKey("hub"))
     assert "particular" not in str(raised.value)
     assert server.sent("Authorization") == [None, "Bearer particular"]
 
@@ -175,7 +176,7 @@ def test_the_hubs_token_is_for_the_hub_and_yields_to_the_steps(cache, server, ur
 def test_a_mangled_token_is_refused_unprinted(cache, url, monkeypatch):
     monkeypatch.setenv(token_variable("model"), "secret\nsecret")
     with pytest.raises(InputError, match="not one line") as raised:
-        fetch(cache, url)
+        fetch(cache, url, token_secret=SecretKey("hub"))
     assert "secret" not in str(raised.value)
 
 
