@@ -8,6 +8,7 @@ import typer
 from shardpipe.cli.infer import infer
 from shardpipe.cli.plan import plan
 from shardpipe.cli.run import run
+from shardpipe.cli.status import status
 from shardpipe.cli.verify import verify
 
 
@@ -42,7 +43,7 @@ def make_app(services: Mapping[str, str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_root)
-    for command in (run, plan, verify, infer):
+    for command in (run, plan, verify, infer, status):
         app.command()(command)
     for name, summary in services.items():
         app.command(name, help=summary)(lambda: None)
