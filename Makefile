@@ -33,6 +33,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/shellcheck --external-sources k3s/*.sh .ci/*
+	$(BIN)/hadolint Dockerfile
+	go -C tests/cluster/tools/actionlint tool actionlint $(CURDIR)/.github/workflows/*.yaml
 	$(BIN)/python -m shardpipe_operator.crd --check
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-annotate \
