@@ -222,7 +222,7 @@ def model(name: str) -> Path:
     if name == "resnet50":
         return resnet_example() / "build" / "resnet50.onnx"
     if name == "minilm":
-        return hub_file("sentence-transformers/all-MiniLM-L6-v2", "onnx/model.onnx")
+        return hub_file("Xenova/all-MiniLM-L6-v2", "onnx/model.onnx")
     version = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:12]
     target = cache_root() / f"zoo-{version}" / f"{name}.onnx"
     target.parent.mkdir(parents=True, exist_ok=True)
