@@ -7,19 +7,20 @@ from collections.abc import Iterable, Sequence
 from shardpipe.planner import seeds
 from shardpipe.planner.chain import GATEWAY, Chain
 from shardpipe.planner.estimate import Estimate
-from shardpipe.planner.goal import Goal
+from shardpipe.planner.goal import Demands, Goal
 from shardpipe.planner.layout import Layout, Placement, used_nodes
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.polish import Polisher
 from shardpipe.planner.sweep import Moves, Path, any_order, in_order, shortest, widest
 from shardpipe.planner.table import Table
 
-EXHAUSTIVE_NODES = 6
+EXHAUSTIVE_NODES = 8
 """Up to this many nodes, every assignment of nodes to stages is swept."""
 
 _REORDER_MOVES = 6000
 """How many moves, over all sweeps, go into trying other orders of nodes."""
 _BISECTIONS = 8
+_NEARLY = 0.99
 _SLACK = 1 - 1e-5
 """Keeps a rate that one sweep found within reach of the next, despite rounding."""
 
@@ -45,23 +46,54 @@ class _Search:
         filled = list(seeds.filled_layouts(chain, machines, goal.max_nodes))
         self._consider([*seeds.plain_layouts(chain, machines, goal.max_nodes), *filled])
 
-        cuts = seeds.coarse_cuts(chain, self._cut_count)
-        cuts += [stage.first for layout in filled for stage in layout]
-        orders = seeds.node_orders(machines, self._nodes, goal.max_nodes)
-        orders += [self._order(layout) for layout in filled]
-        table = Table(chain, machines, cuts)
-        self._sweep(table, self._nodes if self._exhaustive else self._best_order(table, orders))
-        if not self._found:
-            return None
-
-        stride = math.ceil(len(chain) / self._cut_count)
-        while stride > 1 and len(best := self._leaders(1)[0].layout) > 1:
-            stride = math.ceil(stride / 4)
-            cuts = seeds.cuts_near(chain, best, self._cut_count, stride)
-            self._sweep(Table(chain, machines, cuts), self._order(best))
-
+        if not self._is_settled():
+            self._sweep_coarsely(filled)
+            self._sweep_finely()
         starts = self._leaders(4 if self._exhaustive else 1)
-        return min((self._polisher.polish(start, goal.rank) for start in starts), key=goal.rank)
+        polished = (self._polisher.polish(start, goal.rank) for start in starts)
+        return min(polished, key=goal.rank, default=None)
+
+    def _is_settled(self) -> bool:
+        """Whether plain replicas already get all but a trifle out of the nodes' processors."""
+        goal, leader = self._goal, self._leader()
+        if leader is None or goal.objective == "latency":
+            return False
+        seconds = sum(
+            min(layer.mapped.seconds, (layer.packed or layer.mapped).seconds)
+            for layer in self._chain.layers
+        )
+        speeds = sorted(node.speed for node in self._machines.nodes)[-goal.max_nodes :]
+        ideal = Demands(0, 0, 0, -goal.max_nodes if goal.splits else 0)
+        work = leader.throughput * seconds * self._chain.speed
+        return goal.rank(leader).demands == ideal and work >= _NEARLY * sum(speeds)
+
+    def _sweep_coarsely(self, filled: list[Layout]) -> None:
+        cuts = seeds.coarse_cuts(self._chain, self._cut_count)
+        cuts += [stage.first for layout in filled for stage in layout]
+        orders = seeds.node_orders(self._machines, self._nodes, self._goal.max_nodes)
+        orders += [self._order(layout) for layout in filled]
+        # If the table promised too much, a second one learns from the layout that came of it.
+        leader = None
+        for _ in range(2):
+            table = Table(self._chain, self._machines, cuts, leader)
+            nodes = self._nodes if self._exhaustive else self._best_order(table, orders)
+            promised_seconds = self._sweep(table, nodes)
+            leader = self._leader()
+            if leader is None or promised_seconds >= _NEARLY * self._goal.rank(leader).seconds:
+                return
+            if leader.gateway_rate == leader.throughput:
+                return
+
+    def _sweep_finely(self) -> None:
+        stride = math.ceil(len(self._chain) / self._cut_count)
+        while stride > 1 and (leader := self._leader()) and len(leader.layout) > 1:
+            stride = math.ceil(stride / 4)
+            cuts = seeds.cuts_near(self._chain, leader.layout, self._cut_count, stride)
+            table = Table(self._chain, self._machines, cuts, leader)
+            self._sweep(table, self._order(leader.layout))
+
+    def _leader(self) -> Estimate | None:
+        return min(self._found.values(), key=self._goal.rank, default=None)
 
     def _leaders(self, count: int) -> list[Estimate]:
         return sorted(self._found.values(), key=self._goal.rank)[:count]
@@ -74,13 +106,15 @@ class _Search:
     def _order(self, layout: Layout) -> list[int]:
         return list(dict.fromkeys([*used_nodes(layout), *self._nodes]))
 
-    def _sweep(self, table: Table, nodes: Sequence[int]) -> None:
+    def _sweep(self, table: Table, nodes: Sequence[int]) -> float:
+        """Consider the best paths, and return the objective that the table gives the best."""
         moves = (any_order if self._exhaustive else in_order)(table, nodes, self._goal)
         scored = self._solve(table, moves)
         paths = [path for _, path in scored[:8]]
         if scored and self._goal.objective == "throughput":
             paths += self._leanest(table, moves, 1 / scored[0][0][-1])
         self._consider(map(self._layout, paths))
+        return scored[0][0][-1] if scored else math.inf
 
     def _best_order(self, table: Table, orders: list[list[int]]) -> list[int]:
         """The best of `orders`, improved by moving nodes about in it."""

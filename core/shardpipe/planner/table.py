@@ -1,7 +1,7 @@
 """The cost model for every run between chosen cuts at once, as arrays.
 
 A stage is costed here without knowing its neighbours: it sends each tensor once, at the speed
-of its own port, and the stages before it run at the cluster's mean speed. `estimate` has the
+of its own port, and requests reach it as late as in the best layout so far. `estimate` has the
 last word on whatever is found with these figures.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from shardpipe.planner.chain import GATEWAY, Chain, Floats, Indices
-from shardpipe.planner.estimate import BYTE_SECONDS, COPIED_REQUESTS, MESSAGE_SECONDS
+from shardpipe.planner.estimate import BYTE_SECONDS, COPIED_REQUESTS, MESSAGE_SECONDS, Estimate
 from shardpipe.planner.machines import Machines
 
 Figures = npt.NDArray[np.float32]
@@ -39,7 +39,9 @@ class Option(NamedTuple):
 class Table:
     """Run r holds the layers from `cuts[firsts[r]]` up to `cuts[stops[r]]`. Sorted by stop."""
 
-    def __init__(self, chain: Chain, machines: Machines, cuts: Iterable[int]) -> None:
+    def __init__(
+        self, chain: Chain, machines: Machines, cuts: Iterable[int], leader: Estimate | None
+    ) -> None:
         self.cuts: Indices = np.array(sorted({0, len(chain), *cuts}))
         stops, firsts = np.tril_indices(len(self.cuts), -1)
         seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops])
@@ -53,9 +55,7 @@ class Table:
             _sum_blocks(blocks, self.cuts)[self.firsts, self.stops] for blocks in _traffic(chain)
         )
         work = (seconds + 2 * MESSAGE_SECONDS + (received + sent) * BYTE_SECONDS) * chain.speed
-        elapsed = np.cumsum([0.0] + [layer.mapped.seconds for layer in chain.layers])
-        mean_speed = fmean(node.speed for node in machines.nodes)
-        upstream = elapsed[self.cuts[self.firsts]] * chain.speed / mean_speed
+        upstream = _arrival_seconds(chain, machines, leader)[self.cuts[self.firsts]]
 
         fastest = max(machines.port(node).bytes_per_second for node in range(len(machines)))
 
@@ -72,6 +72,16 @@ class Table:
             rate = np.minimum(1 / busy, slots / (upstream + latency + send))
             rate[slots < 1] = -np.inf
             self.options.append(Option((index,), rate.astype("f4"), latency.astype("f4")))
+
+
+def _arrival_seconds(chain: Chain, machines: Machines, leader: Estimate | None) -> Floats:
+    """For each cut, about how long after its dispatch a request gets there."""
+    elapsed: Floats = np.cumsum([0.0] + [layer.mapped.seconds for layer in chain.layers])
+    if leader and elapsed[-1]:
+        pace = leader.latency_seconds / float(elapsed[-1])
+    else:
+        pace = chain.speed / fmean(node.speed for node in machines.nodes)
+    return elapsed * pace
 
 
 def _time_and_memory(chain: Chain, firsts: Indices, stops: Indices) -> tuple[Floats, Floats]:
