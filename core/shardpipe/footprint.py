@@ -35,6 +35,7 @@ class Footprint:
         The figure never falls as the run grows at either end.
         """
         sizes, packed = self._step.weights, self._packed
+        factor = _ARENA_FACTOR if self._step.has_arena else 1
         mapped: set[str] = set()
         held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
         for index in range(first, len(self._step.layers)):
@@ -51,7 +52,7 @@ class Footprint:
             staged += cost.staged_bytes
             loading = max(loading, cost.load_bytes)
             running = max(running, self._live_bytes[index] + cost.run_bytes)
-            yield held + max(staged + loading, int(_ARENA_FACTOR * running))
+            yield held + max(staged + loading, int(factor * running))
 
 
 def added_bytes_from(step: StepSummary, first: int, packed: bool) -> Iterator[int]:

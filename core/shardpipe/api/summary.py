@@ -58,6 +58,8 @@ class StepSummary(Value, frozen=True):
     tensors: dict[str, SizedTensor]
     weights: dict[str, int]
     """Bytes by name."""
+    has_arena: bool = True
+    """Whether its tensors lie in the runtime's arena. A built-in operation's don't."""
 
 
 class Summary(Value, frozen=True):

@@ -72,7 +72,8 @@ def _measure_layer(
         except OutOfMemoryError:
             trial = None
         if trial is None:
-            raise _too_large(bench, span, "more than that to run on the typical input")
+            shapes = ", ".join(str(list(values[name].shape)) for name in span.inputs)
+            raise _too_large(bench, span, f"more than that to run on {shapes}")
         if not all(map(_is_carriable, trial.outputs.values())):
             return None
         mapped = _mapped_cost(span, bench.weight_bytes(span), trial)

@@ -75,4 +75,4 @@ def _measure_operation(
         tensor.name: observed(tensor.name, values[tensor.name], tensor)
         for tensor in (*outline.inputs, *outline.outputs)
     }
-    return StepSummary(step.name, outline, (layer,), tensors, {}), trial.outputs
+    return StepSummary(step.name, outline, (layer,), tensors, {}, has_arena=False), trial.outputs

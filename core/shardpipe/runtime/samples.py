@@ -47,7 +47,8 @@ def _values(
         # A few loose numbers are settings, such as a speed or a scale: 0 or less breaks those.
         if len(shape) <= 1 and sum(shape) <= 4:
             return random.uniform(0.9, 1.0, shape)
-        return random.standard_normal(shape, np.float32)
+        # Sound and embeddings are smaller than pixels, and some models size a result by them.
+        return random.standard_normal(shape, np.float32) * (0.1 if len(shape) <= 2 else 1)
     if DTYPES[tensor.type.datatype].itemsize == 1:
         return random.integers(0, 128, shape, np.uint8)
     return _integers(tensor, inputs, random)
