@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import accumulate, islice
 
 from shardpipe.api.summary import StepSummary
-from shardpipe.units import MIB
+from shardpipe.units import KIB, MIB
 
 CODE_BYTES = 10 * MIB
 """The runtime's code, which is paged in as it is first used."""
@@ -17,7 +17,10 @@ CODE_BYTES = 10 * MIB
 SESSION_BYTES = 2 * MIB
 """An empty session and its threads."""
 
-_ARENA_FACTOR = 1.5
+OPERATOR_BYTES = 6 * KIB
+"""A node, its kernel and its plan: too little to measure one at a time."""
+
+ARENA_FACTOR = 1.5
 """A shard's tensors lie in an arena, whose gaps stay resident."""
 
 
@@ -35,7 +38,7 @@ class Footprint:
         The figure never falls as the run grows at either end.
         """
         sizes, packed = self._step.weights, self._packed
-        factor = _ARENA_FACTOR if self._step.has_arena else 1
+        factor = ARENA_FACTOR if self._step.has_arena else 1
         mapped: set[str] = set()
         held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
         for index in range(first, len(self._step.layers)):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from msgspec import field
 
+from shardpipe.api.rewritten import Instruction
 from shardpipe.api.spec import Split, Step
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
@@ -25,6 +26,8 @@ class ModelPart(Value, frozen=True, tag="model"):
     outputs: tuple[str, ...]
     packed: bool
     """Whether the runtime may copy the weights into its own layouts: faster, and larger."""
+    rewritten: tuple[Instruction, ...] = ()
+    """If given, it is these instead: one node's share of some of those operators."""
 
 
 class OperationCall(Value, frozen=True, tag="operation"):

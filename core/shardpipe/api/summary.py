@@ -1,5 +1,6 @@
 """What the planner knows of a pipeline's steps: sizes and times, never weights."""
 
+from shardpipe.api.sketch import Sketch
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
@@ -58,6 +59,8 @@ class StepSummary(Value, frozen=True):
     tensors: dict[str, SizedTensor]
     weights: dict[str, int]
     """Bytes by name."""
+    sketch: Sketch | None = None
+    """What splits work on. A built-in operation has none."""
     has_arena: bool = True
     """Whether its tensors lie in the runtime's arena. A built-in operation's don't."""
 

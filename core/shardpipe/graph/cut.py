@@ -26,26 +26,36 @@ def cut(
     span = graph.span(start, stop)
     operators = graph.operators[start:stop]
     constant_nodes, weights = graph.constants_of(operators)
-    shard = ModelProto(ir_version=graph.model.ir_version, opset_import=graph.model.opset_import)
-    body = shard.graph
-    body.name = span.name
+    body = GraphProto(name=span.name)
     body.node.extend(constant_nodes)
     body.node.extend(operator.node for operator in operators)
     body.initializer.extend(graph.initializers[name] for name in weights)
 
-    body.input.extend(map(_input, inputs))
     given = {tensor.name for tensor in inputs}
     for name in span.inputs:
         if name not in given:
             if not graph.value_type(name).WhichOneof("value"):
                 raise ValueError(f"operators {start}..{stop} need a type for their input {name!r}")
             body.input.add(name=name, type=graph.value_type(name))
+    return enclose(graph, body, inputs, outputs)
+
+
+def enclose(
+    graph: PreparedGraph, content: GraphProto, inputs: Sequence[TensorType], outputs: Sequence[str]
+) -> ModelProto:
+    """A model of the graph's versions around some nodes and their weights."""
+    source = graph.model
+    shard = ModelProto(ir_version=source.ir_version, opset_import=source.opset_import)
+    body = shard.graph
+    body.input.extend(map(_input, inputs))
+    body.MergeFrom(content)
     if shard.ir_version < _FIRST_IR_WITH_PLAIN_WEIGHTS:
         body.input.extend(
             helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
             for tensor in body.initializer
         )
     body.output.extend(ValueInfoProto(name=name) for name in outputs)
+    given = {tensor.name for tensor in inputs}
     narrowed = [t.name for t in inputs if graph.is_widened(t.name) and t.datatype == "FP32"]
     widened = [name for name in outputs if graph.is_widened(name) and name not in given]
     if narrowed or widened:

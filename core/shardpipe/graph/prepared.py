@@ -141,7 +141,16 @@ class PreparedGraph:
         self, operators: Iterable[Operator]
     ) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
         """The nodes, in order, and the weights that make the constants which `operators` read."""
-        pending = [name for operator in operators for name in operator.constants]
+        return self.makings(name for operator in operators for name in operator.constants)
+
+    def constant_node(self, name: str) -> NodeProto | None:
+        """The node that computes a constant. None for a weight, and for what isn't constant."""
+        index = self._constant_producers.get(name)
+        return None if index is None else self._constant_nodes[index]
+
+    def makings(self, constants: Iterable[str]) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
+        """The nodes, in order, and the weights that make these constants."""
+        pending = list(constants)
         indices: set[int] = set()
         weights: dict[str, None] = {}
         for name in pending:

@@ -10,8 +10,10 @@ from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, size_bytes
 from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.footprint import OPERATOR_BYTES
 from shardpipe.graph.layers import layers
 from shardpipe.graph.prepared import Span
+from shardpipe.graph.sketch import sketch
 from shardpipe.profile.bench import Bench, last_readers, still_needed
 from shardpipe.profile.shapes import admits
 from shardpipe.profile.trial import Trial
@@ -19,8 +21,6 @@ from shardpipe.runtime.failures import OutOfMemoryError
 from shardpipe.units import KIB, format_bytes
 
 _RUNS = 2
-_OPERATOR_BYTES = 6 * KIB
-"""A node, its kernel and its plan: too little to measure one at a time."""
 _NOISE_BYTES = 256 * KIB
 """A figure that adds up over layers counts only above this, or a session's own size would."""
 
@@ -53,7 +53,8 @@ def measure_layers(
             f"An output of step {name!r} is a sequence, a map or an optional value. "
             "Only tensors can be served: export the model with tensor outputs."
         )
-    return StepSummary(name, outline, tuple(measured), tensors, dict(graph.weights)), values
+    weights, drawn = dict(graph.weights), sketch(graph, measured, tensors)
+    return StepSummary(name, outline, tuple(measured), tensors, weights, drawn), values
 
 
 def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
@@ -112,7 +113,7 @@ def _cost(
     output_bytes = sum(map(size_bytes, trial.outputs.values()))
     return Cost(
         seconds=trial.seconds,
-        kept_bytes=(span.stop - span.start) * _OPERATOR_BYTES
+        kept_bytes=(span.stop - span.start) * OPERATOR_BYTES
         + (copied_bytes if copied_bytes > _NOISE_BYTES else 0),
         load_bytes=max(0, trial.load_peak_bytes - held_bytes - staged_bytes),
         run_bytes=max(0, trial.run_peak_bytes - held_bytes - output_bytes),

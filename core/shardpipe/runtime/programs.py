@@ -14,7 +14,7 @@ __all__ = ["is_built", "open_program", "part_file", "trim_heap"]
 
 def part_file(cache: ModelCache, part: ModelPart) -> Path:
     """It lies beside the weights, since the runtime maps no file outside a model's folder."""
-    name = fingerprint(part.start, part.stop, part.inputs, part.outputs)
+    name = fingerprint(part.start, part.stop, part.inputs, part.outputs, part.rewritten)
     return cache.directory(part.digest) / f"part-{name}.onnx"
 
 

@@ -1,0 +1,109 @@
+"""Building a piece of a rewritten graph from its instructions, as a model of its own."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
+
+from shardpipe.api.rewritten import (
+    Added,
+    Changed,
+    Instruction,
+    Numbers,
+    Region,
+    Unchanged,
+    WeightSlice,
+)
+from shardpipe.api.tensor import TensorType
+from shardpipe.graph import nodes, slices
+from shardpipe.graph.cut import enclose
+from shardpipe.graph.elements import ELEMENT_TYPES
+from shardpipe.graph.prepared import PreparedGraph
+
+
+def assemble(
+    graph: PreparedGraph,
+    directory: Path,
+    instructions: Sequence[Instruction],
+    inputs: Sequence[TensorType],
+    outputs: Sequence[str],
+) -> ModelProto:
+    """To be saved in `directory`, the graph's, where slices of weights may be written too."""
+    own = GraphProto()
+    for instruction in instructions:
+        match instruction:
+            case Unchanged():
+                own.node.extend(_unchanged(graph, instruction))
+            case Changed():
+                own.node.append(_changed(graph, instruction))
+            case Added(kind, operands, output, attributes):
+                node = helper.make_node(kind, operands, [output], name=output)
+                node.attribute.extend(helper.make_attribute(*item) for item in attributes.items())
+                own.node.append(node)
+            case WeightSlice(name, constant, region):
+                _add_slice(own, graph, directory, constant, region, name)
+            case Numbers(name, datatype, shape, values):
+                array = np.array(values, helper.tensor_dtype_to_np_dtype(ELEMENT_TYPES[datatype]))
+                own.initializer.append(numpy_helper.from_array(array.reshape(shape), name))
+    read = (name for node in own.node for name in nodes.reads(node))
+    constant_nodes, weights = graph.makings(
+        name for name in read if name in graph.weights or graph.constant_node(name) is not None
+    )
+    body = GraphProto(name="piece", node=constant_nodes)
+    body.initializer.extend(graph.initializers[name] for name in weights)
+    body.MergeFrom(own)
+    return enclose(graph, body, inputs, outputs)
+
+
+def _unchanged(graph: PreparedGraph, run: Unchanged) -> Iterator[NodeProto]:
+    for operator in graph.operators[run.start : run.stop]:
+        node = _copy(operator.node)
+        for inner in nodes.nested([node]):
+            inner.input[:] = [run.renamed.get(name, name) for name in inner.input]
+            for body in nodes.bodies(inner):
+                for value in body.output:
+                    value.name = run.renamed.get(value.name, value.name)
+        yield node
+
+
+def _changed(graph: PreparedGraph, change: Changed) -> NodeProto:
+    source = graph.operators[change.index].node
+    node = helper.make_node(
+        source.op_type, change.inputs, [change.output], name=change.output, domain=source.domain
+    )
+    node.attribute.extend(a for a in source.attribute if a.name not in change.attributes)
+    node.attribute.extend(
+        helper.make_attribute(name, value)
+        for name, value in change.attributes.items()
+        if value is not None
+    )
+    return node
+
+
+def _add_slice(
+    body: GraphProto,
+    graph: PreparedGraph,
+    directory: Path,
+    constant: str,
+    region: Region,
+    name: str,
+) -> None:
+    source = graph.constant_node(constant)
+    if source is None:
+        weight = graph.initializers[constant]
+        body.initializer.append(slices.slice_weight(weight, region, name, directory))
+        return
+    node = _copy(source)
+    node.name = node.output[0] = name
+    for position, taken in enumerate(slices.operand_regions(graph, source, region)):
+        if taken:
+            node.input[position] = f"{name}.{position}"
+            _add_slice(body, graph, directory, source.input[position], taken, node.input[position])
+    body.node.append(node)
+
+
+def _copy(node: NodeProto) -> NodeProto:
+    copy = NodeProto()
+    copy.CopyFrom(node)
+    return copy

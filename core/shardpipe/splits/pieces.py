@@ -1,0 +1,220 @@
+"""A piece of a rewritten graph: its program, what it takes and gives, its time and its memory."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from shardpipe.api.plan import ModelPart
+from shardpipe.api.rewritten import Added, Changed, Instruction, Unchanged, WeightSlice
+from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
+from shardpipe.api.tensor import SizedTensor
+from shardpipe.footprint import CODE_BYTES, OPERATOR_BYTES, added_bytes
+from shardpipe.splits.draft import Draft, Task
+from shardpipe.splits.work import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
+
+
+@dataclass(frozen=True)
+class Piece:
+    """It becomes a shard. Tensors go by their names in the step: the source's, or new ones."""
+
+    member: int
+    first: int
+    last: int
+    """The layers that it has a share of. If it only slices or merges, those of the group."""
+    program: ModelPart
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    """The name in the step, by the program's own name."""
+    sizes: dict[str, int]
+    """The bytes of each input and output, by its name in the step."""
+    seconds: float
+    weight_bytes: int
+    memory_bytes: int
+    """What it adds to its member. The first piece of each pays for the runtime's code."""
+
+
+class Appraiser:
+    """Scales what was measured for whole layers to the tasks of one draft."""
+
+    def __init__(self, step: StepSummary, draft: Draft, speed: float) -> None:
+        self._step = step
+        self._draft = draft
+        self._seconds_per_work = 1 / (speed * 1e9)
+        self._starts = [layer.start for layer in step.layers]
+        self._members: set[int] = set()
+
+    def piece(
+        self,
+        tasks: Sequence[Task],
+        outputs: Sequence[str],
+        public: Mapping[str, str],
+        layers: range,
+        may_pack: bool,
+    ) -> Piece:
+        """`public` has the source's name for each tensor that leaves the group."""
+        inputs = self._inputs(tasks)
+        model = self._as_step(tasks, outputs)
+        packed = may_pack and _is_faster_packed(model.layers)
+        memory_bytes = added_bytes(model, 0, len(model.layers) - 1, packed) or 0
+        member = tasks[0].member
+        memory_bytes -= CODE_BYTES if member in self._members else 0
+        self._members.add(member)
+        shared = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
+        first, last = min(shared), max(shared)
+        program = ModelPart(
+            self._step.outline.digest or "",
+            self._step.layers[first].start,
+            self._step.layers[last].stop,
+            tuple(model.tensors[name].type for name in inputs),
+            tuple(outputs),
+            packed,
+            tuple(self._instructions(tasks)),
+        )
+        costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
+        return Piece(
+            member,
+            first,
+            last,
+            program,
+            inputs={name: public.get(name, name) for name in inputs},
+            outputs={name: public.get(name, name) for name in outputs},
+            sizes={public.get(n, n): model.tensors[n].size_bytes for n in (*inputs, *outputs)},
+            seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
+            weight_bytes=sum(model.weights.values()),
+            memory_bytes=memory_bytes,
+        )
+
+    def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
+        made = {name for task in tasks for name in task.makes}
+        constants: tuple[Container[str], ...] = self._draft.constants, self._draft.sketch.constants
+        read = dict.fromkeys(name for task in tasks for name in task.reads if name not in made)
+        return tuple(name for name in read if not any(name in known for known in constants))
+
+    def _instructions(self, tasks: Sequence[Task]) -> list[Instruction]:
+        read = dict.fromkeys(name for task in tasks for name in task.reads)
+        constants = self._draft.constants
+        found: list[Instruction] = [constants[name] for name in read if name in constants]
+        for task in tasks:
+            this, before = task.instruction, found[-1] if found else None
+            match before, this:
+                case Unchanged(start, end, some), Unchanged(begin, stop, more) if end == begin:
+                    found[-1] = Unchanged(start, stop, some | more)
+                case _:
+                    found.append(this)
+        return found
+
+    def _layer_of(self, task: Task) -> int | None:
+        operators = _operators(task)
+        return bisect_right(self._starts, operators.start) - 1 if operators else None
+
+    def _as_step(self, tasks: Sequence[Task], outputs: Sequence[str]) -> StepSummary:
+        """The piece as a model of its own, so that one account of memory serves both."""
+        last_read = {name: index for index, task in enumerate(tasks) for name in task.reads}
+        last_read |= dict.fromkeys(outputs, len(tasks))
+        weights: dict[str, int] = {}
+        layers, position = [], 0
+        for index, group in groupby(tasks, self._layer_of):
+            alike = list(group)
+            for run in [[task] for task in alike] if index is None else [alike]:
+                position += len(run)
+                made = (n for task in run for n in task.makes if last_read.get(n, -1) >= position)
+                source = None if index is None else self._step.layers[index]
+                held = dict(self._weights(run, source))
+                mapped, packed = self._costs(run, source, sum(held.values()))
+                layers.append(
+                    Layer("", 0, 0, self._inputs(run), tuple(made), tuple(held), mapped, packed)
+                )
+                weights |= held
+        tensors = {n: self._sized(n) for layer in layers for n in (*layer.inputs, *layer.outputs)}
+        outline = Outline(None, (), tuple(tensors[name].type for name in outputs))
+        return StepSummary("", outline, tuple(layers), tensors, weights)
+
+    def _sized(self, name: str) -> SizedTensor:
+        if name in self._step.tensors:
+            return self._step.tensors[name]
+        tensor = self._draft.tensors[name]
+        return SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
+
+    def _weights(self, run: Sequence[Task], layer: Layer | None) -> Iterator[tuple[str, int]]:
+        draft, sizes = self._draft, self._step.weights
+        if layer and _is_whole(run, layer):
+            yield from ((name, sizes[name]) for name in layer.weights)
+            return
+        for name in (name for task in run for name in task.reads):
+            if constant := draft.sketch.constants.get(name):
+                yield from ((weight, sizes[weight]) for weight in constant.weights)
+            elif isinstance(part := draft.constants.get(name), WeightSlice):
+                share = draft.tensors[name].size_bytes / draft.tensors[part.constant].size_bytes
+                stored = draft.sketch.constants[part.constant].weights
+                yield name, math.ceil(share * sum(sizes[weight] for weight in stored))
+
+    def _costs(
+        self, run: Sequence[Task], layer: Layer | None, weight_bytes: int
+    ) -> tuple[Cost, Cost | None]:
+        if layer is None:
+            work = COPY_WORK_PER_BYTE * self._draft.tensors[run[0].makes[0]].size_bytes
+            cost = Cost(work * self._seconds_per_work, OPERATOR_BYTES, 0, 0)
+            return cost, cost
+        if _is_whole(run, layer):
+            return layer.mapped, layer.packed
+        sketch = self._draft.sketch
+        works = {
+            i: operator_work(sketch, sketch.operators[i]) for i in range(layer.start, layer.stop)
+        }
+        done = sum(task.share * works[_operators(task).start] for task in run) / sum(works.values())
+        held = weight_bytes / max(1, sum(self._step.weights[name] for name in layer.weights))
+        # Scratch space goes with the largest tensor: all of the input, or a term of all the result.
+        touched = max(self._largest_share(task) for task in run)
+        computed_bytes = computed_constant_bytes(self._step, layer)
+
+        def scaled(cost: Cost) -> Cost:
+            weights_bytes = min(cost.run_bytes, computed_bytes)
+            return Cost(
+                cost.seconds * done,
+                int(cost.kept_bytes * held) + OPERATOR_BYTES * len(run),
+                int(cost.load_bytes * held),
+                int(weights_bytes * held + (cost.run_bytes - weights_bytes) * touched),
+                int(cost.staged_bytes * held),
+            )
+
+        return scaled(layer.mapped), layer.packed and scaled(layer.packed)
+
+    def _largest_share(self, task: Task) -> float:
+        if not isinstance(task.instruction, Changed):
+            return 1.0
+        tensors = self._draft.tensors
+        source = self._draft.sketch.operators[task.instruction.index]
+        pairs = (task.instruction.inputs[0], source.inputs[0]), (task.makes[0], source.outputs[0])
+        return max(tensors[a].size_bytes / max(1, tensors[b].size_bytes) for a, b in pairs)
+
+
+def computed_constant_bytes(step: StepSummary, layer: Layer) -> int:
+    """The weights that a layer transposes, casts or dequantises before it can use them."""
+    assert step.sketch
+    read = {name for op in step.sketch.operators[layer.start : layer.stop] for name in op.inputs}
+    computed = (read & step.sketch.constants.keys() & step.sketch.tensors.keys()) - set(
+        layer.weights
+    )
+    return sum(step.sketch.tensors[name].size_bytes for name in computed)
+
+
+def _operators(task: Task) -> range:
+    match task.instruction:
+        case Unchanged(start, stop):
+            return range(start, stop)
+        case Changed(index):
+            return range(index, index + 1)
+        case Added():
+            return range(0)
+
+
+def _is_whole(run: Sequence[Task], layer: Layer) -> bool:
+    is_kept = isinstance(run[0].instruction, Unchanged)
+    return is_kept and _operators(run[0]) == range(layer.start, layer.stop)
+
+
+def _is_faster_packed(layers: Sequence[Layer]) -> bool:
+    packed_seconds = sum(layer.packed.seconds if layer.packed else math.inf for layer in layers)
+    return packed_seconds < sum(layer.mapped.seconds for layer in layers)

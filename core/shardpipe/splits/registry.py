@@ -1,0 +1,14 @@
+"""The splits that the planner can choose from. A variant of a split has a key of its own."""
+
+from shardpipe.splits.channel import Channel
+from shardpipe.splits.dense_input import DenseInput
+from shardpipe.splits.dense_output import DenseOutput
+from shardpipe.splits.filter import Filter
+from shardpipe.splits.split import Split
+
+SPLITS: dict[str, Split] = {
+    "dense-output": DenseOutput(),
+    "dense-input": DenseInput(),
+    "channel": Channel(),
+    "filter": Filter(),
+}

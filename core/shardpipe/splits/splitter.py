@@ -1,0 +1,118 @@
+"""One step's splits: where each applies, and the pieces that a group's segments come to."""
+
+from collections.abc import Collection, Container, Sequence
+from itertools import groupby
+
+from shardpipe.api.summary import Layer, StepSummary
+from shardpipe.splits.cut import cut
+from shardpipe.splits.draft import Draft, Task
+from shardpipe.splits.estimate import Estimator
+from shardpipe.splits.pieces import Appraiser, Piece
+from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.split import Division, Segment
+
+
+class Splitter:
+    def __init__(self, step: StepSummary, speed: float) -> None:
+        """`speed` is the summary's. All times are at that speed."""
+        self.step = step
+        self.speed = speed
+        self._divisions: dict[str, tuple[Division | None, ...]] = {}
+        self._is_known = [self._knows(layer) for layer in step.layers]
+
+    def divisions(self, split: str) -> tuple[Division | None, ...]:
+        """For each layer. In a segment, a layer without one runs whole on the leader."""
+        if split not in self._divisions:
+            sketch = self.step.sketch
+            self._divisions[split] = tuple(
+                SPLITS[split].division(sketch, range(layer.start, layer.stop))
+                if sketch and is_known
+                else None
+                for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
+            )
+        return self._divisions[split]
+
+    def estimator(self, split: str | None, packed: bool) -> Estimator:
+        """Keep it, to ask for many runs. With no split, all of a run is on the leader."""
+        divisions = self.divisions(split) if split else (None,) * len(self.step.layers)
+        return Estimator(self.step, divisions, packed, self.speed)
+
+    def pieces(
+        self,
+        segments: Sequence[Segment],
+        outputs: Collection[str] | None = None,
+        packed: Container[int] = (),
+    ) -> list[Piece]:
+        """For consecutive segments, each piece after those that feed it.
+
+        `outputs` are the tensors that have to leave the group, by default all that later layers or
+        the caller read. Those that are in parts are merged on the last segment's leader. The
+        members in `packed` pack the weights of the pieces that were measured to be faster so.
+        """
+        if self.step.sketch is None:
+            raise ValueError(f"step {self.step.name!r} has no graph to rewrite")
+        layers = range(segments[0].first, segments[-1].stop)
+        draft = Draft(self.step.sketch, entry=segments[0].members[0])
+        for segment in segments:
+            self._rewrite(draft, segment)
+        if outputs is None:
+            outputs = self._read_after(layers)
+        # A model needs an output, even where nothing reads any.
+        outputs = outputs or self.step.layers[layers[-1]].outputs
+        public = {draft.fetch(name, segments[-1].members[0]): name for name in outputs}
+        groups = cut(_needed(draft.tasks, public), public)
+        homes = {n: i for i, tasks in enumerate(groups) for task in tasks for n in task.makes}
+        passed = public.keys() | {
+            name
+            for index, tasks in enumerate(groups)
+            for task in tasks
+            for name in task.reads
+            if homes.get(name, index) != index
+        }
+        appraiser = Appraiser(self.step, draft, self.speed)
+        return [
+            appraiser.piece(
+                tasks,
+                [name for task in tasks for name in task.makes if name in passed],
+                public,
+                layers,
+                may_pack=tasks[0].member in packed,
+            )
+            for tasks in groups
+        ]
+
+    def _rewrite(self, draft: Draft, segment: Segment) -> None:
+        split = segment.split if len(segment.members) > 1 else None
+        indices = range(segment.first, segment.stop)
+        for key, run in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
+            layers = [self.step.layers[index] for index in run]
+            if key:
+                SPLITS[key].rewrite(draft, range(layers[0].start, layers[-1].stop), segment)
+                continue
+            for layer in layers:
+                operators = range(layer.start, layer.stop)
+                draft.keep(operators, segment.members[0], layer.inputs, layer.outputs)
+
+    def _read_after(self, layers: range) -> list[str]:
+        read = {name for layer in self.step.layers[layers.stop :] for name in layer.inputs}
+        read |= {tensor.name for tensor in self.step.outline.outputs}
+        return [name for i in layers for name in self.step.layers[i].outputs if name in read]
+
+    def _knows(self, layer: Layer) -> bool:
+        """Whether any of its tensors could be sent, and would come to no harm by it."""
+        sketch = self.step.sketch
+        return sketch is not None and all(
+            name in sketch.tensors and sketch.tensors[name].datatype not in ("FP16", "BYTES")
+            for operator in sketch.operators[layer.start : layer.stop]
+            for name in (*operator.inputs, *operator.outputs)
+            if name
+        )
+
+
+def _needed(tasks: Sequence[Task], outputs: Collection[str]) -> list[Task]:
+    wanted, needed = set(outputs), []
+    for task in reversed(tasks):
+        if not wanted.isdisjoint(task.makes):
+            wanted.update(task.reads)
+            needed.append(task)
+    return needed[::-1]

@@ -1,0 +1,108 @@
+"""Splitting a model, running its pieces in this process, and comparing with the whole."""
+
+import tempfile
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import onnx
+
+from shardpipe.api.plan import ModelPart
+from shardpipe.api.summary import Cost, Layer, StepSummary
+from shardpipe.graph.assemble import assemble
+from shardpipe.graph.cut import cut
+from shardpipe.graph.layers import layers
+from shardpipe.graph.prepare import prepare
+from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.graph.sketch import sketch
+from shardpipe.profile.layers import observed
+from shardpipe.runtime.session import Session
+from shardpipe.splits.split import Segment
+from shardpipe.splits.splitter import Splitter
+from tests.support.graphs import run_whole
+
+TOLERANCE = 1e-4
+
+
+class Subject:
+    """A prepared model with the shapes of one request. Each layer is said to take a second."""
+
+    def __init__(self, model, inputs, parent):
+        """`model` is a ModelProto, or a file that has its directory to itself."""
+        if isinstance(model, onnx.ModelProto):
+            self.file = Path(tempfile.mkdtemp(dir=parent)) / "model.onnx"
+            onnx.save(model, self.file)
+        else:
+            self.file = model
+        self.directory = self.file.parent
+        prepare(self.file, self.directory)
+        self.graph = PreparedGraph.load(self.directory)
+        self.inputs = inputs
+        self.step = _as_sent(self._summary(), StepSummary)
+        self.splitter = Splitter(self.step, speed=100.0)
+
+    def everywhere(self, split, shares):
+        """All layers as one segment."""
+        return [Segment(0, len(self.step.layers), tuple(range(len(shares))), split, tuple(shares))]
+
+    def run(self, pieces, inputs):
+        values = dict(inputs)
+        for piece in pieces:
+            part = _as_sent(piece.program, ModelPart)
+            model = assemble(self.graph, self.directory, part.rewritten, part.inputs, part.outputs)
+            feed = {own: values[name] for own, name in piece.inputs.items()}
+            for own, array in self._session(model, part.packed)(feed).items():
+                assert piece.outputs[own] not in values
+                values[piece.outputs[own]] = array.copy()
+        return values
+
+    def check(self, segments, *other_inputs):
+        """Asserts that the pieces answer as the model does, also for `other_inputs`."""
+        pieces = self.splitter.pieces(segments)
+        for inputs in (self.inputs, *other_inputs):
+            values = self.run(pieces, inputs)
+            for name, expected in run_whole(self.file, inputs).items():
+                assert values[name].shape == expected.shape
+                limit = TOLERANCE * np.abs(expected).max(initial=0)
+                np.testing.assert_allclose(values[name], expected, rtol=0, atol=limit)
+            if inputs is self.inputs:
+                for piece in pieces:
+                    assert {name: values[name].nbytes for name in piece.sizes} == piece.sizes
+        return pieces
+
+    def _session(self, model, packed=False):
+        file = self.directory / "piece.onnx"
+        file.write_bytes(model.SerializeToString())
+        return Session(file, 1, packed)
+
+    def _summary(self):
+        graph, values, cost = self.graph, dict(self.inputs), Cost(1.0, 0, 0, 0)
+        tensors = {t.name: observed(t.name, values[t.name], t) for t in graph.inputs}
+        found = []
+        for s in layers(graph):
+            model = cut(graph, s.start, s.stop, [tensors[n].type for n in s.inputs], s.outputs)
+            for name, array in self._session(model)(values).items():
+                values[name] = array.copy()
+                tensors[name] = observed(name, array, graph.tensor_type(name))
+            found.append(Layer(s.name, s.start, s.stop, s.inputs, s.outputs, s.weights, cost, cost))
+        drawn = sketch(graph, found, tensors)
+        return StepSummary("model", graph.outline(""), tuple(found), tensors, graph.weights, drawn)
+
+
+def sent_bytes(pieces):
+    """Between members, by (sender, receiver)."""
+    makers = {name: piece.member for piece in pieces for name in piece.outputs.values()}
+    messages = {
+        (makers[name], piece.member, name): piece.sizes[name]
+        for piece in pieces
+        for name in piece.inputs.values()
+        if makers.get(name, piece.member) != piece.member
+    }
+    totals = {}
+    for (sender, receiver, _), size in messages.items():
+        totals[sender, receiver] = totals.get((sender, receiver), 0) + size
+    return totals
+
+
+def _as_sent(value, kind):
+    return msgspec.json.decode(msgspec.json.encode(value), type=kind)
