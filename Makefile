@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: cluster test-kind setup test lint lock
+.PHONY: demo cluster test-kind setup test lint lock
 
 setup: $(READY)
 
@@ -14,6 +14,10 @@ $(READY): pyproject.toml requirements/dev.lock
 	$(BIN)/pip install --quiet --require-hashes --no-deps -r requirements/dev.lock
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
+
+demo: $(READY)
+	$(BIN)/python examples/resnet50/build.py
+	$(BIN)/python examples/resnet50/demo.py
 
 test: $(READY)
 	$(BIN)/pytest $(ARGS)
