@@ -1,6 +1,7 @@
 """The `shardpipe` command."""
 
 import importlib
+import os
 import sys
 
 from shardpipe.errors import InputError, ShardpipeError
@@ -16,6 +17,8 @@ _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 
 
 def main() -> None:
+    # A shop's or a factory's machines should report to nobody unasked. Children inherit this.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     command, *arguments = sys.argv[1:] or ["--help"]
     try:
         if command in SERVICES:
