@@ -59,9 +59,14 @@ class Owned:
             return None
 
     def store(self, rollout: Rollout) -> None:
-        if rollout is not self._stored:
+        if rollout is self._stored:
+            return
+        try:
             self.ensure(objects.rollout_config_map(self._pipeline, dump_rollout(rollout)))
-            self._stored = rollout
+        except RefusedError as error:
+            # It is served all the same. A restarted operator or gateway only has more to do.
+            _log.warning("%s: the plan can't be stored: %s", self._pipeline.name, error)
+        self._stored = rollout
 
     def _get(self, kind: str, name: str) -> Object | None:
         found = self._api.get(kind, self._pipeline.namespace, name)

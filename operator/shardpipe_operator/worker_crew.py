@@ -30,11 +30,12 @@ _SPARE_AFTER_SECONDS = 3.0
 _log = logging.getLogger(__name__)
 
 
-class Crew:
-    def __init__(self, api: Api, inventory: Inventory, settings: Settings) -> None:
-        self._api = api
-        self._inventory = inventory
-        self._settings = settings
+class WorkerCrew:
+    def __init__(
+        self, pipeline: Pipeline, api: Api, inventory: Inventory, settings: Settings
+    ) -> None:
+        self._pipeline = pipeline
+        self._api, self._inventory, self._settings = api, inventory, settings
         self.roster = Roster()
         self.refusal = ""
         """Why workers are not replaced, although the spec asks for it."""
@@ -46,20 +47,16 @@ class Crew:
         self._waiting, self._lost, self._held = Stopwatch(), Stopwatch(), Stopwatch()
         self._trial: tuple[tuple[int, Mapping[str, Size]], str] | None = None
 
-    @property
-    def workers(self) -> list[Pod]:
-        return list(self._situation.workers)
+    def pods(self) -> list[Pod]:
+        return [p for p in self._inventory.pods.values() if self._pipeline.owns(p, "worker")]
 
-    @property
     def outdated(self) -> list[Pod]:
-        return [pod for pod in self.workers if pod.live and pod.name in self._situation.outdated]
+        return [pod for pod in self.pods() if pod.live and pod.name in self._situation.outdated]
 
-    def review(
-        self, pipeline: Pipeline, goal: Goal, key: str, served: Rollout | None, image_runs: bool
-    ) -> None:
+    def review(self, goal: Goal, key: str, served: Rollout | None, image_runs: bool) -> None:
         """Bring `roster` up to date with the inventory."""
         assert goal.spec
-        now = time.monotonic()
+        pipeline, now = self._pipeline, time.monotonic()
         self._revision = pods.worker_revision(goal.spec.nodes, key, self._settings)
         everyone = self._inventory.pods.values()
         workers = [pod for pod in everyone if pipeline.owns(pod, "worker")]
@@ -98,8 +95,8 @@ class Crew:
     def note(self, used: Mapping[str, Pod], report: Report) -> None:
         self._given, self._report = frozenset(pod.address for pod in used.values()), report
 
-    def carry_out(self, pipeline: Pipeline, goal: Goal) -> None:
-        situation = self._situation
+    def carry_out(self, goal: Goal) -> None:
+        pipeline, situation = self._pipeline, self._situation
         for pod in self.roster.delete:
             node = situation.nodes.get(pod.node)
             _log.info("%s/%s: deleting worker %s.", pipeline.namespace, pipeline.name, pod.name)

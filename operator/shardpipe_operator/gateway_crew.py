@@ -1,0 +1,108 @@
+"""Keeps one pipeline's gateways and its Service: remembers who answers, and acts on it."""
+
+import time
+from collections.abc import Collection
+
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.conductor import Report
+from shardpipe_operator import gateways, names, objects, placement, pods
+from shardpipe_operator.access import Access
+from shardpipe_operator.api import Api
+from shardpipe_operator.clocks import Stopwatch
+from shardpipe_operator.inventory import Inventory
+from shardpipe_operator.observed import Pipeline, Pod, Resources
+from shardpipe_operator.owned import Owned
+from shardpipe_operator.settings import Settings
+
+_SILENT_AFTER_SECONDS = 1.0
+"""From the first missed call, so that it takes a second one."""
+
+
+class GatewayCrew:
+    def __init__(
+        self, pipeline: Pipeline, api: Api, inventory: Inventory, owned: Owned, settings: Settings
+    ) -> None:
+        self._pipeline = pipeline
+        self._api, self._inventory, self._owned, self._settings = api, inventory, owned, settings
+        self.revision = ""
+        """Of the Deployment's pods. Empty until the Deployment is known to exist."""
+        self.in_doubt = False
+        """One has missed a single call, which is no news yet: a busy board causes those."""
+        self._answering: frozenset[str] = frozenset()
+        self._silent: frozenset[str] = frozenset()
+        self._ready: frozenset[str] = frozenset()
+        self._silence = Stopwatch()
+        self._refusing = False
+        self._spread_over: frozenset[str] = frozenset()
+
+    def pods(self) -> list[Pod]:
+        found = (p for p in self._inventory.pods.values() if self._pipeline.owns(p, "gateway"))
+        return sorted(found, key=lambda pod: pod.name)
+
+    def outdated(self) -> list[Pod]:
+        return [pod for pod in self.pods() if pod.live and self.revision not in ("", pod.revision)]
+
+    def image_runs(self) -> bool:
+        """Gateways have the workers' image, and get a new one first."""
+        return any(pod.ready and pod.revision == self.revision for pod in self.pods())
+
+    def placed_count(self) -> int:
+        return sum(pod.scheduled or bool(pod.trouble) for pod in self.pods())
+
+    def serving_count(self) -> int:
+        in_service = (pod for pod in self.pods() if pod.live and pod.ready and pod.in_service)
+        return sum(pod.name in self._ready for pod in in_service)
+
+    def troubles(self) -> dict[str, str]:
+        return {
+            pod.name: pod.trouble or f"on {pod.node} does not answer"
+            for pod in self.pods()
+            if pod.live
+            if pod.trouble or (pod.name in self._silent and (pod.ready or not pod.in_service))
+        }
+
+    def note(self, asked: Collection[Pod], report: Report) -> None:
+        states = {pod.name: report.gateways[pod.address] for pod in asked}
+        missed = {name for name, state in states.items() if state is None}
+        self._answering = frozenset(states) - missed
+        self._ready = frozenset(name for name, state in states.items() if state and state.ready)
+        self._silent = self._silence.lasting(missed, _SILENT_AFTER_SECONDS, time.monotonic())
+        self.in_doubt = any(p.ready and p.live and p.name in missed - self._silent for p in asked)
+        if self._answering:
+            self._refusing = report.rollout is not None and not report.ready
+
+    def deploy(self, spec: PipelineSpec, access: Access, key: str) -> None:
+        self._ensure_service()
+        deployment = pods.gateway_deployment(self._pipeline, spec, access, key, self._settings)
+        self._owned.ensure(deployment)
+        self.revision = pods.gateway_revision(deployment)
+
+    def tend(self) -> None:
+        nodes = {node.name: node for node in self._inventory.nodes.values()}
+        changes = gateways.tend(self.pods(), nodes, self._answering, self._silent)
+        for pod, in_service in changes.in_service:
+            labels = {names.IN_SERVICE: str(in_service).lower()}
+            self._api.label_pod(pod.namespace, pod.name, labels)
+        for pod in changes.delete:
+            self._api.delete_pod(pod.namespace, pod.name, at_once=True)
+        if self._answering:
+            self._ensure_service()
+
+    def spread(self, node_names: Collection[str]) -> None:
+        """Part two gateways that the loss of a node has brought together."""
+        needs = Resources(self._settings.gateway_memory_bytes, self._settings.gateway_millicores)
+        everyone = self._inventory.pods.values()
+        roomy = frozenset(
+            node.name
+            for node in self._inventory.nodes.values()
+            if node.name in node_names and placement.room(node, everyone).holds(needs)
+        )
+        # Once for each set of nodes: the scheduler has the last word.
+        if roomy != self._spread_over and (pod := gateways.crowded(self.pods(), roomy)):
+            self._api.delete_pod(pod.namespace, pod.name, at_once=False)
+            self._spread_over = roomy
+        elif roomy < self._spread_over:
+            self._spread_over = roomy
+
+    def _ensure_service(self) -> None:
+        self._owned.ensure(objects.service(self._pipeline, self._settings, refusing=self._refusing))

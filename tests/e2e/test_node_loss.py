@@ -1,0 +1,150 @@
+"""Nodes die, freeze, are cut off and are drained, under load that must not notice."""
+
+import os
+import signal
+
+import pytest
+
+from shardpipe.errors import UnavailableError
+from tests.cluster.driver import wait_for
+from tests.e2e.installation import POOL, holds, node_status, serving
+from tests.e2e.load import WIDTH, Load, sample
+
+pytestmark = pytest.mark.cluster
+
+
+@pytest.fixture(autouse=True)
+def forget_losses(site):
+    """The operator holds a node back for longer each time, and would add up these tests' faults."""
+    yield
+    site.restart_operator()
+
+
+@pytest.mark.parametrize("fault", ["freeze", "cut"])
+def test_a_silent_node_is_planned_around_and_used_again(running, site, pool, fault):
+    victim = running.nodes_without_gateway()[0]
+    with Load(running, site.model()) as load:
+        getattr(victim, fault)()
+        load.flows()
+        status = running.wait_serving(set(pool) - {victim}, phase="Degraded", reason="NodeLost")
+        assert holds(status, "Ready")
+        assert victim.name in status["message"]
+        victim.heal()
+        running.wait_serving(pool, phase="Ready")
+    running.wait_event("NodeLost", victim.name)
+
+
+def test_two_nodes_die_one_after_the_other(running, site, pool):
+    first, second = running.nodes_without_gateway()
+    with Load(running, site.model()) as load:
+        first.kill()
+        load.flows(1)
+        second.kill()
+        running.wait_serving(set(pool) - {first, second})
+        first.revive()
+        second.revive()
+        running.wait_serving(pool, phase="Ready")
+
+
+def test_a_link_between_two_neighbours_is_cut(running, site, cluster):
+    with running.client() as client:
+        order = [stage.replicas[0].nodes[0] for stage in client.plan().stages]
+    one, other = (cluster.nodes[name] for name in order[1:3])
+    with Load(running, site.model()) as load:
+        one.cut(other)
+        load.flows(50)
+        running.wait_event("NodeLost", "link")
+        one.restore()
+
+
+@pytest.mark.local_cluster
+def test_a_dead_gateway_leaves_the_service_and_is_replaced(running, site, cluster):
+    gateways = running.pods("gateway")
+    assert len({pod["spec"]["nodeName"] for pod in gateways}) == 2
+    dead, survivor = gateways
+    pid = cluster.pid(dead["metadata"]["name"], running.namespace)
+    # To Kubernetes its node is well, so the label shows that the operator took it out.
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        out = "shardpipe.dev/in-service=false"
+        wait_for(lambda: cluster.items("pods", out, running.namespace), "the label")
+        wait_for(lambda: running.endpoints() == [f"{survivor['status']['podIP']}:8000"], "one left")
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    running.wait_until(phase="Ready", gateways="2/2")
+
+    node = dead["spec"]["nodeName"]
+    cluster.nodes[node].kill()
+    wait_for(lambda: len(running.endpoints()) == 1, "the dead gateway to leave the Service")
+    with Load(running, site.model()):
+        wait_for(lambda: len(running.endpoints()) == 2, "another gateway")
+    # Kubernetes alone would keep the node's pods until it returns.
+    on_node = ("get", "pods", "-oname", f"--field-selector=spec.nodeName={node}")
+    wait_for(lambda: not running.kubectl(*on_node), "the dead node's pods to go")
+
+
+def test_a_drain_waits_for_the_plan_to_leave_the_node(running, site, pool, cluster):
+    name = running.pods("gateway")[0]["spec"]["nodeName"]
+    worker = running.workers()[name]["metadata"]["name"]
+    try:
+        with Load(running, site.model()):
+            drain = ("drain", name, "--delete-emptydir-data", "--timeout=3m")
+            cluster.kubectl(*drain, "--pod-selector", running.selector)
+            assert name not in serving(running.status())
+            assert cluster.get("pod", worker, running.namespace) is None
+            running.wait_serving({node.name for node in pool} - {name}, phase="Ready")
+    finally:
+        cluster.kubectl("uncordon", name)
+
+
+@pytest.mark.local_cluster
+def test_a_worker_that_is_killed_is_named_with_the_cause(running, site, cluster):
+    node = running.nodes_without_gateway()[0].name
+    pod = running.workers()[node]["metadata"]["name"]
+    with Load(running, site.model()):
+        os.kill(cluster.pid(pod, running.namespace), signal.SIGSEGV)
+        running.wait_event("WorkerEnded", f"{pod} on {node} was killed by SIGSEGV")
+        running.wait_until(lambda status: node in serving(status), phase="Ready")
+
+        os.kill(cluster.pid(pod, running.namespace), signal.SIGKILL)
+        status = running.wait_until(
+            reason="WorkerFailing", condition=lambda s: "SIGKILL" in s["message"]
+        )
+        assert node_status(status, node)["restarts"] == 2
+    assert running.workers()[node]["metadata"]["name"] == pod, "the back-off was bypassed"
+
+
+def test_a_spare_node_takes_over_and_a_new_node_is_used(running, site, pool, cluster):
+    victim, spare = running.nodes_without_gateway()
+    with Load(running, site.model()):
+        cluster.kubectl("cordon", spare.name)
+        running.edit(nodes={"max": 3})
+        running.wait_serving(set(pool) - {spare})
+        cluster.kubectl("uncordon", spare.name)
+        victim.kill()
+        running.wait_serving(set(pool) - {victim}, workers="3/3")
+
+        new = cluster.add_node(labels=POOL)
+        running.edit(nodes={"max": None})
+        running.wait_serving({*pool, new} - {victim})
+
+
+def test_too_few_nodes_give_a_quick_503_until_one_returns(site, pipeline, cluster):
+    model = site.model(widths=(WIDTH, *(1280,) * 25, WIDTH))
+    nodes = [cluster.add_node(labels={"pool": "pair"}) for _ in range(2)]
+    wanted = {"selector": {"pool": "pair"}, "memory": "220Mi", "cpu": 1}
+    pipeline.apply(model, nodes=wanted, gateway={"replicas": 1})
+    pipeline.wait_serving(nodes)
+    [victim] = pipeline.nodes_without_gateway()
+
+    victim.cut()
+    status = pipeline.wait_until(phase="Unavailable", reason="DoesNotFit")
+    assert victim.name in status["message"]
+    assert "MiB" in status["message"]
+    assert not holds(status, "Ready")
+    with pipeline.client() as client, pytest.raises(UnavailableError, match="MiB"):
+        client.infer(pipeline.name, sample(0))
+
+    victim.restore()
+    pipeline.wait_ready()
+    assert pipeline.answers_like(model)

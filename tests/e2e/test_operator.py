@@ -1,0 +1,99 @@
+"""The operator itself: quiet, small, dispensable, and installed by Helm."""
+
+import shutil
+
+import psutil
+import pytest
+
+from tests.cluster.driver import CommandError, wait_for
+from tests.e2e.installation import CHART, OPERATOR, SYSTEM
+from tests.e2e.load import Load
+
+pytestmark = pytest.mark.cluster
+
+CRD = "inferencepipelines.shardpipe.dev"
+
+
+def wait_until_watching(site, pipeline):
+    def watching():
+        names = [pod["metadata"]["name"] for pod in site.operator_pods()]
+        line = f"{pipeline.namespace}/{pipeline.name}: watching"
+        return len(names) == 1 and line in site.cluster.logs(names[0], SYSTEM)
+
+    wait_for(watching, "the operator to find the pipeline")
+
+
+def test_a_restarted_operator_adopts_what_runs_and_writes_nothing(running, site, cluster):
+    before = running.processes()
+    with Load(running, site.model()) as load:
+        with site.operator_stopped():
+            writes = site.writes()
+        wait_until_watching(site, running)
+        load.flows(500)  # At least seven seconds, so several rounds of the operator's loop.
+    assert site.writes() == writes
+    assert running.processes() == before
+
+
+@pytest.mark.local_cluster
+def test_the_operator_stays_small(running, site, cluster):
+    [pod] = site.operator_pods()
+    process = psutil.Process(cluster.pid(pod["metadata"]["name"], SYSTEM))
+    assert process.memory_info().rss < 150e6
+
+
+def test_failover_needs_neither_the_operator_nor_the_api_server(running, site, pool, cluster):
+    first, second = running.nodes_without_gateway()
+    with Load(running, site.model()) as load:
+        with site.operator_stopped():
+            cluster.stop_api_server()
+            first.kill()
+            load.flows()
+            second.freeze()
+            load.flows()
+        running.wait_serving(set(pool) - {first, second})
+
+
+def test_the_operator_may_do_no_more_than_it_needs(site, cluster):
+    user = f"--as=system:serviceaccount:{SYSTEM}:{OPERATOR}"
+    for action in (
+        "list secrets",
+        "patch nodes",
+        "delete services",
+        "update pipes",
+        "create roles",
+    ):
+        assert cluster.kubectl("auth", "can-i", *action.split(), user, check=False).strip() == "no"
+
+
+def test_the_values_schema_catches_a_misspelt_value(site):
+    with pytest.raises(CommandError, match="pullPolcy"):
+        site.helm("upgrade", "--set=image.pullPolcy=Never")
+
+
+@pytest.mark.local_cluster
+def test_an_upgrade_brings_the_crd_and_the_image_and_costs_no_request(running, site, tmp_path):
+    chart = shutil.copytree(CHART, tmp_path / "chart")
+    crd = chart / "files/inferencepipelines.yaml"
+    crd.write_text(crd.read_text().replace("The most nodes to use.", "Words of the next release."))
+
+    def images():
+        pods = running.pods("worker") + running.pods("gateway")
+        return {pod["spec"]["containers"][0]["image"] for pod in pods}
+
+    with Load(running, site.model()):
+        site.helm("upgrade", "--set=image.tag=next", chart=chart)
+        wait_for(lambda: images() == {"shardpipe:next"}, "every pod to have the new image", 240)
+        running.wait_until(phase="Ready", workers="4/4", gateways="2/2")
+    assert "Words of the next release." in running.kubectl("get", "crd", CRD, "-ojson")
+
+
+def test_uninstalling_keeps_pipelines_serving_and_deletable(running, site, cluster):
+    try:
+        cluster.helm("uninstall", "shardpipe", "-n", SYSTEM, "--wait", "--timeout=2m")
+        assert cluster.get("clusterrole", OPERATOR) is None
+        assert cluster.get("crd", CRD)
+        assert running.answers_like(site.model())
+        running.kubectl("delete", "pipe", running.name, "--timeout=1m")
+        wait_for(lambda: not running.pods("worker") + running.pods("gateway"), "its pods to go")
+    finally:
+        site.helm("install")

@@ -1,0 +1,113 @@
+"""Tokens, keys and limits. Every namespace of these tests enforces `restricted` Pod Security."""
+
+import asyncio
+import base64
+import threading
+from contextlib import contextmanager, suppress
+from functools import partial
+from http import HTTPStatus
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from shardpipe.control import ControlClient
+from shardpipe.errors import InputError, ShardpipeError, UnavailableError
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.peer import Dialer, Peer
+from tests.cluster.driver import wait_for
+from tests.e2e.installation import secret
+from tests.e2e.load import WIDTH
+
+pytestmark = pytest.mark.cluster
+
+SMALL = {"nodes": {"max": 1}, "gateway": {"replicas": 1}}
+
+
+class PrivateFiles(SimpleHTTPRequestHandler):
+    def send_head(self):
+        if self.headers["Authorization"] == "Bearer open-sesame":
+            return super().send_head()
+        return self.send_error(HTTPStatus.UNAUTHORIZED)
+
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def private_server(site):
+    host = urlsplit(site.url).hostname
+    with ThreadingHTTPServer((host, 0), partial(PrivateFiles, directory=site.folder)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://{host}:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+async def is_answered(address, key):
+    dialer = Dialer(Keys(key))
+    peer = Peer(dialer, address)
+    try:
+        return await peer.reached()
+    finally:
+        peer.close()
+
+
+def test_a_private_model_and_a_private_gateway_take_their_tokens_from_secrets(
+    site, pipeline, cluster
+):
+    model = site.model()
+    with private_server(site) as url:
+        source = {"uri": f"{url}/{model.path.name}", "tokenSecret": {"name": "hub"}}
+        gateway = {"replicas": 1, "tokenSecret": {"name": "clients"}}
+        pipeline.apply(source, nodes={"max": 1}, gateway=gateway)
+        assert "'hub'" in pipeline.wait_until(reason="MissingReference")["message"]
+
+        cluster.apply(secret("hub", "stale"), secret("clients", "hi"), namespace=pipeline.namespace)
+        assert "401" in pipeline.wait_until(reason="BadModel")["message"]
+
+        cluster.apply(secret("hub", "open-sesame"), namespace=pipeline.namespace)
+        pipeline.wait_ready()
+    assert pipeline.answers_like(model, token="hi")
+    for token in (None, "ho"):
+        with pytest.raises(InputError, match="token"):
+            pipeline.answers_like(model, token=token)
+
+
+def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipeline, cluster):
+    pipeline.apply(site.model(), **SMALL)
+    pipeline.wait_ready()
+    [worker], [gateway] = pipeline.pods("worker"), pipeline.pods("gateway")
+    stored = cluster.get("secret", f"{pipeline.name}-key", pipeline.namespace)
+    key = base64.b64decode(stored["data"]["key"]).decode()
+
+    address = f"tcp://{worker['status']['podIP']}:7000"
+    wait_for(lambda: asyncio.run(is_answered(address, key)), "an answer to the right key")
+    assert not asyncio.run(is_answered(address, "another pipeline's key"))
+
+    control = f"{gateway['status']['podIP']}:8002"
+    assert ControlClient(control, key).state().ready
+    with pytest.raises(UnavailableError, match="refused"):
+        ControlClient(control, "another pipeline's key").state()
+
+    for pod in (worker, gateway):
+        assert not any("projected" in volume for volume in pod["spec"]["volumes"])
+    assert len(cluster.items("networkpolicies", pipeline.selector, pipeline.namespace)) == 2
+
+
+def test_a_worker_past_its_memory_limit_is_named_with_the_cause(site, pipeline):
+    model = site.model(widths=(WIDTH, 16384, WIDTH))
+    pipeline.apply(model, **SMALL)
+    pipeline.wait_ready()
+    # The plan is for one row at a time. These need 1 GB between the two layers.
+    rows = {"x": np.ones((16384, WIDTH), np.float32)}
+    with pipeline.client() as client, suppress(ShardpipeError):
+        client.infer(pipeline.name, rows)
+    pipeline.wait_event("WorkerEnded", "killed for memory (OOMKilled) at 300 MiB")
+    pipeline.wait_until(
+        lambda status: any("memory" in node.get("lastExit", "") for node in status["nodes"]),
+        phase="Ready",
+    )
+    assert pipeline.answers_like(model)
