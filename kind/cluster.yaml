@@ -1,4 +1,5 @@
-# A control plane and four workers. From the top of the checkout:
+# A control plane and as many workers as the tests use at once.
+# From the top of the checkout:
 #   kind create cluster --config kind/cluster.yaml
 kind: Cluster
 apiVersion: kind.x-k8s.io/v1alpha4
@@ -21,6 +22,9 @@ nodes:
             - name: audit
               hostPath: /etc/kubernetes/audit
               mountPath: /etc/kubernetes/audit
+  - role: worker
+  - role: worker
+  - role: worker
   - role: worker
   - role: worker
   - role: worker

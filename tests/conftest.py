@@ -8,6 +8,9 @@ import pytest
 from tests.cluster import drivers
 from tests.cluster.report import describe
 
+# ONNX Runtime reports its use to its maker unless this is set before it loads.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+
 
 def pytest_collection_modifyitems(config, items):
     if drivers.chosen() != "local":
@@ -21,12 +24,21 @@ def pytest_runtest_setup(item):
         pytest.skip(f"The test cluster needs {lack}.")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    report = yield
+def _without_skips_in_ci(report):
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI") == "true":
         report.outcome = "failed"
         report.longrepr = f"In CI a skip is a failure. {report.longrepr[2]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _without_skips_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = _without_skips_in_ci((yield))
     running = getattr(item, "funcargs", {}).get("session_cluster")
     if report.failed and running and call.when != "teardown":
         report.sections.append(("cluster", describe(running)))

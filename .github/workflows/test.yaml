@@ -37,7 +37,7 @@ jobs:
           go install sigs.k8s.io/kind@v0.33.0
           sudo apt-get update -qq
           sudo apt-get install -qq nftables
-          # Five nodes need more file watches than the default allows.
+          # So many nodes need more file watches than the default allows.
           sudo sysctl fs.inotify.max_user_instances=512 fs.inotify.max_user_watches=524288
       - name: Build the image and run the cluster tests
         run: make test-kind
