@@ -1,5 +1,7 @@
 """Splitting a model, running its pieces in this process, and comparing with the whole."""
 
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -87,6 +89,50 @@ class Subject:
             found.append(Layer(s.name, s.start, s.stop, s.inputs, s.outputs, s.weights, cost, cost))
         drawn = sketch(graph, found, tensors)
         return StepSummary("model", graph.outline(""), tuple(found), tensors, graph.weights, drawn)
+
+
+def floats(rng, *shape):
+    return np.asarray(rng.standard_normal(shape), np.float32)
+
+
+def random_shares(rng):
+    return tuple(rng.uniform(1, 4, rng.integers(2, 7)).tolist())
+
+
+def is_spread(pieces):
+    return len({piece.member for piece in pieces}) > 1
+
+
+_SERVE = """
+import sys
+from pathlib import Path
+import msgspec, numpy, onnxruntime
+from shardpipe.api.plan import ModelPart
+from shardpipe.models.cache import ModelCache
+from shardpipe.profile.meter import Growth
+from shardpipe.runtime.programs import open_program
+
+cache, folder = ModelCache(Path(sys.argv[1])), Path(sys.argv[2])
+parts = msgspec.json.decode((folder / "parts").read_bytes(), type=list[ModelPart])
+feeds = [dict(numpy.load(folder / f"{index}.npz")) for index in range(len(parts))]
+growth = Growth()
+programs = [open_program(cache, part, 1) for part in parts]
+for _ in range(3):
+    for program, feed in zip(programs, feeds):
+        program(feed)
+print(growth.peak_bytes())
+"""
+
+
+def member_peak_bytes(cache, pieces, values):
+    """What opening and running these built pieces adds to a fresh process."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "parts").write_bytes(msgspec.json.encode([p.program for p in pieces]))
+        for index, piece in enumerate(pieces):
+            feed = {own: values[name] for own, name in piece.inputs.items()}
+            np.savez(Path(folder, f"{index}.npz"), **feed)
+        command = [sys.executable, "-c", _SERVE, cache.root, folder]
+        return int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def sent_bytes(pieces):

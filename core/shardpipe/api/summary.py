@@ -17,6 +17,9 @@ class Outline(Value, frozen=True):
     largest_operator_bytes: int = 0
     """The weights of the one operator that has most."""
     random_operators: tuple[str, ...] = ()
+    largest_whole_operator: str = ""
+    largest_whole_operator_bytes: int = 0
+    """The same among the operators whose weights no split can divide."""
 
 
 class Cost(Value, frozen=True):

@@ -1,5 +1,6 @@
 """Building a piece of a rewritten graph from its instructions, as a model of its own."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -54,6 +55,20 @@ def assemble(
     body.initializer.extend(graph.initializers[name] for name in weights)
     body.MergeFrom(own)
     return enclose(graph, body, inputs, outputs)
+
+
+def copied_bytes(graph: PreparedGraph, instructions: Sequence[Instruction]) -> int:
+    """The slices of weights that are no byte range, and so need a file of their own."""
+    total = 0
+    for part in instructions:
+        if isinstance(part, WeightSlice):
+            first_axis = slices.first_axis(graph, part.constant)
+            if any(axis != first_axis for axis, _, _ in part.region):
+                shape = slices.constant_shape(graph, part.constant) or ()
+                share = math.prod((stop - start) / shape[axis] for axis, start, stop in part.region)
+                weights = graph.makings([part.constant])[1]
+                total += round(share * sum(graph.weights[name] for name in weights))
+    return total
 
 
 def _unchanged(graph: PreparedGraph, run: Unchanged) -> Iterator[NodeProto]:

@@ -15,6 +15,7 @@ from shardpipe.graph.elements import DATATYPES, tensor_bytes
 from shardpipe.graph.shapes import infer_types, to_shape
 
 GRAPH_FILE = "graph.onnx"
+_DIVISIBLE = ("Conv", "Gemm", "MatMul")
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,12 @@ class PreparedGraph:
         random: set[str] = set()
         for operator in self.operators:
             random |= nodes.random_operators(operator.node, self.initializers)
+        whole = (
+            (size_bytes, operator.node.name)
+            for operator, size_bytes in zip(self.operators, self.operator_bytes, strict=True)
+            if operator.node.op_type not in _DIVISIBLE
+        )
+        whole_bytes, whole_name = max(whole, default=(0, ""))
         return Outline(
             digest=digest,
             inputs=self.inputs,
@@ -94,6 +101,8 @@ class PreparedGraph:
             largest_operator=self.operators[largest].node.name,
             largest_operator_bytes=self.operator_bytes[largest],
             random_operators=tuple(sorted(random)),
+            largest_whole_operator=whole_name,
+            largest_whole_operator_bytes=whole_bytes,
         )
 
     def value_type(self, name: str) -> TypeProto:

@@ -6,6 +6,7 @@ of what is stored.
 """
 
 import math
+import os
 import uuid
 from collections.abc import Iterator
 from itertools import product
@@ -24,6 +25,7 @@ from shardpipe.graph.prepared import PreparedGraph
 from shardpipe.graph.shapes import to_shape
 from shardpipe.units import MIB
 
+SLICE_PREFIX = "slice-"
 _CHUNK_BYTES = MIB
 
 
@@ -82,9 +84,8 @@ def slice_weight(tensor: TensorProto, region: Region, name: str, directory: Path
     if all(len(taken) == size for taken, size in zip(box[1:], shape[1:], strict=True)):
         offset += box[0].start * math.prod(shape[1:])
     else:
-        file = directory / f"slice-{fingerprint(location, offset, shape)}-{fingerprint(region)}"
-        if not file.exists():
-            _write(file, directory / location, offset, shape, box)
+        file = directory / f"{SLICE_PREFIX}{fingerprint(location, offset, shape, region)}"
+        _write(file, directory / location, offset, shape, box)
         location, offset = file.name, 0
     reader.set_reference(part, location=location, offset=offset, length=tensor_bytes(part))
     return part
@@ -107,8 +108,14 @@ def _permutation(node: NodeProto, rank: int) -> list[int]:
 def _write(file: Path, source: Path, offset: int, shape: tuple[int, ...], box: list[range]) -> None:
     partial = file.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        if file.exists():
+            os.utime(file)
+            return
         with source.open("rb") as weights, partial.open("wb") as output:
             output.writelines(_chunks(weights, offset, shape, box))
+            # The file's name vouches for its content, also after the board has lost power.
+            output.flush()
+            os.fsync(output.fileno())
         partial.replace(file)
     except OSError as error:
         raise UnavailableError(f"Can't write to {file.parent}: {error.strerror}.") from error

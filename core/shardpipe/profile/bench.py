@@ -3,14 +3,18 @@
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from onnx import ModelProto
+
+from shardpipe.api.plan import ModelPart
 from shardpipe.api.summary import Layer
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import Arrays
 from shardpipe.errors import UnavailableError
+from shardpipe.graph.assemble import assemble
 from shardpipe.graph.cut import cut
 from shardpipe.graph.prepared import PreparedGraph, Span
 from shardpipe.profile.meter import Budget, Growth
@@ -28,11 +32,18 @@ class Bench:
     def weight_bytes(self, span: Span) -> int:
         return sum(self.graph.weights[name] for name in span.weights)
 
-    @contextmanager
-    def built(self, span: Span, tensors: Mapping[str, SizedTensor]) -> Iterator[Path]:
+    def built(self, span: Span, tensors: Mapping[str, SizedTensor]) -> AbstractContextManager[Path]:
         """The span as a model file, with the input types that a shard would have."""
         types = [tensors[name].type for name in span.inputs]
-        model = cut(self.graph, span.start, span.stop, types, span.outputs)
+        return self._saved(cut(self.graph, span.start, span.stop, types, span.outputs))
+
+    def built_piece(self, part: ModelPart) -> AbstractContextManager[Path]:
+        return self._saved(
+            assemble(self.graph, self.directory, part.rewritten, part.inputs, part.outputs)
+        )
+
+    @contextmanager
+    def _saved(self, model: ModelProto) -> Iterator[Path]:
         try:
             with tempfile.NamedTemporaryFile(dir=self.directory, prefix=".trial-") as file:
                 file.write(model.SerializeToString())

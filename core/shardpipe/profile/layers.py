@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from shardpipe.graph.prepared import Span
 from shardpipe.graph.sketch import sketch
 from shardpipe.profile.bench import Bench, last_readers, still_needed
 from shardpipe.profile.shapes import admits
+from shardpipe.profile.slices import SlicedLayer, inputs_of, outputs_of
 from shardpipe.profile.trial import Trial
 from shardpipe.runtime.failures import OutOfMemoryError
 from shardpipe.units import KIB, format_bytes
@@ -31,14 +34,12 @@ def measure_layers(
     """The step with each layer timed alone, and its outputs. `advance` takes the share done."""
     graph = bench.graph
     spans = layers(graph)
-    _check_fit(bench, max(spans, key=bench.weight_bytes))
     needed_until = last_readers(spans, outline.outputs)
     tensors = {t.name: observed(t.name, inputs[t.name], t) for t in outline.inputs}
     values, measured, start = inputs, [], 0
     for span in spans:
         if span.start != start:
             span = graph.span(start, span.stop)
-        _check_fit(bench, span)
         result = _measure_layer(bench, span, tensors, values)
         if result is None:
             continue  # No shard can end here, so these operators join the next layer.
@@ -63,38 +64,68 @@ def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTenso
     return SizedTensor(TensorType(name, datatype_of(array), shape), array.shape, size_bytes(array))
 
 
+class _Measured(NamedTuple):
+    mapped: Cost
+    packed: Cost | None
+    outputs: Arrays
+
+
 def _measure_layer(
     bench: Bench, span: Span, tensors: dict[str, SizedTensor], values: Arrays
 ) -> tuple[Layer, Arrays] | None:
     """None if one of its outputs is not a tensor that workers can send."""
-    with bench.built(span, tensors) as file:
-        try:
-            trial = bench.run(file, values, packed=False, runs=_RUNS)
-        except OutOfMemoryError:
-            trial = None
-        if trial is None:
-            shapes = ", ".join(str(list(values[name].shape)) for name in span.inputs)
-            raise _too_large(bench, span, f"more than that to run on {shapes}")
-        if not all(map(_is_carriable, trial.outputs.values())):
-            return None
-        mapped = _mapped_cost(span, bench.weight_bytes(span), trial)
-        packed = _packed_cost(bench, span, file, values) if span.weights else mapped
+    least_bytes, found = _least_bytes(bench, span), None
+    need = f"at least {format_bytes(least_bytes)}"
+    if least_bytes <= bench.budget.room_bytes():
+        shapes = ", ".join(str(list(values[name].shape)) for name in span.inputs)
+        need = f"more than that to run on {shapes}"
+        with suppress(OutOfMemoryError), bench.built(span, tensors) as file:
+            found = _measure(bench, file, values, bench.weight_bytes(span), span.stop - span.start)
+    if found is None:
+        with suppress(OutOfMemoryError):
+            found = _measure_in_slices(bench, SlicedLayer(bench, span, tensors), values)
+    if found is None:
+        raise _too_large(bench, span, need)
+    outputs = {name: found.outputs[name] for name in span.outputs}
+    if not all(map(_is_carriable, outputs.values())):
+        return None
     layer = Layer(
-        span.name, span.start, span.stop, span.inputs, span.outputs, span.weights, mapped, packed
+        span.name, span.start, span.stop, span.inputs, span.outputs, span.weights, *found[:2]
     )
-    return layer, trial.outputs
+    return layer, outputs
+
+
+def _measure_in_slices(bench: Bench, layer: SlicedLayer, values: Arrays) -> _Measured | None:
+    """None if no split divides it."""
+    mapped, packed = [], []
+    for piece in layer.pieces:
+        with bench.built_piece(piece.program) as file:
+            found = _measure(bench, file, inputs_of(piece, values), piece.weight_bytes, 1)
+        mapped.append(found.mapped)
+        packed += [found.packed] if found.packed else []
+        values = values | outputs_of(piece, found.outputs)
+    if not mapped:
+        return None
+    packed_cost = layer.total(packed) if len(packed) == len(mapped) else None
+    return _Measured(layer.total(mapped), packed_cost, values)
+
+
+def _measure(
+    bench: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+) -> _Measured:
+    trial = bench.run(file, values, packed=False, runs=_RUNS)
+    mapped = _cost(operators, trial, trial.loaded_bytes, weight_bytes + trial.loaded_bytes)
+    packed = _packed_cost(bench, file, values, weight_bytes, operators) if weight_bytes else mapped
+    return _Measured(mapped, packed, trial.outputs)
 
 
 def _is_carriable(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype in DTYPES.values()
 
 
-def _mapped_cost(span: Span, weight_bytes: int, trial: Trial) -> Cost:
-    return _cost(span, trial, trial.loaded_bytes, weight_bytes + trial.loaded_bytes)
-
-
-def _packed_cost(bench: Bench, span: Span, file: Path, values: Arrays) -> Cost | None:
-    weight_bytes = bench.weight_bytes(span)
+def _packed_cost(
+    bench: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+) -> Cost | None:
     try:
         trial = bench.run(file, values, packed=True, runs=_RUNS)
         large = weight_bytes > _NOISE_BYTES
@@ -103,17 +134,17 @@ def _packed_cost(bench: Bench, span: Span, file: Path, values: Arrays) -> Cost |
         return None
     held_bytes = max(weight_bytes, trial.loaded_bytes)
     staged_bytes = 0 if large and rewritten_bytes < _NOISE_BYTES else rewritten_bytes
-    return _cost(span, trial, held_bytes - weight_bytes, held_bytes, staged_bytes)
+    return _cost(operators, trial, held_bytes - weight_bytes, held_bytes, staged_bytes)
 
 
 def _cost(
-    span: Span, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
+    operators: int, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
 ) -> Cost:
     """`held_bytes` is all that stays after a run, and `copied_bytes` what is not its weights."""
-    output_bytes = sum(map(size_bytes, trial.outputs.values()))
+    output_bytes = sum(map(size_bytes, filter(_is_carriable, trial.outputs.values())))
     return Cost(
         seconds=trial.seconds,
-        kept_bytes=(span.stop - span.start) * OPERATOR_BYTES
+        kept_bytes=operators * OPERATOR_BYTES
         + (copied_bytes if copied_bytes > _NOISE_BYTES else 0),
         load_bytes=max(0, trial.load_peak_bytes - held_bytes - staged_bytes),
         run_bytes=max(0, trial.run_peak_bytes - held_bytes - output_bytes),
@@ -121,14 +152,13 @@ def _cost(
     )
 
 
-def _check_fit(bench: Bench, span: Span) -> None:
+def _least_bytes(bench: Bench, span: Span) -> int:
     least_bytes = bench.weight_bytes(span)
     for output in map(bench.graph.tensor_type, span.outputs):
         if output and output.shape is not None:
             fixed = (axis if isinstance(axis, int) else 0 for axis in output.shape)
             least_bytes += math.prod(fixed) * DTYPES[output.datatype].itemsize
-    if least_bytes > bench.budget.room_bytes():
-        raise _too_large(bench, span, f"at least {format_bytes(least_bytes)}")
+    return least_bytes
 
 
 def _too_large(bench: Bench, span: Span, need: str) -> DoesNotFitError:

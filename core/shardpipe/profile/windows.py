@@ -5,6 +5,7 @@ time is too long. Those same fusions may copy weights, so its memory may be too 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import islice, takewhile
 
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from shardpipe.api.summary import Cost, Layer, StepSummary
 from shardpipe.arrays import Arrays
 from shardpipe.footprint import CODE_BYTES, Footprint
 from shardpipe.profile.bench import Bench, last_readers, still_needed
+from shardpipe.profile.slices import SlicedLayer
 from shardpipe.runtime.failures import OutOfMemoryError
 
 _RUNS = 4
@@ -30,30 +32,41 @@ def calibrate(
     values, first = inputs, 0
     while first < len(layers):
         predictions = _fitting(footprint, first, bench.budget.room_bytes())
-        count = len(predictions)
-        while True:
-            # With no prediction the layer only has to yield its outputs, which it does mapped.
-            window = layers[first : first + max(count, 1)]
+        count, trial = len(predictions), None
+        while count and trial is None:
+            window = layers[first : first + count]
             span = bench.graph.span(window[0].start, window[-1].stop)
             try:
                 with bench.built(span, step.tensors) as file:
-                    trial = bench.run(file, values, packed and count > 0, _RUNS if count else 1)
-                break
+                    trial = bench.run(file, values, packed, _RUNS)
             except OutOfMemoryError:
-                if not count:
-                    return replace(step, layers=tuple(layers))
                 count //= 2
-        if count:
+        if trial:
             peak_bytes = max(trial.load_peak_bytes, trial.run_peak_bytes)
             missed_bytes = max(0, peak_bytes + CODE_BYTES - predictions[count - 1])
             layers[first : first + count] = _corrected(
                 step, window, packed, trial.seconds, missed_bytes
             )
-        values = still_needed(values | trial.outputs, needed_until, span.stop)
-        del trial
-        first += len(window)
+        outputs = trial.outputs if trial else _pass_through(bench, step, layers[first], values)
+        if outputs is None:
+            break
+        first += max(count, 1)
+        values = still_needed(values | outputs, needed_until, layers[first - 1].stop)
+        del trial, outputs
         advance(first / len(layers))
     return replace(step, layers=tuple(layers))
+
+
+def _pass_through(bench: Bench, step: StepSummary, layer: Layer, values: Arrays) -> Arrays | None:
+    """The outputs of a layer that fits no window: run mapped, else in slices, else None."""
+    span = bench.graph.span(layer.start, layer.stop)
+    if bench.weight_bytes(span) <= bench.budget.room_bytes():
+        with suppress(OutOfMemoryError), bench.built(span, step.tensors) as file:
+            return bench.run(file, values, packed=False, runs=1).outputs
+    sliced = SlicedLayer(bench, span, step.tensors)
+    with suppress(OutOfMemoryError):
+        return sliced.outputs(values) if sliced.pieces else None
+    return None
 
 
 def _fitting(footprint: Footprint, first: int, room_bytes: int) -> list[int]:

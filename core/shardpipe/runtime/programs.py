@@ -11,11 +11,13 @@ from shardpipe.runtime.heap import map_large_blocks, trim_heap
 
 __all__ = ["is_built", "open_program", "part_file", "trim_heap"]
 
+PART_PREFIX = "part-"
+
 
 def part_file(cache: ModelCache, part: ModelPart) -> Path:
     """It lies beside the weights, since the runtime maps no file outside a model's folder."""
     name = fingerprint(part.start, part.stop, part.inputs, part.outputs, part.rewritten)
-    return cache.directory(part.digest) / f"part-{name}.onnx"
+    return cache.directory(part.digest) / f"{PART_PREFIX}{name}.onnx"
 
 
 def is_built(cache: ModelCache, program: Program) -> bool:

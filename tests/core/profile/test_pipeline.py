@@ -132,9 +132,21 @@ def test_a_model_larger_than_the_budget_is_profiled_within_it_and_anew_with_more
 
 
 @on_linux
-def test_a_layer_whose_weights_exceed_the_budget_is_refused_with_the_figures(cache, file):
+def test_a_layer_that_exceeds_the_budget_and_has_no_split_is_refused_with_the_figures(cache, file):
+    table = {"table": np.zeros((4096, 4096), np.float32)}
+    inputs = {"ids": (TensorProto.INT64, [1, 8])}
+    save_model(file, [node("Gather", ["table", "ids"], ["y"])], inputs, {"y": None}, table)
     with pytest.raises(DoesNotFitError, match=r"130 MiB.*64 MiB of weights"):
-        profile_within(cache, model_spec(mlp(file, 1, 4096)), 130 * MIB)
+        profile_within(cache, model_spec(file), 130 * MIB)
+
+
+@on_linux
+@pytest.mark.parametrize("transposed", [False, True])
+def test_layers_that_exceed_the_budget_are_measured_in_slices_within_it(cache, file, transposed):
+    step = profile_within(cache, model_spec(mlp(file, 2, 4096, transposed)), 140 * MIB).steps[0]
+    assert step.tensors["h2"].typical_shape == (1, 4096)
+    assert all(layer.mapped.seconds > 0 for layer in step.layers)
+    assert not list(cache.directory(step.outline.digest).glob("slice-*"))
 
 
 @on_linux

@@ -55,11 +55,10 @@ def _run(job: Job, cache: ModelCache, report: Callable[[Progress], None]) -> obj
             from shardpipe.profile.pipeline import profile_pipeline
 
             return profile_pipeline(cache, spec, outlines, memory_bytes, threads, report)
-        case BuildParts(parts):
-            from shardpipe.runtime.build import build_part
+        case BuildParts(parts, ahead):
+            from shardpipe.runtime.build import build_parts
 
-            for part in parts:
-                build_part(cache, part)
+            build_parts(cache, parts, ahead)
             return None
 
 

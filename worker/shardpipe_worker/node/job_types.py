@@ -31,6 +31,8 @@ class ProfileSteps(Value, frozen=True, tag=True):
 
 class BuildParts(Value, frozen=True, tag=True):
     parts: tuple[ModelPart, ...]
+    ahead: tuple[ModelPart, ...] = ()
+    """Those that a fallback would need."""
 
 
 Job = Calibrate | FetchSteps | ProfileSteps | BuildParts

@@ -160,16 +160,15 @@ class Shelf:
         from shardpipe.runtime.programs import is_built
 
         cache = self._settings.cache
-        parts = tuple(
-            program
-            for program in (*needed, *likely_next)
-            if isinstance(program, ModelPart) and not is_built(cache, program)
+        parts, ahead = (
+            tuple(p for p in programs if isinstance(p, ModelPart) and not is_built(cache, p))
+            for programs in (needed, likely_next)
         )
         # Building ahead shortens a failover, but is not worth a pause now.
         has_room = self._has_room(_BUILD_BYTES)
-        if parts and (has_room or any(part in needed for part in parts)):
+        if parts or (ahead and has_room):
             async with nullcontext() if has_room else self._paused(_BUILD_BYTES):
-                await run_job(BuildParts(parts), type(None), cache.root)
+                await run_job(BuildParts(parts, ahead), type(None), cache.root)
 
     async def _open(self, shards: dict[str, Shard]) -> None:
         from shardpipe.runtime.programs import open_program
