@@ -5,7 +5,7 @@ READY := .venv/.installed
 export ORT_DISABLE_TELEMETRY := 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo cluster test-kind setup test lint lock
+.PHONY: bench demo cluster test-kind setup test lint lock
 
 setup: $(READY)
 
@@ -32,6 +32,12 @@ test-kind: $(READY)
 	docker build --tag shardpipe:0.1.0 .
 	sudo --preserve-env=CI env PATH="$$PATH" SHARDPIPE_TEST_CLUSTER=kind \
 		$(BIN)/python -B -m pytest -p no:cacheprovider -m cluster $(ARGS)
+
+# As root, on an idle machine; see docs/benchmarks.md.
+bench: $(READY)
+	$(BIN)/python -m benchmarks faults
+	$(BIN)/python -m benchmarks speed --fresh
+	$(BIN)/python -m benchmarks report
 
 lint: $(READY)
 	$(BIN)/ruff check .

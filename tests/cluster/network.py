@@ -8,6 +8,8 @@ from pathlib import Path
 
 from tests.cluster.linux import CLONE_NEWNET, in_network, unshared, visible_pid
 
+_TWO_FRAMES_BYTES = 2 * 1514
+
 
 def _feed(namespace: Path, command: Sequence[str], script: str) -> None:
     with in_network(namespace):
@@ -59,6 +61,13 @@ class Network:
             "link set eth0 up",
             f"route add default via {address.network[1]}",
         )
+
+    def shape(self, router: Path, address: IPv4Interface, bytes_per_second: float) -> None:
+        """Limit the link that `plug_into` made, in each direction, with bursts of 1 ms."""
+        burst_bytes = max(round(bytes_per_second / 1000), _TWO_FRAMES_BYTES)
+        bucket = f"root tbf rate {bytes_per_second * 8:.0f}bit burst {burst_bytes} latency 50ms"
+        for namespace, device in ((self.path, "eth0"), (router, _port(address))):
+            _feed(namespace, ("tc", "-batch", "-"), f"qdisc add dev {device} {bucket}\n")
 
     def unplug(self) -> None:
         self.ip("link delete eth0")

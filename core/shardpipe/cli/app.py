@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from shardpipe.cli.bench import bench
 from shardpipe.cli.infer import infer
 from shardpipe.cli.plan import plan
 from shardpipe.cli.run import run
@@ -43,7 +44,7 @@ def make_app(services: Mapping[str, str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_root)
-    for command in (run, plan, verify, infer, status):
+    for command in (run, plan, verify, infer, bench, status):
         app.command()(command)
     for name, summary in services.items():
         app.command(name, help=summary)(lambda: None)

@@ -1,0 +1,156 @@
+"""`python -m benchmarks speed | faults | report`: see docs/benchmarks.md."""
+
+import argparse
+import shutil
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from benchmarks import faults, results, speed, tables, zoo
+from benchmarks.overhead import overhead
+from benchmarks.plot import scaling_plot
+from benchmarks.results import Results
+from benchmarks.rig import shared_cache
+from benchmarks.rounds import Effort
+from shardpipe.errors import InputError, ShardpipeError
+from tests.cluster.drivers import what_is_missing
+
+_CHECKOUT = Path(__file__).parents[1]
+_Job = Callable[[], Iterable[Results]]
+
+_SCALING = {f"scaling-{model}": model for model in speed.SCALING_MODELS}
+_SPEED_ROWS = [*speed.ROWS, "ray", "start", *_SCALING]
+_FAULT_ROWS = [*faults.KINDS, "series"]
+
+
+def _speed_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    table = Effort(arguments.rounds or 3, arguments.seconds or 3)
+    plot = Effort(arguments.rounds or 2, arguments.seconds or 1)
+
+    def run(name: str) -> Iterable[Results]:
+        if name in speed.ROWS:
+            return [Results(speed={name: speed.measure_row(speed.ROWS[name], table)})]
+        if name in _SCALING:
+            return speed.scaling(_SCALING[name], speed.SCALING_NODES, plot)
+        if name == "start":
+            return [Results(start={"resnet50": speed.start_to_ready("resnet50", 4)})]
+        return [overhead(table, with_ray=name == "ray")]
+
+    names = _chosen(arguments.rows, [*_SPEED_ROWS, "empty"]) if arguments.rows else _SPEED_ROWS
+    return {name: partial(run, name) for name in names}
+
+
+def _fault_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    names = _chosen(arguments.rows, _FAULT_ROWS) if arguments.rows else _FAULT_ROWS
+    jobs: dict[str, _Job] = {}
+    if kinds := [name for name in names if name in faults.KINDS]:
+        jobs[", ".join(kinds)] = partial(
+            faults.recoveries, arguments.model, kinds, arguments.cap, arguments.times
+        )
+    if "series" in names:
+        jobs["series"] = lambda: [faults.series(arguments.count, arguments.seed)]
+    return jobs
+
+
+def _chosen(prefixes: list[str], names: list[str]) -> list[str]:
+    """`vgg` stands for every row whose name begins with `vgg-`."""
+    chosen = []
+    for prefix in prefixes:
+        found = [prefix] if prefix in names else [n for n in names if n.startswith(f"{prefix}-")]
+        if not found:
+            raise InputError(f"There is no row {prefix!r}. The rows are {', '.join(names)}.")
+        chosen += found
+    return chosen
+
+
+def _run(jobs: dict[str, _Job], file: Path) -> bool:
+    """Figures are saved as they come, and a row that breaks does not stop the others."""
+    if lack := what_is_missing():
+        raise InputError(f"The benchmarks need {lack}.")
+    found, broken = Results(), []
+    for name, job in jobs.items():
+        print(f"{time.strftime('%X')} Measuring {name}", file=sys.stderr)
+        try:
+            for part in job():
+                found = results.merge(found, part)
+                results.save(file, results.merge(results.load(file), part))
+                for text in tables.sections(part).values():
+                    print(*text.splitlines()[2:], sep="\n", file=sys.stderr)
+        except Exception:
+            traceback.print_exc()
+            broken.append(name)
+    print(*tables.sections(found).values(), sep="\n\n")
+    if broken:
+        print(f"Not measured: {'; '.join(broken)}.", file=sys.stderr)
+    return found.is_sound() and not broken
+
+
+def _report(file: Path, checkout: Path) -> None:
+    if not file.exists():
+        raise InputError(f"There is no {file}. Run `python -m benchmarks speed` or `faults` first.")
+    found = results.load(file)
+    texts = tables.sections(found)
+    if found.scaling:
+        (checkout / "docs" / "scaling.svg").write_text(scaling_plot(found.scaling.values()))
+        texts["plot"] = "![Speed-up by number of emulated nodes](scaling.svg)"
+    for page in (checkout / "docs" / "benchmarks.md", checkout / "README.md"):
+        page.write_text(tables.fill(page.read_text(), texts))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    default = "default: %(default)s"
+
+    fast = commands.add_parser("speed", help="throughput and latency against one node")
+    fast.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_SPEED_ROWS))
+    fast.add_argument("--rounds", type=int, help="default: 3, and 2 for the plot")
+    fast.add_argument("--seconds", type=float, help="of a round (default: 3, and 1 for the plot)")
+    fast.add_argument("--fresh", action="store_true", help="first forget the cached profiles")
+
+    broken = commands.add_parser("faults", help="losing nodes under load")
+    broken.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_FAULT_ROWS))
+    broken.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
+    broken.add_argument("--cap", type=float, metavar="CORES", help="such as 0.2 (default: none)")
+    broken.add_argument("--times", type=int, default=3, help=f"of each fault ({default})")
+    broken.add_argument("--count", type=int, default=200, help=f"faults in the series ({default})")
+    broken.add_argument("--seed", type=int, default=0, help=default)
+
+    report = commands.add_parser("report", help="write the results into the docs")
+    report.add_argument("--checkout", type=Path, default=_CHECKOUT, help="default: this one")
+    for command in (fast, broken, report):
+        command.add_argument(
+            "--results",
+            type=Path,
+            default=_CHECKOUT / "build" / "benchmarks.json",
+            metavar="FILE",
+            help="default: build/benchmarks.json",
+        )
+    return parser
+
+
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.command == "report":
+            _report(arguments.results, arguments.checkout)
+            return 0
+        if arguments.command == "faults":
+            return not _run(_fault_jobs(arguments), arguments.results)
+        jobs = _speed_jobs(arguments)
+        if arguments.fresh:
+            shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
+        return not _run(jobs, arguments.results)
+    except ShardpipeError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+
+
+if __name__ == "__main__":
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, lambda caught, _: sys.exit(128 + caught))
+    sys.exit(main(sys.argv[1:]))

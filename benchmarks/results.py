@@ -1,0 +1,118 @@
+"""What the benchmarks find, and the file in which it adds up from run to run."""
+
+import platform
+from pathlib import Path
+
+import msgspec
+import onnxruntime as ort
+from msgspec import field
+
+from shardpipe.api.value import Value
+from shardpipe.load import Spread, Tally
+from shardpipe.machine import usable_cores
+from shardpipe.runtime.files import write_atomically
+
+SATURATED = 0.85
+"""Beyond this share of the machine's CPU time, boards wait for each other."""
+
+
+class Speed(Value, frozen=True):
+    """Requests per second or seconds, as `objective` has it."""
+
+    model: str
+    objective: str
+    nodes: int
+    cores: float
+    """The mean cap, which is the baseline's."""
+    plan: str
+    measured: Spread
+    baseline: Spread
+    speedup: Spread
+    predicted: float
+    answers: Tally
+    gateway_cpu_seconds: float
+    """For each request, as are the next two."""
+    joules: float
+    baseline_joules: float
+    machine_busy: float
+    """The share of all CPU time that was in use, in the busiest round."""
+
+
+class Overhead(Value, frozen=True):
+    latency_seconds: Spread
+    memory_bytes: int
+    processes: int
+    answers: Tally
+
+
+class Start(Value, frozen=True):
+    model: str
+    nodes: int
+    cores: float
+    cold_seconds: float
+    cached_seconds: float
+
+
+class Recovery(Value, frozen=True):
+    """From one kind of fault, made several times."""
+
+    model: str
+    cores: float | None
+    answers: Tally
+    unanswered: int
+    gap_seconds: tuple[float, ...]
+    """The longest time between answers, after each fault."""
+    return_gap_seconds: tuple[float, ...]
+    """The same while the node is taken back."""
+
+
+class Series(Value, frozen=True):
+    seed: int
+    seconds: float
+    faults: dict[str, int]
+    failovers: int
+    """How many of the faults lasted until the gateway served without their node."""
+    answers: Tally
+    unanswered: int
+    gap_seconds: float
+    memory_bytes: dict[str, tuple[int, int]]
+    """Median resident memory in the first and in the last quarter."""
+
+
+class Results(Value, frozen=True):
+    machine: str = ""
+    speed: dict[str, Speed] = field(default_factory=dict)
+    scaling: dict[str, Speed] = field(default_factory=dict)
+    overhead: dict[str, Overhead] = field(default_factory=dict)
+    start: dict[str, Start] = field(default_factory=dict)
+    recovery: dict[str, Recovery] = field(default_factory=dict)
+    series: dict[str, Series] = field(default_factory=dict)
+
+    def is_sound(self) -> bool:
+        """Whether every request had the right answer. A missed target is only a figure."""
+        faulted = [*self.recovery.values(), *self.series.values()]
+        checked = [*self.speed.values(), *self.scaling.values(), *self.overhead.values(), *faulted]
+        return not any(run.answers.failed or run.answers.wrong for run in checked) and not any(
+            run.unanswered for run in faulted
+        )
+
+
+def load(file: Path) -> Results:
+    return msgspec.json.decode(file.read_bytes(), type=Results) if file.exists() else Results()
+
+
+def merge(old: Results, new: Results) -> Results:
+    """A row that was measured again replaces the earlier one."""
+    sections = (name for name in Results.__struct_fields__ if name != "machine")
+    return Results(_machine(), **{s: getattr(old, s) | getattr(new, s) for s in sections})
+
+
+def save(file: Path, results: Results) -> None:
+    write_atomically(file, msgspec.json.format(msgspec.json.encode(results)))
+
+
+def _machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    processor = next(names, platform.machine())
+    return f"{usable_cores()} cores of {processor}, ONNX Runtime {ort.__version__}"

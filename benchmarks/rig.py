@@ -1,0 +1,219 @@
+"""A pipeline on emulated boards: real workers and a real gateway, conducted as `run` does."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from benchmarks.boards import Board, Switch, switch
+from shardpipe.api.control import HTTP_PORT, WORKER_PORT
+from shardpipe.api.plan import Plan
+from shardpipe.api.spec import PipelineSpec, Step
+from shardpipe.api.summary import Outline, Summary
+from shardpipe.conductor import Conductor, Report
+from shardpipe.errors import UnavailableError
+from shardpipe.protocol.client import InferenceClient
+from shardpipe.units import GIB
+from shardpipe_worker.node.job_types import FetchSteps, ProfileSteps
+from shardpipe_worker.node.jobs import run_job
+from tests.cluster.linux import in_network
+from tests.support.hub import cache_root
+
+_NAME = "bench"
+_STEP_SECONDS = 0.1
+_PATIENCE_SECONDS = 600
+_LOG_CHARACTERS = 2000
+_PROFILE_BYTES = 2 * GIB
+_IDLE_CORES = 0.05
+_IDLE_SECONDS = 0.5
+
+
+def shared_cache() -> Path:
+    """Models, shards and profiles, kept from run to run."""
+    return cache_root() / "bench"
+
+
+@dataclass(frozen=True)
+class Hardware:
+    cores: Sequence[float | None]
+    """Each board's cap. None for no cap."""
+    bytes_per_second: float | None
+    memory: str
+    cache: Callable[[str], Path] = field(default=lambda _: shared_cache())
+    """By node."""
+
+
+class Rig:
+    """Made by `rig`."""
+
+    def __init__(self, lan: Switch, hardware: Hardware, clock: Callable[[], float]) -> None:
+        self.switch = lan
+        self.gateway = lan.add_board("gateway")
+        self.boards = {
+            f"node-{index}": lan.add_board(f"node-{index}", cores)
+            for index, cores in enumerate(hardware.cores)
+        }
+        self.client = InferenceClient(f"127.0.0.1:{HTTP_PORT}")
+        self.infer = partial(self.client.infer, _NAME)
+        self._hardware = hardware
+        self._control = str(lan.folder / "control")
+        self._conductor = Conductor(lan.key, clock=clock)
+        self._ports = dict.fromkeys(self.boards, WORKER_PORT)
+        self._addresses: dict[str, str] = {}
+        self._goal: tuple[PipelineSpec, Sequence[str]] | None = None
+        self._report: Report | None = None
+        self._profiled: list[tuple[Step, ...]] = []
+        self._stepping = threading.RLock()
+        self._closing = threading.Event()
+        self._thread = ThreadPoolExecutor(1)
+        self._conducting = self._thread.submit(self._conduct)
+
+    def start(self, *, hurry: bool) -> None:
+        """With `hurry`, the workers import their libraries uncapped."""
+        self.gateway.start("shardpipe", "gateway", "--name", _NAME, "--control", self._control)
+        self._hurry(hurry)
+        for node in self.boards:
+            self.start_worker(node)
+        self.wait_until(lambda: len(self._addresses) == len(self.boards), "the workers to listen")
+        self._hurry(False)
+
+    def start_worker(self, node: str) -> None:
+        with self._stepping:
+            # A new address each time, as a new pod would have.
+            self._ports[node] += 2
+            self.boards[node].start(
+                *("shardpipe", "worker", "--node", node, "--listen", self._address(node)),
+                *("--memory", self._hardware.memory, "--threads", 1),
+                *("--cache", self._hardware.cache(node)),
+            )
+
+    def kill_worker(self, node: str) -> None:
+        with self._stepping:
+            self.boards[node].kill()
+            self._addresses.pop(node, None)
+
+    def serve(self, spec: PipelineSpec, nodes: int | None = None, *, hurry: bool) -> Plan:
+        """Serve from the first `nodes` boards, or all, and go on conducting in the background.
+
+        Nodes and links are always measured under the caps. With `hurry`, the model is profiled and
+        its shards are loaded uncapped, and this returns once the workers have nothing left to do.
+        """
+        if hurry and spec.all_steps not in self._profiled:
+            asyncio.run(_profile(spec, self._hardware.cache(next(iter(self.boards)))))
+            self._profiled.append(spec.all_steps)
+        with self._stepping:
+            earlier = self._generation()
+            # One that knew the last plan would keep as much of it as it could.
+            self._conductor = Conductor(self.switch.key, clock=self._conductor.clock)
+            self._goal, self._report = (spec, list(self.boards)[:nodes]), None
+
+        def is_served() -> bool:
+            report = self._report
+            if report and report.failure:
+                raise UnavailableError(f"{report.failure.message}\n{self._evidence()}")
+            if report and report.left_out:
+                raise UnavailableError(f"Nodes were lost without a fault.\n{self._evidence()}")
+            self._hurry(hurry and self._generation() > earlier)
+            return bool(report and report.current and report.settled)
+
+        self.wait_until(is_served, "the pipeline to be served")
+        if hurry:
+            self.wait_until(self._are_idle, "the workers to be idle")
+        self._hurry(False)
+        return self.client.plan()
+
+    def in_use(self) -> set[str]:
+        """The nodes of the plan that the gateway serves, which may be a fallback."""
+        try:
+            return {node.name for node in self.client.plan().nodes}
+        except UnavailableError:
+            return set()
+
+    def is_settled(self) -> bool:
+        return bool(self._report and self._report.settled)
+
+    def within(self, seconds: float, condition: Callable[[], object]) -> bool:
+        deadline = time.monotonic() + seconds
+        while not condition():
+            if self._conducting.done():
+                self._conducting.result()
+            self.switch.daemons.check()
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(_STEP_SECONDS / 2)
+        return True
+
+    def wait_until(
+        self, condition: Callable[[], object], what: str, seconds: float = _PATIENCE_SECONDS
+    ) -> None:
+        if not self.within(seconds, condition):
+            raise UnavailableError(f"Waited {seconds} s for {what}.\n{self._evidence()}")
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.shutdown()
+
+    def _conduct(self) -> None:
+        while not self._closing.wait(_STEP_SECONDS):
+            with self._stepping:
+                for node, board in self.boards.items():
+                    starting = board.running and node not in self._addresses
+                    if starting and board.listens_on(self._ports[node]):
+                        self._addresses[node] = self._address(node)
+                if self._goal:
+                    spec, nodes = self._goal
+                    workers = {n: self._addresses[n] for n in nodes if n in self._addresses}
+                    self._report = self._conductor.step(spec, workers, [self._control])
+
+    def _evidence(self) -> str:
+        states = self._report and (self._report.gateways, self._report.left_out)
+        logs = sorted(self.switch.folder.glob("*.log"))
+        return "\n".join([str(states), *(log.read_text()[-_LOG_CHARACTERS:] for log in logs)])
+
+    def _address(self, node: str) -> str:
+        return f"tcp://{self.boards[node].ip}:{self._ports[node]}"
+
+    def _generation(self) -> int:
+        state = self._report and self._report.gateways[self._control]
+        return state.received if state else 0
+
+    def _hurry(self, wanted: bool) -> None:
+        for board in self.boards.values():
+            board.hurry(wanted)
+
+    def _are_idle(self) -> bool:
+        """Workers build the shards of fallbacks in the background, in child processes."""
+        boards: list[Board] = list(self.boards.values())
+        before = [board.cpu_seconds() for board in boards]
+        time.sleep(_IDLE_SECONDS)
+        return all(
+            board.cpu_seconds() - seconds <= _IDLE_CORES * _IDLE_SECONDS
+            and not board.process.children()
+            for board, seconds in zip(boards, before, strict=True)
+        )
+
+
+async def _profile(spec: PipelineSpec, cache: Path) -> None:
+    """As a faster node would. A profile names its node's speed, and plans scale by the ratio."""
+    outlines = await run_job(FetchSteps(spec), dict[str, Outline], cache)
+    await run_job(ProfileSteps(spec, outlines, _PROFILE_BYTES, 1), Summary, cache)
+
+
+@contextmanager
+def rig(
+    hardware: Hardware, *, hurry: bool = True, clock: Callable[[], float] = time.monotonic
+) -> Iterator[Rig]:
+    """Meanwhile this thread, and any that it starts, is on the gateway's board."""
+    with switch(hardware.bytes_per_second) as lan:
+        made = Rig(lan, hardware, clock)
+        try:
+            with in_network(made.gateway.network.path), made.client:
+                made.start(hurry=hurry)
+                yield made
+        finally:
+            made.close()

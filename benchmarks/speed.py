@@ -1,0 +1,136 @@
+"""Throughput and latency against one node: the rows of the table, the plot, and start-up."""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from benchmarks import zoo
+from benchmarks.baseline import Baseline
+from benchmarks.quota import SMALLEST_CORES
+from benchmarks.results import Results, Speed, Start
+from benchmarks.rig import Hardware, rig
+from benchmarks.rounds import Effort, Trial
+from benchmarks.workload import cases_for, spec_for
+from shardpipe.machine import usable_cores
+from shardpipe.units import parse_bytes_per_second
+
+SCALING_MODELS = ("alexnet", "resnet50", "xception", "minilm")
+SCALING_NODES = (1, 2, 4, 6, 8)
+OBJECTIVES = ("throughput", "latency")
+
+_USUAL_CORES = 0.2
+_BOARDS_SHARE = 0.6
+"""Of the machine. The rest is for the gateway, the clients and the kernel's networking."""
+_CASES = 2
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    model: str
+    objective: str
+    speeds: tuple[int, ...]
+    """One for each node, relative to the slowest."""
+    target: float
+    """As a multiple of one node of the mean speed."""
+    link: str = "1Gbit"
+    memory: str = "2Gi"
+    clients_per_node: int = 3
+    later_speeds: tuple[int, ...] = ()
+    """What the speeds become after planning."""
+    adapt_seconds: float = 30
+
+    def hardware(self) -> Hardware:
+        return Hardware(_caps(self.speeds), parse_bytes_per_second(self.link), self.memory)
+
+
+_THREE, _FOUR, _EIGHT, _UNEQUAL = (1,) * 3, (1,) * 4, (1,) * 8, (1, 1, 2, 4)
+ROWS = {
+    "resnet-4": Row("ResNet-50", "resnet50", "throughput", _FOUR, 3.8),
+    "resnet-8": Row("ResNet-50", "resnet50", "throughput", _EIGHT, 7.4),
+    "resnet-180Mi": Row("ResNet-50 in 180Mi", "resnet50", "throughput", _FOUR, 3.5, memory="180Mi"),
+    "vgg-4": Row("VGG-16", "vgg16", "latency", _FOUR, 3.4),
+    "vgg-8": Row("VGG-16", "vgg16", "latency", _EIGHT, 5.8),
+    "vgg-100Mbit": Row("VGG-16 at 100 Mbit/s", "vgg16", "latency", _FOUR, 3.05, link="100Mbit"),
+    "c3d-3": Row("C3D", "c3d", "latency", _THREE, 2.7),
+    "unequal": Row("ResNet-50, speeds 1:1:2:4", "resnet50", "throughput", _UNEQUAL, 0.9 * 4),
+    "changing": Row(
+        "ResNet-50, 1:1:2:4 turned to 4:2:1:1",
+        *("resnet50", "throughput", _UNEQUAL, 0.9 * 4),
+        later_speeds=_UNEQUAL[::-1],
+    ),
+    "batching": Row(
+        "AlexNet, free batch axis", "alexnet", "throughput", _FOUR, 1.3 * 4, clients_per_node=12
+    ),
+}
+
+
+def _caps(speeds: Sequence[int]) -> list[float]:
+    """0.2 core on average, or less if the boards would take too much of the machine."""
+    mean = min(_USUAL_CORES, _BOARDS_SHARE * usable_cores() / len(speeds))
+    unit = max(SMALLEST_CORES, round(mean / statistics.fmean(speeds), 2))
+    return [unit * speed for speed in speeds]
+
+
+@contextmanager
+def _trial(row: Row) -> Iterator[Trial]:
+    hardware, nodes = row.hardware(), len(row.speeds)
+    spec = spec_for(row.model, objective=row.objective)
+    with rig(hardware) as site:
+        cases = cases_for(row.model, site.serve(spec, hurry=True), _CASES)
+        cores = round(statistics.fmean(_caps(row.speeds)), 3)
+        with closing(Baseline(site, zoo.model(row.model), cases[0].inputs, cores)) as baseline:
+            clients = 1 if row.objective == "latency" else row.clients_per_node * nodes
+            yield Trial(site, baseline, row.model, cases, row.objective, nodes, clients)
+
+
+def measure_row(row: Row, effort: Effort) -> Speed:
+    with _trial(row) as trial:
+        return _after_change(row, trial, effort) if row.later_speeds else trial.measure(effort)
+
+
+def _after_change(row: Row, trial: Trial, effort: Effort) -> Speed:
+    """The rounds are the last of the time that is allowed, so the baseline must wait for them."""
+    before = trial.time_baseline(effort)
+    warming = trial.run(effort.seconds)
+    for board, cores in zip(trial.site.boards.values(), _caps(row.later_speeds), strict=True):
+        board.set_cores(cores)
+    deadline, rounds = time.monotonic() + row.adapt_seconds, [trial.run(effort.seconds)]
+    while time.monotonic() + effort.seconds < deadline:
+        rounds.append(trial.run(effort.seconds))
+    last = rounds[-effort.rounds :]
+    turns = [statistics.fmean((before, trial.time_baseline(effort)))] * (len(last) + 1)
+    return trial.summarise(last, turns, unmeasured=[warming, *rounds[: -effort.rounds]])
+
+
+def scaling(model: str, counts: Sequence[int], effort: Effort) -> Iterator[Results]:
+    """One set of boards serves every point, which saves starting and measuring them each time."""
+    row = Row(model, model, OBJECTIVES[0], (1,) * max(counts), target=0)
+    with _trial(row) as first:
+        for objective in OBJECTIVES:
+            for nodes in sorted(counts, reverse=True):
+                first.site.serve(spec_for(model, objective=objective), nodes, hurry=True)
+                clients = 1 if objective == "latency" else row.clients_per_node * nodes
+                trial = replace(first, objective=objective, nodes=nodes, clients=clients)
+                yield Results(scaling={f"{model} {objective} {nodes}": trial.measure(effort)})
+
+
+def start_to_ready(model: str, nodes: int) -> Start:
+    """All of it under the caps, and each node with a cache of its own, which is empty at first."""
+    spec, caps = spec_for(model), _caps((1,) * nodes)
+    with tempfile.TemporaryDirectory(prefix="shardpipe-") as caches:
+        hardware = Hardware(
+            caps, parse_bytes_per_second("1Gbit"), "700Mi", lambda node: Path(caches, node)
+        )
+
+        def time_start() -> float:
+            began_at = time.perf_counter()
+            with rig(hardware, hurry=False) as site:
+                site.serve(spec, hurry=False)
+                return time.perf_counter() - began_at
+
+        return Start(model, nodes, caps[0], time_start(), time_start())

@@ -1,0 +1,213 @@
+"""Results as Markdown tables, and putting those between a page's markers."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from benchmarks.results import SATURATED, Results, Speed
+from benchmarks.speed import ROWS
+from shardpipe.load import Spread, Tally
+from shardpipe.units import MIB, format_bytes, format_seconds
+
+_GAP_TARGET_SECONDS = 3.0
+_PREDICTION_TARGET = 0.1
+_RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
+_MARKED = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
+
+
+def sections(results: Results) -> dict[str, str]:
+    """By marker. Those without figures are left out."""
+    rows = {name: results.speed[name] for name in ROWS if name in results.speed}
+    made = {
+        "machine": results.machine and f"Measured on {results.machine}.",
+        "speed": _speed(rows),
+        "costs": _costs(rows),
+        "scaling": _scaling(results),
+        "overhead": _overhead(results),
+        "start": _start(results),
+        "faults": _faults(results),
+        "series": _series(results),
+    }
+    return {name: text for name, text in made.items() if text}
+
+
+def fill(page: str, texts: dict[str, str]) -> str:
+    """Replace what stands between `<!-- bench:NAME -->` and `<!-- /bench -->`."""
+    return _MARKED.sub(
+        lambda found: f"{found[1]}{texts[found[2]]}\n{found[3]}" if found[2] in texts else found[0],
+        page,
+    )
+
+
+def _table(headings: str, rows: Iterable[Sequence[object]]) -> str:
+    lines = [f"| {' | '.join(map(str, row))} |" for row in rows]
+    rule = "|---" * (headings.count("|") + 1) + "|"
+    return "\n".join([f"| {headings} |", rule, *lines]) if lines else ""
+
+
+def _verdict(text: str, met: bool) -> str:
+    return text if met else f"{text}, **missed**"
+
+
+def _times(spread: Spread) -> str:
+    return f"{spread.median:.2f}x ({spread.low:.2f}-{spread.high:.2f})"
+
+
+def _figure(speed: Speed, value: float) -> str:
+    return format_seconds(value) if speed.objective == "latency" else f"{value:.3g}/s"
+
+
+def _prediction(speed: Speed) -> str:
+    error = speed.predicted / speed.measured.median - 1
+    text = f"{_figure(speed, speed.predicted)} ({error:+.0%})"
+    return _verdict(text, abs(error) <= _PREDICTION_TARGET)
+
+
+def _answers(tally: Tally) -> str:
+    if tally.failed or tally.wrong:
+        return f"**{tally.failed} failed, {tally.wrong} wrong** of {tally.requests}"
+    return f"all {tally.requests} right"
+
+
+def _machine_busy(speed: Speed) -> str:
+    return f"{speed.machine_busy:.0%}" + (", **saturated**" * (speed.machine_busy > SATURATED))
+
+
+def _speed(rows: dict[str, Speed]) -> str:
+    return _table(
+        "Work | For | Nodes | One node | shardpipe | Speed-up | Target | Predicted",
+        (
+            (
+                ROWS[name].title,
+                speed.objective,
+                speed.nodes,
+                _figure(speed, speed.baseline.median),
+                _figure(speed, speed.measured.median),
+                _times(speed.speedup),
+                _verdict(f"{ROWS[name].target:.3g}x", speed.speedup.median >= ROWS[name].target),
+                _prediction(speed),
+            )
+            for name, speed in rows.items()
+        ),
+    )
+
+
+def _costs(rows: dict[str, Speed]) -> str:
+    return _table(
+        "Row | Cap | Plan | Gateway CPU | Energy | On one node | Machine busy | Answers",
+        (
+            (
+                f"`{name}`",
+                f"{speed.cores:g}",
+                speed.plan,
+                format_seconds(speed.gateway_cpu_seconds),
+                f"{speed.joules:.3g} J",
+                f"{speed.baseline_joules:.3g} J",
+                _machine_busy(speed),
+                _answers(speed.answers),
+            )
+            for name, speed in rows.items()
+        ),
+    )
+
+
+def _scaling(results: Results) -> str:
+    points = sorted(results.scaling.values(), key=lambda s: (s.model, s.objective, s.nodes))
+    return _table(
+        "Model | For | Nodes | Plan | Measured | Speed-up | Predicted | Machine busy | Answers",
+        (
+            (
+                *(speed.model, speed.objective, speed.nodes, speed.plan),
+                _figure(speed, speed.measured.median),
+                _times(speed.speedup),
+                _prediction(speed),
+                _machine_busy(speed),
+                _answers(speed.answers),
+            )
+            for speed in points
+        ),
+    )
+
+
+def _overhead(results: Results) -> str:
+    rows: list[Sequence[object]] = [
+        (
+            name,
+            format_seconds(found.latency_seconds.median)
+            + f" ({format_seconds(found.latency_seconds.low)}"
+            + f" to {format_seconds(found.latency_seconds.high)})",
+            format_bytes(found.memory_bytes),
+            found.processes,
+            _answers(found.answers),
+        )
+        for name, found in results.overhead.items()
+    ]
+    ours, ray = results.overhead.get("shardpipe"), results.overhead.get("Ray Serve")
+    if ours and ray:
+        shares = (
+            (ours.latency_seconds.median / ray.latency_seconds.median, _RAY_LATENCY_TARGET),
+            (ours.memory_bytes / ray.memory_bytes, _RAY_MEMORY_TARGET),
+        )
+        cells = (_verdict(f"1/{1 / s:.1f}, target 1/{1 / t:.0f}", s <= t) for s, t in shares)
+        rows.append(("Ratio", *cells, "", ""))
+    return _table("Server | Latency | Memory | Processes | Answers", rows)
+
+
+def _start(results: Results) -> str:
+    return _table(
+        "Model | Nodes | Cap | Cold | Cached",
+        (
+            (
+                s.model,
+                s.nodes,
+                f"{s.cores:g}",
+                f"{s.cold_seconds:.0f} s",
+                f"{s.cached_seconds:.0f} s",
+            )
+            for s in results.start.values()
+        ),
+    )
+
+
+def _faults(results: Results) -> str:
+    return _table(
+        "Fault | Model | Cap | Times | Longest gap | On return | Answers | Unanswered",
+        (
+            (
+                f"`{name.split()[0]}`",
+                found.model,
+                found.cores or "none",
+                len(found.gap_seconds),
+                _verdict(
+                    format_seconds(max(found.gap_seconds)),
+                    max(found.gap_seconds) <= _GAP_TARGET_SECONDS,
+                ),
+                format_seconds(max(found.return_gap_seconds)),
+                _answers(found.answers),
+                found.unanswered,
+            )
+            for name, found in results.recovery.items()
+        ),
+    )
+
+
+def _series(results: Results) -> str:
+    rows: list[Sequence[object]] = []
+    for found in results.series.values():
+        kinds = ", ".join(f"{count} `{kind}`" for kind, count in sorted(found.faults.items()))
+        rows += [
+            ("Faults", f"{sum(found.faults.values())} in {found.seconds:.0f} s: {kinds}"),
+            ("Seed", found.seed),
+            ("Faults that lasted until a failover", found.failovers),
+            ("Answers", _answers(found.answers)),
+            ("Unanswered", found.unanswered),
+            ("Longest gap", format_seconds(found.gap_seconds)),
+            *(
+                (f"Memory of the {name}, first and last quarter", _sizes(*sizes))
+                for name, sizes in found.memory_bytes.items()
+            ),
+        ]
+    return _table("Series | Result", rows)
+
+
+def _sizes(first_bytes: int, last_bytes: int) -> str:
+    return f"{first_bytes / MIB:.1f} MiB, {last_bytes / MIB:.1f} MiB"

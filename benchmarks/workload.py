@@ -1,0 +1,26 @@
+"""A model of the zoo as a spec to serve, and as requests with the unsplit model's answers."""
+
+import onnxruntime as ort
+
+from benchmarks import zoo
+from shardpipe.api.plan import Plan
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.load import Case
+from shardpipe.runtime.samples import sample_inputs
+from shardpipe.specs import parse_spec
+
+
+def spec_for(model: str, **settings: object) -> PipelineSpec:
+    source = {"uri": str(zoo.model(model)), "shapes": zoo.shapes(model)}
+    return parse_spec({"model": source, **settings})
+
+
+def cases_for(model: str, plan: Plan, count: int) -> list[Case]:
+    """They all differ, so an answer that reaches the wrong client is found out."""
+    session = ort.InferenceSession(zoo.model(model), providers=["CPUExecutionProvider"])
+    names = [output.name for output in session.get_outputs()]
+    requests = (sample_inputs(plan.inputs, seed) for seed in range(count))
+    return [
+        Case(inputs, dict(zip(names, session.run(names, inputs), strict=True)))
+        for inputs in requests
+    ]
