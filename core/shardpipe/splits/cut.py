@@ -7,6 +7,7 @@ round gets a piece after it, and runs while the messages travel.
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import groupby
 
 from shardpipe.api.rewritten import Added
 from shardpipe.splits.draft import Task
@@ -42,9 +43,13 @@ def cut(tasks: Sequence[Task], outputs: Collection[str]) -> list[list[Task]]:
 def _slots(tasks: Sequence[Task], feeders: Sequence[set[int]]) -> list[int]:
     """Twice a task's round, and one more if it can wait."""
     earliest: list[int] = []
-    for task, fed_by in zip(tasks, feeders, strict=True):
-        rounds = (earliest[f] + (tasks[f].member != task.member) for f in fed_by)
-        earliest.append(max(rounds, default=0))
+    for phase, group in groupby(zip(tasks, feeders, strict=True), lambda pair: pair[0].phase):
+        start = len(earliest)
+        for task, fed_by in group:
+            rounds = (earliest[f] + (tasks[f].member != task.member) for f in fed_by)
+            earliest.append(max(rounds, default=0))
+        if phase is not None:
+            earliest[start:] = [max(earliest[start:])] * (len(earliest) - start)
     latest = [max(earliest)] * len(tasks)
     for index in reversed(range(len(tasks))):
         for feeder in feeders[index]:
@@ -52,6 +57,7 @@ def _slots(tasks: Sequence[Task], feeders: Sequence[set[int]]) -> list[int]:
             latest[feeder] = min(latest[feeder], latest[index] - is_sent)
     slots: list[int] = []
     for index, task in enumerate(tasks):
-        can_wait = latest[index] > earliest[index] and not isinstance(task.instruction, Added)
+        is_movable = task.phase is None and not isinstance(task.instruction, Added)
+        can_wait = is_movable and latest[index] > earliest[index]
         slots.append(max([2 * earliest[index] + can_wait, *(slots[f] for f in feeders[index])]))
     return slots

@@ -6,8 +6,9 @@ is read, so parts that stay on their members from one layer to the next cost not
 
 import math
 from collections import ChainMap, Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from shardpipe.api.rewritten import Added, Changed, Numbers, Region, Unchanged, WeightSlice
@@ -33,20 +34,26 @@ class Task:
     makes: tuple[str, ...]
     share: float = 1.0
     """How much of its source operators' work it does."""
+    phase: int | None = None
+    """Tasks of one phase run in the same round."""
 
 
 class Draft:
     """Any task may read any tensor by name: the cut sends it if another member made it."""
 
-    def __init__(self, sketch: Sketch, entry: int) -> None:
+    def __init__(self, sketch: Sketch, entry: int, outputs: Collection[str]) -> None:
         """What comes from outside the group is sliced on the member `entry`."""
         self.sketch = sketch
+        self.outputs = outputs
+        """What has to leave the group."""
         self.tasks: list[Task] = []
         self.tensors = ChainMap[str, Tensor]({}, sketch.tensors)
         self.spreads: dict[str, Spread] = {}
         self.constants: dict[str, WeightSlice | Numbers] = {}
         self.makers: dict[str, int] = {}
         """The member that makes each tensor."""
+        self.most_bytes: dict[str, int] = {}
+        """For the tensors that a smaller request than the typical one can make larger."""
         self._entry = entry
         self._fetched: dict[tuple[str, int, Region], str] = {}
         self._numbers: dict[tuple[object, ...], str] = {}
@@ -107,6 +114,13 @@ class Draft:
         added = Added(kind, tuple(inputs), name, attributes)
         self._append(Task(member, added, tuple(filter(None, inputs)), (name,)))
         return name
+
+    @contextmanager
+    def phase(self) -> Iterator[None]:
+        """What is added meanwhile is one piece on each member. It reads what is fetched already."""
+        start = len(self.tasks)
+        yield
+        self.tasks[start:] = [replace(task, phase=start) for task in self.tasks[start:]]
 
     def numbers(
         self,

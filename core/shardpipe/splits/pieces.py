@@ -6,11 +6,13 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
+from msgspec.structs import replace
+
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.rewritten import Added, Changed, Instruction, Unchanged, WeightSlice
 from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
 from shardpipe.api.tensor import SizedTensor
-from shardpipe.footprint import CODE_BYTES, OPERATOR_BYTES, added_bytes
+from shardpipe.footprint import OPERATOR_BYTES, PIECE_BYTES, added_bytes
 from shardpipe.splits.draft import Draft, Task
 from shardpipe.splits.work import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
 
@@ -32,7 +34,7 @@ class Piece:
     seconds: float
     weight_bytes: int
     memory_bytes: int
-    """What it adds to its member. The first piece of each pays for the runtime's code."""
+    """What it adds to the earlier pieces of its member. The first pays for the runtime's code."""
 
 
 class Appraiser:
@@ -43,7 +45,7 @@ class Appraiser:
         self._draft = draft
         self._seconds_per_work = 1 / (speed * 1e9)
         self._starts = [layer.start for layer in step.layers]
-        self._members: set[int] = set()
+        self._peaks: dict[int, int] = {}
 
     def piece(
         self,
@@ -57,10 +59,7 @@ class Appraiser:
         inputs = self._inputs(tasks)
         model = self._as_step(tasks, outputs)
         packed = may_pack and _is_faster_packed(model.layers)
-        memory_bytes = added_bytes(model, 0, len(model.layers) - 1, packed) or 0
         member = tasks[0].member
-        memory_bytes -= CODE_BYTES if member in self._members else 0
-        self._members.add(member)
         shared = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
         first, last = min(shared), max(shared)
         program = ModelPart(
@@ -80,11 +79,21 @@ class Appraiser:
             program,
             inputs={name: public.get(name, name) for name in inputs},
             outputs={name: public.get(name, name) for name in outputs},
-            sizes={public.get(n, n): model.tensors[n].size_bytes for n in (*inputs, *outputs)},
+            sizes={public.get(n, n): self._sized(n).size_bytes for n in (*inputs, *outputs)},
             seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
             weight_bytes=sum(model.weights.values()),
-            memory_bytes=memory_bytes,
+            memory_bytes=self._added_bytes(member, model, packed),
         )
+
+    def _added_bytes(self, member: int, model: StepSummary, packed: bool) -> int:
+        """A member's pieces load and run one at a time, so only the highest peak counts."""
+        names = [name for layer in model.layers for name in layer.weights]
+        held_bytes = sum(model.weights[name] for name in (names if packed else set(names)))
+        held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in model.layers)
+        peak_bytes = (added_bytes(model, 0, len(model.layers) - 1, packed) or 0) - held_bytes
+        before_bytes = self._peaks.get(member, 0)
+        self._peaks[member] = max(before_bytes, peak_bytes)
+        return held_bytes + PIECE_BYTES + self._peaks[member] - before_bytes
 
     def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
         made = {name for task in tasks for name in task.makes}
@@ -128,6 +137,8 @@ class Appraiser:
                 )
                 weights |= held
         tensors = {n: self._sized(n) for layer in layers for n in (*layer.inputs, *layer.outputs)}
+        for name in tensors.keys() & self._draft.most_bytes.keys():
+            tensors[name] = replace(tensors[name], size_bytes=self._draft.most_bytes[name])
         outline = Outline(None, (), tuple(tensors[name].type for name in outputs))
         return StepSummary("", outline, tuple(layers), tensors, weights)
 
@@ -182,7 +193,7 @@ class Appraiser:
         return scaled(layer.mapped), layer.packed and scaled(layer.packed)
 
     def _largest_share(self, task: Task) -> float:
-        if not isinstance(task.instruction, Changed):
+        if not isinstance(task.instruction, Changed) or task.makes[0] in self._draft.most_bytes:
             return 1.0
         tensors = self._draft.tensors
         source = self._draft.sketch.operators[task.instruction.index]

@@ -4,6 +4,7 @@ from shardpipe.splits.channel import Channel
 from shardpipe.splits.dense_input import DenseInput
 from shardpipe.splits.dense_output import DenseOutput
 from shardpipe.splits.filter import Filter
+from shardpipe.splits.spatial import Spatial
 from shardpipe.splits.split import Split
 
 SPLITS: dict[str, Split] = {
@@ -11,4 +12,5 @@ SPLITS: dict[str, Split] = {
     "dense-input": DenseInput(),
     "channel": Channel(),
     "filter": Filter(),
+    "spatial": Spatial(),
 }

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Literal, NamedTuple, Protocol
 
+from shardpipe.api.cluster import Link
 from shardpipe.api.sketch import Sketch
 from shardpipe.splits.draft import Draft
 
 _TOLERATED_IMBALANCE = 1.05
+_GIGABIT = Link(bytes_per_second=117e6, latency_seconds=3e-4)
 
 
 class Segment(NamedTuple):
@@ -22,6 +24,9 @@ class Segment(NamedTuple):
     """A key of the registry. None runs all of it on the leader."""
     shares: tuple[float, ...] = (1.0,)
     """Of the work, for each member, in any unit."""
+    link: Link = _GIGABIT
+    speed: float = 15.0
+    """What one member can send, and the members' mean speed: to weigh sending against computing."""
 
 
 Form = Literal["leader", "everywhere", "channels", "strips", "sums"]

@@ -52,13 +52,13 @@ class Splitter:
         if self.step.sketch is None:
             raise ValueError(f"step {self.step.name!r} has no graph to rewrite")
         layers = range(segments[0].first, segments[-1].stop)
-        draft = Draft(self.step.sketch, entry=segments[0].members[0])
-        for segment in segments:
-            self._rewrite(draft, segment)
         if outputs is None:
             outputs = self._read_after(layers)
         # A model needs an output, even where nothing reads any.
         outputs = outputs or self.step.layers[layers[-1]].outputs
+        draft = Draft(self.step.sketch, segments[0].members[0], outputs)
+        for segment in segments:
+            self._rewrite(draft, segment)
         public = {draft.fetch(name, segments[-1].members[0]): name for name in outputs}
         groups = cut(_needed(draft.tasks, public), public)
         homes = {n: i for i, tasks in enumerate(groups) for task in tasks for n in task.makes}

@@ -1,0 +1,179 @@
+"""Which operators can work on a box of their result, and what they need for it."""
+
+import math
+from dataclasses import dataclass
+
+from shardpipe.api.sketch import Operator, Sketch
+from shardpipe.splits.followers import ELEMENTWISE, is_inert_dropout
+from shardpipe.splits.spatial.rows import Box, Window
+from shardpipe.splits.work import operator_work
+
+Axes = tuple[int, ...]
+"""Spatial axes, counted from the end."""
+
+_SLIDING = frozenset({"AveragePool", "Conv", "LpPool", "MaxPool"})
+_SLICE_TAKES_INPUTS = 10
+
+_WEIGHT_POSITIONS = 16
+"""Reading a convolution's weights takes as long as computing this many positions of its result."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One operator on tensors of the form [batch, channels, *spatial axes]."""
+
+    index: int
+    operator: Operator
+    result: str
+    shape: tuple[int, ...]
+    operands: dict[str, tuple[int, ...]]
+    """The shapes of the inputs that depend on the request."""
+    windows: tuple[Window, ...]
+    """For each spatial axis. Empty if it works position by position."""
+    is_free: bool
+    """Whether other requests may have other spatial sizes."""
+    work: float
+
+    def anchored(self, box: Box, axes: Axes) -> Box:
+        if not self.windows:
+            return box
+        return tuple(self.windows[a].anchored(rows) for a, rows in zip(axes, box, strict=True))
+
+    def reads(self, operand: str, box: Box, axes: Axes) -> Box:
+        if self.windows:
+            return tuple(self.windows[a].reads(rows) for a, rows in zip(axes, box, strict=True))
+        shape = self.operands[operand]
+        if shape == self.shape:
+            return box
+        return tuple(rows if shape[a] > 1 else range(1) for a, rows in zip(axes, box, strict=True))
+
+    def padding(self, box: Box, axes: Axes) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Before and after, on every spatial axis."""
+        pads = [(window.before, window.after) for window in self.windows]
+        for axis, rows in zip(axes, box, strict=True):
+            pads[axis] = self.windows[axis].padding(rows)
+        return tuple(pad[0] for pad in pads), tuple(pad[1] for pad in pads)
+
+    def share(self, box: Box, axes: Axes) -> float:
+        """Of the operator's time."""
+        part = 1.0
+        for axis, rows in zip(axes, box, strict=True):
+            part *= len(rows) / self.shape[axis]
+        return self.repeated + (1 - self.repeated) * part
+
+    @property
+    def repeated(self) -> float:
+        """The share of its time that even the smallest box takes."""
+        if self.operator.kind != "Conv":
+            return 0.0
+        return _WEIGHT_POSITIONS / (_WEIGHT_POSITIONS + self.shape[0] * math.prod(self.shape[2:]))
+
+
+def rule(sketch: Sketch, index: int) -> Rule | None:
+    """None for an operator that needs whole axes, and wherever there is a doubt."""
+    operator = sketch.operators[index]
+    operands = [name for name in operator.inputs if name and name not in sketch.constants]
+    if len(operator.outputs) != 1 or not operands:
+        return None
+    result = sketch.tensors[operator.outputs[0]]
+    rank = len(result.shape)
+    tensors = [result, *(sketch.tensors[name] for name in operands)]
+    if rank < 3 or any(not t.fixed or len(t.shape) != rank or 0 in t.shape for t in tensors):
+        return None
+    is_free = not all(t.is_fixed(axis) for t in tensors for axis in range(2, rank))
+    if is_free and sketch.opset < _SLICE_TAKES_INPUTS:
+        return None
+    windows: tuple[Window, ...] | None = ()
+    if operator.kind in _SLIDING or operator.kind == "Pad":
+        windows = _windows(sketch, operator) if operands == [operator.inputs[0]] else None
+    elif not _is_positionwise(sketch, operator, operands, is_free):
+        windows = None
+    if windows is None:
+        return None
+    shapes = {name: sketch.tensors[name].shape for name in operands}
+    work = operator_work(sketch, operator)
+    return Rule(index, operator, operator.outputs[0], result.shape, shapes, windows, is_free, work)
+
+
+def stated_pads(sketch: Sketch, pad: Operator) -> tuple[int, ...] | None:
+    """Of a Pad operator: before each of all axes, then after each. None if they are computed."""
+    if len(pad.inputs) == 1:
+        return pad.integers("pads", ()) or None
+    rank = len(sketch.tensors[pad.inputs[0]].shape)
+    pads = sketch.constants[pad.inputs[1]].values
+    axes = sketch.constants[pad.inputs[3]].values if any(pad.inputs[3:]) else range(rank)
+    if pads is None or axes is None:
+        return None
+    places = [side + int(axis) % rank for side in (0, rank) for axis in axes]
+    by_place = dict(zip(places, pads, strict=True))
+    return tuple(int(by_place.get(place, 0)) for place in range(2 * rank))
+
+
+def _is_positionwise(
+    sketch: Sketch, operator: Operator, operands: list[str], is_free: bool
+) -> bool:
+    shape = sketch.tensors[operator.outputs[0]].shape
+    if operator.kind in ("BatchNormalization", "LRN"):
+        is_inference = operator.integer("spatial", 1) and not operator.integer("training_mode", 0)
+        return bool(is_inference) and operands == [operator.inputs[0]]
+    if operator.kind == "Concat":
+        return operator.integer("axis", 0) % len(shape) == 1 and operands == list(operator.inputs)
+    if operator.kind not in ELEMENTWISE and not is_inert_dropout(sketch, operator):
+        return False
+    if not is_free:
+        return True
+    # The members that sit out a request of another size get an empty batch, and the leader gets
+    # any number of rows. Nothing may broadcast in a way that depends on either.
+    constants = (sketch.tensors[n].shape for n in operator.inputs if n in sketch.constants)
+    aligned = ((1,) * (len(shape) - len(sizes)) + sizes for sizes in constants)
+    return all(math.prod(sizes) == sizes[1] for sizes in aligned) and all(
+        sketch.tensors[name].shape[2:] == shape[2:] for name in operands
+    )
+
+
+def _windows(sketch: Sketch, operator: Operator) -> tuple[Window, ...] | None:
+    sizes = sketch.tensors[operator.inputs[0]].shape[2:]
+    find = _pad_windows if operator.kind == "Pad" else _kernel_windows
+    windows = find(sketch, operator, sizes)
+    ceil_mode = bool(operator.integer("ceil_mode", 0))
+    # The runtime's own result settles the cases in which versions of the standard differ.
+    seen = sketch.tensors[operator.outputs[0]].shape[2:]
+    return windows if tuple(window.output_size(ceil_mode) for window in windows) == seen else None
+
+
+def _pad_windows(sketch: Sketch, operator: Operator, sizes: tuple[int, ...]) -> tuple[Window, ...]:
+    pads, rank = stated_pads(sketch, operator), len(sizes) + 2
+    is_local = operator.attributes.get("mode", "constant") in ("constant", "edge")
+    if not is_local or pads is None or min(pads) < 0 or pads[0] or pads[rank]:
+        return ()
+    return tuple(Window(size, 1, 1, pads[a], pads[rank + a]) for a, size in enumerate(sizes, 2))
+
+
+def _kernel_windows(
+    sketch: Sketch, operator: Operator, sizes: tuple[int, ...]
+) -> tuple[Window, ...]:
+    count = len(sizes)
+    if operator.kind == "Conv":
+        kernel = sketch.tensors[operator.inputs[1]].shape[2:]
+    else:
+        kernel = operator.integers("kernel_shape", ())
+    strides, dilations = (
+        operator.integers(n, ()) or (1,) * count for n in ("strides", "dilations")
+    )
+    mode = operator.attributes.get("auto_pad") or "NOTSET"
+    pads = (mode == "NOTSET" and operator.integers("pads", ())) or (0,) * 2 * count
+    windows = []
+    for axis, size in enumerate(sizes):
+        span, stride = (kernel[axis] - 1) * dilations[axis] + 1, strides[axis]
+        before, after = pads[axis], pads[count + axis]
+        if mode in ("SAME_UPPER", "SAME_LOWER"):
+            total = (-(-size // stride) - 1) * stride + span - size
+            # Kernels disagree on dilation here, and on whether negative padding crops.
+            if dilations[axis] > 1 or total < -1:
+                return ()
+            before = max(total + (mode == "SAME_LOWER"), 0) // 2
+            after = max(total, 0) - before
+        if min(before, after) < 0:
+            return ()
+        windows.append(Window(size, span, stride, before, after))
+    return tuple(windows)
