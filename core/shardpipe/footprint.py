@@ -17,6 +17,9 @@ CODE_BYTES = 10 * MIB
 SESSION_BYTES = 2 * MIB
 """An empty session and its threads."""
 
+PIECE_BYTES = 256 * KIB
+"""Each further session of a node that shares the first one's arena."""
+
 OPERATOR_BYTES = 6 * KIB
 """A node, its kernel and its plan: too little to measure one at a time."""
 

@@ -15,6 +15,7 @@ from shardpipe.api.summary import Outline
 from shardpipe.arrays import Array, Arrays
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.failures import explained
+from shardpipe.runtime.session import EXACT_PRODUCTS
 from shardpipe.specs import ordered_steps
 from shardpipe.wiring import wire
 
@@ -45,6 +46,7 @@ class Oracle:
 def _whole_model(file: Path) -> Callable[[Arrays], Arrays]:
     options = ort.SessionOptions()
     options.log_severity_level = _ERRORS_ONLY
+    options.add_session_config_entry(*EXACT_PRODUCTS)
     with explained("load the whole model"):
         session = ort.InferenceSession(file, options, providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]

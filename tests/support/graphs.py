@@ -9,6 +9,7 @@ import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.graph.wire import DELIMITED, encode_field
+from shardpipe.runtime.session import EXACT_PRODUCTS
 from tests.support.random_graphs import random_graph
 
 __all__ = ["make_model", "mlp", "random_graph", "random_inputs", "run_whole", "small_cnn"]
@@ -121,6 +122,7 @@ def run_whole(path, inputs):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 3
+    options.add_session_config_entry(*EXACT_PRODUCTS)
     source = path.SerializeToString() if isinstance(path, onnx.ModelProto) else str(path)
     session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]

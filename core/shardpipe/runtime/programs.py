@@ -30,7 +30,8 @@ def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[
     if isinstance(program, ModelPart):
         from shardpipe.runtime.session import Session
 
-        return Session(part_file(cache, program), threads, program.packed)
+        file = part_file(cache, program)
+        return Session(file, threads, program.packed, shares_arena=bool(program.rewritten))
     from shardpipe import ops
 
     map_large_blocks()

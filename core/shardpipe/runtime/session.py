@@ -1,5 +1,6 @@
 """An ONNX Runtime session on mapped or packed weights, as a function from arrays to arrays."""
 
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +8,16 @@ import onnxruntime as ort
 
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
+from shardpipe.runtime.arena import ask_to_shrink, shared_arena
 from shardpipe.runtime.failures import explained
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
 from shardpipe.units import KIB
 
 _FATAL_ONLY = 4
+
+EXACT_PRODUCTS = "session.qdq_matmulnbits_accuracy_level", "1"
+"""By default a product with a dequantised weight rounds its other operand to 8 bits, but only when
+it is packed. An answer must not depend on how a plan loads or slices that weight."""
 
 _COPYING_OPTIMIZERS = (
     "AttentionFusion",
@@ -44,6 +50,7 @@ def _options(threads: int, packed: bool) -> ort.SessionOptions:
     # of it, so that the copies made while loading are really freed.
     options.enable_cpu_mem_arena = True
     options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
+    options.add_session_config_entry(*EXACT_PRODUCTS)
     if not packed:
         options.add_session_config_entry("session.disable_prepacking", "1")
         options.add_session_config_entry(
@@ -80,9 +87,15 @@ def open_unpacked(file: Path) -> object:
 class Session:
     """Dropping the last reference frees it."""
 
-    def __init__(self, model: Path | bytes, threads: int, packed: bool) -> None:
-        disabled = () if packed else _COPYING_OPTIMIZERS
-        self._session = _open(model, _options(threads, packed), disabled)
+    def __init__(
+        self, model: Path | bytes, threads: int, packed: bool, *, shares_arena: bool = False
+    ) -> None:
+        options = _options(threads, packed)
+        if shares_arena:
+            shared = shared_arena()
+            shared.join(options)
+            weakref.finalize(self, shared.shrink).atexit = False
+        self._session = _open(model, options, () if packed else _COPYING_OPTIMIZERS)
         self._inputs = [value.name for value in self._session.get_inputs()]
         self._outputs = [value.name for value in self._session.get_outputs()]
         self._last_shapes: list[tuple[int, ...]] | None = None
@@ -94,7 +107,7 @@ class Session:
         shapes = [array.shape for array in feed.values()]
         if self._last_shapes not in (None, shapes):
             # The arena pays only while sizes repeat, and must not stay at one large request's.
-            options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+            ask_to_shrink(options)
         self._last_shapes = shapes
         with explained("run the model on these inputs"):
             results = self._session.run(self._outputs, feed, options)
