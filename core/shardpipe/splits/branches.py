@@ -3,15 +3,15 @@
 They need no rewrite: each is a segment without a split.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from shardpipe.api.summary import StepSummary
+from shardpipe.api.summary import Layer
 
 
-def forks(step: StepSummary) -> list[tuple[range, ...]]:
+def forks(layers: Sequence[Layer]) -> list[tuple[range, ...]]:
     """Each is two or more adjacent runs of layers, none of which reads what another makes."""
-    makers = {name: index for index, layer in enumerate(step.layers) for name in layer.outputs}
-    feeders = [{makers[n] for n in layer.inputs if n in makers} for layer in step.layers]
+    makers = {name: index for index, layer in enumerate(layers) for name in layer.outputs}
+    feeders = [{makers[n] for n in layer.inputs if n in makers} for layer in layers]
     found, first = [], 0
     while first < len(feeders):
         branches = tuple(_branches(feeders, first))

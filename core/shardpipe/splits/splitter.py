@@ -6,7 +6,6 @@ from itertools import groupby
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.splits.cut import cut
 from shardpipe.splits.draft import Draft, Task
-from shardpipe.splits.estimate import Estimator
 from shardpipe.splits.pieces import Appraiser, Piece
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import Division, Segment
@@ -31,11 +30,6 @@ class Splitter:
                 for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
             )
         return self._divisions[split]
-
-    def estimator(self, split: str | None, packed: bool) -> Estimator:
-        """Keep it, to ask for many runs. With no split, all of a run is on the leader."""
-        divisions = self.divisions(split) if split else (None,) * len(self.step.layers)
-        return Estimator(self.step, divisions, packed, self.speed)
 
     def pieces(
         self,
