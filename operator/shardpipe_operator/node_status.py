@@ -66,7 +66,10 @@ def _state(
     if node in situation.resting:
         return "Failing", f"{setbacks[node].cause.rstrip('.')}; trying again after a pause"
     if why := report.left_out.get(node):
-        return "Lost", why + (f"; its worker {pod.last_exit}" if pod and pod.last_exit else "")
+        ending = (
+            f"; when its worker last ended, it {pod.last_exit}" if pod and pod.last_exit else ""
+        )
+        return "Lost", why.rstrip(".") + ending
     if node not in roster.use or node == roster.replacing:
         return "Starting", "its worker is starting"
     return "Idle", "holds no shard in this plan"

@@ -197,7 +197,7 @@ def _last_exit(container: Object, requests: Resources) -> str:
     if ended.get("reason") == "OOMKilled":
         return f"was killed for memory (OOMKilled) at {format_bytes(requests.memory_bytes)}"
     if ended.get("reason") in ("Unknown", "ContainerStatusUnknown"):
-        return "ended when its node restarted"
+        return "was stopped by a reboot"
     if code in _SIGNALS:
         return f"was killed by {_SIGNALS[code]}"
     last_words = (ended.get("message") or "").strip().rpartition("\n")[2][:200].rstrip(".")

@@ -28,9 +28,9 @@ class Owned:
         self._revisions.clear()
         self._stored = None
 
-    def ensure(self, body: Object) -> None:
+    def ensure(self, body: Object, revision: str = "") -> None:
         """Fields that the operator does not set stay as others have set them."""
-        kind, name, revision = body["kind"], body["metadata"]["name"], fingerprint(body)
+        kind, name, revision = body["kind"], body["metadata"]["name"], revision or fingerprint(body)
         if self._revisions.get((kind, name)) == revision:
             return
         found = self._get(kind, name)
@@ -61,8 +61,10 @@ class Owned:
     def store(self, rollout: Rollout) -> None:
         if rollout is self._stored:
             return
+        body = objects.rollout_config_map(self._pipeline, dump_rollout(rollout))
         try:
-            self.ensure(objects.rollout_config_map(self._pipeline, dump_rollout(rollout)))
+            # Not by its bytes, which differ once it has been read back: 0 becomes 0.0.
+            self.ensure(body, revision=f"{rollout.generation}-{rollout.plan.id}")
         except RefusedError as error:
             # It is served all the same. A restarted operator or gateway only has more to do.
             _log.warning("%s: the plan can't be stored: %s", self._pipeline.name, error)

@@ -122,8 +122,9 @@ def events(previous: PipelineStatus | None, status: PipelineStatus) -> Iterator[
         elif node.state in _WORKING and old.state in _TROUBLED:
             yield Event(False, "NodeReturned", f"{node.name} is in use again.")
     if status.plan and not (previous and previous.plan and previous.plan.id == status.plan.id):
-        holders = ", ".join(node.name for node in status.nodes if node.memory)
-        yield Event(False, "Planned", f"Plan {status.plan.id} is served from {holders}.")
+        plan = status.plan
+        figures = f"{plan.throughput} and {plan.latency} predicted"
+        yield Event(False, "Planned", f"Plan {plan.id} uses {_nodes(plan.nodes)}: {figures}.")
     warning = status.phase in ("Degraded", "Unavailable")
     is_new = previous is None or (previous.phase, previous.reason) != (status.phase, status.reason)
     told = status.reason in ("NodeLost", "WorkerFailing")
@@ -214,5 +215,9 @@ def _brief(plan: Plan) -> PlanBrief:
 
 
 def _describe(plan: Plan) -> str:
-    nodes = "1 node" if len(plan.nodes) == 1 else f"{len(plan.nodes)} nodes"
-    return f"Serving from {nodes}" + (f" ({', '.join(plan.splits)})." if plan.splits else ".")
+    splits = f" ({', '.join(plan.splits)})" if plan.splits else ""
+    return f"Serving from {_nodes(len(plan.nodes))}{splits}."
+
+
+def _nodes(count: int) -> str:
+    return "1 node" if count == 1 else f"{count} nodes"

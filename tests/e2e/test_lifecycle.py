@@ -39,7 +39,7 @@ def test_status_is_readable(running, cluster, pool):
     heading, row = running.kubectl("get", "pipes").splitlines()
     columns = dict(zip(heading.split()[:5], row.split(), strict=False))
     assert list(columns.values()) == ["mlp", "True", "Ready", "4/4", "2/2"]
-    running.wait_event("Planned", pool[0].name)
+    running.wait_event("Planned", "uses 4 nodes")
 
     command = (sys.executable, "-m", "shardpipe", "status")
     for place in (("mlp", "-n", running.namespace), ("--url", running.endpoints()[0])):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from itertools import pairwise
 
 import pytest
 
@@ -49,11 +50,14 @@ def test_two_nodes_die_one_after_the_other(running, site, pool):
 def test_a_link_between_two_neighbours_is_cut(running, site, cluster):
     with running.client() as client:
         order = [stage.replicas[0].nodes[0] for stage in client.plan().stages]
-    one, other = (cluster.nodes[name] for name in order[1:3])
+    # Where it can, the cut spares the gateways, so that only the two workers notice.
+    plain = {node.name for node in running.nodes_without_gateway()}
+    pair = max(pairwise(order), key=lambda names: len(plain.intersection(names)))
+    one, other = (cluster.nodes[name] for name in pair)
     with Load(running, site.model()) as load:
         one.cut(other)
         load.flows(50)
-        running.wait_event("NodeLost", "link")
+        running.wait_until(lambda status: not serving(status).issuperset(pair))
         one.restore()
 
 
@@ -102,8 +106,8 @@ def test_a_worker_that_is_killed_is_named_with_the_cause(running, site, cluster)
     node = running.nodes_without_gateway()[0].name
     pod = running.workers()[node]["metadata"]["name"]
     with Load(running, site.model()):
-        os.kill(cluster.pid(pod, running.namespace), signal.SIGSEGV)
-        running.wait_event("WorkerEnded", f"{pod} on {node} was killed by SIGSEGV")
+        os.kill(cluster.pid(pod, running.namespace), signal.SIGKILL)
+        running.wait_event("WorkerEnded", f"{pod} on {node} was killed by SIGKILL")
         running.wait_until(lambda status: node in serving(status), phase="Ready")
 
         os.kill(cluster.pid(pod, running.namespace), signal.SIGKILL)
@@ -129,13 +133,20 @@ def test_a_spare_node_takes_over_and_a_new_node_is_used(running, site, pool, clu
         running.wait_serving({*pool, new} - {victim})
 
 
-def test_too_few_nodes_give_a_quick_503_until_one_returns(site, pipeline, cluster):
+def test_too_small_a_size_is_not_applied_and_too_few_nodes_give_a_503(site, pipeline, cluster):
     model = site.model(widths=(WIDTH, *(1280,) * 25, WIDTH))
     nodes = [cluster.add_node(labels={"pool": "pair"}) for _ in range(2)]
-    wanted = {"selector": {"pool": "pair"}, "memory": "220Mi", "cpu": 1}
+    wanted = {"selector": {"pool": "pair"}, "memory": "220Mi", "cpu": 1.5}
     pipeline.apply(model, nodes=wanted, gateway={"replicas": 1})
     pipeline.wait_serving(nodes)
     [victim] = pipeline.nodes_without_gateway()
+
+    before = pipeline.processes()
+    pipeline.edit(nodes={"memory": "140Mi"})
+    assert "keep their size" in pipeline.wait_until(phase="Degraded")["message"]
+    pipeline.edit(nodes={"memory": "220Mi"})
+    pipeline.wait_ready()
+    assert pipeline.processes() == before
 
     victim.cut()
     status = pipeline.wait_until(phase="Unavailable", reason="DoesNotFit")

@@ -83,7 +83,9 @@ def _node_table(found: PipelineStatus) -> Table:
     table.add_column("Detail", overflow="fold")
     for node in found.nodes:
         is_news = node.last_exit and node.last_exit not in node.message
-        detail = node.message + (f"; its worker last {node.last_exit}" if is_news else "")
+        detail = node.message + (
+            f"; when its worker last ended, it {node.last_exit}" if is_news else ""
+        )
         table.add_row(*map(plain, (node.name, node.state, node.memory, str(node.restarts), detail)))
     return table
 
