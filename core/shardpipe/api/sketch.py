@@ -47,6 +47,8 @@ class Tensor(Value, frozen=True, array_like=True):
     def type(self, name: str) -> TensorType:
         if self.fixed is None:
             return TensorType(name, self.datatype, None)
+        if all(self.fixed):
+            return TensorType(name, self.datatype, self.shape)
         axes = zip(self.shape, self.fixed, strict=True)
         return TensorType(name, self.datatype, tuple(s if fixed else None for s, fixed in axes))
 

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -45,6 +45,7 @@ class Appraiser:
         self._draft = draft
         self._seconds_per_work = 1 / (speed * 1e9)
         self._starts = [layer.start for layer in step.layers]
+        self._tensors = dict(step.tensors)
         self._peaks: dict[int, int] = {}
 
     def piece(
@@ -97,9 +98,9 @@ class Appraiser:
 
     def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
         made = {name for task in tasks for name in task.makes}
-        constants: tuple[Container[str], ...] = self._draft.constants, self._draft.sketch.constants
+        own, source = self._draft.constants, self._draft.sketch.constants
         read = dict.fromkeys(name for task in tasks for name in task.reads if name not in made)
-        return tuple(name for name in read if not any(name in known for known in constants))
+        return tuple(name for name in read if name not in own and name not in source)
 
     def _instructions(self, tasks: Sequence[Task]) -> list[Instruction]:
         read = dict.fromkeys(name for task in tasks for name in task.reads)
@@ -143,10 +144,10 @@ class Appraiser:
         return StepSummary("", outline, tuple(layers), tensors, weights)
 
     def _sized(self, name: str) -> SizedTensor:
-        if name in self._step.tensors:
-            return self._step.tensors[name]
-        tensor = self._draft.tensors[name]
-        return SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
+        if name not in self._tensors:
+            tensor = self._draft.tensors[name]
+            self._tensors[name] = SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
+        return self._tensors[name]
 
     def _weights(self, run: Sequence[Task], layer: Layer | None) -> Iterator[tuple[str, int]]:
         draft, sizes = self._draft, self._step.weights
