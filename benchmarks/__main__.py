@@ -140,11 +140,11 @@ def main(argv: list[str]) -> int:
             _report(arguments.results, arguments.checkout)
             return 0
         if arguments.command == "faults":
-            return not _run(_fault_jobs(arguments), arguments.results)
+            return 0 if _run(_fault_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)
         if arguments.fresh:
             shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
-        return not _run(jobs, arguments.results)
+        return 0 if _run(jobs, arguments.results) else 1
     except ShardpipeError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

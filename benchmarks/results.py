@@ -90,8 +90,13 @@ class Results(Value, frozen=True):
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""
-        faulted = [*self.recovery.values(), *self.series.values()]
-        checked = [*self.speed.values(), *self.scaling.values(), *self.overhead.values(), *faulted]
+        faulted: list[Recovery | Series] = [*self.recovery.values(), *self.series.values()]
+        checked: list[Speed | Overhead | Recovery | Series] = [
+            *self.speed.values(),
+            *self.scaling.values(),
+            *self.overhead.values(),
+            *faulted,
+        ]
         return not any(run.answers.failed or run.answers.wrong for run in checked) and not any(
             run.unanswered for run in faulted
         )
