@@ -53,6 +53,23 @@ def test_failover_needs_neither_the_operator_nor_the_api_server(running, site, p
         running.wait_serving(set(pool) - {first, second})
 
 
+def test_the_operator_plans_through_an_outage_of_the_api_server(running, site, pool, cluster):
+    victim = running.nodes_without_gateway()[0]
+    with running.client() as client, Load(running, site.model()):
+
+        def in_use():
+            return {node.name for node in client.plan().nodes}
+
+        cluster.stop_api_server()
+        victim.cut()
+        wait_for(lambda: victim.name not in in_use(), "the fallback")
+        victim.restore()
+        wait_for(lambda: victim.name in in_use(), "the node to be used again")
+        cluster.start_api_server()
+        running.edit(objective="latency")
+        running.wait_ready()
+
+
 def test_the_operator_may_do_no_more_than_it_needs(site, cluster):
     user = f"--as=system:serviceaccount:{SYSTEM}:{OPERATOR}"
     for action in (
