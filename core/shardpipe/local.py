@@ -12,6 +12,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from shardpipe.api.control import KEY_VARIABLE, Progress, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.conductor import Conductor, Report
@@ -121,7 +123,10 @@ class LocalPipeline:
             if report.rollout:
                 return report
             if report.failure:
-                raise report.failure.error()
+                lost = (f"\nLeft out {node}: {why}" for node, why in report.left_out.items())
+                raise replace(
+                    report.failure, message=report.failure.message + "".join(lost)
+                ).error()
             if report.progress:
                 on_progress(report.progress)
             time.sleep(_POLL_SECONDS)

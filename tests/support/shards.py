@@ -44,7 +44,7 @@ def assert_close(actual, expected, tolerance=1e-4):
     for name, array in expected.items():
         assert (actual[name].dtype, actual[name].shape) == (array.dtype, array.shape)
         if array.dtype.kind == "f":
-            limit = tolerance * float(np.abs(array).max())
+            limit = tolerance * float(np.abs(array).max(initial=0))
             np.testing.assert_allclose(actual[name], array, rtol=0, atol=limit, err_msg=name)
         else:
             np.testing.assert_array_equal(actual[name], array, err_msg=name)

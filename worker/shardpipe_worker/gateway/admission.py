@@ -56,7 +56,8 @@ class Admission:
         if ticket.held_bytes < size_bytes:
             ticket.granted.clear()
             try:
-                await asyncio.wait_for(ticket.granted.wait(), self._wait_seconds)
+                async with asyncio.timeout(self._wait_seconds):
+                    await ticket.granted.wait()
             except TimeoutError:
                 raise self._full() from None
 

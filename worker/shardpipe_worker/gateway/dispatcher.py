@@ -37,12 +37,13 @@ class _Attempt:
 
 
 class Dispatcher:
-    def __init__(self, gateway: str, send: Send) -> None:
+    def __init__(self, gateway: str, send: Send, on_abandon: Callable[[], None]) -> None:
         self.credits = Credits()
         self.active: Router | None = None
         """Where requests go. While there is none, they wait."""
         self._gateway = gateway
         self._send = send
+        self._on_abandon = on_abandon
         self._waiting: deque[_Request] = deque()
         self._attempts: dict[int, _Attempt] = {}
         self._next_attempt = 0
@@ -85,8 +86,7 @@ class Dispatcher:
             self.active = None
         for number, attempt in reversed(list(self._attempts.items())):
             if attempt.router is router:
-                del self._attempts[number]
-                attempt.request.attempt = None
+                self._abandon(number)
                 if attempt.request.replayable:
                     self._waiting.appendleft(attempt.request)
                     metrics.REPLAYS.inc()
@@ -103,7 +103,7 @@ class Dispatcher:
                 self.credits.settle(worker, number, size_bytes)
                 self.dispatch()
             case Rejection(number, failure) if number in self._attempts:
-                _fail(self._attempts.pop(number).request, failure.error())
+                _fail(self._abandon(number), failure.error())
             case Tensors(ticket) if ticket.attempt in self._attempts:
                 attempt = self._attempts[ticket.attempt]
                 attempt.results |= unpack(message, frames)
@@ -140,12 +140,18 @@ class Dispatcher:
             message, frames = pack(ticket, {wire: tensors[wire] for wire in wires})
             self._send(deployment.addresses[node], message, frames)
 
+    def _abandon(self, number: int) -> _Request:
+        request = self._attempts.pop(number).request
+        request.attempt = None
+        self._on_abandon()
+        return request
+
     async def _answer(self, request: _Request) -> Arrays:
         try:
             return await request.answer
         except asyncio.CancelledError:
-            if request.attempt is not None:
-                self._attempts.pop(request.attempt, None)
+            if request.attempt in self._attempts:
+                self._abandon(request.attempt)
             elif request in self._waiting:
                 self._waiting.remove(request)
             raise

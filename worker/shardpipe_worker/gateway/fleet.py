@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
@@ -20,6 +21,7 @@ from shardpipe_worker.transport.messages import Deployment, Load, Sync, SyncRepl
 from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
 _SYNC_SECONDS = 0.2
+_IDLE_SYNCS = 5
 
 
 class NodeFailedError(UnavailableError):
@@ -35,7 +37,10 @@ class Fleet:
         self, dialer: Dialer, on_losses: Callable[[Losses], None], on_broken: Callable[[], None]
     ) -> None:
         assert dialer.identity
-        self.dispatcher = Dispatcher(dialer.identity, lambda *sent: self.roster.send(*sent))
+        self.dispatcher = Dispatcher(
+            dialer.identity, lambda *sent: self.roster.send(*sent), self._sync_now
+        )
+        self._wakers: WeakKeyDictionary[Peer, asyncio.Event] = WeakKeyDictionary()
         self.roster = Roster(dialer, self.dispatcher.on_delivery, self._attend)
         self._on_losses = on_losses
         self._on_broken = on_broken
@@ -108,15 +113,31 @@ class Fleet:
         return {router for router in routers if address in router.deployment.addresses.values()}
 
     async def _attend(self, peer: Peer) -> None:
+        wake = self._wakers[peer] = asyncio.Event()
+        peer.on_failure = wake.set
         with suppress(PeerDownError):
             while True:
+                wake.clear()
                 await self._sync(peer)
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(peer.failed(), _SYNC_SECONDS)
+                await self._rest(wake)
         self.dispatcher.credits.close(peer.address)
         self._on_losses(self.known_losses())
         for router in self._loaded_on(peer.address):
             self._retire(router)
+
+    async def _rest(self, wake: asyncio.Event) -> None:
+        """Until the next sync. A slow board should not spend its time on them while idle."""
+        for _ in range(_IDLE_SYNCS):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_SYNC_SECONDS):
+                    await wake.wait()
+            if wake.is_set() or self.dispatcher.under_way()[0] or len(self._leased) > 1:
+                return
+
+    def _sync_now(self) -> None:
+        """Have the workers drop what was given up, which frees its credit."""
+        for wake in self._wakers.values():
+            wake.set()
 
     async def _sync(self, peer: Peer) -> None:
         """Tell a worker all that is still wanted of it, and hear what it still has."""

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 from shardpipe.api.plan import input_wire
 from shardpipe.arrays import Arrays, size_bytes
+from shardpipe.units import KIB
 from shardpipe_worker.gateway.credits import Credits
 from shardpipe_worker.routes import Route, Routes
 from shardpipe_worker.transport.messages import Deployment
 
-_MESSAGE_BYTES = 4096
+_MESSAGE_BYTES = KIB
 """What any request costs a worker, so that tiny ones are limited too."""
+
+_SMALLEST_QUEUE_BYTES = 64 * KIB
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Router:
         self.routes = Routes(deployment.plan)
         self._typical = {tensor.type.name: tensor for tensor in deployment.plan.inputs}
         self._queue_bytes = {
-            deployment.addresses[node.name]: node.credit_bytes for node in deployment.plan.nodes
+            deployment.addresses[node.name]: _SMALLEST_QUEUE_BYTES + node.credit_bytes
+            for node in deployment.plan.nodes
         }
 
     def choose(self, inputs: Arrays, credit: Credits, fixed: Route | None = None) -> Choice | None:

@@ -47,7 +47,8 @@ def main(argv: list[str]) -> None:
         listener = Listener(dialer.data, arguments.listen, keys)
         worker = Worker(settings, listener, dialer)
         _log.info("Listening on %s with %s", arguments.listen, format_bytes(settings.memory_bytes))
-        await until_one_ends(stop.wait(), listener.serve(worker.on_message), worker.tidy())
+        listener.serve(worker.on_message)
+        await until_one_ends(stop.wait(), worker.tidy())
         listener.close()
 
     run_service(settings.node, arguments, serve)

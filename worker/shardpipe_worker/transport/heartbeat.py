@@ -11,9 +11,11 @@ import zmq
 
 from shardpipe_worker.transport.keys import Keys, is_private
 
-INTERVAL_SECONDS = 0.2
-MISSES_ALLOWED = 7
-MISSES_ALLOWED_AT_FIRST = 15
+_INTERVAL_SECONDS = 0.2
+_MISSES_ALLOWED = 7
+_FIRST_INTERVAL_SECONDS = 0.025
+_FIRST_MISSES_ALLOWED = 120
+"""Until the first echo: often, to notice it soon, and for longer, to allow for connecting."""
 _MAX_FRAME_BYTES = 1024  # Room for CURVE's handshake.
 
 
@@ -58,16 +60,19 @@ class Pulse:
         self._misses = 0
         self.heard = False
 
+    @property
+    def interval_seconds(self) -> float:
+        return _INTERVAL_SECONDS if self.heard else _FIRST_INTERVAL_SECONDS
+
     def beat(self) -> bool:
-        """Call every INTERVAL_SECONDS. False once the worker has been silent for too long."""
+        """Call after each interval. False once the worker has been silent for too long."""
         self._misses += 1
-        with contextlib.suppress(zmq.Again):
-            while True:
-                self._socket.recv(zmq.DONTWAIT)
-                self._misses, self.heard = 0, True
+        while int(self._socket.get(zmq.EVENTS)) & zmq.POLLIN.value:
+            self._socket.recv()
+            self._misses, self.heard = 0, True
         with contextlib.suppress(zmq.Again):
             self._socket.send(b"", zmq.DONTWAIT)
-        return self._misses <= (MISSES_ALLOWED if self.heard else MISSES_ALLOWED_AT_FIRST)
+        return self._misses <= (_MISSES_ALLOWED if self.heard else _FIRST_MISSES_ALLOWED)
 
     def close(self) -> None:
         self._socket.close()

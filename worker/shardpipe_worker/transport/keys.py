@@ -1,7 +1,5 @@
 """CURVE for the sockets of one pipeline, all of which use one key pair."""
 
-from typing import Any
-
 import zmq
 from zmq.utils import z85
 
@@ -13,7 +11,7 @@ class Keys:
         self._secret = z85.encode(derive_secret(pipeline_key, "curve"))
         self.public: bytes = zmq.curve_public(self._secret)
 
-    def secure(self, socket: zmq.Socket[Any], address: str, *, server: bool) -> None:
+    def secure(self, socket: zmq.Socket[bytes], address: str, *, server: bool) -> None:
         """Set a socket up for `address`, before it binds or connects."""
         socket.setsockopt(zmq.LINGER, 0)
         if is_private(address):

@@ -10,6 +10,7 @@ from zmq.auth.asyncio import AsyncioAuthenticator
 
 from shardpipe.errors import InputError
 from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.channel import Channel
 from shardpipe_worker.transport.heartbeat import Echo
 from shardpipe_worker.transport.keys import Keys, is_private
 from shardpipe_worker.transport.messages import FromWorker, ToWorker
@@ -28,9 +29,9 @@ class _OnlyOurKey:
 
 
 class Listener:
-    def __init__(self, context: zmq.asyncio.Context, address: str, keys: Keys) -> None:
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:
         # Without an authenticator, CURVE admits any client that knows the public key.
-        self._authenticator = AsyncioAuthenticator(context)
+        self._authenticator = AsyncioAuthenticator(zmq.asyncio.Context(context))
         if not is_private(address):
             self._authenticator.start()
             self._authenticator.configure_curve_callback("*", _OnlyOurKey(keys))
@@ -46,22 +47,22 @@ class Listener:
             self._authenticator.stop()
             raise InputError(f"Can't listen on {address}: {error}.") from error
 
-    async def serve(self, on_message: OnMessage) -> None:
-        while True:
-            sender, header, *frames = await self._socket.recv_multipart(copy=False)
+    def serve(self, on_message: OnMessage) -> None:
+        def receive(frames: list[memoryview]) -> None:
             try:
-                message = messages.TO_WORKER.decode(header.buffer)
+                message = messages.TO_WORKER.decode(frames[1])
             except msgspec.DecodeError as error:
                 _log.warning("Dropped a message that this release can't read: %s", error)
             else:
-                on_message(sender.bytes, message, [frame.buffer for frame in frames])
-            del header, frames  # Or they would be kept until the next message.
+                on_message(bytes(frames[0]), message, frames[2:])
+
+        self._channel = Channel(self._socket, receive)
 
     def send(self, to: bytes, message: FromWorker, frames: Sequence[memoryview] = ()) -> None:
         """Dropped if that peer has gone, in which case it has given the attempt up, too."""
-        self._socket.send_multipart([to, messages.encode(message), *frames], copy=False)
+        self._channel.send([to, messages.encode(message), *frames])
 
     def close(self) -> None:
-        self._socket.close()
+        self._channel.close()
         self._authenticator.stop()
         self._echo.close()

@@ -8,12 +8,12 @@ from typing import TypeVar
 
 import msgspec
 import zmq
-import zmq.asyncio
 
 from shardpipe.api.control import Progress
 from shardpipe.errors import UnavailableError
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.heartbeat import INTERVAL_SECONDS, Pulse
+from shardpipe_worker.transport.channel import Channel
+from shardpipe_worker.transport.heartbeat import Pulse
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.messages import (
     Answer,
@@ -30,6 +30,8 @@ _T = TypeVar("_T")
 Delivery = Tensors | Receipt | Rejection
 OnProgress = Callable[[Progress], None]
 
+_monitor_ids = itertools.count()
+
 
 class PeerDownError(UnavailableError):
     pass
@@ -42,7 +44,7 @@ class Dialer:
     keys: Keys
     identity: str | None = None
     """A gateway's name for itself, by which workers send results back."""
-    data: zmq.asyncio.Context = field(default_factory=zmq.asyncio.Context)
+    data: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
     beats: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
     """Has an I/O thread of its own, which encrypting a large tensor does not hold up."""
 
@@ -58,25 +60,26 @@ class Peer:
     ) -> None:
         self.address = address
         self.failure: str | None = None
+        self.on_failure: Callable[[], None] = lambda: None
         self._on_delivery = on_delivery
         self._settled = asyncio.Event()
-        self._down = asyncio.Event()
         self._call_ids = itertools.count()
         self._calls: dict[int, tuple[asyncio.Future[Answer | None], OnProgress | None]] = {}
 
-        self._socket = dialer.data.socket(zmq.DEALER)
-        dialer.keys.secure(self._socket, address, server=False)
-        self._socket.set_hwm(0)  # Credits bound the queues, in bytes.
+        socket = dialer.data.socket(zmq.DEALER)
+        dialer.keys.secure(socket, address, server=False)
+        socket.set_hwm(0)  # Credits bound the queues, in bytes.
         if dialer.identity:
-            self._socket.setsockopt(zmq.ROUTING_ID, dialer.identity.encode())
-        self._monitor = self._socket.get_monitor_socket(
+            socket.setsockopt(zmq.ROUTING_ID, dialer.identity.encode())
+        monitor = socket.get_monitor_socket(
             zmq.EVENT_DISCONNECTED, f"inproc://monitor-{next(_monitor_ids)}"
         )
-        self._socket.connect(address)
+        socket.connect(address)
+        self._stop_monitoring = socket.disable_monitor
+        self._monitor = Channel(monitor, lambda _: self.close("its connection closed"))
+        self._channel = Channel(socket, self._receive)
         self._pulse = Pulse(dialer.beats, address, dialer.keys)
-        self._tasks = [
-            asyncio.create_task(job()) for job in (self._receive, self._beat, self._watch)
-        ]
+        self._beat()
 
     @property
     def up(self) -> bool:
@@ -87,12 +90,9 @@ class Peer:
         await self._settled.wait()
         return self.up
 
-    async def failed(self) -> None:
-        await self._down.wait()
-
     def send(self, message: ToWorker, frames: Sequence[memoryview] = ()) -> None:
         if self.failure is None:
-            self._socket.send_multipart([messages.encode(message), *frames], copy=False)
+            self._channel.send([messages.encode(message), *frames])
 
     async def call(
         self,
@@ -121,29 +121,23 @@ class Peer:
         if self.failure:
             return
         self.failure = reason
-        for task in self._tasks:
-            task.cancel()
+        self._timer.cancel()
         for future, _ in self._calls.values():
             if not future.done():
                 future.set_result(None)
-        self._socket.disable_monitor()
-        self._monitor.close(linger=0)
-        self._socket.close()
+        self._stop_monitoring()
+        self._monitor.close()
+        self._channel.close()
         self._pulse.close()
         self._settled.set()
-        self._down.set()
+        self.on_failure()
 
-    async def _receive(self) -> None:
-        while True:
-            header, *frames = await self._socket.recv_multipart(copy=False)
-            try:
-                self._handle(messages.FROM_WORKER.decode(header.buffer), frames)
-            except msgspec.DecodeError as error:
-                self.close(f"it sent a message that this release can't read ({error})")
-                return
-            del header, frames  # Or they would be kept until the next message.
-
-    def _handle(self, message: messages.FromWorker, frames: list[zmq.Frame]) -> None:
+    def _receive(self, frames: list[memoryview]) -> None:
+        try:
+            message = messages.FROM_WORKER.decode(frames[0])
+        except msgspec.DecodeError as error:
+            self.close(f"it sent a message that this release can't read ({error})")
+            return
         if isinstance(message, Answer | Update):
             future, on_progress = self._calls.get(message.call, (None, None))
             if isinstance(message, Update) and on_progress:
@@ -151,18 +145,15 @@ class Peer:
             elif isinstance(message, Answer) and future and not future.done():
                 future.set_result(message)
         elif self._on_delivery:
-            self._on_delivery(message, [frame.buffer for frame in frames])
+            self._on_delivery(message, frames[1:])
 
-    async def _beat(self) -> None:
-        while self._pulse.beat():
-            if self._pulse.heard:
-                self._settled.set()
-            await asyncio.sleep(INTERVAL_SECONDS)
-        self.close("it stopped answering heartbeats" if self._pulse.heard else "it does not answer")
-
-    async def _watch(self) -> None:
-        await self._monitor.recv_multipart()
-        self.close("its connection closed")
-
-
-_monitor_ids = itertools.count()
+    def _beat(self) -> None:
+        if not self._pulse.beat():
+            heard = self._pulse.heard
+            self.close("it stopped answering heartbeats" if heard else "it does not answer")
+            return
+        if self._pulse.heard:
+            self._settled.set()
+        self._timer = asyncio.get_running_loop().call_later(
+            self._pulse.interval_seconds, self._beat
+        )

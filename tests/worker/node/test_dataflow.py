@@ -1,0 +1,62 @@
+import weakref
+
+import numpy as np
+
+from shardpipe_worker.node.dataflow import Dataflow
+from shardpipe_worker.routes import GATEWAY, Routes
+from shardpipe_worker.transport.messages import Ticket
+from tests.support.plans import plan_of, shard, stage
+
+ITINERARY = Routes(
+    plan_of(
+        stage([shard("fork", [".x"], ["left", "right"])], "a"),
+        stage([shard("join", ["left", "right"], ["p"]), shard("last", ["p"], ["y"])], "bb"),
+    )
+).itinerary((0, 0))
+
+
+def ticket(attempt):
+    return Ticket("gateway", attempt, "first", (0, 0))
+
+
+def tensors(*wires):
+    return {wire: np.zeros(10, np.uint8) for wire in wires}
+
+
+def test_a_shard_fires_when_all_inputs_of_one_request_have_come():
+    flow = Dataflow("b")
+    flow.receive(ticket(0), ITINERARY, tensors("left"))
+    flow.receive(ticket(1), ITINERARY, tensors("right"))
+    assert flow.next_firing() is None
+    flow.receive(ticket(1), ITINERARY, tensors("left"))
+    firing = flow.next_firing()
+    assert (firing.ticket.attempt, firing.shard.id) == (1, "join")
+    assert flow.next_firing() is None
+
+
+def test_a_request_is_finished_before_the_next_is_started():
+    flow = Dataflow("b")
+    for attempt in (0, 1):
+        flow.receive(ticket(attempt), ITINERARY, tensors("left", "right"))
+    outcome = flow.complete(flow.next_firing(), tensors("p"))
+    assert (outcome.deliveries, outcome.finished_bytes) == ({}, None)
+    firing = flow.next_firing()
+    assert (firing.ticket.attempt, firing.shard.id) == (0, "last")
+    outcome = flow.complete(firing, tensors("y"))
+    assert outcome.deliveries.keys() == {GATEWAY}
+    assert outcome.finished_bytes == 40
+
+
+def test_a_dropped_request_frees_its_tensors_and_sends_nothing():
+    flow = Dataflow("b")
+    waiting = tensors("left")
+    still_held = weakref.ref(waiting["left"])
+    flow.receive(ticket(0), ITINERARY, waiting)
+    flow.receive(ticket(1), ITINERARY, tensors("left", "right"))
+    flow.receive(ticket(2), ITINERARY, tensors("left", "right"))
+    del waiting
+    running = flow.next_firing()
+    flow.drop(lambda _: True)
+    assert still_held() is None
+    assert flow.complete(running, tensors("p")).deliveries == {}
+    assert flow.next_firing() is None

@@ -1,0 +1,29 @@
+from shardpipe_worker.routes import GATEWAY, Routes, downstream_of
+from tests.support.plans import plan_of, shard, stage
+
+PLAN = plan_of(
+    stage([shard("first", [".x"], ["skip", "p"])], "a", "b"),
+    stage([shard("second", ["p"], ["q"])], "c"),
+    stage([shard("third", ["q", "skip"], ["r"]), shard("last", ["r", "skip"], ["y"])], "dd", "ee"),
+)
+
+
+def test_a_skip_goes_straight_to_its_reader_and_only_once():
+    itinerary = Routes(PLAN).itinerary((1, 0, 0))
+    assert itinerary.entries([".x"]) == {"b": [".x"]}
+    assert itinerary.deliveries(["skip", "p"]) == {"d": ["skip"], "c": ["p"]}
+    assert itinerary.deliveries(["y"]) == {GATEWAY: ["y"]}
+
+
+def test_a_shard_without_inputs_is_told_of_the_request():
+    plan = plan_of(stage([shard("noise", [], ["p"]), shard("add", ["p", ".x"], ["y"])], "ab"))
+    assert Routes(plan).itinerary((0,)).entries([".x"]) == {"a": [], "b": [".x"]}
+
+
+def test_a_node_connects_only_to_those_that_it_may_send_to():
+    assert downstream_of(PLAN, "a") == {"c", "d", "e"}
+    assert downstream_of(PLAN, "d") == set()
+
+
+def test_the_covering_routes_visit_every_replica():
+    assert Routes(PLAN).covering() == [(0, 0, 0), (1, 0, 1)]

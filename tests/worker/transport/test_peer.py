@@ -1,0 +1,141 @@
+"""Real sockets, with CURVE, to a listener in a process of its own."""
+
+import asyncio
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+import zmq
+
+from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
+
+KEY = "secret"
+
+LISTENER = """
+import asyncio, ctypes, random, sys, msgspec, zmq
+from shardpipe.errors import InputError
+from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.listener import Listener
+
+async def main():
+    listener, calls = None, []
+    while listener is None:
+        address = f"tcp://127.0.0.1:{random.randrange(10_000, 30_000)}"
+        try:
+            listener = Listener(zmq.Context(), address, Keys(sys.argv[1]))
+        except InputError:
+            pass
+
+    def answer(sender, call, frames):
+        calls.append(call)
+        if isinstance(call.question, messages.Describe):
+            ctypes.PyDLL(None).sleep(4)  # Keeps the GIL, as loading a shard can.
+        listener.send(sender, messages.Answer(call.id, msgspec.Raw(messages.encode(len(calls)))))
+
+    listener.serve(answer)
+    print(address, flush=True)
+    await asyncio.to_thread(sys.stdin.read)
+
+asyncio.run(main())
+"""
+
+
+@contextmanager
+def listening(*prefix):
+    command = [*prefix, sys.executable, "-c", LISTENER, KEY]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        try:
+            yield process, process.stdout.readline().decode().strip()
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+async def connected():
+    with listening() as (process, address):
+        peer = Peer(Dialer(Keys(KEY)), address)
+        assert await peer.call(messages.Swallow(), int) == 1
+        assert await peer.reached()
+        yield process, peer
+        peer.close()
+
+
+@pytest.mark.parametrize(
+    ("number", "reason"),
+    [(signal.SIGKILL, "its connection closed"), (signal.SIGSTOP, "stopped answering heartbeats")],
+)
+async def test_a_call_to_a_killed_or_frozen_worker_fails_with_the_cause(connected, number, reason):
+    process, peer = connected
+    process.send_signal(number)
+    with pytest.raises(PeerDownError, match=reason):
+        await peer.call(messages.Describe(), int)
+
+
+async def test_a_worker_that_holds_the_gil_is_not_given_up_and_can_be_reached_anew(connected):
+    _, peer = connected
+    busy = asyncio.create_task(peer.call(messages.Describe(), int))
+    await asyncio.sleep(0)
+    newcomer = Peer(Dialer(Keys(KEY)), peer.address)
+    assert await newcomer.reached()
+    assert await busy == 2
+    assert peer.up
+    assert newcomer.up
+    newcomer.close()
+
+
+async def test_a_peer_with_another_key_gets_nothing_in(connected):
+    _, peer = connected
+    stranger = Peer(Dialer(Keys("other")), peer.address)
+    with pytest.raises(PeerDownError):
+        await stranger.call(messages.Swallow(), int)
+    assert await peer.call(messages.Swallow(), int) == 2
+
+
+async def test_knowing_the_public_key_is_not_enough(connected):
+    _, peer = connected
+    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
+        socket.linger = 0
+        socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()
+        socket.curve_serverkey = Keys(KEY).public
+        with socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor:
+            socket.connect(peer.address)
+            socket.send(messages.encode(messages.Call(0, messages.Swallow())))
+            assert await asyncio.to_thread(monitor.poll, 60_000)
+    assert await peer.call(messages.Swallow(), int) == 2
+
+
+SENDER = """
+import asyncio, sys, time
+from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.peer import Dialer, Peer
+
+async def main():
+    peer = Peer(Dialer(Keys(sys.argv[1])), sys.argv[2])
+    await peer.reached()
+    started = time.monotonic()
+    await peer.call(messages.Swallow(), int, frames=[memoryview(bytes(6_000_000))])
+    print(time.monotonic() - started)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.cluster
+@pytest.mark.local_cluster
+def test_a_large_tensor_on_a_slow_link_does_not_starve_the_heartbeats():
+    slow_loopback = (
+        "ip link set lo up mtu 1500 && "
+        'tc qdisc add dev lo root tbf rate 10mbit burst 32kb latency 100ms && exec "$@"'
+    )
+    with listening("unshare", "--net", "sh", "-c", slow_loopback, "sh") as (process, address):
+        enter = ("nsenter", f"--net=/proc/{process.pid}/ns/net")
+        command = [*enter, sys.executable, "-c", SENDER, KEY, address]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) > 4, "The link was not slow enough to show anything."

@@ -1,0 +1,60 @@
+"""A ZeroMQ socket on the event loop, with a callback for each message.
+
+zmq.asyncio makes a future for every send and receive, which costs more than a small shard's run.
+"""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+import zmq
+
+_EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
+_BATCH = 32
+"""Messages handled in a row, before the loop's other work gets a turn."""
+
+
+class Channel:
+    """For sockets without a high-water mark, on which sending never blocks."""
+
+    def __init__(
+        self, socket: zmq.Socket[bytes], on_message: Callable[[list[memoryview]], None]
+    ) -> None:
+        self._socket = socket
+        self._on_message = on_message
+        self._loop = asyncio.get_running_loop()
+        self._descriptor = socket.fileno()
+        self._check_due = False
+        self._loop.add_reader(self._descriptor, self._receive)
+        self._check_soon()
+
+    def send(self, frames: Sequence[bytes | memoryview]) -> None:
+        """Large frames are not copied, so they must not change afterwards."""
+        for frame in frames[:-1]:
+            self._socket.send(frame, _MORE, copy=False)
+        self._socket.send(frames[-1], copy=False)
+        self._check_soon()
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._descriptor)
+        self._socket.close(linger=0)
+
+    def _check_soon(self) -> None:
+        # The descriptor signals once for any number of messages, and a send can swallow that.
+        if not self._check_due:
+            self._check_due = True
+            self._loop.call_soon(self._receive)
+
+    def _receive(self) -> None:
+        self._check_due = False
+        try:
+            for _ in range(_BATCH):
+                if self._socket.closed or not int(self._socket.get(_EVENTS)) & _POLLIN:
+                    return
+                frames = [self._socket.recv(copy=False)]
+                while frames[-1].more:
+                    frames.append(self._socket.recv(copy=False))
+                self._on_message([frame.buffer for frame in frames])
+        except Exception:
+            self._check_soon()
+            raise
+        self._check_soon()
