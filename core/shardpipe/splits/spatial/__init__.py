@@ -7,7 +7,7 @@ from itertools import groupby
 from shardpipe.api.sketch import Sketch
 from shardpipe.splits.draft import Draft
 from shardpipe.splits.spatial.exchanges import schedule
-from shardpipe.splits.spatial.grid import grids, strips
+from shardpipe.splits.spatial.grid import layouts, strips
 from shardpipe.splits.spatial.guard import GuardedRun
 from shardpipe.splits.spatial.rules import Rule, rule
 from shardpipe.splits.spatial.run import Run
@@ -61,6 +61,6 @@ def _rewrite_run(draft: Draft, rules: Sequence[Rule], segment: Segment) -> None:
         best = schedule(run, strips(shape, segment.shares, handicap=1), segment)
         GuardedRun(draft, run, best.grid, segment.members).add(best.phases)
         return
-    layouts = strips(shape, segment.shares), *grids(shape, segment.shares)
-    best = min((schedule(run, grid, segment) for grid in layouts), key=lambda s: s.seconds)
+    schedules = (schedule(run, grid, segment) for grid in layouts(shape, segment.shares))
+    best = min(schedules, key=lambda found: found.seconds)
     add_run(draft, run, best.grid, best.phases, segment.members)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from shardpipe.splits.spatial.grid import Grid
 from shardpipe.splits.spatial.rows import Box, overlap, volume
+from shardpipe.splits.spatial.rules import Rule
 from shardpipe.splits.spatial.run import Run, need, step_back
 from shardpipe.splits.split import Segment
 from shardpipe.splits.work import COPY_WORK_PER_BYTE
@@ -18,6 +19,8 @@ _SENT_WORK_PER_BYTE = 240.0
 """To encrypt a byte and to decrypt one."""
 _PASSED_WORK_PER_BYTE = 3 * COPY_WORK_PER_BYTE
 """Between two phases a tensor leaves the runtime's layout, is joined to its borders and returns."""
+_PATIENCE = 3
+"""How many places in a row may fail to be a better start for a phase before the search ends."""
 
 
 class Schedule(NamedTuple):
@@ -30,27 +33,24 @@ class Schedule(NamedTuple):
 def schedule(run: Run, grid: Grid, segment: Segment) -> Schedule:
     """The quickest phases for one grid: a shortest path over the places for an exchange."""
     rules, prices = run.rules, _Prices(run, grid, segment)
-    # Elsewhere an exchange would only part operators that the runtime fuses.
-    places = [0] + [
-        at
-        for at, (before, rule) in enumerate(pairwise(rules), 1)
-        if rule.windows and before.operator.kind != "Pad"
-    ]
+    places = [0] + [at for at, pair in enumerate(pairwise(rules), 1) if _may_part(*pair)]
     best = {0: (0.0, 0)}
     for stop in [*places[1:], len(rules)]:
         needs: dict[str, Box] = {}
-        work, choice = 0.0, (math.inf, 0)
+        lag = prices.middle(rules[stop - 1].shape).lag
+        work, choice, misses = 0.0, (math.inf, 0), 0
         for start in reversed(range(stop)):
             rule = rules[start]
             if run.outlives(rule.result, stop):
-                need(needs, rule.result, prices.owned(rule.result))
+                need(needs, rule.result, prices.middle(rule.shape).box)
             if box := step_back(rule, needs, grid.axes):
-                work += rule.work * rule.share(box, grid.axes)
+                work += rule.work * rule.share(box, grid.axes, lag)
             if start in best:
                 seconds = best[start][0] + work * prices.seconds_per_work
-                if seconds >= choice[0]:
+                if seconds >= choice[0] or misses == _PATIENCE:
                     break  # An earlier start would recompute still more.
                 choice = min(choice, (seconds + prices.entry_seconds(needs), start))
+                misses = 0 if choice[1] == start else misses + 1
         best[stop] = choice
     borders = [len(rules)]
     while borders[-1]:
@@ -59,34 +59,57 @@ def schedule(run: Run, grid: Grid, segment: Segment) -> Schedule:
     return Schedule(best[len(rules)][0], grid, phases)
 
 
+def _may_part(before: Rule, rule: Rule) -> bool:
+    """Before an operator that reads borders, or that widens a tensor. Never inside a fusion."""
+    if not rule.windows or before.operator.kind == "Pad":
+        return False
+    (shape,) = rule.operands.values()
+    return rule.shape[1] > shape[1] or any(window.span > 1 for window in rule.windows)
+
+
+class _Cell(NamedTuple):
+    box: Box
+    """Never empty."""
+    lag: float
+    """How many times as long the slowest cell takes, since rows are whole."""
+
+
 class _Prices:
-    """For the grid's pacemaker."""
+    """For the grid's middle cell, which stands for all."""
 
     def __init__(self, run: Run, grid: Grid, segment: Segment) -> None:
         self._run, self._grid, self._link = run, grid, segment.link
-        self._member_count = len(segment.members)
         mean_share = sum(segment.shares) / len(segment.shares)
-        speed = segment.speed * grid.pacemaker_share(segment.shares) / mean_share
-        self.seconds_per_work = 1 / (speed * 1e9)
-        self._pacemaker = cache(grid.pacemaker)
-
-    def owned(self, name: str) -> Box:
-        return self._pacemaker(self._run.tensors[name].shape)
+        self._speeds = [segment.speed * share / mean_share for share in segment.shares]
+        self.seconds_per_work = 1 / (self._speeds[grid.middle] * 1e9)
+        self.middle = cache(self._middle)
+        self._position_bytes = cache(self._bytes_at_a_position)
 
     def entry_seconds(self, needs: dict[str, Box]) -> float:
         """To start a phase that reads these boxes."""
         work, sent_bytes, scattered_bytes = _PHASE_WORK, 0.0, 0.0
         for name, box in needs.items():
-            tensor = self._run.tensors[name]
-            cell_bytes = tensor.size_bytes / math.prod(tensor.shape[a] for a in self._grid.axes)
-            work += _PASSED_WORK_PER_BYTE * cell_bytes * volume(box)
+            shape, position_bytes = self._run.tensors[name].shape, self._position_bytes(name)
+            work += _PASSED_WORK_PER_BYTE * position_bytes * volume(box)
             if name in self._run.makers:
-                sent_bytes += cell_bytes * (volume(box) - volume(overlap(box, self.owned(name))))
+                sent_bytes += position_bytes * (
+                    volume(box) - volume(overlap(box, self.middle(shape).box))
+                )
             else:
                 # All members' boxes leave over one link.
-                scattered_bytes += cell_bytes * volume(box) * self._member_count
+                scattered_bytes += position_bytes * volume(box) * self._grid.cell_count
         seconds = (sent_bytes + scattered_bytes) / self._link.bytes_per_second
         if sent_bytes:
             work += _MESSAGE_WORK * self._grid.neighbour_count + _SENT_WORK_PER_BYTE * sent_bytes
             seconds += self._link.latency_seconds
         return seconds + work * self.seconds_per_work
+
+    def _middle(self, shape: tuple[int, ...]) -> _Cell:
+        boxes, cell = self._grid.boxes(shape), self._grid.middle
+        box = tuple(rows or range(max(rows.stop - 1, 0), max(rows.stop, 1)) for rows in boxes[cell])
+        slowest = max(volume(b) / speed for b, speed in zip(boxes, self._speeds, strict=True))
+        return _Cell(box, slowest / (volume(box) / self._speeds[cell]))
+
+    def _bytes_at_a_position(self, name: str) -> float:
+        tensor = self._run.tensors[name]
+        return tensor.size_bytes / math.prod(tensor.shape[axis] for axis in self._grid.axes)

@@ -1,9 +1,8 @@
 """The ways to lay members over a tensor: strips along its longer side, or a grid."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise
 
 from shardpipe.api.rewritten import Region
 from shardpipe.splits.spatial.rows import Box, bands
@@ -12,72 +11,68 @@ from shardpipe.splits.spatial.rules import Axes
 
 @dataclass(frozen=True)
 class Grid:
-    """Its cells go to the members in order, row by row. Strips are a grid with one axis."""
+    """Bands along one axis, each cut along another on its own, like the courses of a brick wall.
+
+    So it suits any number of members and any shares. Its cells go to the members in order.
+    """
 
     axes: Axes
+    """Strips have only one, and one cell in each band."""
     shares: tuple[tuple[float, ...], ...]
-    """Of the bands on each axis. They add up to 1."""
+    """Of the cells of each band."""
     handicap: int = 0
     """Rows that the first band computes in vain."""
 
     def boxes(self, shape: Sequence[int]) -> list[Box]:
-        return list(product(*self._bands(shape)))
+        outer = bands(shape[self.axes[0]], tuple(map(sum, self.shares)), self.handicap)
+        if len(self.axes) == 1:
+            return [(rows,) for rows in outer]
+        return [
+            (rows, columns)
+            for rows, shares in zip(outer, self.shares, strict=True)
+            for columns in bands(shape[self.axes[1]], shares)
+        ]
 
     def region(self, box: Box) -> Region:
         return tuple((a, rows.start, rows.stop) for a, rows in zip(self.axes, box, strict=True))
 
-    def pacemaker(self, shape: Sequence[int]) -> Box:
-        """Stands for all cells in estimates: the middle one, grown to be as slow as the slowest."""
-        box = []
-        for shares, found in zip(self.shares, self._bands(shape), strict=True):
-            middle, size = len(shares) // 2, found[-1].stop
-            slowest = max(len(band) / share for band, share in zip(found, shares, strict=True))
-            count = min(max(round(slowest * shares[middle]), 1), size)
-            start = min(found[middle].start, size - count)
-            box.append(range(start, start + count))
-        return tuple(box)
-
-    def pacemaker_share(self, shares: Sequence[float]) -> float:
-        """The speed to go with `pacemaker`. A grid can't follow unequal shares exactly."""
-        cells = map(math.prod, product(*self.shares))
-        slowest = min(share / cell for share, cell in zip(shares, cells, strict=True))
-        return slowest * math.prod(along[len(along) // 2] for along in self.shares)
-
     @property
     def cell_count(self) -> int:
-        return math.prod(map(len, self.shares))
+        return sum(map(len, self.shares))
+
+    @property
+    def middle(self) -> int:
+        """The cell that has most neighbours."""
+        band = len(self.shares) // 2
+        return sum(map(len, self.shares[:band])) + len(self.shares[band]) // 2
 
     @property
     def neighbour_count(self) -> int:
-        return math.prod(min(len(shares), 3) for shares in self.shares) - 1
-
-    def _bands(self, shape: Sequence[int]) -> list[tuple[range, ...]]:
-        pairs = zip(self.axes, self.shares, strict=True)
-        return [bands(shape[axis], shares, self.handicap) for axis, shares in pairs]
+        """Of the middle cell, those at its corners included."""
+        band = len(self.shares) // 2
+        return sum(min(len(shares), 3) for shares in self.shares[band - 1 : band + 2]) - 1
 
 
 def strips(shape: Sequence[int], shares: Sequence[float], handicap: int = 0) -> Grid:
-    return Grid((_by_length(shape)[0],), (_normalised(shares),), handicap)
+    return Grid((_by_length(shape)[0],), tuple((share,) for share in shares), handicap)
 
 
-def grids(shape: Sequence[int], shares: Sequence[float]) -> Iterator[Grid]:
-    """Those over the two longest sides that have a cell for every member."""
-    if len(shape) < 4:
-        return
-    axes = tuple(sorted(_by_length(shape)[:2]))
+def layouts(shape: Sequence[int], shares: Sequence[float]) -> Iterator[Grid]:
+    """Strips, and the grid over the two longest sides that has the shortest borders, if any."""
+    yield strips(shape, shares)
     count = len(shares)
-    for width in range(2, count // 2 + 1):
-        if count % width == 0:
-            rows = [sum(shares[first : first + width]) for first in range(0, count, width)]
-            columns = [sum(shares[first::width]) for first in range(width)]
-            yield Grid(axes, (_normalised(rows), _normalised(columns)))
+    if count < 3 or len(shape) < 4:
+        return
+    outer, inner = sorted(_by_length(shape)[:2])
+
+    def border_length(band_count: int) -> float:
+        return (band_count - 1) * shape[inner] + (count / band_count - 1) * shape[outer]
+
+    band_count = min(range(count - 1, 1, -1), key=border_length)
+    firsts = [count * band // band_count for band in range(band_count + 1)]
+    yield Grid((outer, inner), tuple(tuple(shares[a:b]) for a, b in pairwise(firsts)))
 
 
 def _by_length(shape: Sequence[int]) -> list[int]:
     """Among equals the outer axis comes first: kernels like long runs on the innermost."""
     return sorted(range(2 - len(shape), 0), key=lambda axis: -shape[axis])
-
-
-def _normalised(shares: Sequence[float]) -> tuple[float, ...]:
-    total = sum(shares)
-    return tuple(share / total for share in shares)

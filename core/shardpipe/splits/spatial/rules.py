@@ -33,6 +33,8 @@ class Rule:
     is_free: bool
     """Whether other requests may have other spatial sizes."""
     work: float
+    repeated: float
+    """The share of its time that even the smallest box takes."""
 
     def anchored(self, box: Box, axes: Axes) -> Box:
         if not self.windows:
@@ -54,19 +56,12 @@ class Rule:
             pads[axis] = self.windows[axis].padding(rows)
         return tuple(pad[0] for pad in pads), tuple(pad[1] for pad in pads)
 
-    def share(self, box: Box, axes: Axes) -> float:
-        """Of the operator's time."""
-        part = 1.0
+    def share(self, box: Box, axes: Axes, scale: float = 1.0) -> float:
+        """Of the operator's time, for `scale` times as many positions as the box has."""
+        part = scale
         for axis, rows in zip(axes, box, strict=True):
             part *= len(rows) / self.shape[axis]
         return self.repeated + (1 - self.repeated) * part
-
-    @property
-    def repeated(self) -> float:
-        """The share of its time that even the smallest box takes."""
-        if self.operator.kind != "Conv":
-            return 0.0
-        return _WEIGHT_POSITIONS / (_WEIGHT_POSITIONS + self.shape[0] * math.prod(self.shape[2:]))
 
 
 def rule(sketch: Sketch, index: int) -> Rule | None:
@@ -91,8 +86,18 @@ def rule(sketch: Sketch, index: int) -> Rule | None:
     if windows is None:
         return None
     shapes = {name: sketch.tensors[name].shape for name in operands}
-    work = operator_work(sketch, operator)
-    return Rule(index, operator, operator.outputs[0], result.shape, shapes, windows, is_free, work)
+    overhead = _WEIGHT_POSITIONS if operator.kind == "Conv" else 0
+    return Rule(
+        index,
+        operator,
+        operator.outputs[0],
+        result.shape,
+        shapes,
+        windows,
+        is_free,
+        work=operator_work(sketch, operator),
+        repeated=overhead / (overhead + math.prod(result.shape) / result.shape[1]),
+    )
 
 
 def stated_pads(sketch: Sketch, pad: Operator) -> tuple[int, ...] | None:

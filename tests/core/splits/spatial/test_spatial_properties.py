@@ -8,26 +8,21 @@ from shardpipe.api.cluster import Link
 from tests.support.random_maps import RandomMaps
 from tests.support.splitting import Subject
 
+pytestmark = pytest.mark.usefixtures("free_exchanges")
+
 LINKS = (Link(1e12, 0), Link(1e8, 3e-4), Link(1e3, 1))
 
 
 def check(maps, tmp_path, *other_inputs):
     rng = maps.rng
     subject = Subject(maps.model(), maps.inputs(), tmp_path)
-    count = rng.choice([2, 3, 4, 4, 6, 9])
+    count = rng.choice([2, 3, 4, 5, 6, 9])
     shares = rng.choice([[1] * count, [rng.uniform(0.2, 2) for _ in range(count)]])
     (segment,) = subject.everywhere("spatial", shares)
     # Members this slow exchange at every chance, unless the link is slower still.
     segment = segment._replace(link=rng.choice(LINKS), speed=1e-3)
     assert subject.splitter.divisions("spatial")[0]
     return subject.check([segment], *other_inputs)
-
-
-@pytest.fixture(autouse=True)
-def free_exchanges(monkeypatch):
-    """On maps this small, the overheads would leave one phase, and no exchange to test."""
-    for name in ("_PHASE_WORK", "_MESSAGE_WORK", "_SENT_WORK_PER_BYTE", "_PASSED_WORK_PER_BYTE"):
-        monkeypatch.setattr(f"shardpipe.splits.spatial.exchanges.{name}", 0)
 
 
 @pytest.mark.parametrize("seed", range(40))
