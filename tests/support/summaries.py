@@ -9,6 +9,8 @@ from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.units import MIB
 
 BASE_BYTES = 60 * MIB
+SPEED = 20.0
+"""That of summaries, and of a node whose speed is given as 1."""
 GIGABIT = Link(117e6, 0.0003)
 
 
@@ -54,18 +56,20 @@ def step_summary(
         weight_bytes=sum(weights.values()),
         largest_operator=f"layer{largest[1:]}",
         largest_operator_bytes=weights[largest],
+        largest_whole_operator=f"layer{largest[1:]}",
+        largest_whole_operator_bytes=weights[largest],
     )
     return StepSummary(name, outline, layers, tensors, weights)
 
 
 def summary_of(seconds, weights_mib, **options):
-    return Summary((step_summary(seconds, weights_mib, **options),), speed=1.0)
+    return Summary((step_summary(seconds, weights_mib, **options),), SPEED)
 
 
 def cluster_of(speeds, memory_mib, network=GIGABIT, links=()):
     sizes = [memory_mib] * len(speeds) if isinstance(memory_mib, int) else memory_mib
     nodes = tuple(
-        Node(f"n{i}", speed, int(size * MIB), BASE_BYTES)
+        Node(f"n{i}", speed * SPEED, int(size * MIB), BASE_BYTES)
         for i, (speed, size) in enumerate(zip(speeds, sizes, strict=True))
     )
     return Cluster(nodes, network, tuple(links))

@@ -310,8 +310,13 @@ spec:
                 items:
                   type: string
                   enum:
+                  - channel
+                  - dense-input
+                  - dense-output
+                  - filter
                   - pipeline
                   - replicate
+                  - spatial
                 maxItems: 16
                 description: Use each of these, on as many nodes as the model allows, even where that
                   is slower. By default the planner chooses.

@@ -2,6 +2,9 @@
 
 from shardpipe.api.value import Value
 
+IDLE_WATTS, BUSY_WATTS = 1.3, 6.5
+"""A Raspberry Pi 3's. They are stated, never measured, and serve only to estimate energy."""
+
 
 class Node(Value, frozen=True):
     name: str
@@ -11,6 +14,8 @@ class Node(Value, frozen=True):
     """The worker's whole budget."""
     base_bytes: int
     """What the worker takes with the runtime imported and no shard loaded."""
+    idle_watts: float = IDLE_WATTS
+    busy_watts: float = BUSY_WATTS
 
 
 class Link(Value, frozen=True):
@@ -25,3 +30,5 @@ class Cluster(Value, frozen=True):
     """The gateway's link, and that of any pair of nodes that `links` lacks."""
     links: tuple[tuple[str, str, Link], ...] = ()
     """Measured pairs. Each holds in both directions."""
+    is_shared: bool = False
+    """Whether all transfers share one capacity, as on Wi-Fi, rather than pass a switch."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from msgspec import field
 
+from shardpipe.api.cluster import Link
 from shardpipe.api.rewritten import Instruction
 from shardpipe.api.spec import Split, Step
 from shardpipe.api.tensor import SizedTensor, TensorType
@@ -60,6 +61,27 @@ class Replica(Value, frozen=True):
     """The node of each of the stage's shards."""
     seconds: float
     """The time between two requests when it is kept busy."""
+    members: tuple[str, ...] = ()
+    """Its nodes, each once."""
+
+
+class SharedLayers(Value, frozen=True):
+    """How a group runs the layers first..stop-1 of a step. Workers need only its shards."""
+
+    step: str
+    first: int
+    stop: int
+    first_layer: str
+    last_layer: str
+    members: tuple[int, ...]
+    """Indices into each replica's `members`."""
+    split: str | None
+    """None if they are whole, on one member."""
+    variant: str | None
+    shares: tuple[float, ...]
+    link: Link
+    speed: float
+    """With these, the next plan can have the same shards."""
 
 
 class Stage(Value, frozen=True):
@@ -67,6 +89,8 @@ class Stage(Value, frozen=True):
 
     shards: tuple[Shard, ...]
     replicas: tuple[Replica, ...]
+    segments: tuple[SharedLayers, ...] = ()
+    """Empty if each replica is one node."""
 
 
 class PlanNode(Value, frozen=True):

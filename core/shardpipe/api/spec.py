@@ -12,7 +12,9 @@ KIND = "InferencePipeline"
 PLURAL = "inferencepipelines"
 
 Objective = Literal["throughput", "latency"]
-Split = Literal["replicate", "pipeline"]
+Split = Literal[
+    "replicate", "pipeline", "spatial", "channel", "filter", "dense-output", "dense-input"
+]
 Operation = Literal["image", "labels"]
 
 MAX_STEPS = 64

@@ -1,6 +1,7 @@
 """From a chosen layout to the Plan that workers and gateways act on."""
 
 import math
+from collections.abc import Sequence
 
 from shardpipe.api.plan import (
     PLAN_VERSION,
@@ -12,16 +13,21 @@ from shardpipe.api.plan import (
     Program,
     Replica,
     Shard,
+    SharedLayers,
     Stage,
     input_wire,
 )
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import fingerprint
-from shardpipe.planner.chain import Chain, Piece
-from shardpipe.planner.estimate import COPIED_REQUESTS, Estimate, ReplicaEstimate
+from shardpipe.planner.chain import Chain
+from shardpipe.planner.estimate import Estimate, NodeEstimate, duty_of, period_seconds
 from shardpipe.planner.goal import splits_of
+from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Duty, Part, Workshop, whole_part
+from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
 
 SLACK_REQUESTS = 2
@@ -30,84 +36,127 @@ MAX_EXTRA_CREDIT_BYTES = 16 * MIB
 """For requests larger than typical. More would only let queues, and so latency, grow."""
 
 
-def build_plan(
-    spec: PipelineSpec, chain: Chain, machines: Machines, chosen: Estimate, notes: tuple[str, ...]
-) -> Plan:
-    stages, nodes = [], []
-    for placement, estimates, rate in zip(
-        chosen.layout, chosen.replicas, chosen.stage_rates, strict=True
-    ):
-        pieces = chain.pieces(placement.first, placement.stop)
-        shards = tuple(_shard(spec, chain, p, p.step in placement.packed) for p in pieces)
-        replicas = []
-        for index, replica in zip(placement.nodes, estimates, strict=True):
-            node = _plan_node(machines, index, shards, replica, load=chosen.throughput / rate)
-            nodes.append(node)
-            replicas.append(Replica((node.name,) * len(shards), replica.seconds))
-        stages.append(Stage(shards, tuple(replicas)))
+class Builder:
+    """Keeps the shards that it has made, since a plan's fallbacks repeat many."""
 
-    wiring = chain.wiring
-    used = {node.name: node.shards for node in nodes}
-    return Plan(
-        version=PLAN_VERSION,
-        id=fingerprint(used, wiring.output_sources),
-        splits=splits_of(chosen.layout),
-        nodes=tuple(nodes),
-        predicted=Prediction(chosen.throughput, chosen.latency_seconds),
-        stages=tuple(stages),
-        inputs=tuple(_sized_input(chain, tensor) for tensor in wiring.inputs),
-        outputs=wiring.outputs,
-        output_sources=wiring.output_sources,
-        idle_nodes=tuple(node.name for node in machines.nodes if node.name not in used),
-        notes=notes,
-    )
+    def __init__(self, spec: PipelineSpec, workshop: Workshop) -> None:
+        self._steps = {step.name: step for step in spec.all_steps}
+        self._workshop, self._chain = workshop, workshop.chain
+        self._made: dict[Placement, tuple[tuple[Shard, ...], list[int], list[Duty]]] = {}
 
+    def plan(self, machines: Machines, chosen: Estimate, notes: tuple[str, ...]) -> Plan:
+        stages, nodes = [], []
+        for placement, estimates, rate in zip(
+            chosen.layout, chosen.replicas, chosen.stage_rates, strict=True
+        ):
+            shards, homes, duties = self._contents(placement._replace(nodes=()))
+            replicas = []
+            for members, figures in zip(placement.replicas, estimates, strict=True):
+                names = tuple(machines.nodes[node].name for node in members)
+                seconds = period_seconds(figures)
+                replicas.append(Replica(tuple(names[home] for home in homes), seconds, names))
+                for member, node in enumerate(members):
+                    own = [s for s, home in zip(shards, homes, strict=True) if home == member]
+                    share = figures[member], seconds, chosen.throughput / rate
+                    nodes.append(_plan_node(machines, node, own, duties[member], *share))
+            shared = tuple(_shared(self._chain, segment) for segment in placement.segments)
+            stages.append(Stage(shards, tuple(replicas), shared))
 
-def _shard(spec: PipelineSpec, chain: Chain, piece: Piece, packed: bool) -> Shard:
-    summary, offset = chain.steps[piece.step], chain.offsets[piece.step]
-    step = next(step for step in spec.all_steps if step.name == summary.name)
-    layers = chain.layers[piece.first : piece.stop]
-    border = chain.border(piece)
-    digest = summary.outline.digest
+        wiring = self._chain.wiring
+        used = {node.name: node.shards for node in nodes}
+        return Plan(
+            version=PLAN_VERSION,
+            id=fingerprint(used, wiring.output_sources),
+            splits=splits_of(chosen.layout),
+            nodes=tuple(nodes),
+            predicted=Prediction(chosen.throughput, chosen.latency_seconds),
+            stages=tuple(stages),
+            inputs=tuple(_sized_input(self._chain, tensor) for tensor in wiring.inputs),
+            outputs=wiring.outputs,
+            output_sources=wiring.output_sources,
+            idle_nodes=tuple(node.name for node in machines.nodes if node.name not in used),
+            notes=notes,
+        )
 
-    program: Program
-    if step.op is not None or digest is None:
-        program = OperationCall(step, digest)
-    else:
-        types = tuple(summary.tensors[name].type for name in border.inputs)
+    def _contents(self, stage: Placement) -> tuple[tuple[Shard, ...], list[int], list[Duty]]:
+        """Its shards, the member that holds each, and what each member bears."""
+        if stage not in self._made:
+            chain = self._chain
+            if stage.segments:
+                run = self._workshop.run(stage.segments, stage.packed)
+                parts, charges, duties = run.parts, run.message_bytes, run.duties
+            else:
+                pieces = list(chain.pieces(stage.first, stage.stop))
+                parts = [
+                    whole_part(chain, piece, 0, piece.step in stage.packed) for piece in pieces
+                ]
+                charges = [chain.border(piece).size_bytes for piece in pieces]
+                duties = [duty_of(chain.run(stage.first, stage.stop, stage.packed))]
+            shards = tuple(map(self._shard, parts, charges))
+            self._made[stage] = shards, [part.member for part in parts], duties
+        return self._made[stage]
+
+    def _shard(self, part: Part, message_bytes: int) -> Shard:
+        chain, (index, first, stop) = self._chain, part.piece
+        name, offset = chain.steps[index].name, chain.offsets[index]
+        program = part.rewritten or self._program(part)
+        content = fingerprint(program, part.inputs, part.outputs)[:8]
+        return Shard(
+            id=f"{name}-{first - offset}-{stop - offset - 1}-{content}",
+            step=name,
+            first_layer=chain.layers[first].name,
+            last_layer=chain.layers[stop - 1].name,
+            program=program,
+            inputs=part.inputs,
+            outputs=part.outputs,
+            weight_bytes=part.weight_bytes,
+            memory_bytes=int(part.memory_bytes),
+            message_bytes=message_bytes,
+        )
+
+    def _program(self, part: Part) -> Program:
+        summary = self._chain.steps[part.piece.step]
+        step, digest = self._steps[summary.name], summary.outline.digest
+        if step.op is not None or digest is None:
+            return OperationCall(step, digest)
+        first, last = self._chain.layers[part.piece.first], self._chain.layers[part.piece.stop - 1]
+        types = tuple(summary.tensors[name].type for name in part.inputs)
         # A model needs an output, even where spec.outputs leaves all of this one's unread.
-        outputs = tuple(border.outputs) or layers[-1].outputs
-        program = ModelPart(digest, layers[0].start, layers[-1].stop, types, outputs, packed)
+        outputs = tuple(part.outputs) or last.outputs
+        return ModelPart(digest, first.start, last.stop, types, outputs, part.packed)
 
-    content = fingerprint(program, border.inputs, border.outputs)[:8]
-    weights = {name for layer in layers for name in layer.weights}
-    return Shard(
-        id=f"{step.name}-{piece.first - offset}-{piece.stop - offset - 1}-{content}",
-        step=step.name,
-        first_layer=layers[0].name,
-        last_layer=layers[-1].name,
-        program=program,
-        inputs=border.inputs,
-        outputs=border.outputs,
-        weight_bytes=sum(summary.weights[name] for name in weights),
-        memory_bytes=int(chain.costs(piece.step, packed).memory_bytes(piece.first, piece.stop)),
-        message_bytes=border.size_bytes,
+
+def _shared(chain: Chain, segment: Segment) -> SharedLayers:
+    index = chain.step_of(segment.first)
+    return SharedLayers(
+        step=chain.steps[index].name,
+        first=segment.first - chain.offsets[index],
+        stop=segment.stop - chain.offsets[index],
+        first_layer=chain.layers[segment.first].name,
+        last_layer=chain.layers[segment.stop - 1].name,
+        members=segment.members,
+        split=segment.split and SPLITS[segment.split].name,
+        variant=segment.split,
+        shares=segment.shares,
+        link=segment.link,
+        speed=segment.speed,
     )
 
 
 def _plan_node(
-    machines: Machines, index: int, shards: tuple[Shard, ...], replica: ReplicaEstimate, load: float
+    machines: Machines,
+    index: int,
+    shards: Sequence[Shard],
+    duty: Duty,
+    figures: NodeEstimate,
+    period: float,
+    load: float,
 ) -> PlanNode:
-    """`load` is the share of its stage's capacity that the pipeline's throughput takes."""
+    """`period` is its replica's. `load` is the share of that which the throughput takes."""
     node = machines.nodes[index]
-    message_bytes = max(1, sum(shard.message_bytes for shard in shards))
-    fixed_bytes = (
-        node.base_bytes
-        + sum(shard.memory_bytes for shard in shards)
-        + COPIED_REQUESTS * message_bytes
-    )
-    under_way = math.ceil(replica.credit_seconds / replica.seconds)
-    credit_bytes = min(under_way + SLACK_REQUESTS, replica.slots) * message_bytes
+    fixed_bytes = node.base_bytes + int(duty.memory_bytes) + duty.copied_bytes
+    under_way = math.ceil(figures.credit_seconds / period)
+    credit_bytes = min(under_way + SLACK_REQUESTS, figures.slots) * max(1, duty.message_bytes)
     spare_bytes = node.memory_bytes - fixed_bytes - credit_bytes
     credit_bytes += min(3 * credit_bytes, MAX_EXTRA_CREDIT_BYTES, spare_bytes // 2)
     return PlanNode(
@@ -116,7 +165,7 @@ def _plan_node(
         memory_bytes=fixed_bytes + credit_bytes,
         budget_bytes=node.memory_bytes,
         credit_bytes=credit_bytes,
-        utilization=load * replica.compute_seconds / replica.seconds,
+        utilization=load * figures.compute_seconds / period,
     )
 
 

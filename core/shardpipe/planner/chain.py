@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
+from msgspec.structs import replace
 
 from shardpipe.api.plan import step_wire
 from shardpipe.api.summary import Layer, StepSummary, Summary
 from shardpipe.footprint import Footprint
+from shardpipe.splits.branches import forks
+from shardpipe.splits.splitter import Splitter
 from shardpipe.wiring import Wiring
 
 Floats = npt.NDArray[np.float64]
@@ -94,6 +97,7 @@ class Chain:
         self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
         self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
         self.wiring = wiring
+        self.splitters = [Splitter(step, summary.speed) for step in self.steps]
         self.wires = self._trace_wires()
         self._costs = {
             (index, packed): StepCosts(step, self.offsets[index], packed, limit_bytes)
@@ -145,6 +149,36 @@ class Chain:
             changes[wire.maker + 1] += wire.size_bytes
             changes[self.last_use(wire) + 1] -= wire.size_bytes
         return np.cumsum(changes[:-1])
+
+    @cached_property
+    def forks(self) -> list[tuple[range, ...]]:
+        """Runs of layers that can be on different nodes at once, of one step or of several."""
+        wired = tuple(
+            replace(
+                layer,
+                inputs=tuple(self._wire_name(step, tensor) for tensor in layer.inputs),
+                outputs=tuple(step_wire(step.name, tensor) for tensor in layer.outputs),
+            )
+            for step in self.steps
+            for layer in step.layers
+        )
+        return forks(wired)
+
+    @cached_property
+    def is_forked(self) -> npt.NDArray[np.bool_]:
+        forked = np.zeros(len(self), bool)
+        for fork in self.forks:
+            forked[fork[0].start : fork[-1].stop] = True
+        return forked
+
+    @cached_property
+    def operator_borders(self) -> list[dict[int, int]]:
+        """For each step, the cut of the chain at each operator where a layer begins or ends."""
+        return [
+            {layer.stop: at for at, layer in enumerate(step.layers, offset + 1)}
+            | {layer.start: at for at, layer in enumerate(step.layers, offset)}
+            for step, offset in zip(self.steps, self.offsets, strict=False)
+        ]
 
     def last_use(self, wire: Wire) -> int:
         return len(self) if wire.is_output else max(wire.readers, default=wire.maker)

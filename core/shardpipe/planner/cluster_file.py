@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 from msgspec import Meta, field
 
-from shardpipe.api.cluster import Cluster, Link, Node
+from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS, Cluster, Link, Node
 from shardpipe.api.spec import Section
 from shardpipe.documents import convert, read_documents
 from shardpipe.errors import InputError
 from shardpipe.units import format_bytes, parse_bytes, parse_bytes_per_second, parse_seconds
 
-MAX_NODES = 256
+MAX_NODES = 4096
+_Watts = Annotated[float, Meta(ge=0, le=1e6)]
 
 
 class _Machine(Section, frozen=True):
@@ -20,11 +21,14 @@ class _Machine(Section, frozen=True):
     memory: str | int
     speed: Annotated[float, Meta(ge=1e-6, le=1e6)] = 1.0
     count: Annotated[int, Meta(ge=1, le=MAX_NODES)] | None = None
+    idle_watts: _Watts = IDLE_WATTS
+    busy_watts: _Watts = BUSY_WATTS
 
 
 class _Network(Section, frozen=True):
     bandwidth: str = "940Mbit"
     latency: str = "0.3ms"
+    shared: bool = False
 
 
 class _ClusterFile(Section, frozen=True):
@@ -42,6 +46,8 @@ def load_cluster(path: Path, core_speed: float, base_bytes: int) -> Cluster:
         )
     described = convert(documents[0], _ClusterFile, f"{path}: cluster")
 
+    if (count := sum(machine.count or 1 for machine in described.nodes)) > MAX_NODES:
+        raise InputError(f"{path} has {count} nodes, but a plan can have {MAX_NODES} at most.")
     nodes: dict[str, Node] = {}
     for index, machine in enumerate(described.nodes):
         where = f"{path}: cluster.nodes[{index}]"
@@ -51,14 +57,19 @@ def load_cluster(path: Path, core_speed: float, base_bytes: int) -> Cluster:
                 f"{where}.memory: {machine.memory} is {format_bytes(memory_bytes)}, but a worker "
                 f"takes {format_bytes(base_bytes)} before any weight. Give a size such as 700Mi."
             )
+        if machine.busy_watts < machine.idle_watts:
+            raise InputError(
+                f"{where}: busyWatts is {machine.busy_watts:g}, which is below idleWatts, "
+                f"{machine.idle_watts:g}. Give both."
+            )
+        watts = machine.idle_watts, machine.busy_watts
         numbered = [f"{machine.name}-{number}" for number in range(machine.count or 0)]
         for name in numbered or [machine.name]:
             if name in nodes:
                 raise InputError(f"{where}: two nodes are named {name!r}.")
-            nodes[name] = Node(name, machine.speed * core_speed, memory_bytes, base_bytes)
-    if len(nodes) > MAX_NODES:
-        raise InputError(f"{path} has {len(nodes)} nodes, but a plan can have {MAX_NODES} at most.")
-    return Cluster(tuple(nodes.values()), _link(described.network, f"{path}: cluster.network"))
+            nodes[name] = Node(name, machine.speed * core_speed, memory_bytes, base_bytes, *watts)
+    link = _link(described.network, f"{path}: cluster.network")
+    return Cluster(tuple(nodes.values()), link, is_shared=described.network.shared)
 
 
 def _link(network: _Network, where: str) -> Link:

@@ -3,21 +3,20 @@
 import math
 from bisect import bisect_right
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from shardpipe.planner.chain import GATEWAY, Chain, Run
+from shardpipe.planner.costs import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.layout import Layout, Placement
 from shardpipe.planner.machines import Machines
-
-MESSAGE_SECONDS = 100e-6
-BYTE_SECONDS = 1 / 0.85e9
-"""The CPU time to send or receive, with encryption, at the summary's speed."""
-
-COPIED_REQUESTS = 1
-"""Encryption copies each frame, so the request in transit is in memory twice."""
+from shardpipe.planner.parts import Duty, GroupRun, Workshop
+from shardpipe.planner.timeline import timeline
 
 
-class ReplicaEstimate(NamedTuple):
+class NodeEstimate(NamedTuple):
+    """For one request."""
+
     compute_seconds: float
     receive_seconds: float
     send_seconds: float
@@ -38,25 +37,34 @@ class ReplicaEstimate(NamedTuple):
 
 class Estimate(NamedTuple):
     layout: Layout
-    replicas: tuple[tuple[ReplicaEstimate, ...], ...]
+    replicas: tuple[tuple[tuple[NodeEstimate, ...], ...], ...]
+    """By stage, replica and member."""
     stage_rates: tuple[float, ...]
-    gateway_rate: float
+    network_rate: float
+    """What the gateway's link allows, or the medium if all links share one."""
     latency_seconds: float
     """Through the slowest replica of every stage, so that a bound holds for every request."""
     moved_bytes: int
 
     @property
     def throughput(self) -> float:
-        return min(*self.stage_rates, self.gateway_rate)
+        return min(*self.stage_rates, self.network_rate)
 
     @property
     def slowest_stage(self) -> int:
         return self.stage_rates.index(min(self.stage_rates))
 
 
+def period_seconds(replica: Sequence[NodeEstimate]) -> float:
+    return max(member.seconds for member in replica)
+
+
+def duty_of(run: Run) -> Duty:
+    return Duty(run.memory_bytes, run.message_bytes, COPIED_REQUESTS * max(run.message_bytes, 1))
+
+
 def needed_bytes(run: Run) -> float:
-    """The least room that holds the run, with a queue of one request."""
-    return run.memory_bytes + (1 + COPIED_REQUESTS) * max(run.message_bytes, 1)
+    return duty_of(run).needed_bytes
 
 
 def place(
@@ -69,46 +77,83 @@ def place(
     return Placement(first, stop, tuple(sorted(nodes)), packed if fits else frozenset())
 
 
-def estimate(chain: Chain, machines: Machines, layout: Layout) -> Estimate | None:
-    """None if a stage has no node, or does not fit one of its nodes."""
-    runs = [chain.run(stage.first, stage.stop, stage.packed) for stage in layout]
-    for stage, run in zip(layout, runs, strict=True):
-        if needed_bytes(run) > min((machines.room_bytes[n] for n in stage.nodes), default=0):
-            return None
+def estimate(workshop: Workshop, machines: Machines, layout: Layout) -> Estimate | None:
+    """None if a stage has no node, does not fit one of its nodes, or has no work for one."""
+    chain = workshop.chain
+    runs = [
+        workshop.run(s.segments, s.packed) if s.segments else chain.run(s.first, s.stop, s.packed)
+        for s in layout
+    ]
+    if not all(_fits(machines, stage, run) for stage, run in zip(layout, runs, strict=True)):
+        return None
     incoming, outgoing = _flows(layout, runs)
     peers = {GATEWAY: (), **{index: stage.nodes for index, stage in enumerate(layout)}}
 
     replicas = []
-    upstream_seconds = 0.0
+    elapsed = 0.0
     for index, (stage, run) in enumerate(zip(layout, runs, strict=True)):
         sources = [(peers[peer], size) for peer, size in incoming[index].items()]
         sinks = [(peers[peer], size) for peer, size in outgoing[index].items()]
-        timed = [
-            _replica(chain, machines, node, run, sources, sinks, upstream_seconds)
-            for node in stage.nodes
-        ]
+        context = _Context(machines, chain.speed, sources, sinks, elapsed)
+        if isinstance(run, GroupRun):
+            timed = [_group(context, members, run) for members in stage.replicas]
+        else:
+            timed = [_single(context, node, run) for node in stage.nodes]
         replicas.append(tuple(replica for replica, _ in timed))
-        upstream_seconds = max(computed_seconds for _, computed_seconds in timed)
+        elapsed = max(computed_seconds for _, computed_seconds in timed)
 
     network = machines.network
+    moved_bytes = sum(flows.total() for flows in outgoing.values())
+    moved_bytes += sum(run.inner_bytes for run in runs if isinstance(run, GroupRun))
     sent_bytes, returned_bytes = outgoing[GATEWAY].total(), incoming[GATEWAY].total()
-    gateway_bytes = max(sent_bytes, returned_bytes)
+    network_bytes = moved_bytes if machines.is_shared else max(sent_bytes, returned_bytes)
     reply_seconds = returned_bytes / network.bytes_per_second + network.latency_seconds
     return Estimate(
         layout,
         tuple(replicas),
-        stage_rates=tuple(sum(1 / replica.seconds for replica in stage) for stage in replicas),
-        gateway_rate=network.bytes_per_second / gateway_bytes if gateway_bytes else math.inf,
-        latency_seconds=upstream_seconds + reply_seconds,
-        moved_bytes=sum(flows.total() for flows in outgoing.values()),
+        stage_rates=tuple(sum(1 / period_seconds(r) for r in stage) for stage in replicas),
+        network_rate=network.bytes_per_second / network_bytes if network_bytes else math.inf,
+        latency_seconds=elapsed + reply_seconds,
+        moved_bytes=moved_bytes,
     )
 
 
 _Flows = dict[int, Counter[int]]
 _Traffic = list[tuple[tuple[int, ...], int]]
+_Timed = tuple[tuple[NodeEstimate, ...], float]
+"""A replica's figures, and the time from dispatch until it has computed a lone request."""
 
 
-def _flows(layout: Layout, runs: list[Run]) -> tuple[_Flows, _Flows]:
+class _Context(NamedTuple):
+    """What surrounds a stage."""
+
+    machines: Machines
+    summary_speed: float
+    sources: _Traffic
+    sinks: _Traffic
+    upstream_seconds: float
+
+    def sending(self, node: int) -> tuple[float, float]:
+        """The time on its CPU and on its link for what leaves the stage."""
+        speed, sent_bytes = self.machines.nodes[node].speed, sum(size for _, size in self.sinks)
+        return handling_seconds(len(self.sinks), sent_bytes, speed), sum(
+            size_bytes * self.machines.route(node, peers).mean_seconds_per_byte
+            for peers, size_bytes in self.sinks
+        )
+
+    def slots(self, node: int, duty: Duty) -> int:
+        spare_bytes = self.machines.room_bytes[node] - duty.memory_bytes - duty.copied_bytes
+        return int(spare_bytes) // max(duty.message_bytes, 1)
+
+
+def _fits(machines: Machines, stage: Placement, run: Run | GroupRun) -> bool:
+    if not stage.nodes or (isinstance(run, GroupRun) and not run.employs_all):
+        return False
+    needs = [d.needed_bytes for d in (run.duties if isinstance(run, GroupRun) else [duty_of(run)])]
+    return all(needs[i % len(needs)] <= machines.room_bytes[n] for i, n in enumerate(stage.nodes))
+
+
+def _flows(layout: Layout, runs: list[Run | GroupRun]) -> tuple[_Flows, _Flows]:
     """For each stage and the gateway, the bytes by peer that it receives, and that it sends."""
     firsts = [stage.first for stage in layout]
     incoming: _Flows = {index: Counter() for index in range(GATEWAY, len(layout))}
@@ -123,29 +168,34 @@ def _flows(layout: Layout, runs: list[Run]) -> tuple[_Flows, _Flows]:
     return incoming, outgoing
 
 
-def _replica(
-    chain: Chain,
-    machines: Machines,
-    node: int,
-    run: Run,
-    sources: _Traffic,
-    sinks: _Traffic,
-    upstream_seconds: float,
-) -> tuple[ReplicaEstimate, float]:
-    """Its figures, and the time from dispatch until it has computed a lone request."""
-    receive = send = transfer = delay = 0.0
-    work = run.seconds + MESSAGE_SECONDS * (len(sources) + len(sinks))
-    for peers, size_bytes in sources:
-        route = machines.route(node, peers)
+def _single(context: _Context, node: int, run: Run) -> _Timed:
+    receive = transfer = delay = 0.0
+    speed = context.machines.nodes[node].speed
+    work = run.seconds * context.summary_speed / speed
+    for peers, size_bytes in context.sources:
+        route = context.machines.route(node, peers)
         receive += size_bytes * route.mean_seconds_per_byte
         transfer += size_bytes * route.worst_seconds_per_byte
         delay = max(delay, route.worst_latency_seconds)
-        work += size_bytes * BYTE_SECONDS
-    for peers, size_bytes in sinks:
-        send += size_bytes * machines.route(node, peers).mean_seconds_per_byte
-        work += size_bytes * BYTE_SECONDS
-    compute = max(work, MESSAGE_SECONDS) * chain.speed / machines.nodes[node].speed
-    computed = upstream_seconds + delay + transfer + compute
-    spare_bytes = int(machines.room_bytes[node] - run.memory_bytes)
-    slots = spare_bytes // max(run.message_bytes, 1) - COPIED_REQUESTS
-    return ReplicaEstimate(compute, receive, send, computed + send, slots), computed
+        work += handling_seconds(1, size_bytes, speed)
+    handling, send = context.sending(node)
+    compute = max(work, handling_seconds(1, 0, speed)) + handling
+    computed = context.upstream_seconds + delay + transfer + compute
+    slots = context.slots(node, duty_of(run))
+    return (NodeEstimate(compute, receive, send, computed + send, slots),), computed
+
+
+def _group(context: _Context, members: tuple[int, ...], run: GroupRun) -> _Timed:
+    upstream, _ = max(context.sources, key=lambda source: source[1], default=((), 0))
+    times = timeline(run, context.machines, members, upstream, context.summary_speed)
+    handling, send = context.sending(members[run.exit])
+    times.computing[run.exit] += handling
+    times.finished[run.exit] += handling
+    times.sending[run.exit] += send
+    computed = context.upstream_seconds + max(times.finished)
+    return tuple(
+        NodeEstimate(compute, receive, sending, computed + send, context.slots(node, duty))
+        for node, duty, compute, receive, sending in zip(
+            members, run.duties, *times[:3], strict=True
+        )
+    ), computed

@@ -2,15 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from shardpipe.api.cluster import Node
+from msgspec import structs
+
+from shardpipe.api.cluster import Cluster, Node
 from shardpipe.api.summary import Outline
 from shardpipe.errors import DoesNotFitError
 from shardpipe.planner.chain import Chain
 from shardpipe.planner.estimate import needed_bytes
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.groups import GroupSearch
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
 from shardpipe.planner.seeds import reach
 from shardpipe.units import MIB, format_bytes
 
+_MOST_TRIED_NODES = 33
 _NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
 
 
@@ -20,17 +28,17 @@ def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
         raise DoesNotFitError(_NO_NODES)
     largest = max(nodes, key=_room)
     for step, outline in outlines.items():
-        if outline.largest_operator_bytes > _room(largest):
+        if outline.largest_whole_operator_bytes > _room(largest):
             raise DoesNotFitError(
-                f"Operator {outline.largest_operator!r} of step {step!r} has "
-                f"{format_bytes(outline.largest_operator_bytes)} of weights, "
-                f"{_but_largest(largest)} Give a node more than "
-                f"{_budget(outline.largest_operator_bytes + largest.base_bytes)}."
+                f"Operator {outline.largest_whole_operator!r} of step {step!r} has "
+                f"{format_bytes(outline.largest_whole_operator_bytes)} of weights that no split "
+                f"divides, {_but_largest(largest)} Give a node more than "
+                f"{_budget(outline.largest_whole_operator_bytes + largest.base_bytes)}."
             )
     weight_bytes = sum(outline.weight_bytes for outline in outlines.values())
     if weight_bytes > sum(map(_room, nodes)):
         each_bytes = max(
-            weight_bytes / len(nodes), *(o.largest_operator_bytes for o in outlines.values())
+            weight_bytes / len(nodes), *(o.largest_whole_operator_bytes for o in outlines.values())
         )
         way_out = f"Give each node more than {_budget(each_bytes + _base(nodes))}"
         if _room(largest):
@@ -41,21 +49,27 @@ def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
         )
 
 
-def refusal(chain: Chain, nodes: Sequence[Node], max_nodes: int) -> DoesNotFitError:
-    """Why no layout was found, and what would do."""
+def refusal(workshop: Workshop, machines: Machines, goal: Goal) -> DoesNotFitError:
+    """Why no layout was found, and what would do. Each figure that it advises has a plan."""
+    chain, nodes, max_nodes = workshop.chain, machines.nodes, goal.max_nodes
     if not nodes:
         return DoesNotFitError(_NO_NODES)
     usable = sorted(nodes, key=_room, reverse=True)[:max_nodes]
     largest = usable[0]
-    enough = f"{_budget(_least_room(chain, len(usable)) + _base(usable))}"
+    trial = _Trial(workshop, machines, goal, largest)
+    enough = _budget(trial.least_room(len(usable), _least_room(chain, len(usable))) + _base(usable))
     give = f"Give {'each node' if len(usable) > 1 else 'it'} {enough}"
-    count = _nodes_needed(chain, _room(largest))
+    count = trial.fewest_nodes(len(usable), _nodes_needed(chain, _room(largest)))
     if count is None:
-        index = max(range(len(chain)), key=lambda index: needed_bytes(chain.run(index, index + 1)))
+        needs = [needed_bytes(chain.run(index, index + 1)) for index in range(len(chain))]
+        is_whole = ~trial.ways.leads[:, 1:].any(axis=1)
+        too_large = [index for index, size in enumerate(needs) if size > _room(largest)]
+        index = max(too_large, key=lambda index: (is_whole[index], needs[index]))
+        even_split = "" if is_whole[index] else ", and too much even when split"
         return DoesNotFitError(
             f"Layer {chain.layers[index].name!r} of step "
             f"{chain.steps[chain.step_of(index)].name!r} needs "
-            f"{format_bytes(needed_bytes(chain.run(index, index + 1)))}, "
+            f"{format_bytes(needs[index])}{even_split}, "
             f"{_but_largest(largest)} {give}."
         )
     whole_bytes = needed_bytes(chain.run(0, len(chain)))
@@ -69,6 +83,41 @@ def refusal(chain: Chain, nodes: Sequence[Node], max_nodes: int) -> DoesNotFitEr
     if max_nodes < len(nodes):
         message += f" nodes.max allows only {max_nodes} of the {len(nodes)} nodes."
     return DoesNotFitError(message)
+
+
+class _Trial:
+    """Plans for copies of one node, to see how much less than plain cuts layer splits need."""
+
+    def __init__(self, workshop: Workshop, machines: Machines, goal: Goal, node: Node) -> None:
+        self.ways = workshop.ways(goal.layer_splits)
+        self._workshop, self._network, self._node = workshop, machines.network, node
+        self._goal = goal
+
+    def least_room(self, count: int, plain_bytes: int) -> int:
+        """To within a tenth, since each try is a search."""
+        low, high = max(_room(self._node), MIB), plain_bytes
+        while count > 1 and len(self.ways.keys) > 1 and high > 1.1 * low + 2 * MIB:
+            middle = math.ceil(math.sqrt(low * high) / MIB) * MIB
+            low, high = (low, middle) if self._fits(count, middle) else (middle, high)
+        return high
+
+    def fewest_nodes(self, count: int, plain_count: int | None) -> int | None:
+        room_bytes = _room(self._node)
+        if len(self.ways.keys) == 1 or not room_bytes:
+            return plain_count
+        least = max(count + 1, math.ceil(self.ways.weight_bytes.sum() / room_bytes))
+        counts = sorted({least, least + 1, math.ceil(1.5 * least), 2 * least})
+        fewer = (count for count in counts if count < (plain_count or _MOST_TRIED_NODES))
+        return next((count for count in fewer if self._fits(count, room_bytes)), plain_count)
+
+    def _fits(self, count: int, room_bytes: int) -> bool:
+        node = structs.replace(self._node, memory_bytes=self._node.base_bytes + room_bytes)
+        nodes = tuple(structs.replace(node, name=str(number)) for number in range(count))
+        machines, goal = (
+            Machines(Cluster(nodes, self._network)),
+            replace(self._goal, max_nodes=count),
+        )
+        return GroupSearch(self._workshop, machines, goal, effort=0).run(None) is not None
 
 
 def _nodes_needed(chain: Chain, room_bytes: int) -> int | None:

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from shardpipe.api.spec import Objective, PipelineSpec, Split
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.layout import Layout, used_nodes
+from shardpipe.splits.registry import SPLITS
 from shardpipe.units import parse_seconds
+
+LAYER_SPLITS = frozenset(split.name for split in SPLITS.values())
 
 
 class Demands(NamedTuple):
@@ -55,9 +58,18 @@ class Goal:
     def avoids_cuts(self) -> bool:
         return self.splits == {"replicate"}
 
+    @property
+    def layer_splits(self) -> frozenset[str]:
+        """Those that may be used."""
+        return LAYER_SPLITS & self.splits if self.splits else LAYER_SPLITS
+
     def allows(self, layout: Layout) -> bool:
-        count = len(used_nodes(layout))
-        return count <= self.max_nodes and (self.may_replicate or count == len(layout))
+        if len(used_nodes(layout)) > self.max_nodes:
+            return False
+        used = set(splits_of(layout))
+        if "replicate" in used and not self.may_replicate:
+            return False
+        return used & LAYER_SPLITS <= self.layer_splits
 
     def rank(self, estimate: Estimate) -> Rank:
         layout, latency = estimate.layout, estimate.latency_seconds
@@ -73,11 +85,13 @@ class Goal:
 
 
 def splits_of(layout: Layout) -> tuple[Split, ...]:
-    used: dict[Split, bool] = {
-        "replicate": any(len(stage.nodes) > 1 for stage in layout),
-        "pipeline": len(layout) > 1,
-    }
-    return tuple(split for split, is_used in used.items() if is_used)
+    segments = [segment for stage in layout for segment in stage.segments]
+    used = {SPLITS[segment.split].name for segment in segments if segment.split}
+    if any(len(stage.nodes) > stage.width for stage in layout):
+        used.add("replicate")
+    if len(layout) > 1 or len({s.members[0] for s in segments if not s.split}) > 1:
+        used.add("pipeline")
+    return tuple(name for name in get_args(Split) if name in used)
 
 
 def _rounded(seconds: float) -> float:

@@ -6,21 +6,30 @@ from collections.abc import Iterator
 from shardpipe.planner.chain import Chain
 from shardpipe.planner.estimate import Estimate, needed_bytes
 from shardpipe.planner.goal import Goal
-from shardpipe.planner.layout import used_nodes
+from shardpipe.planner.layout import has_groups, used_nodes
 from shardpipe.planner.machines import Machines
+
+_MOST_NAMES = 8
 
 
 def explain(chain: Chain, machines: Machines, goal: Goal, chosen: Estimate) -> tuple[str, ...]:
-    return (*_limits(machines, chosen), *_idleness(chain, machines, goal, chosen))
+    limits = _limits(machines, chosen) if goal.objective == "throughput" else ()
+    return (*limits, *_idleness(chain, machines, goal, chosen))
 
 
 def _limits(machines: Machines, chosen: Estimate) -> Iterator[str]:
     """Whatever holds throughput back other than computing, which needs no remark."""
-    if math.isclose(chosen.gateway_rate, chosen.throughput):
-        yield "The gateway's link limits throughput. Smaller inputs or outputs would raise it."
+    if math.isclose(chosen.network_rate, chosen.throughput):
+        medium = "The shared medium" if machines.is_shared else "The gateway's link"
+        yield f"{medium} limits throughput. Smaller inputs or outputs would raise it."
         return
     stage = chosen.slowest_stage
-    replicas = dict(zip(chosen.layout[stage].nodes, chosen.replicas[stage], strict=True))
+    replicas = dict(
+        max(zip(nodes, figures, strict=True), key=lambda member: member[1].seconds)
+        for nodes, figures in zip(
+            chosen.layout[stage].replicas, chosen.replicas[stage], strict=True
+        )
+    )
     queued = [node for node, r in replicas.items() if r.seconds > r.busy_seconds]
     linked = [
         node for node, r in replicas.items() if r.seconds == r.busy_seconds > r.compute_seconds
@@ -33,16 +42,19 @@ def _limits(machines: Machines, chosen: Estimate) -> Iterator[str]:
 
 def _idleness(chain: Chain, machines: Machines, goal: Goal, chosen: Estimate) -> Iterator[str]:
     used = used_nodes(chosen.layout)
+    is_grouped = has_groups(chosen.layout)
     smallest_bytes = min(needed_bytes(chain.run(s.first, s.stop)) for s in chosen.layout)
     reasons: dict[str, list[int]] = {}
     for node in sorted(set(range(len(machines))).difference(used)):
         if len(used) == goal.max_nodes:
             reason = f"nodes.max is {goal.max_nodes}"
+        elif is_grouped and goal.splits:
+            reason = "the splits that the spec names don't spread that far"
         elif not goal.may_replicate and len(used) == len(chain) and goal.splits:
             reason = "the pipeline has no more layers to hand out"
         elif goal.objective == "latency" and not goal.splits:
             reason = "more nodes would not lower the latency"
-        elif machines.room_bytes[node] < smallest_bytes:
+        elif not is_grouped and machines.room_bytes[node] < smallest_bytes:
             reason = "too little memory for any stage"
         elif goal.max_latency_seconds < math.inf:
             reason = "more nodes would not raise throughput within maxLatency"
@@ -54,4 +66,5 @@ def _idleness(chain: Chain, machines: Machines, goal: Goal, chosen: Estimate) ->
 
 
 def _names(machines: Machines, nodes: list[int]) -> str:
-    return ", ".join(machines.nodes[node].name for node in nodes)
+    names = ", ".join(machines.nodes[node].name for node in nodes[:_MOST_NAMES])
+    return names if len(nodes) <= _MOST_NAMES else f"{names} and {len(nodes) - _MOST_NAMES} more"

@@ -2,25 +2,37 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 from msgspec import structs
 
 from shardpipe.api.cluster import Cluster
-from shardpipe.api.plan import Plan
+from shardpipe.api.plan import ModelPart, Plan
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import Summary
 from shardpipe.errors import DoesNotFitError, InputError
-from shardpipe.planner.build import build_plan
+from shardpipe.planner import cells, seeds
+from shardpipe.planner.build import Builder
 from shardpipe.planner.chain import Chain
+from shardpipe.planner.demands import splits_error
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.fit import refusal
 from shardpipe.planner.goal import Goal
+from shardpipe.planner.groups import EFFORT
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.notes import explain
+from shardpipe.planner.parts import Workshop
+from shardpipe.planner.polish import Polisher
 from shardpipe.planner.previous import stay_near
 from shardpipe.planner.search import best_layout
 from shardpipe.units import format_seconds
 from shardpipe.wiring import wire
+
+_FALLBACK_EFFORT = EFFORT // 4
+_MOST_STORED_INSTRUCTIONS = 40_000
+"""About half of what a ConfigMap takes."""
+_NO_FALLBACKS = "This plan is too large to carry fallbacks. One is planned when a node is lost."
 
 
 def make_plan(
@@ -37,73 +49,124 @@ def make_plan(
     Raises DoesNotFitError if memory is short, and InputError if `splits` or `maxLatency` can't
     be met. With `relax`, as after the loss of a node, those two give way instead, with a note.
     """
-    wiring = wire(spec, {step.name: step.outline for step in summary.steps})
-    machines = Machines(cluster)
-    chain = Chain(summary, wiring, limit_bytes=max(machines.room_bytes, default=0))
-    plan = _plan(spec, chain, machines, previous, relax)
-    if plan is None:
-        max_nodes = Goal.of(spec, len(machines)).max_nodes
-        raise refusal(Chain(summary, wiring), machines.nodes, max_nodes)
-    if not fallbacks:
-        return plan
-    plans = {
-        lost.name: _plan(spec, chain, Machines(_without(cluster, lost.name)), plan, relax=True)
-        for lost in plan.nodes
-    }
-    return structs.replace(plan, fallbacks=plans)
+    planner = Planner(spec, summary, cluster)
+    choice = planner.choose(planner.machines, relax)
+    if choice is None:
+        raise planner.refusal()
+    plan = planner.build(choice, previous)
+    if _is_too_large_to_repeat(plan):
+        return structs.replace(plan, notes=(*plan.notes, _NO_FALLBACKS))
+    return structs.replace(plan, fallbacks=planner.fallbacks(plan)) if fallbacks else plan
 
 
-def _without(cluster: Cluster, lost: str) -> Cluster:
-    return structs.replace(cluster, nodes=tuple(n for n in cluster.nodes if n.name != lost))
+def _is_too_large_to_repeat(plan: Plan) -> bool:
+    programs = [shard.program for stage in plan.stages for shard in stage.shards]
+    instructions = sum(len(p.rewritten) for p in programs if isinstance(p, ModelPart))
+    is_wide = len(plan.nodes) + len(plan.idle_nodes) > cells.MAX_NODES
+    return is_wide or instructions * len(plan.nodes) > _MOST_STORED_INSTRUCTIONS
 
 
-def _plan(
-    spec: PipelineSpec, chain: Chain, machines: Machines, previous: Plan | None, relax: bool
-) -> Plan | None:
-    """None if nothing fits."""
-    if not machines.nodes:
-        return None
-    goal = Goal.of(spec, len(machines))
-    notes = []
-    best = best_layout(chain, machines, goal)
-    if goal.splits and (best is None or goal.rank(best).demands.missing_splits):
-        unforced = replace(goal, splits=frozenset())
-        best = best_layout(chain, machines, unforced)
-        if best is not None and not relax:
-            raise _splits_error(chain, goal)
-        goal = unforced
-        notes.append("These nodes don't allow the splits that the spec names.")
-    if best is None:
-        return None
-
-    if best.latency_seconds > goal.max_latency_seconds:
-        if not relax:
-            raise _latency_error(goal, best)
-        notes.append(f"These nodes can't meet maxLatency, {spec.max_latency}.")
-        goal = replace(goal, max_latency_seconds=math.inf)
-        best = best_layout(chain, machines, goal) or best
-
-    if previous is not None:
-        best = stay_near(previous, best, chain, machines, goal)
-    return build_plan(spec, chain, machines, best, (*notes, *explain(chain, machines, goal, best)))
+class Choice(NamedTuple):
+    machines: Machines
+    goal: Goal
+    """What is left of the spec's."""
+    best: Estimate
+    notes: tuple[str, ...]
 
 
-def _splits_error(chain: Chain, goal: Goal) -> InputError:
-    named = f"splits: [{', '.join(sorted(goal.splits))}]"
-    least_nodes = len(goal.splits) + 1
-    if "pipeline" in goal.splits and len(chain) == 1:
-        return InputError(
-            f"{named} needs a place to cut, but the model is a single layer. Leave pipeline out."
+class Planner:
+    """Plans for one pipeline on a cluster and its subsets, which share most of the work."""
+
+    def __init__(self, spec: PipelineSpec, summary: Summary, cluster: Cluster) -> None:
+        self._spec, self._summary = spec, summary
+        self.machines = Machines(cluster)
+        wiring = wire(spec, {step.name: step.outline for step in summary.steps})
+        self._chain = Chain(summary, wiring, limit_bytes=max(self.machines.room_bytes, default=0))
+        self._workshop = Workshop(self._chain)
+        self._builder = Builder(spec, self._workshop)
+
+    def choose(
+        self, machines: Machines, relax: bool, effort: int = EFFORT, max_nodes: int | None = None
+    ) -> Choice | None:
+        """None if nothing fits."""
+        if not machines.nodes:
+            return None
+        goal = Goal.of(self._spec, max_nodes or len(machines))
+        notes = []
+        best = self._search(machines, goal, effort)
+        if goal.splits and (best is None or goal.rank(best).demands.missing_splits):
+            unforced = replace(goal, splits=frozenset())
+            best = self._search(machines, unforced, effort)
+            if best is not None and not relax:
+                raise splits_error(self._chain, goal, best)
+            goal = unforced
+            notes.append("These nodes don't allow the splits that the spec names.")
+        if best is None:
+            return None
+
+        if best.latency_seconds > goal.max_latency_seconds:
+            if not relax:
+                raise _latency_error(goal, best)
+            notes.append(f"These nodes can't meet maxLatency, {self._spec.max_latency}.")
+            goal = replace(goal, max_latency_seconds=math.inf)
+            best = self._search(machines, goal, effort) or best
+        return Choice(machines, goal, best, tuple(notes))
+
+    def build(self, choice: Choice, previous: Plan | None) -> Plan:
+        machines, goal, best, notes = choice
+        if previous is not None:
+            best = stay_near(previous, best, Polisher(self._workshop, machines, goal))
+        return self._builder.plan(
+            machines, best, (*notes, *explain(self._chain, machines, goal, best))
         )
-    if goal.max_nodes < least_nodes:
-        return InputError(
-            f"{named} needs at least {least_nodes} nodes, but only {goal.max_nodes} can be used. "
-            "Add nodes, raise nodes.max if it is set, or leave splits out."
+
+    def fallbacks(self, plan: Plan) -> dict[str, Plan | None]:
+        """One search serves for the loss of any of several nodes that are alike."""
+        everyone, plans = self.machines, dict[str, Plan | None]()
+        searched: dict[object, tuple[str, Choice | None]] = {}
+        for lost in (node.name for node in plan.nodes):
+            machines = everyone.among(
+                [n for n in range(len(everyone)) if n != everyone.indices[lost]]
+            )
+            kind = everyone.kinds[everyone.indices[lost]]
+            twin, choice = searched.get(kind, (lost, None))
+            if not (choice := choice and self._traded(choice, lost, twin, machines)):
+                choice = self.choose(machines, relax=True, effort=_FALLBACK_EFFORT)
+                searched[kind] = lost, choice
+            plans[lost] = choice and self.build(choice, plan)
+        return plans
+
+    def unsplit(self, max_nodes: int) -> Plan | None:
+        """The whole pipeline on each of up to this many nodes."""
+        machines, goal = self.machines, Goal("throughput", math.inf, frozenset(), max_nodes)
+        layouts = seeds.plain_layouts(self._chain, machines, max_nodes)
+        judged = filter(None, map(Polisher(self._workshop, machines, goal).judge, layouts))
+        best = min(judged, key=goal.rank, default=None)
+        return best and self._builder.plan(machines, best, ())
+
+    def refusal(self) -> DoesNotFitError:
+        goal = Goal.of(self._spec, len(self.machines))
+        return refusal(self._unlimited, self.machines, replace(goal, splits=frozenset()))
+
+    @cached_property
+    def _unlimited(self) -> Workshop:
+        return Workshop(Chain(self._summary, self._chain.wiring))
+
+    def _search(self, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
+        search = cells.best_layout if len(machines) > cells.MAX_NODES else best_layout
+        return search(self._workshop, machines, goal, effort)
+
+    def _traded(self, choice: Choice, lost: str, twin: str, machines: Machines) -> Choice | None:
+        """The choice for the loss of `twin`, with `twin` in the place of `lost`."""
+        names = [twin if node.name == lost else node.name for node in choice.machines.nodes]
+        layout = tuple(
+            stage.on([machines.indices[names[node]] for node in stage.nodes])
+            for stage in choice.best.layout
         )
-    return DoesNotFitError(
-        f"{named} needs more memory than the {goal.max_nodes} nodes have, though the pipeline "
-        "fits otherwise. Add nodes or memory, or leave splits out."
-    )
+        best = Polisher(self._workshop, machines, choice.goal).judge(layout)
+        if best is None or best.latency_seconds > choice.goal.max_latency_seconds:
+            return None
+        return choice._replace(machines=machines, best=best)
 
 
 def _latency_error(goal: Goal, best: Estimate) -> InputError:

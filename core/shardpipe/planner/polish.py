@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from shardpipe.planner.chain import Chain
 from shardpipe.planner.estimate import Estimate, estimate, place
 from shardpipe.planner.goal import Goal
-from shardpipe.planner.layout import Layout, Placement, used_nodes
+from shardpipe.planner.layout import Layout, Placement, used_nodes, with_stage
 from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
 
 Order = Callable[[Estimate], tuple[Any, ...]]
 
@@ -17,11 +17,18 @@ _SHIFTS = (-1, 1, -2, 2, -3, 3)
 
 
 class Polisher:
-    def __init__(self, chain: Chain, machines: Machines, goal: Goal) -> None:
-        self._chain, self._machines, self._goal = chain, machines, goal
+    """It changes only stages whose replicas are single nodes."""
+
+    def __init__(self, workshop: Workshop, machines: Machines, goal: Goal) -> None:
+        self._workshop, self.chain, self.machines, self.goal = (
+            workshop,
+            workshop.chain,
+            machines,
+            goal,
+        )
 
     def judge(self, layout: Layout) -> Estimate | None:
-        return estimate(self._chain, self._machines, layout) if self._goal.allows(layout) else None
+        return estimate(self._workshop, self.machines, layout) if self.goal.allows(layout) else None
 
     def polish(self, start: Estimate, order: Order, extra_cuts: tuple[int, ...] = ()) -> Estimate:
         """Take the first change that ranks lower in `order`, until none does."""
@@ -39,18 +46,19 @@ class Polisher:
 
     def changes(self, layout: Layout, focus: int, extra_cuts: tuple[int, ...]) -> Iterator[Layout]:
         """The layouts one change away, beginning with the changes to the stage `focus`."""
-        idle = sorted(set(range(len(self._machines))).difference(used_nodes(layout)))
-        for index in sorted(range(len(layout)), key=lambda index: abs(index - focus)):
+        idle = sorted(set(range(len(self.machines))).difference(used_nodes(layout)))
+        plain = {index for index, stage in enumerate(layout) if not stage.segments}
+        for index in sorted(sorted(plain), key=lambda index: abs(index - focus)):
             yield from self._repacked(layout, index)
             for left in (index - 1, index):
-                if 0 <= left < len(layout) - 1:
+                if {left, left + 1} <= plain:
                     yield from self._recut(layout, left, extra_cuts)
             yield from self._restaffed(layout, index, idle)
 
     def _repacked(self, layout: Layout, index: int) -> Iterator[Layout]:
         stage = layout[index]
-        for packed in (self._chain.worth_packing(stage.first, stage.stop), frozenset[int]()):
-            yield (*layout[:index], stage._replace(packed=packed), *layout[index + 1 :])
+        for packed in (self.chain.worth_packing(stage.first, stage.stop), frozenset[int]()):
+            yield with_stage(layout, index, stage._replace(packed=packed))
 
     def _recut(self, layout: Layout, index: int, extra_cuts: tuple[int, ...]) -> Iterator[Layout]:
         """Move or remove the cut after the stage `index`."""
@@ -66,6 +74,7 @@ class Polisher:
         """Have the stage `index` take a node, give one up, or trade one for another."""
         homes = {node: home for home, stage in enumerate(layout) for node in stage.nodes}
         others = [*idle, *(node for node, home in homes.items() if home != index)]
+        others = [n for n in others if n not in homes or not layout[homes[n]].segments]
         for given in (None, *layout[index].nodes):
             for taken in (None, *others):
                 moved = {given: None if taken is None else homes.get(taken), taken: index}
@@ -88,4 +97,4 @@ class Polisher:
         )
 
     def _place(self, first: int, stop: int, nodes: tuple[int, ...]) -> Placement:
-        return place(self._chain, self._machines, first, stop, nodes)
+        return place(self.chain, self.machines, first, stop, nodes)

@@ -3,24 +3,26 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from shardpipe.api.plan import ModelPart, Plan, Shard
+from shardpipe.api.plan import ModelPart, Plan, Shard, Stage
 from shardpipe.planner.chain import Chain, Piece
 from shardpipe.planner.estimate import Estimate
-from shardpipe.planner.goal import Demands, Goal, Rank
-from shardpipe.planner.layout import Layout, Placement
+from shardpipe.planner.goal import Demands, Rank
+from shardpipe.planner.layout import Layout, Placement, has_groups, used_nodes
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.polish import Polisher
+from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.split import Segment
 
 TOLERANCE = 0.05
 """The share of the objective that is given up to move less. Measuring noise is below it."""
 _MAX_REPAIRS = 200
+_GONE = -1
 
 
-def stay_near(
-    previous: Plan, best: Estimate, chain: Chain, machines: Machines, goal: Goal
-) -> Estimate:
+def stay_near(previous: Plan, best: Estimate, polisher: Polisher) -> Estimate:
     """The layout that changes the fewest nodes, among those about as good as `best`."""
-    old = _recover(previous, chain, machines)
+    machines, goal = polisher.machines, polisher.goal
+    old = _recover(previous, polisher.chain, machines)
     if old is None:
         return best
     held = _holdings(old)
@@ -34,7 +36,6 @@ def stay_near(
         changed = sum(held.get(node) != holds.get(node) for node in settled)
         return rank.demands, max(rank.seconds, limit_seconds), changed, rank
 
-    polisher = Polisher(chain, machines, goal)
     cuts = tuple(stage.first for stage in old)
     starts = [best]
     if repaired := list(_repairs(old, polisher)):
@@ -44,37 +45,69 @@ def stay_near(
 
 def _repairs(old: Layout, polisher: Polisher) -> Iterator[Estimate]:
     """The old layout if it still works, or else those one change from it that do."""
-    if intact := polisher.judge(old):
-        yield intact
-        return
-    weakest = min(range(len(old)), key=lambda index: len(old[index].nodes))
-    yield from filter(
-        None, map(polisher.judge, islice(polisher.changes(old, weakest, ()), _MAX_REPAIRS))
+    whole = tuple(
+        stage._replace(nodes=tuple(n for r in stage.replicas if _GONE not in r for n in r))
+        for stage in old
     )
+    if intact := polisher.judge(whole):
+        yield intact
+    if has_groups(old) and whole != old:
+        idle = (node for node in polisher.machines.by_speed if node not in used_nodes(old))
+        refilled = tuple(
+            stage._replace(nodes=tuple(next(idle, n) if n == _GONE else n for n in stage.nodes))
+            for stage in old
+        )
+        if _GONE not in used_nodes(refilled) and (found := polisher.judge(refilled)):
+            yield found
+    if not intact:
+        weakest = min(range(len(whole)), key=lambda index: len(whole[index].nodes))
+        changes = islice(polisher.changes(whole, weakest, ()), _MAX_REPAIRS)
+        yield from filter(None, map(polisher.judge, changes))
 
 
-def _holdings(layout: Layout) -> dict[int, tuple[int, int, frozenset[int]]]:
-    return {n: (stage.first, stage.stop, stage.packed) for stage in layout for n in stage.nodes}
+def _holdings(layout: Layout) -> dict[int, tuple[int, Placement]]:
+    return {
+        node: (member, content)
+        for stage in layout
+        for content in [stage._replace(nodes=())]
+        for replica in stage.replicas
+        for member, node in enumerate(replica)
+    }
 
 
 def _recover(plan: Plan, chain: Chain, machines: Machines) -> Layout | None:
-    """The plan's layout without the nodes that are gone. None if it is for other models."""
+    """The plan's layout, with _GONE for the nodes that are. None if it is for other models."""
     layout = []
     reached = 0
     for stage in plan.stages:
+        pieces = [piece for shard in stage.shards if (piece := _locate(shard, chain))]
+        if len(pieces) < len(stage.shards):
+            return None
+        segments = _segments(stage, chain)
         first = reached
-        packed = set()
-        for shard in stage.shards:
-            piece = _locate(shard, chain)
-            if piece is None or piece.first != reached:
+        for start, stop in [s[:2] for s in segments] or [piece[1:] for piece in pieces]:
+            if start != reached:
                 return None
-            reached = piece.stop
-            if isinstance(shard.program, ModelPart) and shard.program.packed:
-                packed.add(piece.step)
-        names = {name for replica in stage.replicas for name in replica.nodes}
-        nodes = tuple(index for name, index in machines.indices.items() if name in names)
-        layout.append(Placement(first, reached, nodes, frozenset(packed)))
-    return tuple(layout) if reached == len(chain) else None
+            reached = stop
+        packed = frozenset(
+            index if segments else piece.step
+            for index, (shard, piece) in enumerate(zip(stage.shards, pieces, strict=True))
+            if isinstance(shard.program, ModelPart) and shard.program.packed
+        )
+        names = (name for replica in stage.replicas for name in replica.members)
+        nodes = tuple(machines.indices.get(name, _GONE) for name in names)
+        layout.append(Placement(first, reached, nodes, packed, segments))
+    is_known = all(s.split in (None, *SPLITS) for stage in layout for s in stage.segments)
+    return tuple(layout) if is_known and reached == len(chain) else None
+
+
+def _segments(stage: Stage, chain: Chain) -> tuple[Segment, ...]:
+    offsets = {step.name: offset for step, offset in zip(chain.steps, chain.offsets, strict=False)}
+    return tuple(
+        Segment(at + s.first, at + s.stop, s.members, s.variant, s.shares, s.link, s.speed)
+        for s in stage.segments
+        if (at := offsets.get(s.step)) is not None
+    )
 
 
 def _locate(shard: Shard, chain: Chain) -> Piece | None:
@@ -82,11 +115,9 @@ def _locate(shard: Shard, chain: Chain) -> Piece | None:
     for index, step in enumerate(chain.steps):
         if step.name != shard.step or step.outline.digest != program.digest:
             continue
-        offset = chain.offsets[index]
         if not isinstance(program, ModelPart):
-            return Piece(index, offset, chain.offsets[index + 1])
-        firsts = {layer.start: at for at, layer in enumerate(step.layers, offset)}
-        stops = {layer.stop: at for at, layer in enumerate(step.layers, offset + 1)}
-        if program.start in firsts and program.stop in stops:
-            return Piece(index, firsts[program.start], stops[program.stop])
+            return Piece(index, chain.offsets[index], chain.offsets[index + 1])
+        borders = chain.operator_borders[index]
+        if program.start in borders and program.stop in borders:
+            return Piece(index, borders[program.start], borders[program.stop])
     return None

@@ -1,24 +1,31 @@
-"""The search for the best layout: sweep coarse cuts, then finer ones, then polish."""
+"""The search for the best layout: sweep coarse cuts, then finer ones, then try groups."""
 
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from shardpipe.planner import seeds
 from shardpipe.planner.chain import GATEWAY, Chain
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.goal import Demands, Goal
+from shardpipe.planner.groups import GroupSearch
 from shardpipe.planner.layout import Layout, Placement, used_nodes
 from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
 from shardpipe.planner.polish import Polisher
 from shardpipe.planner.sweep import Moves, Path, any_order, in_order, shortest, widest
 from shardpipe.planner.table import Table
 
-EXHAUSTIVE_NODES = 8
+_EXHAUSTIVE_NODES = 8
 """Up to this many nodes, every assignment of nodes to stages is swept."""
+_MOST_EXHAUSTIVE_NODES = 11
+_EXHAUSTIVE_STEPS = 30e6
+"""And up to that many, if moves times runs stay below this: tight memory leaves few runs."""
 
 _REORDER_MOVES = 6000
 """How many moves, over all sweeps, go into trying other orders of nodes."""
+_SHARED_RATES = (1, 0.9, 0.8, 0.65, 0.5, 0.3)
+"""On a shared medium a slower layout may win by sending less, which the sweep can't see."""
 _BISECTIONS = 8
 _NEARLY = 0.99
 _SLACK = 1 - 1e-5
@@ -27,18 +34,42 @@ _SLACK = 1 - 1e-5
 _Scored = tuple[tuple[float, ...], Path]
 
 
-def best_layout(chain: Chain, machines: Machines, goal: Goal) -> Estimate | None:
+def best_layout(workshop: Workshop, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
     """None if nothing fits. The result may miss the goal's demands: see its rank."""
-    return _Search(chain, machines, goal).run()
+    chain = workshop.chain
+    if goal.splits:
+        if goal.layer_splits:
+            return GroupSearch(workshop, machines, goal, effort).run(None)
+        return _Search(workshop, machines, goal).run()
+    plain = _Search(workshop, machines, goal).run()
+    if goal.max_nodes == 1 or (plain and is_settled(chain, machines, goal, plain)):
+        return plain
+    if len(workshop.ways(goal.layer_splits).keys) == 1 and not chain.forks:
+        return plain
+    best = GroupSearch(workshop, machines, goal, effort).run(plain)
+    if plain and best and goal.rank(plain).demands == goal.rank(best).demands:
+        # Groups have more shards to build and lose more with a node, so a trifle won't pay.
+        return best if goal.rank(best).seconds < _NEARLY * goal.rank(plain).seconds else plain
+    return best
+
+
+def is_settled(chain: Chain, machines: Machines, goal: Goal, found: Estimate) -> bool:
+    """Whether it already gets all but a trifle out of the nodes' processors."""
+    seconds = sum(min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in chain.layers)
+    speeds = sorted(node.speed for node in machines.nodes)[-goal.max_nodes :]
+    ideal = Demands(0, 0, 0, -goal.max_nodes if goal.splits else 0)
+    is_full = found.throughput * seconds * chain.speed >= _NEARLY * sum(speeds)
+    return goal.objective == "throughput" and goal.rank(found).demands == ideal and is_full
 
 
 class _Search:
-    def __init__(self, chain: Chain, machines: Machines, goal: Goal) -> None:
-        self._chain, self._machines, self._goal = chain, machines, goal
-        self._polisher = Polisher(chain, machines, goal)
+    """Among the layouts whose replicas are single nodes."""
+
+    def __init__(self, workshop: Workshop, machines: Machines, goal: Goal) -> None:
+        self._chain, self._machines, self._goal = workshop.chain, machines, goal
+        self._polisher = Polisher(workshop, machines, goal)
         self._nodes = range(len(machines))
-        self._exhaustive = len(machines) <= EXHAUSTIVE_NODES
-        self._cut_count = min(max(64, 2 * goal.max_nodes), 256)
+        self._cut_count = min(max(48, 2 * goal.max_nodes), 256)
         self._found: dict[Layout, Estimate] = {}
 
     def run(self) -> Estimate | None:
@@ -46,26 +77,19 @@ class _Search:
         filled = list(seeds.filled_layouts(chain, machines, goal.max_nodes))
         self._consider([*seeds.plain_layouts(chain, machines, goal.max_nodes), *filled])
 
-        if not self._is_settled():
+        if not ((leader := self._leader()) and is_settled(chain, machines, goal, leader)):
             self._sweep_coarsely(filled)
             self._sweep_finely()
-        starts = self._leaders(4 if self._exhaustive else 1)
+        starts = self._leaders(4 if len(machines) <= 4 else 1)
         polished = (self._polisher.polish(start, goal.rank) for start in starts)
         return min(polished, key=goal.rank, default=None)
 
-    def _is_settled(self) -> bool:
-        """Whether plain replicas already get all but a trifle out of the nodes' processors."""
-        goal, leader = self._goal, self._leader()
-        if leader is None or goal.objective == "latency":
-            return False
-        seconds = sum(
-            min(layer.mapped.seconds, (layer.packed or layer.mapped).seconds)
-            for layer in self._chain.layers
-        )
-        speeds = sorted(node.speed for node in self._machines.nodes)[-goal.max_nodes :]
-        ideal = Demands(0, 0, 0, -goal.max_nodes if goal.splits else 0)
-        work = leader.throughput * seconds * self._chain.speed
-        return goal.rank(leader).demands == ideal and work >= _NEARLY * sum(speeds)
+    def _is_exhaustible(self, table: Table) -> bool:
+        goal, count = self._goal, len(self._machines)
+        moves = 3**count if goal.may_replicate else count * 2**count
+        sweeps = 1 if goal.max_latency_seconds == math.inf else _BISECTIONS / 2
+        is_quick = moves * sweeps * len(table.firsts) <= _EXHAUSTIVE_STEPS
+        return count <= (_MOST_EXHAUSTIVE_NODES if is_quick else _EXHAUSTIVE_NODES)
 
     def _sweep_coarsely(self, filled: list[Layout]) -> None:
         cuts = seeds.coarse_cuts(self._chain, self._cut_count)
@@ -76,12 +100,15 @@ class _Search:
         leader = None
         for _ in range(2):
             table = Table(self._chain, self._machines, cuts, leader)
-            nodes = self._nodes if self._exhaustive else self._best_order(table, orders)
-            promised_seconds = self._sweep(table, nodes)
+            if self._is_exhaustible(table):
+                moves = any_order(table, self._nodes, self._goal)
+            else:
+                moves = in_order(table, self._best_order(table, orders), self._goal)
+            promised_seconds = self._sweep(table, moves)
             leader = self._leader()
             if leader is None or promised_seconds >= _NEARLY * self._goal.rank(leader).seconds:
                 return
-            if leader.gateway_rate == leader.throughput:
+            if leader.network_rate == leader.throughput:
                 return
 
     def _sweep_finely(self) -> None:
@@ -90,7 +117,7 @@ class _Search:
             stride = math.ceil(stride / 4)
             cuts = seeds.cuts_near(self._chain, leader.layout, self._cut_count, stride)
             table = Table(self._chain, self._machines, cuts, leader)
-            self._sweep(table, self._order(leader.layout))
+            self._sweep(table, in_order(table, self._order(leader.layout), self._goal))
 
     def _leader(self) -> Estimate | None:
         return min(self._found.values(), key=self._goal.rank, default=None)
@@ -106,13 +133,13 @@ class _Search:
     def _order(self, layout: Layout) -> list[int]:
         return list(dict.fromkeys([*used_nodes(layout), *self._nodes]))
 
-    def _sweep(self, table: Table, nodes: Sequence[int]) -> float:
+    def _sweep(self, table: Table, moves: Moves) -> float:
         """Consider the best paths, and return the objective that the table gives the best."""
-        moves = (any_order if self._exhaustive else in_order)(table, nodes, self._goal)
         scored = self._solve(table, moves)
         paths = [path for _, path in scored[:8]]
         if scored and self._goal.objective == "throughput":
-            paths += self._leanest(table, moves, 1 / scored[0][0][-1])
+            for share in _SHARED_RATES if self._machines.is_shared else (1,):
+                paths += self._leanest(table, moves, share / scored[0][0][-1])
         self._consider(map(self._layout, paths))
         return scored[0][0][-1] if scored else math.inf
 

@@ -6,8 +6,7 @@ of the table to the nodes used so far.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from itertools import combinations
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,34 @@ from shardpipe.planner.chain import Floats, Indices
 from shardpipe.planner.goal import Goal
 from shardpipe.planner.table import Figures, Option, Table
 
-Moves = Callable[[], Iterator[tuple[frozenset[int], Option]]]
-"""Yields the nodes used before, and the option to add. Moves into a set precede those from it."""
-
 _CUT_PENALTY_SECONDS = 1e6
 """Outweighs any time, where the fewest stages are wanted."""
+
+
+class Batch(NamedTuple):
+    """Moves from one set of nodes to several others. Sets go by number, the empty one by 0."""
+
+    before: int
+    afters: Indices
+    width: int
+    options: Option
+    rows: Indices | slice
+    """Which of the stacked options leads to each."""
+
+
+class Moves(NamedTuple):
+    sets: Sequence[tuple[int, ...]]
+    batches: Callable[[], Iterator[Batch]]
+    """Moves into a set precede those from it."""
 
 
 class Leg(NamedTuple):
     first: int
     stop: int
     nodes: tuple[int, ...]
-    packed: bool
+    packed: bool = False
+    width: int = 1
+    """The nodes of one replica."""
 
 
 class Path(NamedTuple):
@@ -43,42 +58,55 @@ class Path(NamedTuple):
 
 def any_order(table: Table, nodes: Sequence[int], goal: Goal) -> Moves:
     """Every way to deal these nodes out to stages: about 3 ** len(nodes) moves."""
-    sizes = range(1, goal.max_nodes + 1)
-    groups = [frozenset(group) for size in sizes for group in combinations(nodes, size)]
-    options = {g: _option(table, sorted(g)) for g in groups if goal.may_replicate or len(g) == 1}
-    moves = [
-        (used, option)
-        for used in (frozenset[int](), *groups)
-        for group, option in options.items()
-        if used.isdisjoint(group) and len(used) + len(group) <= goal.max_nodes
-    ]
-    return lambda: iter(moves)
+    sets: list[tuple[int, ...]] = [()]
+    for node in nodes:
+        sets += [(*others, node) for others in sets]
+    sizes = np.array([len(members) for members in sets])
+    added = np.flatnonzero((sizes > 0) & (sizes <= (goal.max_nodes if goal.may_replicate else 1)))
+    singles = [table.option((node,)) for node in nodes]
+    by_set = {1 << bit: option for bit, option in enumerate(singles)}
+    for number in added.tolist():
+        if (lowest := number & -number) != number:
+            by_set[number] = by_set[number - lowest].beside(by_set[lowest])
+    options = _stacked([by_set[number] for number in added.tolist()])
+    batches = []
+    for used in np.flatnonzero(sizes < goal.max_nodes).tolist():
+        rows = np.flatnonzero((added & used == 0) & (sizes[added] + sizes[used] <= goal.max_nodes))
+        batches.append(Batch(used, added[rows] | used, 1, options, rows))
+    return Moves(sets, lambda: iter(batches))
 
 
 def in_order(table: Table, nodes: Sequence[int], goal: Goal) -> Moves:
     """Each stage takes the next few of these nodes: about len(nodes) ** 2 / 2 moves."""
-    order = nodes[: goal.max_nodes]
+    order = tuple(nodes[: goal.max_nodes])
+    windows = {
+        width: _stacked([table.option(order[s : s + width]) for s in range(len(order) - width + 1)])
+        for width in table.widths
+    }
 
-    def moves() -> Iterator[tuple[frozenset[int], Option]]:
-        for start, node in enumerate(order):
-            used, option = frozenset(order[:start]), table.options[node]
-            yield used, option
-            for replica in order[start + 1 :] if goal.may_replicate else ():
-                option = option.beside(table.options[replica])
-                yield used, option
+    def batches() -> Iterator[Batch]:
+        for start in range(len(order)):
+            for width, (rates, latencies) in windows.items():
+                taken = slice(start, None if goal.may_replicate else start + 1, width)
+                if count := len(rates[taken]):
+                    options = Option(
+                        np.add.accumulate(rates[taken]), np.maximum.accumulate(latencies[taken])
+                    )
+                    afters = start + width * np.arange(1, count + 1)
+                    yield Batch(start, afters, width, options, slice(None))
 
-    return moves
+    return Moves([order[:count] for count in range(len(order) + 1)], batches)
 
 
 def widest(table: Table, moves: Moves, goal: Goal) -> list[Path]:
     """For each set of nodes, the path whose slowest stage is fastest."""
 
     def period(option: Option) -> Figures:
-        periods: Figures = np.reciprocal(np.maximum(option.rate, 0))
+        with np.errstate(divide="ignore"):
+            periods: Figures = np.reciprocal(np.maximum(option.rate, 0))
         return periods
 
-    with np.errstate(divide="ignore"):
-        return _Sweep(table, goal, period, np.maximum).run(moves)
+    return _Sweep(table, moves, goal, period, np.maximum).run()
 
 
 def shortest(table: Table, moves: Moves, goal: Goal, min_rate: float) -> list[Path]:
@@ -87,98 +115,103 @@ def shortest(table: Table, moves: Moves, goal: Goal, min_rate: float) -> list[Pa
     def latency(option: Option) -> Figures:
         return np.where(option.rate >= min_rate, option.latency_seconds, np.float32(math.inf))
 
-    return _Sweep(table, goal, latency, np.add).run(moves)
+    return _Sweep(table, moves, goal, latency, np.add).run()
 
 
-def _option(table: Table, nodes: Sequence[int]) -> Option:
-    return reduce(Option.beside, (table.options[node] for node in nodes))
-
-
-class _State(NamedTuple):
-    used: frozenset[int]
-    replicated: bool
-    """Tracked only where replicas are demanded."""
-
-
-class _Best(NamedTuple):
-    """For each cut, the best way to it in one state."""
-
-    seconds: Floats
-    penalty: Floats
-    move: Indices
+def _stacked(options: Sequence[Option]) -> Option:
+    return Option(*map(np.stack, zip(*options, strict=True)))
 
 
 class _Sweep:
-    def __init__(
-        self, table: Table, goal: Goal, cost: Callable[[Option], Figures], join: np.ufunc
-    ) -> None:
-        self._table, self._goal, self._cost, self._join = table, goal, cost, join
-        self._end = len(table.cuts) - 1
-        self._barred = np.zeros(len(table.firsts))
-        if "pipeline" in goal.splits:
-            self._barred[table.stops - table.firsts == self._end] = math.inf
-        self._start = _State(frozenset(), False)
-        self._best = {self._start: self._unreached()}
-        self._best[self._start].seconds[0] = 0
-        self._taken: list[tuple[_State, tuple[int, ...]]] = []
+    """A state is a set of nodes, and whether a stage is replicated yet, where that is demanded."""
 
-    def run(self, moves: Moves) -> list[Path]:
-        demanded = "replicate" in self._goal.splits
-        for used, option in moves():
-            for before in (_State(used, False), _State(used, True)):
-                if before in self._best:
-                    replicated = before.replicated or (demanded and len(option.nodes) > 1)
-                    self._relax(before, option, _State(used.union(option.nodes), replicated))
+    def __init__(
+        self,
+        table: Table,
+        moves: Moves,
+        goal: Goal,
+        cost: Callable[[Option], Figures],
+        join: np.ufunc,
+    ) -> None:
+        self._table, self._moves, self._goal, self._cost, self._join = (
+            table,
+            moves,
+            goal,
+            cost,
+            join,
+        )
+        self._end = len(table.cuts) - 1
+        self._sizes = np.array([len(members) for members in moves.sets])
+        self._barred = np.where(table.stops - table.firsts == self._end, math.inf, 0)
+        self._demands_replicas = "replicate" in goal.splits
+        shape = (len(moves.sets) * (1 + self._demands_replicas), self._end + 1)
+        # By state and cut: the best score, the state that it came from, and the replicas' width.
+        self._scores = np.full(shape, math.inf, float if goal.avoids_cuts else np.float32)
+        self._origins, self._widths = np.zeros(shape, np.intp), np.zeros(shape, np.intp)
+        self._scores[0, 0] = 0
+
+    def run(self) -> list[Path]:
+        count, options, cheaper = len(self._sizes), None, np.empty(0, np.float32)
+        for batch in self._moves.batches():
+            for state in range(batch.before, len(self._scores), count):
+                if self._scores[state, :-1].min() == math.inf:
+                    continue
+                if batch.options is not options:
+                    options, costs = batch.options, self._cost(batch.options)
+                    cheaper = np.minimum(costs[:, 0], costs[:, 1])
+                self._relax(state, batch, cheaper[batch.rows])
+        offset = count * self._demands_replicas
+        penalties, seconds = self._apart(self._scores[offset:, -1])
         return [
             Path(
-                partial(self._trace, state),
-                len(state.used),
-                round(best.penalty[-1] / _CUT_PENALTY_SECONDS),
-                float(best.seconds[-1]),
+                partial(self._trace, offset + number),
+                len(self._moves.sets[number]),
+                round(penalties[number] / _CUT_PENALTY_SECONDS),
+                float(seconds[number]),
             )
-            for state, best in self._best.items()
-            if state.replicated == demanded and best.seconds[-1] < math.inf
+            for number in np.flatnonzero(seconds < math.inf).tolist()
         ]
 
-    def _unreached(self) -> _Best:
-        size = self._end + 1
-        return _Best(np.full(size, math.inf), np.zeros(size), np.zeros(size, np.intp))
+    def _apart(self, scores: Floats) -> tuple[Floats, Floats]:
+        if not self._goal.avoids_cuts:
+            return np.zeros(len(scores)), scores
+        penalties = np.nan_to_num(scores, posinf=0) // _CUT_PENALTY_SECONDS * _CUT_PENALTY_SECONDS
+        return penalties, scores - penalties
 
-    def _scores(self, before: _State, costs: Figures, runs: slice) -> Floats:
-        best, firsts = self._best[before], self._table.firsts[runs]
-        cheaper = np.minimum(costs[0, runs], costs[1, runs])
-        scores: Floats = self._join(best.seconds[firsts], cheaper)
+    def _extended(self, state: int, costs: Figures, runs: slice) -> Floats:
+        """The scores at the ends of these runs, if they follow the best way to their starts."""
+        penalties, seconds = self._apart(self._scores[state])
+        firsts = self._table.firsts[runs]
+        scores: Floats = self._join(seconds[firsts], costs[..., runs])
         if self._goal.avoids_cuts:
-            scores += best.penalty[firsts] + _CUT_PENALTY_SECONDS
+            scores += penalties[firsts] + _CUT_PENALTY_SECONDS
         elif "pipeline" in self._goal.splits:
             scores += self._barred[runs]
         return scores
 
-    def _relax(self, before: _State, option: Option, after: _State) -> None:
-        scores = self._scores(before, self._cost(option), slice(None))
-        reached = np.minimum.reduceat(scores, self._table.run_offsets[:-1])
-        best = self._best.get(after) or self._unreached()
-        better = (reached < best.seconds[1:] + best.penalty[1:]).nonzero()[0]
-        if len(better):
-            reached, cuts = reached[better], better + 1
-            if self._goal.avoids_cuts:
-                best.penalty[cuts] = reached // _CUT_PENALTY_SECONDS * _CUT_PENALTY_SECONDS
-            best.seconds[cuts] = reached - best.penalty[cuts]
-            best.move[cuts] = len(self._taken)
-            self._taken.append((before, option.nodes))
-            self._best[after] = best
+    def _relax(self, state: int, batch: Batch, costs: Figures) -> None:
+        scores = self._extended(state, costs, slice(None))
+        reached = np.minimum.reduceat(scores, self._table.run_offsets[:-1], axis=1)
+        afters = batch.afters
+        if self._demands_replicas:
+            replicates = self._sizes[afters] - self._sizes[batch.before] > batch.width
+            afters = afters + len(self._sizes) * (replicates | (state != batch.before))
+        rows, cuts = np.nonzero(reached < self._scores[afters, 1:])
+        better = afters[rows], cuts + 1
+        self._scores[better] = reached[rows, cuts]
+        self._origins[better], self._widths[better] = state, batch.width
 
-    def _trace(self, end: _State) -> list[Leg]:
-        table, state, stop = self._table, end, self._end
+    def _trace(self, state: int) -> list[Leg]:
+        table, sets, stop = self._table, self._moves.sets, self._end
         legs: list[Leg] = []
-        while state != self._start:
-            state, nodes = self._taken[self._best[state].move[stop]]
+        while stop:
+            before, width = int(self._origins[state, stop]), int(self._widths[state, stop])
+            nodes = tuple(n for n in sets[state % len(sets)] if n not in sets[before % len(sets)])
             runs = slice(table.run_offsets[stop - 1], table.run_offsets[stop])
-            with np.errstate(divide="ignore"):
-                costs = self._cost(_option(table, nodes))
-            run = runs.start + int(self._scores(state, costs, runs).argmin())
+            costs = self._cost(table.replicated(nodes, width))
+            run = runs.start + int(self._extended(before, costs.min(axis=0), runs).argmin())
             first = int(table.firsts[run])
-            packed = bool(costs[1, run] <= costs[0, run])
-            legs.append(Leg(int(table.cuts[first]), int(table.cuts[stop]), nodes, packed))
-            stop = first
+            packed = width == 1 and bool(costs[1, run] <= costs[0, run])
+            legs.append(Leg(int(table.cuts[first]), int(table.cuts[stop]), nodes, packed, width))
+            state, stop = before, first
         return legs[::-1]

@@ -6,6 +6,7 @@ last word on whatever is found with these figures.
 """
 
 from collections.abc import Iterable
+from functools import reduce
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ import numpy as np
 import numpy.typing as npt
 
 from shardpipe.planner.chain import GATEWAY, Chain, Floats, Indices
-from shardpipe.planner.estimate import BYTE_SECONDS, COPIED_REQUESTS, MESSAGE_SECONDS, Estimate
+from shardpipe.planner.costs import COPIED_REQUESTS, handling_seconds
+from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.machines import Machines
 
 Figures = npt.NDArray[np.float32]
@@ -22,7 +24,6 @@ Figures = npt.NDArray[np.float32]
 class Option(NamedTuple):
     """Some nodes holding each run: a row for mapped, and a row for packed where it is faster."""
 
-    nodes: tuple[int, ...]
     rate: Figures
     """Requests per second. Minus infinity where the run does not fit."""
     latency_seconds: Figures
@@ -30,7 +31,6 @@ class Option(NamedTuple):
     def beside(self, other: "Option") -> "Option":
         """Both as replicas of one stage."""
         return Option(
-            self.nodes + other.nodes,
             self.rate + other.rate,
             np.maximum(self.latency_seconds, other.latency_seconds),
         )
@@ -40,13 +40,21 @@ class Table:
     """Run r holds the layers from `cuts[firsts[r]]` up to `cuts[stops[r]]`. Sorted by stop."""
 
     def __init__(
-        self, chain: Chain, machines: Machines, cuts: Iterable[int], leader: Estimate | None
+        self,
+        chain: Chain,
+        machines: Machines,
+        cuts: Iterable[int],
+        leader: Estimate | None,
+        most_bytes: float = 0,
     ) -> None:
+        """Runs are left out if they are larger than any node, and than `most_bytes`."""
+        self.widths: tuple[int, ...] = (1,)
+        """The numbers of nodes that a replica can have."""
         self.cuts: Indices = np.array(sorted({0, len(chain), *cuts}))
         stops, firsts = np.tril_indices(len(self.cuts), -1)
         seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops])
         # The shortest run to each cut stays even if too large, so that each cut has one.
-        kept = (memory.min(axis=0) <= max(machines.room_bytes)) | (stops == firsts + 1)
+        kept = (memory.min(axis=0) <= max(most_bytes, *machines.room_bytes)) | (stops == firsts + 1)
         self.firsts, self.stops = firsts[kept], stops[kept]
         self.run_offsets = np.searchsorted(self.stops, np.arange(1, len(self.cuts) + 1))
         seconds, memory = seconds[:, kept], memory[:, kept]
@@ -54,12 +62,13 @@ class Table:
         received, sent, messages = (
             _sum_blocks(blocks, self.cuts)[self.firsts, self.stops] for blocks in _traffic(chain)
         )
-        work = (seconds + 2 * MESSAGE_SECONDS + (received + sent) * BYTE_SECONDS) * chain.speed
+        handling = handling_seconds(2, 0, 1) + handling_seconds(0, 1, 1) * (received + sent)
+        work = seconds * chain.speed + handling
         upstream = _arrival_seconds(chain, machines, leader)[self.cuts[self.firsts]]
 
         fastest = max(machines.port(node).bytes_per_second for node in range(len(machines)))
 
-        self.options: list[Option] = []
+        self._options: list[Option] = []
         for index, node in enumerate(machines.nodes):
             port = machines.port(index)
             receive, send = received / port.bytes_per_second, sent / port.bytes_per_second
@@ -71,7 +80,15 @@ class Table:
             busy = np.maximum(compute, np.maximum(receive, send))
             rate = np.minimum(1 / busy, slots / (upstream + latency + send))
             rate[slots < 1] = -np.inf
-            self.options.append(Option((index,), rate.astype("f4"), latency.astype("f4")))
+            self._options.append(Option(rate.astype("f4"), latency.astype("f4")))
+
+    def option(self, members: tuple[int, ...]) -> Option:
+        """One replica."""
+        return self._options[members[0]]
+
+    def replicated(self, nodes: tuple[int, ...], width: int) -> Option:
+        starts = range(0, len(nodes), width)
+        return reduce(Option.beside, (self.option(nodes[s : s + width]) for s in starts))
 
 
 def _arrival_seconds(chain: Chain, machines: Machines, leader: Estimate | None) -> Floats:

@@ -7,7 +7,7 @@ from shardpipe.api.cluster import Link
 from shardpipe.api.summary import Summary
 from shardpipe.cli.plan_table import plan_table
 from shardpipe.planner import make_plan
-from tests.support.summaries import cluster_of, model_spec, step_summary, summary_of
+from tests.support.summaries import SPEED, cluster_of, model_spec, step_summary, summary_of
 
 
 def printed(summary, cluster):
@@ -20,7 +20,7 @@ def printed(summary, cluster):
 def named(*names):
     step = step_summary([0.1, 0.2], [100, 100])
     layers = (replace(layer, name=name) for layer, name in zip(step.layers, names, strict=True))
-    return Summary((replace(step, layers=tuple(layers)),), 1.0)
+    return Summary((replace(step, layers=tuple(layers)),), SPEED)
 
 
 def test_each_node_has_a_row_with_its_figures():

@@ -14,6 +14,7 @@ from shardpipe.planner import make_plan
 from shardpipe.units import MIB
 from tests.support.summaries import (
     BASE_BYTES,
+    SPEED,
     cluster_of,
     model_spec,
     random_case,
@@ -114,7 +115,7 @@ def test_weights_are_packed_where_that_fits_and_is_faster(memory_mib, share, pac
 def test_a_shared_weight_counts_once_in_a_shard():
     step = step_summary([0.1] * 3, [50] * 3)
     step = replace(step, layers=tuple(replace(layer, weights=("w0",)) for layer in step.layers))
-    (shard,) = plan(Summary((step,), 1.0), cluster_of([1], 130)).stages[0].shards
+    (shard,) = plan(Summary((step,), SPEED), cluster_of([1], 130)).stages[0].shards
     assert shard.weight_bytes == 50 * MIB
 
 
@@ -193,7 +194,7 @@ def test_a_stage_holds_one_shard_for_each_step_that_it_touches():
         Step(name="top", op="labels", names=("a", "b"), inputs={"t0": "net.t2"}),
     )
     summaries = (step_summary([0.1] * 2, [1] * 2, name="net"), step_summary([0], [0], name="top"))
-    made = make_plan(PipelineSpec(steps=steps), Summary(summaries, 1.0), cluster_of([1, 1], 500))
+    made = make_plan(PipelineSpec(steps=steps), Summary(summaries, SPEED), cluster_of([1, 1], 500))
     ((net, top),) = (stage.shards for stage in made.stages)
     assert (net.outputs, top.inputs) == ({"t2": "net.t2"}, {"t0": "net.t2"})
     assert top.program == OperationCall(steps[1], "digest-of-top")

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from shardpipe.api.summary import Summary
 from shardpipe.planner import make_plan
-from tests.support.summaries import cluster_of, model_spec, random_case, summary_of
+from tests.support.summaries import SPEED, cluster_of, model_spec, random_case, summary_of
 
 SPEC = model_spec()
 EVEN = summary_of([0.1] * 12, [20] * 12)
@@ -44,7 +44,7 @@ def test_a_new_node_is_used_even_if_it_adds_little():
 def test_the_plan_of_another_model_is_ignored():
     cluster = cluster_of([1, 2], 260)
     step = EVEN.steps[0]
-    other = Summary((replace(step, outline=replace(step.outline, digest="other")),), 1.0)
+    other = Summary((replace(step, outline=replace(step.outline, digest="other")),), SPEED)
     previous = make_plan(SPEC, other, cluster_of([2, 1], 260))
     assert make_plan(SPEC, EVEN, cluster, previous) == make_plan(SPEC, EVEN, cluster)
 

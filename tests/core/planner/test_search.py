@@ -11,6 +11,7 @@ from shardpipe.planner.chain import Chain
 from shardpipe.planner.estimate import estimate
 from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
 from shardpipe.wiring import wire
 from tests.support.summaries import model_spec, random_case
 
@@ -18,7 +19,7 @@ from tests.support.summaries import model_spec, random_case
 def every_estimate(summary, cluster):
     """Every set of cuts, every stage or none for each node, each stage mapped and packed."""
     chain = Chain(summary, wire(model_spec(), {"model": summary.steps[0].outline}))
-    machines = Machines(cluster)
+    workshop, machines = Workshop(chain), Machines(cluster)
     for count in range(1, len(machines) + 1):
         for homes in itertools.product(range(-1, count), repeat=len(machines)):
             groups = [tuple(n for n, h in enumerate(homes) if h == s) for s in range(count)]
@@ -31,7 +32,7 @@ def every_estimate(summary, cluster):
                     for run, nodes in zip(runs, groups, strict=True)
                 ]
                 for layout in itertools.product(*ways):
-                    if found := estimate(chain, machines, layout):
+                    if found := estimate(workshop, machines, layout):
                         yield found
 
 

@@ -1,0 +1,71 @@
+"""Planning for very many nodes: a few small cells are searched, and the best is repeated.
+
+Every cell gets a like mix of nodes and holds the whole pipeline, so the work of the search does
+not grow with the cluster.
+"""
+
+from dataclasses import replace
+
+from shardpipe.planner import search, seeds
+from shardpipe.planner.estimate import Estimate
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.layout import Layout
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
+from shardpipe.planner.polish import Polisher
+
+MAX_NODES = 64
+"""The most that one search takes on."""
+
+_CELL_SIZES = (8, 16, 32, MAX_NODES)
+_GOOD_ENOUGH = 1.03
+
+
+def best_layout(workshop: Workshop, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
+    """Cells grow until that gains little. Without replicas, there is one, of the best nodes."""
+    judge = Polisher(workshop, machines, goal).judge
+    nodes = sorted(machines.by_speed[: goal.max_nodes], key=machines.kinds.__getitem__)
+    if goal.may_replicate and len(nodes) > MAX_NODES:
+        partitions = [_dealt(nodes, size) for size in _CELL_SIZES]
+    else:
+        partitions = [[order[:MAX_NODES]] for order in (machines.by_speed, machines.by_room)]
+
+    plain = seeds.plain_layouts(workshop.chain, machines, goal.max_nodes)
+    found = list(filter(None, map(judge, plain)))
+    if found and search.is_settled(workshop.chain, machines, goal, min(found, key=goal.rank)):
+        partitions = []
+    before = None
+    for cells in partitions:
+        layout = _repeated(workshop, machines, goal, effort, cells)
+        if judged := layout and judge(layout):
+            found.append(judged)
+            if before and goal.rank(before).seconds < _GOOD_ENOUGH * goal.rank(judged).seconds:
+                break
+            before = judged
+    return min(found, key=goal.rank, default=None)
+
+
+def _dealt(nodes: list[int], size: int) -> list[list[int]]:
+    """The nodes at one position of all cells are neighbours in `nodes`, and so much alike."""
+    count = len(nodes) // size
+    left_over = {i * len(nodes) // (len(nodes) % size) for i in range(len(nodes) % size)}
+    kept = [node for index, node in enumerate(nodes) if index not in left_over]
+    return [kept[start::count] for start in range(count)]
+
+
+def _repeated(
+    workshop: Workshop, machines: Machines, goal: Goal, effort: int, cells: list[list[int]]
+) -> Layout | None:
+    positions = list(zip(*cells, strict=True))
+    # The node with least room stands for its position, so that what fits it fits them all.
+    standing_for = {min(nodes, key=machines.room_bytes.__getitem__): nodes for nodes in positions}
+    sample = machines.among(list(standing_for))
+    cell_goal = replace(goal, max_nodes=min(goal.max_nodes, len(sample)))
+    best = search.best_layout(workshop, sample, cell_goal, effort)
+    if best is None:
+        return None
+    peers = [standing_for[machines.indices[node.name]] for node in sample.nodes]
+    return tuple(
+        stage.on([peers[node][cell] for cell in range(len(cells)) for node in stage.nodes])
+        for stage in best.layout
+    )

@@ -1,0 +1,20 @@
+"""The constants of the cost model.
+
+What a rewrite adds, in slices, merges and calls of the runtime, is in `splits.work`.
+"""
+
+REFERENCE_SPEED = 20.0
+"""The `Node.speed` for which the times below hold. A node of half that takes twice as long."""
+
+MESSAGE_SECONDS = 100e-6
+"""The CPU time to send or to receive a message, whatever its size."""
+
+BYTE_SECONDS = 1 / 0.85e9
+"""The CPU time to send or to receive a byte, most of it for encryption."""
+
+COPIED_REQUESTS = 1
+"""Encryption copies each frame, so the request in transit is in memory twice."""
+
+
+def handling_seconds(messages: float, size_bytes: float, speed: float) -> float:
+    return (messages * MESSAGE_SECONDS + size_bytes * BYTE_SECONDS) * REFERENCE_SPEED / speed

@@ -1,0 +1,210 @@
+"""The search among layouts with groups: outline them roughly, judge the best, then improve it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from shardpipe.planner import seeds
+from shardpipe.planner.estimate import Estimate, place
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.group_table import GroupTable
+from shardpipe.planner.layout import Layout, Placement, has_groups, used_nodes
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
+from shardpipe.planner.polish import Polisher
+from shardpipe.planner.regroup import as_one_group, regrouped
+from shardpipe.planner.staffing import Proposal, Staffing
+from shardpipe.planner.sweep import Leg, in_order, shortest, widest
+
+EFFORT = 3000
+"""What a search may spend on rewrites once it has a plan: see `Staffing.effort`."""
+
+_ROUGHNESS = 1.2
+"""How much better than its rough figures a layout may turn out."""
+_CUTS = 24
+
+Outline = tuple[Leg, ...]
+
+
+class _Promise(NamedTuple):
+    """Rough figures, in the order of `Goal.rank`."""
+
+    excess_latency_seconds: float
+    unspread: int
+    seconds: float
+
+
+class GroupSearch:
+    def __init__(self, workshop: Workshop, machines: Machines, goal: Goal, effort: int) -> None:
+        self._chain, self._machines, self._goal = workshop.chain, machines, goal
+        self._staffing = Staffing(workshop, machines, goal)
+        self._polisher = Polisher(workshop, machines, goal)
+        self._effort = effort
+        self._found: dict[Layout, Estimate] = {}
+
+    def run(self, plain: Estimate | None) -> Estimate | None:
+        """`plain` is the best layout without groups, which stays a candidate."""
+        goal = self._goal
+        if plain:
+            self._found[plain.layout] = plain
+        self._judge(list(self._simple_outlines()), self._effort // 2)
+        is_met = (leader := self._leader()) and not goal.rank(leader).demands.missing_splits
+        is_tight = self._staffing.ways.weight_bytes.sum() > min(self._machines.room_bytes)
+        if not is_met or (not goal.splits and (goal.objective == "throughput" or is_tight)):
+            self._judge(list(self._swept_outlines()), self._effort * 3 // 4)
+        if not goal.splits:
+            for start in self._starts():
+                self._improve(start)
+        return self._leader()
+
+    def _leader(self) -> Estimate | None:
+        return min(self._found.values(), key=self._goal.rank, default=None)
+
+    def _consider(self, layout: Layout) -> Estimate | None:
+        if layout not in self._found and (judged := self._polisher.judge(layout)):
+            self._found[layout] = judged
+        return self._found.get(layout)
+
+    def _simple_outlines(self) -> Iterator[Outline]:
+        """One stage on groups of each width. If a cut is demanded, a plain stage at either end."""
+        goal, end = self._goal, len(self._chain)
+        cut = "pipeline" in goal.splits
+        for order in dict.fromkeys(map(tuple, (self._machines.by_speed, self._machines.by_room))):
+            nodes = order[: goal.max_nodes]
+            if not cut:
+                yield from ((leg,) for leg in self._legs(0, end, nodes))
+                continue
+            for border in {1, end // 2, end - 1} - {0, end}:
+                for count in {len(nodes) - 1, max(2, len(nodes) // 2)}:
+                    rest = nodes[count:] if goal.may_replicate else nodes[count : count + 1]
+                    for leg in self._legs(0, border, nodes[:count]):
+                        yield leg, Leg(border, end, rest)
+                    for leg in self._legs(border, end, nodes[:count]):
+                        yield Leg(0, border, rest), leg
+
+    def _legs(self, first: int, stop: int, nodes: Sequence[int]) -> Iterator[Leg]:
+        for width in widths(len(nodes), self._goal.may_replicate):
+            count = len(nodes) // width if self._goal.may_replicate else 1
+            if (
+                count > 1
+                or not self._goal.splits >= {"replicate"}
+                or "pipeline" in self._goal.splits
+            ):
+                yield Leg(first, stop, tuple(nodes[: width * count]), width=width)
+
+    def _swept_outlines(self) -> Iterator[Outline]:
+        """Pipelines of groups and plain stages, found by the sweep that finds plain ones."""
+        chain, machines, goal = self._chain, self._machines, self._goal
+        cuts = seeds.coarse_cuts(chain, _CUTS)
+        for layer in np.argsort(-self._staffing.ways.weight_bytes)[:3].tolist():
+            cuts += [layer, layer + 1]
+        sizes = [width for width in widths(goal.max_nodes, False) if width < goal.max_nodes]
+        if not sizes:
+            return
+        table = GroupTable(self._staffing, machines, cuts, self._leader(), sizes)
+        nodes = range(len(machines))
+        for order in seeds.node_orders(machines, nodes, goal.max_nodes)[:4]:
+            moves = in_order(table, order, goal)
+            paths = [] if goal.objective == "latency" else widest(table, moves, goal)
+            if goal.objective == "latency" or goal.max_latency_seconds < math.inf:
+                period = min((path.seconds for path in paths), default=math.inf)
+                for share in (0.9, 0.7, 0.4) if paths else (0,):
+                    found = shortest(table, moves, goal, share / period)
+                    yield from (tuple(p.legs()) for p in sorted(found, key=lambda p: p.seconds)[:1])
+            yield from (tuple(p.legs()) for p in sorted(paths, key=lambda p: p.seconds)[:2])
+
+    def _judge(self, outlines: list[Outline], effort: int) -> None:
+        """The best proposal of each promising outline, then the second best, and so on."""
+        grouped = [o for o in dict.fromkeys(outlines) if any(leg.width > 1 for leg in o)]
+        queues = [queue for outline in grouped if (queue := self._queue(outline))]
+        turns = [0] * len(queues)
+        while waiting := [index for index, queue in enumerate(queues) if queue]:
+            index = min(waiting, key=lambda i: _in_turn(queues[i][0][0], turns[i]))
+            promise, stages = queues[index].pop(0)
+            if leader := self._leader():
+                demands, seconds, *_ = self._goal.rank(leader)
+                is_met = not demands.missing_splits and not demands.excess_latency_seconds
+                if self._staffing.effort > effort * (1 if is_met else 4):
+                    return
+                if is_met and (demands.unspread, seconds * _ROUGHNESS) < promise[1:]:
+                    continue
+            layout = []
+            for stage in stages:
+                if not (
+                    fitted := self._staffing.fit(stage) if isinstance(stage, Proposal) else stage
+                ):
+                    break
+                layout.append(fitted)
+            else:
+                turns[index] += bool(self._consider(tuple(layout)))
+
+    def _queue(self, outline: Outline) -> list[tuple[_Promise, list[Proposal | Placement]]]:
+        """Layouts for an outline, best first. The nth has the nth best proposal of every group."""
+        ranked: list[Sequence[Proposal | Placement]] = []
+        for first, stop, nodes, _, width in outline:
+            if width == 1:
+                ranked.append([place(self._chain, self._machines, first, stop, nodes)])
+            else:
+                found = self._staffing.proposals(first, stop, self._staffing.replicas(nodes, width))
+                ranked.append(sorted(found, key=lambda proposal: self._promise([proposal])))
+        layouts = (
+            [options[min(turn, len(options) - 1)] for options in ranked]
+            for turn in range(max(map(len, ranked)))
+        )
+        return [(self._promise(stages), stages) for stages in layouts]
+
+    def _promise(self, stages: Sequence[Proposal | Placement]) -> _Promise:
+        goal, latency, period, count = self._goal, 0.0, 0.0, 0
+        for stage in stages:
+            if isinstance(stage, Proposal):
+                latency += stage.latency_seconds
+                period = max(period, stage.period_seconds / len(stage.replicas))
+                count += sum(map(len, stage.replicas))
+                continue
+            work = self._chain.run(*stage[:2], stage.packed).seconds * self._chain.speed
+            speeds = [self._machines.nodes[node].speed for node in stage.nodes] or [math.ulp(1)]
+            latency, period = latency + work / min(speeds), max(period, work / sum(speeds))
+            count += len(stage.nodes)
+        excess = max(0.0, latency - goal.max_latency_seconds)
+        seconds = latency if goal.objective == "latency" else period
+        return _Promise(excess, -count if goal.splits else 0, seconds)
+
+    def _starts(self) -> Iterator[Layout]:
+        for found in sorted(self._found.values(), key=self._goal.rank):
+            if has_groups(found.layout):
+                yield found.layout
+            elif len(used_nodes(found.layout)) == len(found.layout):
+                yield as_one_group(found.layout, self._chain.offsets)
+
+    def _improve(self, layout: Layout) -> None:
+        """Take each change that ranks better, and go on from about where it was in the list."""
+        rank, best, position = self._goal.rank, self._found.get(layout), 0
+        nodes = self._machines.by_speed
+        while self._staffing.effort < self._effort:
+            changes = islice(regrouped(layout, self._staffing, nodes), position, None)
+            for changed in changes:
+                found = self._consider(changed)
+                if found and (best is None or rank(found) < rank(best)):
+                    best, layout = found, changed
+                    break
+                if self._staffing.effort >= self._effort:
+                    return
+            else:
+                return
+
+
+def widths(node_count: int, replicates: bool) -> list[int]:
+    """Sizes of groups: all small ones, and among large ones those that leave few nodes over."""
+    if node_count <= 8:
+        return list(range(2, node_count + 1))
+    some = {node_count // parts for parts in (1, 2, 3, 4)} if replicates else {node_count}
+    usual = {2, 3, 4, 6, 8, 12, 16, 24, 32}
+    return sorted(width for width in some | usual if 1 < width <= min(node_count, 32))
+
+
+def _in_turn(promise: _Promise, turn: int) -> tuple[float, ...]:
+    """An outline that has had its turns gives way to others that are nearly as promising."""
+    return *promise[:2], promise.seconds * 1.05**turn

@@ -1,0 +1,117 @@
+"""Staffing a stage with groups: the schemes worth trying, and fitting each to the members' room."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from shardpipe.footprint import CODE_BYTES, SESSION_BYTES
+from shardpipe.planner.crew import Crew
+from shardpipe.planner.dealing import deal, tidied
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.layout import Placement
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Segments, Workshop
+from shardpipe.planner.schemes import WHOLE, Scheme, Taste
+from shardpipe.splits.split import Segment
+
+Replicas = Sequence[tuple[int, ...]]
+
+_MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)
+_NEVER_SENDING = 1e4
+"""A link weight that leaves all layers whole, for branches alone."""
+_REFITS = 3
+_REWRITE_EFFORT = 8
+"""What a rewrite costs beyond its layers, in the same unit: one layer on one member."""
+
+
+class Proposal(NamedTuple):
+    """A scheme for certain nodes, with its rough figures for one replica."""
+
+    scheme: Scheme
+    replicas: Replicas
+    latency_seconds: float
+    period_seconds: float
+
+
+class Staffing:
+    def __init__(self, workshop: Workshop, machines: Machines, goal: Goal) -> None:
+        self.ways = workshop.ways(goal.layer_splits)
+        self.effort = 0
+        """Spent on rewrites so far. Unlike a time, it is the same on any machine."""
+        self._workshop, self._machines, self._goal = workshop, machines, goal
+        self._schemes: dict[tuple[int, int, Crew], list[Scheme]] = {}
+
+    def crew(self, replicas: Replicas) -> Crew:
+        balances = self._goal.objective == "throughput" and not self._goal.splits
+        return Crew.of(self._machines, replicas, self.ways.chain.speed, balances)
+
+    def replicas(self, nodes: Sequence[int], width: int) -> Replicas:
+        """Dealt round by speed, so that the groups are alike and one set of shards suits all."""
+        machines, count = self._machines, len(nodes) // width
+        ranked = sorted(nodes, key=machines.by_speed.index)
+        return [tuple(ranked[start::count]) for start in range(count)]
+
+    def schemes(self, first: int, stop: int, crew: Crew) -> list[Scheme]:
+        if (first, stop, crew) not in self._schemes:
+            insist = bool(self._goal.splits)
+            found = self.ways.schemes(first, stop, crew, self._tastes(first, stop, crew), insist)
+            unique = {(s.ways.tobytes(), s.is_dealt and crew.balances): s for s in found}
+            self._schemes[first, stop, crew] = list(unique.values())
+        return self._schemes[first, stop, crew]
+
+    def proposals(self, first: int, stop: int, replicas: Replicas) -> list[Proposal]:
+        crew, found = self.crew(replicas), []
+        for scheme in self.schemes(first, stop, crew):
+            is_whole = scheme.ways == WHOLE
+            cpu, link = float(scheme.cpu_seconds.sum()), float(scheme.link_seconds.sum())
+            whole_seconds = self.ways.seconds[first:stop][is_whole].sum()
+            # What whole layers gain if all members share them, in turn or as branches.
+            gain = float(whole_seconds * (1 / crew.speeds[0] - 1 / sum(crew.speeds)))
+            forked = self.ways.chain.is_forked[first:stop][is_whole]
+            overlap = float(self.ways.seconds[first:stop][is_whole][forked].sum()) / 2
+            period = max(cpu - gain * (scheme.is_dealt and crew.balances), link)
+            found.append(Proposal(scheme, replicas, cpu + link - overlap / crew.speeds[0], period))
+        return found
+
+    def fit(self, proposal: Proposal) -> Placement | None:
+        """A deal knows only weights, so it is repeated with what else its members came to hold."""
+        crew = self.crew(proposal.replicas)
+        room_bytes = np.array(crew.room_bytes, float) - CODE_BYTES - SESSION_BYTES
+        for _ in range(_REFITS):
+            dealt = deal(self.ways, proposal.scheme, crew, room_bytes.tolist())
+            if dealt is None:
+                return None
+            segments, weight_bytes = dealt
+            stage, kept = self.place(segments, proposal.replicas)
+            duties = self._workshop.run(stage.segments, stage.packed).duties
+            if all(d.needed_bytes <= crew.room_bytes[m] for m, d in zip(kept, duties, strict=True)):
+                return stage if len(kept) > 1 else None
+            for member, duty in zip(kept, duties, strict=True):
+                other_bytes = min(duty.needed_bytes, 2 * room_bytes[member]) - weight_bytes[member]
+                left_bytes = 0.99 * crew.room_bytes[member] - other_bytes
+                room_bytes[member] = min(room_bytes[member], left_bytes)
+        return None
+
+    def place(self, segments: Sequence[Segment], replicas: Replicas) -> tuple[Placement, list[int]]:
+        """Without the members that have no work; and the positions of those that have."""
+        tidy, kept = tidied(segments, self.ways.chain.offsets)
+        nodes = tuple(replica[member] for replica in replicas for member in kept)
+        room_bytes = [min(self._machines.room_bytes[r[m]] for r in replicas) for m in kept]
+        self.effort += _effort(tidy)
+        packed = self._workshop.packing(tidy, room_bytes)
+        return Placement(tidy[0].first, tidy[-1].stop, nodes, packed, tidy), kept
+
+    def _tastes(self, first: int, stop: int, crew: Crew) -> list[Taste]:
+        usual = 1.0 if self._goal.objective == "latency" else 0.3
+        tastes = [Taste(1.0), Taste(0.3), Taste(0.0), Taste(3.0)]
+        is_tight = 2 * self.ways.weight_bytes[first:stop].sum() > min(crew.room_bytes)
+        if is_tight:
+            tastes += [Taste(usual, price) for price in _MEMORY_PRICES]
+        if is_tight or crew.balances:
+            tastes += [Taste(usual, p, share) for share in (1, 0.5, 0.2) for p in (0, 10)]
+        return [*tastes, Taste(_NEVER_SENDING)]
+
+
+def _effort(segments: Segments) -> int:
+    return _REWRITE_EFFORT + sum((s.stop - s.first) * len(s.members) for s in segments)

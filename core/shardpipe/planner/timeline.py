@@ -1,0 +1,72 @@
+"""One request's way through a group: its critical path, and how busy it keeps each member."""
+
+from typing import NamedTuple
+
+from shardpipe.planner.costs import handling_seconds
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import GroupRun
+
+
+class Timeline(NamedTuple):
+    """Seconds, for each member."""
+
+    computing: list[float]
+    receiving: list[float]
+    sending: list[float]
+    finished: list[float]
+    """From when the stage's inputs begin to be sent."""
+
+
+def timeline(
+    run: GroupRun,
+    machines: Machines,
+    members: tuple[int, ...],
+    upstream: tuple[int, ...],
+    summary_speed: float,
+) -> Timeline:
+    """A member computes, sends and receives at once, but does each for one part at a time."""
+    count = len(members)
+    slowness = [summary_speed / machines.nodes[node].speed for node in members]
+    times = Timeline([0.0] * count, [0.0] * count, [0.0] * count, [0.0] * count)
+    entered, unread = [0.0] * count, [0.0] * count
+    medium_free = 0.0
+    for member, wires in enumerate(run.entering):
+        if wires:
+            route = machines.route(members[member], upstream)
+            size_bytes = sum(wire.size_bytes for wire in wires)
+            times.receiving[member] += size_bytes * route.mean_seconds_per_byte
+            medium_free += size_bytes * route.worst_seconds_per_byte
+            entered[member] = medium_free + route.worst_latency_seconds
+            unread[member] = handling_seconds(1, size_bytes, summary_speed)
+
+    out_free, in_free = [0.0] * count, [0.0] * count
+    arrivals: dict[tuple[int, int], float] = {}
+    opened: set[tuple[int, int]] = set()
+    for index, part in enumerate(run.parts):
+        member, sends = part.member, run.sends[index]
+        start, work = times.finished[member], part.seconds
+        if run.reads_outside[index]:
+            start, work, unread[member] = max(start, entered[member]), work + unread[member], 0
+        for feeder in run.feeders[index]:
+            start = max(start, arrivals[feeder, member])
+            if (feeder, member) not in opened:
+                opened.add((feeder, member))
+                work += handling_seconds(1, run.sends[feeder][member], summary_speed)
+        now = start + work * slowness[member]
+        for other, size_bytes in sends.items():
+            handling = handling_seconds(1, size_bytes, summary_speed)
+            work, now = work + handling, now + handling * slowness[member]
+            link = machines.link(members[member], members[other])
+            seconds = size_bytes / link.bytes_per_second
+            times.sending[member] += seconds
+            times.receiving[other] += seconds
+            if machines.is_shared:
+                done = medium_free = max(now, medium_free) + seconds
+            else:
+                out_free[member] = max(now, out_free[member]) + seconds
+                in_free[other] = max(now, in_free[other]) + seconds
+                done = max(out_free[member], in_free[other])
+            arrivals[index, other] = done + link.latency_seconds
+        times.computing[member] += work * slowness[member]
+        times.finished[member] = now
+    return times
