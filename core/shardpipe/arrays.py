@@ -5,12 +5,13 @@ A BYTES tensor is an array of `bytes` objects. In raw form each has its length b
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
+from shardpipe.api.rewritten import Region
 from shardpipe.api.tensor import Datatype
 from shardpipe.errors import InputError
 
@@ -84,3 +85,19 @@ def _split_elements(raw: memoryview, count: int) -> Array:
     if offset != len(raw) or len(items) != count:
         raise InputError(f"{len(raw)} bytes are not {count} BYTES elements, each after its length")
     return np.array(items, dtype=object)
+
+
+def crop(array: Array, region: Region) -> Array:
+    """A view. An array that lacks one of the axes stays whole, for its reader to refuse."""
+    index = [slice(None)] * array.ndim
+    for axis, start, stop in region:
+        if -axis > array.ndim:
+            return array
+        index[axis] = slice(start, stop)
+    return array[tuple(index)]
+
+
+def with_crops(arrays: Arrays, crops: Mapping[str, tuple[str, Region]]) -> Arrays:
+    """Adds those of the crops, each a region of a named whole, whose whole is among `arrays`."""
+    found = ((name, whole, region) for name, (whole, region) in crops.items() if whole in arrays)
+    return arrays | {name: crop(arrays[whole], region) for name, whole, region in found}

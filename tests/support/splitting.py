@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import msgspec
@@ -10,7 +11,9 @@ import numpy as np
 import onnx
 
 from shardpipe.api.plan import ModelPart
+from shardpipe.api.rewritten import Crop
 from shardpipe.api.summary import Cost, Layer, StepSummary
+from shardpipe.arrays import crop
 from shardpipe.graph.assemble import assemble
 from shardpipe.graph.cut import cut
 from shardpipe.graph.layers import layers
@@ -52,8 +55,7 @@ class Subject:
         for piece in pieces:
             part = _as_sent(piece.program, ModelPart)
             model = assemble(self.graph, self.directory, part.rewritten, part.inputs, part.outputs)
-            feed = {own: values[name] for own, name in piece.inputs.items()}
-            for own, array in self._session(model, part.packed)(feed).items():
+            for own, array in self._session(model, part.packed)(feed(piece, values)).items():
                 assert piece.outputs[own] not in values
                 values[piece.outputs[own]] = array.copy()
         return values
@@ -69,7 +71,10 @@ class Subject:
                 np.testing.assert_allclose(values[name], expected, rtol=0, atol=limit)
             if inputs is self.inputs:
                 for piece in pieces:
-                    assert {name: values[name].nbytes for name in piece.sizes} == piece.sizes
+                    sizes = Counter({name: values[name].nbytes for name in piece.outputs.values()})
+                    for own, array in feed(piece, values).items():
+                        sizes[piece.inputs[own]] += array.nbytes
+                    assert sizes == piece.sizes
         return pieces
 
     def _session(self, model, packed=False):
@@ -129,10 +134,16 @@ def member_peak_bytes(cache, pieces, values):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "parts").write_bytes(msgspec.json.encode([p.program for p in pieces]))
         for index, piece in enumerate(pieces):
-            feed = {own: values[name] for own, name in piece.inputs.items()}
-            np.savez(Path(folder, f"{index}.npz"), **feed)
+            np.savez(Path(folder, f"{index}.npz"), **feed(piece, values))
         command = [sys.executable, "-c", _SERVE, cache.root, folder]
         return int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def feed(piece, values):
+    """The inputs of a piece or a shard, cropped as their senders do it."""
+    inputs = {own: values[name] for own, name in piece.inputs.items()}
+    crops = [x for x in getattr(piece.program, "rewritten", ()) if isinstance(x, Crop)]
+    return inputs | {x.name: crop(inputs[x.name], x.region) for x in crops}
 
 
 def sent_bytes(pieces):

@@ -1,10 +1,13 @@
 """Where a request's tensors go, given a plan and the replicas that the gateway picked."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
-from shardpipe.api.plan import Plan, Shard
+from msgspec.structs import replace
+
+from shardpipe.api.plan import ModelPart, Plan, Shard
+from shardpipe.api.rewritten import Crop, Region
 
 Route = tuple[int, ...]
 """The index of a replica in each stage."""
@@ -21,6 +24,8 @@ class Itinerary:
     """By node."""
     readers: dict[str, frozenset[str]]
     """The nodes that read each wire, the gateway included."""
+    crops: dict[str, tuple[str, Region]] = field(default_factory=dict)
+    """Wires that are a region of another. `shards` and `readers` go by these."""
 
     def deliveries(self, wires: Iterable[str]) -> dict[str, list[str]]:
         """The wires that each node must get: once, however many of its shards read them."""
@@ -44,17 +49,29 @@ class Routes:
     def _itinerary(self, route: Route) -> Itinerary:
         shards: dict[str, tuple[Shard, ...]] = {}
         readers = {wire: frozenset([GATEWAY]) for wire in self.plan.output_sources.values()}
+        crops: dict[str, tuple[str, Region]] = {}
         for stage, replica in zip(self.plan.stages, route, strict=True):
-            for shard, node in zip(stage.shards, stage.replicas[replica].nodes, strict=True):
+            for planned, node in zip(stage.shards, stage.replicas[replica].nodes, strict=True):
+                inputs = dict(planned.inputs)
+                for name, region in _regions(planned):
+                    inputs[name] = f"{planned.inputs[name]}{region}"
+                    crops[inputs[name]] = planned.inputs[name], region
+                shard = replace(planned, inputs=inputs)
                 shards[node] = (*shards.get(node, ()), shard)
                 for wire in shard.inputs.values():
                     readers[wire] = readers.get(wire, frozenset()) | {node}
-        return Itinerary(shards, readers)
+        return Itinerary(shards, readers, crops)
 
     def covering(self) -> list[Route]:
         """A few routes that, between them, visit every replica."""
         counts = [len(stage.replicas) for stage in self.plan.stages]
         return [tuple(turn % count for count in counts) for turn in range(max(counts))]
+
+
+def _regions(shard: Shard) -> list[tuple[str, Region]]:
+    """The inputs of which it reads only a part."""
+    instructions = shard.program.rewritten if isinstance(shard.program, ModelPart) else ()
+    return [(found.name, found.region) for found in instructions if isinstance(found, Crop)]
 
 
 def shards_on(plan: Plan, node: str) -> dict[str, Shard]:

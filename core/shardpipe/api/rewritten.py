@@ -49,4 +49,11 @@ class Numbers(Value, frozen=True, array_like=True, tag="numbers"):
     values: tuple[int | float, ...]
 
 
-Instruction = Unchanged | Changed | Added | WeightSlice | Numbers
+class Crop(Value, frozen=True, array_like=True, tag="crop"):
+    """The input `name` is only this region of its wire. Whoever sends it cuts that out."""
+
+    name: str
+    region: Region
+
+
+Instruction = Unchanged | Changed | Added | WeightSlice | Numbers | Crop

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from shardpipe.api.rewritten import Added, Changed, Numbers, Region, Unchanged, WeightSlice
+from shardpipe.api.rewritten import Added, Changed, Crop, Numbers, Region, Unchanged, WeightSlice
 from shardpipe.api.sketch import Attribute, Sketch, Tensor
 from shardpipe.api.tensor import Datatype
 
@@ -52,6 +52,8 @@ class Draft:
         self.constants: dict[str, WeightSlice | Numbers] = {}
         self.makers: dict[str, int] = {}
         """The member that makes each tensor."""
+        self.crops: dict[str, tuple[str, Crop]] = {}
+        """Regions of tensors from outside the group, each with the name of the whole."""
         self.most_bytes: dict[str, int] = {}
         """For the tensors that a smaller request than the typical one can make larger."""
         self._entry = entry
@@ -74,6 +76,19 @@ class Draft:
                 found = self.spreads[name].fetch(self, member, region)
             self._fetched[key] = found
         return self._fetched[key]
+
+    def fetch_directly(self, name: str, member: int, region: Region) -> str:
+        """As `fetch`, but a tensor from outside the group is cropped by its sender."""
+        tensor = self.tensors[name]
+        part = part_of(tensor, region)
+        if name in self.makers or name in self.spreads or part.shape == tensor.shape:
+            return self.fetch(name, member, region)
+        local = self._new(name, part)
+        open_ended = (
+            (axis, a, _TO_THE_END if b == tensor.shape[axis] else b) for axis, a, b in region
+        )
+        self.crops[local] = name, Crop(local, tuple(open_ended))
+        return local
 
     def keep(
         self, operators: range, member: int, reads: Iterable[str], makes: Iterable[str]

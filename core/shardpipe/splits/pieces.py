@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -30,7 +31,7 @@ class Piece:
     outputs: dict[str, str]
     """The name in the step, by the program's own name."""
     sizes: dict[str, int]
-    """The bytes of each input and output, by its name in the step."""
+    """The bytes of each input and output, by its name in the step. Of a crop, only its own."""
     seconds: float
     weight_bytes: int
     memory_bytes: int
@@ -73,14 +74,19 @@ class Appraiser:
             tuple(self._instructions(tasks)),
         )
         costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
+        crops = self._draft.crops
+        wires = {n: crops[n][0] if n in crops else public.get(n, n) for n in (*inputs, *outputs)}
+        sizes = Counter[str]()
+        for name, wire in wires.items():
+            sizes[wire] += self._sized(name).size_bytes
         return Piece(
             member,
             first,
             last,
             program,
-            inputs={name: public.get(name, name) for name in inputs},
-            outputs={name: public.get(name, name) for name in outputs},
-            sizes={public.get(n, n): self._sized(n).size_bytes for n in (*inputs, *outputs)},
+            inputs={name: wires[name] for name in inputs},
+            outputs={name: wires[name] for name in outputs},
+            sizes=dict(sizes),
             seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
             weight_bytes=sum(model.weights.values()),
             memory_bytes=self._added_bytes(member, model, packed),
@@ -106,6 +112,7 @@ class Appraiser:
         read = dict.fromkeys(name for task in tasks for name in task.reads)
         constants = self._draft.constants
         found: list[Instruction] = [constants[name] for name in read if name in constants]
+        found += [self._draft.crops[name][1] for name in read if name in self._draft.crops]
         for task in tasks:
             this, before = task.instruction, found[-1] if found else None
             match before, this:

@@ -1,7 +1,10 @@
 import weakref
 
 import numpy as np
+from msgspec.structs import replace
 
+from shardpipe.api.plan import ModelPart
+from shardpipe.api.rewritten import Crop
 from shardpipe_worker.node.dataflow import Dataflow
 from shardpipe_worker.routes import GATEWAY, Routes
 from shardpipe_worker.transport.messages import Ticket
@@ -45,6 +48,19 @@ def test_a_request_is_finished_before_the_next_is_started():
     outcome = flow.complete(firing, tensors("y"))
     assert outcome.deliveries.keys() == {GATEWAY}
     assert outcome.finished_bytes == 40
+
+
+def test_a_node_is_sent_only_the_region_that_its_shard_reads():
+    part = ModelPart("", 0, 1, (), (), False, (Crop("t", ((-1, 2, 5),)),))
+    reader = replace(shard("reader", ["t"], ["y"]), program=part)
+    plan = plan_of(stage([shard("maker", [".x"], ["t"])], "a"), stage([reader], "b"))
+    itinerary = Routes(plan).itinerary((0, 0))
+    sender, receiver = Dataflow("a"), Dataflow("b")
+    sender.receive(ticket(0), itinerary, tensors(".x"))
+    sent = sender.complete(sender.next_firing(), {"t": np.arange(10)}).deliveries["b"]
+    assert [array.tolist() for array in sent.values()] == [[2, 3, 4]]
+    receiver.receive(ticket(0), itinerary, sent)
+    assert receiver.next_firing().inputs["t"].tolist() == [2, 3, 4]
 
 
 def test_a_dropped_request_frees_its_tensors_and_sends_nothing():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from shardpipe.api.plan import Plan, input_wire
-from shardpipe.arrays import Arrays, datatype_of
+from shardpipe.arrays import Arrays, datatype_of, with_crops
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway import metrics
 from shardpipe_worker.gateway.credits import Credits
@@ -135,8 +135,10 @@ class Dispatcher:
         request.attempt = ticket.attempt
         self._attempts[ticket.attempt] = _Attempt(request, router)
         self.credits.spend(ticket.attempt, estimates)
+        itinerary = router.routes.itinerary(route)
         tensors = {input_wire(name): array for name, array in request.inputs.items()}
-        for node, wires in router.routes.itinerary(route).entries(tensors).items():
+        tensors = with_crops(tensors, itinerary.crops)
+        for node, wires in itinerary.entries(tensors).items():
             message, frames = pack(ticket, {wire: tensors[wire] for wire in wires})
             self._send(deployment.addresses[node], message, frames)
 

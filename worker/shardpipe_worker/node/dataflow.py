@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from shardpipe.api.plan import Shard
-from shardpipe.arrays import Arrays, size_bytes
+from shardpipe.arrays import Arrays, size_bytes, with_crops
 from shardpipe_worker.routes import Itinerary
 from shardpipe_worker.transport.messages import Ticket
 
@@ -65,6 +65,7 @@ class Dataflow:
             return Outcome({}, None)
         made = {wire: outputs[name] for name, wire in firing.shard.outputs.items()}
         visit.size_bytes += sum(map(size_bytes, made.values()))
+        made = with_crops(made, visit.itinerary.crops)
         deliveries = {
             node: {wire: made[wire] for wire in wires}
             for node, wires in visit.itinerary.deliveries(made).items()

@@ -23,7 +23,7 @@ def add_run(
         cells = zip(members, run.owned(phase, grid), strict=True)
         parts = [Part(draft, rules, grid, member, owned) for member, owned in cells if owned]
         given = [
-            {name: draft.fetch(name, p.member, grid.region(box)) for name, box in p.inputs.items()}
+            {n: draft.fetch_directly(n, p.member, grid.region(b)) for n, b in p.inputs.items()}
             for p in parts
         ]
         tiles = defaultdict[str, list[Tile]](list)

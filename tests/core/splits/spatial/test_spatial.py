@@ -8,6 +8,7 @@ from onnx import helper
 
 from shardpipe.api.cluster import Link
 from shardpipe.api.rewritten import Changed
+from shardpipe.errors import InputError
 from tests.support.graphs import make_model
 from tests.support.splitting import Subject, sent_bytes
 
@@ -69,6 +70,22 @@ def test_strips_lie_along_the_longer_side_in_proportion_to_speed(tmp_path):
     subject = subject_of([convolve("x", "y")], tmp_path, sizes=(5, 64))
     sent = sent_bytes(subject.check(subject.everywhere("spatial", [1, 3])))
     assert sent[1, 0] == CHANNELS * 5 * 48 * 4
+
+
+def test_each_member_gets_only_its_strip_of_the_input(tmp_path):
+    subject = subject_of([convolve("x", "y")], tmp_path)
+    pieces = subject.check(subject.everywhere("spatial", [1, 1]))
+    assert [piece.sizes["x"] for piece in pieces if "x" in piece.sizes] == [25 * ROW_BYTES] * 2
+    assert (0, 1) not in sent_bytes(pieces)
+
+
+@pytest.mark.parametrize("shape", [(1, CHANNELS, 49, 20), (1, CHANNELS, 47, 20), (20,)])
+def test_an_input_that_the_model_refuses_is_not_cropped_to_fit(shape, tmp_path):
+    subject = subject_of([convolve("x", "y")], tmp_path)
+    with pytest.raises(InputError):
+        subject.run(
+            subject.splitter.pieces(subject.everywhere("spatial", [1, 1])), {"x": normal(*shape)}
+        )
 
 
 def test_a_grid_keeps_more_members_busy_than_there_are_rows(tmp_path, free_exchanges):
