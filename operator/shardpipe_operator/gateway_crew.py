@@ -16,6 +16,7 @@ from shardpipe_operator.settings import Settings
 
 _SILENT_AFTER_SECONDS = 1.0
 """From the first missed call, so that it takes a second one."""
+_ASK_SILENT_SECONDS = 6.0
 
 
 class GatewayCrew:
@@ -32,6 +33,7 @@ class GatewayCrew:
         self._silent: frozenset[str] = frozenset()
         self._ready: frozenset[str] = frozenset()
         self._silence = Stopwatch()
+        self._ask_silent_at = 0.0
         self._refusing = False
         self._spread_over: frozenset[str] = frozenset()
 
@@ -61,13 +63,22 @@ class GatewayCrew:
             if pod.trouble or (pod.name in self._silent and (pod.ready or not pod.in_service))
         }
 
-    def note(self, asked: Collection[Pod], report: Report) -> None:
-        states = {pod.name: report.gateways[pod.address] for pod in asked}
+    def addresses(self, running: Collection[Pod]) -> list[str]:
+        """Those to call now. A silent one is called seldom, since all else waits for the call."""
+        now = time.monotonic()
+        if now < self._ask_silent_at:
+            # One that is still starting refuses at once, and should get its plan at once.
+            return [p.address for p in running if not (p.name in self._silent and p.ready)]
+        self._ask_silent_at = now + _ASK_SILENT_SECONDS
+        return [pod.address for pod in running]
+
+    def note(self, running: Collection[Pod], report: Report) -> None:
+        states = {pod.name: report.gateways.get(pod.address) for pod in running}
         missed = {name for name, state in states.items() if state is None}
         self._answering = frozenset(states) - missed
         self._ready = frozenset(name for name, state in states.items() if state and state.ready)
         self._silent = self._silence.lasting(missed, _SILENT_AFTER_SECONDS, time.monotonic())
-        self.in_doubt = any(p.ready and p.live and p.name in missed - self._silent for p in asked)
+        self.in_doubt = any(p.ready and p.live and p.name in missed - self._silent for p in running)
         if self._answering:
             self._refusing = report.rollout is not None and not report.ready
 

@@ -11,8 +11,6 @@ from shardpipe_operator.clocks import Setback
 from shardpipe_operator.observed import Pod
 from shardpipe_operator.roster import Roster, Situation
 
-_MAX_SHARDS_NAMED = 3
-
 
 def describe_nodes(
     situation: Situation, roster: Roster, report: Report, setbacks: Mapping[str, Setback]
@@ -31,7 +29,7 @@ def describe_nodes(
             holder = planned[name]
             memory = f"{format_bytes(holder.memory_bytes)} of {format_bytes(holder.budget_bytes)}"
             if state == "Idle":
-                state, message = "Serving", _holdings(plan, holder.shards)
+                state, message = "Serving", _holdings(plan, name)
         statuses.append(
             NodeStatus(
                 name,
@@ -75,12 +73,16 @@ def _state(
     return "Idle", "holds no shard in this plan"
 
 
-def _holdings(plan: Plan, shard_ids: tuple[str, ...]) -> str:
-    shards = [shard for stage in plan.stages for shard in stage.shards if shard.id in shard_ids]
-    spans = [
-        f"{shard.step}: {shard.first_layer}"
-        + (f" to {shard.last_layer}" if shard.last_layer != shard.first_layer else "")
-        for shard in shards[:_MAX_SHARDS_NAMED]
+def _holdings(plan: Plan, node: str) -> str:
+    held = [
+        (number, shard)
+        for number, stage in enumerate(plan.stages, 1)
+        for replica in stage.replicas
+        for shard, holder in zip(stage.shards, replica.nodes, strict=True)
+        if holder == node
     ]
-    more = len(shards) - len(spans)
-    return ", ".join(spans) + (f" and {more} more" if more else "")
+    stages = ", ".join(dict.fromkeys(str(number) for number, _ in held))
+    several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
+    steps = f" ({', '.join(dict.fromkeys(s.step for _, s in held))})" if several_steps else ""
+    weights = format_bytes(sum(shard.weight_bytes for _, shard in held))
+    return f"stage {stages} of {len(plan.stages)}{steps}, {weights} of weights"

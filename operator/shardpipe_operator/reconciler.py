@@ -96,7 +96,7 @@ class Reconciler:
         report = conductor.step(
             served.spec if served and not equipped else spec,
             {node: pod.address for node, pod in roster.use.items()},
-            [pod.address for pod in gateways],
+            self._gateways.addresses(gateways),
             hold=roster.replacing is not None,
         )
         self._workers.note(roster.use, report)

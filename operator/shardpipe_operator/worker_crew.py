@@ -43,6 +43,7 @@ class WorkerCrew:
         self._revision = ""
         self._report: Report | None = None
         self._given: frozenset[str] = frozenset()
+        self._left_out: set[str] = set()
         self._backoff = Backoff()
         self._waiting, self._lost, self._held = Stopwatch(), Stopwatch(), Stopwatch()
         self._trial: tuple[tuple[int, Mapping[str, Size]], str] | None = None
@@ -69,7 +70,6 @@ class WorkerCrew:
         early = new - self._waiting.lasting(new, _SIBLING_GRACE_SECONDS, now)
         siblings_start = any(not (pod.ready or pod.trouble) for pod in fresh)
 
-        left_out = self._report.left_out if self._report else ()
         replacing = self.roster.replacing
         if self._held.lasting(filter(None, [replacing]), HOLD_SECONDS, now):
             replacing = None
@@ -81,7 +81,7 @@ class WorkerCrew:
             traffic=self._traffic(workers),
             outdated=frozenset(outdated),
             early=frozenset(early if siblings_start else ()),
-            lost=self._lost.lasting(left_out, _SPARE_AFTER_SECONDS, now),
+            lost=self._lost.lasting(self._left_out, _SPARE_AFTER_SECONDS, now),
             resting=self._backoff.resting(now),
             may_stop=image_runs,
             replacing=replacing,
@@ -94,6 +94,10 @@ class WorkerCrew:
 
     def note(self, used: Mapping[str, Pod], report: Report) -> None:
         self._given, self._report = frozenset(pod.address for pod in used.values()), report
+        # The conductor speaks only of workers that it was given. One that a spare has displaced
+        # is still lost, and must not win its place back.
+        displaced = {pod.node for pod in self.pods() if pod.live and pod.node not in used}
+        self._left_out = set(report.left_out) | (self._left_out & displaced)
 
     def carry_out(self, goal: Goal) -> None:
         pipeline, situation = self._pipeline, self._situation

@@ -120,13 +120,16 @@ def test_a_worker_that_is_killed_is_named_with_the_cause(running, site, cluster)
 
 def test_a_spare_node_takes_over_and_a_new_node_is_used(running, site, pool, cluster):
     victim, spare = running.nodes_without_gateway()
+    created = f"create /api/v1/namespaces/{running.namespace}/pods"
     with Load(running, site.model()):
         cluster.kubectl("cordon", spare.name)
         running.edit(nodes={"max": 3})
         running.wait_serving(set(pool) - {spare})
         cluster.kubectl("uncordon", spare.name)
+        before = site.writes().count(created)
         victim.kill()
         running.wait_serving(set(pool) - {victim}, workers="3/3")
+        assert site.writes().count(created) == before + 1
 
         new = cluster.add_node(labels=POOL)
         running.edit(nodes={"max": None})

@@ -78,7 +78,7 @@ def _in_cluster(name: str, namespace: str | None) -> tuple[bool, RenderableType]
 
 def _node_table(found: PipelineStatus) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in ("Node", "State", "Memory", "Restarts"):
+    for heading in ("Node", "State", "Memory"):
         table.add_column(heading, no_wrap=True)
     table.add_column("Detail", overflow="fold")
     for node in found.nodes:
@@ -86,7 +86,7 @@ def _node_table(found: PipelineStatus) -> Table:
         detail = node.message + (
             f"; when its worker last ended, it {node.last_exit}" if is_news else ""
         )
-        table.add_row(*map(plain, (node.name, node.state, node.memory, str(node.restarts), detail)))
+        table.add_row(*map(plain, (node.name, node.state, node.memory, detail)))
     return table
 
 
