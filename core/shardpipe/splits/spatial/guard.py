@@ -119,35 +119,39 @@ class GuardedRun:
         if height <= len(first):
             return self._cropped(name, top, height)
         below = draft.concat(self._slices(rest, range(height)), self._leader, self._axis)
-        # An empty batch of planned rows becomes a full batch of no rows.
-        rank = len(draft.tensors[top].shape)
-        on_axis = [int(axis == rank + self._axis) for axis in range(rank)]
-        shape = self._small("Shape", [top], (rank,))
-        shape = self._small("Mul", [shape, draft.numbers([1 - n for n in on_axis])], (rank,))
-        shape = self._small("Sub", [shape, draft.numbers(on_axis)], (rank,))
+        # An empty batch of planned rows becomes a full batch of no rows, as wide as the top.
+        # To Reshape, 0 means the size that the axis has.
         rows = self._of_any_size(name, height - len(first))
+        unbatched = Tensor(rows.datatype, rows.shape, (False,) * len(rows.shape))
+        below = self._first_rows(below, self._either(planned=[_ALL], other=[0]), unbatched)
+        rank = len(rows.shape)
+        others = draft.numbers([int(axis != self._axis) for axis in range(-rank, 0)])
+        shape = self._small("Mul", [self._small("Shape", [top], (rank,)), others], (rank,))
         below = draft.add("Reshape", self._leader, [below, shape], rows)
         return self._reserved(draft.concat([top, below], self._leader, self._axis), name)
 
     def _cropped(self, name: str, local: str, height: int) -> str:
-        draft = self._draft
-        if draft.tensors[local].shape[self._axis] == height:
+        if self._draft.tensors[local].shape[self._axis] == height:
             return local
         ends = self._either(planned=[height], other=[_ALL])
-        inputs = [local, draft.numbers([0]), ends, draft.numbers([self._axis_from_front(name)])]
-        result = self._of_any_size(name, height)
-        return self._reserved(draft.add("Slice", self._leader, inputs, result), name)
+        return self._reserved(self._first_rows(local, ends, self._of_any_size(name, height)), name)
+
+    def _first_rows(self, local: str, ends: str, result: Tensor) -> str:
+        start, axis = (
+            self._draft.numbers([0]),
+            self._draft.numbers([self._axis + len(result.shape)]),
+        )
+        return self._draft.add("Slice", self._leader, [local, start, ends, axis], result)
 
     def _lent(self, name: str, top: str, rows: range) -> str:
         """Rows of the leader's for another member, or an empty batch of them."""
         draft = self._draft
         ends = self._either(planned=[_ALL, rows.stop], other=[0, rows.stop])
-        starts, axes = [0, rows.start], [0, self._axis_from_front(name)]
         result = as_planned(self._of_any_size(name, len(rows)))
+        starts, axes = [0, rows.start], [0, self._axis + len(result.shape)]
         loose = Tensor(result.datatype, result.shape, (False,) * len(result.shape))
         inputs = [top, draft.numbers(starts), ends, draft.numbers(axes)]
         sliced = draft.add("Slice", self._leader, inputs, loose)
-        # To Reshape, 0 means the size that the axis has.
         shape = draft.numbers([0, 0, *result.shape[2:]])
         return draft.add("Reshape", self._leader, [sliced, shape], result)
 
@@ -191,9 +195,6 @@ class GuardedRun:
     def _reserved(self, local: str, name: str) -> str:
         self._draft.most_bytes[local] = self._run.tensors[name].size_bytes
         return local
-
-    def _axis_from_front(self, name: str) -> int:
-        return self._axis + len(self._run.tensors[name].shape)
 
 
 @dataclass(frozen=True)

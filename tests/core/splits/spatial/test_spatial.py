@@ -130,6 +130,7 @@ def test_pad_may_name_its_axes(tmp_path):
 def test_other_sizes_go_through_the_leader_alone(tmp_path, free_exchanges):
     subject = three_convolutions(tmp_path, stated=("height", "width"))
     others = [{"x": normal(1, CHANNELS, *sizes)} for sizes in ((1, 1), (48, 19), (100, 20))]
+    others.append({"x": normal(0, CHANNELS, 48, 20)})
     pieces = subject.check(segments(subject, [1] * 4, Link(1e9, 0)), *others)
     assert computing(pieces) == {0: 3, 1: 3, 2: 3, 3: 3}
     values = subject.run(pieces, others[1])
