@@ -25,6 +25,8 @@ class Outcome:
     """By the node to send them to."""
     finished_bytes: int | None
     """Once the node has no more to do for the request: the bytes that passed through it."""
+    seconds: float = 0
+    """And how long its shards ran."""
 
 
 @dataclass
@@ -37,6 +39,7 @@ class _Visit:
     unfinished: int
     tensors: Arrays = field(default_factory=dict)
     size_bytes: int = 0
+    seconds: float = 0
 
 
 class Dataflow:
@@ -59,7 +62,7 @@ class Dataflow:
         """The oldest request goes first, so that a node finishes work before it starts more."""
         return heapq.heappop(self._ready)[2] if self._ready else None
 
-    def complete(self, firing: Firing, outputs: Arrays) -> Outcome:
+    def complete(self, firing: Firing, outputs: Arrays, seconds: float = 0) -> Outcome:
         visit = self._visits.get(firing.ticket)
         if visit is None:
             return Outcome({}, None)
@@ -72,10 +75,11 @@ class Dataflow:
         }
         self._take_in(firing.ticket, visit, deliveries.pop(self._node, {}))
         visit.unfinished -= 1
+        visit.seconds += seconds
         if visit.unfinished:
             return Outcome(deliveries, None)
         del self._visits[firing.ticket]
-        return Outcome(deliveries, visit.size_bytes)
+        return Outcome(deliveries, visit.size_bytes, visit.seconds)
 
     def drop(self, unwanted: Callable[[Ticket], bool]) -> list[Ticket]:
         """Forget some requests, with all that they hold."""

@@ -6,6 +6,7 @@ the next request and sends the last while it computes the present one.
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Sequence
 
 from shardpipe.api.control import Failure
@@ -54,13 +55,15 @@ class Executor:
 
     async def _fire(self, firing: Firing) -> None:
         ticket = firing.ticket
+        started = time.perf_counter()
         outputs = await self._shelf.run(ticket.deployment, firing.shard, firing.inputs)
         if outputs is None:
             return
-        outcome = self._dataflow.complete(firing, outputs)
+        outcome = self._dataflow.complete(firing, outputs, time.perf_counter() - started)
         gateway = ticket.gateway.encode()
         if outcome.finished_bytes is not None:
-            self._listener.send(gateway, Receipt(ticket.attempt, outcome.finished_bytes))
+            receipt = Receipt(ticket.attempt, outcome.finished_bytes, outcome.seconds)
+            self._listener.send(gateway, receipt)
         for node, arrays in outcome.deliveries.items():
             if node == GATEWAY:
                 self._listener.send(gateway, *pack(ticket, arrays))

@@ -45,6 +45,8 @@ class Receipt(Tagged, frozen=True):
     attempt: int
     size_bytes: int
     """What the attempt's inputs and outputs really took on the node."""
+    seconds: float = 0
+    """How long its shards ran there."""
 
 
 class Rejection(Tagged, frozen=True):
