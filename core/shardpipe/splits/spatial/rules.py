@@ -60,7 +60,9 @@ class Rule:
         """Of the operator's time, for `scale` times as many positions as the box has."""
         part = scale
         for axis, rows in zip(axes, box, strict=True):
-            part *= len(rows) / self.shape[axis]
+            # The kernels for images work along rows, and lose a column's time on a short one.
+            is_short = axis == -1 and len(self.shape) == 4 and self.operator.kind == "Conv"
+            part *= min(len(rows) + is_short, self.shape[axis]) / self.shape[axis]
         return self.repeated + (1 - self.repeated) * part
 
 
