@@ -103,6 +103,8 @@ class PlanNode(Value, frozen=True):
     """The size of its queue: the tensors that may be on their way to it, or waiting on it."""
     utilization: float
     """The share of the time that it computes, at the predicted throughput."""
+    seconds: float = 0
+    """How long it computes for each typical request that comes to it."""
 
 
 class Prediction(Value, frozen=True):

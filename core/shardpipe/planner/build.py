@@ -166,6 +166,7 @@ def _plan_node(
         budget_bytes=node.memory_bytes,
         credit_bytes=credit_bytes,
         utilization=load * figures.compute_seconds / period,
+        seconds=figures.compute_seconds,
     )
 
 
