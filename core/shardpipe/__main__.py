@@ -1,6 +1,7 @@
 """The `shardpipe` command."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -19,6 +20,8 @@ _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 def main() -> None:
     # A shop's or a factory's machines should report to nobody unasked. Children inherit this.
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the locale.
     command, *arguments = sys.argv[1:] or ["--help"]
     try:
         if command in SERVICES:

@@ -25,6 +25,7 @@ from shardpipe.control import ControlClient
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.planner import make_plan
 from shardpipe.probation import Probation
+from shardpipe.rebalance import Rebalancer
 
 HOLD_SECONDS = 300.0
 _CALL_SECONDS = 2.0
@@ -79,6 +80,7 @@ class Conductor:
     _attempts: dict[str, _Attempt] = field(init=False, default_factory=dict)
     """The latest for each spec, by its fingerprint."""
     _probation: Probation = field(init=False, default_factory=Probation)
+    _rebalancer: Rebalancer = field(init=False, default_factory=Rebalancer)
     _struck: set[tuple[int, str]] = field(init=False, default_factory=set)
     _needed: set[str] = field(init=False, default_factory=set)
     _states: dict[str, GatewayState] = field(init=False, default_factory=dict)
@@ -108,6 +110,7 @@ class Conductor:
         """
         self._states = self._ask(gateways)
         self._watch_nodes(workers)
+        self._watch_speeds()
         held = self._probation.held()
         usable = {node: address for node, address in workers.items() if node not in held}
 
@@ -162,6 +165,16 @@ class Conductor:
                     self._probation.strike(node, view.lost, now)
             self._probation.observe(node, all(view.alive for view in views), now)
 
+    def _watch_speeds(self) -> None:
+        if self.served:
+            live = {
+                node: view.speed
+                for state in self._states.values()
+                for node, view in state.workers.items()
+                if view.speed
+            }
+            self._rebalancer.observe(self.served.survey.cluster, live, self.clock())
+
     def _follow_pushed(self) -> None:
         """Note that the rollout under way is served, or go back to the last one that was."""
         pushed = self._pushed
@@ -200,7 +213,7 @@ class Conductor:
         if attempt.failure:
             return self.clock() - ended_at > _RETRY_SECONDS[attempt.failure.kind]
         generation = self._pushed.generation if self._pushed else 0
-        return any(
+        return self._rebalancer.is_due or any(
             state.received > generation
             or (state.received == generation and _has_lost(state, attempt.request))
             for state in self._states.values()
@@ -228,11 +241,11 @@ class Conductor:
         measured = {node.name: workers[node.name] for node in survey.cluster.nodes}
         attempt.request = SurveyRequest(spec, measured)
         served = self.served
+        survey = Survey(survey.summary, self._rebalancer.apply(survey.cluster))
         # A spec that has been accepted is served as well as the remaining nodes allow.
         accepted = served is not None and served.spec == spec
         previous = served.plan if served else None
         plan = make_plan(spec, survey.summary, survey.cluster, previous, relax=accepted)
-        survey = replace(survey, skipped={})
         attempt.rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan)
         if not (served and self._is_in_service(attempt.rollout, served)):
             self._issue(attempt.rollout)

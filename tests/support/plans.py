@@ -39,18 +39,19 @@ def stage(shards, *replicas):
 
 def plan_of(*stages, queue=4):
     """From the input "x" to the wire "y". Each node's queue holds that many typical requests."""
-    held = {}
+    held, seconds = {}, {}
     for one in stages:
         for replica in one.replicas:
             for node, own in zip(replica.nodes, one.shards, strict=True):
                 held.setdefault(node, []).append(own.id)
+                seconds[node] = replica.seconds
     x = SizedTensor(TensorType("x", "UINT8", (None,)), (TENSOR_BYTES,), TENSOR_BYTES)
     return Plan(
         version=PLAN_VERSION,
         id="".join(held),
         splits=(),
         nodes=tuple(
-            PlanNode(name, tuple(shards), 0, 0, queue * TENSOR_BYTES, 1)
+            PlanNode(name, tuple(shards), 0, 0, queue * TENSOR_BYTES, 1, seconds[name])
             for name, shards in held.items()
         ),
         predicted=Prediction(1, 1),

@@ -94,6 +94,8 @@ class WorkerState(Value, frozen=True):
     """It answers this gateway's heartbeats now."""
     lost: str | None = None
     """Why it is left out for the rest of this generation, alive or not."""
+    speed: float | None = None
+    """The `Node.speed` that its recent requests show. None if it has had too few."""
 
 
 class GatewayState(Value, frozen=True):

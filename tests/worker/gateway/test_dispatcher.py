@@ -36,8 +36,8 @@ class Rig:
         await asyncio.sleep(0)
         return tasks
 
-    def receipt(self, worker, attempt, size_bytes=TENSOR_BYTES):
-        self.dispatcher.on_delivery(worker, Receipt(attempt, size_bytes), ())
+    def receipt(self, worker, attempt, size_bytes=TENSOR_BYTES, seconds=1):
+        self.dispatcher.on_delivery(worker, Receipt(attempt, size_bytes, seconds), ())
 
     def answer(self, ticket, value):
         self.dispatcher.on_delivery("b", *pack(ticket, {"y": np.array([value], np.uint8)}))
@@ -74,6 +74,21 @@ async def test_replicas_get_work_in_proportion_to_their_speed():
     rig = Rig(plan_of(stage(WHOLE, ("a", 4.0), ("b", 2.0), ("c", 1.0)), queue=100))
     await rig.ask(28)
     assert Counter(worker for worker, _ in rig.sent) == {"a": 4, "b": 8, "c": 16}
+
+
+async def test_a_replica_that_turns_slow_gets_less_at_once():
+    rig = Rig(plan_of(stage(WHOLE, "a", "b"), queue=100))
+    await rig.ask(2)
+    rig.receipt("a", 0, seconds=3)
+    rig.receipt("b", 1, seconds=1)
+    await rig.ask(20)
+    assert Counter(worker for worker, _ in rig.sent[2:]) == {"a": 5, "b": 15}
+
+
+async def test_a_slow_replica_is_kept_busy_but_takes_no_overflow():
+    rig = Rig(plan_of(stage(WHOLE, ("a", 100.0), ("b", 1.0))))
+    await rig.ask(20)
+    assert Counter(worker for worker, _ in rig.sent) == {"a": 2, "b": 4}
 
 
 async def test_a_replayed_request_ignores_the_result_of_its_first_attempt():

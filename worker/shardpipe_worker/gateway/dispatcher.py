@@ -10,7 +10,7 @@ from shardpipe.arrays import Arrays, datatype_of, with_crops
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway import metrics
 from shardpipe_worker.gateway.credits import Credits
-from shardpipe_worker.gateway.routing import Router
+from shardpipe_worker.gateway.routing import Choice, Router
 from shardpipe_worker.routes import Route
 from shardpipe_worker.transport.messages import Receipt, Rejection, Tensors, Ticket
 from shardpipe_worker.transport.peer import Delivery
@@ -33,6 +33,7 @@ class _Request:
 class _Attempt:
     request: _Request
     router: Router
+    scale: float
     results: Arrays = field(default_factory=dict)
 
 
@@ -72,7 +73,7 @@ class Dispatcher:
         # Its queues are empty, whatever the deployment in use has spent on the same workers.
         choice = router.choose(inputs, Credits(), route)
         assert choice
-        self._start(request, router, choice.route, choice.estimates)
+        self._start(request, router, choice)
         return await self._answer(request)
 
     def activate(self, router: Router) -> None:
@@ -99,7 +100,10 @@ class Dispatcher:
     def on_delivery(self, worker: str, message: Delivery, frames: Sequence[memoryview]) -> None:
         """Whatever belongs to an attempt that was given up is ignored."""
         match message:
-            case Receipt(number, size_bytes):
+            case Receipt(number, size_bytes, seconds):
+                # The first run of a shard, as it is tried out, is no guide to its pace.
+                if (attempt := self._attempts.get(number)) and attempt.router is self.active:
+                    attempt.router.paces.observe(worker, seconds, attempt.scale)
                 self.credits.settle(worker, number, size_bytes)
                 self.dispatch()
             case Rejection(number, failure) if number in self._attempts:
@@ -122,19 +126,17 @@ class Dispatcher:
                 error = InputError("The pipeline's inputs changed while this request waited.")
                 _fail(self._waiting.popleft(), error)
             elif choice := router.choose(request.inputs, self.credits):
-                self._start(self._waiting.popleft(), router, choice.route, choice.estimates)
+                self._start(self._waiting.popleft(), router, choice)
             else:
                 return
 
-    def _start(
-        self, request: _Request, router: Router, route: Route, estimates: dict[str, int]
-    ) -> None:
-        deployment = router.deployment
+    def _start(self, request: _Request, router: Router, choice: Choice) -> None:
+        deployment, route = router.deployment, choice.route
         ticket = Ticket(self._gateway, self._next_attempt, deployment.id, route)
         self._next_attempt += 1
         request.attempt = ticket.attempt
-        self._attempts[ticket.attempt] = _Attempt(request, router)
-        self.credits.spend(ticket.attempt, estimates)
+        self._attempts[ticket.attempt] = _Attempt(request, router, choice.scale)
+        self.credits.spend(ticket.attempt, choice.estimates)
         itinerary = router.routes.itinerary(route)
         tensors = {input_wire(name): array for name, array in request.inputs.items()}
         tensors = with_crops(tensors, itinerary.crops)

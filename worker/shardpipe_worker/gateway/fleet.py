@@ -64,6 +64,20 @@ class Fleet:
         failures = {node: self.roster.failure(address) for node, address in self._nodes().items()}
         return Losses({node: reason for node, reason in failures.items() if reason})
 
+    @property
+    def is_loading(self) -> bool:
+        return self._loading is not None
+
+    def live_speeds(self) -> dict[str, float]:
+        active, rollout = self.dispatcher.active, self._rollout
+        if not (active and rollout and active.deployment.generation == rollout.generation):
+            return {}
+        return {
+            node.name: node.speed / slowdown
+            for node in rollout.survey.cluster.nodes
+            if (slowdown := active.paces.slowdown(rollout.workers[node.name]))
+        }
+
     def is_using(self, rollout: Rollout, plan: Plan) -> bool:
         used = self.dispatcher.active and self.dispatcher.active.deployment
         return bool(used and (used.generation, used.plan.id) == (rollout.generation, plan.id))

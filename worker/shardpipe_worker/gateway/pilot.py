@@ -32,7 +32,8 @@ class Pilot:
         self._serving: Rollout | None = None
         self._failure: Failure | None = None
         self._shortage: str | None = None
-        self._progress: Progress | None = None
+        """Why requests are refused. It stands until a plan is loaded, also a later rollout's."""
+        self._short_of: Rollout | None = None
         self._losses = Losses()
         self._changed = asyncio.Event()
 
@@ -61,17 +62,20 @@ class Pilot:
 
     def state(self) -> GatewayState:
         rollout, excluded = self.rollout, self._losses.excluded()
-        shortage = Failure("doesNotFit", self._shortage) if self._shortage else None
+        speeds = self.fleet.live_speeds()
+        shortage = self._shortage if self._short_of is rollout else None
         return GatewayState(
             ready=self.unready_reason is None,
             received=self._received.generation if self._received else 0,
             serving=self._serving.generation if self._serving else 0,
             plan_id=self.plan.id if self.plan and self.fleet.dispatcher.active else None,
             draining=len(self.fleet.dispatcher.routers_in_use()) > 1,
-            progress=self._progress,
-            failure=self._failure or shortage,
+            progress=Progress("Loading shards") if self.fleet.is_loading else None,
+            failure=self._failure or (Failure("doesNotFit", shortage) if shortage else None),
             workers={
-                node: WorkerState(self.fleet.roster.is_up(address), excluded.get(node))
+                node: WorkerState(
+                    self.fleet.roster.is_up(address), excluded.get(node), speeds.get(node)
+                )
                 for node, address in (rollout.workers if rollout else {}).items()
             },
         )
@@ -112,18 +116,14 @@ class Pilot:
         try:
             plan = stored_plan(rollout, excluded)
             plan = plan or await asyncio.to_thread(fresh_plan, rollout, excluded)
+            await self._take_into_use(rollout, plan)
         except DoesNotFitError as error:
             await self._wait_for_nodes(rollout, f"Lost {', '.join(sorted(excluded))}. {error}")
-            return
-        try:
-            self._progress = Progress("Loading shards")
-            await self._take_into_use(rollout, plan)
         except NodeFailedError as error:
             self._on_losses(Losses({error.node: str(error)}))
-        except ShardpipeError as error:
+        except Exception as error:
+            # Even a fault of our own must not take the requests that wait here down with it.
             await self._give_up(rollout, error)
-        finally:
-            self._progress = None
 
     async def _take_into_use(self, rollout: Rollout, plan: Plan) -> None:
         if not self.fleet.is_using(rollout, plan):
@@ -136,8 +136,9 @@ class Pilot:
             metrics.PLAN_CHANGES.inc()
         self.plan, self._serving, self._shortage = plan, rollout, None
 
-    async def _give_up(self, rollout: Rollout, error: ShardpipeError) -> None:
-        _log.error("Can't serve generation %d: %s", rollout.generation, error)
+    async def _give_up(self, rollout: Rollout, error: Exception) -> None:
+        trace = None if isinstance(error, ShardpipeError) else error
+        _log.error("Can't serve generation %d: %s", rollout.generation, error, exc_info=trace)
         if rollout is self._serving:
             self._refuse(str(error))
             await self._try_again()
@@ -147,7 +148,7 @@ class Pilot:
 
     async def _wait_for_nodes(self, rollout: Rollout, shortage: str) -> None:
         """No plan fits. Lost nodes are welcome back the moment that they answer."""
-        _log.error("%s", shortage)
+        _log.warning("%s", shortage)
         for check in itertools.count(1):
             waited_seconds = (check - 1) * _RECHECK_SECONDS
             if waited_seconds >= rollout.hold_seconds and not self.fleet.dispatcher.active:
@@ -168,5 +169,5 @@ class Pilot:
         self._changed.set()
 
     def _refuse(self, reason: str) -> None:
-        self._shortage = reason
+        self._shortage, self._short_of = reason, self.rollout
         self.fleet.dispatcher.refuse_waiting(reason)

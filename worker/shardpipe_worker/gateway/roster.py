@@ -53,7 +53,7 @@ class Roster:
     def failure(self, address: str) -> str | None:
         """Why a worker is known to be down. None while it is up, or on its first try."""
         peer = self._peers[address]
-        return None if peer.up else self._failures.get(address, peer.failure)
+        return None if peer.up else peer.failure or self._failures.get(address)
 
     def send(self, address: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         self._peers[address].send(message, frames)

@@ -7,6 +7,7 @@ from shardpipe.api.plan import input_wire
 from shardpipe.arrays import Arrays, size_bytes
 from shardpipe.units import KIB
 from shardpipe_worker.gateway.credits import Credits
+from shardpipe_worker.gateway.paces import Paces
 from shardpipe_worker.routes import Route, Routes
 from shardpipe_worker.transport.messages import Deployment
 
@@ -14,6 +15,8 @@ _MESSAGE_BYTES = KIB
 """What any request costs a worker, so that tiny ones are limited too."""
 
 _SMALLEST_QUEUE_BYTES = 64 * KIB
+_KEPT_BUSY = 2
+"""One request to compute, and the next on its way."""
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,19 @@ class Choice:
     route: Route
     estimates: dict[str, int]
     """Bytes by worker's address."""
+    scale: float
+    """The request's size against a typical one."""
 
 
 class Router:
     def __init__(self, deployment: Deployment) -> None:
         self.deployment = deployment
         self.routes = Routes(deployment.plan)
+        self.paces = Paces(deployment)
+        self._workers = [
+            [{deployment.addresses[node] for node in replica.nodes} for replica in stage.replicas]
+            for stage in deployment.plan.stages
+        ]
         self._typical = {tensor.type.name: tensor for tensor in deployment.plan.inputs}
         self._queue_bytes = {
             deployment.addresses[node.name]: _SMALLEST_QUEUE_BYTES + node.credit_bytes
@@ -34,7 +44,7 @@ class Router:
         }
 
     def choose(self, inputs: Arrays, credit: Credits, fixed: Route | None = None) -> Choice | None:
-        """In each stage, the replica that would finish first. None if a stage has no room."""
+        """In each stage, the best replica that has room. None if a stage has none."""
         scale, extra_bytes = self._compare_to_typical(inputs)
         route: list[int] = []
         estimates: dict[str, int] = {}
@@ -45,23 +55,36 @@ class Router:
                 + sum(extra_bytes.get(wire, 0) for wire in shard.inputs.values())
                 for shard in stage.shards
             ]
-            options = []
-            for index, replica in enumerate(stage.replicas):
-                workers = [self.deployment.addresses[node] for node in replica.nodes]
+            order = self._by_finish(position, credit) if fixed is None else [fixed[position]]
+            for index in order:
                 after = estimates.copy()
-                for worker, cost in zip(workers, costs, strict=True):
+                for node, cost in zip(stage.replicas[index].nodes, costs, strict=True):
+                    worker = self.deployment.addresses[node]
                     after[worker] = after.get(worker, 0) + cost
-                if (fixed is None or fixed[position] == index) and all(
-                    credit.affords(worker, after[worker], self._queue_bytes[worker])
-                    for worker in workers
-                ):
-                    finish = (1 + max(map(credit.queued, workers))) * replica.seconds
-                    options.append((finish, index, after))
-            if not options:
+                workers = self._workers[position][index]
+                if all(credit.affords(w, after[w], self._queue_bytes[w]) for w in workers):
+                    route.append(index)
+                    estimates = after
+                    break
+            else:
                 return None
-            _, index, estimates = min(options)
-            route.append(index)
-        return Choice(tuple(route), estimates)
+        return Choice(tuple(route), estimates, scale)
+
+    def _by_finish(self, position: int, credit: Credits) -> list[int]:
+        """The replica that would finish first, then those that would otherwise run out of work.
+
+        Any other would answer later than the first does once that has room again.
+        """
+        replicas = self.deployment.plan.stages[position].replicas
+        if len(replicas) == 1:
+            return [0]
+        ranked = []
+        for index, workers in enumerate(self._workers[position]):
+            queued = max(map(credit.queued, workers))
+            seconds = replicas[index].seconds + max(map(self.paces.late_seconds, workers))
+            ranked.append(((1 + queued) * seconds, index, queued))
+        (_, best, _), *others = sorted(ranked)
+        return [best, *(index for _, index, queued in others if queued < _KEPT_BUSY)]
 
     def _compare_to_typical(self, inputs: Arrays) -> tuple[float, dict[str, int]]:
         """The ratio of elements, and the bytes beyond it: a large photo makes no larger tensor."""

@@ -1,0 +1,60 @@
+"""How much longer each node takes than the plan expects, from the receipts that it sends."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from shardpipe_worker.transport.messages import Deployment
+
+_WEIGHT = 0.25
+_ENOUGH_SAMPLES = 4
+_FRESH_SECONDS = 15.0
+"""After this a node counts as planned again, so that one which was shunned gets another try."""
+
+_MEASURABLE_SECONDS = 0.002
+"""Below this, a time says more about the scheduler than about the node."""
+
+
+@dataclass
+class _Pace:
+    expected_seconds: float
+    slowdown: float = 1.0
+    samples: int = 0
+    seen_at: float = -math.inf
+
+
+class Paces:
+    """By the worker's address."""
+
+    def __init__(self, deployment: Deployment, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._paces = {
+            deployment.addresses[node.name]: _Pace(node.seconds)
+            for node in deployment.plan.nodes
+            if node.seconds >= _MEASURABLE_SECONDS
+        }
+
+    def observe(self, worker: str, seconds: float, scale: float) -> None:
+        """`scale` is the request's size against a typical one."""
+        pace = self._paces.get(worker)
+        if pace is None or scale <= 0 or seconds <= 0:
+            return
+        pace.samples = pace.samples + 1 if self._fresh(worker) else 1
+        pace.seen_at = self._clock()
+        slowdown = seconds / (pace.expected_seconds * scale)
+        pace.slowdown += (slowdown - pace.slowdown) * max(_WEIGHT, 1 / pace.samples)
+
+    def late_seconds(self, worker: str) -> float:
+        """What a typical request takes there now, beyond the plan's figure. May be negative."""
+        pace = self._fresh(worker)
+        return pace.expected_seconds * (pace.slowdown - 1) if pace else 0
+
+    def slowdown(self, worker: str) -> float | None:
+        """None unless there is enough recent evidence to plan on."""
+        pace = self._fresh(worker)
+        return pace.slowdown if pace and pace.samples >= _ENOUGH_SAMPLES else None
+
+    def _fresh(self, worker: str) -> _Pace | None:
+        pace = self._paces.get(worker)
+        return pace if pace and self._clock() - pace.seen_at < _FRESH_SECONDS else None
