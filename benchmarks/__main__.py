@@ -1,4 +1,4 @@
-"""`python -m benchmarks speed | faults | report`: see docs/benchmarks.md."""
+"""`python -m benchmarks speed | faults | planner | report`: see docs/benchmarks.md."""
 
 import argparse
 import shutil
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import faults, results, speed, tables, zoo
+from benchmarks import faults, planner, results, speed, tables, zoo
 from benchmarks.overhead import overhead
 from benchmarks.plot import scaling_plot
 from benchmarks.results import Results
@@ -56,6 +56,12 @@ def _fault_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
     return jobs
 
 
+def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    jobs: dict[str, _Job] = {"exhaustive": partial(planner.optimality, arguments.cases)}
+    jobs |= {f"nodes-{count}": partial(planner.planning, count) for count in planner.TARGET_SECONDS}
+    return {name: jobs[name] for name in _chosen(arguments.rows, list(jobs)) or jobs}
+
+
 def _chosen(prefixes: list[str], names: list[str]) -> list[str]:
     """`vgg` stands for every row whose name begins with `vgg-`."""
     chosen = []
@@ -69,8 +75,6 @@ def _chosen(prefixes: list[str], names: list[str]) -> list[str]:
 
 def _run(jobs: dict[str, _Job], file: Path) -> bool:
     """Figures are saved as they come, and a row that breaks does not stop the others."""
-    if lack := what_is_missing():
-        raise InputError(f"The benchmarks need {lack}.")
     found, broken = Results(), []
     for name, job in jobs.items():
         print(f"{time.strftime('%X')} Measuring {name}", file=sys.stderr)
@@ -120,9 +124,13 @@ def _parser() -> argparse.ArgumentParser:
     broken.add_argument("--count", type=int, default=200, help=f"faults in the series ({default})")
     broken.add_argument("--seed", type=int, default=0, help=default)
 
+    search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
+    search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
+    search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
+
     report = commands.add_parser("report", help="write the results into the docs")
     report.add_argument("--checkout", type=Path, default=_CHECKOUT, help="default: this one")
-    for command in (fast, broken, report):
+    for command in (fast, broken, search, report):
         command.add_argument(
             "--results",
             type=Path,
@@ -139,6 +147,10 @@ def main(argv: list[str]) -> int:
         if arguments.command == "report":
             _report(arguments.results, arguments.checkout)
             return 0
+        if arguments.command == "planner":
+            return 0 if _run(_planner_jobs(arguments), arguments.results) else 1
+        if lack := what_is_missing():
+            raise InputError(f"The benchmarks need {lack}.")
         if arguments.command == "faults":
             return 0 if _run(_fault_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)

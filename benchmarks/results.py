@@ -79,6 +79,27 @@ class Series(Value, frozen=True):
     """Median resident memory in the first and in the last quarter."""
 
 
+class Optimality(Value, frozen=True):
+    """How much worse the planner's choices are than exhaustive search's, as shares."""
+
+    cases: int
+    mean: float
+    worst: float
+
+
+class Planning(Value, frozen=True):
+    nodes: int
+    objective: str
+    cpu_seconds: float
+    target_seconds: float | None
+    with_fallbacks_seconds: float | None
+    used_nodes: int
+    stages: int
+    efficiency: float
+    """The predicted throughput, as a share of what the nodes' summed speed allows."""
+    latency_seconds: float
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -87,6 +108,8 @@ class Results(Value, frozen=True):
     start: dict[str, Start] = field(default_factory=dict)
     recovery: dict[str, Recovery] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
+    optimality: dict[str, Optimality] = field(default_factory=dict)
+    planning: dict[str, Planning] = field(default_factory=dict)
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""

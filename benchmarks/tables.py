@@ -1,5 +1,6 @@
 """Results as Markdown tables, and putting those between a page's markers."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -10,6 +11,7 @@ from shardpipe.units import MIB, format_bytes, format_seconds
 
 _GAP_TARGET_SECONDS = 3.0
 _PREDICTION_TARGET = 0.1
+_OPTIMALITY_TARGET = 0.02
 _RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
 _MARKED = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 
@@ -26,6 +28,8 @@ def sections(results: Results) -> dict[str, str]:
         "start": _start(results),
         "faults": _faults(results),
         "series": _series(results),
+        "optimality": _optimality(results),
+        "planning": _planning(results),
     }
     return {name: text for name, text in made.items() if text}
 
@@ -207,6 +211,40 @@ def _series(results: Results) -> str:
             ),
         ]
     return _table("Series | Result", rows)
+
+
+def _optimality(results: Results) -> str:
+    return _table(
+        "For | Cases | Mean shortfall | Worst",
+        (
+            (
+                name,
+                o.cases,
+                f"{o.mean:.2%}",
+                _verdict(f"{o.worst:.1%}", o.worst <= _OPTIMALITY_TARGET),
+            )
+            for name, o in results.optimality.items()
+        ),
+    )
+
+
+def _planning(results: Results) -> str:
+    return _table(
+        "Nodes | For | CPU time | With fallbacks | Nodes used | Stages | Of summed speed | Latency",
+        (
+            (
+                p.nodes,
+                p.objective,
+                _verdict(f"{p.cpu_seconds:.2f} s", p.cpu_seconds <= (p.target_seconds or math.inf)),
+                f"{p.with_fallbacks_seconds:.1f} s" if p.with_fallbacks_seconds else "on demand",
+                p.used_nodes,
+                p.stages,
+                f"{p.efficiency:.0%}",
+                format_seconds(p.latency_seconds),
+            )
+            for p in results.planning.values()
+        ),
+    )
 
 
 def _sizes(first_bytes: int, last_bytes: int) -> str:

@@ -112,6 +112,8 @@ class Prediction(Value, frozen=True):
     """Requests per second."""
     latency_seconds: float
     """Of one request that has the pipeline to itself."""
+    is_medium_shared: bool = False
+    """Whether these allow for all transfers sharing one capacity."""
 
 
 class Plan(Value, frozen=True):

@@ -31,6 +31,9 @@ def plan(
     output: Annotated[
         PlanFormat, typer.Option("--output", "-o", help="json is what /plan serves.")
     ] = PlanFormat.TABLE,
+    scaling: Annotated[
+        bool, typer.Option("--scaling", help="Show the best plan for 1, 2, 3 ... of the nodes.")
+    ] = False,
 ) -> None:
     """Show how a model or pipeline would be split, and how fast it would run.
 
@@ -38,20 +41,36 @@ def plan(
     Examples:
       shardpipe plan model.onnx --nodes 4 --memory 300Mi
       shardpipe plan pipeline.yaml --cluster cluster.yaml -o json
+      shardpipe plan model.onnx --cluster cluster.yaml --objective latency --scaling
     """
     import msgspec
     from rich.console import Console
 
     from shardpipe.cli.local_survey import survey_for_file, survey_here
+    from shardpipe.cli.plan_comparison import comparison, energy_note
     from shardpipe.cli.plan_table import plan_table
     from shardpipe.cli.target import Overrides, load_target
     from shardpipe.planner import make_plan
+    from shardpipe.planner.compare import baselines, by_node_count
+    from shardpipe.planner.goal import Goal
+    from shardpipe.planner.planning import Planner
 
     overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
     spec = load_target(target, overrides, name).spec
     survey = survey_for_file(spec, cluster) if cluster else survey_here(spec)
-    result = make_plan(spec, survey.summary, survey.cluster)
-    if output is PlanFormat.JSON:
-        print(msgspec.json.format(msgspec.json.encode(result)).decode())
+    result = make_plan(spec, survey.summary, survey.cluster, fallbacks=not scaling)
+    planner = Planner(spec, survey.summary, survey.cluster)
+    max_nodes = Goal.of(spec, len(survey.cluster.nodes)).max_nodes
+    if scaling:
+        plans = {f"Up to {count}": found for count, found in by_node_count(planner, max_nodes)}
     else:
-        Console().print(plan_table(result))
+        plans = baselines(planner, max_nodes) | {"This plan": result}
+
+    if output is PlanFormat.JSON:
+        shown = list(plans.values()) if scaling else result
+        print(msgspec.json.format(msgspec.json.encode(shown)).decode())
+        return
+    console = Console()
+    if not scaling:
+        console.print(plan_table(result), "")
+    console.print(comparison(plans, survey.cluster, spec.objective), energy_note(survey.cluster))

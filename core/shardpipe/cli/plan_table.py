@@ -1,58 +1,114 @@
 """A plan as a table for the terminal."""
 
+from collections.abc import Iterator
+
 from rich import box
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from shardpipe.api.plan import ModelPart, Plan, Shard, Stage
+from shardpipe.api.plan import ModelPart, Plan, Shard, SharedLayers, Stage
 from shardpipe.units import MIB, format_bytes, format_seconds
 
 _LAYER_WIDTH = 21
+_MOST_REPLICAS = 16
+_MOST_SEGMENTS = 12
 _SATURATED = 0.999
 
 
 def plan_table(plan: Plan) -> RenderableType:
     """One row for each node, then the prediction and the notes. Fits 80 columns."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table = new_table()
     table.add_column("Stage", justify="right", no_wrap=True)
     table.add_column("Node", overflow="fold")
     table.add_column("Layers", overflow="fold")
     for heading in ("Weights", "Memory MiB", "Time", "Load"):
         table.add_column(heading, justify="right", no_wrap=True)
 
-    nodes = {node.name: node for node in plan.nodes}
     several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
+    groups = []
     for number, stage in enumerate(plan.stages, 1):
-        layers = "\n".join(_layers(shard, several_steps) for shard in stage.shards)
-        for replica in stage.replicas:
-            node = nodes[replica.nodes[0]]
-            cells = (
-                str(number),
-                node.name,
-                layers if replica is stage.replicas[0] else "the same",
-                format_bytes(sum(shard.weight_bytes for shard in stage.shards)),
-                f"{node.memory_bytes / MIB:.0f} of {node.budget_bytes / MIB:.0f}",
-                format_seconds(replica.seconds),
-                f"{node.utilization:.0%}",
-            )
-            table.add_row(*map(plain, cells))
+        for cells in _rows(plan, stage, several_steps):
+            table.add_row(str(number), *map(plain, cells))
+        if stage.segments:
+            groups += [_group_table(number, stage), Text()]
 
-    throughput = plan.predicted.throughput
     lines = [
-        f"Predicted: {throughput:.{0 if throughput >= 100 else 1 if throughput >= 1 else 3}f} "
-        f"requests/s, {format_seconds(plan.predicted.latency_seconds)} latency",
+        f"Predicted: {format_rate(plan.predicted.throughput)} requests/s, "
+        f"{format_seconds(plan.predicted.latency_seconds)} latency",
         f"Bottleneck: {_bottleneck(plan)}",
         f"Splits: {', '.join(plan.splits) or 'none'}",
         *plan.notes,
         *_losses(plan),
     ]
-    return Group(table, Text(), *map(plain, lines))
+    return Group(table, Text(), *groups, *map(plain, lines))
+
+
+def new_table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+
+
+def format_rate(per_second: float) -> str:
+    return f"{per_second:.{0 if per_second >= 100 else 1 if per_second >= 1 else 3}f}"
 
 
 def plain(text: str) -> Text:
     """Names come from models, so neither markup nor a terminal's escape codes may take effect."""
     return Text("".join(char if char.isprintable() or char == "\n" else "?" for char in text))
+
+
+def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
+    for replica in stage.replicas[:_MOST_REPLICAS]:
+        for name in replica.members:
+            node = plan.node(name)
+            shards = [s for s, at in zip(stage.shards, replica.nodes, strict=True) if at == name]
+            if replica is not stage.replicas[0]:
+                twin = stage.replicas[0].members[replica.members.index(name)]
+                layers = f"as {twin}" if stage.segments else "the same"
+            elif stage.segments:
+                layers = f"{len(shards)} shard{'s' * (len(shards) > 1)}, see below"
+            else:
+                layers = "\n".join(_layers(shard, several_steps) for shard in shards)
+            yield (
+                name,
+                layers,
+                format_bytes(sum(shard.weight_bytes for shard in shards)),
+                f"{node.memory_bytes / MIB:.0f} of {node.budget_bytes / MIB:.0f}",
+                format_seconds(replica.seconds),
+                f"{node.utilization:.0%}",
+            )
+    if rest := stage.replicas[_MOST_REPLICAS:]:
+        yield f"{sum(len(replica.members) for replica in rest)} more", "the same"
+
+
+def _group_table(number: int, stage: Stage) -> Table:
+    """A row for each run of layers. If those are many, for each way in which layers are run."""
+    alike: dict[object, list[SharedLayers]] = {}
+    for segment in stage.segments:
+        is_many = len(stage.segments) > _MOST_SEGMENTS
+        way = segment.split, segment.members, segment.shares
+        alike.setdefault(way if is_many else segment, []).append(segment)
+    table = new_table()
+    table.add_column(f"Layers of stage {number}", overflow="fold")
+    table.add_column("Split", no_wrap=True)
+    table.add_column("Shares")
+    for first, *others in alike.values():
+        layers = _tail(first.first_layer, _LAYER_WIDTH)
+        if others:
+            layers += f" and {sum(s.stop - s.first for s in (first, *others)) - 1} more"
+        elif first.stop - first.first > 1:
+            layers += f" to {_tail(first.last_layer, _LAYER_WIDTH)}"
+        shares = _shares(first, stage.replicas[0].members)
+        table.add_row(plain(layers), plain(first.split or "whole"), plain(shares))
+    return table
+
+
+def _shares(segment: SharedLayers, members: tuple[str, ...]) -> str:
+    names, total = [members[member] for member in segment.members], sum(segment.shares)
+    if len(set(segment.shares)) == 1:
+        return f"all {len(names)} alike" if len(names) == len(members) else ", ".join(names)
+    percents = ":".join(f"{100 * share / total:.0f}" for share in segment.shares)
+    return f"all, {percents}" if tuple(names) == members else f"{', '.join(names)}, {percents}"
 
 
 def _layers(shard: Shard, several_steps: bool) -> str:
@@ -77,9 +133,10 @@ def _rate(stage: Stage) -> float:
 def _bottleneck(plan: Plan) -> str:
     number, stage = min(enumerate(plan.stages, 1), key=lambda pair: _rate(pair[1]))
     if plan.predicted.throughput < _SATURATED * _rate(stage):
-        return "the gateway's link"
-    names = dict.fromkeys(name for replica in stage.replicas for name in replica.nodes)
-    return f"stage {number}, on {', '.join(names)}"
+        return "the shared medium" if plan.predicted.is_medium_shared else "the gateway's link"
+    names = [max(r.members, key=lambda name: plan.node(name).utilization) for r in stage.replicas]
+    where = ", ".join(names) if len(names) <= _MOST_REPLICAS else f"{len(names)} replicas"
+    return f"stage {number}, on {where}"
 
 
 def _losses(plan: Plan) -> list[str]:

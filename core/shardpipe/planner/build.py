@@ -69,7 +69,7 @@ class Builder:
             id=fingerprint(used, wiring.output_sources),
             splits=splits_of(chosen.layout),
             nodes=tuple(nodes),
-            predicted=Prediction(chosen.throughput, chosen.latency_seconds),
+            predicted=Prediction(chosen.throughput, chosen.latency_seconds, machines.is_shared),
             stages=tuple(stages),
             inputs=tuple(_sized_input(self._chain, tensor) for tensor in wiring.inputs),
             outputs=wiring.outputs,

@@ -151,6 +151,13 @@ class Chain:
         return np.cumsum(changes[:-1])
 
     @cached_property
+    def least_seconds(self) -> Floats:
+        """For each layer, mapped or packed."""
+        return np.array(
+            [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in self.layers]
+        )
+
+    @cached_property
     def forks(self) -> list[tuple[range, ...]]:
         """Runs of layers that can be on different nodes at once, of one step or of several."""
         wired = tuple(

@@ -41,14 +41,14 @@ class GroupTable(Table):
             crew = staffing.crew([tuple(machines.by_speed[:width])])
             schemes = staffing.schemes(0, len(chain), crew)
             rows = (
-                min(schemes, key=lambda scheme: scheme.held_bytes.sum()),
+                min(schemes, key=lambda scheme: (scheme.held_bytes + scheme.passing_bytes).sum()),
                 min(schemes, key=lambda scheme: (scheme.cpu_seconds + scheme.link_seconds).sum()),
             )
             cpu_seconds = self._by_run([row.cpu_seconds for row in rows]) + handling
             self._figures[width] = (
                 cpu_seconds * sum(crew.speeds) * chain.speed,
                 self._by_run([row.link_seconds for row in rows]),
-                self._by_run([row.held_bytes for row in rows]) + fixed_bytes,
+                self._by_run([row.held_bytes + row.passing_bytes for row in rows]) + fixed_bytes,
             )
 
     def option(self, members: tuple[int, ...]) -> Option:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,8 @@ EFFORT = 3000
 
 _ROUGHNESS = 1.2
 """How much better than its rough figures a layout may turn out."""
+_MOST_MISSES = 2
+"""Rewrites that turn out not to fit, after which the effort counts although none was judged."""
 _CUTS = 24
 
 Outline = tuple[Leg, ...]
@@ -43,6 +44,7 @@ class GroupSearch:
         self._staffing = Staffing(workshop, machines, goal)
         self._polisher = Polisher(workshop, machines, goal)
         self._effort = effort
+        self._misses = 0
         self._found: dict[Layout, Estimate] = {}
 
     def run(self, plain: Estimate | None) -> Estimate | None:
@@ -50,14 +52,18 @@ class GroupSearch:
         goal = self._goal
         if plain:
             self._found[plain.layout] = plain
-        self._judge(list(self._simple_outlines()), self._effort // 2)
-        is_met = (leader := self._leader()) and not goal.rank(leader).demands.missing_splits
+        outlines = list(self._simple_outlines())
         is_tight = self._staffing.ways.weight_bytes.sum() > min(self._machines.room_bytes)
-        if not is_met or (not goal.splits and (goal.objective == "throughput" or is_tight)):
-            self._judge(list(self._swept_outlines()), self._effort * 3 // 4)
-        if not goal.splits:
-            for start in self._starts():
-                self._improve(start)
+        if goal.splits:
+            self._judge(outlines)
+            if not (leader := self._leader()) or goal.rank(leader).demands.missing_splits:
+                self._judge(list(self._swept_outlines()))
+            return self._leader()
+        if goal.objective == "throughput" or is_tight:
+            outlines += self._swept_outlines()
+        self._judge(outlines)
+        for start in self._starts():
+            self._improve(start)
         return self._leader()
 
     def _leader(self) -> Estimate | None:
@@ -116,7 +122,7 @@ class GroupSearch:
                     yield from (tuple(p.legs()) for p in sorted(found, key=lambda p: p.seconds)[:1])
             yield from (tuple(p.legs()) for p in sorted(paths, key=lambda p: p.seconds)[:2])
 
-    def _judge(self, outlines: list[Outline], effort: int) -> None:
+    def _judge(self, outlines: list[Outline]) -> None:
         """The best proposal of each promising outline, then the second best, and so on."""
         grouped = [o for o in dict.fromkeys(outlines) if any(leg.width > 1 for leg in o)]
         queues = [queue for outline in grouped if (queue := self._queue(outline))]
@@ -127,15 +133,17 @@ class GroupSearch:
             if leader := self._leader():
                 demands, seconds, *_ = self._goal.rank(leader)
                 is_met = not demands.missing_splits and not demands.excess_latency_seconds
-                if self._staffing.effort > effort * (1 if is_met else 4):
+                has_tried = self._misses >= _MOST_MISSES or any(map(has_groups, self._found))
+                if has_tried and self._staffing.effort > self._effort * (0.6 if is_met else 3):
                     return
                 if is_met and (demands.unspread, seconds * _ROUGHNESS) < promise[1:]:
                     continue
-            layout = []
+            layout, spent = [], self._staffing.effort
             for stage in stages:
                 if not (
                     fitted := self._staffing.fit(stage) if isinstance(stage, Proposal) else stage
                 ):
+                    self._misses += self._staffing.effort > spent
                     break
                 layout.append(fitted)
             else:
@@ -180,20 +188,12 @@ class GroupSearch:
                 yield as_one_group(found.layout, self._chain.offsets)
 
     def _improve(self, layout: Layout) -> None:
-        """Take each change that ranks better, and go on from about where it was in the list."""
-        rank, best, position = self._goal.rank, self._found.get(layout), 0
-        nodes = self._machines.by_speed
-        while self._staffing.effort < self._effort:
-            changes = islice(regrouped(layout, self._staffing, nodes), position, None)
-            for changed in changes:
-                found = self._consider(changed)
-                if found and (best is None or rank(found) < rank(best)):
-                    best, layout = found, changed
-                    break
-                if self._staffing.effort >= self._effort:
-                    return
-            else:
-                return
+        """Take the first change that ranks better, until none does."""
+        rank, best = self._goal.rank, self._found.get(layout)
+        changes = regrouped(layout, self._staffing, self._machines.by_speed)
+        while self._staffing.effort < self._effort and (changed := next(changes, None)):
+            if (found := self._consider(changed)) and (best is None or rank(found) < rank(best)):
+                best, changes = found, regrouped(changed, self._staffing, self._machines.by_speed)
 
 
 def widths(node_count: int, replicates: bool) -> list[int]:
@@ -201,7 +201,7 @@ def widths(node_count: int, replicates: bool) -> list[int]:
     if node_count <= 8:
         return list(range(2, node_count + 1))
     some = {node_count // parts for parts in (1, 2, 3, 4)} if replicates else {node_count}
-    usual = {2, 3, 4, 6, 8, 12, 16, 24, 32}
+    usual = {2, 3, 4, 6, 8, 16, 32}
     return sorted(width for width in some | usual if 1 < width <= min(node_count, 32))
 
 

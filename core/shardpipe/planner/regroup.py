@@ -74,7 +74,10 @@ def _overlaid(segments: Segments, new: Segment) -> list[Segment]:
 
 
 def _reseated(replicas: Replicas, width: int) -> Iterator[Replicas]:
-    """Two members change places, or one does with a node that is idle."""
+    """Like nodes form groups; two members change places; or one does with an idle node."""
+    if len(replicas) > 1:
+        ranked = [node for position in zip(*replicas, strict=True) for node in position]
+        yield [tuple(ranked[start : start + width]) for start in range(0, len(ranked), width)]
     for one in range(width):
         for other in range(one + 1, len(replicas[0])):
             swap = {one: other, other: one}

@@ -9,9 +9,9 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from shardpipe.footprint import ARENA_FACTOR, SESSION_BYTES
+from shardpipe.footprint import PIECE_BYTES
 from shardpipe.planner.chain import Chain, Floats, Indices
-from shardpipe.planner.costs import handling_seconds
+from shardpipe.planner.costs import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.crew import Crew
 from shardpipe.splits.estimate import Traffic, traffic, transfers
 from shardpipe.splits.registry import SPLITS
@@ -55,7 +55,9 @@ class Scheme(NamedTuple):
     cpu_seconds: Floats
     link_seconds: Floats
     held_bytes: Floats
-    """On the leader, if all whole layers were there."""
+    """Weights on the leader, if all whole layers were there."""
+    passing_bytes: Floats
+    """The memory that exchanges take on a member."""
 
 
 class Ways:
@@ -90,9 +92,7 @@ class Ways:
         self.takes, self.gives = forms("takes"), forms("gives")
 
         pairs = [(step, layer) for step in chain.steps for layer in step.layers]
-        self.seconds = np.array(
-            [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for _, x in pairs]
-        )
+        self.seconds = chain.least_seconds
         self.weight_bytes = np.array(
             [sum(s.weights[w] for w in x.weights) + x.mapped.kept_bytes for s, x in pairs], float
         )
@@ -110,7 +110,8 @@ class Ways:
         """One for each taste. With `insist`, every layer that can be split is, by every name."""
         layers, count = slice(first, stop), len(crew.speeds)
         seconds, weights = self.seconds[layers], self.weight_bytes[layers]
-        cpu, link, held = self._moves(first, stop, crew)
+        cpu, link, passing = self._moves(first, stop, crew)
+        held = np.zeros_like(passing)
         cpu[:-1] += self._computing(layers, crew)[:, None]
         held[:-1] += (
             np.where(self.divides_weights[layers], crew.shares[0], 1)[:, None]
@@ -125,7 +126,7 @@ class Ways:
         costs = np.empty((len(cpu), len(tastes), *cpu.shape[1:]))
         for index, taste in enumerate(tastes):
             price = taste.memory_price * period / max(weights.sum(), 1)
-            costs[:, index] = cpu + taste.link_weight * link + price * held + barred
+            costs[:, index] = cpu + taste.link_weight * link + price * (held + passing) + barred
             if taste.largest_whole < math.inf:
                 saved = price * weights + crew.balances * seconds / crew.speeds[0]
                 too_large = bulk > taste.largest_whole
@@ -137,7 +138,7 @@ class Ways:
             if insist:
                 self._use_every_name(first, ways)
             steps = np.arange(len(ways) + 1), np.r_[WHOLE, ways], np.r_[ways, WHOLE]
-            figures = [_folded(table[steps]) for table in (cpu, link, held)]
+            figures = [_folded(table[steps]) for table in (cpu, link, held, passing)]
             found.append(Scheme(first, ways, taste.largest_whole < math.inf, *figures))
         return found
 
@@ -166,7 +167,8 @@ class Ways:
             + (_PER_TENSOR @ (unit * _IS_ROUND))[gives, takes] * ~(swaps & (borders == 0))
             for unit in _unit_costs(crew, self.chain.speed)
         )
-        return cpu, link, held
+        # What a member keeps from before an exchange counts against its queue too.
+        return cpu, link, held + (link > 0) * made * crew.shares[0]
 
     def _barred(self, first: int, stop: int, insist: bool) -> Floats:
         """A layer that only follows can't begin a segment, and a stage ends whole."""
@@ -209,7 +211,7 @@ def _unit_costs(crew: Crew, summary_speed: float) -> Floats:
         cpu = work + per_message * messages + per_byte * moved
         on_link = sent.sum() if crew.is_shared else max(sent.max(), received.max())
         link = on_link / crew.link.bytes_per_second + is_round * crew.link.latency_seconds
-        held = SESSION_BYTES * is_round + ARENA_FACTOR * moved.max()
+        held = PIECE_BYTES * is_round + (1 + COPIED_REQUESTS) * moved.max()
         columns.append(((cpu / crew.speeds).max(), link, held))
     return np.array(columns).T
 

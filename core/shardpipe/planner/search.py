@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Iterable
+from dataclasses import replace
 
 from shardpipe.planner import seeds
 from shardpipe.planner.chain import GATEWAY, Chain
@@ -22,8 +23,12 @@ _MOST_EXHAUSTIVE_NODES = 11
 _EXHAUSTIVE_STEPS = 30e6
 """And up to that many, if moves times runs stay below this: tight memory leaves few runs."""
 
-_REORDER_MOVES = 6000
-"""How many moves, over all sweeps, go into trying other orders of nodes."""
+_REORDER_STEPS = 25e6
+"""How many moves times runs, over all sweeps, go into trying other orders of nodes."""
+_BATCH_STEPS = 5000
+"""What a batch of moves costs, however small it is."""
+_ROUGHLY = 0.95
+"""So near the limit, finer cuts gain more than another order."""
 _SHARED_RATES = (1, 0.9, 0.8, 0.65, 0.5, 0.3)
 """On a shared medium a slower layout may win by sending less, which the sweep can't see."""
 _BISECTIONS = 8
@@ -36,6 +41,15 @@ _Scored = tuple[tuple[float, ...], Path]
 
 def best_layout(workshop: Workshop, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
     """None if nothing fits. The result may miss the goal's demands: see its rank."""
+    best = _best_for(workshop, machines, goal, effort)
+    if best and best.latency_seconds > goal.max_latency_seconds and goal.objective != "latency":
+        # The search for latency knows better how to get just under a tight bound.
+        quickest = _best_for(workshop, machines, replace(goal, objective="latency"), effort)
+        return min(best, quickest or best, key=goal.rank)
+    return best
+
+
+def _best_for(workshop: Workshop, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
     chain = workshop.chain
     if goal.splits:
         if goal.layer_splits:
@@ -55,11 +69,14 @@ def best_layout(workshop: Workshop, machines: Machines, goal: Goal, effort: int)
 
 def is_settled(chain: Chain, machines: Machines, goal: Goal, found: Estimate) -> bool:
     """Whether it already gets all but a trifle out of the nodes' processors."""
-    seconds = sum(min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in chain.layers)
-    speeds = sorted(node.speed for node in machines.nodes)[-goal.max_nodes :]
     ideal = Demands(0, 0, 0, -goal.max_nodes if goal.splits else 0)
-    is_full = found.throughput * seconds * chain.speed >= _NEARLY * sum(speeds)
+    is_full = found.throughput * _least_period(chain, machines, goal) >= _NEARLY
     return goal.objective == "throughput" and goal.rank(found).demands == ideal and is_full
+
+
+def _least_period(chain: Chain, machines: Machines, goal: Goal) -> float:
+    speeds = (machines.nodes[node].speed for node in machines.by_speed[: goal.max_nodes])
+    return float(chain.least_seconds.sum()) * chain.speed / sum(speeds)
 
 
 class _Search:
@@ -77,12 +94,18 @@ class _Search:
         filled = list(seeds.filled_layouts(chain, machines, goal.max_nodes))
         self._consider([*seeds.plain_layouts(chain, machines, goal.max_nodes), *filled])
 
-        if not ((leader := self._leader()) and is_settled(chain, machines, goal, leader)):
+        if not self._is_settled():
             self._sweep_coarsely(filled)
             self._sweep_finely()
+        if len(machines) > _EXHAUSTIVE_NODES and self._is_settled():
+            return self._leader()
         starts = self._leaders(4 if len(machines) <= 4 else 1)
         polished = (self._polisher.polish(start, goal.rank) for start in starts)
         return min(polished, key=goal.rank, default=None)
+
+    def _is_settled(self) -> bool:
+        leader = self._leader()
+        return leader is not None and is_settled(self._chain, self._machines, self._goal, leader)
 
     def _is_exhaustible(self, table: Table) -> bool:
         goal, count = self._goal, len(self._machines)
@@ -114,6 +137,8 @@ class _Search:
     def _sweep_finely(self) -> None:
         stride = math.ceil(len(self._chain) / self._cut_count)
         while stride > 1 and (leader := self._leader()) and len(leader.layout) > 1:
+            if self._is_settled():
+                return
             stride = math.ceil(stride / 4)
             cuts = seeds.cuts_near(self._chain, leader.layout, self._cut_count, stride)
             table = Table(self._chain, self._machines, cuts, leader)
@@ -155,7 +180,11 @@ class _Search:
         moves = goal.max_nodes * ((goal.max_nodes + 1) / 2 if goal.may_replicate else 1)
         sweeps = 1 if goal.max_latency_seconds == math.inf else _BISECTIONS
         shuffler = random.Random(0)  # Seeded: the same inputs give the same plan.
-        for _ in range(min(100, int(_REORDER_MOVES / moves / sweeps))):
+        least_seconds = _least_period(self._chain, self._machines, goal)
+        tries = _REORDER_STEPS / (moves * len(table.firsts) + goal.max_nodes * _BATCH_STEPS)
+        for _ in range(min(int(tries / sweeps), 200 if goal.objective == "throughput" else 30)):
+            if best_score[-1] * _ROUGHLY <= least_seconds and not best_score[1]:
+                break
             order = list(best)
             one, other = shuffler.randrange(goal.max_nodes), shuffler.randrange(len(order))
             if shuffler.random() < 0.5:

@@ -21,7 +21,9 @@ _MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)
 _NEVER_SENDING = 1e4
 """A link weight that leaves all layers whole, for branches alone."""
 _REFITS = 3
-_REWRITE_EFFORT = 8
+_SURE_SHARE = 0.7
+"""Of the memory that exchanges are roughly said to take: a rewrite may merge some of them."""
+_REWRITE_EFFORT = 4
 """What a rewrite costs beyond its layers, in the same unit: one layer on one member."""
 
 
@@ -40,6 +42,7 @@ class Staffing:
         self.effort = 0
         """Spent on rewrites so far. Unlike a time, it is the same on any machine."""
         self._workshop, self._machines, self._goal = workshop, machines, goal
+        self._rewritten: set[Segments] = set()
         self._schemes: dict[tuple[int, int, Crew], list[Scheme]] = {}
 
     def crew(self, replicas: Replicas) -> Crew:
@@ -78,6 +81,7 @@ class Staffing:
         """A deal knows only weights, so it is repeated with what else its members came to hold."""
         crew = self.crew(proposal.replicas)
         room_bytes = np.array(crew.room_bytes, float) - CODE_BYTES - SESSION_BYTES
+        room_bytes -= _SURE_SHARE * proposal.scheme.passing_bytes.sum()
         for _ in range(_REFITS):
             dealt = deal(self.ways, proposal.scheme, crew, room_bytes.tolist())
             if dealt is None:
@@ -98,7 +102,8 @@ class Staffing:
         tidy, kept = tidied(segments, self.ways.chain.offsets)
         nodes = tuple(replica[member] for replica in replicas for member in kept)
         room_bytes = [min(self._machines.room_bytes[r[m]] for r in replicas) for m in kept]
-        self.effort += _effort(tidy)
+        self.effort += 1 if tidy in self._rewritten else _effort(tidy)
+        self._rewritten.add(tidy)
         packed = self._workshop.packing(tidy, room_bytes)
         return Placement(tidy[0].first, tidy[-1].stop, nodes, packed, tidy), kept
 
@@ -108,6 +113,7 @@ class Staffing:
         is_tight = 2 * self.ways.weight_bytes[first:stop].sum() > min(crew.room_bytes)
         if is_tight:
             tastes += [Taste(usual, price) for price in _MEMORY_PRICES]
+            tastes += [Taste(usual, price, 1) for price in _MEMORY_PRICES[1:-2]]
         if is_tight or crew.balances:
             tastes += [Taste(usual, p, share) for share in (1, 0.5, 0.2) for p in (0, 10)]
         return [*tastes, Taste(_NEVER_SENDING)]

@@ -89,9 +89,11 @@ def in_order(table: Table, nodes: Sequence[int], goal: Goal) -> Moves:
             for width, (rates, latencies) in windows.items():
                 taken = slice(start, None if goal.may_replicate else start + 1, width)
                 if count := len(rates[taken]):
-                    options = Option(
-                        np.add.accumulate(rates[taken]), np.maximum.accumulate(latencies[taken])
-                    )
+                    options = Option(rates[taken].copy(), latencies[taken].copy())
+                    for row in range(1, count):  # Several times faster than ufunc.accumulate.
+                        options.rate[row] += options.rate[row - 1]
+                        slowest = options.latency_seconds
+                        np.maximum(slowest[row], slowest[row - 1], out=slowest[row])
                     afters = start + width * np.arange(1, count + 1)
                     yield Batch(start, afters, width, options, slice(None))
 

@@ -6,7 +6,7 @@ last word on whatever is found with these figures.
 """
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import lru_cache, reduce
 from statistics import fmean
 from typing import NamedTuple
 
@@ -127,7 +127,8 @@ class _Block(NamedTuple):
     size_bytes: int
 
 
-def _traffic(chain: Chain) -> tuple[list[_Block], list[_Block], list[_Block]]:
+@lru_cache(maxsize=1)
+def _traffic(chain: Chain) -> list[Indices]:
     """What runs receive, what they send, and what their shards are charged in credit."""
     received, sent, charged = [], [], []
     end = len(chain)
@@ -141,12 +142,11 @@ def _traffic(chain: Chain) -> tuple[list[_Block], list[_Block], list[_Block]]:
             sent.append(_Block(-1, wire.maker, last, wire.size_bytes))
             same_shard = chain.step_of(wire.maker) == chain.step_of(last)
             charged.append(_Block(-1, wire.maker, last if same_shard else end, wire.size_bytes))
-    return received, sent, charged
+    return [np.array(blocks, np.intp).reshape(-1, 4).T for blocks in (received, sent, charged)]
 
 
-def _sum_blocks(blocks: list[_Block], cuts: Indices) -> Floats:
+def _sum_blocks(columns: Indices, cuts: Indices) -> Floats:
     """By first cut and stop cut. Each block is a rectangle, so mark its corners and integrate."""
-    columns = np.array(blocks, dtype=np.int64).reshape(-1, 4).T
     top, middle, right = np.searchsorted(cuts, columns[:3], side="right")
     corners = np.zeros((len(cuts) + 1, len(cuts) + 1))
     for row, column, sign in (

@@ -28,17 +28,22 @@ def timeline(
     count = len(members)
     slowness = [summary_speed / machines.nodes[node].speed for node in members]
     times = Timeline([0.0] * count, [0.0] * count, [0.0] * count, [0.0] * count)
-    entered, unread = [0.0] * count, [0.0] * count
-    medium_free = 0.0
+    entering, delays, unread = [0.0] * count, [0.0] * count, [0.0] * count
     for member, wires in enumerate(run.entering):
         if wires:
             route = machines.route(members[member], upstream)
             size_bytes = sum(wire.size_bytes for wire in wires)
             times.receiving[member] += size_bytes * route.mean_seconds_per_byte
-            medium_free += size_bytes * route.worst_seconds_per_byte
-            entered[member] = medium_free + route.worst_latency_seconds
+            entering[member] = size_bytes * route.worst_seconds_per_byte
+            delays[member] = route.worst_latency_seconds
             unread[member] = handling_seconds(1, size_bytes, summary_speed)
+    # The inputs share their sender's link evenly, so the smallest are there first.
+    entered = [
+        delay + sum(min(own, other) for other in entering)
+        for own, delay in zip(entering, delays, strict=True)
+    ]
 
+    medium_free = sum(entering)
     out_free, in_free = [0.0] * count, [0.0] * count
     arrivals: dict[tuple[int, int], float] = {}
     opened: set[tuple[int, int]] = set()

@@ -1,5 +1,7 @@
 """The plan as it is printed."""
 
+import re
+
 from msgspec.structs import replace
 from rich.console import Console
 
@@ -7,6 +9,7 @@ from shardpipe.api.cluster import Link
 from shardpipe.api.summary import Summary
 from shardpipe.cli.plan_table import plan_table
 from shardpipe.planner import make_plan
+from tests.support.networks import Network
 from tests.support.summaries import SPEED, cluster_of, model_spec, step_summary, summary_of
 
 
@@ -45,3 +48,9 @@ def test_names_from_models_stay_text():
     text = printed(named("[/bold][red]a", "\x1b[2Jb"), cluster_of([1], 1000))
     assert "[/bold][red]a" in text
     assert "\x1b" not in text
+
+
+def test_a_group_shows_how_it_shares_its_layers():
+    summary = Network(1, 8192).dense(8192).summary()
+    text = " ".join(printed(summary, cluster_of([0.3, 0.1], 300)).split())
+    assert re.search(r"Layers of stage 1 .* dense-\w+ all, 75:25", text)

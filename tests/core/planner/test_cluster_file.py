@@ -1,5 +1,7 @@
 """Reading cluster.yaml."""
 
+from pathlib import Path
+
 import pytest
 
 from shardpipe.api.cluster import Link, Node
@@ -55,3 +57,12 @@ def test_the_network_is_gigabit_unless_given(tmp_path):
 def test_a_mistake_is_named_with_its_file(tmp_path, text, message):
     with pytest.raises(InputError, match=f"cluster.yaml.*{message}"):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("board", ["pi3", "pi4", "pi5", "mixed", "wifi"])
+def test_the_examples_load_and_say_that_they_are_estimates(board):
+    path = Path(__file__).parents[3] / "examples" / "clusters" / f"{board}.yaml"
+    cluster = load_cluster(path, core_speed=20, base_bytes=60 * MIB)
+    assert "Estimates" in path.read_text()
+    assert cluster.is_shared == (board == "wifi")
+    assert (cluster.nodes[0].idle_watts == 1.3) == (board == "pi3")

@@ -214,4 +214,5 @@ def test_large_plans_are_sound_and_use_most_of_the_cluster(layers, nodes):
     made = plan(summary, cluster)
     assert_sound(made, summary)
     seconds = sum(layer.mapped.seconds for layer in summary.steps[0].layers)
-    assert made.predicted.throughput > 0.7 * sum(node.speed for node in cluster.nodes) / seconds
+    speed = sum(node.speed for node in cluster.nodes) / summary.speed
+    assert made.predicted.throughput > 0.7 * speed / seconds

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from shardpipe.api.cluster import Cluster, Link, Node
 from shardpipe.api.control import Progress, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
@@ -15,6 +17,7 @@ from shardpipe.api.summary import Outline, Summary
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.planner import check_fits
 from shardpipe.wiring import wire
+from shardpipe_worker.gateway.medium import is_shared
 from shardpipe_worker.gateway.roster import Roster
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.link_speed import measure_link
@@ -114,6 +117,13 @@ class _Run:
         self.skipped = Losses(self.skipped, frozenset(cuts)).excluded()
         return [link for link in links if self.skipped.keys().isdisjoint(link[:2])]
 
+    async def link(self, source: str, target: str) -> Link | None:
+        try:
+            question = MeasureLink(self.request.workers[target])
+            return next(iter(await self.peer(source).call(question, list[Link])), None)
+        except PeerDownError:
+            return None
+
     async def own_link(self) -> Link:
         """The best of a few, since a slow one may be the node's."""
         links = []
@@ -148,6 +158,7 @@ async def take_survey(
             summary, network = await run.profile(nodes, outlines), await run.own_link()
         links = await run.links()
         cluster = Cluster(tuple(nodes[name] for name in run.names), network, tuple(links))
+        cluster = replace(cluster, is_shared=await is_shared(cluster, run.link))
         return Survey(summary, cluster, run.skipped)
 
 

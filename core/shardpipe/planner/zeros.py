@@ -1,0 +1,57 @@
+"""For each link of a finished plan, the share of zeros from which leaving them out pays."""
+
+import math
+
+from msgspec.structs import replace
+
+from shardpipe.api.plan import Plan
+from shardpipe.planner.costs import BYTE_SECONDS, MASK_SECONDS, REFERENCE_SPEED
+from shardpipe.planner.estimate import Estimate
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.machines import Machines
+
+_MASK_SHARE = 1 / 32
+"""A bit for each float32."""
+_MARGIN = 1.25
+"""The saving has to exceed the cost by this much, since both are estimates."""
+
+
+def least_zeros(link_seconds_per_byte: float, sender_speed: float, receiver_speed: float) -> float:
+    """Both ends pass over the whole tensor. They encrypt less of it, and the link carries less."""
+    slowness = REFERENCE_SPEED / sender_speed + REFERENCE_SPEED / receiver_speed
+    saved_seconds = link_seconds_per_byte + BYTE_SECONDS * slowness
+    return round(_MASK_SHARE + _MARGIN * MASK_SECONDS * slowness / saved_seconds, 2)
+
+
+def with_least_zeros(plan: Plan, machines: Machines, goal: Goal, chosen: Estimate) -> Plan:
+    """A link's time counts only if something waits for it: else it passes while nodes compute."""
+    figures = {
+        name: own
+        for stage, replicas in zip(plan.stages, chosen.replicas, strict=True)
+        for replica, members in zip(stage.replicas, replicas, strict=True)
+        for name, own in zip(replica.members, members, strict=True)
+    }
+    every_link_counts = (
+        goal.objective == "latency"
+        or goal.max_latency_seconds < math.inf
+        or (machines.is_shared and chosen.network_rate <= chosen.throughput)
+    )
+
+    def threshold(sender: str, receiver: str) -> float:
+        one, other = machines.indices[sender], machines.indices[receiver]
+        counts = (
+            every_link_counts
+            or figures[sender].send_seconds >= figures[sender].compute_seconds
+            or figures[receiver].receive_seconds >= figures[receiver].compute_seconds
+        )
+        link_seconds = 1 / machines.link(one, other).bytes_per_second if counts else 0
+        return least_zeros(link_seconds, machines.nodes[one].speed, machines.nodes[other].speed)
+
+    nodes = (
+        replace(
+            node,
+            least_zeros={to: threshold(node.name, to) for to in sorted(plan.receivers(node.name))},
+        )
+        for node in plan.nodes
+    )
+    return replace(plan, nodes=tuple(nodes))

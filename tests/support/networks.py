@@ -1,0 +1,186 @@
+"""Made-up summaries with a graph that layer splits apply to, and every layout of a small one."""
+
+import itertools
+import math
+import random
+from collections.abc import Iterator, Sequence
+
+from shardpipe.api.cluster import Cluster, Link, Node
+from shardpipe.api.sketch import Attribute, Constant, Operator, Sketch, Tensor
+from shardpipe.api.summary import Cost, Layer, Outline, StepSummary, Summary
+from shardpipe.api.tensor import SizedTensor
+from shardpipe.planner.estimate import Estimate, estimate
+from shardpipe.planner.goal import Goal
+from shardpipe.planner.layout import Placement
+from shardpipe.planner.machines import Machines
+from shardpipe.planner.parts import Workshop
+from shardpipe.planner.staffing import Staffing
+from shardpipe.splits.work import operator_work
+from shardpipe.units import MIB
+
+SPEED = 20.0
+BASE_BYTES = 60 * MIB
+
+
+class Network:
+    """Layers are added one after another. Each takes the time that its arithmetic does."""
+
+    def __init__(self, *shape: int) -> None:
+        self._tensors: dict[str, Tensor] = {}
+        self._constants: dict[str, Constant] = {}
+        self._operators: list[Operator] = []
+        self._layers: list[tuple[int, tuple[str, ...], str, tuple[str, ...]]] = []
+        self.last = self._input = self._tensor(shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._tensors[self.last].shape
+
+    def convolution(self, channels: int, kernel: int = 3, stride: int = 1) -> "Network":
+        rows, before, *sides = self.shape
+        shape = (rows, channels, *(-(-side // stride) for side in sides))
+        weight = self._weight(channels, before, kernel, kernel)
+        pads, strides = (kernel // 2,) * 4, (stride,) * 2
+        return self._layer("Conv", weight, shape, pads=pads, strides=strides)
+
+    def dense(self, features: int) -> "Network":
+        if len(self.shape) > 2:
+            self._layer("Flatten", None, (self.shape[0], math.prod(self.shape[1:])))
+        rows, before = self.shape
+        return self._layer("Gemm", self._weight(features, before), (rows, features), transB=1)
+
+    def add(self, other: str) -> "Network":
+        return self._layer("Add", other, self.shape)
+
+    def summary(self) -> Summary:
+        sketch = Sketch(17, tuple(self._operators), self._tensors, self._constants)
+        layers = []
+        for start, inputs, output, held in self._layers:
+            work = sum(operator_work(sketch, op) for op in self._operators[start : start + 2])
+            cost = Cost(work / (SPEED * 1e9), 0, 0, 0)
+            layers.append(Layer(output, start, start + 2, inputs, (output,), held, cost, None))
+        names = {name for layer in layers for name in (*layer.inputs, *layer.outputs)}
+        tensors = {
+            name: SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
+            for name, tensor in self._tensors.items()
+            if name in names
+        }
+        weights = {name: self._tensors[name].size_bytes for name in self._constants}
+        ends = (tensors[self._input].type,), (tensors[self.last].type,)
+        outline = Outline("digest", *ends, sum(weights.values()))
+        step = StepSummary("model", outline, tuple(layers), tensors, weights, sketch)
+        return Summary((step,), SPEED)
+
+    def _layer(
+        self, kind: str, operand: str | None, shape: Sequence[int], **attributes: Attribute
+    ) -> "Network":
+        """The operator, and a Relu."""
+        read = (self.last, operand) if operand else (self.last,)
+        inner, self.last = self._tensor(shape), self._tensor(shape)
+        held = tuple(name for name in read if name in self._constants)
+        inputs = tuple(name for name in read if name not in held)
+        self._layers.append((len(self._operators), inputs, self.last, held))
+        self._operators.append(Operator(kind, read, (inner,), attributes))
+        self._operators.append(Operator("Relu", (inner,), (self.last,)))
+        return self
+
+    def _tensor(self, shape: Sequence[int]) -> str:
+        name = f"t{len(self._tensors)}"
+        self._tensors[name] = Tensor("FP32", tuple(shape), (True,) * len(shape))
+        return name
+
+    def _weight(self, *shape: int) -> str:
+        name = self._tensor(shape)
+        self._constants[name] = Constant((name,), -len(shape))
+        return name
+
+
+def residual_network(operators: int) -> Summary:
+    """Blocks of two convolutions and a sum at four resolutions, and then a dense layer."""
+    network, blocks = Network(1, 3, 224, 224), math.ceil((operators - 12) / 6)
+    for level in range(4):
+        channels = 32 << level
+        network.convolution(channels, stride=2)
+        for _ in range((blocks + level) // 4):
+            skipped = network.last
+            network.convolution(channels).convolution(channels).add(skipped)
+    return network.dense(100).summary()
+
+
+def unequal_cluster(rng: random.Random, count: int, room_bytes: float) -> Cluster:
+    """Three kinds of board, each with about `room_bytes` for shards."""
+    nodes = tuple(
+        Node(
+            f"n{index}",
+            SPEED * rng.choice([0.1, 0.2, 0.4]) * rng.uniform(0.98, 1.02),
+            BASE_BYTES + int(room_bytes * rng.choice([0.7, 1, 1.4])),
+            BASE_BYTES,
+        )
+        for index in range(count)
+    )
+    return Cluster(nodes, Link(117e6, 0.0003))
+
+
+def small_case(seed: int) -> tuple[Summary, Cluster]:
+    """So few layers and nodes that `every_estimate` takes seconds."""
+    rng = random.Random(seed)
+    nodes, layers = [(3, 2), (2, 3), (2, 4), (4, 1)][seed % 4]
+    if rng.random() < 0.5:
+        network = Network(rng.choice([1, 1, 64]), rng.choice([1024, 4096]))
+        for _ in range(layers):
+            network.dense(rng.choice([512, 2048, 8192]))
+    else:
+        network = Network(1, rng.choice([16, 64, 256]), *[rng.choice([14, 28, 56])] * 2)
+        for _ in range(layers - 2 * (layers == 4)):
+            network.convolution(rng.choice([64, 256, 1024]), rng.choice([1, 3]), rng.choice([1, 2]))
+        if layers == 4:
+            network.dense(rng.choice([10, 100]))
+    summary = network.summary()
+    weight_bytes = summary.steps[0].outline.weight_bytes
+    cluster = unequal_cluster(rng, nodes, 50 * MIB + weight_bytes * rng.choice([0.5, 1, 3]))
+    link = Link(rng.choice([12e6, 117e6, 117e6]), 0.0003)
+    return summary, Cluster(cluster.nodes, link, is_shared=rng.random() < 0.25)
+
+
+def every_estimate(workshop: Workshop, machines: Machines) -> Iterator[Estimate]:
+    """Every set of cuts, every stage or none for each node, and every way to hold each stage."""
+    end, count = len(workshop.chain), len(machines)
+    staffing = Staffing(workshop, machines, Goal("throughput", math.inf, frozenset(), count))
+    for stages in range(1, count + 1):
+        for homes in itertools.product(range(-1, stages), repeat=count):
+            held = [tuple(n for n, home in enumerate(homes) if home == s) for s in range(stages)]
+            for cuts in itertools.combinations(range(1, end), stages - 1) if all(held) else ():
+                runs = itertools.pairwise((0, *cuts, end))
+                ways = [_placements(staffing, *run, n) for run, n in zip(runs, held, strict=True)]
+                for layout in itertools.product(*ways):
+                    if found := estimate(workshop, machines, layout):
+                        yield found
+
+
+def _placements(
+    staffing: Staffing, first: int, stop: int, nodes: tuple[int, ...]
+) -> Iterator[Placement]:
+    """Replicas; or groups, with each layer whole on any member or split over any by speed."""
+    ways = staffing.ways
+    for packed in {frozenset[int](), ways.chain.worth_packing(first, stop)}:
+        yield Placement(first, stop, nodes, packed)
+    if len(ways.keys) == 1:
+        return
+    for width in (width for width in range(2, len(nodes) + 1) if len(nodes) % width == 0):
+        teams = [t for n in range(2, width + 1) for t in itertools.permutations(range(width), n)]
+        for order in itertools.permutations(nodes) if width < len(nodes) else [nodes]:
+            replicas = [order[start : start + width] for start in range(0, len(nodes), width)]
+            crew = staffing.crew(replicas)
+            choices = [
+                [crew.segment(layer, layer + 1, None, [member]) for member in range(width)]
+                + [
+                    crew.segment(layer, layer + 1, key, team)
+                    for way, key in enumerate(ways.keys)
+                    if key and ways.applies[layer, way]
+                    for team in teams
+                ]
+                for layer in range(first, stop)
+            ]
+            for segments in itertools.product(*choices):
+                if len({member for segment in segments for member in segment.members}) == width:
+                    yield staffing.place(segments, replicas)[0]
