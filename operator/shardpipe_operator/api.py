@@ -107,7 +107,8 @@ class Api:
             raise UnavailableError(f"The API server does not answer: {error}") from error
         if response.status == HTTPStatus.NOT_FOUND:
             return {}
-        if response.status in _REFUSALS:
+        # An API server that has just started forbids reads until it has loaded its roles.
+        if response.status in _REFUSALS and method != "GET":
             raise RefusedError(reply.get("message", response.reason))
         if response.status >= HTTPStatus.BAD_REQUEST:
             raise UnavailableError(f"{method} {path} failed: {reply.get('message')}")

@@ -34,14 +34,6 @@ class ControlPlane:
             "--unsafe-no-fsync",
         )
         self.start_api_server()
-        client = (f"--kubeconfig={self.kubeconfig}", "--leader-elect=false", "--secure-port=0")
-        self._start("kube-scheduler", *client)
-        self._start(
-            "kube-controller-manager",
-            *client,
-            f"--root-ca-file={self.certificate}",
-            f"--service-account-private-key-file={self.key}",
-        )
         self._wait_for("/api/v1/namespaces/default/serviceaccounts/default")
 
     def start_api_server(self) -> None:
@@ -66,9 +58,19 @@ class ControlPlane:
             f"--audit-log-path={self.audit_log}",
         )
         self._wait_for("/readyz")
+        client = (f"--kubeconfig={self.kubeconfig}", "--leader-elect=false", "--secure-port=0")
+        self._start("kube-scheduler", *client)
+        self._start(
+            "kube-controller-manager",
+            *client,
+            f"--root-ca-file={self.certificate}",
+            f"--service-account-private-key-file={self.key}",
+        )
 
     def stop_api_server(self) -> None:
-        self._daemons.kill("kube-apiserver")
+        # All three, as in k3s. Survivors would back off, and act on stale caches for a minute.
+        for program in ("kube-apiserver", "kube-scheduler", "kube-controller-manager"):
+            self._daemons.kill(program)
 
     def _start(self, program: str, *flags: str) -> None:
         self._daemons.start(program, self._network, program, *flags)
