@@ -33,7 +33,12 @@ def with_batches(
         return plan
     options = filter(None, (_up_to(size, plan, chain, machines, chosen) for size in _SIZES))
     best = max(options, key=lambda option: option.predicted.throughput, default=plan)
-    return best if best.predicted.throughput >= _WORTHWHILE * plan.predicted.throughput else plan
+    gain = best.predicted.throughput / plan.predicted.throughput
+    if gain < _WORTHWHILE:
+        return plan
+    most = max((node.batch.most for node in best.nodes if node.batch), default=1)
+    note = f"Up to {most} waiting requests run as one batch, for {gain:.2f} times the throughput."
+    return replace(best, notes=(*best.notes, note))
 
 
 def _up_to(

@@ -12,6 +12,9 @@ MESSAGE_SECONDS = 100e-6
 BYTE_SECONDS = 1 / 0.85e9
 """The CPU time to send or to receive a byte, most of it for encryption."""
 
+MASK_SECONDS = 1 / 1.7e9
+"""The CPU time to take the zeros out of a byte of a tensor, or to put them back."""
+
 COPIED_REQUESTS = 1
 """Encryption copies each frame, so the request in transit is in memory twice."""
 

@@ -9,10 +9,12 @@ from msgspec import structs
 
 from shardpipe.api.cluster import Cluster
 from shardpipe.api.plan import ModelPart, Plan
-from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.spec import PipelineSpec, WireFormat
 from shardpipe.api.summary import Summary
+from shardpipe.api.value import fingerprint
 from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.planner import cells, seeds
+from shardpipe.planner.batching import with_batches
 from shardpipe.planner.build import Builder
 from shardpipe.planner.chain import Chain
 from shardpipe.planner.demands import splits_error
@@ -24,8 +26,9 @@ from shardpipe.planner.machines import Machines
 from shardpipe.planner.notes import explain
 from shardpipe.planner.parts import Workshop
 from shardpipe.planner.polish import Polisher
-from shardpipe.planner.previous import stay_near
+from shardpipe.planner.previous import barely_hurt, stay_near
 from shardpipe.planner.search import best_layout
+from shardpipe.planner.zeros import with_least_zeros
 from shardpipe.units import format_seconds
 from shardpipe.wiring import wire
 
@@ -64,6 +67,16 @@ def _is_too_large_to_repeat(plan: Plan) -> bool:
     instructions = sum(len(p.rewritten) for p in programs if isinstance(p, ModelPart))
     is_wide = len(plan.nodes) + len(plan.idle_nodes) > cells.MAX_NODES
     return is_wide or instructions * len(plan.nodes) > _MOST_STORED_INSTRUCTIONS
+
+
+def _with_wire(plan: Plan, wire: WireFormat) -> Plan:
+    """Other answers make it another plan."""
+    if wire == "exact":
+        return plan
+    note = "Tensors between nodes are rounded to fp16. The prediction is for their full size."
+    return structs.replace(
+        plan, id=fingerprint(plan.id, wire), wire=wire, notes=(*plan.notes, note)
+    )
 
 
 class Choice(NamedTuple):
@@ -116,9 +129,12 @@ class Planner:
         machines, goal, best, notes = choice
         if previous is not None:
             best = stay_near(previous, best, Polisher(self._workshop, machines, goal))
-        return self._builder.plan(
+        plan = self._builder.plan(
             machines, best, (*notes, *explain(self._chain, machines, goal, best))
         )
+        plan = with_batches(plan, self._chain, machines, goal, best)
+        plan = with_least_zeros(plan, machines, goal, best)
+        return _with_wire(plan, self._spec.wire)
 
     def fallbacks(self, plan: Plan) -> dict[str, Plan | None]:
         """One search serves for the loss of any of several nodes that are alike."""
@@ -128,6 +144,10 @@ class Planner:
             machines = everyone.among(
                 [n for n in range(len(everyone)) if n != everyone.indices[lost]]
             )
+            goal = Goal.of(self._spec, len(machines))
+            if machines and (left := barely_hurt(plan, Polisher(self._workshop, machines, goal))):
+                plans[lost] = self.build(Choice(machines, goal, left, ()), plan)
+                continue
             kind = everyone.kinds[everyone.indices[lost]]
             twin, choice = searched.get(kind, (lost, None))
             if not (choice := choice and self._traded(choice, lost, twin, machines)):

@@ -27,6 +27,11 @@ class Polisher:
             goal,
         )
 
+    @property
+    def tries(self) -> int:
+        """Each takes the longer, the more nodes there are."""
+        return min(_MAX_TRIES, _MAX_TRIES * 6 // len(self.machines))
+
     def judge(self, layout: Layout) -> Estimate | None:
         return estimate(self._workshop, self.machines, layout) if self.goal.allows(layout) else None
 
@@ -35,7 +40,7 @@ class Polisher:
         best, best_key = start, order(start)
         tried = {start.layout}
         changes = self.changes(best.layout, best.slowest_stage, extra_cuts)
-        while len(tried) < _MAX_TRIES and (layout := next(changes, None)):
+        while len(tried) < self.tries and (layout := next(changes, None)):
             if layout in tried:
                 continue
             tried.add(layout)

@@ -10,12 +10,12 @@ from shardpipe.planner.goal import Demands, Rank
 from shardpipe.planner.layout import Layout, Placement, has_groups, used_nodes
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.polish import Polisher
+from shardpipe.planner.search import least_period
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import Segment
 
 TOLERANCE = 0.05
 """The share of the objective that is given up to move less. Measuring noise is below it."""
-_MAX_REPAIRS = 200
 _GONE = -1
 
 
@@ -39,8 +39,23 @@ def stay_near(previous: Plan, best: Estimate, polisher: Polisher) -> Estimate:
     cuts = tuple(stage.first for stage in old)
     starts = [best]
     if repaired := list(_repairs(old, polisher)):
-        starts.append(min(repaired, key=order))
+        starts.append(kept := min(repaired, key=order))
+        if len(settled) == len(machines) and order(kept)[:3] <= (*order(best)[:2], 0):
+            return kept
     return min((polisher.polish(start, order, cuts) for start in starts), key=order)
+
+
+def barely_hurt(plan: Plan, polisher: Polisher) -> Estimate | None:
+    """What is left of a plan, if no search of the remaining nodes could do much better."""
+    chain, machines, goal = polisher.chain, polisher.machines, polisher.goal
+    old = None if goal.splits else _recover(plan, chain, machines)
+    left = old and min(_repairs(old, polisher), key=goal.rank, default=None)
+    if not left or left.latency_seconds > goal.max_latency_seconds:
+        return None
+    least_seconds = plan.predicted.latency_seconds
+    if goal.objective == "throughput":
+        least_seconds = max(1 / plan.predicted.throughput, least_period(chain, machines, goal))
+    return left if goal.rank(left).seconds <= least_seconds * (1 + TOLERANCE) else None
 
 
 def _repairs(old: Layout, polisher: Polisher) -> Iterator[Estimate]:
@@ -61,7 +76,7 @@ def _repairs(old: Layout, polisher: Polisher) -> Iterator[Estimate]:
             yield found
     if not intact:
         weakest = min(range(len(whole)), key=lambda index: len(whole[index].nodes))
-        changes = islice(polisher.changes(whole, weakest, ()), _MAX_REPAIRS)
+        changes = islice(polisher.changes(whole, weakest, ()), polisher.tries // 2)
         yield from filter(None, map(polisher.judge, changes))
 
 

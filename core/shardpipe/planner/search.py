@@ -70,11 +70,11 @@ def _best_for(workshop: Workshop, machines: Machines, goal: Goal, effort: int) -
 def is_settled(chain: Chain, machines: Machines, goal: Goal, found: Estimate) -> bool:
     """Whether it already gets all but a trifle out of the nodes' processors."""
     ideal = Demands(0, 0, 0, -goal.max_nodes if goal.splits else 0)
-    is_full = found.throughput * _least_period(chain, machines, goal) >= _NEARLY
+    is_full = found.throughput * least_period(chain, machines, goal) >= _NEARLY
     return goal.objective == "throughput" and goal.rank(found).demands == ideal and is_full
 
 
-def _least_period(chain: Chain, machines: Machines, goal: Goal) -> float:
+def least_period(chain: Chain, machines: Machines, goal: Goal) -> float:
     speeds = (machines.nodes[node].speed for node in machines.by_speed[: goal.max_nodes])
     return float(chain.least_seconds.sum()) * chain.speed / sum(speeds)
 
@@ -171,19 +171,28 @@ class _Search:
     def _best_order(self, table: Table, orders: list[list[int]]) -> list[int]:
         """The best of `orders`, improved by moving nodes about in it."""
 
-        def score(order: list[int]) -> tuple[float, ...]:
-            scored = self._solve(table, in_order(table, order, self._goal))
-            return scored[0][0] if scored else (math.inf,)
+        goal, rate = self._goal, 0.0
+        if goal.objective == "throughput" and goal.max_latency_seconds < math.inf:
+            # One sweep an order: what is quickest at one rate is likely to reach furthest.
+            for first, _ in self._solve(table, in_order(table, orders[0], goal))[:1]:
+                rate = 0.0 if first[1] else 1 / first[-1]
 
-        goal = self._goal
+        def score(order: list[int]) -> tuple[float, ...]:
+            moves = in_order(table, order, goal)
+            if goal.objective == "latency" or goal.max_latency_seconds < math.inf:
+                paths = shortest(table, moves, goal, rate)
+            else:
+                paths = widest(table, moves, goal)
+            return min((self._score(p, 0, p.seconds)[0] for p in paths), default=(math.inf,))
+
         best_score, best = min((score(order), order) for order in orders)
         moves = goal.max_nodes * ((goal.max_nodes + 1) / 2 if goal.may_replicate else 1)
-        sweeps = 1 if goal.max_latency_seconds == math.inf else _BISECTIONS
+        is_for_rate = goal.objective == "throughput" and goal.max_latency_seconds == math.inf
         shuffler = random.Random(0)  # Seeded: the same inputs give the same plan.
-        least_seconds = _least_period(self._chain, self._machines, goal)
+        least_seconds = least_period(self._chain, self._machines, goal)
         tries = _REORDER_STEPS / (moves * len(table.firsts) + goal.max_nodes * _BATCH_STEPS)
-        for _ in range(min(int(tries / sweeps), 200 if goal.objective == "throughput" else 30)):
-            if best_score[-1] * _ROUGHLY <= least_seconds and not best_score[1]:
+        for _ in range(min(int(tries), 200 if is_for_rate else 30)):
+            if is_for_rate and best_score[-1] * _ROUGHLY <= least_seconds:
                 break
             order = list(best)
             one, other = shuffler.randrange(goal.max_nodes), shuffler.randrange(len(order))

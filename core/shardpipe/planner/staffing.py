@@ -21,7 +21,7 @@ _MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)
 _NEVER_SENDING = 1e4
 """A link weight that leaves all layers whole, for branches alone."""
 _REFITS = 3
-_SURE_SHARE = 0.7
+_SURE_SHARE = 0.5
 """Of the memory that exchanges are roughly said to take: a rewrite may merge some of them."""
 _REWRITE_EFFORT = 4
 """What a rewrite costs beyond its layers, in the same unit: one layer on one member."""
@@ -120,4 +120,6 @@ class Staffing:
 
 
 def _effort(segments: Segments) -> int:
-    return _REWRITE_EFFORT + sum((s.stop - s.first) * len(s.members) for s in segments)
+    shared = sum((s.stop - s.first) * len(s.members) for s in segments if s.split)
+    whole = sum(s.stop - s.first for s in segments if not s.split)
+    return _REWRITE_EFFORT + shared + whole // (2 if shared else 8)
