@@ -25,23 +25,27 @@ def best_layout(workshop: Workshop, machines: Machines, goal: Goal, effort: int)
     """Cells grow until that gains little. Without replicas, there is one, of the best nodes."""
     judge = Polisher(workshop, machines, goal).judge
     nodes = sorted(machines.by_speed[: goal.max_nodes], key=machines.kinds.__getitem__)
-    if goal.may_replicate and len(nodes) > MAX_NODES:
-        partitions = [_dealt(nodes, size) for size in _CELL_SIZES]
-    else:
-        partitions = [[order[:MAX_NODES]] for order in (machines.by_speed, machines.by_room)]
-
     plain = seeds.plain_layouts(workshop.chain, machines, goal.max_nodes)
     found = list(filter(None, map(judge, plain)))
     if found and search.is_settled(workshop.chain, machines, goal, min(found, key=goal.rank)):
-        partitions = []
-    before = None
-    for cells in partitions:
+        return min(found, key=goal.rank)
+
+    def planned(cells: list[list[int]]) -> Estimate | None:
+        """None unless it does what the spec insists on."""
         layout = _repeated(workshop, machines, goal, effort, cells)
-        if judged := layout and judge(layout):
-            found.append(judged)
-            if before and goal.rank(before).seconds < _GOOD_ENOUGH * goal.rank(judged).seconds:
-                break
-            before = judged
+        if not (judged := layout and judge(layout)):
+            return None
+        found.append(judged)
+        demands = goal.rank(judged).demands
+        return None if demands.missing_splits or demands.excess_latency_seconds else judged
+
+    best = None
+    for size in _CELL_SIZES if goal.may_replicate and len(nodes) > MAX_NODES else ():
+        before, best = best, planned(_dealt(nodes, size)) or best
+        if before and best and goal.rank(before).seconds < _GOOD_ENOUGH * goal.rank(best).seconds:
+            break
+    for order in (machines.by_speed, machines.by_room):
+        best = best or planned([order[:MAX_NODES]])
     return min(found, key=goal.rank, default=None)
 
 

@@ -59,7 +59,7 @@ class GroupTable(Table):
         compute = work / sum(machines.nodes[node].speed for node in members)
         bandwidth = min(machines.port(node).bytes_per_second for node in members)
         link = inner_seconds + np.maximum(self._read_bytes, self._made_bytes) / bandwidth
-        fits = held_bytes <= np.mean([machines.room_bytes[node] for node in members])
+        fits = held_bytes <= min(machines.room_bytes[node] for node in members)
         rate = np.where(fits, 1 / np.maximum(compute, link), -np.inf)
         latency = compute + inner_seconds + self._read_bytes / bandwidth
         return Option(rate.astype("f4"), latency.astype("f4"))

@@ -25,6 +25,8 @@ _ROUGHNESS = 1.2
 """How much better than its rough figures a layout may turn out."""
 _MOST_MISSES = 2
 """Rewrites that turn out not to fit, after which the effort counts although none was judged."""
+_WITHIN_REACH = 1.05
+_SHORT = 8
 _CUTS = 24
 
 Outline = tuple[Leg, ...]
@@ -157,10 +159,12 @@ class GroupSearch:
                 ranked.append([place(self._chain, self._machines, first, stop, nodes)])
             else:
                 found = self._staffing.proposals(first, stop, self._staffing.replicas(nodes, width))
+                if len(outline) > 1:  # Or one stage's rewrite is wasted when the next won't fit.
+                    found = list(filter(self._staffing.may_fit, found))
                 ranked.append(sorted(found, key=lambda proposal: self._promise([proposal])))
         layouts = (
             [options[min(turn, len(options) - 1)] for options in ranked]
-            for turn in range(max(map(len, ranked)))
+            for turn in range(max(map(len, ranked)) if all(ranked) else 0)
         )
         return [(self._promise(stages), stages) for stages in layouts]
 
@@ -181,7 +185,12 @@ class GroupSearch:
         return _Promise(excess, -count if goal.splits else 0, seconds)
 
     def _starts(self) -> Iterator[Layout]:
-        for found in sorted(self._found.values(), key=self._goal.rank):
+        """A few changes transform a short chain, but bring a long one only a little further."""
+        rank, leader = self._goal.rank, self._leader()
+        for found in sorted(self._found.values(), key=rank):
+            is_far = leader and rank(found).seconds > _WITHIN_REACH * rank(leader).seconds
+            if is_far and len(self._chain) > _SHORT:
+                continue
             if has_groups(found.layout):
                 yield found.layout
             elif len(used_nodes(found.layout)) == len(found.layout):

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from shardpipe.footprint import CODE_BYTES, SESSION_BYTES
+from shardpipe.planner.chain import Floats
 from shardpipe.planner.crew import Crew
 from shardpipe.planner.dealing import deal, tidied
+from shardpipe.planner.estimate import place
 from shardpipe.planner.goal import Goal
 from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
@@ -65,23 +67,36 @@ class Staffing:
 
     def proposals(self, first: int, stop: int, replicas: Replicas) -> list[Proposal]:
         crew, found = self.crew(replicas), []
+        seconds, weights = self.ways.seconds[first:stop], self.ways.weight_bytes[first:stop]
+        is_forked = self.ways.chain.is_forked[first:stop]
         for scheme in self.schemes(first, stop, crew):
             is_whole = scheme.ways == WHOLE
+            if is_whole.all() and not is_forked.any():
+                continue  # Plain stages do that.
             cpu, link = float(scheme.cpu_seconds.sum()), float(scheme.link_seconds.sum())
-            whole_seconds = self.ways.seconds[first:stop][is_whole].sum()
-            # What whole layers gain if all members share them, in turn or as branches.
-            gain = float(whole_seconds * (1 / crew.speeds[0] - 1 / sum(crew.speeds)))
-            forked = self.ways.chain.is_forked[first:stop][is_whole]
-            overlap = float(self.ways.seconds[first:stop][is_whole][forked].sum()) / 2
-            period = max(cpu - gain * (scheme.is_dealt and crew.balances), link)
-            found.append(Proposal(scheme, replicas, cpu + link - overlap / crew.speeds[0], period))
+            # Whole layers were counted on the leader, but may spill over, overlap or be dealt out.
+            room_bytes = _room(crew, scheme) - scheme.held_bytes[~is_whole].sum()
+            homes = np.searchsorted(room_bytes.clip(0).cumsum()[:-1], weights[is_whole].cumsum())
+            alone = seconds[is_whole] / np.array(crew.speeds)[homes]
+            cpu -= seconds[is_whole].sum() / crew.speeds[0]
+            latency = cpu + link + alone.sum() - alone[is_forked[is_whole]].sum() / 2
+            shared = seconds[is_whole].sum() / sum(crew.speeds)
+            period = max(cpu + (shared if scheme.is_dealt and crew.balances else alone.sum()), link)
+            found.append(Proposal(scheme, replicas, float(latency), float(period)))
         return found
+
+    def may_fit(self, proposal: Proposal) -> bool:
+        """Without a rewrite, and so without a promise."""
+        crew = self.crew(proposal.replicas)
+        return (
+            deal(self.ways, proposal.scheme, crew, _room(crew, proposal.scheme).tolist())
+            is not None
+        )
 
     def fit(self, proposal: Proposal) -> Placement | None:
         """A deal knows only weights, so it is repeated with what else its members came to hold."""
         crew = self.crew(proposal.replicas)
-        room_bytes = np.array(crew.room_bytes, float) - CODE_BYTES - SESSION_BYTES
-        room_bytes -= _SURE_SHARE * proposal.scheme.passing_bytes.sum()
+        room_bytes = _room(crew, proposal.scheme)
         for _ in range(_REFITS):
             dealt = deal(self.ways, proposal.scheme, crew, room_bytes.tolist())
             if dealt is None:
@@ -90,7 +105,9 @@ class Staffing:
             stage, kept = self.place(segments, proposal.replicas)
             duties = self._workshop.run(stage.segments, stage.packed).duties
             if all(d.needed_bytes <= crew.room_bytes[m] for m, d in zip(kept, duties, strict=True)):
-                return stage if len(kept) > 1 else None
+                if len(kept) > 1:
+                    return stage
+                return place(self.ways.chain, self._machines, *stage[:3])
             for member, duty in zip(kept, duties, strict=True):
                 other_bytes = min(duty.needed_bytes, 2 * room_bytes[member]) - weight_bytes[member]
                 left_bytes = 0.99 * crew.room_bytes[member] - other_bytes
@@ -117,6 +134,12 @@ class Staffing:
         if is_tight or crew.balances:
             tastes += [Taste(usual, p, share) for share in (1, 0.5, 0.2) for p in (0, 10)]
         return [*tastes, Taste(_NEVER_SENDING)]
+
+
+def _room(crew: Crew, scheme: Scheme) -> Floats:
+    """For weights."""
+    other_bytes = CODE_BYTES + SESSION_BYTES + _SURE_SHARE * scheme.passing_bytes.sum()
+    return np.array([room_bytes - other_bytes for room_bytes in crew.room_bytes])
 
 
 def _effort(segments: Segments) -> int:
