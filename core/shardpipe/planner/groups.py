@@ -25,6 +25,8 @@ _ROUGHNESS = 1.2
 """How much better than its rough figures a layout may turn out."""
 _MOST_MISSES = 2
 """Rewrites that turn out not to fit, after which the effort counts although none was judged."""
+_LONG, _WORTH_A_LONG_REWRITE = 200, 0.9
+"""With more layers than that, a rewrite takes about a second, and has to promise a gain."""
 _WITHIN_REACH = 1.05
 _SHORT = 8
 _CUTS = 24
@@ -128,6 +130,7 @@ class GroupSearch:
         """The best proposal of each promising outline, then the second best, and so on."""
         grouped = [o for o in dict.fromkeys(outlines) if any(leg.width > 1 for leg in o)]
         queues = [queue for outline in grouped if (queue := self._queue(outline))]
+        roughness = _ROUGHNESS if len(self._chain) <= _LONG else _WORTH_A_LONG_REWRITE
         turns = [0] * len(queues)
         while waiting := [index for index, queue in enumerate(queues) if queue]:
             index = min(waiting, key=lambda i: _in_turn(queues[i][0][0], turns[i]))
@@ -138,7 +141,7 @@ class GroupSearch:
                 has_tried = self._misses >= _MOST_MISSES or any(map(has_groups, self._found))
                 if has_tried and self._staffing.effort > self._effort * (0.6 if is_met else 3):
                     return
-                if is_met and (demands.unspread, seconds * _ROUGHNESS) < promise[1:]:
+                if is_met and (demands.unspread, seconds * roughness) < promise[1:]:
                     continue
             layout, spent = [], self._staffing.effort
             for stage in stages:

@@ -5,6 +5,7 @@ import math
 from msgspec.structs import replace
 
 from shardpipe.api.plan import Plan
+from shardpipe.planner.cells import MAX_NODES
 from shardpipe.planner.costs import BYTE_SECONDS, MASK_SECONDS, REFERENCE_SPEED
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.goal import Goal
@@ -25,6 +26,8 @@ def least_zeros(link_seconds_per_byte: float, sender_speed: float, receiver_spee
 
 def with_least_zeros(plan: Plan, machines: Machines, goal: Goal, chosen: Estimate) -> Plan:
     """A link's time counts only if something waits for it: else it passes while nodes compute."""
+    if len(plan.nodes) > MAX_NODES:
+        return plan  # A figure for each pair of nodes would dwarf the rest of it.
     figures = {
         name: own
         for stage, replicas in zip(plan.stages, chosen.replicas, strict=True)
