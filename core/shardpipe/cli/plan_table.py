@@ -26,7 +26,7 @@ def plan_table(plan: Plan) -> RenderableType:
         table.add_column(heading, justify="right", no_wrap=True)
 
     several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
-    groups = []
+    groups: list[RenderableType] = []
     for number, stage in enumerate(plan.stages, 1):
         for cells in _rows(plan, stage, several_steps):
             table.add_row(str(number), *map(plain, cells))

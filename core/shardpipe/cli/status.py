@@ -73,7 +73,8 @@ def _in_cluster(name: str, namespace: str | None) -> tuple[bool, RenderableType]
         lines.append(f"Predicted: {plan.throughput}, {plan.latency} latency (plan {plan.id})")
     condition = found.condition("Ready")
     ready = condition is not None and condition.status == "True" and not stale
-    return ready, Group(*map(plain, lines), *(["", _node_table(found)] if found.nodes else []))
+    text = plain("\n".join(lines))
+    return ready, Group(text, "", _node_table(found)) if found.nodes else text
 
 
 def _node_table(found: PipelineStatus) -> Table:
