@@ -1,15 +1,13 @@
 """How fast this node computes, by timing one small fixed model."""
 
 import fcntl
-import os
 import time
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.api.value import Value
+from shardpipe.machine import cpu_quota, usable_cores
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import store
 from shardpipe.profile.stopwatch import Stopwatch
@@ -36,7 +34,7 @@ def measure_speed(cache: ModelCache, threads: int) -> float:
 
 
 def measure_pace(cache: ModelCache, threads: int) -> Pace:
-    file = store.measurement_file(cache, "speed", threads, _cpu_limits())
+    file = store.measurement_file(cache, "speed", threads, usable_cores(), str(cpu_quota()))
     # Workers that share a machine would slow each other down, and then disagree.
     with cache.lock_file(file.stem) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -82,24 +80,3 @@ def _measure(threads: int) -> Pace:
         stretch=wall_seconds / stopwatch.seconds(),
         measured_at=time.time(),
     )
-
-
-def _cpu_limits() -> list[str]:
-    """The cores that this process may use, and the quotas of its cgroup and those above it."""
-    limits = [str(len(os.sched_getaffinity(0)))] if hasattr(os, "sched_getaffinity") else []
-    for group in _cpu_groups():
-        for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
-            with suppress(OSError):
-                limits.append((group / name).read_text())
-    return limits
-
-
-def _cpu_groups() -> list[Path]:
-    groups: list[Path] = []
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                groups += [Path("/sys/fs/cgroup", controllers, p) for p in (own, *own.parents)]
-    return groups
