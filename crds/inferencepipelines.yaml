@@ -320,6 +320,14 @@ spec:
                 maxItems: 16
                 description: Use each of these, on as many nodes as the model allows, even where that
                   is slower. By default the planner chooses.
+              wire:
+                type: string
+                enum:
+                - exact
+                - fp16
+                description: fp16 rounds float32 tensors between workers, which halves their bytes and
+                  changes the answers a little. `shardpipe verify` shows by how much.
+                default: exact
               nodes:
                 description: Which nodes to use, and how much of each.
                 type: object

@@ -60,6 +60,13 @@ class Footprint:
             running = max(running, self._live_bytes[index] + cost.run_bytes)
             yield held + max(staged + loading, int(factor * running))
 
+    def running_bytes(self, first: int, stop: int) -> int:
+        """The tensors and scratch space of the hungriest of the layers first..stop-1."""
+        layers = self._step.layers[first:stop]
+        costs = ((layer.packed if self._packed else None) or layer.mapped for layer in layers)
+        pairs = zip(self._live_bytes[first:stop], costs, strict=True)
+        return int(ARENA_FACTOR * max(live_bytes + cost.run_bytes for live_bytes, cost in pairs))
+
 
 def added_bytes_from(step: StepSummary, first: int, packed: bool) -> Iterator[int]:
     """As `Footprint.added_bytes_from`. Keep a `Footprint` to ask for many values of `first`."""

@@ -1,4 +1,4 @@
-from shardpipe_worker.routes import GATEWAY, Routes, downstream_of
+from shardpipe_worker.routes import GATEWAY, Routes
 from tests.support.plans import plan_of, shard, stage
 
 PLAN = plan_of(
@@ -21,8 +21,8 @@ def test_a_shard_without_inputs_is_told_of_the_request():
 
 
 def test_a_node_connects_only_to_those_that_it_may_send_to():
-    assert downstream_of(PLAN, "a") == {"c", "d", "e"}
-    assert downstream_of(PLAN, "d") == set()
+    assert PLAN.receivers("a") == {"c", "d", "e"}
+    assert PLAN.receivers("d") == set()
 
 
 def test_the_covering_routes_visit_every_replica():

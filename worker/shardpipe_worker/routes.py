@@ -77,17 +77,3 @@ def _regions(shard: Shard) -> list[tuple[str, Region]]:
 def shards_on(plan: Plan, node: str) -> dict[str, Shard]:
     held = next((entry.shards for entry in plan.nodes if entry.name == node), ())
     return {shard.id: shard for stage in plan.stages for shard in stage.shards if shard.id in held}
-
-
-def downstream_of(plan: Plan, node: str) -> set[str]:
-    """The other nodes that `node` may have to send to."""
-    made = {wire for shard in shards_on(plan, node).values() for wire in shard.outputs.values()}
-    return {
-        replica.nodes[index]
-        for stage in plan.stages
-        for replica in stage.replicas
-        # A request never passes from one replica of a stage to another.
-        if node in replica.nodes or all(node not in other.nodes for other in stage.replicas)
-        for index, shard in enumerate(stage.shards)
-        if not made.isdisjoint(shard.inputs.values())
-    } - {node}

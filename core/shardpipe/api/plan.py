@@ -10,7 +10,7 @@ from msgspec import field
 
 from shardpipe.api.cluster import Link
 from shardpipe.api.rewritten import Instruction
-from shardpipe.api.spec import Split, Step
+from shardpipe.api.spec import Split, Step, WireFormat
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
@@ -93,6 +93,24 @@ class Stage(Value, frozen=True):
     """Empty if each replica is one node."""
 
 
+class Batch(Value, frozen=True):
+    """How many waiting requests a node may stack, to run one of its shards once for all."""
+
+    shard: str
+    least: int
+    most: int
+    input_bytes: int
+    """The most for all of them together."""
+    memory_bytes: int
+    """What such a run adds to the shard's own figure."""
+    once_factor: float
+    each_factor: float
+
+    def factor(self, size: int) -> float:
+        """The time for that many requests, as a multiple of the time for one alone."""
+        return self.once_factor + self.each_factor * size
+
+
 class PlanNode(Value, frozen=True):
     name: str
     shards: tuple[str, ...]
@@ -105,6 +123,10 @@ class PlanNode(Value, frozen=True):
     """The share of the time that it computes, at the predicted throughput."""
     seconds: float = 0
     """How long it computes for each typical request that comes to it."""
+    batch: Batch | None = None
+    """Only the predicted throughput and utilization allow for it. Times are for a lone request."""
+    least_zeros: dict[str, float] = field(default_factory=dict)
+    """By receiver: the share of zeros from which a tensor is sent without them."""
 
 
 class Prediction(Value, frozen=True):
@@ -135,9 +157,25 @@ class Plan(Value, frozen=True):
     """Sentences for the user, such as why a node is idle."""
     fallbacks: dict[str, Plan | None] = field(default_factory=dict)
     """For the loss of each of `nodes`. None where the rest can't hold the pipeline."""
+    wire: WireFormat = "exact"
 
     def node(self, name: str) -> PlanNode:
         return next(node for node in self.nodes if node.name == name)
+
+    def receivers(self, node: str) -> set[str]:
+        """The other nodes that `node` may have to send to."""
+        held = {shard for own in self.nodes if own.name == node for shard in own.shards}
+        shards = (shard for stage in self.stages for shard in stage.shards if shard.id in held)
+        made = {wire for shard in shards for wire in shard.outputs.values()}
+        return {
+            replica.nodes[index]
+            for stage in self.stages
+            for replica in stage.replicas
+            # A request never passes from one replica of a stage to another.
+            if node in replica.nodes or all(node not in other.nodes for other in stage.replicas)
+            for index, shard in enumerate(stage.shards)
+            if not made.isdisjoint(shard.inputs.values())
+        } - {node}
 
 
 def input_wire(name: str) -> str:

@@ -15,6 +15,7 @@ Objective = Literal["throughput", "latency"]
 Split = Literal[
     "replicate", "pipeline", "spatial", "channel", "filter", "dense-output", "dense-input"
 ]
+WireFormat = Literal["exact", "fp16"]
 Operation = Literal["image", "labels"]
 
 MAX_STEPS = 64
@@ -217,6 +218,13 @@ class PipelineSpec(Section, frozen=True):
             "that is slower. By default the planner chooses.",
         ),
     ] = ()
+    wire: Annotated[
+        WireFormat,
+        Meta(
+            description="fp16 rounds float32 tensors between workers, which halves their bytes "
+            "and changes the answers a little. `shardpipe verify` shows by how much."
+        ),
+    ] = "exact"
     nodes: Annotated[Nodes, Meta(description="Which nodes to use, and how much of each.")] = field(
         default_factory=Nodes
     )

@@ -4,6 +4,9 @@ from shardpipe.api.sketch import Sketch
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
+BATCH_SIZES = (2, 8)
+"""The numbers of requests for which layers are timed, besides one."""
+
 
 class Outline(Value, frozen=True):
     """What a step's files say before anything is loaded or run."""
@@ -34,6 +37,8 @@ class Cost(Value, frozen=True):
     """Further memory, only while it runs, beyond its inputs and outputs."""
     staged_bytes: int = 0
     """Further memory, until its whole shard has loaded: rewritten weights not yet packed."""
+    batch_factors: tuple[float, float] = BATCH_SIZES
+    """The time for each of `BATCH_SIZES` in multiples of `seconds`. No gain, unless measured."""
 
 
 class Layer(Value, frozen=True):
@@ -52,6 +57,8 @@ class Layer(Value, frozen=True):
     """With the weights used in place, as mapped from disk."""
     packed: Cost | None
     """With the weights copied into the runtime's own layouts. None if that was not measured."""
+    keeps_rows: bool = False
+    """Whether requests that are stacked on axis 0 provably get the answers they would alone."""
 
 
 class StepSummary(Value, frozen=True):

@@ -11,6 +11,7 @@ from rich.text import Text
 from shardpipe import local
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, Progress
 from shardpipe.api.plan import Plan
+from shardpipe.api.summary import StepSummary
 from shardpipe.cli.infer_inputs import read_inputs
 from shardpipe.cli.plan_table import plan_table
 from shardpipe.cli.progress import progress_display
@@ -21,6 +22,9 @@ from shardpipe.protocol.client import InferenceClient
 from shardpipe.runtime.samples import probe_inputs
 
 _SAMPLES = 3
+_FP32_TOLERANCE = 1e-4
+_FP16_TOLERANCE = 1e-2
+"""One rounding moves a value by up to 0.0005 of itself, and there may be one at every cut."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,17 @@ class Comparison:
     differences: dict[str, Difference | None]
     """By output. None for one on which the whole model does not agree with itself."""
     random_operators: list[str]
+    has_fp16_model: bool = False
+
+    @property
+    def has_fp16_wire(self) -> bool:
+        """Whether anything passes between workers to be rounded."""
+        plan = self.plan
+        return plan.wire == "fp16" and any(plan.receivers(node.name) for node in plan.nodes)
+
+    @property
+    def usual_tolerance(self) -> float:
+        return _FP16_TOLERANCE if self.has_fp16_model or self.has_fp16_wire else _FP32_TOLERANCE
 
     @property
     def worst(self) -> float:
@@ -65,7 +80,17 @@ def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
         noise = (difference(a[name], b[name]) for a, b in zip(expected, again, strict=True))
         errors = (difference(a[name], b[name]) for a, b in zip(expected, answers, strict=True))
         differences[name] = None if max(noise).relative else max(errors)
-    return Comparison(rollout.plan, len(requests), differences, random)
+    has_fp16_model = any(map(_computes_in_fp16, rollout.survey.summary.steps))
+    return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model)
+
+
+def _computes_in_fp16(step: StepSummary) -> bool:
+    """Weights that are only stored as fp16, and widened before use, don't count."""
+    sketch = step.sketch
+    return sketch is not None and any(
+        tensor.datatype == "FP16" and name not in sketch.constants
+        for name, tensor in sketch.tensors.items()
+    )
 
 
 def print_comparison(comparison: Comparison, tolerance: float) -> None:
@@ -101,6 +126,10 @@ def _verdict(comparison: Comparison, tolerance: float) -> list[str]:
             f"Passed: the largest error is {comparison.worst:.3g} of the largest value, within "
             f"{tolerance:g}, over {comparison.requests} request{'s' * (comparison.requests > 1)}."
         )
+    if comparison.has_fp16_wire:
+        sentences.append("That includes rounding to fp16 between workers. --wire exact has none.")
+    if comparison.has_fp16_model:
+        sentences.append("The model computes in fp16, and a cut changes where it rounds.")
     if set(comparison.plan.splits) <= {"replicate"}:
         sentences.append("This plan cuts no model. To try cuts, add --splits pipeline.")
     return sentences

@@ -40,6 +40,10 @@ Splits = Annotated[
     str | None,
     typer.Option(metavar="A,B", help="Use these splits, even where that is slower."),
 ]
+Wire = Annotated[
+    str | None,
+    typer.Option(metavar="WORD", help="exact, the default, or fp16: round what workers exchange."),
+]
 Shapes = Annotated[
     list[str] | None,
     typer.Option(

@@ -23,6 +23,7 @@ def plan(
     max_latency: options.MaxLatency = None,
     splits: options.Splits = None,
     shapes: options.Shapes = None,
+    wire: options.Wire = None,
     name: options.Name = None,
     cluster: Annotated[
         Path | None,
@@ -55,7 +56,7 @@ def plan(
     from shardpipe.planner.goal import Goal
     from shardpipe.planner.planning import Planner
 
-    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
+    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
     spec = load_target(target, overrides, name).spec
     survey = survey_for_file(spec, cluster) if cluster else survey_here(spec)
     result = make_plan(spec, survey.summary, survey.cluster, fallbacks=not scaling)

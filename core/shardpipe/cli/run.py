@@ -20,6 +20,7 @@ def run(
     max_latency: options.MaxLatency = None,
     splits: options.Splits = None,
     shapes: options.Shapes = None,
+    wire: options.Wire = None,
     name: options.Name = None,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     http_port: Annotated[
@@ -47,7 +48,7 @@ def run(
     from shardpipe.cli.supervise import supervise
     from shardpipe.cli.target import Overrides, load_target
 
-    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
+    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
     pipeline = load_target(target, overrides, name)
     workers = local.Workers.for_spec(pipeline.spec)
     for number in (signal.SIGTERM, signal.SIGINT):

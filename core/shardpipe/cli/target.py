@@ -28,6 +28,7 @@ class Overrides:
     max_latency: str | None
     splits: str | None
     shapes: Sequence[str] | None
+    wire: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def _overridden(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
     splits = overrides.splits and re.findall(r"[^,\s]+", overrides.splits)
     nodes = given(max=overrides.nodes, memory=overrides.memory, cpu=overrides.threads)
     document |= given(objective=overrides.objective, maxLatency=overrides.max_latency)
+    document |= given(wire=overrides.wire)
     document |= given(
         splits=[] if splits == "" else splits, nodes=document.get("nodes", {}) | nodes
     )

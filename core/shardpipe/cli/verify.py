@@ -16,6 +16,7 @@ def verify(
     max_latency: options.MaxLatency = None,
     splits: options.Splits = None,
     shapes: options.Shapes = None,
+    wire: options.Wire = None,
     name: options.Name = None,
     inputs: Annotated[
         list[str] | None,
@@ -26,9 +27,14 @@ def verify(
         ),
     ] = None,
     tolerance: Annotated[
-        float,
-        typer.Option(min=0, metavar="SHARE", help="Of each output's largest value."),
-    ] = 1e-4,
+        float | None,
+        typer.Option(
+            min=0,
+            metavar="SHARE",
+            help="Of each output's largest value. By default 0.0001, or 0.01 where the model "
+            "or the wire is fp16.",
+        ),
+    ] = None,
 ) -> None:
     """Compare the split pipeline, on real workers, with the whole model.
 
@@ -42,8 +48,9 @@ def verify(
     from shardpipe.cli.comparison import compare, print_comparison
     from shardpipe.cli.target import Overrides, load_target
 
-    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes)
+    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
     comparison = compare(load_target(target, overrides, name), inputs or [])
+    tolerance = comparison.usual_tolerance if tolerance is None else tolerance
     print_comparison(comparison, tolerance)
     if comparison.worst > tolerance:
         raise typer.Exit(1)

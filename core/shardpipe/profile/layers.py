@@ -16,6 +16,7 @@ from shardpipe.footprint import OPERATOR_BYTES
 from shardpipe.graph.layers import layers
 from shardpipe.graph.prepared import Span
 from shardpipe.graph.sketch import sketch
+from shardpipe.profile.batches import with_batch_costs
 from shardpipe.profile.bench import Bench, last_readers, still_needed
 from shardpipe.profile.shapes import admits
 from shardpipe.profile.slices import SlicedLayer, inputs_of, outputs_of
@@ -44,8 +45,8 @@ def measure_layers(
         if result is None:
             continue  # No shard can end here, so these operators join the next layer.
         layer, outputs = result
-        measured.append(layer)
         tensors |= {n: observed(n, array, graph.tensor_type(n)) for n, array in outputs.items()}
+        measured.append(with_batch_costs(bench, layer, tensors, values))
         values, start = still_needed(values | outputs, needed_until, span.stop), span.stop
         del result, outputs
         advance(span.stop / graph.operator_count)

@@ -12,7 +12,7 @@ from shardpipe.api.value import Value, fingerprint
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.files import write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Raised whenever a figure changes its meaning, or a graph its numbering of operators."""
 
 _Stored = TypeVar("_Stored", bound=Value)

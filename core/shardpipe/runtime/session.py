@@ -1,6 +1,7 @@
 """An ONNX Runtime session on mapped or packed weights, as a function from arrays to arrays."""
 
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import onnxruntime as ort
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.runtime.arena import ask_to_shrink, shared_arena
+from shardpipe.runtime.batches import part, stack
 from shardpipe.runtime.failures import explained
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
 from shardpipe.units import KIB
@@ -101,10 +103,17 @@ class Session:
         self._last_shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, inputs: Arrays) -> Arrays:
+        return self._run(inputs, inputs)
+
+    def run_batch(self, requests: Sequence[Arrays]) -> list[Arrays]:
+        """For a model that keeps rows apart. The plan has set room aside for the arena to grow."""
+        return part(self._run(stack(requests), requests[0]), requests)
+
+    def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
         feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs}
         options = ort.RunOptions()
         options.log_severity_level = _FATAL_ONLY
-        shapes = [array.shape for array in feed.values()]
+        shapes = [request[name].shape for name in self._inputs]
         if self._last_shapes not in (None, shapes):
             # The arena pays only while sizes repeat, and must not stay at one large request's.
             ask_to_shrink(options)

@@ -5,8 +5,9 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from shardpipe.api.plan import Shard
+from shardpipe.api.plan import Batch, Shard
 from shardpipe.arrays import Arrays, size_bytes, with_crops
+from shardpipe.runtime.batches import can_stack
 from shardpipe_worker.routes import Itinerary
 from shardpipe_worker.transport.messages import Ticket
 
@@ -62,6 +63,27 @@ class Dataflow:
         """The oldest request goes first, so that a node finishes work before it starts more."""
         return heapq.heappop(self._ready)[2] if self._ready else None
 
+    def batch_with(self, first: Firing, batch: Batch) -> list[Firing]:
+        """`first`, and the oldest that are ready to run with it. None is ever waited for."""
+        taken, room_bytes = [first], batch.input_bytes - _input_bytes(first)
+        left = []
+        for entry in sorted(self._ready):
+            firing = entry[2]
+            if (
+                len(taken) < batch.most
+                and firing.shard.id == first.shard.id
+                and _input_bytes(firing) <= room_bytes
+                and can_stack(first.inputs, firing.inputs)
+            ):
+                taken.append(firing)
+                room_bytes -= _input_bytes(firing)
+            else:
+                left.append(entry)
+        if len(taken) < batch.least:
+            return [first]
+        self._ready = left  # A sorted list is a heap.
+        return taken
+
     def complete(self, firing: Firing, outputs: Arrays, seconds: float = 0) -> Outcome:
         visit = self._visits.get(firing.ticket)
         if visit is None:
@@ -104,3 +126,7 @@ class Dataflow:
         wanted = {wire for shard in waiting for wire in shard.inputs.values()}
         visit.waiting = waiting
         visit.tensors = {wire: array for wire, array in held.items() if wire in wanted}
+
+
+def _input_bytes(firing: Firing) -> int:
+    return sum(map(size_bytes, firing.inputs.values()))

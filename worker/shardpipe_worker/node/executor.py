@@ -6,12 +6,18 @@ the next request and sends the last while it computes the present one.
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from shardpipe.api.control import Failure
+from shardpipe.api.plan import Batch
+from shardpipe.arrays import Arrays, size_bytes
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import trim_heap
+from shardpipe.units import KIB
 from shardpipe_worker.node.dataflow import Dataflow, Firing
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.shelf import Shelf
@@ -22,6 +28,9 @@ from shardpipe_worker.transport.tensors import pack, unpack
 
 _log = logging.getLogger(__name__)
 _IDLE_SECONDS = 1.0
+_INLINE_BYTES = 512 * KIB
+"""Shrinking or restoring more than this would hold up the event loop."""
+_ELEMENT_BYTES = 4
 
 
 class Executor:
@@ -32,34 +41,73 @@ class Executor:
         self._dataflow = Dataflow(node)
         self._running: asyncio.Task[None] | None = None
         self._trim: asyncio.TimerHandle | None = None
+        self._coder = ThreadPoolExecutor(1, "code")
 
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
-        ticket = message.ticket
-        itinerary = self._neighbours.itinerary(ticket)
-        self._dataflow.receive(ticket, itinerary, unpack(message, frames))
-        if self._running is None or self._running.done():
-            self._running = asyncio.create_task(self._run_all())
+        shrunk = (header for header in message.headers if header.is_masked or header.is_halved)
+        if _ELEMENT_BYTES * sum(math.prod(header.shape) for header in shrunk) <= _INLINE_BYTES:
+            self._take_in(message.ticket, partial(unpack, message, frames))
+            return
+        future = asyncio.get_running_loop().run_in_executor(self._coder, unpack, message, frames)
+        future.add_done_callback(lambda done: self._take_in(message.ticket, done.result))
 
     def drop(self, unwanted: Callable[[Ticket], bool]) -> None:
         self._dataflow.drop(unwanted)
 
+    def _take_in(self, ticket: Ticket, unpacked: Callable[[], Arrays]) -> None:
+        try:
+            tensors = unpacked()
+        except Exception as error:
+            self._reject(ticket, "Between nodes", error)
+            return
+        if ticket.deployment in self._shelf.deployments:
+            self._dataflow.receive(ticket, self._neighbours.itinerary(ticket), tensors)
+            if self._running is None or self._running.done():
+                self._running = asyncio.create_task(self._run_all())
+
     async def _run_all(self) -> None:
         if self._trim:
             self._trim.cancel()
-        while firing := self._dataflow.next_firing():
-            try:
-                await self._fire(firing)
-            except Exception as error:
-                self._reject(firing, error)
+        while first := self._dataflow.next_firing():
+            batch = self._shelf.batch(first.ticket.deployment, first.shard)
+            firings = self._dataflow.batch_with(first, batch) if batch else [first]
+            results = await self._run_together(firings, batch) if batch and firings[1:] else []
+            while firings:
+                await self._fire(firings.pop(0), results.pop(0) if results else None)
         self._trim = asyncio.get_running_loop().call_later(_IDLE_SECONDS, trim_heap)
 
-    async def _fire(self, firing: Firing) -> None:
-        ticket = firing.ticket
+    async def _run_together(
+        self, firings: Sequence[Firing], batch: Batch
+    ) -> list[tuple[Arrays, float]]:
+        """Each one's outputs, and what it would have taken alone, as plans count time.
+
+        Empty if the batch fails. Each then runs by itself, so that a bad request harms no other.
+        """
+        first, requests = firings[0], [firing.inputs for firing in firings]
         started = time.perf_counter()
-        outputs = await self._shelf.run(ticket.deployment, firing.shard, firing.inputs)
-        if outputs is None:
-            return
-        outcome = self._dataflow.complete(firing, outputs, time.perf_counter() - started)
+        try:
+            results = await self._shelf.run_batch(first.ticket.deployment, first.shard, requests)
+        except Exception as error:
+            _log.info("A batch of %d failed, so each runs alone: %s", len(firings), error)
+            return []
+        seconds = (time.perf_counter() - started) / batch.factor(len(firings))
+        return [(outputs, seconds) for outputs in results or ()]
+
+    async def _fire(self, firing: Firing, result: tuple[Arrays, float] | None) -> None:
+        try:
+            if result := result or await self._run_alone(firing):
+                await self._pass_on(firing, *result)
+        except Exception as error:
+            self._reject(firing.ticket, f"Step {firing.shard.step!r}", error)
+
+    async def _run_alone(self, firing: Firing) -> tuple[Arrays, float] | None:
+        started = time.perf_counter()
+        outputs = await self._shelf.run(firing.ticket.deployment, firing.shard, firing.inputs)
+        return None if outputs is None else (outputs, time.perf_counter() - started)
+
+    async def _pass_on(self, firing: Firing, outputs: Arrays, seconds: float) -> None:
+        ticket = firing.ticket
+        outcome = self._dataflow.complete(firing, outputs, seconds)
         gateway = ticket.gateway.encode()
         if outcome.finished_bytes is not None:
             receipt = Receipt(ticket.attempt, outcome.finished_bytes, outcome.seconds)
@@ -68,15 +116,27 @@ class Executor:
             if node == GATEWAY:
                 self._listener.send(gateway, *pack(ticket, arrays))
             else:
-                self._neighbours.send(node, *pack(ticket, arrays))
+                await self._send(ticket, node, arrays)
 
-    def _reject(self, firing: Firing, error: Exception) -> None:
+    async def _send(self, ticket: Ticket, node: str, arrays: Arrays) -> None:
+        """The next shard waits for the packing: another node may be idle until this arrives."""
+        if ticket.deployment not in self._shelf.deployments:
+            return
+        least_zeros, fp16 = self._neighbours.shrinking(ticket, node)
+        packing = partial(pack, ticket, arrays, least_zeros=least_zeros, fp16=fp16)
+        may_shrink = fp16 or least_zeros is not None
+        if may_shrink and sum(map(size_bytes, arrays.values())) > _INLINE_BYTES:
+            packed = await asyncio.get_running_loop().run_in_executor(self._coder, packing)
+        else:
+            packed = packing()
+        if ticket.deployment in self._shelf.deployments:
+            self._neighbours.send(node, *packed)
+
+    def _reject(self, ticket: Ticket, place: str, error: Exception) -> None:
         """The failure is this request's alone."""
         if not isinstance(error, InputError):
-            _log.error("Shard %s failed", firing.shard.id, exc_info=error)
+            _log.error("%s: a request failed", place, exc_info=error)
         failure = Failure.of(error)
-        failure = Failure(failure.kind, f"Step {firing.shard.step!r}: {failure.message}")
-        self._listener.send(
-            firing.ticket.gateway.encode(), Rejection(firing.ticket.attempt, failure)
-        )
-        self._dataflow.drop(lambda ticket: ticket == firing.ticket)
+        failure = Failure(failure.kind, f"{place}: {failure.message}")
+        self._listener.send(ticket.gateway.encode(), Rejection(ticket.attempt, failure))
+        self._dataflow.drop(lambda other: other == ticket)

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from shardpipe_worker.routes import Itinerary, Routes, downstream_of
+from shardpipe_worker.routes import Itinerary, Routes
+from shardpipe_worker.transport.keys import is_private
 from shardpipe_worker.transport.messages import Deployment, Tensors, Ticket
 from shardpipe_worker.transport.peer import Dialer, Peer
 
@@ -12,6 +14,13 @@ from shardpipe_worker.transport.peer import Dialer, Peer
 class _Links:
     routes: Routes
     peers: dict[str, Peer]
+
+
+class Shrinking(NamedTuple):
+    """How tensors may be made smaller on one link."""
+
+    least_zeros: float | None
+    fp16: bool
 
 
 class Neighbours:
@@ -24,7 +33,7 @@ class Neighbours:
     def connect(self, deployment: Deployment) -> None:
         """Share the connections that still work. A failed one stays with those it failed for."""
         peers = {}
-        for node in downstream_of(deployment.plan, self._node):
+        for node in deployment.plan.receivers(self._node):
             address = deployment.addresses[node]
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
@@ -51,6 +60,13 @@ class Neighbours:
 
     def itinerary(self, ticket: Ticket) -> Itinerary:
         return self._links[ticket.deployment].routes.itinerary(ticket.route)
+
+    def shrinking(self, ticket: Ticket, node: str) -> Shrinking:
+        """A Unix socket has neither a wire nor encryption to save. Rounding is as specified."""
+        links = self._links[ticket.deployment]
+        plan, is_local = links.routes.plan, is_private(links.peers[node].address)
+        least_zeros = None if is_local else plan.node(self._node).least_zeros.get(node)
+        return Shrinking(least_zeros, plan.wire == "fp16")
 
     def send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         self._links[message.ticket.deployment].peers[node].send(message, frames)

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import psutil
 
-from shardpipe.api.plan import ModelPart, Program, Shard
+from shardpipe.api.plan import Batch, ModelPart, Program, Shard
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import MIB, format_bytes
 from shardpipe_worker.node.job_types import BuildParts
@@ -48,6 +48,26 @@ class Shelf:
                 return None
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(self._runner, self._programs[shard.id], inputs)
+
+    def batch(self, deployment: str, shard: Shard) -> Batch | None:
+        """How requests for this shard may be run together."""
+        found = self.deployments.get(deployment)
+        batch = found.plan.node(self._settings.node).batch if found else None
+        return batch if batch and batch.shard == shard.id else None
+
+    async def run_batch(
+        self, deployment: str, shard: Shard, requests: "Sequence[Arrays]"
+    ) -> "list[Arrays] | None":
+        """As `run`, for a shard that has a `batch`."""
+        from shardpipe.runtime.session import Session
+
+        async with self._running:
+            if deployment not in self.deployments:
+                return None
+            session = self._programs[shard.id]
+            assert isinstance(session, Session)
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._runner, session.run_batch, requests)
 
     async def load(
         self, deployment: Deployment, likely_next: Iterable[Program], protected: set[str]
@@ -125,12 +145,17 @@ class Shelf:
         return deployment.plan.node(self._settings.node).credit_bytes
 
     def _peak_bytes(self, deployments: list[Deployment]) -> int:
-        """The first one's prediction, plus the shards that only the others have."""
+        """The first one's prediction, plus the shards and batches that only the others have."""
         if not deployments:
             return 0
-        own = deployments[0].plan.node(self._settings.node)
+        own, *others = (d.plan.node(self._settings.node) for d in deployments)
+        batches = {other.batch for other in others} - {own.batch}
         shards = self._shards(deployments).values()
-        return own.memory_bytes + sum(s.memory_bytes for s in shards if s.id not in own.shards)
+        return (
+            own.memory_bytes
+            + sum(shard.memory_bytes for shard in shards if shard.id not in own.shards)
+            + sum(batch.memory_bytes for batch in batches if batch)
+        )
 
     def _displaced_by(self, deployment: Deployment) -> set[str]:
         """As few as possible, the oldest first."""

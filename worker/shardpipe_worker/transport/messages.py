@@ -32,6 +32,10 @@ class TensorHeader(Value, frozen=True, array_like=True):
     wire: str
     datatype: Datatype
     shape: tuple[int, ...]
+    is_masked: bool = False
+    """Whether the frame leaves out the zeros."""
+    is_halved: bool = False
+    """Whether it is an FP32 tensor that travels as FP16."""
 
 
 class Tensors(Tagged, frozen=True):

@@ -2,20 +2,40 @@
 
 from collections.abc import Sequence
 
-from shardpipe.arrays import Arrays, datatype_of, from_raw, to_raw
+import numpy as np
+
+from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, from_raw, to_raw
+from shardpipe_worker.transport import shrink
 from shardpipe_worker.transport.messages import TensorHeader, Tensors, Ticket
 
 
-def pack(ticket: Ticket, arrays: Arrays) -> tuple[Tensors, list[memoryview]]:
-    """The arrays must not change afterwards: ZeroMQ reads them while it sends."""
-    headers = (
-        TensorHeader(wire, datatype_of(array), array.shape) for wire, array in arrays.items()
-    )
-    return Tensors(ticket, tuple(headers)), [to_raw(array) for array in arrays.values()]
+def pack(
+    ticket: Ticket, arrays: Arrays, *, least_zeros: float | None = None, fp16: bool = False
+) -> tuple[Tensors, list[memoryview]]:
+    """The arrays must not change afterwards: ZeroMQ reads them while it sends.
+
+    One with a share of `least_zeros` or more goes without its zeros.
+    """
+    headers, frames = [], []
+    for wire, array in arrays.items():
+        is_halved = fp16 and shrink.fits_fp16(array)
+        sent = array.astype(np.float16) if is_halved else array
+        is_masked = least_zeros is not None and shrink.is_worth_masking(sent, least_zeros)
+        headers.append(TensorHeader(wire, datatype_of(sent), sent.shape, is_masked, is_halved))
+        frames.append(shrink.mask(sent) if is_masked else to_raw(sent))
+    return Tensors(ticket, tuple(headers)), frames
 
 
 def unpack(message: Tensors, frames: Sequence[memoryview]) -> Arrays:
     return {
-        header.wire: from_raw(frame, header.datatype, header.shape)
+        header.wire: _array(header, frame)
         for header, frame in zip(message.headers, frames, strict=True)
     }
+
+
+def _array(header: TensorHeader, frame: memoryview) -> Array:
+    if header.is_masked:
+        array = shrink.unmask(frame, DTYPES[header.datatype], header.shape)
+    else:
+        array = from_raw(frame, header.datatype, header.shape)
+    return array.astype(np.float32) if header.is_halved else array

@@ -1,0 +1,95 @@
+import asyncio
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+from onnx import helper
+
+from shardpipe.api.plan import Batch
+from shardpipe.runtime.session import Session
+from shardpipe_worker.node.executor import Executor
+from shardpipe_worker.node.neighbours import Neighbours
+from shardpipe_worker.node.shelf import Shelf
+from shardpipe_worker.transport.messages import Rejection, Tensors, Ticket
+from shardpipe_worker.transport.tensors import pack, unpack
+from tests.support.graphs import make_model
+from tests.support.plans import deployment_of, plan_of, shard, stage
+
+TABLE = np.arange(100, dtype=np.float32) / 2
+
+
+class Lookup(Session):
+    """Refuses an index beyond the table, and notes the rows of each run."""
+
+    def __init__(self):
+        indices = helper.make_tensor_type_proto(helper.TensorProto.INT64, ["n", "m"])
+        node = helper.make_node("Gather", ["table", ".x"], ["y"])
+        model = make_model([node], {".x": indices}, {"y": ["n", "m"]}, {"table": TABLE})
+        super().__init__(model.SerializeToString(), 1, packed=False)
+        self.runs = []
+
+    def _run(self, inputs, request):
+        self.runs.append(len(inputs[".x"]))
+        return super()._run(inputs, request)
+
+
+def serve(requests, *, least=2, damage=bytes):
+    """The answer or the rejection of each request, when all are waiting, and the runs made."""
+    plan = plan_of(stage([shard("lookup", [".x"], ["y"])], "a"))
+    batch = Batch("lookup", least, 4, input_bytes=80, memory_bytes=0, once_factor=1, each_factor=0)
+    deployment = deployment_of(replace(plan, nodes=(replace(plan.nodes[0], batch=batch),)))
+    program, shelf, neighbours = Lookup(), Shelf(SimpleNamespace(node="a")), Neighbours("a", None)
+    shelf.deployments[deployment.id], shelf._programs["lookup"] = deployment, program
+    neighbours.connect(deployment)
+
+    async def run():
+        answers = [asyncio.Future() for _ in requests]
+
+        def send(_, message, frames=()):
+            if isinstance(message, Tensors):
+                answers[message.ticket.attempt].set_result(unpack(message, frames)["y"])
+            elif isinstance(message, Rejection):
+                answers[message.attempt].set_result(message)
+
+        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours)
+        for attempt, request in enumerate(requests):
+            ticket = Ticket("gateway", attempt, deployment.id, (0,))
+            message, (frame,) = pack(ticket, {".x": np.array(request)}, least_zeros=0.5)
+            executor.receive(message, [memoryview(damage(frame))])
+        return await asyncio.wait_for(asyncio.gather(*answers), 60)
+
+    return asyncio.run(run()), program.runs
+
+
+@pytest.mark.parametrize(
+    ("requests", "least", "runs"),
+    [
+        ([[[n]] for n in range(6)], 2, [4, 2]),
+        ([[[n]] for n in range(6)], 3, [4, 1, 1]),
+        ([[[1]], [[2, 3]], [[4], [5]], [[6, 7]]], 2, [3, 2]),
+        ([[[1]], [[2]] * 10, [[3]]], 2, [2, 10]),
+        ([[[1]]], 2, [1]),
+    ],
+    ids=["up to the most", "from the least", "equal shapes", "within the memory", "alone"],
+)
+def test_waiting_requests_run_together(requests, least, runs):
+    answers, made = serve(requests, least=least)
+    assert made == runs
+    for request, answer in zip(requests, answers, strict=True):
+        np.testing.assert_array_equal(answer, TABLE[np.array(request)], strict=True)
+
+
+def test_a_bad_request_harms_no_other_of_its_batch():
+    (first, bad, last), runs = serve([[[2]], [[500]], [[4]]])
+    assert (first, bad.failure.kind, last) == (1, "input", 2)
+    assert runs == [3, 1, 1, 1]
+
+
+@pytest.mark.parametrize("columns", [10_000, 200_000], ids=["on the loop", "off the loop"])
+def test_a_masked_tensor_is_restored_and_a_malformed_one_rejected(columns):
+    request = np.eye(1, columns, dtype=np.int64)
+    np.testing.assert_array_equal(serve([request])[0][0], TABLE[request])
+    (rejection,), runs = serve([request], damage=lambda frame: frame[8:])
+    assert "is not a masked" in rejection.failure.message
+    assert not runs
