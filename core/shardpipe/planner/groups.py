@@ -66,7 +66,7 @@ class GroupSearch:
         if goal.objective == "throughput" or is_tight:
             outlines += self._swept_outlines()
         self._judge(outlines)
-        for start in self._starts():
+        for start in self._starts() if len(self._chain) <= _LONG else ():
             self._improve(start)
         return self._leader()
 

@@ -1,6 +1,9 @@
 """Making a plan and its fallbacks, or saying why the spec can't be met."""
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +17,7 @@ from shardpipe.api.summary import Summary
 from shardpipe.api.value import fingerprint
 from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.planner import cells, seeds
-from shardpipe.planner.batching import with_batches
+from shardpipe.planner.batching import may_batch, with_batches
 from shardpipe.planner.build import Builder
 from shardpipe.planner.chain import Chain
 from shardpipe.planner.demands import splits_error
@@ -38,6 +41,19 @@ _MOST_STORED_INSTRUCTIONS = 40_000
 _NO_FALLBACKS = "This plan is too large to carry fallbacks. One is planned when a node is lost."
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A search keeps what it makes, so looking for cycles meanwhile is a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def make_plan(
     spec: PipelineSpec,
     summary: Summary,
@@ -129,12 +145,15 @@ class Planner:
         machines, goal, best, notes = choice
         if previous is not None:
             best = stay_near(previous, best, Polisher(self._workshop, machines, goal))
-        plan = self._builder.plan(
-            machines, best, (*notes, *explain(self._chain, machines, goal, best))
-        )
-        plan = with_batches(plan, self._chain, machines, goal, best)
-        plan = with_least_zeros(plan, machines, goal, best)
-        return _with_wire(plan, self._spec.wire)
+        plan = self._finished(choice._replace(best=best))
+        # The search knows nothing of batches, with which plain replicas may beat what it found.
+        if not goal.splits and may_batch(self._chain, goal):
+            plain = self._plain(machines, goal.max_nodes)
+            rival = plain and self._finished(Choice(machines, goal, plain, notes))
+            is_batched = rival and any(node.batch for node in rival.nodes)
+            if rival and is_batched and rival.predicted.throughput > plan.predicted.throughput:
+                return rival
+        return plan
 
     def fallbacks(self, plan: Plan) -> dict[str, Plan | None]:
         """One search serves for the loss of any of several nodes that are alike."""
@@ -158,11 +177,8 @@ class Planner:
 
     def unsplit(self, max_nodes: int) -> Plan | None:
         """The whole pipeline on each of up to this many nodes."""
-        machines, goal = self.machines, Goal("throughput", math.inf, frozenset(), max_nodes)
-        layouts = seeds.plain_layouts(self._chain, machines, max_nodes)
-        judged = filter(None, map(Polisher(self._workshop, machines, goal).judge, layouts))
-        best = min(judged, key=goal.rank, default=None)
-        return best and self._builder.plan(machines, best, ())
+        best = self._plain(self.machines, max_nodes)
+        return best and self._builder.plan(self.machines, best, ())
 
     def refusal(self) -> DoesNotFitError:
         goal = Goal.of(self._spec, len(self.machines))
@@ -171,6 +187,21 @@ class Planner:
     @cached_property
     def _unlimited(self) -> Workshop:
         return Workshop(Chain(self._summary, self._chain.wiring))
+
+    def _plain(self, machines: Machines, max_nodes: int) -> Estimate | None:
+        goal = Goal("throughput", math.inf, frozenset(), max_nodes)
+        layouts = seeds.plain_layouts(self._chain, machines, max_nodes)
+        judged = filter(None, map(Polisher(self._workshop, machines, goal).judge, layouts))
+        return min(judged, key=goal.rank, default=None)
+
+    def _finished(self, choice: Choice) -> Plan:
+        machines, goal, best, notes = choice
+        plan = self._builder.plan(
+            machines, best, (*notes, *explain(self._chain, machines, goal, best))
+        )
+        plan = with_batches(plan, self._chain, machines, goal, best)
+        plan = with_least_zeros(plan, machines, goal, best)
+        return _with_wire(plan, self._spec.wire)
 
     def _search(self, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
         search = cells.best_layout if len(machines) > cells.MAX_NODES else best_layout
