@@ -25,11 +25,17 @@ _QUEUED_BATCHES = 2
 """One that runs, and the next as it gathers."""
 
 
+def may_batch(chain: Chain, goal: Goal) -> bool:
+    """A request in a batch waits for the others, so a plan that minds latency has none."""
+    costs = (cost for layer in chain.layers for cost in (layer.mapped, layer.packed) if cost)
+    minds_latency = goal.objective == "latency" or goal.max_latency_seconds < math.inf
+    return not minds_latency and any(cost.batch_factors != BATCH_SIZES for cost in costs)
+
+
 def with_batches(
     plan: Plan, chain: Chain, machines: Machines, goal: Goal, chosen: Estimate
 ) -> Plan:
-    """A request in a batch waits for the others, so a plan that minds latency has none."""
-    if goal.objective == "latency" or goal.max_latency_seconds < math.inf:
+    if not may_batch(chain, goal):
         return plan
     options = filter(None, (_up_to(size, plan, chain, machines, chosen) for size in _SIZES))
     best = max(options, key=lambda option: option.predicted.throughput, default=plan)
