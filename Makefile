@@ -21,7 +21,7 @@ demo: $(READY)
 	$(BIN)/python examples/resnet50/demo.py
 
 test: $(READY)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # A shell inside the test cluster; see docs/testing.md.
 cluster: $(READY)

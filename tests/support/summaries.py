@@ -6,10 +6,11 @@ from shardpipe.api.cluster import Cluster, Link, Node
 from shardpipe.api.spec import Model, PipelineSpec
 from shardpipe.api.summary import Cost, Layer, Outline, StepSummary, Summary
 from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.planner.costs import REFERENCE_SPEED
 from shardpipe.units import MIB
 
 BASE_BYTES = 60 * MIB
-SPEED = 20.0
+SPEED = REFERENCE_SPEED
 """That of summaries, and of a node whose speed is given as 1."""
 GIGABIT = Link(117e6, 0.0003)
 

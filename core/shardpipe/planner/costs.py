@@ -3,10 +3,10 @@
 What a rewrite adds, in slices, merges and calls of the runtime, is in `splits.work`.
 """
 
-REFERENCE_SPEED = 20.0
+REFERENCE_SPEED = 90.0
 """The `Node.speed` for which the times below hold. A node of half that takes twice as long."""
 
-MESSAGE_SECONDS = 100e-6
+MESSAGE_SECONDS = 150e-6
 """The CPU time to send or to receive a message, whatever its size."""
 
 BYTE_SECONDS = 1 / 0.85e9

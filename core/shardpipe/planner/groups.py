@@ -67,7 +67,10 @@ class GroupSearch:
             outlines += self._swept_outlines()
         self._judge(outlines)
         for start in self._starts() if len(self._chain) <= _LONG else ():
-            self._improve(start)
+            if start not in self._found:
+                # Not a layout as it stands. One change may make it the best, or only several.
+                self._improve(start, self._leader())
+            self._improve(start, self._found.get(start))
         return self._leader()
 
     def _leader(self) -> Estimate | None:
@@ -199,9 +202,9 @@ class GroupSearch:
             elif len(used_nodes(found.layout)) == len(found.layout):
                 yield as_one_group(found.layout, self._chain.offsets)
 
-    def _improve(self, layout: Layout) -> None:
-        """Take the first change that ranks better, until none does."""
-        rank, best = self._goal.rank, self._found.get(layout)
+    def _improve(self, layout: Layout, best: Estimate | None) -> None:
+        """Take the first change that ranks above `best`, and so on until none does."""
+        rank = self._goal.rank
         changes = regrouped(layout, self._staffing, self._machines.by_speed)
         while self._staffing.effort < self._effort and (changed := next(changes, None)):
             if (found := self._consider(changed)) and (best is None or rank(found) < rank(best)):

@@ -9,6 +9,7 @@ from shardpipe.planner.parts import Segments
 from shardpipe.planner.staffing import Replicas, Staffing
 from shardpipe.splits.split import Segment
 
+_FEW_LAYERS = 8
 _SMALL_GROUP = 3
 """Up to this many members, any of them may share a segment, under any leader."""
 
@@ -46,7 +47,7 @@ def regrouped(layout: Layout, staffing: Staffing, nodes: Sequence[int]) -> Itera
 
 
 def _resplit(segments: Segments, staffing: Staffing, crew: Crew) -> Iterator[list[Segment]]:
-    """Move a border by a layer; then run a segment, or one of its ends, in another way."""
+    """Move a border by a layer; then run a segment, an end of it or one of few layers in another way."""
     ways, count = staffing.ways, len(crew.speeds)
     for left, right in pairwise(segments):
         if right.first not in ways.chain.offsets:
@@ -58,6 +59,8 @@ def _resplit(segments: Segments, staffing: Staffing, crew: Crew) -> Iterator[lis
         teams = [team for size in range(count, 1, -1) for team in permutations(range(count), size)]
     runs = [(s.first, s.stop) for s in segments]
     runs += [end for first, stop in runs for end in ((first, first + 1), (stop - 1, stop))]
+    layers = range(segments[0].first, segments[-1].stop)
+    runs += [(layer, layer + 1) for layer in layers if len(layers) <= _FEW_LAYERS]
     for first, stop in dict.fromkeys(runs):
         for member in range(min(count, _SMALL_GROUP)):
             yield _overlaid(segments, Segment(first, stop, (member,)))

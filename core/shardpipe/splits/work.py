@@ -6,7 +6,7 @@ from shardpipe.api.sketch import Operator, Sketch
 
 COPY_WORK_PER_BYTE = 12.0
 """Moving a byte takes about as long as this many operations of a matrix product."""
-CALL_WORK = 5e6
+CALL_WORK = 3e7
 """Calling the runtime once more, with cold caches."""
 
 

@@ -39,7 +39,11 @@ def serve(requests, *, least=2, damage=bytes):
     plan = plan_of(stage([shard("lookup", [".x"], ["y"])], "a"))
     batch = Batch("lookup", least, 4, input_bytes=80, memory_bytes=0, once_factor=1, each_factor=0)
     deployment = deployment_of(replace(plan, nodes=(replace(plan.nodes[0], batch=batch),)))
-    program, shelf, neighbours = Lookup(), Shelf(SimpleNamespace(node="a")), Neighbours("a", None)
+    program, shelf, neighbours = (
+        Lookup(),
+        Shelf(SimpleNamespace(node="a")),
+        Neighbours("a", None, None),
+    )
     shelf.deployments[deployment.id], shelf._programs["lookup"] = deployment, program
     neighbours.connect(deployment)
 

@@ -20,8 +20,8 @@ from shardpipe_worker.routes import shards_on
 from shardpipe_worker.transport.messages import Deployment, Load, Sync, SyncReply
 from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
-_SYNC_SECONDS = 0.2
-_IDLE_SYNCS = 5
+_SYNC_SECONDS = 1.0
+"""Seldom, for slow boards' sake. Whatever is urgent brings the next one forward."""
 
 
 class NodeFailedError(UnavailableError):
@@ -104,6 +104,7 @@ class Fleet:
             return True
         finally:
             self._loading = self._trying = None
+            self._sync_now()
 
     async def _load(self, deployment: Deployment, node: str, plan: Plan, losses: Losses) -> bool:
         fallbacks = filter(None, plan.fallbacks.values())
@@ -128,25 +129,18 @@ class Fleet:
 
     async def _attend(self, peer: Peer) -> None:
         wake = self._wakers[peer] = asyncio.Event()
-        peer.on_failure = wake.set
+        peer.on_alarm = wake.set
         with suppress(PeerDownError):
             while True:
                 wake.clear()
                 await self._sync(peer)
-                await self._rest(wake)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_SYNC_SECONDS):
+                        await wake.wait()
         self.dispatcher.credits.close(peer.address)
         self._on_losses(self.known_losses())
         for router in self._loaded_on(peer.address):
             self._retire(router)
-
-    async def _rest(self, wake: asyncio.Event) -> None:
-        """Until the next sync. A slow board should not spend its time on them while idle."""
-        for _ in range(_IDLE_SYNCS):
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_SYNC_SECONDS):
-                    await wake.wait()
-            if wake.is_set() or self.dispatcher.under_way()[0] or len(self._leased) > 1:
-                return
 
     def _sync_now(self) -> None:
         """Have the workers drop what was given up, which frees its credit."""

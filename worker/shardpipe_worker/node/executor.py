@@ -1,7 +1,7 @@
 """Runs shards as their inputs come in, and sends their outputs on.
 
-Shards run on a thread of their own, and libzmq's threads move the bytes, so a worker receives
-the next request and sends the last while it computes the present one.
+libzmq's own threads move the bytes, so a worker receives the next request and sends the last
+while it computes the present one.
 """
 
 import asyncio
@@ -74,6 +74,7 @@ class Executor:
             results = await self._run_together(firings, batch) if batch and firings[1:] else []
             while firings:
                 await self._fire(firings.pop(0), results.pop(0) if results else None)
+            await asyncio.sleep(0)  # A brief shard has not let the loop take in what came.
         self._trim = asyncio.get_running_loop().call_later(_IDLE_SECONDS, trim_heap)
 
     async def _run_together(

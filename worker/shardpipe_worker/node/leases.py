@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.messages import Load, Sync, Ticket
 
-_BUSY_SECONDS = 1.0
+_BUSY_SECONDS = 1.5
 _PRESENT_SECONDS = 5.0
 _EXPIRY_SECONDS = 60.0
 
@@ -38,6 +38,9 @@ class Leases:
             for name, other in self._gateways.items()
             if now - other.heard_at < _EXPIRY_SECONDS
         }
+
+    def gateways(self) -> list[str]:
+        return list(self._gateways)
 
     def deployments(self) -> set[str]:
         return {name for entry in self._gateways.values() for name in entry.loads}

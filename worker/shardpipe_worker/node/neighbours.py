@@ -1,6 +1,6 @@
 """A worker's connections to the workers that it sends to, for each deployment."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,9 +24,10 @@ class Shrinking(NamedTuple):
 
 
 class Neighbours:
-    def __init__(self, node: str, dialer: Dialer) -> None:
+    def __init__(self, node: str, dialer: Dialer, on_cut: Callable[[], None]) -> None:
         self._node = node
         self._dialer = dialer
+        self._on_cut = on_cut
         self._links: dict[str, _Links] = {}
         self._peers: dict[str, Peer] = {}
 
@@ -37,6 +38,7 @@ class Neighbours:
             address = deployment.addresses[node]
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
+                self._peers[address].on_alarm = self._on_cut
             peers[node] = self._peers[address]
         self._links[deployment.id] = _Links(Routes(deployment.plan), peers)
 

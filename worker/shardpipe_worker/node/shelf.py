@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import math
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, nullcontext
@@ -26,6 +28,10 @@ _log = logging.getLogger(__name__)
 _BUILD_BYTES = 64 * MIB
 """The process that writes shards' files."""
 
+_BRIEF_SECONDS = 0.25
+"""A shard that last ran this briefly runs on the event loop. Handing a split's many small shards
+to a thread and back would take a tenth of a worker's time."""
+
 
 class Shelf:
     """numpy and the runtime are imported at the first load. Until then jobs have their room."""
@@ -34,6 +40,7 @@ class Shelf:
         self.deployments: dict[str, Deployment] = {}
         self._settings = settings
         self._programs: dict[str, Callable[[Arrays], Arrays]] = {}
+        self._seconds: dict[str, float] = {}
         self._changing = asyncio.Lock()
         self._running = asyncio.Lock()
         self._lending = asyncio.Lock()
@@ -46,8 +53,14 @@ class Shelf:
         async with self._running:
             if deployment not in self.deployments:
                 return None
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self._runner, self._programs[shard.id], inputs)
+            program, started = self._programs[shard.id], time.perf_counter()
+            if self._seconds.get(shard.id, math.inf) < _BRIEF_SECONDS:
+                outputs = program(inputs)
+            else:
+                loop = asyncio.get_running_loop()
+                outputs = await loop.run_in_executor(self._runner, program, inputs)
+            self._seconds[shard.id] = time.perf_counter() - started
+            return outputs
 
     def batch(self, deployment: str, shard: Shard) -> Batch | None:
         """How requests for this shard may be run together."""
@@ -179,6 +192,7 @@ class Shelf:
                 for shard in unused:
                     _log.info("Unloading %s", shard)
                     del self._programs[shard]
+                    self._seconds.pop(shard, None)
                 trim_heap()
 
     async def _build(self, needed: list[Program], likely_next: Iterable[Program]) -> None:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from shardpipe_worker.node.executor import Executor
 
 _log = logging.getLogger(__name__)
+_TIDY_SECONDS = 2.0
 
 
 class Worker:
@@ -33,7 +34,7 @@ class Worker:
         self._listener = listener
         self._leases = Leases()
         self._shelf = Shelf(settings)
-        self._neighbours = Neighbours(settings.node, dialer)
+        self._neighbours = Neighbours(settings.node, dialer, self._alarm)
         self._surveyor = Surveyor(settings, self._shelf, dialer)
         self._has_worked = False
         self._loading = asyncio.Lock()
@@ -59,10 +60,14 @@ class Worker:
     async def tidy(self) -> None:
         """Unload what no gateway wants any more."""
         while True:
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(_TIDY_SECONDS)
             async with self._loading:
                 await self._shelf.keep_only(self._leases.deployments)
                 self._drop_unwanted()
+
+    def _alarm(self) -> None:
+        for gateway in self._leases.gateways():
+            self._listener.send(gateway.encode(), m.Alarm())
 
     def _is_wanted(self, ticket: m.Ticket) -> bool:
         return ticket.deployment in self._shelf.deployments and self._leases.wants(ticket)
@@ -121,4 +126,5 @@ class Worker:
                 return False
             self._neighbours.connect(deployment)
             self._drop_unwanted()
+            self._alarm()  # It may have pushed out another gateway's.
             return True

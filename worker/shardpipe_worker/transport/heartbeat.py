@@ -11,8 +11,8 @@ import zmq
 
 from shardpipe_worker.transport.keys import Keys, is_private
 
-_INTERVAL_SECONDS = 0.2
-_MISSES_ALLOWED = 7
+_INTERVAL_SECONDS = 0.3
+_MISSES_ALLOWED = 4
 _FIRST_INTERVAL_SECONDS = 0.025
 _FIRST_MISSES_ALLOWED = 120
 """Until the first echo: often, to notice it soon, and for longer, to allow for connecting."""

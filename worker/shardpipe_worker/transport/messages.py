@@ -58,6 +58,10 @@ class Rejection(Tagged, frozen=True):
     failure: Failure
 
 
+class Alarm(Tagged, frozen=True):
+    """A deployment has broken on this worker. The gateway should sync now, not at its leisure."""
+
+
 class Describe(Tagged, frozen=True):
     """Answered by the worker's Node."""
 
@@ -148,7 +152,7 @@ class Answer(Tagged, frozen=True):
 
 
 ToWorker = Call | Tensors
-FromWorker = Answer | Update | Tensors | Receipt | Rejection
+FromWorker = Answer | Update | Tensors | Receipt | Rejection | Alarm
 
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)

@@ -16,6 +16,7 @@ from shardpipe_worker.transport.channel import Channel
 from shardpipe_worker.transport.heartbeat import Pulse
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.messages import (
+    Alarm,
     Answer,
     Call,
     Question,
@@ -60,7 +61,8 @@ class Peer:
     ) -> None:
         self.address = address
         self.failure: str | None = None
-        self.on_failure: Callable[[], None] = lambda: None
+        self.on_alarm: Callable[[], None] = lambda: None
+        """Called when the connection fails, or the worker raises an Alarm."""
         self._on_delivery = on_delivery
         self._settled = asyncio.Event()
         self._call_ids = itertools.count()
@@ -130,7 +132,7 @@ class Peer:
         self._channel.close()
         self._pulse.close()
         self._settled.set()
-        self.on_failure()
+        self.on_alarm()
 
     def _receive(self, frames: list[memoryview]) -> None:
         try:
@@ -144,6 +146,8 @@ class Peer:
                 on_progress(message.progress)
             elif isinstance(message, Answer) and future and not future.done():
                 future.set_result(message)
+        elif isinstance(message, Alarm):
+            self.on_alarm()
         elif self._on_delivery:
             self._on_delivery(message, frames[1:])
 
@@ -154,6 +158,6 @@ class Peer:
             return
         if self._pulse.heard:
             self._settled.set()
-        self._timer = asyncio.get_running_loop().call_later(
-            self._pulse.interval_seconds, self._beat
-        )
+        # On a grid, so that one wake-up of a slow board serves all its connections.
+        loop, interval = asyncio.get_running_loop(), self._pulse.interval_seconds
+        self._timer = loop.call_at((round(loop.time() / interval) + 1) * interval, self._beat)

@@ -12,9 +12,9 @@ from shardpipe.splits.spatial.run import Run, need, step_back
 from shardpipe.splits.split import Segment
 from shardpipe.splits.work import COPY_WORK_PER_BYTE
 
-_PHASE_WORK = 2e7
+_PHASE_WORK = 6e7
 """A worker's turn from one piece to the next."""
-_MESSAGE_WORK = 1e7
+_MESSAGE_WORK = 3e7
 _SENT_WORK_PER_BYTE = 240.0
 """To encrypt a byte and to decrypt one."""
 _PASSED_WORK_PER_BYTE = 3 * COPY_WORK_PER_BYTE
