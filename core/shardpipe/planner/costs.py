@@ -12,8 +12,11 @@ MESSAGE_SECONDS = 150e-6
 BYTE_SECONDS = 1 / 0.85e9
 """The CPU time to send or to receive a byte, most of it for encryption."""
 
-MASK_SECONDS = 1 / 1.7e9
-"""The CPU time to take the zeros out of a byte of a tensor, or to put them back."""
+MASK_SECONDS = 1 / 0.7e9
+"""The CPU time to take the zeros out of a byte of a tensor, or to put them back.
+
+Measured in a worker, whose caches a shard has just emptied. In a loop it is over twice as fast.
+"""
 
 COPIED_REQUESTS = 1
 """Encryption copies each frame, so the request in transit is in memory twice."""

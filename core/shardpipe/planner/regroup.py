@@ -47,7 +47,7 @@ def regrouped(layout: Layout, staffing: Staffing, nodes: Sequence[int]) -> Itera
 
 
 def _resplit(segments: Segments, staffing: Staffing, crew: Crew) -> Iterator[list[Segment]]:
-    """Move a border by a layer; then run a segment, an end of it or one of few layers in another way."""
+    """Move a border by a layer; then run a segment, or a single layer of it, in another way."""
     ways, count = staffing.ways, len(crew.speeds)
     for left, right in pairwise(segments):
         if right.first not in ways.chain.offsets:

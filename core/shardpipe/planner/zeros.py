@@ -13,6 +13,8 @@ from shardpipe.planner.machines import Machines
 
 _MASK_SHARE = 1 / 32
 """A bit for each float32."""
+_MOST_ZEROS = 0.7
+"""So few tensors have more that looking for them costs more than they save."""
 _MARGIN = 1.25
 """The saving has to exceed the cost by this much, since both are estimates."""
 
@@ -50,11 +52,9 @@ def with_least_zeros(plan: Plan, machines: Machines, goal: Goal, chosen: Estimat
         link_seconds = 1 / machines.link(one, other).bytes_per_second if counts else 0
         return least_zeros(link_seconds, machines.nodes[one].speed, machines.nodes[other].speed)
 
-    nodes = (
-        replace(
-            node,
-            least_zeros={to: threshold(node.name, to) for to in sorted(plan.receivers(node.name))},
-        )
-        for node in plan.nodes
-    )
+    def thresholds(sender: str) -> dict[str, float]:
+        shares = {to: threshold(sender, to) for to in sorted(plan.receivers(sender))}
+        return {to: share for to, share in shares.items() if share <= _MOST_ZEROS}
+
+    nodes = (replace(node, least_zeros=thresholds(node.name)) for node in plan.nodes)
     return replace(plan, nodes=tuple(nodes))

@@ -14,8 +14,10 @@ from shardpipe.profile.stopwatch import Stopwatch
 from shardpipe.runtime.session import Session
 
 MAX_AGE_SECONDS = 15 * 60
-_MEASURE_SECONDS = 0.3
-"""Three of the kernel's usual quota periods."""
+_MEASURE_SECONDS = 0.5
+"""Five of the kernel's usual quota periods."""
+_WARM_UP_SECONDS = 0.1
+"""The first period's quota comes all at once, and would flatter the node."""
 
 _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
@@ -70,7 +72,9 @@ def reference_session(threads: int) -> Session:
 def _measure(threads: int) -> Pace:
     session = reference_session(threads)
     inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
-    session(inputs)
+    warm_at = time.perf_counter() + _WARM_UP_SECONDS
+    while time.perf_counter() < warm_at:
+        session(inputs)
     runs, wall_start, stopwatch = 0, time.perf_counter(), Stopwatch(threads)
     while (wall_seconds := time.perf_counter() - wall_start) < _MEASURE_SECONDS or not runs:
         session(inputs)

@@ -12,7 +12,7 @@ def threshold(tensor_bytes, **fields):
     plan = make_plan(spec, summary, cluster_of([1, 1], 600, SLOW), fallbacks=False)
     first, last = (plan.node(stage.replicas[0].nodes[0]) for stage in plan.stages)
     assert not last.least_zeros
-    return first.least_zeros[last.name]
+    return first.least_zeros.get(last.name)
 
 
 def test_slower_links_and_faster_nodes_need_fewer_zeros():
@@ -21,7 +21,7 @@ def test_slower_links_and_faster_nodes_need_fewer_zeros():
 
 
 def test_a_link_counts_only_where_something_waits_for_it():
-    for_encryption_alone = least_zeros(0, SPEED, SPEED)
-    assert 0.5 < threshold(100_000) == for_encryption_alone < 1
+    assert least_zeros(0, SPEED, SPEED) > 1, "Encryption alone is cheaper than packing."
+    assert threshold(100_000) is None
     assert threshold(100_000, objective="latency") < 0.1
     assert threshold(5_000_000) < 0.1
