@@ -9,11 +9,9 @@ import psutil
 from benchmarks.baseline import Baseline
 from benchmarks.results import Speed
 from benchmarks.rig import Rig
+from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS
 from shardpipe.api.plan import Plan
 from shardpipe.load import Answer, Case, Spread, Tally, latencies, run_round, throughput
-
-IDLE_WATTS, BUSY_WATTS = 1.3, 6.5
-"""A Raspberry Pi 3."""
 
 _BASELINE_SHARE = 0.5
 

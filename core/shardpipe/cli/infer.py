@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
 from shardpipe.errors import InputError
 
 
@@ -49,7 +50,7 @@ def infer(
     from shardpipe.cli.infer_outputs import print_json, print_tables, save_outputs
     from shardpipe.protocol.client import InferenceClient
 
-    with InferenceClient(url, os.environ.get("SHARDPIPE_TOKEN")) as client:
+    with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
         plan = client.plan()
         types = [tensor.type for tensor in plan.inputs]
         arrays = read_inputs(inputs, types) if inputs else samples_for(plan)

@@ -7,9 +7,7 @@ from shardpipe.api.plan import ModelPart, OperationCall, Program
 from shardpipe.api.value import fingerprint
 from shardpipe.arrays import Arrays
 from shardpipe.models.cache import ModelCache
-from shardpipe.runtime.heap import map_large_blocks, trim_heap
-
-__all__ = ["is_built", "open_program", "part_file", "trim_heap"]
+from shardpipe.runtime.heap import map_large_blocks
 
 PART_PREFIX = "part-"
 

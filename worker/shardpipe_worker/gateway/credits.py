@@ -36,9 +36,6 @@ class Credits:
     def queued(self, worker: str) -> int:
         return len(self._accounts[worker].charges)
 
-    def spent_bytes(self, worker: str) -> float:
-        return self._accounts[worker].spent_bytes
-
     def spend(self, attempt: int, estimates: Mapping[str, int]) -> None:
         for worker, estimate_bytes in estimates.items():
             account = self._accounts[worker]
