@@ -50,7 +50,7 @@ lint: $(READY)
 	$(BIN)/python -m shardpipe_operator.crd --check
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-annotate \
-	--custom-compile-command "make lock" pyproject.toml
+	--custom-compile-command "make lock" --all-extras pyproject.toml
 lock:
 	$(LOCK) --group dev -o requirements/dev.lock
 	$(LOCK) --constraint requirements/dev.lock -o requirements/runtime.lock
