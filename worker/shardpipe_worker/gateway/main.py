@@ -11,7 +11,7 @@ from pathlib import Path
 
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, CONTROL_PORT, GRPC_PORT, HTTP_PORT
 from shardpipe.errors import InputError
-from shardpipe.runtime.heap import map_large_blocks
+from shardpipe.runtime.heap import reuse_message_blocks
 from shardpipe.stored import load_rollout
 from shardpipe_worker.gateway.admission import Admission
 from shardpipe_worker.gateway.control_api import serve_control
@@ -51,7 +51,7 @@ def main(argv: list[str]) -> None:
     )
     arguments = parser.parse_args(argv)
     key = pipeline_key()
-    map_large_blocks()
+    reuse_message_blocks()
     run_service("gateway", arguments, lambda stop: _serve(arguments, key, stop))
 
 

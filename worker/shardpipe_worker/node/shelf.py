@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import psutil
 
 from shardpipe.api.plan import Batch, ModelPart, Program, Shard
-from shardpipe.runtime.heap import trim_heap
+from shardpipe.runtime.heap import reuse_message_blocks, trim_heap
 from shardpipe.units import MIB, format_bytes
 from shardpipe_worker.node.job_types import BuildParts
 from shardpipe_worker.node.jobs import run_job
@@ -218,3 +218,4 @@ class Shelf:
                 self._programs[name] = await asyncio.to_thread(
                     open_program, self._settings.cache, shard.program, self._settings.threads
                 )
+        reuse_message_blocks()
