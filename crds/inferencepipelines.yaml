@@ -182,6 +182,9 @@ spec:
                       enum:
                       - image
                       - labels
+                      - opticalFlow
+                      - pyramid
+                      - window
                       description: The built-in operation to run. Give this or model.
                     inputs:
                       type: object
@@ -192,6 +195,31 @@ spec:
                       maxProperties: 256
                       description: The source of each input, as step.output. Inputs left out are inputs
                         of the pipeline.
+                    when:
+                      description: Run only for the rows that meet this condition.
+                      type: object
+                      required:
+                      - argmax
+                      - in
+                      properties:
+                        argmax:
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                          description: The scores that decide, as step.output.
+                        in:
+                          type: array
+                          items:
+                            type: integer
+                            minimum: 0
+                          minItems: 1
+                          maxItems: 4096
+                          description: A row goes on if its highest score has one of these indices.
+                    rate:
+                      type: number
+                      minimum: 0
+                      maximum: 1
+                      description: 'With when: the share of all requests that are expected to come here.'
                     width:
                       type: integer
                       minimum: 1
@@ -266,11 +294,29 @@ spec:
                     softmax:
                       type: boolean
                       description: 'labels: turn the scores into probabilities. Default true.'
+                    size:
+                      type: integer
+                      minimum: 1
+                      maximum: 1024
+                      description: 'window: how many of a stream''s last values it stacks. Required.'
+                    stride:
+                      type: integer
+                      minimum: 1
+                      description: 'window: once full, it gives a result at every so many. Default 1.'
+                    levels:
+                      type: integer
+                      minimum: 1
+                      maximum: 8
+                      description: 'pyramid: how often time is halved, the whole counted. Default 4.'
                   x-kubernetes-validations:
                   - rule: has(self.model) != has(self.op)
                     message: give either model or op
                   - rule: '!has(self.op) || self.op != ''labels'' || has(self.file) != has(self.names)'
                     message: 'op: labels needs either file or names'
+                  - rule: '!has(self.op) || self.op != ''window'' || has(self.size)'
+                    message: 'op: window needs size'
+                  - rule: '!has(self.rate) || has(self.when)'
+                    message: rate is only for a step with when
                   - rule: (has(self.op) && self.op == 'image') || !(has(self.width) || has(self.height)
                       || has(self.resize) || has(self.mean) || has(self.std) || has(self.color) || has(self.layout)
                       || has(self.decodeMemory))
@@ -279,6 +325,10 @@ spec:
                   - rule: (has(self.op) && self.op == 'labels') || !(has(self.file) || has(self.names)
                       || has(self.top) || has(self.softmax))
                     message: 'file, names, top, softmax are only for op: labels'
+                  - rule: (has(self.op) && self.op == 'window') || !(has(self.size) || has(self.stride))
+                    message: 'size, stride are only for op: window'
+                  - rule: (has(self.op) && self.op == 'pyramid') || !(has(self.levels))
+                    message: 'levels is only for op: pyramid'
                 maxItems: 64
                 description: Models and operations that feed each other.
                 x-kubernetes-list-type: map

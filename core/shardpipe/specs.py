@@ -15,6 +15,8 @@ MIN_WORKER_BYTES = 128 * MIB
 SETTINGS: dict[Operation, tuple[str, ...]] = {
     "image": ("width", "height", "resize", "mean", "std", "color", "layout", "decode_memory"),
     "labels": ("file", "names", "top", "softmax"),
+    "window": ("size", "stride"),
+    "pyramid": ("levels",),
 }
 
 
@@ -22,13 +24,17 @@ def parse_spec(document: object) -> PipelineSpec:
     spec = convert(document, PipelineSpec, "spec")
     if (spec.model is None) == (not spec.steps):
         raise InputError("spec: give either model or steps.")
-    names = [step.name for step in spec.all_steps]
+    names = [step.name for step in spec.steps or spec.all_steps]
     for step in spec.steps:
         if names.count(step.name) > 1:
             raise InputError(f"spec.steps: two steps are named {step.name!r}.")
         _check_settings(step)
         for name, source in step.inputs.items():
             _check_source(source, names, f"Input {name!r} of step {step.name!r}")
+        if step.when:
+            _check_source(step.when.argmax, names, f"when.argmax of step {step.name!r}")
+    if all(step.op == "window" for step in spec.all_steps):
+        raise InputError("spec.steps: windows alone leave the nodes nothing to do. Add a model.")
     for name, sources in spec.outputs.items():
         for source in (sources,) if isinstance(sources, str) else sources:
             _check_source(source, names, f"Output {name!r}")
@@ -40,16 +46,18 @@ def parse_spec(document: object) -> PipelineSpec:
 def ordered_steps(spec: PipelineSpec) -> tuple[Step, ...]:
     """Each step after those that feed it."""
     steps = {step.name: step for step in spec.all_steps}
-    feeders = {
-        name: [source.partition(".")[0] for source in step.inputs.values()]
-        for name, step in steps.items()
-    }
     try:
-        order = graphlib.TopologicalSorter(feeders).static_order()
+        order = graphlib.TopologicalSorter({n: feeders(s) for n, s in steps.items()}).static_order()
         return tuple(steps[name] for name in order if name in steps)
     except graphlib.CycleError as error:
         cycle = " -> ".join(error.args[1])
         raise InputError(f"spec.steps: these feed each other in a cycle: {cycle}.") from error
+
+
+def feeders(step: Step) -> list[str]:
+    """The steps that make its inputs, or decide whether it runs."""
+    sources = [*step.inputs.values(), *([step.when.argmax] if step.when else [])]
+    return [source.partition(".")[0] for source in sources]
 
 
 def _check_settings(step: Step) -> None:
@@ -61,6 +69,10 @@ def _check_settings(step: Step) -> None:
                 raise InputError(f"Step {step.name!r}: {setting} is only for op: {operation}.")
     if step.op == "labels" and (step.file is None) == (step.names is None):
         raise InputError(f"Step {step.name!r}: give either file or names.")
+    if step.op == "window" and step.size is None:
+        raise InputError(f"Step {step.name!r}: give the window's size, such as size: 10.")
+    if step.rate is not None and step.when is None:
+        raise InputError(f"Step {step.name!r}: rate is only for a step with when.")
 
 
 def _check_source(source: str, steps: list[str], reader: str) -> None:

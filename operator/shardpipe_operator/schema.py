@@ -34,7 +34,7 @@ def _only_for(operation: str, settings: tuple[str, ...]) -> tuple[str, str]:
     given = " || ".join(f"has(self.{name})" for name in fields)
     return (
         f"(has(self.op) && self.op == '{operation}') || !({given})",
-        f"{', '.join(fields)} are only for op: {operation}",
+        f"{', '.join(fields)} {'are' if fields[1:] else 'is'} only for op: {operation}",
     )
 
 
@@ -59,6 +59,8 @@ _TYPE_EXTRAS: dict[type, Object] = {
             "!has(self.op) || self.op != 'labels' || has(self.file) != has(self.names)",
             "op: labels needs either file or names",
         ),
+        ("!has(self.op) || self.op != 'window' || has(self.size)", "op: window needs size"),
+        ("!has(self.rate) || has(self.when)", "rate is only for a step with when"),
         *(_only_for(operation, settings) for operation, settings in SETTINGS.items()),
     ),
     Toleration: rules(

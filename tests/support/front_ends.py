@@ -43,7 +43,7 @@ class Echo:
             output_sources={},
         )
 
-    async def infer(self, inputs, request_id):
+    async def infer(self, inputs, request_id, sequence):
         self.requests.append(request_id)
         try:
             while self.paused:  # noqa: ASYNC110 (set from the test's thread)

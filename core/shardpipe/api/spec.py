@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from shardpipe.api.value import Value
 
@@ -16,9 +17,10 @@ Split = Literal[
     "replicate", "pipeline", "spatial", "channel", "filter", "dense-output", "dense-input"
 ]
 WireFormat = Literal["exact", "fp16"]
-Operation = Literal["image", "labels"]
+Operation = Literal["image", "labels", "window", "opticalFlow", "pyramid"]
 
 MAX_STEPS = 64
+MAX_WINDOW = 1024
 _Name = Annotated[str, Meta(min_length=1, max_length=253)]
 _Uri = Annotated[str, Meta(min_length=1, max_length=2048)]
 _Pixels = Annotated[int, Meta(ge=1, le=16384)]
@@ -59,6 +61,20 @@ class Model(Section, frozen=True):
     ] = None
 
 
+class Condition(Section, frozen=True):
+    """Which rows of a request a step runs for."""
+
+    argmax: Annotated[_Name, Meta(description="The scores that decide, as step.output.")]
+    classes: Annotated[
+        tuple[Annotated[int, Meta(ge=0)], ...],
+        Meta(
+            min_length=1,
+            max_length=4096,
+            description="A row goes on if its highest score has one of these indices.",
+        ),
+    ] = field(name="in")
+
+
 class Step(Section, frozen=True):
     """One model or built-in operation."""
 
@@ -82,6 +98,13 @@ class Step(Section, frozen=True):
             "Inputs left out are inputs of the pipeline.",
         ),
     ] = field(default_factory=dict)
+    when: Annotated[
+        Condition | None, Meta(description="Run only for the rows that meet this condition.")
+    ] = None
+    rate: Annotated[
+        Annotated[float, Meta(ge=0, le=1)] | None,
+        Meta(description="With when: the share of all requests that are expected to come here."),
+    ] = None
 
     width: Annotated[_Pixels | None, Meta(description="image: tensor width. Default 224.")] = None
     height: Annotated[_Pixels | None, Meta(description="image: tensor height. Default 224.")] = None
@@ -131,6 +154,20 @@ class Step(Section, frozen=True):
     softmax: Annotated[
         bool | None,
         Meta(description="labels: turn the scores into probabilities. Default true."),
+    ] = None
+
+    size: Annotated[
+        Annotated[int, Meta(ge=1, le=MAX_WINDOW)] | None,
+        Meta(description="window: how many of a stream's last values it stacks. Required."),
+    ] = None
+    stride: Annotated[
+        Annotated[int, Meta(ge=1)] | None,
+        Meta(description="window: once full, it gives a result at every so many. Default 1."),
+    ] = None
+
+    levels: Annotated[
+        Annotated[int, Meta(ge=1, le=8)] | None,
+        Meta(description="pyramid: how often time is halved, the whole counted. Default 4."),
     ] = None
 
 
@@ -234,5 +271,15 @@ class PipelineSpec(Section, frozen=True):
 
     @property
     def all_steps(self) -> tuple[Step, ...]:
-        """The steps, with `model` spelt out as one."""
-        return (Step(name="model", model=self.model),) if self.model else self.steps
+        """The steps, with `model` and the windows that operations imply spelt out."""
+        if self.model:
+            return (Step(name="model", model=self.model),)
+        return tuple(each for step in self.steps for each in _spelt_out(step))
+
+
+def _spelt_out(step: Step) -> tuple[Step, ...]:
+    """Optical flow gets its two frames from a window, so it has no state and can be replicated."""
+    if step.op != "opticalFlow":
+        return (step,)
+    frames = Step(f"{step.name}:frames", None, "window", step.inputs, step.when, step.rate, size=2)
+    return frames, replace(step, inputs={"x": f"{frames.name}.y"}, when=None, rate=None)

@@ -1,6 +1,7 @@
 """The built-in operations. Each is a module, imported when a step first names it."""
 
 import importlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol, cast
@@ -13,7 +14,7 @@ Signature = tuple[tuple[TensorType, ...], tuple[TensorType, ...]]
 
 
 class _Operation(Protocol):
-    """What the module of an operation defines."""
+    """What the module of an operation defines. That of `window` has only what describes it."""
 
     def signature(self, step: Step) -> Signature: ...
     def open_operation(self, step: Step, file: Path | None) -> Callable[[Arrays], Arrays]: ...
@@ -42,4 +43,5 @@ def reserve_bytes(step: Step) -> int:
 
 
 def _module(step: Step) -> _Operation:
-    return cast(_Operation, importlib.import_module(f"{__name__}.{step.op}"))
+    name = re.sub("(?=[A-Z])", "_", step.op or "").lower()
+    return cast(_Operation, importlib.import_module(f"{__name__}.{name}"))

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
 
 
@@ -15,8 +16,10 @@ class Backend(Protocol):
     def unready_reason(self) -> str | None:
         """Why requests are refused, or None when they are accepted."""
 
-    async def infer(self, inputs: Arrays, request_id: str) -> Arrays:
-        """Every output, for inputs that match `plan.inputs`. Cancelling withdraws the request.
+    async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
+        """The outputs that exist, for inputs that match `plan.inputs`. Cancelling withdraws it.
+
+        The order of a stream is that in which these calls begin.
 
         Raises InputError if a step rejects the values, UnavailableError if the pipeline is not
         ready or its queue is full, and ShardpipeError otherwise.

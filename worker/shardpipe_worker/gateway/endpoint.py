@@ -78,7 +78,7 @@ class Endpoint:
         call.request_id = request.id or call.request_id
         try:
             async with asyncio.timeout(request.timeout_seconds) as deadline:
-                outputs = await self.backend.infer(request.inputs, call.request_id)
+                outputs = await self.backend.infer(request.inputs, call.request_id, None)
         except TimeoutError:
             if request.timeout_seconds is None or not deadline.expired():
                 raise
@@ -86,7 +86,7 @@ class Endpoint:
                 f"No answer within the timeout of {format_seconds(request.timeout_seconds)}. "
                 "That parameter counts microseconds."
             ) from None
-        return {name: outputs[name] for name in request.outputs}
+        return {name: outputs[name] for name in request.outputs if name in outputs}
 
 
 async def off_loop_if_large(

@@ -6,6 +6,7 @@ import logging
 
 from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, WorkerState
 from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
 from shardpipe.errors import DoesNotFitError, ShardpipeError, UnavailableError
 from shardpipe_worker.gateway import metrics
@@ -50,7 +51,7 @@ class Pilot:
             return None
         return self._failure.message if self._failure else "The pipeline is starting."
 
-    async def infer(self, inputs: Arrays, request_id: str) -> Arrays:
+    async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         if reason := self.unready_reason:
             raise UnavailableError(reason)
         return await self.fleet.dispatcher.infer(inputs)
