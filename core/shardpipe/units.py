@@ -57,3 +57,7 @@ def format_seconds(seconds: float) -> str:
     if seconds >= 1:
         return f"{seconds:.2f} s"
     return f"{seconds * 1e3:.0f} ms" if seconds >= 0.01 else f"{seconds * 1e3:.2f} ms"
+
+
+def format_rate(per_second: float) -> str:
+    return f"{per_second:.{0 if per_second >= 100 else 1 if per_second >= 1 else 3}f}"

@@ -7,11 +7,13 @@ from typing import Annotated
 import typer
 
 from shardpipe.cli import options
+from shardpipe.errors import InputError
 
 
 class PlanFormat(StrEnum):
     TABLE = "table"
     JSON = "json"
+    SVG = "svg"
 
 
 def plan(
@@ -30,7 +32,8 @@ def plan(
         typer.Option(metavar="FILE", help="Plan for the machines that this file describes."),
     ] = None,
     output: Annotated[
-        PlanFormat, typer.Option("--output", "-o", help="json is what /plan serves.")
+        PlanFormat,
+        typer.Option("--output", "-o", help="json is what /plan serves, and svg a picture."),
     ] = PlanFormat.TABLE,
     scaling: Annotated[
         bool, typer.Option("--scaling", help="Show the best plan for 1, 2, 3 ... of the nodes.")
@@ -42,6 +45,7 @@ def plan(
     Examples:
       shardpipe plan model.onnx --nodes 4 --memory 300Mi
       shardpipe plan pipeline.yaml --cluster cluster.yaml -o json
+      shardpipe plan pipeline.yaml -o svg > plan.svg
       shardpipe plan model.onnx --cluster cluster.yaml --objective latency --scaling
     """
     import msgspec
@@ -51,15 +55,23 @@ def plan(
     from shardpipe.cli.plan_comparison import comparison, energy_note
     from shardpipe.cli.plan_table import plan_table
     from shardpipe.cli.target import Overrides, load_target
+    from shardpipe.diagram.drawing import svg_document
+    from shardpipe.diagram.scene import Scene
     from shardpipe.planner import make_plan
     from shardpipe.planner.compare import baselines, by_node_count
     from shardpipe.planner.goal import Goal
     from shardpipe.planner.planning import Planner
 
+    if scaling and output is PlanFormat.SVG:
+        raise InputError("-o svg draws one plan. Leave out --scaling, or use -o table or json.")
     overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
-    spec = load_target(target, overrides, name).spec
+    pipeline = load_target(target, overrides, name)
+    spec = pipeline.spec
     survey = survey_for_file(spec, cluster) if cluster else survey_here(spec)
     result = make_plan(spec, survey.summary, survey.cluster, fallbacks=not scaling)
+    if output is PlanFormat.SVG:
+        print(svg_document(pipeline.name, Scene(spec, survey.summary, result)))
+        return
     planner = Planner(spec, survey.summary, survey.cluster)
     max_nodes = Goal.of(spec, len(survey.cluster.nodes)).max_nodes
     if scaling:

@@ -7,9 +7,9 @@ from rich.table import Table
 from shardpipe.api.cluster import Cluster
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import Objective
-from shardpipe.cli.plan_table import format_rate, new_table, plain
+from shardpipe.cli.plan_table import new_table, plain
 from shardpipe.planner.compare import energy_joules
-from shardpipe.units import format_seconds
+from shardpipe.units import format_rate, format_seconds
 
 
 def comparison(plans: Mapping[str, Plan | None], cluster: Cluster, objective: Objective) -> Table:

@@ -8,12 +8,12 @@ from rich.table import Table
 from rich.text import Text
 
 from shardpipe.api.plan import ModelPart, Plan, Shard, SharedLayers, Stage
-from shardpipe.units import MIB, format_bytes, format_seconds
+from shardpipe.diagram.bottleneck import predicted_bottleneck
+from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
 
 _LAYER_WIDTH = 21
 _MOST_REPLICAS = 16
 _MOST_SEGMENTS = 12
-_SATURATED = 0.999
 
 
 def plan_table(plan: Plan) -> RenderableType:
@@ -36,7 +36,7 @@ def plan_table(plan: Plan) -> RenderableType:
     lines = [
         f"Predicted: {format_rate(plan.predicted.throughput)} requests/s, "
         f"{format_seconds(plan.predicted.latency_seconds)} latency",
-        f"Bottleneck: {_bottleneck(plan)}",
+        f"Bottleneck: {predicted_bottleneck(plan).place}",
         f"Splits: {', '.join(plan.splits) or 'none'}",
         *plan.notes,
         *_losses(plan),
@@ -46,10 +46,6 @@ def plan_table(plan: Plan) -> RenderableType:
 
 def new_table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-
-
-def format_rate(per_second: float) -> str:
-    return f"{per_second:.{0 if per_second >= 100 else 1 if per_second >= 1 else 3}f}"
 
 
 def plain(text: str) -> Text:
@@ -124,19 +120,6 @@ def _layers(shard: Shard, several_steps: bool) -> str:
 def _tail(name: str, width: int) -> str:
     """Exporters name layers by their path, so the end of a name tells most."""
     return name if len(name) <= width else f"…{name[1 - width :]}"
-
-
-def _rate(stage: Stage) -> float:
-    return sum(1 / replica.seconds for replica in stage.replicas)
-
-
-def _bottleneck(plan: Plan) -> str:
-    number, stage = min(enumerate(plan.stages, 1), key=lambda pair: _rate(pair[1]))
-    if plan.predicted.throughput < _SATURATED * _rate(stage):
-        return "the shared medium" if plan.predicted.is_medium_shared else "the gateway's link"
-    names = [max(r.members, key=lambda name: plan.node(name).utilization) for r in stage.replicas]
-    where = ", ".join(names) if len(names) <= _MOST_REPLICAS else f"{len(names)} replicas"
-    return f"stage {number}, on {where}"
 
 
 def _losses(plan: Plan) -> list[str]:

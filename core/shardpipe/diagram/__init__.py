@@ -1,0 +1,1 @@
+"""The picture of a plan, as `plan -o svg` prints it and the gateway's page shows it."""

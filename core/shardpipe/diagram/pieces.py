@@ -1,0 +1,100 @@
+"""A plan as a row of pieces: runs of a step's layers that are all run in the same way."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from shardpipe.api.plan import ModelPart, Shard, Stage
+from shardpipe.api.spec import Step
+from shardpipe.api.summary import Layer, StepSummary
+from shardpipe.diagram.scene import Scene
+
+GATEWAY = ""
+"""Stands where a node's name would, for the windows that the gateway keeps."""
+
+WHOLE, OPERATION = "whole", "operation"
+
+
+@dataclass(frozen=True)
+class Piece:
+    step: str
+    layers: Sequence[Layer]
+    weight_bytes: int
+    kind: str
+    """The name of its split, or WHOLE, or OPERATION."""
+    stage: int | None
+    """None for a window."""
+    replicas: tuple[dict[str, float], ...]
+    """In each replica, every node's share of the work."""
+
+    @property
+    def seconds(self) -> float:
+        return sum((layer.packed or layer.mapped).seconds for layer in self.layers)
+
+    @property
+    def nodes(self) -> list[str]:
+        return [node for replica in self.replicas for node in replica]
+
+
+def pieces_of(scene: Scene) -> list[Piece]:
+    """In the order in which a request passes them."""
+    steps = {step.name: step for step in scene.spec.all_steps}
+    # What the planner adds between the spec's steps is too small to see.
+    summaries = {step.name: step for step in scene.summary.steps if step.name in steps}
+    pieces = [
+        piece
+        for number, stage in enumerate(scene.plan.stages)
+        for piece in _stage_pieces(number, stage, steps, summaries)
+    ]
+    for step in steps.values():
+        if step.op == "window":
+            window = Piece(step.name, (), 0, OPERATION, None, ({GATEWAY: 1.0},))
+            pieces.insert(_place_of(step, steps, pieces), window)
+    return pieces
+
+
+def sources_of(step: Step) -> set[str]:
+    """The steps whose outputs this one reads."""
+    tensors = [*step.inputs.values(), *([step.when.argmax] if step.when else [])]
+    return {tensor.partition(".")[0] for tensor in tensors}
+
+
+def _stage_pieces(
+    number: int, stage: Stage, steps: Mapping[str, Step], summaries: Mapping[str, StepSummary]
+) -> Iterator[Piece]:
+    def piece(
+        step: str, layers: Sequence[Layer], split: str | None, shares: dict[int, float]
+    ) -> Piece:
+        weights = {name for layer in layers for name in layer.weights}
+        total = sum(shares.values())
+        return Piece(
+            step,
+            layers,
+            sum(summaries[step].weights[name] for name in weights),
+            split or (OPERATION if steps[step].op else WHOLE),
+            number,
+            tuple(
+                {replica.members[member]: share / total for member, share in shares.items()}
+                for replica in stage.replicas
+            ),
+        )
+
+    for segment in stage.segments:
+        if summary := summaries.get(segment.step):
+            shares = dict(zip(segment.members, segment.shares or (1.0,), strict=False))
+            layers = summary.layers[segment.first : segment.stop]
+            yield piece(segment.step, layers, segment.split, shares)
+    for shard in () if stage.segments else stage.shards:
+        if summary := summaries.get(shard.step):
+            yield piece(shard.step, _layers_of(shard, summary), None, {0: 1.0})
+
+
+def _layers_of(shard: Shard, summary: StepSummary) -> Sequence[Layer]:
+    if not isinstance(part := shard.program, ModelPart):
+        return summary.layers
+    return [layer for layer in summary.layers if part.start <= layer.start < part.stop]
+
+
+def _place_of(window: Step, steps: Mapping[str, Step], pieces: Sequence[Piece]) -> int:
+    """Just before its first reader."""
+    readers = (i for i, piece in enumerate(pieces) if window.name in sources_of(steps[piece.step]))
+    return next(readers, len(pieces))
