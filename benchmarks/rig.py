@@ -10,12 +10,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from benchmarks.boards import Board, Switch, switch
-from shardpipe.api.control import HTTP_PORT, WORKER_PORT
+from shardpipe.api.control import HTTP_PORT, WORKER_PORT, Survey
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec, Step
 from shardpipe.api.summary import Outline, Summary
 from shardpipe.conductor import Conductor, Report
+from shardpipe.control import ControlClient
 from shardpipe.errors import UnavailableError
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.units import GIB
@@ -126,6 +129,23 @@ class Rig:
             self.wait_until(self._are_idle, "the workers to be idle")
         self._hurry(False)
         return self.client.plan()
+
+    def impose(self, make: Callable[[PipelineSpec, Survey], Plan]) -> Plan:
+        """Stop conducting, and serve the spec by a plan that is not the planner's."""
+        with self._stepping:
+            assert self._report
+            served, self._goal = self._report.rollout, None
+        assert served
+        plan, gateway = (
+            make(served.spec, served.survey),
+            ControlClient(self._control, self.switch.key),
+        )
+        self._hurry(True)
+        gateway.roll_out(replace(served, generation=gateway.state().received + 1, plan=plan))
+        self.wait_until(lambda: gateway.state().plan_id == plan.id, "the plan to be served")
+        self.wait_until(self._are_idle, "the workers to be idle")
+        self._hurry(False)
+        return plan
 
     def in_use(self) -> set[str]:
         """The nodes of the plan that the gateway serves, which may be a fallback."""

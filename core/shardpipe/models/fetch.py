@@ -68,6 +68,13 @@ def fetch_step(cache: ModelCache, step: Step, report: Report) -> Outline:
         return fetch.cached() or fetch.afresh()
 
 
+def fetch_file(cache: ModelCache, uri: str, report: Report) -> str:
+    """Have a file that is no step's cached, as it is. Returns its digest."""
+    digest = fetch_step(cache, Step("file", file=uri), report).digest
+    assert digest
+    return digest
+
+
 class _Fetch:
     """One turn at one URI."""
 
@@ -209,6 +216,8 @@ class _Fetch:
 
                 prepare(directory / ORIGINAL, directory)
                 return PreparedGraph.load(directory).outline(digest)
+            if self._step.op is None:
+                return Outline(digest, (), ())
 
             from shardpipe.ops import open_operation
 
