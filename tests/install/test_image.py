@@ -28,13 +28,17 @@ tiny (float[1, 2] x) => (float[1, 2] y)
 SURVEY = """
 import json, os, pathlib, shutil, sys
 from importlib.util import cache_from_source
-import kopf, kubernetes.client, kubernetes.config
+import av, cv2, kopf, kubernetes.client, kubernetes.config
 sources = [*pathlib.Path(sys.prefix, "lib").rglob("*.py"), pathlib.Path(json.__file__)]
+def megabytes(*patterns):
+    files = (f for pattern in patterns for f in pathlib.Path(sys.prefix).rglob(pattern))
+    return sum(f.lstat().st_size for f in files) / 1e6
 print(json.dumps({
     "user": os.getuid(),
     "command": shutil.which("shardpipe"),
     "uncompiled": [str(s) for s in sources if not os.path.exists(cache_from_source(s))],
-    "megabytes": sum(f.lstat().st_size for f in pathlib.Path(sys.prefix).rglob("*")) / 1e6,
+    "megabytes": megabytes("*"),
+    "video": megabytes(*(f"site-packages/{p}/**/*" for p in ("av", "av.libs", "cv2", "opencv*"))),
 }))
 """
 RUN = ("run", "--isolation=chroot")
@@ -56,7 +60,8 @@ def test_the_image_is_rootless_compiled_and_small(buildah, image, container):
     assert config["Entrypoint"] == ["shardpipe"]
     assert found["command"]
     assert found["uncompiled"] == []
-    assert found["megabytes"] < 380
+    assert found["megabytes"] - found["video"] < 380
+    assert found["video"] < 340
 
 
 def test_the_image_serves_a_model(buildah, container, tmp_path):

@@ -26,6 +26,7 @@ class Echo:
         self.answer = dict
         self.paused = False
         self.requests = []
+        self.sequences = []
         self.cancelled = 0
 
     def takes(self, *inputs, outputs=None):
@@ -45,6 +46,7 @@ class Echo:
 
     async def infer(self, inputs, request_id, sequence):
         self.requests.append(request_id)
+        self.sequences.append(sequence)
         try:
             while self.paused:  # noqa: ASYNC110 (set from the test's thread)
                 await asyncio.sleep(0.005)

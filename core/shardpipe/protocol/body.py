@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from shardpipe.api import sequence as streams
 from shardpipe.api.tensor import Datatype, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, from_raw, size_bytes, to_raw
 from shardpipe.errors import InputError
@@ -18,6 +19,8 @@ from shardpipe.protocol.request import (
     check_parameters,
     choose_outputs,
     listing,
+    sequence_of,
+    sequence_parameters,
     timeout_seconds,
 )
 
@@ -102,6 +105,7 @@ def decode_request(
         outputs=chosen,
         id=request.id or "",
         timeout_seconds=timeout_seconds(parameters),
+        sequence=sequence_of(parameters),
         binary_outputs=frozenset(n for n in chosen if asked.get(n, {}).get("binary_data", binary)),
     )
 
@@ -133,9 +137,10 @@ def decode_reply(body: memoryview, json_bytes: int | None) -> Arrays:
     return _decode_tensors(reply.outputs, raw)
 
 
-def encode_request(inputs: Arrays) -> Body:
+def encode_request(inputs: Arrays, sequence: streams.Sequence | None = None) -> Body:
     """All raw, and asking for a raw reply."""
-    return _encode({"parameters": {"binary_data_output": True}}, "inputs", inputs, inputs)
+    parameters = {"binary_data_output": True, **(sequence_parameters(sequence) if sequence else {})}
+    return _encode({"parameters": parameters}, "inputs", inputs, inputs)
 
 
 def encode_reply(model: str, request_id: str, outputs: Arrays, binary: Collection[str]) -> Body:

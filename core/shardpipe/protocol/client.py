@@ -8,6 +8,7 @@ import msgspec
 import urllib3
 
 from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.protocol.body import (
@@ -65,9 +66,11 @@ class InferenceClient:
     def plan(self) -> Plan:
         return self._fetch("GET", "/plan", Plan)
 
-    def infer(self, name: str, inputs: Arrays) -> Arrays:
-        """Every output. The arrays may be read-only."""
-        response = self._send("POST", f"{_model_path(name)}/infer", encode_request(inputs))
+    def infer(self, name: str, inputs: Arrays, sequence: Sequence | None = None) -> Arrays:
+        """The outputs that exist. The arrays may be read-only."""
+        response = self._send(
+            "POST", f"{_model_path(name)}/infer", encode_request(inputs, sequence)
+        )
         json_bytes = parse_json_length(response.headers.get(JSON_LENGTH_HEADER))
         return decode_reply(memoryview(response.data), json_bytes)
 

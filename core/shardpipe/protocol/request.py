@@ -8,6 +8,7 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
+from shardpipe.api import sequence as streams
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Arrays
 from shardpipe.errors import InputError
@@ -16,12 +17,12 @@ from shardpipe.protocol.limits import MAX_BYTES_ELEMENTS, TooLargeError, check_r
 Parameters = Mapping[str, object]
 
 _MAX_RANK = 32
+_MAX_SEQUENCE_ID_LENGTH = 256
 
 # Ignoring one of these would give another answer than the client asked for.
 _UNSUPPORTED = {
     "shared_memory_region": "Send tensors in the request itself.",
     "classification": "Add a labels step to the pipeline instead.",
-    "sequence_id": "This pipeline keeps no state between requests.",
 }
 
 
@@ -31,6 +32,7 @@ class InferRequest(msgspec.Struct, frozen=True):
     """Those to answer with, in order."""
     id: str = ""
     timeout_seconds: float | None = None
+    sequence: streams.Sequence | None = None
     binary_outputs: frozenset[str] = frozenset()
     """Those that an HTTP reply carries as raw bytes."""
 
@@ -81,6 +83,30 @@ def timeout_seconds(parameters: Parameters) -> float | None:
     return value / 1e6 or None
 
 
+def sequence_of(parameters: Parameters) -> streams.Sequence | None:
+    """As Triton's clients state it: 0 and "" mean none. The number 7 and "7" are one stream."""
+    given = parameters.get("sequence_id", 0)
+    is_start, is_end = _flag(parameters, "sequence_start"), _flag(parameters, "sequence_end")
+    if type(given) not in (int, str) or len(str(given)) > _MAX_SEQUENCE_ID_LENGTH:
+        raise InputError(
+            f"sequence_id must be an integer, or a string of at most {_MAX_SEQUENCE_ID_LENGTH} "
+            f"characters, not {reprlib.repr(given)}."
+        )
+    if given:
+        return streams.Sequence(str(given), is_start, is_end)
+    if is_start or is_end:
+        raise InputError('sequence_start and sequence_end need a sequence_id other than 0 or "".')
+    return None
+
+
+def sequence_parameters(sequence: streams.Sequence) -> Parameters:
+    return {
+        "sequence_id": sequence.id,
+        "sequence_start": sequence.is_start,
+        "sequence_end": sequence.is_end,
+    }
+
+
 def describe(tensor: TensorType) -> str:
     """Such as `FP32 [batch, 3, ?, ?]`."""
     if tensor.shape is None:
@@ -91,6 +117,13 @@ def describe(tensor: TensorType) -> str:
 
 def listing(role: str, tensors: Sequence[TensorType]) -> str:
     return f"The {role}s are: {', '.join(f'{t.name} ({describe(t)})' for t in tensors)}."
+
+
+def _flag(parameters: Parameters, name: str) -> bool:
+    value = parameters.get(name, False)
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {reprlib.repr(value)}.")
+    return bool(value)
 
 
 def _check_names(role: str, names: Sequence[str], known: Sequence[TensorType]) -> None:

@@ -8,6 +8,7 @@ import tritonclient.grpc
 import tritonclient.http
 from tritonclient.utils import InferenceServerException
 
+from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import DTYPES, datatype_of
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from tests.support.front_ends import extremes, front_ends, wait_until
@@ -157,13 +158,29 @@ def test_readiness_follows_the_backend(triton):
     triton.assert_fails(503, "UNAVAILABLE", "node-1 is loading", X)
 
 
+def test_requests_name_their_stream(triton):
+    triton.infer(X, sequence_id=7, sequence_start=True)
+    triton.infer(X, sequence_id="door", sequence_end=True)
+    triton.infer(X, sequence_id=0)
+    triton.infer(X, sequence_id="")
+    named = [Sequence("7", is_start=True), Sequence("door", is_end=True), None, None]
+    assert triton.backend.sequences == named
+
+
+@every_way
+def test_a_reply_lacks_an_absent_output_that_was_asked_for(triton):
+    triton.backend.answer = lambda _: {}
+    result = triton.infer(X, outputs=[triton.api.InferRequestedOutput("x")])
+    assert result.as_numpy("x") is None
+
+
 def test_wrong_requests_never_reach_the_backend(triton):
     invalid = 400, "INVALID_ARGUMENT"
     triton.assert_fails(404, "NOT_FOUND", "only 'echo'", X, model="other")
     triton.assert_fails(404, "NOT_FOUND", "no version '2'", X, model_version="2")
     triton.assert_fails(*invalid, r"x \(FP32 \[n\]\)", {"y": X["x"]})
     triton.assert_fails(*invalid, r"but is FP64 \[2\]", {"x": np.ones(2)})
-    triton.assert_fails(*invalid, "sequence_id", X, sequence_id=7)
+    triton.assert_fails(*invalid, "at most 256 characters", X, sequence_id="x" * 257)
     top_three = triton.api.InferRequestedOutput("x", class_count=3)
     triton.assert_fails(*invalid, "classification", X, outputs=[top_three])
     shared = triton.api.InferRequestedOutput("x")

@@ -78,7 +78,9 @@ class Endpoint:
         call.request_id = request.id or call.request_id
         try:
             async with asyncio.timeout(request.timeout_seconds) as deadline:
-                outputs = await self.backend.infer(request.inputs, call.request_id, None)
+                outputs = await self.backend.infer(
+                    request.inputs, call.request_id, request.sequence
+                )
         except TimeoutError:
             if request.timeout_seconds is None or not deadline.expired():
                 raise

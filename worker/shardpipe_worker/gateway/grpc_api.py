@@ -1,14 +1,13 @@
 """The gateway's gRPC service: the Open Inference Protocol v2."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import grpc
 import msgspec
 
 from shardpipe.arrays import size_bytes
-from shardpipe.errors import InputError, ShardpipeError
+from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.protocol.limits import MAX_REQUEST_BYTES
 from shardpipe.protocol.metadata import model_config, server_metadata
 from shardpipe.protocol.request import InferRequest
@@ -19,13 +18,12 @@ from shardpipe_worker.gateway.backend import Backend
 from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.grpc_codec import decode_request, encode_reply, parse
 from shardpipe_worker.gateway.grpc_messages import message_class
-from shardpipe_worker.gateway.outcomes import Call, DeadlineError, Failure, message_for, recorded
+from shardpipe_worker.gateway.grpc_stream import StreamCall
+from shardpipe_worker.gateway.grpc_transfer import MAX_WAITING, Context, in_time, read_message
+from shardpipe_worker.gateway.outcomes import Call, Failure, message_for, recorded
 
-TRANSFER_SECONDS = 120
-"""For one message to arrive or to leave. gRPC does not show how far it has come."""
-
-MAX_WAITING = 512
-"""Each call that waits for admission has one flow control window of its message buffered."""
+MAX_STREAM_CALLS = 256
+"""Each may hold one message that waits for admission: its size shows only once it is read."""
 
 _UNREAD_BYTES = 40 * MIB
 """What a message counts as until its size is known. Receiving it takes three times its size, so
@@ -44,9 +42,6 @@ _OPTIONS = (
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 20_000),
 )
-
-_Context = grpc.aio.ServicerContext[bytes, bytes]
-_T = TypeVar("_T")
 
 
 async def serve_grpc(
@@ -68,6 +63,7 @@ async def serve_grpc(
         "ModelConfig": service.config,
         "RepositoryIndex": service.index,
         "ModelInfer": service.infer,
+        "ModelStreamInfer": service.stream_infer,
     }
     handlers = {method: _handler(serve) for method, serve in methods.items()}
     server = grpc.aio.server(
@@ -83,12 +79,12 @@ async def serve_grpc(
     return server
 
 
-def _handler(serve: Callable[[_Context], Awaitable[None]]) -> "grpc.RpcMethodHandler[bytes, bytes]":
+def _handler(serve: Callable[[Context], Awaitable[None]]) -> "grpc.RpcMethodHandler[bytes, bytes]":
     """On the wire a unary call is a stream of one message. As a stream it is read when we choose,
     which is after the token has been checked and there is room for it.
     """
 
-    async def handle(_: object, context: _Context) -> None:
+    async def handle(_: object, context: Context) -> None:
         try:
             await serve(context)
         except ShardpipeError as error:
@@ -102,50 +98,63 @@ class _Service:
     def __init__(self, endpoint: Endpoint, admission: Admission) -> None:
         self._endpoint = endpoint
         self._admission = admission
+        self._stream_calls = 0
 
-    async def live(self, context: _Context) -> None:
+    async def live(self, context: Context) -> None:
         await _answer(context, "Flag", {"value": True})
 
-    async def ready(self, context: _Context) -> None:
+    async def ready(self, context: Context) -> None:
         await _answer(context, "Flag", {"value": self._endpoint.backend.unready_reason is None})
 
-    async def model_ready(self, context: _Context) -> None:
+    async def model_ready(self, context: Context) -> None:
         await self._check_model(context)
         await self.ready(context)
 
-    async def server(self, context: _Context) -> None:
+    async def server(self, context: Context) -> None:
         self._authorize(context)
         await _answer(context, "ServerMetadata", server_metadata())
 
-    async def metadata(self, context: _Context) -> None:
+    async def metadata(self, context: Context) -> None:
         self._authorize(context)
         await self._check_model(context)
         await _answer(context, "ModelMetadata", self._endpoint.metadata())
 
-    async def config(self, context: _Context) -> None:
+    async def config(self, context: Context) -> None:
         self._authorize(context)
         await self._check_model(context)
         await _answer(context, "ConfigReply", {"config": model_config(self._endpoint.metadata())})
 
-    async def index(self, context: _Context) -> None:
+    async def index(self, context: Context) -> None:
         self._authorize(context)
         await _answer(context, "IndexReply", {"models": self._endpoint.index()})
 
-    async def infer(self, context: _Context) -> None:
+    async def infer(self, context: Context) -> None:
         self._authorize(context)
         with recorded("grpc") as call, self._admission.ticket(MAX_WAITING) as ticket:
             # Each stage is a call of its own, so that its copy of the tensors ends with it.
-            await _in_time(context.write(await self._reply(context, ticket, call)))
+            await in_time(context.write(await self._reply(context, ticket, call)))
 
-    async def _reply(self, context: _Context, ticket: Ticket, call: Call) -> bytes:
+    async def stream_infer(self, context: Context) -> None:
+        self._authorize(context)
+        if self._stream_calls >= MAX_STREAM_CALLS:
+            raise UnavailableError(
+                f"{MAX_STREAM_CALLS} streaming calls are open. One call can carry many streams."
+            )
+        self._stream_calls += 1
+        try:
+            await StreamCall(self._endpoint, self._admission, context).serve()
+        finally:
+            self._stream_calls -= 1
+
+    async def _reply(self, context: Context, ticket: Ticket, call: Call) -> bytes:
         outputs = await self._endpoint.infer(await self._request(context, ticket), call)
         size = sum(map(size_bytes, outputs.values()))
         name = self._endpoint.name
         return await off_loop_if_large(size, encode_reply, name, call.request_id, outputs)
 
-    async def _request(self, context: _Context, ticket: Ticket) -> InferRequest:
+    async def _request(self, context: Context, ticket: Ticket) -> InferRequest:
         await self._admission.hold(ticket, _UNREAD_BYTES)
-        data = await _read(context)
+        data = await read_message(context)
         size = len(data)
         if size > _TRIM_FROM_BYTES:
             trim_heap()  # gRPC has made two more copies, in small pieces that the heap would keep.
@@ -156,29 +165,14 @@ class _Service:
         self._endpoint.check_ready()
         return await off_loop_if_large(size, decode_request, message, *self._endpoint.signature())
 
-    def _authorize(self, context: _Context) -> None:
+    def _authorize(self, context: Context) -> None:
         metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
         self._endpoint.authorize(metadata.get("authorization", ""))
 
-    async def _check_model(self, context: _Context) -> None:
-        model = parse("ModelName", await _read(context))
+    async def _check_model(self, context: Context) -> None:
+        model = parse("ModelName", await read_message(context))
         self._endpoint.check_model(model.name, model.version)
 
 
-async def _read(context: _Context) -> bytes:
-    data = await _in_time(context.read())
-    if not isinstance(data, bytes):
-        raise InputError("The call ended without a whole message.")
-    return data
-
-
-async def _answer(context: _Context, message: str, fields: object) -> None:
+async def _answer(context: Context, message: str, fields: object) -> None:
     await context.write(message_class(message)(**msgspec.to_builtins(fields)).SerializeToString())
-
-
-async def _in_time(transfer: Awaitable[_T]) -> _T:
-    try:
-        async with asyncio.timeout(TRANSFER_SECONDS):
-            return await transfer
-    except TimeoutError:
-        raise DeadlineError(f"The message took more than {TRANSFER_SECONDS} s to send.") from None

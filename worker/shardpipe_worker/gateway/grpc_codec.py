@@ -17,9 +17,14 @@ from shardpipe.protocol.request import (
     check_inputs,
     check_parameters,
     choose_outputs,
+    sequence_of,
     timeout_seconds,
 )
-from shardpipe_worker.gateway.grpc_messages import RAW_OUTPUT_FIELD, message_class
+from shardpipe_worker.gateway.grpc_messages import (
+    RAW_OUTPUT_FIELD,
+    STREAM_REPLY_FIELD,
+    message_class,
+)
 
 _CONTENTS: dict[Datatype, str] = {
     "BOOL": "bool_contents",
@@ -36,6 +41,8 @@ _CONTENTS: dict[Datatype, str] = {
     "BYTES": "bytes_contents",
 }
 _LENGTH_DELIMITED = 2
+_FINAL_RESPONSE = {"key": "triton_final_response", "value": {"flag": True}}
+"""Triton's models may answer a request many times, so its clients look for this in a stream."""
 
 
 def parse(name: str, data: bytes) -> Any:
@@ -68,19 +75,45 @@ def decode_request(
         except InputError as error:
             raise InputError(f"Tensor {tensor.name!r}: {error}.") from None
     check_booleans(arrays)
-    return InferRequest(arrays, chosen, message.id, timeout_seconds(_parameters(message)))
+    parameters = _parameters(message)
+    return InferRequest(
+        arrays, chosen, message.id, timeout_seconds(parameters), sequence_of(parameters)
+    )
 
 
 def encode_reply(model: str, request_id: str, outputs: Arrays) -> bytes:
+    return b"".join(_reply_parts(model, request_id, outputs))
+
+
+def encode_stream_reply(model: str, request_id: str, outputs: Arrays) -> bytes:
+    parts = _reply_parts(model, request_id, outputs, [_FINAL_RESPONSE])
+    return b"".join([_field_head(STREAM_REPLY_FIELD, sum(map(len, parts))), *parts])
+
+
+def encode_stream_error(request_id: str, message: str) -> bytes:
+    reply = {"id": request_id, "parameters": [_FINAL_RESPONSE]}
+    error = message_class("StreamReply")(error_message=message, infer_response=reply)
+    return bytes(error.SerializeToString())
+
+
+def _reply_parts(
+    model: str, request_id: str, outputs: Arrays, parameters: Sequence[object] = ()
+) -> list[bytes | memoryview]:
     """Always raw, since that is all that tritonclient reads."""
-    head = message_class("InferReply")(model_name=model, model_version=MODEL_VERSION, id=request_id)
+    head = message_class("InferReply")(
+        model_name=model, model_version=MODEL_VERSION, id=request_id, parameters=parameters
+    )
     for name, array in outputs.items():
         head.outputs.add(name=name, datatype=datatype_of(array), shape=array.shape)
     # Appending the raw fields copies each tensor once. Going through the message would take four.
-    parts = [head.SerializeToString()]
+    parts: list[bytes | memoryview] = [head.SerializeToString()]
     for raw in map(to_raw, outputs.values()):
-        parts += _varint(RAW_OUTPUT_FIELD << 3 | _LENGTH_DELIMITED), _varint(len(raw)), raw
-    return b"".join(parts)
+        parts += _field_head(RAW_OUTPUT_FIELD, len(raw)), raw
+    return parts
+
+
+def _field_head(number: int, length_bytes: int) -> bytes:
+    return _varint(number << 3 | _LENGTH_DELIMITED) + _varint(length_bytes)
 
 
 def _parameters(holder: Any) -> Parameters:

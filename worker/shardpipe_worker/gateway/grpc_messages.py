@@ -13,6 +13,7 @@ from shardpipe.arrays import DTYPES
 from shardpipe.protocol.metadata import config_datatype
 
 RAW_OUTPUT_FIELD = 6
+STREAM_REPLY_FIELD = 2
 
 _Field = descriptor_pb2.FieldDescriptorProto
 
@@ -42,8 +43,9 @@ _MESSAGES = {
     "InferRequest": """1 model_name string, 2 model_version string, 3 id string,
         4 parameters Parameter*, 5 inputs Input*, 6 outputs AskedOutput*,
         7 raw_input_contents bytes*""",
-    "InferReply": "1 model_name string, 2 model_version string, 3 id string, "
-    "5 outputs TensorMetadata*",
+    "InferReply": """1 model_name string, 2 model_version string, 3 id string,
+        4 parameters Parameter*, 5 outputs TensorMetadata*""",
+    "StreamReply": "1 error_message string, 2 infer_response InferReply",
 }
 
 
