@@ -14,11 +14,31 @@ from shardpipe.errors import InputError
 from shardpipe.units import MIB, format_bytes
 
 _T = TypeVar("_T")
-_MAX_FILE_BYTES = 4 * MIB
+MAX_FILE_BYTES = 4 * MIB
+MAX_DEPTH = 64
+
+_PASTED = {
+    "\t": "Indent with spaces, not tabs.",
+    "\N{NO-BREAK SPACE}": "Replace its no-break spaces, which come with text from web pages.",
+    "```": "Remove the ``` lines around it.",
+}
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which YAML libraries silently keep the last."""
+    """Refuses a repeated key, of which YAML libraries silently keep the last.
+
+    A key without a value is left out, as Kubernetes leaves it out.
+    """
+
+    _depth = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        if self._depth == MAX_DEPTH:
+            raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+        self._depth += 1
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -29,23 +49,27 @@ class _Loader(yaml.SafeLoader):
                         problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
                     )
                 seen.add(key.value)
-        return super().construct_mapping(node, deep)
+        mapping = super().construct_mapping(node, deep)
+        return {key: value for key, value in mapping.items() if value is not None}
 
 
 def read_documents(path: Path) -> list[object]:
     """The documents of a YAML file that are not empty. UTF-8, or UTF-16 with a byte-order mark."""
     try:
         with path.open("rb") as file:
-            content = file.read(_MAX_FILE_BYTES + 1)
+            content = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"Can't read {path}: {error.strerror}.") from error
-    if len(content) > _MAX_FILE_BYTES:
-        raise InputError(f"{path} is above {format_bytes(_MAX_FILE_BYTES)}, too large for YAML.")
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is above {format_bytes(MAX_FILE_BYTES)}, too large for YAML.")
     try:
         return [found for found in yaml.load_all(content, _Loader) if found is not None]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line} is not valid YAML: {error.problem}.") from error
+        hints = (f" {hint}" for mark, hint in _PASTED.items() if mark.encode() in content)
+        raise InputError(
+            f"{path}{line} is not valid YAML: {error.problem}.{''.join(hints)}"
+        ) from error
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
     except (RecursionError, ValueError) as error:
@@ -73,13 +97,22 @@ def convert(document: object, kind: type[_T], what: str) -> _T:
 
 def _explain(problem: str, expected: list[inspect.Type]) -> str:
     if match := re.fullmatch(r"Object contains unknown field `(.*)`", problem):
-        return f"unknown field {match[1]!r}. {suggestion(match[1], _fields(expected))}"
+        return f"unknown field {match[1]!r}. {_place_for(match[1], _fields(expected))}"
     if match := re.fullmatch(r"Invalid enum value '(.*)'", problem):
         values = [str(v) for t in expected if isinstance(t, inspect.LiteralType) for v in t.values]
         return f"unknown value {match[1]!r}. {suggestion(match[1], values)}"
     if match := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"{match[1]!r} is required."
-    return f"{problem[0].lower()}{problem[1:].replace('`', '')}."
+    if problem.startswith("Expected `object") and (fields := _fields(expected)):
+        return f"expected fields, as in {{{next(iter(fields))}: ...}}, not a single value or list."
+    problem = problem.replace("`", "").replace(" | null", "")
+    return f"{problem[0].lower()}{problem[1:]}."
+
+
+def _place_for(wrong: str, fields: dict[str, inspect.Type]) -> str:
+    """A field that is spelt right has often lost its indentation."""
+    parents = [name for name, kind in fields.items() if wrong in _fields(_alternatives(kind))]
+    return f"It belongs under {' or '.join(parents)}." if parents else suggestion(wrong, fields)
 
 
 def _fields(types: list[inspect.Type]) -> dict[str, inspect.Type]:

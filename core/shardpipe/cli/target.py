@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Step
 from shardpipe.documents import convert, read_documents, suggestion
 from shardpipe.errors import InputError
-from shardpipe.models.sources import is_local, parse_source
+from shardpipe.models.sources import home_expanded, is_local, parse_source
 from shardpipe.specs import parse_spec
 
 _PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")
@@ -37,38 +37,55 @@ class Pipeline:
     spec: PipelineSpec
 
 
+class _Metadata(msgspec.Struct, frozen=True):
+    name: str | int = ""
+
+
 class _Resource(Section, frozen=True):
     api_version: str
     kind: str
     spec: dict[str, Any]
-    metadata: dict[str, Any] = msgspec.field(default_factory=dict)
+    metadata: _Metadata = msgspec.field(default_factory=_Metadata)
     status: Any = None
 
 
 def load_target(target: str, overrides: Overrides, name: str | None = None) -> Pipeline:
+    if not target:
+        raise InputError("TARGET is empty. Give an ONNX file, a model URI or a pipeline file.")
+    parse_source(target)
     if is_local(target) and target.lower().endswith(_PIPELINE_SUFFIXES):
-        path = Path(target).expanduser()
+        path = home_expanded(target)
         pipeline, folder = _read_pipeline(path, name), path.absolute().parent
     else:
         file_name = target if "://" not in target else unquote(urlsplit(target).path)
         spec = PipelineSpec(model=Model(target))
         pipeline, folder = Pipeline(PurePosixPath(file_name).stem or "model", spec), Path.cwd()
-    if name is not None and not re.fullmatch(r"[^/{}]+", name):
-        raise InputError(f"--name {name!r} can't be part of a URL. Leave out /, {{ and }}.")
+    name = pipeline.name if name is None else name
+    if not name or name in (".", "..") or re.search(r"[/{}\0\ud800-\udfff]", name):
+        raise InputError(
+            f"The name {name!r} can't be part of a URL. Give a --name without /, {{ and }}."
+        )
     spec = _overridden(pipeline.spec, overrides)
     shapes = dict(map(_parse_shape, overrides.shapes or ()))
     steps = tuple(_localized(step, folder, shapes) for step in spec.all_steps)
     spec = replace(spec, model=steps[0].model) if spec.model else replace(spec, steps=steps)
-    return Pipeline(name or pipeline.name, spec)
+    return Pipeline(name, spec)
 
 
 def _read_pipeline(path: Path, name: str | None) -> Pipeline:
     """Other kinds of resource, such as a Secret, may share the file."""
-    documents = [found for found in read_documents(path) if isinstance(found, dict)]
+    documents = [item for found in read_documents(path) for item in _items(found)]
     resources = [convert(d, _Resource, path.name) for d in documents if d.get("kind") == KIND]
-    by_name = {str(found.metadata.get("name") or path.stem): found for found in resources}
+    by_name = {str(found.metadata.name or path.stem): found for found in resources}
     if not by_name:
-        raise InputError(f"{path} has no document with `kind: {KIND}`.")
+        kinds = [kind for found in documents if isinstance(kind := found.get("kind"), str)]
+        instead = f", only {', '.join(map(repr, kinds))}" if kinds else ""
+        raise InputError(
+            f"{path} has no document with `kind: {KIND}`{instead}. A pipeline file has that line, "
+            f"`apiVersion: {GROUP}/{VERSION}` and a `spec`."
+        )
+    if len(by_name) < len(resources):
+        raise InputError(f"{path} has two pipelines of one name. Give each its own metadata.name.")
     if len(by_name) > 1 and name not in by_name:
         raise InputError(
             f"{path} has several pipelines: pick one with --name. {suggestion(name or '', by_name)}"
@@ -81,6 +98,13 @@ def _read_pipeline(path: Path, name: str | None) -> Pipeline:
         return Pipeline(chosen, parse_spec(resource.spec))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _items(document: object) -> list[dict[str, Any]]:
+    """`kubectl get -o yaml` wraps its resources in a List."""
+    items = document.get("items") if isinstance(document, dict) else None
+    found = items if isinstance(items, list) else [document]
+    return [item for item in found if isinstance(item, dict)]
 
 
 def _overridden(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
@@ -123,5 +147,7 @@ def _localized(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> 
 
 
 def _absolute(uri: str, folder: Path) -> str:
+    if is_local(uri) and "://" not in uri:
+        uri = str(folder / home_expanded(uri))
     parse_source(uri)
-    return str(folder / Path(uri).expanduser()) if is_local(uri) and "://" not in uri else uri
+    return uri

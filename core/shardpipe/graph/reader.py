@@ -113,7 +113,9 @@ def named_errors(model_file: Path) -> Iterator[None]:
             f"{model_file.name} is truncated: {error}. Copy or download it again."
         ) from error
     except (MalformedError, DecodeError) as error:
-        raise InputError(f"{model_file.name} is not a valid ONNX model: {error}.") from error
+        raise InputError(
+            f"{model_file.name} is not a valid ONNX model: {error}. Copy or export it again."
+        ) from error
 
 
 def _open(model_file: Path) -> BinaryIO:

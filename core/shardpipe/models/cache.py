@@ -4,18 +4,22 @@
     v1/receipts/<key>      what a URI held when it was last fetched
     v1/staging/<key>/      a fetch under way, which becomes an entry by one rename
     v1/locks/              one file for each digest and key
+    measurements/          profiles of steps, and this machine's speed
 
 The locks are flocks, so those of a process that dies go with it.
 """
 
+import errno
 import fcntl
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from shardpipe.errors import InputError
+from shardpipe.errors import InputError, UnavailableError
+from shardpipe.models.sources import home_expanded
 from shardpipe.units import GIB, parse_bytes
 
 CACHE_VARIABLE = "SHARDPIPE_CACHE"
@@ -28,10 +32,13 @@ LAYOUT_VERSION = 1
 ORIGINAL = Path("files", "shardpipe-original")
 """Within an entry. External data lies beside it, under the names that the model uses."""
 
+_FRESH_SECONDS = 3600
+"""A measurement that was used this recently stays, as the model that it is of does."""
+
 
 def default_cache_root() -> Path:
     if root := os.environ.get(CACHE_VARIABLE):
-        return Path(root).expanduser()
+        return home_expanded(root)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shardpipe"
 
 
@@ -48,6 +55,7 @@ class ModelCache:
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
         self._layout = self.root / f"v{LAYOUT_VERSION}"
+        self.measurements = self.root / "measurements"
 
     def directory(self, digest: str) -> Path:
         """An entry. It is complete if it exists."""
@@ -87,7 +95,7 @@ class ModelCache:
             os.close(descriptor)
 
     def trim(self, incoming_bytes: int = 0) -> None:
-        """Evict entries that nobody holds, least recently used first, to get under the limit.
+        """Evict what nobody uses, least recently used first, to get under the limit.
 
         More go if the disk lacks room for `incoming_bytes` and evicting can make it.
         """
@@ -102,8 +110,8 @@ class ModelCache:
         lacking_bytes = incoming_bytes - shutil.disk_usage(self.root).free
         if lacking_bytes <= total_bytes:
             excess_bytes = max(excess_bytes, lacking_bytes)
-        for _, size_bytes, digest in entries:
-            if excess_bytes > 0 and self._evict(digest):
+        for used_at, size_bytes, path in entries:
+            if excess_bytes > 0 and self._evict(path, used_at):
                 excess_bytes -= size_bytes
 
     def discard(self, digest: str) -> None:
@@ -115,22 +123,37 @@ class ModelCache:
             self.directory(digest).rename(doomed)
         shutil.rmtree(doomed, ignore_errors=True)
 
-    def _entries(self) -> Iterator[tuple[int, int, str]]:
-        """The time of last use, the size and the digest of each."""
-        for entry in self._layout.glob("entries/*"):
+    def _entries(self) -> Iterator[tuple[float, int, Path]]:
+        """The time of last use, the size and the path of each entry and measurement."""
+        for path in (*self._layout.glob("entries/*"), *self.measurements.glob("*.json")):
             with suppress(FileNotFoundError):
-                yield entry.stat().st_mtime_ns, _size_bytes(entry), entry.name
+                status = path.stat()
+                yield status.st_mtime, _size_bytes(path) if path.is_dir() else status.st_size, path
 
-    def _evict(self, digest: str) -> bool:
-        with self.lock_file(digest) as lock:
+    def _evict(self, path: Path, used_at: float) -> bool:
+        if path.parent == self.measurements:
+            if is_stale := time.time() - used_at > _FRESH_SECONDS:
+                path.unlink(missing_ok=True)
+            return is_stale
+        with self.lock_file(path.name) as lock:
             if not try_lock(lock):
                 return False
-            self.discard(digest)
+            self.discard(path.name)
             return True
 
     def _mark_used(self, digest: str) -> None:
         with suppress(FileNotFoundError, PermissionError):
             os.utime(self.directory(digest))
+
+
+def unwritable(folder: Path, error: OSError) -> UnavailableError:
+    """The error for a write to a folder of the cache that failed."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    way_out = "Free some space" if is_full else "Make it writable"
+    return UnavailableError(
+        f"Can't write to {folder}: {error.strerror}. "
+        f"{way_out}, or set {CACHE_VARIABLE} to another folder."
+    )
 
 
 def try_lock(descriptor: int) -> bool:

@@ -53,10 +53,12 @@ def parse_source(uri: str) -> Source:
     """Raises InputError for a URI that can't name a file."""
     if re.search(r"[\x00-\x1f]", uri):
         raise InputError(f"{uri!r} has a control character in it. Remove that.")
+    if re.search(r"[\ud800-\udfff]", uri):
+        raise InputError(f"{uri!r} has a name that is not UTF-8. Rename that file or folder.")
     rest = uri.partition("://")[2]
     match _scheme(uri):
         case None:
-            return FileSource(uri, Path(os.path.expanduser(uri)).absolute())  # noqa: PTH111
+            return FileSource(uri, home_expanded(uri).absolute())
         case "file":
             return _file_url(uri, rest)
         case "pvc":
@@ -75,6 +77,11 @@ def parse_source(uri: str) -> Source:
 def is_local(uri: str) -> bool:
     """Whether it names a file of the user's own machine, which a cluster can't reach."""
     return _scheme(uri) in (None, "file")
+
+
+def home_expanded(path: str) -> Path:
+    """As a shell does it. Path.expanduser raises for a ~name that is no user's."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def step_uri(step: Step) -> str | None:
@@ -133,6 +140,8 @@ def _hub_file(uri: str, rest: str) -> WebSource:
             f"{uri} is not of the form hf://owner/repo/file or hf://owner/repo@revision/file. "
             "Name a file in the repository, such as onnx/model.onnx."
         )
+    if page := re.match(r"(blob|resolve|tree)/main/(.*)", match["file"]):
+        raise InputError(f"{uri} has part of a web address. Write hf://{match['repo']}/{page[2]}.")
     endpoint = (os.environ.get("HF_ENDPOINT") or _HUB).rstrip("/")
     if _scheme(endpoint) not in ("http", "https"):
         raise InputError(f"HF_ENDPOINT is {redact(endpoint)!r}. Give an http(s):// address.")

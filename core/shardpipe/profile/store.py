@@ -1,5 +1,6 @@
 """Measurements kept on disk. A file that can't be read is only a measurement to make again."""
 
+import os
 import platform
 from contextlib import suppress
 from pathlib import Path
@@ -21,10 +22,12 @@ _Stored = TypeVar("_Stored", bound=Value)
 def measurement_file(cache: ModelCache, kind: str, *key: object) -> Path:
     """Where a measurement of `key` lies, if made with this runtime on this kind of processor."""
     name = fingerprint(FORMAT_VERSION, ort.__version__, _processor(), *key)
-    return cache.root / "measurements" / f"{kind}-{name}.json"
+    return cache.measurements / f"{kind}-{name}.json"
 
 
 def load(file: Path, stored: type[_Stored]) -> _Stored | None:
+    with suppress(OSError):
+        os.utime(file)  # The cache evicts what has not been used for longest.
     try:
         return msgspec.json.decode(file.read_bytes(), type=stored)
     except (OSError, ValueError, msgspec.DecodeError):

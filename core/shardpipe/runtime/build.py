@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -47,6 +47,15 @@ def build_parts(
         else:
             model = cut(graph, part.start, part.stop, part.inputs, part.outputs)
         write_atomically(part_file(cache, part), model.SerializeToString())
+    _trim(cache, sparing={part.digest for part in (*parts, *ahead)})
+
+
+def _trim(cache: ModelCache, sparing: set[str]) -> None:
+    """Shards and their slices count towards the cache's limit."""
+    with ExitStack() as holds:
+        for digest in sparing:
+            holds.enter_context(cache.hold(digest))
+        cache.trim()
 
 
 def _drop_old_slices(directory: Path, kept_bytes: int) -> None:

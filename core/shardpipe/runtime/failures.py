@@ -40,7 +40,8 @@ _KNOWN_CAUSES = (
     ),
     (
         r"Could not find an implementation for (\w+)\((\d+)\)",
-        "it has no CPU kernel for the operator {0} (opset {1}) with these element types.",
+        "it has no CPU kernel for the operator {0} (opset {1}) with these element types. "
+        "Export the model with a newer opset, or in float32.",
     ),
 )
 

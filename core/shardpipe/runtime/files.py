@@ -3,7 +3,7 @@
 import uuid
 from pathlib import Path
 
-from shardpipe.errors import UnavailableError
+from shardpipe.models.cache import unwritable
 
 
 def write_atomically(file: Path, content: bytes) -> None:
@@ -16,4 +16,4 @@ def write_atomically(file: Path, content: bytes) -> None:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise UnavailableError(f"Can't write to {file.parent}: {error.strerror}.") from error
+        raise unwritable(file.parent, error) from error

@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import textwrap
 
 import pytest
 
@@ -33,8 +34,10 @@ def load(tmp_path, content, name=None, **overrides):
         PIPELINE.encode("utf-16"),
         PIPELINE.replace("\n", "\r\n"),
         f"---\n{SECRET}---\n{PIPELINE}---\n",
+        PIPELINE + "  gateway:\n  objective:\n",
+        "kind: List\nitems:\n-\n" + textwrap.indent(PIPELINE, "  "),
     ],
-    ids=["plain", "mark", "utf-16", "crlf", "documents"],
+    ids=["plain", "mark", "utf-16", "crlf", "documents", "empty keys", "list"],
 )
 def test_paths_are_relative_to_the_file_however_it_was_saved(tmp_path, content):
     pipeline = load(tmp_path, content)
@@ -70,11 +73,29 @@ def test_one_of_several_pipelines_is_picked_by_name(tmp_path):
         (PIPELINE.replace("v1alpha1", "v2"), {}, "apiVersion is shardpipe.dev/v2"),
         (PIPELINE + "  splits: []\n", {}, "line 8 is not valid YAML: 'splits' is given twice"),
         (PIPELINE.replace("  splits", "\tsplits"), {}, "line 6 is not valid YAML"),
+        (PIPELINE.replace("splits: ", "splits:\xa0"), {}, "no-break spaces"),
+        (f"```yaml\n{PIPELINE}```\n", {}, "Remove the ``` lines"),
+        (PIPELINE.replace("Pipeline", "Pipline"), {}, "only 'InferencePipline'"),
+        (f"{PIPELINE}---\n{PIPELINE}", {}, "two pipelines of one name"),
+        (PIPELINE.replace("tills", "a/b"), {}, "'a/b' can't be part of a URL"),
+        (PIPELINE + "  memory: 1Gi\n", {}, "unknown field 'memory'. It belongs under nodes."),
+        (PIPELINE + "  gateway: 2\n", {}, "gateway: expected fields, as in {replicas: ...}"),
+        (PIPELINE + "  outputs: " + "[" * 999, {}, "nested more than 64 deep"),
         (PIPELINE.encode("cp1252"), {}, "Save it as UTF-8"),
         (PIPELINE, {"objective": "latncy"}, "--objective: unknown value 'latncy'"),
         (PIPELINE, {"shapes": ["1,3"]}, "--shape '1,3' is not of the form"),
     ],
+    ids=lambda value: value[-30:] if isinstance(value, str) else "",
 )
 def test_a_mistake_is_named(tmp_path, content, overrides, message):
     with pytest.raises(InputError, match=re.escape(message)):
         load(tmp_path, content, **overrides)
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [("", "empty"), ("http://[x/m.onnx", "not a URL"), ("~nobody-here/p.yaml", "No such file")],
+)
+def test_a_target_that_names_nothing_is_refused(target, message):
+    with pytest.raises(InputError, match=message):
+        load_target(target, NONE)

@@ -1,6 +1,8 @@
 """Files that are not models are refused by name, and no bytes give any other failure."""
 
+import gzip
 import io
+import lzma
 import pickle
 import struct
 import zipfile
@@ -42,7 +44,15 @@ def external_model(**reference):
         (b"\x14\0\0\0ORTM" + bytes(40), "ORT format"),
         (b"GGUF\3\0\0\0" + bytes(40), "GGUF"),
         (struct.pack("<Q", 8) + b'{"w":{}}', "safetensors"),
-        (b"some notes on the model", "not a valid ONNX model"),
+        (b"\n\x14\n\x05input\x12\x0bPlaceholder", "TensorFlow"),
+        (b'<?xml version="1.0"?><Error>AccessDenied</Error>', "XML"),
+        (b"/annex/objects/SHA256E-s12--ab.onnx\n", "git-annex pointer"),
+        (gzip.compress(b"model"), "gzip archive"),
+        (lzma.compress(b"model"), "an archive"),
+        (b"\xff\xd8\xff\xe0\0\x10JFIF", "picture"),
+        (b"# Tills\napiVersion: shardpipe.dev/v1alpha1\n", "pipeline file"),
+        (b"Entry not found", "is text"),
+        (bytes(100), "not a valid ONNX model"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,11 +1,15 @@
+import errno
 import os
 
 import pytest
 
+from shardpipe.api.plan import ModelPart
 from shardpipe.api.spec import Model, Step
-from shardpipe.errors import InputError
+from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.cache import default_cache_root
 from shardpipe.models.fetch import fetch_steps
+from shardpipe.runtime.build import build_part
+from shardpipe.runtime.programs import is_built
 from tests.support.fetching import fetch, kept_files, matmul_bytes
 
 
@@ -45,6 +49,39 @@ def test_the_steps_of_one_pipeline_do_not_evict_each_other(cache, urls, monkeypa
     steps = [Step(name=f"step{index}", model=Model(uri=url)) for index, url in enumerate(urls)]
     outlines = fetch_steps(cache, steps, print)
     assert cached(cache, *(outline.digest for outline in outlines.values())) == [True] * 4
+
+
+def test_measurements_count_and_the_stale_ones_go(cache, urls, monkeypatch):
+    monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1Mi")
+    digest = fetch(cache, urls[0]).digest
+    cache.measurements.mkdir()
+    stale, fresh = cache.measurements / "stale.json", cache.measurements / "fresh.json"
+    for file in (stale, fresh):
+        file.write_bytes(bytes(2**20))
+    os.utime(stale, (0, 0))
+    cache.trim()
+    assert [stale.exists(), fresh.exists(), *cached(cache, digest)] == [False, True, False]
+
+
+def test_building_a_shard_evicts_other_models_but_not_its_own(cache, urls, monkeypatch):
+    own, other = (fetch(cache, url) for url in urls[:2])
+    monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1")
+    part = ModelPart(own.digest, 0, 1, own.inputs, ("y",), packed=False)
+    build_part(cache, part)
+    assert is_built(cache, part)
+    assert cached(cache, other.digest) == [False]
+
+
+def test_a_full_disk_while_building_a_shard_is_named(cache, urls, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    outline = fetch(cache, urls[0])
+    part = ModelPart(outline.digest, 0, 1, outline.inputs, ("y",), packed=False)
+    monkeypatch.setattr("pathlib.Path.write_bytes", fail)
+    with pytest.raises(UnavailableError, match=r"No space left on device\. Free some space"):
+        build_part(cache, part)
+    assert not is_built(cache, part)
 
 
 def test_a_damaged_entry_is_fetched_again(cache, urls):

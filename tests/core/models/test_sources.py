@@ -53,6 +53,8 @@ def test_a_file_uri_names_its_path(uri, path):
         ("https:///m.onnx", "not a URL"),
         ("https://example.com:port/m.onnx", "not a URL"),
         ("m\0.onnx", "control character"),
+        ("caf\udce9.onnx", "not UTF-8"),
+        ("hf://org/repo/blob/main/m.onnx", "Write hf://org/repo/m.onnx"),
     ],
 )
 def test_a_malformed_uri_is_explained(uri, cause):
