@@ -30,10 +30,18 @@ def main() -> None:
             from shardpipe.cli.app import make_app
 
             app = make_app({name: summary for name, (_, summary) in SERVICES.items()})
-            app([command, *arguments], prog_name="shardpipe")
+            try:
+                app([command, *arguments], prog_name="shardpipe")
+            finally:
+                print(end="", flush=True)  # At exit, a failure would not be ours to explain.
     except ShardpipeError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED)
+    except OSError as error:
+        # Such as results that are sent to a full disk, and would be tried again at exit.
+        print(f"error: {error}", file=sys.stderr)
+        sys.stdout = None
+        sys.exit(_FAILED)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
 

@@ -3,7 +3,6 @@
 import json
 import zipfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from shardpipe.api.plan import OperationCall, Plan, input_wire
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays
 from shardpipe.errors import InputError
+from shardpipe.models.sources import home_expanded
 from shardpipe.protocol.body import decode_request, files_to_array
 from shardpipe.protocol.request import describe, listing
 from shardpipe.runtime.samples import sample_inputs
@@ -56,8 +56,8 @@ def _read_argument(argument: str, inputs: Sequence[TensorType]) -> Mapping[str, 
 def _is_file(text: str) -> bool:
     """Pipes such as /dev/stdin count. Inline JSON may be too long for a file name."""
     try:
-        return bool(text) and Path(text).expanduser().exists()
-    except (OSError, RuntimeError):
+        return bool(text) and home_expanded(text).exists()
+    except OSError:
         return False
 
 
@@ -70,7 +70,7 @@ def _inline(text: str) -> object:
 
 def _load(source: str, inputs: Sequence[TensorType]) -> object:
     """Values, a dict of them by input name, or the bytes of any other kind of file."""
-    path = Path(source).expanduser()
+    path = home_expanded(source)
     suffix = path.suffix.lower()
     try:
         if suffix in (".npy", ".npz"):

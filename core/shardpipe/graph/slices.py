@@ -18,11 +18,11 @@ from onnx import NodeProto, TensorProto
 
 from shardpipe.api.rewritten import Region
 from shardpipe.api.value import fingerprint
-from shardpipe.errors import UnavailableError
 from shardpipe.graph import reader
 from shardpipe.graph.elements import element_bytes, tensor_bytes
 from shardpipe.graph.prepared import PreparedGraph
 from shardpipe.graph.shapes import to_shape
+from shardpipe.models.cache import unwritable
 from shardpipe.units import MIB
 
 SLICE_PREFIX = "slice-"
@@ -118,7 +118,7 @@ def _write(file: Path, source: Path, offset: int, shape: tuple[int, ...], box: l
             os.fsync(output.fileno())
         partial.replace(file)
     except OSError as error:
-        raise UnavailableError(f"Can't write to {file.parent}: {error.strerror}.") from error
+        raise unwritable(file.parent, error) from error
     finally:
         partial.unlink(missing_ok=True)
 

@@ -87,8 +87,11 @@ class ModelCache:
         """The descriptor to lock for a digest or a key. Leaving the context unlocks it."""
         # Never deleted: two processes could then lock different files of the same name.
         path = self._layout / "locks" / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise unwritable(self.root, error) from error
         try:
             yield descriptor
         finally:

@@ -13,10 +13,10 @@ from shardpipe.api.plan import ModelPart
 from shardpipe.api.summary import Layer
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import Arrays
-from shardpipe.errors import UnavailableError
 from shardpipe.graph.assemble import assemble
 from shardpipe.graph.cut import cut
 from shardpipe.graph.prepared import PreparedGraph, Span
+from shardpipe.models.cache import unwritable
 from shardpipe.profile.meter import Budget, Growth
 from shardpipe.profile.trial import Trial, run_trial
 from shardpipe.runtime.session import Session, open_unpacked
@@ -50,7 +50,7 @@ class Bench:
                 file.flush()
                 yield Path(file.name)
         except OSError as error:
-            raise UnavailableError(f"Can't write to {self.directory}: {error.strerror}.") from error
+            raise unwritable(self.directory, error) from error
 
     def run(self, file: Path, values: Arrays, packed: bool, runs: int) -> Trial:
         return run_trial(

@@ -84,6 +84,12 @@ def test_a_full_disk_while_building_a_shard_is_named(cache, urls, monkeypatch):
     assert not is_built(cache, part)
 
 
+def test_a_cache_that_takes_no_lock_is_named(cache):
+    cache.root.write_text("a file, not a folder")
+    with pytest.raises(UnavailableError, match="set SHARDPIPE_CACHE"), cache.lock_file("speed"):
+        pass
+
+
 def test_a_damaged_entry_is_fetched_again(cache, urls):
     digest = fetch(cache, urls[0]).digest
     os.truncate(cache.original(digest), 100)
