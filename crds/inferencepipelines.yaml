@@ -341,6 +341,60 @@ spec:
                 maxProperties: 256
                 description: The pipeline's outputs, each as step.output. By default, every output that
                   no step reads.
+              sources:
+                type: array
+                items:
+                  description: A camera whose frames the pipeline takes as a stream.
+                  type: object
+                  required:
+                  - name
+                  - uri
+                  - node
+                  properties:
+                    name:
+                      type: string
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([a-z0-9-]*[a-z0-9])?$
+                      description: The name by which clients subscribe to its results.
+                    uri:
+                      type: string
+                      minLength: 1
+                      maxLength: 2048
+                      description: /dev/videoN, rtsp(s)://... or http(s)://...; locally, also a file.
+                      x-kubernetes-validations:
+                      - rule: self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')
+                        message: 'pods can''t read a local path: use /dev/videoN, rtsp(s):// or http(s)://'
+                    node:
+                      type: string
+                      minLength: 1
+                      maxLength: 253
+                      description: The node that has the camera, and decodes it.
+                    passwordSecret:
+                      description: The password of the user that uri names.
+                      type: object
+                      required:
+                      - name
+                      properties:
+                        name:
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                          description: The Secret's name.
+                        key:
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                          description: The key that holds the token.
+                          default: token
+                    roleSwap:
+                      type: boolean
+                      description: Whether the node hands its shards to the others while it sees motion.
+                      default: true
+                maxItems: 32
+                description: Cameras that feed the pipeline's one input.
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - name
               objective:
                 type: string
                 enum:
@@ -611,6 +665,7 @@ spec:
                       - Idle
                       - Leaving
                       - Lost
+                      - Recording
                       - Serving
                       - Starting
                       - Unused
@@ -631,6 +686,45 @@ spec:
                       type: string
                       description: Why it last did.
                 description: Each node that the selector matches.
+              sources:
+                type: array
+                items:
+                  description: What one source is doing.
+                  type: object
+                  required:
+                  - name
+                  - node
+                  - state
+                  properties:
+                    name:
+                      type: string
+                      description: The source's name.
+                    node:
+                      type: string
+                      description: The node that captures it.
+                    state:
+                      type: string
+                      enum:
+                      - Capturing
+                      - Connecting
+                      - Failing
+                      description: Whether frames come from the camera.
+                    message:
+                      type: string
+                      description: Why they don't.
+                    motion:
+                      type: boolean
+                      description: Whether the camera sees motion.
+                    recorder:
+                      type: boolean
+                      description: Whether its node has handed its shards to the others.
+                    frames:
+                      type: integer
+                      description: Frames captured. Rounded down to one digit, to spare writes.
+                    dropped:
+                      type: integer
+                      description: Those that the pipeline had no room for. Rounded likewise.
+                description: Each of spec.sources.
         x-kubernetes-validations:
         - rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')
           message: 'the name is also a Service''s: up to 63 lower-case letters, digits and dashes, beginning

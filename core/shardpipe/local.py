@@ -41,7 +41,7 @@ class Listen:
 
 @dataclass(frozen=True)
 class Workers:
-    count: int
+    nodes: tuple[str, ...]
     memory_bytes: int
     threads: int
 
@@ -49,15 +49,17 @@ class Workers:
     def for_spec(cls, spec: PipelineSpec) -> "Workers":
         """Where the spec is silent, the workers share this machine evenly."""
         nodes, cores = spec.nodes, usable_cores()
-        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits))
+        named = list(dict.fromkeys(source.node for source in spec.sources))
+        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(named))
         if count > _MAX_NODES:
             raise InputError(
                 f"{count} workers are too many for one machine, where the limit is {_MAX_NODES}. "
                 "To plan for more, use `shardpipe plan --cluster`."
             )
         share_bytes = available_memory_bytes() * 3 // 4 // count // (64 * MIB) * 64 * MIB
+        numbered = (f"node-{index}" for index in range(count))
         return cls(
-            count,
+            tuple(dict.fromkeys([*named, *numbered]))[:count],
             parse_bytes(nodes.memory or max(share_bytes, MIN_WORKER_BYTES)),
             max(1, round(parse_cores(nodes.cpu or cores // count))),
         )
@@ -184,8 +186,8 @@ def start(name: str, workers: Workers, listen: Listen) -> Iterator[LocalPipeline
         folder = tempfile.TemporaryDirectory(prefix="shardpipe-", dir=None if roomy else "/tmp")
         pipeline = LocalPipeline(name, workers, listen, Path(stack.enter_context(folder)))
         stack.callback(pipeline.stop)
-        for index in range(workers.count):
-            pipeline.start_worker(f"node-{index}")
+        for node in workers.nodes:
+            pipeline.start_worker(node)
         pipeline.wait_until_listening()
         yield pipeline
 

@@ -3,11 +3,14 @@
 import graphlib
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import urlsplit
 
 from shardpipe.api.spec import Operation, PipelineSpec, Step
 from shardpipe.documents import convert, suggestion
 from shardpipe.errors import InputError
 from shardpipe.units import MIB, format_bytes, parse_bytes, parse_cores, parse_seconds
+from shardpipe.video.address import kind_of
+from shardpipe.video.budget import check_captures
 
 MIN_WORKER_BYTES = 128 * MIB
 """A worker and the child that prepares its shards need about this before any weight."""
@@ -40,6 +43,7 @@ def parse_spec(document: object) -> PipelineSpec:
             _check_source(source, names, f"Output {name!r}")
     ordered_steps(spec)
     _check_quantities(spec)
+    _check_cameras(spec)
     return spec
 
 
@@ -96,6 +100,29 @@ def _check_quantities(spec: PipelineSpec) -> None:
                 f"worker needs {format_bytes(MIN_WORKER_BYTES)} before any weight. "
                 "Give a size such as 600Mi."
             )
+
+
+def _check_cameras(spec: PipelineSpec) -> None:
+    names = [source.name for source in spec.sources]
+    for source in spec.sources:
+        if names.count(source.name) > 1:
+            raise InputError(f"spec.sources: two sources are named {source.name!r}.")
+        try:
+            kind = kind_of(source.uri)
+        except InputError as error:
+            raise InputError(f"Source {source.name!r}: {error}") from None
+        if source.password_secret and not (kind == "network" and urlsplit(source.uri).username):
+            raise InputError(
+                f"Source {source.name!r}: passwordSecret needs a user, as in rtsp://user@camera/."
+            )
+        if spec.nodes.memory is not None:
+            check_captures(spec, source.node, parse_bytes(spec.nodes.memory), MIN_WORKER_BYTES)
+    nodes = {source.node for source in spec.sources}
+    if spec.nodes.max and len(nodes) > spec.nodes.max:
+        raise InputError(
+            f"The sources are on {len(nodes)} nodes, but at most {spec.nodes.max} may be used. "
+            "Raise nodes.max."
+        )
 
 
 def _positive(parse: Callable[[Any], float], text: object, field: str) -> float:

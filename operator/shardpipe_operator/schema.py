@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import inspect
 
-from shardpipe.api.spec import Model, Nodes, PipelineSpec, Step, Toleration
+from shardpipe.api.spec import Model, Nodes, PipelineSpec, Source, Step, Toleration
 from shardpipe.api.status import PipelineStatus
 from shardpipe.specs import MIN_WORKER_BYTES, SETTINGS
 from shardpipe.units import MIB
@@ -80,6 +80,13 @@ _FIELD_EXTRAS: dict[tuple[type, str], Object] = {
     (Model, "uri"): _REMOTE,
     (Step, "file"): _REMOTE,
     (PipelineSpec, "steps"): _keyed_by("name"),
+    (PipelineSpec, "sources"): _keyed_by("name"),
+    (Source, "uri"): rules(
+        (
+            "self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')",
+            "pods can't read a local path: use /dev/videoN, rtsp(s):// or http(s)://",
+        )
+    ),
     (PipelineSpec, "max_latency"): rules(
         (f"self.matches(r'^{_NUMBER}(us|µs|ms|s|m)$')", "give a duration such as 900ms or 1.5s")
     ),

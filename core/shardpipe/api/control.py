@@ -9,6 +9,7 @@ from msgspec import field
 
 from shardpipe.api.cluster import Cluster
 from shardpipe.api.plan import Plan
+from shardpipe.api.source import RolePlan, SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import Summary
 from shardpipe.api.value import Value
@@ -87,6 +88,8 @@ class Rollout(Value, frozen=True):
     plan: Plan
     hold_seconds: float = 0
     """Set while a worker that can't be spared is replaced: how long requests wait for it."""
+    roles: tuple[RolePlan, ...] = ()
+    """The plans for when sources see motion, as far as they are foreseen."""
 
 
 class WorkerState(Value, frozen=True):
@@ -113,3 +116,4 @@ class GatewayState(Value, frozen=True):
     failure: Failure | None = None
     """Why the latest rollout is not being served."""
     workers: dict[str, WorkerState] = field(default_factory=dict)
+    sources: tuple[SourceStatus, ...] = ()

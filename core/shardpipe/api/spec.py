@@ -21,6 +21,7 @@ Operation = Literal["image", "labels", "window", "opticalFlow", "pyramid"]
 
 MAX_STEPS = 64
 MAX_WINDOW = 1024
+MAX_SOURCES = 32
 _Name = Annotated[str, Meta(min_length=1, max_length=253)]
 _Uri = Annotated[str, Meta(min_length=1, max_length=2048)]
 _Pixels = Annotated[int, Meta(ge=1, le=16384)]
@@ -171,6 +172,31 @@ class Step(Section, frozen=True):
     ] = None
 
 
+class Source(Section, frozen=True):
+    """A camera whose frames the pipeline takes as a stream."""
+
+    name: Annotated[
+        str,
+        Meta(
+            pattern="^[a-z0-9]([a-z0-9-]*[a-z0-9])?$",
+            max_length=63,
+            description="The name by which clients subscribe to its results.",
+        ),
+    ]
+    uri: Annotated[
+        _Uri,
+        Meta(description="/dev/videoN, rtsp(s)://... or http(s)://...; locally, also a file."),
+    ]
+    node: Annotated[_Name, Meta(description="The node that has the camera, and decodes it.")]
+    password_secret: Annotated[
+        SecretKey | None, Meta(description="The password of the user that uri names.")
+    ] = None
+    role_swap: Annotated[
+        bool,
+        Meta(description="Whether the node hands its shards to the others while it sees motion."),
+    ] = True
+
+
 class Toleration(Section, frozen=True):
     """A taint that workers tolerate, as in a pod's spec."""
 
@@ -242,6 +268,10 @@ class PipelineSpec(Section, frozen=True):
             "By default, every output that no step reads.",
         ),
     ] = field(default_factory=dict)
+    sources: Annotated[
+        tuple[Source, ...],
+        Meta(max_length=MAX_SOURCES, description="Cameras that feed the pipeline's one input."),
+    ] = ()
     objective: Annotated[Objective, Meta(description="What the plan is best for.")] = "throughput"
     max_latency: Annotated[
         Annotated[str, Meta(max_length=32)] | None,

@@ -4,11 +4,14 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from shardpipe.api.source import SourceStatus
 from shardpipe.api.value import Value
 
 Phase = Literal["Starting", "Ready", "Updating", "Degraded", "Unavailable"]
 ConditionType = Literal["Ready", "Available", "Progressing", "Degraded"]
-NodeState = Literal["Serving", "Idle", "Starting", "Leaving", "Lost", "Failing", "Unused"]
+NodeState = Literal[
+    "Serving", "Idle", "Recording", "Starting", "Leaving", "Lost", "Failing", "Unused"
+]
 
 
 class Condition(Value, frozen=True):
@@ -66,6 +69,7 @@ class PipelineStatus(Value, frozen=True, omit_defaults=True):
     nodes: Annotated[
         tuple[NodeStatus, ...], Meta(description="Each node that the selector matches.")
     ] = ()
+    sources: Annotated[tuple[SourceStatus, ...], Meta(description="Each of spec.sources.")] = ()
 
     def condition(self, kind: ConditionType) -> Condition | None:
         return next((found for found in self.conditions if found.type == kind), None)

@@ -21,7 +21,7 @@ def survey_here(spec: PipelineSpec) -> Survey:
 def survey_for_file(spec: PipelineSpec, file: Path) -> Survey:
     """The file's speeds are relative to one core, so one worker with one thread measures."""
     load_cluster(file, core_speed=1, base_bytes=0)  # Its mistakes first, before a long download.
-    survey = survey_here(replace(spec, nodes=Nodes(max=1, cpu=1)))
+    survey = survey_here(replace(spec, sources=(), nodes=Nodes(max=1, cpu=1)))
     (here,) = survey.cluster.nodes
     cluster = load_cluster(file, here.speed, here.base_bytes)
     if spec.nodes.memory:

@@ -1,0 +1,1 @@
+"""Video as a stream of requests. Only `reader` needs the video extra."""
