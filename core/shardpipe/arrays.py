@@ -17,6 +17,8 @@ from shardpipe.errors import InputError
 
 Array = npt.NDArray[Any]
 Arrays = dict[str, Array]
+Values = dict[str, Array | None]
+"""By wire, with None for a tensor that is absent for the request."""
 
 DTYPES: dict[Datatype, np.dtype[Any]] = {
     "BOOL": np.dtype("?"),
@@ -46,6 +48,10 @@ def size_bytes(array: Array) -> int:
     if array.dtype == object:
         return sum(_LENGTH.size + len(item) for item in array.flat)
     return array.nbytes
+
+
+def total_bytes(values: Mapping[str, Array | None]) -> int:
+    return sum(size_bytes(array) for array in values.values() if array is not None)
 
 
 def to_raw(array: Array) -> memoryview:
@@ -97,7 +103,10 @@ def crop(array: Array, region: Region) -> Array:
     return array[tuple(index)]
 
 
-def with_crops(arrays: Arrays, crops: Mapping[str, tuple[str, Region]]) -> Arrays:
-    """Adds those of the crops, each a region of a named whole, whose whole is among `arrays`."""
-    found = ((name, whole, region) for name, (whole, region) in crops.items() if whole in arrays)
-    return arrays | {name: crop(arrays[whole], region) for name, whole, region in found}
+def with_crops(values: Values, crops: Mapping[str, tuple[str, Region]]) -> Values:
+    """Adds those of the crops, each a region of a named whole, whose whole is among `values`."""
+    return values | {
+        name: None if (array := values[whole]) is None else crop(array, region)
+        for name, (whole, region) in crops.items()
+        if whole in values
+    }

@@ -1,8 +1,11 @@
 """The answers of a pipeline that is not split, and how far other answers are from them."""
 
+import itertools
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,7 @@ from shardpipe.api.plan import input_wire, step_wire
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import Outline
 from shardpipe.arrays import Array, Arrays
+from shardpipe.gates import gather, run_gate
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.failures import explained
 from shardpipe.runtime.session import EXACT_PRODUCTS
@@ -23,24 +27,47 @@ _ERRORS_ONLY = 3
 
 
 class Oracle:
-    """Runs each model's own file in a plain session, so it shares no graph code with shards."""
+    """Runs each model's own file in a plain session, so it shares no graph code with shards.
+
+    Its calls form one stream.
+    """
 
     def __init__(self, spec: PipelineSpec, outlines: dict[str, Outline], cache: ModelCache) -> None:
         self._wiring = wire(spec, outlines)
+        gates = {gate.step: (name, gate) for name, gate in self._wiring.gates.items()}
         self._steps: dict[str, Callable[[Arrays], Arrays]] = {}
         for step in ordered_steps(spec):
+            if step.name in gates:
+                name, gate = gates[step.name]
+                self._steps[name] = partial(run_gate, gate)
             digest = outlines[step.name].digest
             file = cache.original(digest) if digest else None
-            self._steps[step.name] = (
-                _whole_model(file) if step.model and file else ops.open_operation(step, file)
-            )
+            if step.size:
+                self._steps[step.name] = _window(step.size, step.stride or 1)
+            elif step.model and file:
+                self._steps[step.name] = _whole_model(file)
+            else:
+                self._steps[step.name] = ops.open_operation(step, file)
 
     def __call__(self, inputs: Arrays) -> Arrays:
         values = {input_wire(name): array for name, array in inputs.items()}
         for step, run in self._steps.items():
-            own = {name: values[source] for name, source in self._wiring.step_inputs[step].items()}
-            values |= {step_wire(step, name): array for name, array in run(own).items()}
-        return {name: values[source] for name, source in self._wiring.output_sources.items()}
+            wires = self._wiring.step_inputs[step]
+            if all(source in values for source in wires.values()):
+                own = {name: values[source] for name, source in wires.items()}
+                values |= {step_wire(step, name): array for name, array in run(own).items()}
+        return gather(self._wiring.flow, values)
+
+
+def _window(size: int, stride: int) -> Callable[[Arrays], Arrays]:
+    recent: deque[Array] = deque(maxlen=size)
+    beyond = itertools.count(1 - size)
+
+    def run(inputs: Arrays) -> Arrays:
+        recent.append(inputs["x"])
+        return {"y": np.stack(recent)} if next(beyond) % stride == 0 and len(recent) == size else {}
+
+    return run
 
 
 def _whole_model(file: Path) -> Callable[[Arrays], Arrays]:

@@ -1,66 +1,140 @@
 """Which tensor feeds which step, and what the pipeline as a whole takes and gives."""
 
 import difflib
+import math
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
+from shardpipe.api.flow import ROWS, Flow, Gate
 from shardpipe.api.plan import input_wire, step_wire
-from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.spec import Condition, PipelineSpec, Step
 from shardpipe.api.summary import Outline
 from shardpipe.api.tensor import TensorType
 from shardpipe.api.value import Value
+from shardpipe.branching import Branching
 from shardpipe.errors import InputError
+from shardpipe.specs import ordered_steps
 
 _NAMES_LISTED = 12
+_ANY_TYPE = ("window", "opticalFlow")
 
 
 class Wiring(Value, frozen=True):
     inputs: tuple[TensorType, ...]
     outputs: tuple[TensorType, ...]
-    output_sources: dict[str, str]
-    """The wire name of each output."""
+    flow: Flow
     step_inputs: dict[str, dict[str, str]]
-    """For each step, the wire names of its inputs by their own names."""
+    """For each step and each gate, the wire names of its inputs by their own names."""
+    gates: dict[str, Gate]
+    """By the name that each has as a step."""
+
+    def origin(self, wire: str) -> str:
+        """What a gate passes on as this wire. Any other wire is its own origin."""
+        step, _, name = wire.partition(".")
+        return self.gates[step].passed[name] if step in self.gates else wire
+
+
+_Outputs = Mapping[str, Sequence[TensorType]]
+"""By step."""
 
 
 def wire(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> Wiring:
     """Join the steps, or say which name, type or shape is wrong."""
+    made = {name: outline.outputs for name, outline in outlines.items()}
+    inputs = _pipeline_inputs(spec, outlines)
+    branching = Branching()
+    step_inputs: dict[str, dict[str, str]] = {}
+    for step in ordered_steps(spec):
+        outline = outlines[step.name]
+        fed = _feeds(step, outline, made)
+        if step.size:
+            made[step.name] = (_stacked(fed.get("x") or inputs["x"], step.size),)
+        if step.when:
+            _check_condition(step.name, step.when, made)
+        wires = {t.name: step.inputs.get(t.name, input_wire(t.name)) for t in outline.inputs}
+        step_inputs[step.name] = branching.add(step, outline, wires)
+    step_inputs |= {name: {w: w for w in gate.wires} for name, gate in branching.gates.items()}
+
+    sources = _named_outputs(spec) or _unread_outputs(spec, made)
+    outputs = tuple(_output(name, wires, made, branching) for name, wires in sources.items())
+    flow = Flow(
+        sources,
+        rows=branching.rows([source for wires in sources.values() for source in wires]),
+        decisions={g.step: step_wire(n, ROWS) for n, g in branching.gates.items() if g.scores},
+        windows=tuple(branching.windows),
+    )
+    return Wiring(tuple(inputs.values()), outputs, flow, step_inputs, branching.gates)
+
+
+def _pipeline_inputs(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> dict[str, TensorType]:
     inputs: dict[str, TensorType] = {}
     first_readers: dict[str, str] = {}
-    step_inputs: dict[str, dict[str, str]] = {}
-    for step in spec.all_steps:
-        wanted = {tensor.name: tensor for tensor in outlines[step.name].inputs}
-        for name in step.inputs:
-            if name not in wanted:
-                raise InputError(
-                    f"Step {step.name!r} has no input {name!r}. {_hint(name, wanted, 'inputs')}"
-                )
-        wires = step_inputs[step.name] = {}
-        for name, tensor in wanted.items():
-            if name in step.inputs:
-                wires[name] = _feed(step.name, tensor, step.inputs[name], outlines)
-                continue
-            first_reader = first_readers.setdefault(name, step.name)
-            inputs[name] = _share(inputs.get(name, tensor), first_reader, tensor, step.name)
-            wires[name] = input_wire(name)
-
-    read = {source for wires in step_inputs.values() for source in wires.values()}
-    sources = _named_outputs(spec) or _unread_outputs(spec, outlines, read)
-    outputs = []
-    for name, source in sources.items():
-        made = _find(source, outlines, f"Output {name!r}")
-        outputs.append(TensorType(name, made.datatype, made.shape))
-    return Wiring(tuple(inputs.values()), tuple(outputs), sources, step_inputs)
+    # A window takes any type, so it has a say only where it is the sole reader.
+    for step in sorted(spec.all_steps, key=lambda step: step.op == "window"):
+        for tensor in outlines[step.name].inputs:
+            name = tensor.name
+            if name not in step.inputs and not (step.op == "window" and name in inputs):
+                first_reader = first_readers.setdefault(name, step.name)
+                inputs[name] = _share(inputs.get(name, tensor), first_reader, tensor, step.name)
+    return inputs
 
 
-def _feed(step: str, wanted: TensorType, source: str, outlines: Mapping[str, Outline]) -> str:
-    reader = f"Input {wanted.name!r} of step {step!r}"
-    made = _find(source, outlines, reader)
-    if not _compatible(made, wanted):
+def _feeds(step: Step, outline: Outline, made: _Outputs) -> dict[str, TensorType]:
+    """What other steps give it, by the names of its inputs."""
+    wanted, fed = {tensor.name: tensor for tensor in outline.inputs}, {}
+    for name, source in step.inputs.items():
+        if name not in wanted:
+            raise InputError(
+                f"Step {step.name!r} has no input {name!r}. {_hint(name, wanted, 'inputs')}"
+            )
+        reader = f"Input {name!r} of step {step.name!r}"
+        given = fed[name] = _find(source, made, reader)
+        if step.op not in _ANY_TYPE and not _compatible(given, wanted[name]):
+            raise InputError(
+                f"{reader} takes {_describe(wanted[name])}, but {source!r} is {_describe(given)}."
+            )
+    return fed
+
+
+def _stacked(value: TensorType, size: int) -> TensorType:
+    return TensorType("y", value.datatype, None if value.shape is None else (size, *value.shape))
+
+
+def _check_condition(step: str, when: Condition, made: _Outputs) -> None:
+    reader = f"when.argmax of step {step!r}"
+    scores = _find(when.argmax, made, reader)
+    if scores.datatype == "BYTES" or scores.shape == ():
+        raise InputError(f"{reader} needs scores, but {when.argmax!r} is {_describe(scores)}.")
+    axes = scores.shape and (scores.shape[1:] or scores.shape)
+    sizes = [axis for axis in axes or () if isinstance(axis, int)]
+    if axes and len(sizes) == len(axes) and max(when.classes) >= math.prod(sizes):
         raise InputError(
-            f"{reader} takes {_describe(wanted)}, but {source!r} is {_describe(made)}."
+            f"when.in of step {step!r} has {max(when.classes)}, but {when.argmax!r} has only "
+            f"{math.prod(sizes)} scores a row. They are counted from 0."
         )
-    return source
+
+
+def _output(name: str, sources: Sequence[str], made: _Outputs, branching: Branching) -> TensorType:
+    if not sources:
+        raise InputError(f"Output {name!r} has no source. Give one, as step.output.")
+    first, *others = (_find(source, made, f"Output {name!r}") for source in sources)
+    if certain := next(filter(branching.is_certain, sources[:-1]), None):
+        raise InputError(
+            f"Output {name!r} has {len(sources)} sources, but every request has {certain!r}, so "
+            "those after it would never count. Give its step a when, or name it last."
+        )
+    shape = first.shape
+    for source, other in zip(sources[1:], others, strict=True):
+        if other.datatype != first.datatype:
+            raise InputError(
+                f"The sources of output {name!r} must be of one type, but {sources[0]!r} is "
+                f"{first.datatype} and {source!r} is {other.datatype}."
+            )
+        if shape is None or other.shape is None or len(shape) != len(other.shape):
+            shape = None
+        else:
+            shape = tuple(a if a == b else None for a, b in zip(shape, other.shape, strict=True))
+    return TensorType(name, first.datatype, shape)
 
 
 def _share(known: TensorType, known_step: str, other: TensorType, other_step: str) -> TensorType:
@@ -78,56 +152,46 @@ def _share(known: TensorType, known_step: str, other: TensorType, other_step: st
     return TensorType(known.name, known.datatype, shape)
 
 
-def _named_outputs(spec: PipelineSpec) -> dict[str, str]:
-    sources = {}
-    for name, given in spec.outputs.items():
-        listed = (given,) if isinstance(given, str) else given
-        if len(listed) != 1:
-            raise InputError(
-                f"Output {name!r} has {len(listed)} sources, {list(listed)}, but every step runs "
-                "for every request. Give each output exactly one."
-            )
-        sources[name] = listed[0]
-    return sources
+def _named_outputs(spec: PipelineSpec) -> dict[str, tuple[str, ...]]:
+    return {n: (given,) if isinstance(given, str) else given for n, given in spec.outputs.items()}
 
 
-def _unread_outputs(
-    spec: PipelineSpec, outlines: Mapping[str, Outline], read: Collection[str]
-) -> dict[str, str]:
+def _unread_outputs(spec: PipelineSpec, made: _Outputs) -> dict[str, tuple[str, ...]]:
+    read = {source for step in spec.all_steps for source in step.inputs.values()}
     unread = {
         source: tensor.name
         for step in spec.all_steps
-        for tensor in outlines[step.name].outputs
+        for tensor in made[step.name]
         if (source := step_wire(step.name, tensor.name)) not in read
     }
     uses = Counter(unread.values())
     # An own name may hold a dot, and so clash with another output's wire name too.
     return {
-        source if uses[name] > 1 or name in unread else name: source
+        source if uses[name] > 1 or name in unread else name: (source,)
         for source, name in unread.items()
     }
 
 
-def _find(source: str, outlines: Mapping[str, Outline], reader: str) -> TensorType:
+def _find(source: str, made: _Outputs, reader: str) -> TensorType:
     step, dot, name = source.partition(".")
     if not dot:
-        every = [step_wire(s, t.name) for s, outline in outlines.items() for t in outline.outputs]
+        every = [step_wire(s, t.name) for s, outputs in made.items() for t in outputs]
         raise InputError(
             f"{reader} comes from {source!r}, which is not of the form step.output. "
             f"{_hint(source, every, 'choices')}"
         )
-    if step not in outlines:
+    if step not in made:
         raise InputError(
             f"{reader} comes from {source!r}, but there is no step {step!r}. "
-            f"{_hint(step, outlines, 'steps')}"
+            f"{_hint(step, made, 'steps')}"
         )
-    made = {tensor.name: tensor for tensor in outlines[step].outputs}
-    if name not in made:
+    outputs = {tensor.name: tensor for tensor in made[step]}
+    if name not in outputs:
         raise InputError(
             f"{reader} comes from {source!r}, but step {step!r} has no output {name!r}. "
-            f"{_hint(name, made, 'outputs')}"
+            f"{_hint(name, outputs, 'outputs')}"
         )
-    return made[name]
+    return outputs[name]
 
 
 def _compatible(a: TensorType, b: TensorType) -> bool:

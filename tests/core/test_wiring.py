@@ -28,7 +28,7 @@ def test_a_single_model_keeps_its_own_names():
     wiring = wire(PipelineSpec(model=Model(uri="model.onnx")), {"model": outline})
     assert (wiring.inputs, wiring.outputs) == (outline.inputs, outline.outputs)
     assert wiring.step_inputs == {"model": {"x": ".x"}}
-    assert wiring.output_sources == {"y": "model.y"}
+    assert wiring.flow.sources == {"y": ("model.y",)}
 
 
 def test_a_source_splits_at_its_first_dot_and_clashing_outputs_take_their_steps_name():
@@ -45,7 +45,7 @@ def test_steps_share_an_input_in_the_shape_that_suits_both():
 def test_named_outputs_replace_the_default_ones(source):
     wiring = wired({"x": "root.logits"}, outputs={"scores": source})
     assert wiring.outputs == (tensor("scores"),)
-    assert wiring.output_sources == {"scores": "root.logits"}
+    assert wiring.flow.sources == {"scores": ("root.logits",)}
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shardpipe.api.flow import Flow
 from shardpipe.api.plan import PLAN_VERSION, Plan, Prediction
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES
@@ -41,7 +42,7 @@ class Echo:
             stages=(),
             inputs=tuple(SizedTensor(TensorType(*t), _typical(t[2]), 0) for t in inputs),
             outputs=tuple(TensorType(*tensor) for tensor in outputs or inputs),
-            output_sources={},
+            flow=Flow({}),
         )
 
     async def infer(self, inputs, request_id, sequence):

@@ -1,5 +1,6 @@
 """Small made-up plans, for the parts that only route."""
 
+from shardpipe.api.flow import Flow
 from shardpipe.api.plan import (
     PLAN_VERSION,
     ModelPart,
@@ -58,7 +59,7 @@ def plan_of(*stages, queue=4):
         stages=stages,
         inputs=(x,),
         outputs=(TensorType("y", "UINT8", None),),
-        output_sources={"y": "y"},
+        flow=Flow({"y": ("y",)}),
     )
 
 

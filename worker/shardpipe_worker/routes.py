@@ -48,7 +48,7 @@ class Routes:
 
     def _itinerary(self, route: Route) -> Itinerary:
         shards: dict[str, tuple[Shard, ...]] = {}
-        readers = {wire: frozenset([GATEWAY]) for wire in self.plan.output_sources.values()}
+        readers = {wire: frozenset([GATEWAY]) for wire in self.plan.flow.wires}
         crops: dict[str, tuple[str, Region]] = {}
         for stage, replica in zip(self.plan.stages, route, strict=True):
             for planned, node in zip(stage.shards, stage.replicas[replica].nodes, strict=True):

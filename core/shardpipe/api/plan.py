@@ -9,6 +9,7 @@ from __future__ import annotations
 from msgspec import field
 
 from shardpipe.api.cluster import Link
+from shardpipe.api.flow import Flow, Gate
 from shardpipe.api.rewritten import Instruction
 from shardpipe.api.spec import Split, Step, WireFormat
 from shardpipe.api.tensor import SizedTensor, TensorType
@@ -36,7 +37,7 @@ class OperationCall(Value, frozen=True, tag="operation"):
     digest: str | None
 
 
-Program = ModelPart | OperationCall
+Program = ModelPart | OperationCall | Gate
 
 
 class Shard(Value, frozen=True):
@@ -150,8 +151,7 @@ class Plan(Value, frozen=True):
     """Each shard comes after those that feed it."""
     inputs: tuple[SizedTensor, ...]
     outputs: tuple[TensorType, ...]
-    output_sources: dict[str, str]
-    """The wire name of each output."""
+    flow: Flow
     idle_nodes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """Sentences for the user, such as why a node is idle."""

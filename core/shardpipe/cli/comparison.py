@@ -76,7 +76,7 @@ def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
         again = [oracle(request) for request in requests] if random else expected
 
     differences: dict[str, Difference | None] = {}
-    for name in rollout.plan.output_sources:
+    for name in rollout.plan.flow.sources:
         noise = (difference(a[name], b[name]) for a, b in zip(expected, again, strict=True))
         errors = (difference(a[name], b[name]) for a, b in zip(expected, answers, strict=True))
         differences[name] = None if max(noise).relative else max(errors)

@@ -66,14 +66,14 @@ class Builder:
         used = {node.name: node.shards for node in nodes}
         return Plan(
             version=PLAN_VERSION,
-            id=fingerprint(used, wiring.output_sources),
+            id=fingerprint(used, wiring.flow),
             splits=splits_of(chosen.layout),
             nodes=tuple(nodes),
             predicted=Prediction(chosen.throughput, chosen.latency_seconds, machines.is_shared),
             stages=tuple(stages),
             inputs=tuple(_sized_input(self._chain, tensor) for tensor in wiring.inputs),
             outputs=wiring.outputs,
-            output_sources=wiring.output_sources,
+            flow=wiring.flow,
             idle_nodes=tuple(node.name for node in machines.nodes if node.name not in used),
             notes=notes,
         )
@@ -116,6 +116,8 @@ class Builder:
 
     def _program(self, part: Part) -> Program:
         summary = self._chain.steps[part.piece.step]
+        if gate := self._chain.wiring.gates.get(summary.name):
+            return gate
         step, digest = self._steps[summary.name], summary.outline.digest
         if step.op is not None or digest is None:
             return OperationCall(step, digest)
@@ -171,10 +173,8 @@ def _plan_node(
 
 
 def _sized_input(chain: Chain, tensor: TensorType) -> SizedTensor:
-    for step in chain.steps:
-        is_fed = chain.wiring.step_inputs[step.name].get(tensor.name) == input_wire(tensor.name)
-        if is_fed and (seen := step.tensors.get(tensor.name)):
-            return SizedTensor(tensor, seen.typical_shape, seen.size_bytes)
+    if seen := chain.typical.get(input_wire(tensor.name)):
+        return SizedTensor(tensor, seen.typical_shape, seen.size_bytes)
     # No layer reads it, so it was never measured, and is never sent on.
     shape = tuple(axis if isinstance(axis, int) else 1 for axis in tensor.shape or ())
     return SizedTensor(tensor, shape, 0)

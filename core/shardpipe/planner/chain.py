@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from shardpipe.api.plan import step_wire
 from shardpipe.api.summary import Layer, StepSummary, Summary
 from shardpipe.footprint import Footprint
+from shardpipe.planner.placed_steps import placed_steps, typical_tensors
 from shardpipe.splits.branches import forks
 from shardpipe.splits.splitter import Splitter
 from shardpipe.wiring import Wiring
@@ -92,7 +93,8 @@ class Run:
 class Chain:
     def __init__(self, summary: Summary, wiring: Wiring, limit_bytes: float = math.inf) -> None:
         """Shards above `limit_bytes` count as infinitely large, which saves sizing them."""
-        self.steps = summary.steps
+        self.steps = placed_steps(summary, wiring)
+        self.typical = typical_tensors(summary, wiring)
         self.speed = summary.speed
         self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
         self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
@@ -204,8 +206,9 @@ class Chain:
                 for tensor in layer.outputs:
                     size_bytes = step.tensors[tensor].size_bytes
                     wires[step_wire(step.name, tensor)] = Wire(size_bytes, index)
-        for source in self.wiring.output_sources.values():
-            wires[source].is_output = True
+        for name in self.wiring.flow.wires:
+            if name in wires and wires[name].maker != GATEWAY:
+                wires[name].is_output = True
         return wires
 
     def _find_border(self, piece: Piece) -> Border:

@@ -105,7 +105,9 @@ class _Run:
         for step in ordered_steps(self.spec):
             advance = self._progress(step)
             advance(0)
-            inputs = {own: values[name] for own, name in self.wiring.step_inputs[step.name].items()}
+            # Every step is measured, whatever its condition makes of the sample.
+            wires = self.wiring.step_inputs[step.name]
+            inputs = {own: values[self.wiring.origin(name)] for own, name in wires.items()}
             summary, outputs = measure_step(
                 self.cache,
                 step,

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from shardpipe import ops
 from shardpipe.api.plan import OperationCall
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
-from shardpipe.arrays import Arrays
+from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import DoesNotFitError
 from shardpipe.graph.prepared import PreparedGraph
 from shardpipe.models.cache import ModelCache
@@ -32,6 +34,8 @@ def measure_step(
     advance: Callable[[float], None],
 ) -> tuple[StepSummary, Arrays]:
     """Its summary, with times in CPU seconds, and its outputs. `advance` takes the share done."""
+    if step.size:
+        return _size_window(step.name, outline, inputs["x"], step.size)
     if step.op or outline.digest is None:
         return _measure_operation(cache, step, outline, inputs, budget)
     directory = cache.directory(outline.digest)
@@ -40,6 +44,13 @@ def measure_step(
     summary = calibrate(bench, summary, inputs, False, lambda s: advance(0.6 + 0.2 * s))
     summary = calibrate(bench, summary, inputs, True, lambda s: advance(0.8 + 0.2 * s))
     return summary, outputs
+
+
+def _size_window(name: str, outline: Outline, x: Array, size: int) -> tuple[StepSummary, Arrays]:
+    """It has no layer, since no node runs it."""
+    y = np.stack([x] * size)
+    tensors = {"x": observed("x", x, None), "y": observed("y", y, None)}
+    return StepSummary(name, outline, (), tensors, {}, has_arena=False), {"y": y}
 
 
 def _measure_operation(

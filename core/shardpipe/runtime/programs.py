@@ -1,11 +1,14 @@
 """Opening a shard's program as a function from arrays to arrays. Never imports onnx."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from shardpipe.api.plan import ModelPart, OperationCall, Program
+from shardpipe.api.flow import Gate
+from shardpipe.api.plan import ModelPart, Program
 from shardpipe.api.value import fingerprint
 from shardpipe.arrays import Arrays
+from shardpipe.gates import run_gate
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.heap import map_large_blocks
 
@@ -19,11 +22,13 @@ def part_file(cache: ModelCache, part: ModelPart) -> Path:
 
 
 def is_built(cache: ModelCache, program: Program) -> bool:
-    return isinstance(program, OperationCall) or part_file(cache, program).exists()
+    return not isinstance(program, ModelPart) or part_file(cache, program).exists()
 
 
 def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[[Arrays], Arrays]:
     """Load a program that is built. Dropping the result frees it."""
+    if isinstance(program, Gate):
+        return partial(run_gate, program)
     # Imported on demand: building a part needs neither, and most workers need only one.
     if isinstance(program, ModelPart):
         from shardpipe.runtime.session import Session

@@ -33,7 +33,7 @@ def test_a_plans_shards_give_the_unsplit_models_answer(tmp_path, seed):
         made = program({name: wires[wire] for name, wire in shard.inputs.items()})
         wires |= {wire: made[name] for name, wire in shard.outputs.items()}
 
-    names = list(plan.output_sources)
+    names = list(plan.flow.sources)
     expected = onnxruntime.InferenceSession(path).run(names, inputs)
-    actual = {name: wires[source] for name, source in plan.output_sources.items()}
+    actual = {name: wires[source] for name, (source,) in plan.flow.sources.items()}
     assert_close(actual, dict(zip(names, expected, strict=True)))

@@ -44,7 +44,7 @@ def assert_sound(made):
             known.update(shard.outputs.values())
             for replica in stage.replicas:
                 held.setdefault(replica.nodes[index], []).append(shard)
-    assert known >= set(made.output_sources.values())
+    assert known >= set(made.flow.wires)
     assert {n.name: list(n.shards) for n in made.nodes} == {
         name: [shard.id for shard in shards] for name, shards in held.items()
     }

@@ -48,7 +48,7 @@ def assert_sound(made, summary):
     for shard in shards:
         assert known >= set(shard.inputs.values())
         known.update(shard.outputs.values())
-    assert known >= set(made.output_sources.values())
+    assert known >= set(made.flow.wires)
     assert len({node.name for node in made.nodes}) == len(made.nodes)
     for node in made.nodes:
         (shard,) = (shard for shard in shards if shard.id in node.shards)

@@ -1,75 +1,83 @@
 """Holds each request until it has its one answer, sending it again if its plan breaks."""
 
 import asyncio
+import itertools
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from collections.abc import Sequence as Frames
+from dataclasses import dataclass
 
-from shardpipe.api.plan import Plan, input_wire
-from shardpipe.arrays import Arrays, datatype_of, with_crops
-from shardpipe.errors import InputError, UnavailableError
+import numpy as np
+
+from shardpipe.api.flow import Window
+from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import Sequence
+from shardpipe.arrays import Arrays, datatype_of
+from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe_worker.gateway import metrics
+from shardpipe_worker.gateway.attempt import Attempt, Send
 from shardpipe_worker.gateway.credits import Credits
 from shardpipe_worker.gateway.routing import Choice, Router
+from shardpipe_worker.gateway.streams import Decided, Frame, Streams, Verdict
 from shardpipe_worker.routes import Route
 from shardpipe_worker.transport.messages import Receipt, Rejection, Tensors, Ticket
 from shardpipe_worker.transport.peer import Delivery
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import unpack
 
 MAX_WAITING = 1024
-
-Send = Callable[[str, Tensors, Sequence[memoryview]], None]
 
 
 @dataclass(eq=False)
 class _Request:
+    arrival: int
     inputs: Arrays
     answer: asyncio.Future[Arrays]
-    attempt: int | None = None
-    replayable: bool = True
-
-
-@dataclass
-class _Attempt:
-    request: _Request
-    router: Router
-    scale: float
-    results: Arrays = field(default_factory=dict)
+    frame: Frame | None = None
+    attempt: Attempt | None = None
+    is_trial: bool = False
 
 
 class Dispatcher:
     def __init__(self, gateway: str, send: Send, on_abandon: Callable[[], None]) -> None:
         self.credits = Credits()
+        self.streams = Streams()
         self.active: Router | None = None
         """Where requests go. While there is none, they wait."""
         self._gateway = gateway
         self._send = send
         self._on_abandon = on_abandon
+        self._arrivals = itertools.count()
         self._waiting: deque[_Request] = deque()
-        self._attempts: dict[int, _Attempt] = {}
+        self._sent: dict[int, _Request] = {}
+        """By the number of its attempt."""
+        self._by_frame: dict[Frame, _Request] = {}
         self._next_attempt = 0
         metrics.WAITING.set_function(lambda: len(self._waiting))
-        metrics.UNDER_WAY.set_function(lambda: len(self._attempts))
+        metrics.UNDER_WAY.set_function(lambda: len(self._sent))
 
     def under_way(self) -> tuple[frozenset[int], int]:
         """The attempts whose results are wanted, and the number that the next will get."""
-        return frozenset(self._attempts), self._next_attempt
+        return frozenset(self._sent), self._next_attempt
 
     def routers_in_use(self) -> set[Router]:
-        routers = {attempt.router for attempt in self._attempts.values()}
+        routers = {request.attempt.router for request in self._sent.values() if request.attempt}
         return routers | {self.active} if self.active else routers
 
-    async def infer(self, inputs: Arrays) -> Arrays:
+    async def infer(self, inputs: Arrays, sequence: Sequence | None = None) -> Arrays:
         if len(self._waiting) >= MAX_WAITING:
             raise UnavailableError(f"{MAX_WAITING} requests are waiting. Try again later.")
-        request = _Request(inputs, asyncio.get_running_loop().create_future())
+        request = self._request(inputs)
+        if sequence:
+            request.frame = self.streams.open(sequence)
+            self._by_frame[request.frame] = request
         self._waiting.append(request)
         self.dispatch()
         return await self._answer(request)
 
     async def try_out(self, router: Router, route: Route, inputs: Arrays) -> Arrays:
         """One request, on a deployment that is not in use yet. Cancel it if that is retired."""
-        request = _Request(inputs, asyncio.get_running_loop().create_future(), replayable=False)
+        request = self._request(inputs)
+        request.is_trial = True
         # Its queues are empty, whatever the deployment in use has spent on the same workers.
         choice = router.choose(inputs, Credits(), route)
         assert choice
@@ -82,83 +90,132 @@ class Dispatcher:
         self.dispatch()
 
     def retire(self, router: Router) -> None:
-        """Its attempts will never finish: put their requests back, ahead of those waiting."""
+        """Its attempts will never finish: put their requests back, in the order that they came."""
         if self.active is router:
             self.active = None
-        for number, attempt in reversed(list(self._attempts.items())):
-            if attempt.router is router:
-                self._abandon(number)
-                if attempt.request.replayable:
-                    self._waiting.appendleft(attempt.request)
-                    metrics.REPLAYS.inc()
+        sent = self._sent.values()
+        lost = [request for request in sent if request.attempt and request.attempt.router is router]
+        # Later requests of their streams would wait for these, with the credit that these need.
+        streams = {request.frame.stream for request in lost if request.frame}
+        lost += [r for r in sent if r.frame and r.frame.stream in streams and r not in lost]
+        for request in lost:
+            self._abandon(request)
+        replayed = [request for request in lost if not request.is_trial]
+        metrics.REPLAYS.inc(len(replayed))
+        self._waiting = deque(sorted([*replayed, *self._waiting], key=lambda r: r.arrival))
         self.dispatch()
 
     def refuse_waiting(self, reason: str) -> None:
         while self._waiting:
             _fail(self._waiting.popleft(), UnavailableError(reason))
 
-    def on_delivery(self, worker: str, message: Delivery, frames: Sequence[memoryview]) -> None:
+    def on_delivery(self, worker: str, message: Delivery, frames: Frames[memoryview]) -> None:
         """Whatever belongs to an attempt that was given up is ignored."""
+        number = message.ticket.attempt if isinstance(message, Tensors) else message.attempt
+        request = self._sent.get(number)
+        attempt = request and request.attempt
         match message:
-            case Receipt(number, size_bytes, seconds):
+            case Receipt(_, size_bytes, seconds):
                 # The first run of a shard, as it is tried out, is no guide to its pace.
-                if (attempt := self._attempts.get(number)) and attempt.router is self.active:
+                if attempt and attempt.router is self.active:
                     attempt.router.paces.observe(worker, seconds, attempt.scale)
                 self.credits.settle(worker, number, size_bytes)
                 self.dispatch()
-            case Rejection(number, failure) if number in self._attempts:
-                _fail(self._abandon(number), failure.error())
-            case Tensors(ticket) if ticket.attempt in self._attempts:
-                attempt = self._attempts[ticket.attempt]
-                attempt.results |= unpack(message, frames)
-                sources = attempt.router.deployment.plan.output_sources
-                if all(wire in attempt.results for wire in sources.values()):
-                    del self._attempts[ticket.attempt]
-                    if not attempt.request.answer.done():
-                        outputs = {name: attempt.results[wire] for name, wire in sources.items()}
-                        attempt.request.answer.set_result(outputs)
+            case Rejection(_, failure) if request:
+                self._reject(request, failure.error())
+            case Tensors() if request and attempt:
+                attempt.values |= unpack(message, frames)
+                self._advance([request])
 
     def dispatch(self) -> None:
         """Send waiting requests, in order, for as long as there is credit."""
         while self._waiting and (router := self.active):
             request = self._waiting[0]
-            if not _takes(router.deployment.plan, request.inputs):
-                error = InputError("The pipeline's inputs changed while this request waited.")
+            if error := _objection(router.deployment.plan, request):
                 _fail(self._waiting.popleft(), error)
             elif choice := router.choose(request.inputs, self.credits):
                 self._start(self._waiting.popleft(), router, choice)
             else:
                 return
 
-    def _start(self, request: _Request, router: Router, choice: Choice) -> None:
-        deployment, route = router.deployment, choice.route
-        ticket = Ticket(self._gateway, self._next_attempt, deployment.id, route)
-        self._next_attempt += 1
-        request.attempt = ticket.attempt
-        self._attempts[ticket.attempt] = _Attempt(request, router, choice.scale)
-        self.credits.spend(ticket.attempt, choice.estimates)
-        itinerary = router.routes.itinerary(route)
-        tensors = {input_wire(name): array for name, array in request.inputs.items()}
-        tensors = with_crops(tensors, itinerary.crops)
-        for node, wires in itinerary.entries(tensors).items():
-            message, frames = pack(ticket, {wire: tensors[wire] for wire in wires})
-            self._send(deployment.addresses[node], message, frames)
+    def _request(self, inputs: Arrays) -> _Request:
+        return _Request(next(self._arrivals), inputs, asyncio.get_running_loop().create_future())
 
-    def _abandon(self, number: int) -> _Request:
-        request = self._attempts.pop(number).request
-        request.attempt = None
-        self._on_abandon()
-        return request
+    def _start(self, request: _Request, router: Router, choice: Choice) -> None:
+        ticket = Ticket(self._gateway, self._next_attempt, router.deployment.id, choice.route)
+        self._next_attempt += 1
+        attempt = request.attempt = Attempt(ticket, router, choice, self._send)
+        self._sent[attempt.number] = request
+        self.credits.spend(attempt.number, choice.estimates)
+        attempt.set_out(request.inputs)
+        if request.frame:
+            self.streams.line_up(request.frame, attempt.flow.windows)
+        if attempt.flow.windows:
+            self._advance([request])
+
+    def _advance(self, requests: Iterable[_Request]) -> None:
+        """Feed the windows whose values have come, which may let later requests go on too."""
+        line = deque(requests)
+        while line:
+            request = line.popleft()
+            if (attempt := request.attempt) is None:
+                continue
+            for window in attempt.newly_fed():
+                value = attempt.values[window.input]
+                if request.frame:
+                    line += self._hand_out(self.streams.offer(request.frame, window, value))
+                else:  # A trial has no stream, and is to pass through every step.
+                    repeated = None if value is None else (value,) * window.size
+                    self._send_window(request, window, repeated)
+                    line.append(request)
+            self._finish_if_complete(request)
+
+    def _hand_out(self, decided: Decided) -> list[_Request]:
+        for frame, window in decided:
+            self._send_window(self._by_frame[frame], window, frame.verdicts[window.id])
+        return [self._by_frame[frame] for frame, _ in decided]
+
+    def _send_window(self, request: _Request, window: Window, verdict: Verdict) -> None:
+        if request.attempt and isinstance(verdict, ShardpipeError):
+            self._reject(request, verdict)
+        elif request.attempt and not isinstance(verdict, ShardpipeError):
+            stacked = None if verdict is None else np.stack(verdict)
+            request.attempt.send_window(window, {window.output: stacked})
+
+    def _finish_if_complete(self, request: _Request) -> None:
+        try:
+            outputs = request.attempt.outputs() if request.attempt else None
+        except InputError as error:
+            self._reject(request, error)
+            return
+        if request.attempt and outputs is not None:
+            del self._sent[request.attempt.number]
+            request.attempt = None
+            if not request.answer.done():
+                request.answer.set_result(outputs)
+
+    def _reject(self, request: _Request, error: ShardpipeError) -> None:
+        self._abandon(request)
+        _fail(request, error)
+
+    def _abandon(self, request: _Request) -> None:
+        if request.attempt:
+            del self._sent[request.attempt.number]
+            request.attempt = None
+            self._on_abandon()
 
     async def _answer(self, request: _Request) -> Arrays:
         try:
             return await request.answer
         except asyncio.CancelledError:
-            if request.attempt in self._attempts:
-                self._abandon(request.attempt)
-            elif request in self._waiting:
+            self._abandon(request)
+            if request in self._waiting:
                 self._waiting.remove(request)
             raise
+        finally:
+            if request.frame:
+                del self._by_frame[request.frame]
+                self._advance(self._hand_out(self.streams.close(request.frame)))
 
 
 def _fail(request: _Request, error: Exception) -> None:
@@ -166,6 +223,14 @@ def _fail(request: _Request, error: Exception) -> None:
         request.answer.set_exception(error)
 
 
-def _takes(plan: Plan, inputs: Arrays) -> bool:
-    given = {name: datatype_of(array) for name, array in inputs.items()}
-    return given == {tensor.type.name: tensor.type.datatype for tensor in plan.inputs}
+def _objection(plan: Plan, request: _Request) -> InputError | None:
+    given = {name: datatype_of(array) for name, array in request.inputs.items()}
+    if given != {tensor.type.name: tensor.type.datatype for tensor in plan.inputs}:
+        return InputError("The pipeline's inputs changed while this request waited.")
+    if plan.flow.windows and not request.frame:
+        step = plan.flow.windows[0].step.partition(":")[0]
+        return InputError(
+            f"Step {step!r} looks back at the earlier requests of a stream. "
+            "Name the stream with the parameter sequence_id."
+        )
+    return None

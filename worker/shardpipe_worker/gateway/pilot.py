@@ -54,7 +54,7 @@ class Pilot:
     async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         if reason := self.unready_reason:
             raise UnavailableError(reason)
-        return await self.fleet.dispatcher.infer(inputs)
+        return await self.fleet.dispatcher.infer(inputs, sequence)
 
     def roll_out(self, rollout: Rollout) -> None:
         if self._received is None or rollout.generation > self._received.generation:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from shardpipe.api.plan import Batch, Shard
-from shardpipe.arrays import Arrays, size_bytes, with_crops
+from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
 from shardpipe.runtime.batches import can_stack
 from shardpipe_worker.routes import Itinerary
 from shardpipe_worker.transport.messages import Ticket
@@ -22,7 +22,7 @@ class Firing:
 
 @dataclass(frozen=True)
 class Outcome:
-    deliveries: dict[str, Arrays]
+    deliveries: dict[str, Values]
     """By the node to send them to."""
     finished_bytes: int | None
     """Once the node has no more to do for the request: the bytes that passed through it."""
@@ -38,7 +38,7 @@ class _Visit:
     itinerary: Itinerary
     waiting: list[Shard]
     unfinished: int
-    tensors: Arrays = field(default_factory=dict)
+    values: Values = field(default_factory=dict)
     size_bytes: int = 0
     seconds: float = 0
 
@@ -50,14 +50,15 @@ class Dataflow:
         self._ready: list[tuple[int, int, Firing]] = []
         self._counter = itertools.count()
 
-    def receive(self, ticket: Ticket, itinerary: Itinerary, tensors: Arrays) -> None:
+    def receive(self, ticket: Ticket, itinerary: Itinerary, values: Values) -> Outcome:
+        """What comes of it at once is only ever word of absent tensors."""
         visit = self._visits.get(ticket)
         if visit is None:
             shards = itinerary.shards[self._node]
             visit = _Visit(next(self._counter), itinerary, list(shards), len(shards))
             self._visits[ticket] = visit
-        visit.size_bytes += sum(map(size_bytes, tensors.values()))
-        self._take_in(ticket, visit, tensors)
+        visit.size_bytes += total_bytes(values)
+        return self._settle(ticket, visit, self._take_in(ticket, visit, values))
 
     def next_firing(self) -> Firing | None:
         """The oldest request goes first, so that a node finishes work before it starts more."""
@@ -65,18 +66,18 @@ class Dataflow:
 
     def batch_with(self, first: Firing, batch: Batch) -> list[Firing]:
         """`first`, and the oldest that are ready to run with it. None is ever waited for."""
-        taken, room_bytes = [first], batch.input_bytes - _input_bytes(first)
+        taken, room_bytes = [first], batch.input_bytes - total_bytes(first.inputs)
         left = []
         for entry in sorted(self._ready):
             firing = entry[2]
             if (
                 len(taken) < batch.most
                 and firing.shard.id == first.shard.id
-                and _input_bytes(firing) <= room_bytes
+                and total_bytes(firing.inputs) <= room_bytes
                 and can_stack(first.inputs, firing.inputs)
             ):
                 taken.append(firing)
-                room_bytes -= _input_bytes(firing)
+                room_bytes -= total_bytes(firing.inputs)
             else:
                 left.append(entry)
         if len(taken) < batch.least:
@@ -85,23 +86,12 @@ class Dataflow:
         return taken
 
     def complete(self, firing: Firing, outputs: Arrays, seconds: float = 0) -> Outcome:
+        """An output that is missing is absent."""
         visit = self._visits.get(firing.ticket)
         if visit is None:
             return Outcome({}, None)
-        made = {wire: outputs[name] for name, wire in firing.shard.outputs.items()}
-        visit.size_bytes += sum(map(size_bytes, made.values()))
-        made = with_crops(made, visit.itinerary.crops)
-        deliveries = {
-            node: {wire: made[wire] for wire in wires}
-            for node, wires in visit.itinerary.deliveries(made).items()
-        }
-        self._take_in(firing.ticket, visit, deliveries.pop(self._node, {}))
-        visit.unfinished -= 1
         visit.seconds += seconds
-        if visit.unfinished:
-            return Outcome(deliveries, None)
-        del self._visits[firing.ticket]
-        return Outcome(deliveries, visit.size_bytes, visit.seconds)
+        return self._settle(firing.ticket, visit, [(firing.shard, outputs)])
 
     def drop(self, unwanted: Callable[[Ticket], bool]) -> list[Ticket]:
         """Forget some requests, with all that they hold."""
@@ -113,20 +103,38 @@ class Dataflow:
             heapq.heapify(self._ready)
         return dropped
 
-    def _take_in(self, ticket: Ticket, visit: _Visit, tensors: Arrays) -> None:
-        held = visit.tensors | tensors
-        waiting = []
+    def _settle(self, ticket: Ticket, visit: _Visit, done: list[tuple[Shard, Arrays]]) -> Outcome:
+        """Pass on what these shards made, and the absence of what those that they stop won't."""
+        deliveries: dict[str, Values] = {}
+        while done:
+            shard, outputs = done.pop()
+            made: Values = {wire: outputs.get(name) for name, wire in shard.outputs.items()}
+            visit.size_bytes += total_bytes(made)
+            visit.unfinished -= 1
+            made = with_crops(made, visit.itinerary.crops)
+            for node, wires in visit.itinerary.deliveries(made).items():
+                deliveries.setdefault(node, {}).update((wire, made[wire]) for wire in wires)
+            done += self._take_in(ticket, visit, deliveries.pop(self._node, {}))
+        if visit.unfinished:
+            return Outcome(deliveries, None)
+        del self._visits[ticket]
+        return Outcome(deliveries, visit.size_bytes, visit.seconds)
+
+    def _take_in(self, ticket: Ticket, visit: _Visit, values: Values) -> list[tuple[Shard, Arrays]]:
+        """Returns the shards that an absent input stops, each with its lack of outputs."""
+        held = visit.values | values
+        waiting, stopped = [], list[tuple[Shard, Arrays]]()
         for shard in visit.waiting:
-            if all(wire in held for wire in shard.inputs.values()):
-                inputs = {name: held[wire] for name, wire in shard.inputs.items()}
+            if not all(wire in held for wire in shard.inputs.values()):
+                waiting.append(shard)
+                continue
+            inputs = {n: a for n, wire in shard.inputs.items() if (a := held[wire]) is not None}
+            if len(inputs) < len(shard.inputs):
+                stopped.append((shard, {}))
+            else:
                 firing = Firing(ticket, shard, inputs)
                 heapq.heappush(self._ready, (visit.arrival, next(self._counter), firing))
-            else:
-                waiting.append(shard)
         wanted = {wire for shard in waiting for wire in shard.inputs.values()}
         visit.waiting = waiting
-        visit.tensors = {wire: array for wire, array in held.items() if wire in wanted}
-
-
-def _input_bytes(firing: Firing) -> int:
-    return sum(map(size_bytes, firing.inputs.values()))
+        visit.values = {wire: value for wire, value in held.items() if wire in wanted}
+        return stopped

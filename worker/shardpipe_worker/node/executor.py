@@ -14,11 +14,11 @@ from functools import partial
 
 from shardpipe.api.control import Failure
 from shardpipe.api.plan import Batch
-from shardpipe.arrays import Arrays, size_bytes
+from shardpipe.arrays import Arrays, Values, total_bytes
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB
-from shardpipe_worker.node.dataflow import Dataflow, Firing
+from shardpipe_worker.node.dataflow import Dataflow, Firing, Outcome
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.shelf import Shelf
 from shardpipe_worker.routes import GATEWAY
@@ -54,14 +54,17 @@ class Executor:
     def drop(self, unwanted: Callable[[Ticket], bool]) -> None:
         self._dataflow.drop(unwanted)
 
-    def _take_in(self, ticket: Ticket, unpacked: Callable[[], Arrays]) -> None:
+    def _take_in(self, ticket: Ticket, unpacked: Callable[[], Values]) -> None:
         try:
-            tensors = unpacked()
+            values = unpacked()
         except Exception as error:
             self._reject(ticket, "Between nodes", error)
             return
         if ticket.deployment in self._shelf.deployments:
-            self._dataflow.receive(ticket, self._neighbours.itinerary(ticket), tensors)
+            outcome = self._dataflow.receive(ticket, self._neighbours.itinerary(ticket), values)
+            self._acknowledge(ticket, outcome)
+            for node, absent in outcome.deliveries.items():
+                self._send(node, *pack(ticket, absent))
             if self._running is None or self._running.done():
                 self._running = asyncio.create_task(self._run_all())
 
@@ -107,31 +110,34 @@ class Executor:
         return None if outputs is None else (outputs, time.perf_counter() - started)
 
     async def _pass_on(self, firing: Firing, outputs: Arrays, seconds: float) -> None:
+        """The next shard waits for the packing: another node may be idle until this arrives."""
         ticket = firing.ticket
         outcome = self._dataflow.complete(firing, outputs, seconds)
-        gateway = ticket.gateway.encode()
+        self._acknowledge(ticket, outcome)
+        for node, values in outcome.deliveries.items():
+            self._send(node, *await self._packed(ticket, node, values))
+
+    def _acknowledge(self, ticket: Ticket, outcome: Outcome) -> None:
         if outcome.finished_bytes is not None:
             receipt = Receipt(ticket.attempt, outcome.finished_bytes, outcome.seconds)
-            self._listener.send(gateway, receipt)
-        for node, arrays in outcome.deliveries.items():
-            if node == GATEWAY:
-                self._listener.send(gateway, *pack(ticket, arrays))
-            else:
-                await self._send(ticket, node, arrays)
+            self._listener.send(ticket.gateway.encode(), receipt)
 
-    async def _send(self, ticket: Ticket, node: str, arrays: Arrays) -> None:
-        """The next shard waits for the packing: another node may be idle until this arrives."""
-        if ticket.deployment not in self._shelf.deployments:
-            return
+    async def _packed(
+        self, ticket: Ticket, node: str, values: Values
+    ) -> tuple[Tensors, list[memoryview]]:
+        if node == GATEWAY or ticket.deployment not in self._shelf.deployments:
+            return pack(ticket, values)
         least_zeros, fp16 = self._neighbours.shrinking(ticket, node)
-        packing = partial(pack, ticket, arrays, least_zeros=least_zeros, fp16=fp16)
-        may_shrink = fp16 or least_zeros is not None
-        if may_shrink and sum(map(size_bytes, arrays.values())) > _INLINE_BYTES:
-            packed = await asyncio.get_running_loop().run_in_executor(self._coder, packing)
-        else:
-            packed = packing()
-        if ticket.deployment in self._shelf.deployments:
-            self._neighbours.send(node, *packed)
+        packing = partial(pack, ticket, values, least_zeros=least_zeros, fp16=fp16)
+        if (fp16 or least_zeros is not None) and total_bytes(values) > _INLINE_BYTES:
+            return await asyncio.get_running_loop().run_in_executor(self._coder, packing)
+        return packing()
+
+    def _send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
+        if node == GATEWAY:
+            self._listener.send(message.ticket.gateway.encode(), message, frames)
+        elif message.ticket.deployment in self._shelf.deployments:
+            self._neighbours.send(node, message, frames)
 
     def _reject(self, ticket: Ticket, place: str, error: Exception) -> None:
         """The failure is this request's alone."""

@@ -41,6 +41,8 @@ class TensorHeader(Value, frozen=True, array_like=True):
 class Tensors(Tagged, frozen=True):
     ticket: Ticket
     headers: tuple[TensorHeader, ...]
+    absent: tuple[str, ...] = ()
+    """Wires that have no value for this request."""
 
 
 class Receipt(Tagged, frozen=True):

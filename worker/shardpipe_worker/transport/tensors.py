@@ -4,30 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, from_raw, to_raw
+from shardpipe.arrays import DTYPES, Array, Values, datatype_of, from_raw, to_raw
 from shardpipe_worker.transport import shrink
 from shardpipe_worker.transport.messages import TensorHeader, Tensors, Ticket
 
 
 def pack(
-    ticket: Ticket, arrays: Arrays, *, least_zeros: float | None = None, fp16: bool = False
+    ticket: Ticket, values: Values, *, least_zeros: float | None = None, fp16: bool = False
 ) -> tuple[Tensors, list[memoryview]]:
     """The arrays must not change afterwards: ZeroMQ reads them while it sends.
 
     One with a share of `least_zeros` or more goes without its zeros.
     """
-    headers, frames = [], []
-    for wire, array in arrays.items():
+    headers, frames, absent = [], [], []
+    for wire, array in values.items():
+        if array is None:
+            absent.append(wire)
+            continue
         is_halved = fp16 and shrink.fits_fp16(array)
         sent = array.astype(np.float16) if is_halved else array
         is_masked = least_zeros is not None and shrink.is_worth_masking(sent, least_zeros)
         headers.append(TensorHeader(wire, datatype_of(sent), sent.shape, is_masked, is_halved))
         frames.append(shrink.mask(sent) if is_masked else to_raw(sent))
-    return Tensors(ticket, tuple(headers)), frames
+    return Tensors(ticket, tuple(headers), tuple(absent)), frames
 
 
-def unpack(message: Tensors, frames: Sequence[memoryview]) -> Arrays:
-    return {
+def unpack(message: Tensors, frames: Sequence[memoryview]) -> Values:
+    return dict.fromkeys(message.absent) | {
         header.wire: _array(header, frame)
         for header, frame in zip(message.headers, frames, strict=True)
     }

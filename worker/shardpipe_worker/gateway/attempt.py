@@ -1,0 +1,62 @@
+"""The gateway's part in one try at a request: what it sends to workers, and what it has back."""
+
+from collections.abc import Callable, Sequence
+
+from shardpipe.api.flow import Window
+from shardpipe.api.plan import input_wire
+from shardpipe.arrays import Arrays, Values, with_crops
+from shardpipe.gates import gather
+from shardpipe_worker.gateway.routing import Choice, Router
+from shardpipe_worker.routes import GATEWAY
+from shardpipe_worker.transport.messages import Tensors, Ticket
+from shardpipe_worker.transport.tensors import pack
+
+Send = Callable[[str, Tensors, Sequence[memoryview]], None]
+
+
+class Attempt:
+    def __init__(self, ticket: Ticket, router: Router, choice: Choice, send: Send) -> None:
+        self.number = ticket.attempt
+        self.router = router
+        self.scale = choice.scale
+        self.flow = router.deployment.plan.flow
+        self.values: Values = {}
+        """By wire, of those that the gateway reads."""
+        self._ticket = ticket
+        self._itinerary = router.routes.itinerary(choice.route)
+        self._send = send
+        self._unfed = list(self.flow.windows)
+        self._unsent = set(self.flow.windows)
+
+    def set_out(self, inputs: Arrays) -> None:
+        values = with_crops({input_wire(n): a for n, a in inputs.items()}, self._itinerary.crops)
+        self._deliver(values, self._itinerary.entries(values))
+
+    def newly_fed(self) -> list[Window]:
+        """The windows whose input has come since the last call."""
+        fed = [window for window in self._unfed if window.input in self.values]
+        self._unfed = [window for window in self._unfed if window not in fed]
+        return fed
+
+    def send_window(self, window: Window, values: Values) -> None:
+        """Only the first call for a window counts."""
+        if window in self._unsent:
+            self._unsent.remove(window)
+            values = with_crops(values, self._itinerary.crops)
+            self._deliver(values, self._itinerary.deliveries(values))
+
+    def outputs(self) -> Arrays | None:
+        """None until all is known. It need not wait for a branch whose gate let nothing pass."""
+        flow, values = self.flow, self.values
+        closed = {w for w, rows in flow.rows.items() if rows in values and values[rows] is None}
+        if self._unsent or not all(wire in values or wire in closed for wire in flow.wires):
+            return None
+        return gather(flow, values)
+
+    def _deliver(self, values: Values, deliveries: dict[str, list[str]]) -> None:
+        for node, wires in deliveries.items():
+            own = {wire: values[wire] for wire in wires}
+            if node == GATEWAY:
+                self.values |= own
+            else:
+                self._send(self.router.deployment.addresses[node], *pack(self._ticket, own))
