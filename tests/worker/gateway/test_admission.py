@@ -42,3 +42,18 @@ async def test_a_full_line_refuses_at_once():
         with pytest.raises(UnavailableError), admission.ticket(1):
             pass
         waiter.cancel()
+
+
+async def test_slow_senders_give_way_until_they_hold_the_limit_themselves():
+    admission = Admission(limit_bytes=10)
+    with admission.ticket(9) as slow, admission.ticket(9) as large, admission.ticket(9) as last:
+        await admission.hold(slow, 10)
+        with admission.arriving(slow, lambda: 0, lambda: 1):
+            await admission.hold(large, 50)
+        assert admission.held_bytes == 51
+        waiter = await start(admission.hold(last, 50))
+        with admission.arriving(large, lambda: 0, lambda: 20):
+            while not large.is_slow:  # noqa: ASYNC110 (a timer sets it)
+                await asyncio.sleep(0.01)
+        assert (admission.held_bytes, admission.waiting) == (21, 1)
+        waiter.cancel()

@@ -1,5 +1,7 @@
 """The gRPC front end with messages that tritonclient's own wrapper never builds."""
 
+import threading
+
 import grpc
 import numpy as np
 import pytest
@@ -86,6 +88,21 @@ def test_cancelling_withdraws_the_request(served, infer):
     wait_until(lambda: served.backend.requests)
     call.cancel()
     wait_until(lambda: served.backend.cancelled == 1)
+
+
+def test_stalled_senders_do_not_hold_up_others_and_are_answered_in_the_end(served, channel, infer):
+    go_on = threading.Event()
+
+    def late_message():
+        go_on.wait(60)
+        yield message(raw=[b"12"]).SerializeToString()
+
+    send = channel.stream_unary("/inference.GRPCInferenceService/ModelInfer")
+    stalled = [send.future(late_message()) for _ in range(3)]
+    wait_until(lambda: served.admission.held_bytes)
+    assert infer(message(raw=[b"34"])).raw_output_contents == [b"34"]
+    go_on.set()
+    assert all(call.result().endswith(b"12") for call in stalled)
 
 
 def test_a_burst_on_one_connection_is_answered_in_full(infer):

@@ -11,7 +11,7 @@ import urllib3
 from shardpipe.protocol import limits
 from shardpipe.protocol.client import InferenceClient
 from shardpipe_worker.gateway import http_transfer
-from shardpipe_worker.gateway.admission import Admission
+from shardpipe_worker.gateway.admission import HELD_BYTES, Admission
 from shardpipe_worker.gateway.http_api import http_app, serve_http
 from tests.support.front_ends import front_ends, wait_until
 
@@ -88,11 +88,22 @@ def test_a_full_gateway_refuses_until_a_disconnect_cancels_the_request_that_fill
     served.backend.paused = True
     first = begin_post(served, 2000, b"x" * 2000)
     wait_until(lambda: served.backend.requests)
-    assert_error(begin_post(served, 10).getresponse(), 503, "busy")
+    refusal = begin_post(served, 10).getresponse()
+    assert_error(refusal, 503, "busy")
+    assert refusal.headers["Retry-After"] == "1"
     first.close()
     wait_until(lambda: served.backend.cancelled == 1 and served.admission.held_bytes == 0)
     served.backend.paused = False
     assert call(served, "POST", INFER, body=b"cat").status == 200
+
+
+def test_a_stalled_upload_does_not_hold_up_others():
+    with front_ends() as served:
+        served.backend.takes(("image", "BYTES", ("batch",)))
+        stalled = begin_post(served, 2 * HELD_BYTES, b"x")
+        wait_until(lambda: served.admission.held_bytes)
+        assert call(served, "POST", INFER, body=b"cat").status == 200
+        stalled.close()
 
 
 def test_a_client_that_stops_sending_loses_its_room(served, monkeypatch):

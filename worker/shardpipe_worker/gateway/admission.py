@@ -1,28 +1,43 @@
 """A bound on the bytes of requests in memory. A request waits here before its body is read."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from shardpipe.errors import UnavailableError
-from shardpipe.units import MIB, format_bytes
+from shardpipe.units import KIB, MIB, format_bytes
 
 HELD_BYTES = 64 * MIB
 WAIT_SECONDS = 10.0
+
+_LOOK_SECONDS = 0.1
+_BRISK_BYTES = 256 * KIB
+"""A body of which less arrives between two looks is slow."""
 
 
 @dataclass(eq=False)
 class Ticket:
     wanted_bytes: int = 0
     held_bytes: int = 0
+    is_slow: bool = False
     granted: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Admission:
-    """First come, first served. The oldest request gets what it wants, so one always advances."""
+    """First come, first served. The oldest request gets what it wants, so one always advances.
 
-    def __init__(self, limit_bytes: int = HELD_BYTES, wait_seconds: float = WAIT_SECONDS) -> None:
+    A slow sender gives up the room that it has not filled, and its turn as the oldest.
+    """
+
+    def __init__(
+        self,
+        limit_bytes: int = HELD_BYTES,
+        wait_seconds: float = WAIT_SECONDS,
+        check_queue: Callable[[int], None] = lambda waiting: None,
+    ) -> None:
+        """`check_queue` raises if the pipeline has enough to do, counting those that wait here."""
+        self._check_queue = check_queue
         self._limit_bytes = limit_bytes
         self._wait_seconds = wait_seconds
         self._tickets: list[Ticket] = []
@@ -38,7 +53,9 @@ class Admission:
     @contextmanager
     def ticket(self, max_waiting: int) -> Iterator[Ticket]:
         """A place in the line, for as long as the request or its reply is in memory."""
-        if self.waiting >= max_waiting:
+        waiting = self.waiting
+        self._check_queue(waiting)
+        if waiting >= max_waiting:
             raise self._full()
         ticket = Ticket()
         self._tickets.append(ticket)
@@ -50,7 +67,7 @@ class Admission:
 
     async def hold(self, ticket: Ticket, size_bytes: int) -> None:
         """Sets what the ticket holds, waiting for room if that is more than before."""
-        ticket.wanted_bytes = size_bytes
+        ticket.wanted_bytes, ticket.is_slow = size_bytes, False
         ticket.held_bytes = min(ticket.held_bytes, size_bytes)
         self._grant()
         if ticket.held_bytes < size_bytes:
@@ -61,15 +78,42 @@ class Admission:
             except TimeoutError:
                 raise self._full() from None
 
+    @contextmanager
+    def arriving(
+        self, ticket: Ticket, progress_bytes: Callable[[], int], filled_bytes: Callable[[], int]
+    ) -> Iterator[None]:
+        """Watches a body come in. `progress_bytes` is any count that grows with it."""
+        loop = asyncio.get_running_loop()
+
+        def look(before_bytes: int | None) -> None:
+            nonlocal timer
+            now_bytes = progress_bytes()
+            is_slow = before_bytes is not None and now_bytes - before_bytes < _BRISK_BYTES
+            if is_slow and ticket.held_bytes == ticket.wanted_bytes:
+                ticket.wanted_bytes = ticket.held_bytes = min(ticket.held_bytes, filled_bytes())
+                ticket.is_slow = True
+                self._grant()
+            timer = loop.call_later(_LOOK_SECONDS, look, now_bytes)
+
+        # Most bodies are in before the first look, and so cost none.
+        timer = loop.call_later(_LOOK_SECONDS, look, None)
+        try:
+            yield
+        finally:
+            timer.cancel()
+
     def _grant(self) -> None:
         free_bytes = self._limit_bytes - self.held_bytes
-        for place, ticket in enumerate(self._tickets):
+        is_oldest, slow_bytes = True, 0
+        for ticket in self._tickets:
             if extra_bytes := ticket.wanted_bytes - ticket.held_bytes:
-                if place and extra_bytes > free_bytes:
+                if not is_oldest and extra_bytes > free_bytes:
                     return
                 free_bytes -= extra_bytes
                 ticket.held_bytes = ticket.wanted_bytes
                 ticket.granted.set()
+            slow_bytes += ticket.held_bytes
+            is_oldest = is_oldest and ticket.is_slow and slow_bytes < self._limit_bytes
 
     def _full(self) -> UnavailableError:
         return UnavailableError(

@@ -5,6 +5,7 @@ from typing import Any
 
 import grpc
 import msgspec
+import psutil
 
 from shardpipe.arrays import size_bytes
 from shardpipe.errors import ShardpipeError, UnavailableError
@@ -27,7 +28,8 @@ MAX_STREAM_CALLS = 256
 
 _UNREAD_BYTES = 40 * MIB
 """What a message counts as until its size is known. Receiving it takes three times its size, so
-this is large enough that messages are received one after the other."""
+this is large enough that messages are received one after the other, unless they are slow."""
+_SLOW_BYTES = 256 * KIB
 
 _TRIM_FROM_BYTES = 8 * MIB
 
@@ -154,7 +156,9 @@ class _Service:
 
     async def _request(self, context: Context, ticket: Ticket) -> InferRequest:
         await self._admission.hold(ticket, _UNREAD_BYTES)
-        data = await read_message(context)
+        # gRPC does not show how much has come, but the memory that it takes does.
+        with self._admission.arriving(ticket, _resident_bytes, lambda: _SLOW_BYTES):
+            data = await read_message(context)
         size = len(data)
         if size > _TRIM_FROM_BYTES:
             trim_heap()  # gRPC has made two more copies, in small pieces that the heap would keep.
@@ -172,6 +176,10 @@ class _Service:
     async def _check_model(self, context: Context) -> None:
         model = parse("ModelName", await read_message(context))
         self._endpoint.check_model(model.name, model.version)
+
+
+def _resident_bytes() -> int:
+    return int(psutil.Process().memory_info().rss)
 
 
 async def _answer(context: Context, message: str, fields: object) -> None:

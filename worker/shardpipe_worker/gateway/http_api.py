@@ -26,6 +26,8 @@ from shardpipe_worker.gateway.outcomes import Failure, message_for, recorded
 MAX_WAITING = 128
 """Each request that waits for admission has a few hundred KiB of its body buffered."""
 
+RETRY_AFTER_SECONDS = 1
+
 _SHUTDOWN_SECONDS = 5
 
 
@@ -164,6 +166,8 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
         response = _json({"error": message_for(error)}, failure.http_status)
         if failure is Failure.UNAUTHORIZED:
             response.headers[hdrs.WWW_AUTHENTICATE] = "Bearer"
+        elif failure is Failure.UNAVAILABLE:
+            response.headers[hdrs.RETRY_AFTER] = str(RETRY_AFTER_SECONDS)
         return response
 
 

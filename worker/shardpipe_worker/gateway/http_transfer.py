@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import mmap
 from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator
+from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from aiohttp import BodyPartReader, hdrs, web
@@ -19,13 +20,14 @@ from shardpipe_worker.gateway.outcomes import DeadlineError
 STALL_SECONDS = 30
 """A client that neither sends nor reads for this long loses its place to others."""
 
+MAX_FORM_FILES = 1024
+
 _UNKNOWN_SIZE_BYTES = 8 * MIB
 """What a compressed or chunked body counts as, until it outgrows that or ends."""
 
 _ALIGNMENT_BYTES = 16
 _MAPPED_FROM_BYTES = 2 * MIB
 _WRITE_BYTES = 256 * KIB
-_MAX_FORM_FILES = 1024
 
 _T = TypeVar("_T")
 
@@ -46,35 +48,45 @@ class Upload:
 
     async def body(self, aligned_at: int) -> memoryview:
         """Placed so that a tensor that starts at `aligned_at` can be used where it lies."""
-        await self._admit()
         start = stop = -aligned_at % _ALIGNMENT_BYTES
         capacity = MAX_REQUEST_BYTES if self._known_bytes is None else self._known_bytes
-        buffer = _allocate(start + capacity)
-        while chunk := await self._counted(self._request.content.readany()):
-            buffer[stop : stop + len(chunk)] = chunk
-            stop += len(chunk)
-        await self._admission.hold(self._ticket, self._read_bytes)
+        async with self._admitted():
+            buffer = _allocate(start + capacity)
+            while chunk := await self._counted(self._request.content.readany()):
+                buffer[stop : stop + len(chunk)] = chunk
+                stop += len(chunk)
         return buffer[start:stop]
 
     async def form_files(self) -> list[bytes]:
-        await self._admit()
         files: list[bytes] = []
         try:
-            form = await self._request.multipart()
-            while isinstance(part := await _unless_stalled(form.next()), BodyPartReader):
-                if len(files) == _MAX_FORM_FILES:
-                    raise InputError(f"A form may hold at most {_MAX_FORM_FILES} files.")
-                files.append(b"".join([chunk async for chunk in self._chunks(part)]))
+            async with self._admitted():
+                form = await self._request.multipart()
+                while isinstance(part := await _unless_stalled(form.next()), BodyPartReader):
+                    if len(files) == MAX_FORM_FILES:
+                        raise InputError(f"A form may hold at most {MAX_FORM_FILES} files.")
+                    files.append(b"".join([chunk async for chunk in self._chunks(part)]))
         except (ValueError, AssertionError) as error:
             raise InputError(f"The body is not a valid multipart form: {error}") from error
         if not files:
             raise InputError("The form holds no file.")
-        await self._admission.hold(self._ticket, self._read_bytes)
         return files
 
-    async def _admit(self) -> None:
+    @asynccontextmanager
+    async def _admitted(self) -> AsyncIterator[None]:
         size_bytes = _UNKNOWN_SIZE_BYTES if self._known_bytes is None else self._known_bytes
         await self._admission.hold(self._ticket, size_bytes)
+        with self._admission.arriving(self._ticket, self._progress, self._filled):
+            yield
+        await self._admission.hold(self._ticket, self._read_bytes)
+
+    def _progress(self) -> int:
+        return self._read_bytes
+
+    def _filled(self) -> int:
+        """A buffer on the heap is there in full from the start."""
+        known_bytes = self._known_bytes or 0
+        return known_bytes if 0 < known_bytes < _MAPPED_FROM_BYTES else self._read_bytes
 
     async def _chunks(self, part: BodyPartReader) -> AsyncIterator[bytes]:
         while not part.at_eof():

@@ -2,9 +2,11 @@
 
 import argparse
 import asyncio
+import errno
 import logging
 import os
 import secrets
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -90,6 +92,11 @@ def _resume(pilot: Pilot, file: Path | None) -> None:
 def _listening(address: str, flag: str) -> Iterator[None]:
     try:
         yield
+    except (socket.gaierror, UnicodeError) as error:
+        raise InputError(f"Can't listen on {address}: there is no such host.") from error
     except (OSError, OverflowError, ValueError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        if isinstance(error, OSError) and error.errno == errno.EADDRNOTAVAIL:
+            cause = "the host is not an address of this machine"
+            flag = flag if flag == "--control" else "--host"
         raise InputError(f"Can't listen on {address}: {cause}. Give another {flag}.") from error

@@ -1,0 +1,57 @@
+"""Which requests are refused for the memory that they would take."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from shardpipe.api.control import Survey
+from shardpipe.api.tensor import SizedTensor, TensorType
+from shardpipe.errors import InputError
+from shardpipe.planner import make_plan
+from shardpipe.units import MIB
+from shardpipe_worker.gateway.headroom import Headroom
+from tests.support.summaries import cluster_of, model_spec, summary_of
+
+
+def check(inner_axes, shape):
+    """The input is [batch, length], typically [1, 1000]. A tensor of 4 MiB follows it."""
+    summary = summary_of([0.1, 0.1], [10, 10], tensor_bytes=[1000, 4 * MIB, 10])
+    (step,) = summary.steps
+    x = SizedTensor(TensorType("t0", "UINT8", ("batch", "length")), (1, 1000), 1000)
+    inner = replace(step.tensors["t1"], type=TensorType("t1", "UINT8", inner_axes))
+    outline = replace(step.outline, inputs=(x.type,))
+    step = replace(step, outline=outline, tensors=step.tensors | {"t0": x, "t1": inner})
+    survey = Survey(replace(summary, steps=(step,)), cluster_of([1], 300))
+    plan = make_plan(model_spec(), survey.summary, survey.cluster)
+    Headroom(plan, survey).check({"t0": np.empty(shape, np.uint8)})
+
+
+@pytest.mark.parametrize(
+    ("inner_axes", "shape"),
+    [
+        (("batch", "length"), (0, 1000)),
+        (("batch", "length"), (1, 1000)),
+        (("batch", "length"), (30, 1000)),
+        (("batch", "length", "length"), (1, 5000)),
+        (("batch", 224), (1, 1_000_000)),
+        ((None, 224), (1, 1_000_000)),
+    ],
+)
+def test_a_request_that_may_fit_is_let_through(inner_axes, shape):
+    check(inner_axes, shape)
+
+
+@pytest.mark.parametrize(
+    ("inner_axes", "shape"),
+    [
+        (("batch", "length"), (50, 1000)),
+        (("batch", "length", "length"), (1, 8000)),
+        ((None, 224), (50, 1000)),
+        (("batch", "strided"), (1, 50_000)),
+        (None, (5, 10_000)),
+    ],
+)
+def test_one_that_cannot_is_told_the_sizes_and_the_way_out(inner_axes, shape):
+    expected = rf"t0 \[{shape[0]}, {shape[1]}\].* on n0, which has 300 MiB.*\[1, 1000\].*shapes"
+    with pytest.raises(InputError, match=expected):
+        check(inner_axes, shape)

@@ -1,0 +1,150 @@
+"""Refusing a request that is so much larger than planned that a worker would run out. No I/O.
+
+The planner's memory model is applied to the profile, with each tensor grown as the request's axes
+suggest. Whatever is uncertain counts low, so that a request which may fit is tried.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from msgspec.structs import replace
+
+from shardpipe.api.control import Survey
+from shardpipe.api.plan import ModelPart, Plan, PlanNode, Shard, input_wire
+from shardpipe.api.summary import Layer, StepSummary
+from shardpipe.api.tensor import SizedTensor
+from shardpipe.arrays import Arrays, size_bytes
+from shardpipe.errors import InputError
+from shardpipe.footprint import CODE_BYTES, Footprint
+from shardpipe.units import format_bytes
+
+_Shapes = tuple[tuple[int, ...], ...]
+_REMEMBERED_SHAPES = 256
+
+
+@dataclass(frozen=True)
+class _Growth:
+    """A request's sizes, in multiples of the typical ones."""
+
+    symbols: dict[str, float]
+    rows: float
+    elements: float
+    """These two are of the input that is typically the largest."""
+
+    @classmethod
+    def of(cls, inputs: tuple[SizedTensor, ...], shapes: _Shapes) -> "_Growth":
+        pairs = list(zip(inputs, shapes, strict=True))
+        symbols = {
+            axis: size / typical
+            for tensor, shape in pairs
+            for axis, size, typical in zip(
+                tensor.type.shape or (), shape, tensor.typical_shape, strict=False
+            )
+            if isinstance(axis, str) and typical
+        }
+        tensor, shape = max(pairs, key=lambda pair: pair[0].size_bytes)
+        usual = tensor.typical_shape
+        rows, elements = (
+            math.prod(shape[:stop]) / max(1, math.prod(usual[:stop])) for stop in (1, None)
+        )
+        return cls(symbols, rows, elements)
+
+    def factor(self, tensor: SizedTensor) -> float:
+        if tensor.type.shape is None:
+            return self.elements
+        free = {i: axis for i, axis in enumerate(tensor.type.shape) if not isinstance(axis, int)}
+        named = math.prod(self.symbols.get(axis or "", 1) for axis in free.values())
+        unknown = [index for index, axis in free.items() if axis not in self.symbols]
+        if not unknown:
+            return named
+        return named * self.rows if unknown == [0] else max(named, self.elements)
+
+    def applied_to(self, step: StepSummary) -> StepSummary:
+        factors = {name: self.factor(tensor) for name, tensor in step.tensors.items()}
+        tensors = {
+            name: replace(tensor, size_bytes=int(tensor.size_bytes * factors[name]))
+            for name, tensor in step.tensors.items()
+        }
+
+        def grown(layer: Layer) -> Layer:
+            # An operation's scratch space serves one item of a batch after another.
+            factor = min((factors[n] for n in layer.outputs if step.has_arena), default=1)
+            run_bytes = min(cost.run_bytes for cost in (layer.mapped, layer.packed) if cost)
+            cost = replace(layer.mapped, run_bytes=int(run_bytes * factor))
+            return replace(layer, mapped=cost)
+
+        return replace(step, tensors=tensors, layers=tuple(map(grown, step.layers)))
+
+
+class Headroom:
+    def __init__(self, plan: Plan, survey: Survey) -> None:
+        self._plan = plan
+        self._steps = {step.name: step for step in survey.summary.steps}
+        self._base_bytes = {node.name: node.base_bytes for node in survey.cluster.nodes}
+        self._typical = tuple(tensor.typical_shape for tensor in plan.inputs)
+        self._needs = lru_cache(_REMEMBERED_SHAPES)(self._needs_by_node)
+
+    def check(self, inputs: Arrays) -> None:
+        """Any node that the request may be sent to has to hold it."""
+        names = [tensor.type.name for tensor in self._plan.inputs]
+        if not names or inputs.keys() != set(names):
+            return
+        shapes = tuple(inputs[name].shape for name in names)
+        file_bytes = {input_wire(n): size_bytes(a) for n, a in inputs.items() if a.dtype == object}
+        if shapes == self._typical and not file_bytes:
+            return
+        for node in self._plan.nodes:
+            read = {wire for shard, _ in self._shards(node) for wire in shard.inputs.values()}
+            added_bytes = self._needs(shapes)[node.name] - self._needs(self._typical)[node.name]
+            added_bytes += sum(size for wire, size in file_bytes.items() if wire in read)
+            # The plan's own figure for a typical request is an upper bound, and is known to fit.
+            typical_bytes = min(
+                self._needs(self._typical)[node.name], node.memory_bytes - node.credit_bytes
+            )
+            if typical_bytes + added_bytes > node.budget_bytes:
+                raise self._refusal(node, typical_bytes + added_bytes, shapes)
+
+    def _needs_by_node(self, shapes: _Shapes) -> dict[str, int]:
+        growth = _Growth.of(self._plan.inputs, shapes)
+        grown = {name: growth.applied_to(step) for name, step in self._steps.items()}
+        footprints = {name: Footprint(step, packed=False) for name, step in grown.items()}
+        needs = {}
+        for node in self._plan.nodes:
+            held_bytes, running_bytes = self._base_bytes[node.name] + CODE_BYTES, 0
+            for shard, sharers in self._shards(node):
+                held_bytes += shard.weight_bytes
+                if layers := self._layers(shard):
+                    whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
+                    running_bytes = max(running_bytes, whole_bytes // sharers)
+            needs[node.name] = held_bytes + running_bytes
+        return needs
+
+    def _shards(self, node: PlanNode) -> Iterator[tuple[Shard, int]]:
+        """Each with the most nodes that its layers' tensors may be divided among."""
+        for stage in self._plan.stages:
+            for shard in stage.shards:
+                if shard.id in node.shards:
+                    is_piece = isinstance(shard.program, ModelPart) and shard.program.rewritten
+                    yield shard, len(set(stage.replicas[0].nodes)) if is_piece else 1
+
+    def _layers(self, shard: Shard) -> list[int]:
+        step, part = self._steps.get(shard.step), shard.program
+        return [
+            index
+            for index, layer in enumerate(step.layers if step else ())
+            if not isinstance(part, ModelPart)
+            or (layer.start < part.stop and part.start < layer.stop)
+        ]
+
+    def _refusal(self, node: PlanNode, needed_bytes: int, shapes: _Shapes) -> InputError:
+        given, planned = (
+            ", ".join(f"{t.type.name} {list(s)}" for t, s in zip(self._plan.inputs, x, strict=True))
+            for x in (shapes, self._typical)
+        )
+        return InputError(
+            f"This request, {given}, would take about {format_bytes(needed_bytes)} on "
+            f"{node.name}, which has {format_bytes(node.budget_bytes)}. The plan is for {planned}. "
+            "Send less at a time, plan for this size with `shapes`, or add memory."
+        )
