@@ -33,6 +33,8 @@ class Oracle:
     """
 
     def __init__(self, spec: PipelineSpec, outlines: dict[str, Outline], cache: ModelCache) -> None:
+        self.ran: set[str] = set()
+        """The steps that some call has reached."""
         self._wiring = wire(spec, outlines)
         gates = {gate.step: (name, gate) for name, gate in self._wiring.gates.items()}
         self._steps: dict[str, Callable[[Arrays], Arrays]] = {}
@@ -54,9 +56,13 @@ class Oracle:
         for step, run in self._steps.items():
             wires = self._wiring.step_inputs[step]
             if all(source in values for source in wires.values()):
+                self.ran.add(step)
                 own = {name: values[source] for name, source in wires.items()}
                 values |= {step_wire(step, name): array for name, array in run(own).items()}
         return gather(self._wiring.flow, values)
+
+    def forget_stream(self) -> None:
+        self._steps |= {w.step: _window(w.size, w.stride) for w in self._wiring.flow.windows}
 
 
 def _window(size: int, stride: int) -> Callable[[Arrays], Arrays]:
@@ -107,18 +113,20 @@ class Difference:
     largest_value: float
 
 
+UNLIKE = Difference(math.inf, math.inf, math.nan)
+
+
 def difference(expected: Array, actual: Array) -> Difference:
-    unlike = Difference(math.inf, math.inf, math.nan)
     if (expected.shape, expected.dtype) != (actual.shape, actual.dtype):
-        return unlike
+        return UNLIKE
     if expected.dtype.kind != "f":
-        return Difference(0, 0, math.nan) if np.array_equal(expected, actual) else unlike
+        return Difference(0, 0, math.nan) if np.array_equal(expected, actual) else UNLIKE
     finite = np.isfinite(expected)
     if not np.array_equal(expected[~finite], actual[~finite], equal_nan=True):
-        return unlike
+        return UNLIKE
     values = expected[finite].astype(np.float64)
     error = float(np.abs(values - actual[finite]).max(initial=0))
     largest = float(np.abs(values).max(initial=0))
     if math.isnan(error) or (error and not largest):
-        return unlike
+        return UNLIKE
     return Difference(error / largest if error else 0, error, largest)

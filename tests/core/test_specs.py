@@ -36,6 +36,12 @@ def test_steps_may_be_listed_in_any_order():
         ({"steps": [step("a"), step("b", x="a")]}, "must have the form step.output"),
         ({"steps": [step("a") | {"top": 3}]}, "top is only for op: labels"),
         ({"steps": [{"name": "a", "op": "labels"}]}, "give either file or names"),
+        ({"steps": [step("a"), {"name": "b", "op": "window"}]}, "give the window's size"),
+        ({"steps": [{"name": "a", "op": "window", "size": 2}]}, "windows alone"),
+        ({"steps": [step("a") | {"rate": 0.5}]}, "rate is only for a step with when"),
+        ({"steps": [step("a") | {"when": {"argmax": "a.y", "in": [0]}}]}, "cycle: a -> a"),
+        ({"steps": [step("a") | {"when": {"argmax": "b.y", "in": [0]}}]}, "names no step: 'b'"),
+        ({"steps": [step("a") | {"when": {"argmax": "a.y"}}]}, "'in' is required"),
         ({"steps": [{"name": "a", "op": "image", "widht": 9}]}, "Did you mean 'width'?"),
     ],
 )

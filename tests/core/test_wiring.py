@@ -2,7 +2,8 @@
 
 import pytest
 
-from shardpipe.api.spec import Model, PipelineSpec, Step
+from shardpipe import ops
+from shardpipe.api.spec import Condition, Model, PipelineSpec, Step
 from shardpipe.api.summary import Outline
 from shardpipe.api.tensor import TensorType
 from shardpipe.errors import InputError
@@ -13,13 +14,14 @@ def tensor(name, shape=("batch", 8), datatype="FP32"):
     return TensorType(name, datatype, shape)
 
 
-def wired(head_inputs, head_takes=None, outputs=None):
+def wired(head_inputs, head_takes=None, outputs=None, when=None):
     outlines = {
         "root": Outline("a", (tensor("x"),), (tensor("pool.0"), tensor("logits"))),
         "head": Outline("b", (head_takes or tensor("x"),), (tensor("logits"),)),
     }
     model = Model(uri="model.onnx")
-    steps = (Step(name="root", model=model), Step(name="head", model=model, inputs=head_inputs))
+    head = Step(name="head", model=model, inputs=head_inputs, when=when)
+    steps = (Step(name="root", model=model), head)
     return wire(PipelineSpec(steps=steps, outputs=outputs or {}), outlines)
 
 
@@ -48,6 +50,32 @@ def test_named_outputs_replace_the_default_ones(source):
     assert wiring.flow.sources == {"scores": ("root.logits",)}
 
 
+def test_a_step_with_a_condition_reads_through_a_gate():
+    outputs = {"y": ("head.logits", "root.logits")}
+    wiring = wired({"x": "root.pool.0"}, None, outputs, Condition("root.logits", (7,)))
+    assert wiring.origin(wiring.step_inputs["head"]["x"]) == "root.pool.0"
+    assert wiring.flow.rows == {"head.logits": wiring.flow.decisions["head"]}
+
+
+def windowed(digest="a", rate=None):
+    encoder = Step("encoder", Model(uri=digest), rate=rate)
+    recent = Step("recent", op="window", size=10, inputs={"x": "encoder.y"})
+    outlines = {
+        "encoder": Outline(digest, (tensor("x"),), (tensor("y", (1, 8), "INT8"),)),
+        "recent": Outline(None, *ops.signature(recent)),
+    }
+    return wire(PipelineSpec(steps=(encoder, recent)), outlines)
+
+
+def test_a_window_takes_its_sources_type_and_adds_an_axis():
+    assert windowed().outputs == (tensor("y", (10, 1, 8), "INT8"),)
+
+
+def test_a_window_keeps_its_id_until_its_values_would_change():
+    assert windowed().flow.windows == windowed(rate=0.5).flow.windows
+    assert windowed().flow.windows != windowed(digest="b").flow.windows
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -59,6 +87,9 @@ def test_named_outputs_replace_the_default_ones(source):
         (({"x": "root.logits"}, tensor("x", (8,))), r"FP32 \[8\].*FP32 \[batch, 8\]"),
         (({}, tensor("x", None, "INT64")), r"share .* 'x'.*FP32 \[batch, 8\].*INT64 of any shape"),
         (({}, None, {"y": ("root.logits", "head.logits")}), r"'y' has 2 sources"),
+        (({}, None, {"y": ()}), r"'y' has no source"),
+        (({}, None, None, Condition("root.logit", (0,))), r"when.argmax.*Did you mean 'logits'"),
+        (({}, None, None, Condition("root.logits", (8,))), r"has 8, but .* only 8 scores"),
         (({}, None, {"y": "head.scores"}), r"Output 'y'.*no output 'scores'"),
     ],
 )

@@ -1,8 +1,10 @@
+import re
+
 import numpy as np
 
 from tests.cluster.driver import wait_for
-from tests.support.serving import serving
-from tests.support.trees import WIDTH, tree_answer, write_tree
+from tests.support.serving import serving, shardpipe
+from tests.support.trees import WIDTH, node_model, tree_answer, write_pipeline, write_tree
 
 
 def test_rows_take_their_own_branches_before_and_after_the_loss_of_a_node(tmp_path):
@@ -25,3 +27,19 @@ def test_rows_take_their_own_branches_before_and_after_the_loss_of_a_node(tmp_pa
         served.children()["node-1"].kill()
         check(served)
         wait_for(lambda: "node-1" not in served.nodes(), "node-1 to leave the plan")
+
+
+def test_verify_fills_the_windows_and_names_a_branch_that_it_could_not_try(tmp_path):
+    node_model(tmp_path / "node.onnx", 0)
+    model = {"uri": "node.onnx"}
+    one, other = ({"argmax": "root.logits", "in": [index]} for index in (0, 1))
+    steps = [
+        {"name": "root", "model": model},
+        {"name": "recent", "op": "window", "size": 20, "inputs": {"x": "root.features"}},
+        {"name": "one", "model": model, "when": one},
+        {"name": "never", "model": model, "inputs": {"x": "one.features"}, "when": other},
+    ]
+    result = shardpipe("verify", write_pipeline(tmp_path, {"steps": steps}), "--nodes=1")
+    assert result.returncode == 0, result.stderr
+    assert re.search(r"^y .* ok$", result.stdout, re.MULTILINE)
+    assert "No request took the way to never." in result.stdout

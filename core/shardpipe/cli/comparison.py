@@ -11,17 +11,21 @@ from rich.text import Text
 from shardpipe import local
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, Progress
 from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import Sequence
+from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import StepSummary
+from shardpipe.arrays import Arrays
 from shardpipe.cli.infer_inputs import read_inputs
 from shardpipe.cli.plan_table import plan_table
 from shardpipe.cli.progress import progress_display
 from shardpipe.cli.target import Pipeline
 from shardpipe.models.cache import ModelCache, default_cache_root
-from shardpipe.oracle import Difference, Oracle, difference
+from shardpipe.oracle import UNLIKE, Difference, Oracle, difference
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.runtime.samples import probe_inputs
 
 _SAMPLES = 3
+_SAMPLES_FOR_TREES = 16
 _FP32_TOLERANCE = 1e-4
 _FP16_TOLERANCE = 1e-2
 """One rounding moves a value by up to 0.0005 of itself, and there may be one at every cut."""
@@ -35,6 +39,8 @@ class Comparison:
     """By output. None for one on which the whole model does not agree with itself."""
     random_operators: list[str]
     has_fp16_model: bool = False
+    untried_steps: tuple[str, ...] = ()
+    """Those with a condition that no request met."""
 
     @property
     def has_fp16_wire(self) -> bool:
@@ -57,31 +63,51 @@ def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
         with local.start(pipeline.name, local.Workers.for_spec(spec), local.Listen()) as running:
             rollout = running.serve(spec, show).rollout
             assert rollout
-            inputs = rollout.plan.inputs
-            requests = (
-                [read_inputs(given, [tensor.type for tensor in inputs])]
-                if given
-                else [probe_inputs(spec, inputs, seed) for seed in range(_SAMPLES)]
-            )
+            requests = _requests(spec, rollout.plan, given)
             show(Progress("Running the split pipeline"))
             url, token = f"127.0.0.1:{running.http_port}", os.environ.get(CLIENT_TOKEN_VARIABLE)
             with InferenceClient(url, token) as client:
-                answers = [client.infer(pipeline.name, request) for request in requests]
+                stream = Sequence("verify") if rollout.plan.flow.windows else None
+                answers = [client.infer(pipeline.name, request, stream) for request in requests]
 
         show(Progress("Running the whole model"))
         outlines = {step.name: step.outline for step in rollout.survey.summary.steps}
         oracle = Oracle(spec, outlines, ModelCache(default_cache_root()))
         random = sorted({name for o in outlines.values() for name in o.random_operators})
         expected = [oracle(request) for request in requests]
+        untried = tuple(step for step in rollout.plan.flow.decisions if step not in oracle.ran)
+        oracle.forget_stream()
         again = [oracle(request) for request in requests] if random else expected
 
     differences: dict[str, Difference | None] = {}
     for name in rollout.plan.flow.sources:
-        noise = (difference(a[name], b[name]) for a, b in zip(expected, again, strict=True))
-        errors = (difference(a[name], b[name]) for a, b in zip(expected, answers, strict=True))
-        differences[name] = None if max(noise).relative else max(errors)
+        if error := _largest_difference(name, expected, answers):
+            noise = _largest_difference(name, expected, again)
+            differences[name] = None if noise and noise.relative else error
     has_fp16_model = any(map(_computes_in_fp16, rollout.survey.summary.steps))
-    return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model)
+    return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model, untried)
+
+
+def _requests(spec: PipelineSpec, plan: Plan, given: list[str]) -> list[Arrays]:
+    """Enough to fill every window."""
+    count = plan.flow.filling_requests
+    if given:
+        return [read_inputs(given, [tensor.type for tensor in plan.inputs])] * count
+    count += (_SAMPLES_FOR_TREES if plan.flow.decisions else _SAMPLES) - 1
+    return [probe_inputs(spec, plan.inputs, seed) for seed in range(count)]
+
+
+def _largest_difference(name: str, ones: list[Arrays], others: list[Arrays]) -> Difference | None:
+    """None if no answer has that output."""
+    pairs = zip(ones, others, strict=True)
+    return max(
+        (
+            difference(a[name], b[name]) if name in a and name in b else UNLIKE
+            for a, b in pairs
+            if name in a or name in b
+        ),
+        default=None,
+    )
 
 
 def _computes_in_fp16(step: StepSummary) -> bool:
@@ -125,6 +151,11 @@ def _verdict(comparison: Comparison, tolerance: float) -> list[str]:
         sentences.append(
             f"Passed: the largest error is {comparison.worst:.3g} of the largest value, within "
             f"{tolerance:g}, over {comparison.requests} request{'s' * (comparison.requests > 1)}."
+        )
+    if comparison.untried_steps:
+        sentences.append(
+            f"No request took the way to {', '.join(comparison.untried_steps)}. "
+            "Give one that does with --input."
         )
     if comparison.has_fp16_wire:
         sentences.append("That includes rounding to fp16 between workers. --wire exact has none.")
