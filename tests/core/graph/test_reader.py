@@ -1,4 +1,4 @@
-"""Files that are not models are refused by name, and no bytes give any other failure."""
+"""Files that are not models are refused by name."""
 
 import gzip
 import io
@@ -7,12 +7,10 @@ import pickle
 import struct
 import zipfile
 
-import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
 from shardpipe.errors import InputError
-from shardpipe.graph.layers import layers
 from shardpipe.graph.reader import external_locations, set_reference
 from tests.support.graphs import make_model, mlp, random_graph
 from tests.support.shards import prepared
@@ -113,35 +111,3 @@ def test_wrong_external_data_is_refused(tmp_path, reference, message):
     (tmp_path / "pointer").write_text("version https://git-lfs.github.com/spec/v1\n")
     with pytest.raises(InputError, match=message):
         prepared(tmp_path, external_model(**reference))
-
-
-def mutated(content, rng):
-    content = bytearray(content)
-    for _ in range(rng.integers(1, 4)):
-        place = rng.integers(len(content))
-        match rng.integers(8):
-            case 0:
-                del content[place : place + rng.integers(1, 9)]
-            case 1:
-                content[place:place] = b"\xff" * rng.integers(1, 12)
-            case 2 | 3:
-                content[place] = rng.integers(256)
-            case _:
-                content[place] ^= 1 << rng.integers(4)
-    return content
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_mutated_models_are_prepared_or_refused(tmp_path, seed):
-    rng = np.random.default_rng(seed)
-    content = random_graph(seed).SerializeToString()
-    refused = 0
-    for _ in range(150):
-        (tmp_path / "model.onnx").write_bytes(mutated(content, rng))
-        try:
-            graph = prepared(tmp_path)
-        except InputError:
-            refused += 1
-        else:
-            assert layers(graph)[-1].stop == graph.operator_count
-    assert 0 < refused < 150

@@ -84,6 +84,7 @@ class Admission:
     ) -> Iterator[None]:
         """Watches a body come in. `progress_bytes` is any count that grows with it."""
         loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
 
         def look(before_bytes: int | None) -> None:
             nonlocal timer

@@ -3,12 +3,11 @@
 import logging
 from collections.abc import Callable, Sequence
 
-import msgspec
 import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
-from shardpipe.errors import InputError
+from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.channel import Channel
 from shardpipe_worker.transport.heartbeat import Echo
@@ -50,9 +49,9 @@ class Listener:
     def serve(self, on_message: OnMessage) -> None:
         def receive(frames: list[memoryview]) -> None:
             try:
-                message = messages.TO_WORKER.decode(frames[1])
-            except msgspec.DecodeError as error:
-                _log.warning("Dropped a message that this release can't read: %s", error)
+                message = messages.decode(messages.TO_WORKER, frames[1])
+            except ShardpipeError as error:
+                _log.warning("Dropped %s", error)
             else:
                 on_message(bytes(frames[0]), message, frames[2:])
 

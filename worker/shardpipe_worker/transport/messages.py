@@ -3,6 +3,8 @@
 A message is a MessagePack header in one frame, then one frame of raw bytes for each tensor.
 """
 
+from typing import TypeVar
+
 import msgspec
 
 from shardpipe.api.control import Failure, Progress
@@ -11,8 +13,11 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import Outline
 from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
+from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import Route
+
+_T = TypeVar("_T")
 
 
 class Tagged(Value, frozen=True, tag=True):
@@ -159,3 +164,10 @@ FromWorker = Answer | Update | Tensors | Receipt | Rejection | Alarm
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)
 FROM_WORKER: msgspec.msgpack.Decoder[FromWorker] = msgspec.msgpack.Decoder(FromWorker)
+
+
+def decode(decoder: msgspec.msgpack.Decoder[_T], frame: memoryview) -> _T:
+    try:
+        return decoder.decode(frame)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise ShardpipeError(f"a message that this release can't read ({error})") from error

@@ -10,7 +10,7 @@ import msgspec
 import zmq
 
 from shardpipe.api.control import Progress
-from shardpipe.errors import UnavailableError
+from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.channel import Channel
 from shardpipe_worker.transport.heartbeat import Pulse
@@ -136,9 +136,9 @@ class Peer:
 
     def _receive(self, frames: list[memoryview]) -> None:
         try:
-            message = messages.FROM_WORKER.decode(frames[0])
-        except msgspec.DecodeError as error:
-            self.close(f"it sent a message that this release can't read ({error})")
+            message = messages.decode(messages.FROM_WORKER, frames[0])
+        except ShardpipeError as error:
+            self.close(f"it sent {error}")
             return
         if isinstance(message, Answer | Update):
             future, on_progress = self._calls.get(message.call, (None, None))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from shardpipe.arrays import DTYPES, Array, Values, datatype_of, from_raw, to_raw
+from shardpipe.errors import ShardpipeError
 from shardpipe_worker.transport import shrink
 from shardpipe_worker.transport.messages import TensorHeader, Tensors, Ticket
 
@@ -30,6 +31,8 @@ def pack(
 
 
 def unpack(message: Tensors, frames: Sequence[memoryview]) -> Values:
+    if len(frames) != len(message.headers):
+        raise ShardpipeError(f"{len(message.headers)} tensors came in {len(frames)} frames.")
     return dict.fromkeys(message.absent) | {
         header.wire: _array(header, frame)
         for header, frame in zip(message.headers, frames, strict=True)
@@ -37,6 +40,8 @@ def unpack(message: Tensors, frames: Sequence[memoryview]) -> Values:
 
 
 def _array(header: TensorHeader, frame: memoryview) -> Array:
+    if header.is_halved and header.datatype != "FP16":
+        raise ShardpipeError(f"Tensor {header.wire!r} is said to be halved, but is not FP16.")
     if header.is_masked:
         array = shrink.unmask(frame, DTYPES[header.datatype], header.shape)
     else:
