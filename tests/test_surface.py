@@ -24,7 +24,9 @@ FLAGS = {
     "gateway": f"{SERVICE} name host http-port grpc-port control rollout-file drain-seconds",
 }
 ROUTES = """
+GET /
 GET /metrics
+GET /overview
 GET /plan
 GET /v2
 GET /v2/

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from shardpipe.api.control import KEY_VARIABLE, Progress, Survey, SurveyRequest
+from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE, Progress, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.conductor import Conductor, Report
 from shardpipe.control import ControlClient
@@ -169,9 +169,9 @@ class LocalPipeline:
         return subprocess.Popen(
             [
                 *(sys.executable, "-P", "-m", "shardpipe", command, *map(str, arguments)),
-                *("--log-level", "error", "--exit-with-stdin"),
+                "--exit-with-stdin",
             ],
-            env={**os.environ, KEY_VARIABLE: self._key},
+            env={LOG_LEVEL_VARIABLE: "error", **os.environ, KEY_VARIABLE: self._key},
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             process_group=0,  # Ctrl-C is for this process, which stops them in order.

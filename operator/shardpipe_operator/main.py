@@ -40,6 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="shardpipe operator",
         description="Serve the InferencePipelines of a cluster. The Helm chart runs this.",
+        epilog="Examples:\n  shardpipe operator --namespace shardpipe --image shardpipe:0.1.0",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         argument_default=argparse.SUPPRESS,
     )
     add = parser.add_argument

@@ -9,22 +9,28 @@ import signal
 import sys
 from collections.abc import Callable, Coroutine
 
-from shardpipe.api.control import KEY_VARIABLE
+from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE
 from shardpipe.errors import InputError
+from shardpipe_worker.logs import log_to_stderr
+
+_LOG_LEVELS = ("debug", "info", "warning", "error")
 
 
-def argument_parser(command: str, description: str) -> argparse.ArgumentParser:
+def argument_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"shardpipe {command}",
         description=description,
-        epilog=f"${KEY_VARIABLE} must hold the pipeline's key. "
-        "`shardpipe run` and the operator start this command for you.",
+        epilog=f"${KEY_VARIABLE} must hold the pipeline's key.\n"
+        "`shardpipe run` and the operator start this command for you.\n\n"
+        f"Examples:\n  shardpipe {command} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
         "--log-level",
-        choices=["debug", "info", "warning", "error"],
-        default="info",
-        help="default: %(default)s",
+        type=_log_level,
+        default=os.environ.get(LOG_LEVEL_VARIABLE) or "info",
+        metavar="LEVEL",
+        help=f"{', '.join(_LOG_LEVELS)} (default: ${LOG_LEVEL_VARIABLE}, or info)",
     )
     parser.add_argument(
         "--exit-with-stdin",
@@ -32,6 +38,12 @@ def argument_parser(command: str, description: str) -> argparse.ArgumentParser:
         help="end when standard input closes, as it does when the parent process dies",
     )
     return parser
+
+
+def _log_level(text: str) -> str:
+    if text.lower() not in _LOG_LEVELS:
+        raise InputError(f"{text!r} is not a log level. Give one of {', '.join(_LOG_LEVELS)}.")
+    return text
 
 
 def pipeline_key() -> str:
@@ -50,9 +62,7 @@ def run_service(
     serve: Callable[[asyncio.Event], Coroutine[None, None, None]],
 ) -> None:
     """Run `serve`, which is to return soon after its event is set."""
-    logging.basicConfig(
-        level=arguments.log_level.upper(), format=f"%(asctime)s {name}: %(message)s"
-    )
+    log_to_stderr(name, arguments.log_level)
 
     async def run() -> None:
         loop = asyncio.get_running_loop()

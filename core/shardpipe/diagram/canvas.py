@@ -51,7 +51,7 @@ class Canvas:
     def markup(self) -> str:
         """In ASCII, so that it survives any terminal's encoding."""
         ElementTree.indent(self._element, "")
-        return ElementTree.tostring(self._element, encoding="us-ascii").decode()
+        return ElementTree.tostring(self._element).decode()
 
 
 def text_width(text: str, style: str = "") -> float:

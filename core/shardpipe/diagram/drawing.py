@@ -48,7 +48,7 @@ def svg_fragment(scene: Scene, width: int) -> str:
 
 
 def bottleneck_of(scene: Scene) -> Bottleneck:
-    loads = {node: reading.load for node, reading in scene.readings.items()}
+    loads = {node: reading.load for node, reading in (scene.readings or {}).items()}
     return measured_bottleneck(scene.plan, loads) or predicted_bottleneck(scene.plan)
 
 
@@ -58,7 +58,7 @@ def _drawn(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> str:
     columns = grid.columns(pieces, {name: label_width(step) for name, step in steps.items()})
     top = draw_steps(canvas, scene, columns, top)
     if not grid.is_narrow:
-        title = "Load" if scene.readings else "Predicted load"
+        title = "Predicted load" if scene.readings is None else "Load"
         canvas.text("faint", grid.lane_right + 16, top - 4, f"{title} and memory")
 
     rows = grid.rows(scene, pieces, top + 10)
@@ -92,7 +92,7 @@ def _draw_rows(
             row.explain("The gateway keeps each stream's windows")
             draw_label(row, grid, top, "gateway", ["keeps windows"])
         else:
-            draw_node(row, grid, top, scene.plan, scene.plan.node(name), scene.readings.get(name))
+            draw_node(row, grid, top, scene, name)
 
 
 def _draw_unused(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> float:

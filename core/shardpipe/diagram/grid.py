@@ -13,7 +13,7 @@ BLOCK_HEIGHT = 30
 
 _NARROW_BELOW = 700
 _NAMES_WIDTH = 150
-_METERS_WIDTH = 190
+_METERS_WIDTH = 196
 _STAGE_GAP = 6
 _BORDER_GAP, _INNER_GAP = 18, 6
 """Between pieces of different steps or stages, and between others."""

@@ -1,13 +1,13 @@
 """The sides of the picture: each node's name and role, and its load, memory and queue."""
 
-from shardpipe.api.plan import Plan, PlanNode
+from shardpipe.api.plan import Plan
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
 from shardpipe.diagram.grid import Grid
-from shardpipe.diagram.scene import Reading
+from shardpipe.diagram.scene import Scene
 from shardpipe.units import MIB
 
 _CHIP = "M3 3h12v12H3zM6.5 6.5h5v5h-5zM6 0v3M12 0v3M6 15v3M12 15v3M0 6h3M0 12h3M15 6h3M15 12h3"
-_METER_WIDTH = 164
+_METER_WIDTH = 170
 
 
 def draw_label(canvas: Canvas, grid: Grid, top: float, name: str, roles: list[str]) -> None:
@@ -19,20 +19,23 @@ def draw_label(canvas: Canvas, grid: Grid, top: float, name: str, roles: list[st
     canvas.text("faint", x, top + 36, first_that_fits(room, *roles))
 
 
-def draw_node(
-    canvas: Canvas, grid: Grid, top: float, plan: Plan, node: PlanNode, reading: Reading | None
-) -> None:
-    roles = _roles(plan, node.name)
+def draw_node(canvas: Canvas, grid: Grid, top: float, scene: Scene, name: str) -> None:
+    node, roles = scene.plan.node(name), _roles(scene.plan, name)
+    reading = (scene.readings or {}).get(name)
+    draw_label(canvas, grid, top, name, roles)
+    if reading is None and scene.readings is not None:
+        canvas.explain(f"{name}, {roles[0]}: no answer")
+        canvas.text("faint end", grid.right - 10, top + 27, "no answer")
+        return
     load = reading.load if reading else node.utilization
     memory_bytes = reading.resident_bytes if reading else node.memory_bytes
     memory = f"{memory_bytes / MIB:.0f} of {node.budget_bytes / MIB:.0f} MiB"
     queue = f"queue {reading.queued_requests}" if reading else ""
     figures = f"load {load:.0%}, {queue}" if reading else f"predicted load {load:.0%}"
-    canvas.explain(f"{node.name}, {roles[0]}: {figures}, memory {memory}")
-    draw_label(canvas, grid, top, node.name, roles)
+    canvas.explain(f"{name}, {roles[0]}: {figures}, memory {memory}")
 
     right = grid.right - 10
-    left, width = right - _METER_WIDTH, _METER_WIDTH - text_width("100%", "name") - 2
+    left, width = right - _METER_WIDTH, _METER_WIDTH - text_width("100%", "name") - 6
     canvas.box("track", left, top + 12, width, 8, 4)
     canvas.box("load", left, top + 12, width * min(1, load), 8, 4)
     canvas.text("name end", right, top + 21, f"{load:.0%}")

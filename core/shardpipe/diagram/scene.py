@@ -13,6 +13,8 @@ class Reading:
 
     load: float
     """The share of the last seconds that it spent running shards."""
+    busy_seconds: float
+    """All the time that it has spent so."""
     queued_requests: int
     resident_bytes: int
 
@@ -22,7 +24,15 @@ class Scene:
     spec: PipelineSpec
     summary: Summary
     plan: Plan
-    readings: dict[str, Reading] = field(default_factory=dict)
-    """By node. One that has none is drawn with the plan's predictions."""
+    readings: dict[str, Reading] | None = None
+    """By node. None where the plan does not run, and is drawn with its predictions."""
     lost: dict[str, str] = field(default_factory=dict)
     """Why each of these nodes is out."""
+
+    def node_counts(self) -> dict[str, int]:
+        """By state."""
+        return {
+            "serving": len({node.name for node in self.plan.nodes} - self.lost.keys()),
+            "idle": len(set(self.plan.idle_nodes) - self.lost.keys()),
+            "lost": len(self.lost),
+        }

@@ -5,6 +5,7 @@ from typing import Protocol
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
+from shardpipe_worker.gateway.situation import Situation
 
 
 class Backend(Protocol):
@@ -15,6 +16,8 @@ class Backend(Protocol):
     @property
     def unready_reason(self) -> str | None:
         """Why requests are refused, or None when they are accepted."""
+
+    def situation(self) -> Situation: ...
 
     async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         """The outputs that exist, for inputs that match `plan.inputs`. Cancelling withdraws it.

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 from collections import deque
 from collections.abc import Callable, Iterable
 from collections.abc import Sequence as Frames
@@ -24,11 +25,16 @@ from shardpipe_worker.transport.messages import Receipt, Rejection, Tensors, Tic
 from shardpipe_worker.transport.peer import Delivery
 from shardpipe_worker.transport.tensors import unpack
 
+_log = logging.getLogger(__name__)
+
 MAX_WAITING = 1024
+_LOGGED_ID_LENGTH = 100
+"""A client chooses the id, and it travels with every message."""
 
 
 @dataclass(eq=False)
 class _Request:
+    id: str
     arrival: int
     inputs: Arrays
     answer: asyncio.Future[Arrays]
@@ -63,10 +69,12 @@ class Dispatcher:
         routers = {request.attempt.router for request in self._sent.values() if request.attempt}
         return routers | {self.active} if self.active else routers
 
-    async def infer(self, inputs: Arrays, sequence: Sequence | None = None) -> Arrays:
+    async def infer(
+        self, inputs: Arrays, sequence: Sequence | None = None, request_id: str = ""
+    ) -> Arrays:
         if len(self._waiting) >= MAX_WAITING:
             raise UnavailableError(f"{MAX_WAITING} requests are waiting. Try again later.")
-        request = self._request(inputs)
+        request = self._request(request_id[:_LOGGED_ID_LENGTH], inputs)
         if sequence:
             request.frame = self.streams.open(sequence)
             self._by_frame[request.frame] = request
@@ -76,7 +84,7 @@ class Dispatcher:
 
     async def try_out(self, router: Router, route: Route, inputs: Arrays) -> Arrays:
         """One request, on a deployment that is not in use yet. Cancel it if that is retired."""
-        request = self._request(inputs)
+        request = self._request("warm-up", inputs)
         request.is_trial = True
         # Its queues are empty, whatever the deployment in use has spent on the same workers.
         choice = router.choose(inputs, Credits(), route)
@@ -102,6 +110,8 @@ class Dispatcher:
             self._abandon(request)
         replayed = [request for request in lost if not request.is_trial]
         metrics.REPLAYS.inc(len(replayed))
+        for request in replayed:
+            _log.info("Request %r is sent again", request.id)
         self._waiting = deque(sorted([*replayed, *self._waiting], key=lambda r: r.arrival))
         self.dispatch()
 
@@ -138,11 +148,13 @@ class Dispatcher:
             else:
                 return
 
-    def _request(self, inputs: Arrays) -> _Request:
-        return _Request(next(self._arrivals), inputs, asyncio.get_running_loop().create_future())
+    def _request(self, request_id: str, inputs: Arrays) -> _Request:
+        answer = asyncio.get_running_loop().create_future()
+        return _Request(request_id, next(self._arrivals), inputs, answer)
 
     def _start(self, request: _Request, router: Router, choice: Choice) -> None:
-        ticket = Ticket(self._gateway, self._next_attempt, router.deployment.id, choice.route)
+        deployment = router.deployment.id
+        ticket = Ticket(self._gateway, self._next_attempt, deployment, choice.route, request.id)
         self._next_attempt += 1
         attempt = request.attempt = Attempt(ticket, router, choice, self._send)
         self._sent[attempt.number] = request

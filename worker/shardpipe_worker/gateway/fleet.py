@@ -13,6 +13,7 @@ from shardpipe.api.plan import Plan
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.runtime.samples import probe_inputs
 from shardpipe_worker.gateway.dispatcher import Dispatcher
+from shardpipe_worker.gateway.pulses import Pulses
 from shardpipe_worker.gateway.roster import Roster
 from shardpipe_worker.gateway.routing import Router
 from shardpipe_worker.losses import Losses
@@ -42,6 +43,7 @@ class Fleet:
         )
         self._wakers: WeakKeyDictionary[Peer, asyncio.Event] = WeakKeyDictionary()
         self.roster = Roster(dialer, self.dispatcher.on_delivery, self._attend)
+        self.pulses = Pulses()
         self._on_losses = on_losses
         self._on_broken = on_broken
         self._ids = (f"{dialer.identity}/{number}" for number in itertools.count())
@@ -138,6 +140,7 @@ class Fleet:
                     async with asyncio.timeout(_SYNC_SECONDS):
                         await wake.wait()
         self.dispatcher.credits.close(peer.address)
+        self.pulses.forget(peer.address)
         self._on_losses(self.known_losses())
         for router in self._loaded_on(peer.address):
             self._retire(router)
@@ -161,6 +164,8 @@ class Fleet:
             *self.dispatcher.under_way(),
         )
         reply = await peer.call(sync, SyncReply)
+        if reply.vitals:
+            self.pulses.observe(peer.address, reply.vitals)
         self.dispatcher.credits.reconcile(peer.address, reply.credit_share, sync.wants)
         if rollout is self._rollout and any(self._loaded_on(peer.address)):
             self._on_losses(reply.losses)

@@ -1,4 +1,7 @@
-"""The gateway's HTTP routes: the Open Inference Protocol v2, the plan and the metrics."""
+"""The gateway's HTTP routes: the Open Inference Protocol v2, the page, plan and metrics."""
+
+import asyncio
+from collections.abc import AsyncIterator
 
 import msgspec
 import prometheus_client
@@ -22,6 +25,9 @@ from shardpipe_worker.gateway.backend import Backend
 from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.http_transfer import Upload, send
 from shardpipe_worker.gateway.outcomes import Failure, message_for, recorded
+from shardpipe_worker.gateway.page.document import document
+from shardpipe_worker.gateway.page.overview import overview
+from shardpipe_worker.gateway.page.traffic import Traffic
 
 MAX_WAITING = 128
 """Each request that waits for admission has a few hundred KiB of its body buffered."""
@@ -49,6 +55,9 @@ def http_app(
         app.router.add_post(f"{model}/infer", routes.infer)
     app.router.add_get("/plan", routes.plan)
     app.router.add_get("/metrics", routes.metrics)
+    app.router.add_get("/", routes.page)
+    app.router.add_get("/overview", routes.overview)
+    app.cleanup_ctx.append(routes.following_traffic)
     return app
 
 
@@ -74,10 +83,16 @@ class _Routes:
     def __init__(self, endpoint: Endpoint, admission: Admission) -> None:
         self._endpoint = endpoint
         self._admission = admission
+        self._traffic = Traffic()
+
+    async def following_traffic(self, _: web.Application) -> AsyncIterator[None]:
+        following = asyncio.create_task(self._traffic.follow())
+        yield
+        following.cancel()
 
     @web.middleware
     async def authorize(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.match_info.handler not in (self.live, self.ready, self.model_ready):
+        if request.match_info.handler not in (self.live, self.ready, self.model_ready, self.page):
             self._endpoint.authorize(request.headers.get(hdrs.AUTHORIZATION, ""))
         return await handler(request)
 
@@ -108,6 +123,15 @@ class _Routes:
 
     async def plan(self, _: web.Request) -> web.Response:
         return _json(self._endpoint.plan())
+
+    async def page(self, _: web.Request) -> web.Response:
+        page = document()
+        return web.Response(text=page.html, content_type="text/html", headers=page.headers)
+
+    async def overview(self, request: web.Request) -> web.Response:
+        name, backend = self._endpoint.name, self._endpoint.backend
+        width = request.query.get("width", "")
+        return _json(overview(name, backend, self._traffic.figures(), width))
 
     async def metrics(self, _: web.Request) -> web.Response:
         headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}

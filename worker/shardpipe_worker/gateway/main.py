@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import prometheus_client
+
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, CONTROL_PORT, GRPC_PORT, HTTP_PORT
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import reuse_message_blocks
@@ -20,6 +22,7 @@ from shardpipe_worker.gateway.control_api import serve_control
 from shardpipe_worker.gateway.grpc_api import serve_grpc
 from shardpipe_worker.gateway.http_api import http_app, serve_http
 from shardpipe_worker.gateway.pilot import Pilot
+from shardpipe_worker.gateway.plan_metrics import PlanMetrics
 from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer
@@ -29,7 +32,11 @@ _FINISH_SECONDS = 20
 
 
 def main(argv: list[str]) -> None:
-    parser = argument_parser("gateway", "Serve a pipeline over the Open Inference Protocol.")
+    parser = argument_parser(
+        "gateway",
+        "Serve a pipeline over the Open Inference Protocol.",
+        "--name resnet --host 0.0.0.0 --rollout-file rollout.json.gz",
+    )
     default = "default: %(default)s"
     parser.add_argument("--name", required=True, help="the model's name in requests")
     parser.add_argument("--host", default="127.0.0.1", help=default)
@@ -59,6 +66,8 @@ def main(argv: list[str]) -> None:
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
     pilot = Pilot(Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}"))
+    prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
+    prometheus_client.REGISTRY.register(PlanMetrics(pilot))
     _resume(pilot, arguments.rollout_file)
     name, host = arguments.name, arguments.host
     token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), Admission()

@@ -1,9 +1,19 @@
 """The gateway's figures about routing and failover."""
 
+from typing import get_args
+
 from prometheus_client import Counter, Gauge
+
+from shardpipe_worker.gateway.journal import Cause
 
 WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's queue.")
 UNDER_WAY = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")
 REPLAYS = Counter("shardpipe_replays", "Requests that were sent again, on another plan.")
 NODE_LOSSES = Counter("shardpipe_node_losses", "Times that a node was given up.", ["node"])
-PLAN_CHANGES = Counter("shardpipe_plan_changes", "Times that a plan was taken into use.")
+PLAN_CHANGES = Counter(
+    "shardpipe_plan_changes", "Times that another plan was taken into use.", ["cause"]
+)
+
+# A series that begins at 1 shows no increase.
+for _cause in get_args(Cause):
+    PLAN_CHANGES.labels(_cause)

@@ -64,6 +64,13 @@ class Failure(Enum):
         return next(failure for failure in cls if isinstance(error, failure.kind))
 
 
+# A series that begins at 1 shows no increase.
+for _protocol in ("http", "grpc"):
+    _DURATION.labels(_protocol)
+    for _outcome in ("ok", "cancelled", *(failure.name.lower() for failure in Failure)):
+        _REQUESTS.labels(_protocol, _outcome)
+
+
 def message_for(error: ShardpipeError) -> str:
     return str(error).encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(errors="ignore")
 
@@ -76,25 +83,28 @@ class Call:
 
 @contextmanager
 def recorded(protocol: str) -> Iterator[Call]:
-    """Counts and times one inference request, and logs it if it fails."""
+    """Counts and times one inference request, and logs how it ends."""
     call = Call()
     started = time.monotonic()
     try:
         yield call
     except (asyncio.CancelledError, ConnectionResetError):
         _REQUESTS.labels(protocol, "cancelled").inc()
+        _log.debug("Request %.102r was withdrawn", call.request_id)
         raise
     except ShardpipeError as error:
         failure = Failure.of(error)
         _REQUESTS.labels(protocol, failure.name.lower()).inc()
         level = logging.ERROR if failure is Failure.INTERNAL else logging.INFO
-        _log.log(level, "Request %.100r failed: %s", call.request_id, message_for(error))
+        _log.log(level, "Request %.102r failed: %s", call.request_id, message_for(error))
         raise
     except Exception as error:
         _REQUESTS.labels(protocol, Failure.INTERNAL.name.lower()).inc()
-        _log.exception("Request %.100r failed", call.request_id)
+        _log.exception("Request %.102r failed", call.request_id)
         raise ShardpipeError(
             f"The gateway failed with {type(error).__name__}. Its log has the details."
         ) from error
+    seconds = time.monotonic() - started
     _REQUESTS.labels(protocol, "ok").inc()
-    _DURATION.labels(protocol).observe(time.monotonic() - started)
+    _DURATION.labels(protocol).observe(seconds)
+    _log.debug("Request %.102r was answered in %.1f ms", call.request_id, seconds * 1e3)

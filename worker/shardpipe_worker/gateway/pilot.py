@@ -8,10 +8,13 @@ from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, Work
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
+from shardpipe.diagram.scene import Scene
 from shardpipe.errors import DoesNotFitError, ShardpipeError, UnavailableError
 from shardpipe_worker.gateway import metrics
 from shardpipe_worker.gateway.failover import fresh_plan, stored_plan
 from shardpipe_worker.gateway.fleet import Fleet, NodeFailedError
+from shardpipe_worker.gateway.journal import Journal
+from shardpipe_worker.gateway.situation import Situation
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.peer import Dialer
 
@@ -36,6 +39,7 @@ class Pilot:
         """Why requests are refused. It stands until a plan is loaded, also a later rollout's."""
         self._short_of: Rollout | None = None
         self._losses = Losses()
+        self._journal = Journal()
         self._changed = asyncio.Event()
 
     @property
@@ -54,7 +58,7 @@ class Pilot:
     async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         if reason := self.unready_reason:
             raise UnavailableError(reason)
-        return await self.fleet.dispatcher.infer(inputs, sequence)
+        return await self.fleet.dispatcher.infer(inputs, sequence, request_id)
 
     def roll_out(self, rollout: Rollout) -> None:
         if self._received is None or rollout.generation > self._received.generation:
@@ -81,6 +85,21 @@ class Pilot:
             },
         )
 
+    def situation(self) -> Situation:
+        if not (self.plan and (rollout := self._serving)):
+            return Situation(None)
+        readings = {
+            node.name: reading
+            for node in self.plan.nodes
+            if (reading := self.fleet.pulses.reading(rollout.workers[node.name]))
+        }
+        lost = self._journal.lost()
+        scene = Scene(rollout.spec, rollout.survey.summary, self.plan, readings, lost)
+        notice = "Loading a new plan." if self.fleet.is_loading else None
+        if self._failure:
+            notice = f"The latest plan can't be served. {self._failure.message}"
+        return Situation(scene, tuple(self._journal.changes), notice)
+
     async def run(self) -> None:
         """Whatever changes cancels the work on the last change."""
         while True:
@@ -105,6 +124,7 @@ class Pilot:
         if after.keys() != before.keys():
             for node in after.keys() - before.keys():
                 _log.warning("Lost %s: %s", node, after[node])
+                self._journal.lose(node, after[node])
                 metrics.NODE_LOSSES.labels(node).inc()
             self._changed.set()
 
@@ -134,7 +154,9 @@ class Pilot:
                 await self._try_again()
                 return
             _log.info("Serving plan %s on %s", plan.id, ", ".join(n.name for n in plan.nodes))
-            metrics.PLAN_CHANGES.inc()
+        if change := self._journal.serve(rollout, plan, self._losses.excluded()):
+            _log.info("Why plan %s: %s", plan.id, change.reason)
+            metrics.PLAN_CHANGES.labels(change.cause).inc()
         self.plan, self._serving, self._shortage = plan, rollout, None
 
     async def _give_up(self, rollout: Rollout, error: Exception) -> None:

@@ -50,6 +50,10 @@ class Dataflow:
         self._ready: list[tuple[int, int, Firing]] = []
         self._counter = itertools.count()
 
+    def __len__(self) -> int:
+        """How many requests are on this node."""
+        return len(self._visits)
+
     def receive(self, ticket: Ticket, itinerary: Itinerary, values: Values) -> Outcome:
         """What comes of it at once is only ever word of absent tensors."""
         visit = self._visits.get(ticket)

@@ -15,7 +15,6 @@ from functools import partial
 from shardpipe.api.control import Failure
 from shardpipe.api.plan import Batch
 from shardpipe.arrays import Arrays, Values, total_bytes
-from shardpipe.errors import InputError
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB
 from shardpipe_worker.node.dataflow import Dataflow, Firing, Outcome
@@ -42,6 +41,18 @@ class Executor:
         self._running: asyncio.Task[None] | None = None
         self._trim: asyncio.TimerHandle | None = None
         self._coder = ThreadPoolExecutor(1, "code")
+        self._busy_seconds = 0.0
+        self._busy_since: float | None = None
+
+    @property
+    def busy_seconds(self) -> float:
+        """All the time that there has been a shard to run, up to this moment."""
+        since = self._busy_since
+        return self._busy_seconds + (0 if since is None else time.monotonic() - since)
+
+    @property
+    def queued_requests(self) -> int:
+        return len(self._dataflow)
 
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
         shrunk = (header for header in message.headers if header.is_masked or header.is_halved)
@@ -71,6 +82,7 @@ class Executor:
     async def _run_all(self) -> None:
         if self._trim:
             self._trim.cancel()
+        self._busy_since = time.monotonic()
         while first := self._dataflow.next_firing():
             batch = self._shelf.batch(first.ticket.deployment, first.shard)
             firings = self._dataflow.batch_with(first, batch) if batch else [first]
@@ -78,6 +90,7 @@ class Executor:
             while firings:
                 await self._fire(firings.pop(0), results.pop(0) if results else None)
             await asyncio.sleep(0)  # A brief shard has not let the loop take in what came.
+        self._busy_seconds, self._busy_since = self.busy_seconds, None
         self._trim = asyncio.get_running_loop().call_later(_IDLE_SECONDS, trim_heap)
 
     async def _run_together(
@@ -112,6 +125,9 @@ class Executor:
     async def _pass_on(self, firing: Firing, outputs: Arrays, seconds: float) -> None:
         """The next shard waits for the packing: another node may be idle until this arrives."""
         ticket = firing.ticket
+        _log.debug(
+            "Request %r ran %s in %.1f ms", ticket.request_id, firing.shard.id, seconds * 1e3
+        )
         outcome = self._dataflow.complete(firing, outputs, seconds)
         self._acknowledge(ticket, outcome)
         for node, values in outcome.deliveries.items():
@@ -141,9 +157,9 @@ class Executor:
 
     def _reject(self, ticket: Ticket, place: str, error: Exception) -> None:
         """The failure is this request's alone."""
-        if not isinstance(error, InputError):
-            _log.error("%s: a request failed", place, exc_info=error)
         failure = Failure.of(error)
         failure = Failure(failure.kind, f"{place}: {failure.message}")
+        level, trace = (logging.INFO, None) if failure.kind == "input" else (logging.ERROR, error)
+        _log.log(level, "Request %r failed: %s", ticket.request_id, failure.message, exc_info=trace)
         self._listener.send(ticket.gateway.encode(), Rejection(ticket.attempt, failure))
         self._dataflow.drop(lambda other: other == ticket)

@@ -20,7 +20,11 @@ _log = logging.getLogger(__name__)
 
 
 def main(argv: list[str]) -> None:
-    parser = argument_parser("worker", "Run the shards that gateways assign to this node.")
+    parser = argument_parser(
+        "worker",
+        "Run the shards that gateways assign to this node.",
+        "--node pi-1 --listen tcp://0.0.0.0:7000 --memory 600Mi",
+    )
     parser.add_argument("--node", required=True, metavar="NAME", help="this node's name")
     parser.add_argument(
         "--listen",

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import msgspec
+import psutil
 
 from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import ShardpipeError
@@ -37,6 +38,7 @@ class Worker:
         self._neighbours = Neighbours(settings.node, dialer, self._alarm)
         self._surveyor = Surveyor(settings, self._shelf, dialer)
         self._has_worked = False
+        self._process = psutil.Process()
         self._loading = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -112,7 +114,14 @@ class Worker:
             intact=frozenset(self._neighbours.intact()),
             credit_share=self._leases.credit_share(gateway, now),
             losses=cuts.merged(self._leases.losses_of_others(gateway, sync.generation, now)),
+            vitals=self._vitals(),
         )
+
+    def _vitals(self) -> m.Vitals:
+        resident_bytes = self._process.memory_info().rss
+        if not self._has_worked:
+            return m.Vitals(0, 0, resident_bytes)
+        return m.Vitals(self._executor.busy_seconds, self._executor.queued_requests, resident_bytes)
 
     async def _load(self, gateway: str, load: m.Load) -> bool:
         deployment = load.deployment

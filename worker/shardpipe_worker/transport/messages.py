@@ -31,6 +31,8 @@ class Ticket(Value, frozen=True, array_like=True):
     attempt: int
     deployment: str
     route: Route
+    request_id: str = ""
+    """Only for the log."""
 
 
 class TensorHeader(Value, frozen=True, array_like=True):
@@ -130,6 +132,15 @@ class Sync(Tagged, frozen=True):
         return attempt >= self.next_attempt or attempt in self.attempts
 
 
+class Vitals(Value, frozen=True):
+    """How a worker is doing, with the work of all gateways counted."""
+
+    busy_seconds: float
+    """Since it started."""
+    queued_requests: int
+    resident_bytes: int
+
+
 class SyncReply(Value, frozen=True):
     intact: frozenset[str]
     """The deployments that are loaded, with all their links. Attempts on others are gone."""
@@ -137,6 +148,7 @@ class SyncReply(Value, frozen=True):
     """This gateway's part of the node's queue, which the busy gateways share."""
     losses: Losses
     """What this worker and the other gateways of that generation have found."""
+    vitals: Vitals | None = None
 
 
 Question = Describe | Fetch | Profile | MeasureLink | Swallow | Load | Sync
