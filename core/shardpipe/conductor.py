@@ -19,13 +19,17 @@ from shardpipe.api.control import (
     Survey,
     SurveyRequest,
 )
+from shardpipe.api.plan import Plan
+from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.value import fingerprint
 from shardpipe.control import ControlClient
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.planner import make_plan
+from shardpipe.planner.roles import foresee_roles
 from shardpipe.probation import Probation
 from shardpipe.rebalance import Rebalancer
+from shardpipe.video.form import form_for
 
 HOLD_SECONDS = 300.0
 _CALL_SECONDS = 2.0
@@ -55,6 +59,21 @@ class Report:
     @property
     def ready(self) -> bool:
         return any(state and state.ready for state in self.gateways.values())
+
+    @property
+    def sources(self) -> tuple[SourceStatus, ...]:
+        """As the gateway sees them that reaches most of their workers."""
+        views = (state.sources for state in self.gateways.values() if state and state.sources)
+        return min(views, key=lambda view: sum(s.state != "Capturing" for s in view), default=())
+
+    @property
+    def plan_in_use(self) -> Plan | None:
+        """The rollout's own, unless gateways serve one that it foresees for recorders."""
+        if self.rollout is None:
+            return None
+        used = {state.plan_id for state in self.gateways.values() if state}
+        plans = (role.plan for role in self.rollout.roles if role.plan and role.plan.id in used)
+        return next(plans, self.rollout.plan)
 
 
 @dataclass
@@ -246,7 +265,11 @@ class Conductor:
         accepted = served is not None and served.spec == spec
         previous = served.plan if served else None
         plan = make_plan(spec, survey.summary, survey.cluster, previous, relax=accepted)
-        attempt.rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan)
+        if spec.sources:
+            form_for(plan)
+        roles = foresee_roles(spec, survey.summary, survey.cluster, plan)
+        rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles)
+        attempt.rollout = rollout
         if not (served and self._is_in_service(attempt.rollout, served)):
             self._issue(attempt.rollout)
         else:
@@ -294,7 +317,8 @@ class Conductor:
         return bool(pushed and self._states) and all(
             pushed is self.served
             and pushed is not None
-            and (state.serving, state.plan_id) == (pushed.generation, pushed.plan.id)
+            and state.serving == pushed.generation
+            and (state.plan_id == pushed.plan.id or _follows_roles(state))
             and state.ready
             and not state.draining
             for state in self._states.values()
@@ -305,8 +329,16 @@ def _has_lost(state: GatewayState, request: SurveyRequest) -> bool:
     return any(view.lost and node in request.workers for node, view in state.workers.items())
 
 
+def _follows_roles(state: GatewayState) -> bool:
+    """Whether motion, and no loss, is the reason for the plan that it serves."""
+    is_whole = state.plan_id is not None and not any(view.lost for view in state.workers.values())
+    return is_whole and any(source.motion or source.recorder for source in state.sources)
+
+
 def _addresses(rollout: Rollout) -> set[str]:
-    return {rollout.workers[node.name] for node in rollout.plan.nodes}
+    """A change of roles may put any node to work."""
+    nodes = rollout.survey.cluster.nodes if rollout.spec.sources else rollout.plan.nodes
+    return {rollout.workers[node.name] for node in nodes}
 
 
 def _node_names(rollout: Rollout) -> set[str]:

@@ -158,6 +158,8 @@ class Plan(Value, frozen=True):
     fallbacks: dict[str, Plan | None] = field(default_factory=dict)
     """For the loss of each of `nodes`. None where the rest can't hold the pipeline."""
     wire: WireFormat = "exact"
+    node_sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By source: the nodes that its frames keep to. Other requests may take any."""
 
     def node(self, name: str) -> PlanNode:
         return next(node for node in self.nodes if node.name == name)

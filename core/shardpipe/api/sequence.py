@@ -9,3 +9,5 @@ class Sequence(Value, frozen=True):
     """Whether the stream's windows are emptied before this request."""
     is_end: bool = False
     """Whether the stream is forgotten after it."""
+    source: str | None = None
+    """Set if the pipeline captures the stream itself."""

@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NoReturn
 
 from shardpipe.api.spec import PipelineSpec
+from shardpipe.cli.source_table import describe_source
 from shardpipe.conductor import Report
 from shardpipe.local import LocalPipeline
 
@@ -43,7 +44,9 @@ def _news(before: Report, after: Report) -> list[str]:
         plan = after.rollout.plan
         nodes = ", ".join(node.name for node in plan.nodes)
         lines.append(f"Serving from {nodes}: {plan.predicted.throughput:.3g} requests/s predicted.")
-    return lines
+    said = {source.name: describe_source(source) for source in before.sources}
+    news = {source.name: describe_source(source) for source in after.sources}
+    return lines + [f"Source {name}: {now}" for name, now in news.items() if now != said.get(name)]
 
 
 def _say(line: str) -> None:

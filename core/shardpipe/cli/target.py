@@ -10,11 +10,12 @@ from urllib.parse import unquote, urlsplit
 import msgspec
 from msgspec.structs import replace
 
-from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Step
+from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Source, Step
 from shardpipe.documents import convert, read_documents, suggestion
 from shardpipe.errors import InputError
 from shardpipe.models.sources import home_expanded, is_local, parse_source
 from shardpipe.specs import parse_spec
+from shardpipe.video.address import kind_of
 
 _PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")
 
@@ -144,6 +145,11 @@ def _localized(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> 
         uri = _absolute(step.model.uri, folder)
         return replace(step, model=replace(step.model, uri=uri, shapes=step.model.shapes | own))
     return replace(step, file=step.file and _absolute(step.file, folder))
+
+
+def _local_source(source: Source, folder: Path) -> Source:
+    is_file = kind_of(source.uri) == "file"
+    return replace(source, uri=_absolute(source.uri, folder)) if is_file else source
 
 
 def _absolute(uri: str, folder: Path) -> str:

@@ -32,7 +32,9 @@ from shardpipe.planner.polish import Polisher
 from shardpipe.planner.previous import barely_hurt, stay_near
 from shardpipe.planner.search import best_layout
 from shardpipe.planner.zeros import with_least_zeros
+from shardpipe.specs import MIN_WORKER_BYTES
 from shardpipe.units import format_seconds
+from shardpipe.video.budget import with_captures
 from shardpipe.wiring import wire
 
 _FALLBACK_EFFORT = EFFORT // 4
@@ -108,7 +110,7 @@ class Planner:
 
     def __init__(self, spec: PipelineSpec, summary: Summary, cluster: Cluster) -> None:
         self._spec, self._summary = spec, summary
-        self.machines = Machines(cluster)
+        self.machines = Machines(with_captures(cluster, spec, MIN_WORKER_BYTES))
         wiring = wire(spec, {step.name: step.outline for step in summary.steps})
         self._chain = Chain(summary, wiring, limit_bytes=max(self.machines.room_bytes, default=0))
         self._workshop = Workshop(self._chain)

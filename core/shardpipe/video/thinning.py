@@ -10,7 +10,7 @@ import math
 
 from shardpipe.api.plan import Plan
 
-MAX_MARK = 24
+MAX_MARK = 32
 _SLACK_SECONDS = 0.25
 """Work that may queue beyond what keeps every node busy, so that a hiccup drops nothing."""
 
@@ -22,10 +22,10 @@ _LEAP = 1.3
 
 
 def mark_for(plan: Plan) -> int:
-    """The frames under way with which a plan is almost full."""
-    predicted = plan.predicted
-    busy = math.ceil(predicted.throughput * (predicted.latency_seconds + _SLACK_SECONDS))
-    return max(len(plan.nodes), min(busy, MAX_MARK)) + 1
+    """The frames under way with which a plan, or each of its node sets, is almost full."""
+    predicted, sets = plan.predicted, max(1, len(plan.node_sets))
+    busy = predicted.throughput / sets * (predicted.latency_seconds + _SLACK_SECONDS)
+    return min(math.ceil(busy) + 1, MAX_MARK)
 
 
 def limit_for(mark: int) -> int:

@@ -43,8 +43,11 @@ class Router:
             for node in deployment.plan.nodes
         }
 
-    def choose(self, inputs: Arrays, credit: Credits, fixed: Route | None = None) -> Choice | None:
+    def choose(
+        self, inputs: Arrays, credit: Credits, fixed: Route | None = None, source: str | None = None
+    ) -> Choice | None:
         """In each stage, the best replica that has room. None if a stage has none."""
+        own = self.deployment.plan.node_sets.get(source or "", ())
         scale, extra_bytes = self._compare_to_typical(inputs)
         route: list[int] = []
         estimates: dict[str, int] = {}
@@ -55,7 +58,7 @@ class Router:
                 + sum(extra_bytes.get(wire, 0) for wire in shard.inputs.values())
                 for shard in stage.shards
             ]
-            order = self._by_finish(position, credit) if fixed is None else [fixed[position]]
+            order = self._by_finish(position, credit, own) if fixed is None else [fixed[position]]
             for index in order:
                 after = estimates.copy()
                 for node, cost in zip(stage.replicas[index].nodes, costs, strict=True):
@@ -70,16 +73,19 @@ class Router:
                 return None
         return Choice(tuple(route), estimates, scale)
 
-    def _by_finish(self, position: int, credit: Credits) -> list[int]:
+    def _by_finish(self, position: int, credit: Credits, own: tuple[str, ...]) -> list[int]:
         """The replica that would finish first, then those that would otherwise run out of work.
 
-        Any other would answer later than the first does once that has room again.
+        Any other would answer later than the first does once that has room again. A request with
+        nodes of its `own` keeps to those.
         """
         replicas = self.deployment.plan.stages[position].replicas
         if len(replicas) == 1:
             return [0]
         ranked = []
         for index, workers in enumerate(self._workers[position]):
+            if own and replicas[index].nodes[0] not in own:
+                continue
             queued = max(map(credit.queued, workers))
             seconds = replicas[index].seconds + max(map(self.paces.late_seconds, workers))
             ranked.append(((1 + queued) * seconds, index, queued))

@@ -36,9 +36,10 @@ to a thread and back would take a tenth of a worker's time."""
 class Shelf:
     """numpy and the runtime are imported at the first load. Until then jobs have their room."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, capture_bytes: Callable[[], int] = lambda: 0) -> None:
         self.deployments: dict[str, Deployment] = {}
         self._settings = settings
+        self._capture_bytes = capture_bytes
         self._programs: dict[str, Callable[[Arrays], Arrays]] = {}
         self._seconds: dict[str, float] = {}
         self._changing = asyncio.Lock()
@@ -147,7 +148,7 @@ class Shelf:
                     self._programs.clear()
 
     def _free_bytes(self) -> int:
-        taken_bytes: int = psutil.Process().memory_info().rss
+        taken_bytes: int = psutil.Process().memory_info().rss + self._capture_bytes()
         if self._programs:
             taken_bytes = max(taken_bytes, self._peak_bytes(list(self.deployments.values())))
         elif self.deployments:

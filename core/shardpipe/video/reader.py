@@ -1,0 +1,141 @@
+"""Decoding a file, a camera or a network stream, frame by frame. Needs the video extra."""
+
+import io
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from shardpipe.arrays import Array
+from shardpipe.errors import InputError, UnavailableError
+from shardpipe.extras import video_extra
+from shardpipe.video.address import kind_of, shown
+from shardpipe.video.form import Form, Pixels
+
+with video_extra("Reading video"):
+    import av
+    from av.container import InputContainer
+
+SILENCE_SECONDS = 10.0
+"""A camera that sends nothing for this long has failed."""
+_LAG_SECONDS = 10.0
+_CLOCK_DRIFT = 0.01
+_USUAL_RATE = 25
+_JPEG_QUALITY = 90
+_NETWORK_OPTIONS = {
+    # Over UDP, a pod behind NAT gets nothing, and a lost packet smears the picture.
+    "rtsp_transport": "tcp",
+    "allowed_media_types": "video",
+    "protocol_whitelist": "http,https,rtp,tcp,tls",
+    # By default the first five seconds are spent on guessing the frame rate.
+    "analyzeduration": "500000",
+}
+
+
+class Picture:
+    """A decoded frame. It costs nothing more unless it is used."""
+
+    def __init__(self, frame: av.VideoFrame, seconds: float) -> None:
+        self._frame = frame
+        self.seconds = seconds
+        """Its time in the video."""
+
+    def content(self, form: Form) -> bytes:
+        if isinstance(form, Pixels):
+            return self.pixels(form.width, form.height, grey=form.channels == 1).tobytes()
+        from PIL import Image
+
+        width, height = self._frame.width, self._frame.height
+        if self._quarter_turns % 2:
+            width, height = height, width
+        scale = min(1, (form.shorter_side or math.inf) / min(width, height))
+        pixels = self.pixels(round(width * scale), round(height * scale), grey=False)
+        output = io.BytesIO()
+        Image.fromarray(pixels).save(output, "JPEG", quality=_JPEG_QUALITY)
+        return output.getvalue()
+
+    def pixels(self, width: int, height: int, *, grey: bool) -> Array:
+        """Upright, and stretched to this size."""
+        turns = self._quarter_turns
+        if turns % 2:
+            width, height = height, width
+        layout = "gray" if grey else "rgb24"
+        scaled = self._frame.reformat(width, height, layout, interpolation="AREA", threads=1)
+        return np.rot90(scaled.to_ndarray(), turns)
+
+    @property
+    def _quarter_turns(self) -> int:
+        """Phones store the sensor's picture, and how it was held."""
+        return round(self._frame.rotation / 90) % 4
+
+
+class Video:
+    """Made by `open_video`."""
+
+    def __init__(self, container: InputContainer, name: str, is_live: bool) -> None:
+        self._container = container
+        self._name = name
+        self.is_live = is_live
+        """Whether frames come at their own pace, rather than as they are asked for."""
+        self._stream = container.streams.video[0]
+        # Each thread would hold frames of its own, and delay them.
+        self._stream.codec_context.thread_count = 1
+        self.frame_seconds = float(1 / (self._stream.guessed_rate or _USUAL_RATE))
+
+    def pictures(self) -> Iterator[Picture]:
+        """A live video has no end but a failure."""
+        seconds, least_lag = -self.frame_seconds, math.inf
+        for frame in self._frames():
+            seconds = seconds + self.frame_seconds if frame.pts is None else frame.time
+            if self.is_live and self._is_timed:
+                lag = time.monotonic() * (1 - _CLOCK_DRIFT) - seconds
+                least_lag = min(least_lag, lag)
+                if lag - least_lag > _LAG_SECONDS:
+                    raise UnavailableError(
+                        f"Reading {self._name} has fallen {_LAG_SECONDS:g} s behind. "
+                        "Set the camera to a smaller picture or fewer frames a second."
+                    )
+            yield Picture(frame, seconds)
+        if self.is_live:
+            raise UnavailableError(f"{self._name} ended the stream.")
+
+    @property
+    def _is_timed(self) -> bool:
+        """Other streams' times may be made up, and a device drops what is not read."""
+        return self._container.format.name == "rtsp"
+
+    def _frames(self) -> Iterator[av.VideoFrame]:
+        for packet in self._container.demux(self._stream):
+            try:
+                yield from self._stream.decode(packet)
+            except av.InvalidDataError:
+                # A live stream mends itself at its next key frame.
+                if not self.is_live:
+                    raise
+
+
+@contextmanager
+def open_video(uri: str) -> Iterator[Video]:
+    """A file's faults are InputErrors, and a camera's UnavailableErrors. None shows a password."""
+    kind, name = kind_of(uri), shown(uri)
+    error_type = InputError if kind == "file" else UnavailableError
+    try:
+        with av.open(
+            str(Path(uri).expanduser().absolute()) if kind == "file" else uri,
+            format="v4l2" if kind == "device" else None,
+            container_options=_NETWORK_OPTIONS if kind == "network" else None,
+            timeout=SILENCE_SECONDS if kind == "network" else None,
+            metadata_errors="replace",
+        ) as container:
+            if not container.streams.video or container.streams.video[0].codec_context is None:
+                raise error_type(f"{name} has no video that FFmpeg can decode.")
+            has_end = container.duration is not None and not uri.startswith("rtsp")
+            yield Video(container, name, kind == "device" or (kind == "network" and not has_end))
+    except av.FFmpegError as error:
+        # The error's own text has the whole address.
+        is_silent = isinstance(error, av.ExitError)
+        cause = f"nothing came for {SILENCE_SECONDS:g} s" if is_silent else error.strerror
+        raise error_type(f"Can't read {name}: {cause}.") from None
