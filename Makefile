@@ -50,7 +50,8 @@ lint: $(READY)
 	$(BIN)/python -m shardpipe_operator.crd --check
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-annotate \
-	--custom-compile-command "make lock" --all-extras pyproject.toml
+	--custom-compile-command "make lock"
 lock:
-	$(LOCK) --group dev -o requirements/dev.lock
-	$(LOCK) --constraint requirements/dev.lock -o requirements/runtime.lock
+	$(LOCK) --all-extras pyproject.toml --group dev -o requirements/dev.lock
+	$(LOCK) --all-extras pyproject.toml --constraint requirements/dev.lock -o requirements/runtime.lock
+	$(LOCK) --group clients -o requirements/clients.lock
