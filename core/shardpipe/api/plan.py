@@ -16,6 +16,8 @@ from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
 PLAN_VERSION = 1
+TRUNK = ""
+"""The branch that every request takes."""
 
 
 class ModelPart(Value, frozen=True, tag="model"):
@@ -128,6 +130,11 @@ class PlanNode(Value, frozen=True):
     """Only the predicted throughput and utilization allow for it. Times are for a lone request."""
     least_zeros: dict[str, float] = field(default_factory=dict)
     """By receiver: the share of zeros from which a tensor is sent without them."""
+    branch_seconds: dict[str, float] = field(default_factory=dict)
+    """Where `seconds` is a mean over branches: what each adds for a request that takes it.
+
+    A branch goes by the step with a condition, or the window's output, that starts it.
+    """
 
 
 class Prediction(Value, frozen=True):
@@ -160,6 +167,8 @@ class Plan(Value, frozen=True):
     wire: WireFormat = "exact"
     node_sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By source: the nodes that its frames keep to. Other requests may take any."""
+    rates: dict[str, float] = field(default_factory=dict)
+    """For steps that not every request reaches: the share that is planned for."""
 
     def node(self, name: str) -> PlanNode:
         return next(node for node in self.nodes if node.name == name)

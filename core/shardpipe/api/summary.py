@@ -1,5 +1,7 @@
 """What the planner knows of a pipeline's steps: sizes and times, never weights."""
 
+from msgspec import field
+
 from shardpipe.api.sketch import Sketch
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
@@ -80,3 +82,5 @@ class Summary(Value, frozen=True):
     """Each after those that feed it."""
     speed: float
     """The `Node.speed` of the node on which the times were measured."""
+    rates: dict[str, float] = field(default_factory=dict)
+    """For steps with a condition: the share of all requests that were seen to reach them."""

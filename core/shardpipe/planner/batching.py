@@ -115,6 +115,8 @@ def _offer(
     layers, packed = chain.layers[first:stop], index in placement.packed
     if placement.segments or not shard.inputs or not all(layer.keeps_rows for layer in layers):
         return None
+    if chain.rates[first] < 1:
+        return None  # Too few of the waiting requests would come this way.
     costs = [(layer.packed if packed else None) or layer.mapped for layer in layers]
     seconds = sum(cost.seconds for cost in costs)
     small, large = (

@@ -3,8 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from shardpipe.api.plan import (
     PLAN_VERSION,
+    TRUNK,
     ModelPart,
     OperationCall,
     Plan,
@@ -21,7 +24,13 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import fingerprint
 from shardpipe.planner.chain import Chain
-from shardpipe.planner.estimate import Estimate, NodeEstimate, duty_of, period_seconds
+from shardpipe.planner.estimate import (
+    Estimate,
+    NodeEstimate,
+    duty_of,
+    period_seconds,
+    seconds_by_branch,
+)
 from shardpipe.planner.goal import splits_of
 from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
@@ -46,6 +55,7 @@ class Builder:
 
     def plan(self, machines: Machines, chosen: Estimate, notes: tuple[str, ...]) -> Plan:
         stages, nodes = [], []
+        by_branch = seconds_by_branch(self._workshop, machines, chosen.layout)
         for placement, estimates, rate in zip(
             chosen.layout, chosen.replicas, chosen.stage_rates, strict=True
         ):
@@ -58,11 +68,17 @@ class Builder:
                 for member, node in enumerate(members):
                     own = [s for s, home in zip(shards, homes, strict=True) if home == member]
                     share = figures[member], seconds, chosen.throughput / rate
-                    nodes.append(_plan_node(machines, node, own, duties[member], *share))
+                    planned = _plan_node(machines, node, own, duties[member], *share)
+                    nodes.append(replace(planned, branch_seconds=by_branch.get(node, {})))
             shared = tuple(_shared(self._chain, segment) for segment in placement.segments)
             stages.append(Stage(shards, tuple(replicas), shared))
 
-        wiring = self._chain.wiring
+        wiring, tree = self._chain.wiring, self._chain.tree
+        branches = {
+            s.name: tree.seats[s.name].runs
+            for s in self._steps.values()
+            if s.op != "window" or s.when
+        }
         used = {node.name: node.shards for node in nodes}
         return Plan(
             version=PLAN_VERSION,
@@ -76,6 +92,7 @@ class Builder:
             flow=wiring.flow,
             idle_nodes=tuple(node.name for node in machines.nodes if node.name not in used),
             notes=notes,
+            rates={step: tree.rates[own] for step, own in branches.items() if own != TRUNK},
         )
 
     def _contents(self, stage: Placement) -> tuple[tuple[Shard, ...], list[int], list[Duty]]:

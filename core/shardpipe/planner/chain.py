@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,10 +13,11 @@ import numpy as np
 import numpy.typing as npt
 from msgspec.structs import replace
 
-from shardpipe.api.plan import step_wire
+from shardpipe.api.plan import TRUNK, step_wire
 from shardpipe.api.summary import Layer, StepSummary, Summary
-from shardpipe.footprint import Footprint
+from shardpipe.footprint import CODE_BYTES, SESSION_BYTES, Footprint
 from shardpipe.planner.placed_steps import placed_steps, typical_tensors
+from shardpipe.planner.tree import Tree, Weights
 from shardpipe.splits.branches import forks
 from shardpipe.splits.splitter import Splitter
 from shardpipe.wiring import Wiring
@@ -33,6 +35,8 @@ class Wire:
 
     size_bytes: int
     maker: int
+    branch: str
+    """That in which it exists."""
     readers: list[int] = field(default_factory=list)
     is_output: bool = False
 
@@ -56,7 +60,11 @@ class Border(NamedTuple):
 class StepCosts:
     """Time and memory for the runs of one step's layers, in one way of loading them."""
 
-    def __init__(self, step: StepSummary, offset: int, packed: bool, limit_bytes: float) -> None:
+    def __init__(
+        self, step: StepSummary, offset: int, packed: bool, limit_bytes: float, spared_bytes: int
+    ) -> None:
+        """`spared_bytes` is the part of a footprint that this step's shards don't add."""
+        self._spared_bytes = spared_bytes
         costs = [layer.packed if packed else layer.mapped for layer in step.layers]
         self._offset = offset
         self._limit_bytes = limit_bytes
@@ -72,7 +80,7 @@ class StepCosts:
         if first not in self._rows:
             sizes = self._footprint.added_bytes_from(first - self._offset)
             known = takewhile(lambda size: size <= self._limit_bytes, sizes)
-            self._rows[first] = np.array([*known, math.inf])
+            self._rows[first] = np.array([*known, math.inf]) - self._spared_bytes
         row = self._rows[first]
         return np.asarray(row[np.minimum(stop - first, len(row)) - 1])
 
@@ -81,19 +89,24 @@ class StepCosts:
 class Run:
     """What one replica of a stage costs. Times are at the summary's speed."""
 
-    seconds: float
+    branch_seconds: dict[str, float]
     memory_bytes: float
     message_bytes: int
     """What a request costs in credit."""
     received: tuple[Wire, ...]
-    output_bytes: int
-    """What it makes of the pipeline's outputs."""
+    outputs: tuple[Wire, ...]
+    """What it makes for the gateway."""
+
+    def seconds(self, weights: Weights) -> float:
+        return sum(seconds * weights[branch] for branch, seconds in self.branch_seconds.items())
 
 
 class Chain:
     def __init__(self, summary: Summary, wiring: Wiring, limit_bytes: float = math.inf) -> None:
         """Shards above `limit_bytes` count as infinitely large, which saves sizing them."""
-        self.steps = placed_steps(summary, wiring)
+        self.tree = Tree(summary, wiring)
+        self.steps = placed_steps(replace(summary, steps=self.tree.in_order()), wiring)
+        self.seats = [self.tree.seats[step.name] for step in self.steps]
         self.typical = typical_tensors(summary, wiring)
         self.speed = summary.speed
         self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
@@ -101,8 +114,17 @@ class Chain:
         self.wiring = wiring
         self.splitters = [Splitter(step, summary.speed) for step in self.steps]
         self.wires = self._trace_wires()
+        self.gates = {
+            at for s, at in zip(self.steps, self.offsets, strict=False) if s.name in wiring.gates
+        }
+        """The layers that are gates. Each belongs on the node of the layer before it."""
+        self.code_bytes = CODE_BYTES if self.gates else 0
+        """Counted once for a node, not for each shard: a tree has too many small ones for that."""
+        spared = [self.code_bytes + SESSION_BYTES * (at in self.gates) for at in self.offsets]
         self._costs = {
-            (index, packed): StepCosts(step, self.offsets[index], packed, limit_bytes)
+            (index, packed): StepCosts(
+                step, self.offsets[index], packed, limit_bytes, spared[index]
+            )
             for index, step in enumerate(self.steps)
             for packed in (False, True)
         }
@@ -143,19 +165,45 @@ class Chain:
             self._borders[piece] = self._find_border(piece)
         return self._borders[piece]
 
+    def past_gates(self, cut: int) -> int:
+        while cut in self.gates:
+            cut += 1
+        return cut
+
+    def layer_weights(self, weights: Weights) -> Floats:
+        by_step = [weights[seat.runs] for seat in self.seats]
+        return np.repeat(np.array(by_step, float), np.diff(self.offsets))
+
+    def source(self, wire: str) -> str:
+        """What has to be there before the gateway can send this wire. Any other is its own."""
+        for window in reversed(self.wiring.flow.windows):
+            wire = window.input if wire == window.output else wire
+        return wire
+
+    @cached_property
+    def rates(self) -> Floats:
+        """For each layer, the share of all requests for which it runs."""
+        return self.layer_weights(self.tree.rates)
+
+    @cached_property
+    def longest_path(self) -> Weights:
+        """The slowest path if all were on one node."""
+        return self.tree.slowest_path(self.run(0, len(self)).branch_seconds)
+
     @cached_property
     def crossing_bytes(self) -> Floats:
-        """For each cut, 0 to len(self), the tensors that are live across it."""
+        """For each cut, 0 to len(self), the tensors that are live across it, on average."""
         changes = np.zeros(len(self) + 2)
-        for wire in self.wires.values():
-            changes[wire.maker + 1] += wire.size_bytes
-            changes[self.last_use(wire) + 1] -= wire.size_bytes
+        for name, wire in self.wires.items():
+            mean_bytes = wire.size_bytes * self.tree.rates[wire.branch]
+            changes[self.wires.get(self.source(name), wire).maker + 1] += mean_bytes
+            changes[self.last_use(wire) + 1] -= mean_bytes
         return np.cumsum(changes[:-1])
 
     @cached_property
     def least_seconds(self) -> Floats:
-        """For each layer, mapped or packed."""
-        return np.array(
+        """For each layer, mapped or packed, on average."""
+        return self.rates * np.array(
             [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in self.layers]
         )
 
@@ -165,7 +213,7 @@ class Chain:
         wired = tuple(
             replace(
                 layer,
-                inputs=tuple(self._wire_name(step, tensor) for tensor in layer.inputs),
+                inputs=tuple(self.source(self._wire_name(step, t)) for t in layer.inputs),
                 outputs=tuple(step_wire(step.name, tensor) for tensor in layer.outputs),
             )
             for step in self.steps
@@ -197,15 +245,16 @@ class Chain:
 
     def _trace_wires(self) -> dict[str, Wire]:
         wires: dict[str, Wire] = {}
-        for step, offset in zip(self.steps, self.offsets, strict=False):
+        for step, seat, offset in zip(self.steps, self.seats, self.offsets, strict=False):
             for index, layer in enumerate(step.layers, offset):
                 for tensor in layer.inputs:
-                    from_gateway = Wire(step.tensors[tensor].size_bytes, GATEWAY)
-                    wire = wires.setdefault(self._wire_name(step, tensor), from_gateway)
-                    wire.readers.append(index)
+                    name = self._wire_name(step, tensor)
+                    branch = name if name in self.tree.rates else TRUNK
+                    from_gateway = Wire(step.tensors[tensor].size_bytes, GATEWAY, branch)
+                    wires.setdefault(name, from_gateway).readers.append(index)
                 for tensor in layer.outputs:
-                    size_bytes = step.tensors[tensor].size_bytes
-                    wires[step_wire(step.name, tensor)] = Wire(size_bytes, index)
+                    made = Wire(step.tensors[tensor].size_bytes, index, seat.gives)
+                    wires[step_wire(step.name, tensor)] = made
         for name in self.wiring.flow.wires:
             if name in wires and wires[name].maker != GATEWAY:
                 wires[name].is_output = True
@@ -220,14 +269,16 @@ class Chain:
         inputs = {t: self._wire_name(step, t) for t in read if t in fed or t not in made}
         outputs = {t: w for t, w in made.items() if self.last_use(self.wires[w]) >= piece.stop}
         names = {*inputs.values(), *outputs.values()}
+        if piece.first in self.gates:  # It passes on what its node holds anyway.
+            names = {name for name in names if self.wires[name].maker == GATEWAY}
         return Border(inputs, outputs, sum(self.wires[name].size_bytes for name in names))
 
     def _add_up(self, first: int, stop: int, packed: frozenset[int]) -> Run:
-        seconds = memory_bytes = 0.0
+        seconds, memory_bytes = defaultdict[str, float](float), float(self.code_bytes)
         borders = []
         for piece in self.pieces(first, stop):
             costs = self.costs(piece.step, piece.step in packed)
-            seconds += float(costs.seconds(piece.first, piece.stop))
+            seconds[self.seats[piece.step].runs] += float(costs.seconds(piece.first, piece.stop))
             memory_bytes += float(costs.memory_bytes(piece.first, piece.stop))
             borders.append(self.border(piece))
         read = {name: self.wires[name] for border in borders for name in border.inputs.values()}
@@ -237,5 +288,5 @@ class Chain:
             memory_bytes,
             message_bytes=sum(border.size_bytes for border in borders),
             received=tuple(wire for wire in read.values() if wire.maker < first),
-            output_bytes=sum(wire.size_bytes for wire in made if wire.is_output),
+            outputs=tuple(wire for wire in made if wire.is_output),
         )

@@ -2,20 +2,22 @@
 
 import math
 from bisect import bisect_right
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from shardpipe.api.plan import TRUNK
 from shardpipe.planner.chain import GATEWAY, Chain, Run
 from shardpipe.planner.costs import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.layout import Layout, Placement
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.parts import Duty, GroupRun, Workshop
 from shardpipe.planner.timeline import timeline
+from shardpipe.planner.tree import Weights
 
 
 class NodeEstimate(NamedTuple):
-    """For one request."""
+    """For one request, on average."""
 
     compute_seconds: float
     receive_seconds: float
@@ -43,8 +45,8 @@ class Estimate(NamedTuple):
     network_rate: float
     """What the gateway's link allows, or the medium if all links share one."""
     latency_seconds: float
-    """Through the slowest replica of every stage, so that a bound holds for every request."""
-    moved_bytes: int
+    """Through the slowest replicas and branches, so that a bound holds for every request."""
+    moved_bytes: float
 
     @property
     def throughput(self) -> float:
@@ -80,13 +82,78 @@ def place(
 def estimate(workshop: Workshop, machines: Machines, layout: Layout) -> Estimate | None:
     """None if a stage has no node, does not fit one of its nodes, or has no work for one."""
     chain = workshop.chain
-    runs = [
-        workshop.run(s.segments, s.packed) if s.segments else chain.run(s.first, s.stop, s.packed)
-        for s in layout
-    ]
+    runs = _runs(workshop, layout)
     if not all(_fits(machines, stage, run) for stage, run in zip(layout, runs, strict=True)):
         return None
-    incoming, outgoing = _flows(layout, runs)
+    mean = _weighed(chain, machines, layout, runs, chain.tree.rates)
+    if not chain.tree.is_branched:
+        return mean
+    path = chain.tree.slowest_path(_branch_seconds(chain, machines, layout, runs))
+    slowest = _weighed(chain, machines, layout, runs, path)
+    return mean._replace(latency_seconds=slowest.latency_seconds)
+
+
+def seconds_by_branch(
+    workshop: Workshop, machines: Machines, layout: Layout
+) -> dict[int, dict[str, float]]:
+    """For each node, what each branch adds to its computing. Empty if there is only the trunk."""
+    chain, runs = workshop.chain, _runs(workshop, layout)
+    if not chain.tree.is_branched:
+        return {}
+
+    def computing(*taken: str) -> list[float]:
+        weights = {branch: float(branch in taken) for branch in chain.tree.rates}
+        stages = _weighed(chain, machines, layout, runs, weights).replicas
+        return [node.compute_seconds for stage in stages for replica in stage for node in replica]
+
+    nodes, least = [node for stage in layout for node in stage.nodes], computing(TRUNK)
+    seconds = {node: {TRUNK: own} for node, own in zip(nodes, least, strict=True)}
+    for branch in (branch for branch in chain.tree.rates if branch != TRUNK):
+        for node, own in zip(nodes, computing(TRUNK, branch), strict=True):
+            if added := own - seconds[node][TRUNK]:
+                seconds[node][branch] = added
+    return seconds
+
+
+def _runs(workshop: Workshop, layout: Layout) -> list[Run | GroupRun]:
+    return [
+        workshop.run(s.segments, s.packed)
+        if s.segments
+        else workshop.chain.run(s.first, s.stop, s.packed)
+        for s in layout
+    ]
+
+
+def _branch_seconds(
+    chain: Chain, machines: Machines, layout: Layout, runs: list[Run | GroupRun]
+) -> dict[str, float]:
+    """About what each branch adds to a lone request. It serves only to pick the slowest path."""
+    seconds = defaultdict[str, float](float)
+    for stage, run in zip(layout, runs, strict=True):
+        slowest = min(machines.nodes[node].speed for node in stage.nodes)
+        bandwidth = min(machines.port(node).bytes_per_second for node in stage.nodes)
+        byte_seconds = 1 / bandwidth + 2 * handling_seconds(0, 1, slowest)
+        for wire in (*run.received, *run.outputs):
+            seconds[wire.branch] += wire.size_bytes * byte_seconds
+        if isinstance(run, Run):
+            for branch, own in run.branch_seconds.items():
+                seconds[branch] += own * chain.speed / slowest
+            continue
+        # Members work at once, so only the branch's own timeline tells.
+        members = min(stage.replicas, key=lambda r: sum(machines.nodes[n].speed for n in r))
+        nothing = dict.fromkeys(chain.tree.rates, 0.0)
+        idle = max(timeline(run, machines, members, (), chain.speed, nothing).finished)
+        for branch in {seat.runs for seat in run.seats}:
+            alone = timeline(run, machines, members, (), chain.speed, nothing | {branch: 1})
+            seconds[branch] += max(alone.finished) - idle
+    return seconds
+
+
+def _weighed(
+    chain: Chain, machines: Machines, layout: Layout, runs: list[Run | GroupRun], weights: Weights
+) -> Estimate:
+    """Time and bytes go by the weights. Messages don't: word of an absent tensor is one, too."""
+    incoming, outgoing = _flows(layout, runs, weights)
     peers = {GATEWAY: (), **{index: stage.nodes for index, stage in enumerate(layout)}}
 
     replicas = []
@@ -94,7 +161,7 @@ def estimate(workshop: Workshop, machines: Machines, layout: Layout) -> Estimate
     for index, (stage, run) in enumerate(zip(layout, runs, strict=True)):
         sources = [(peers[peer], size) for peer, size in incoming[index].items()]
         sinks = [(peers[peer], size) for peer, size in outgoing[index].items()]
-        context = _Context(machines, chain.speed, sources, sinks, elapsed)
+        context = _Context(machines, chain.speed, sources, sinks, elapsed, weights)
         if isinstance(run, GroupRun):
             timed = [_group(context, members, run) for members in stage.replicas]
         else:
@@ -103,9 +170,9 @@ def estimate(workshop: Workshop, machines: Machines, layout: Layout) -> Estimate
         elapsed = max(computed_seconds for _, computed_seconds in timed)
 
     network = machines.network
-    moved_bytes = sum(flows.total() for flows in outgoing.values())
-    moved_bytes += sum(run.inner_bytes for run in runs if isinstance(run, GroupRun))
-    sent_bytes, returned_bytes = outgoing[GATEWAY].total(), incoming[GATEWAY].total()
+    moved_bytes = sum(sum(flows.values()) for flows in outgoing.values())
+    moved_bytes += sum(run.inner_bytes(weights) for run in runs if isinstance(run, GroupRun))
+    sent_bytes, returned_bytes = sum(outgoing[GATEWAY].values()), sum(incoming[GATEWAY].values())
     network_bytes = moved_bytes if machines.is_shared else max(sent_bytes, returned_bytes)
     reply_seconds = returned_bytes / network.bytes_per_second + network.latency_seconds
     return Estimate(
@@ -118,8 +185,8 @@ def estimate(workshop: Workshop, machines: Machines, layout: Layout) -> Estimate
     )
 
 
-_Flows = dict[int, Counter[int]]
-_Traffic = list[tuple[tuple[int, ...], int]]
+_Flows = dict[int, defaultdict[int, float]]
+_Traffic = list[tuple[tuple[int, ...], float]]
 _Timed = tuple[tuple[NodeEstimate, ...], float]
 """A replica's figures, and the time from dispatch until it has computed a lone request."""
 
@@ -132,6 +199,7 @@ class _Context(NamedTuple):
     sources: _Traffic
     sinks: _Traffic
     upstream_seconds: float
+    weights: Weights
 
     def sending(self, node: int) -> tuple[float, float]:
         """The time on its CPU and on its link for what leaves the stage."""
@@ -153,25 +221,27 @@ def _fits(machines: Machines, stage: Placement, run: Run | GroupRun) -> bool:
     return all(needs[i % len(needs)] <= machines.room_bytes[n] for i, n in enumerate(stage.nodes))
 
 
-def _flows(layout: Layout, runs: list[Run | GroupRun]) -> tuple[_Flows, _Flows]:
+def _flows(layout: Layout, runs: list[Run | GroupRun], weights: Weights) -> tuple[_Flows, _Flows]:
     """For each stage and the gateway, the bytes by peer that it receives, and that it sends."""
     firsts = [stage.first for stage in layout]
-    incoming: _Flows = {index: Counter() for index in range(GATEWAY, len(layout))}
-    outgoing: _Flows = {index: Counter() for index in range(GATEWAY, len(layout))}
+    incoming: _Flows = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
+    outgoing: _Flows = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
     for index, run in enumerate(runs):
         for wire in run.received:
             maker = bisect_right(firsts, wire.maker) - 1
-            incoming[index][maker] += wire.size_bytes
-            outgoing[maker][index] += wire.size_bytes
-        if run.output_bytes:
-            incoming[GATEWAY][index] = outgoing[index][GATEWAY] = run.output_bytes
+            size_bytes = wire.size_bytes * weights[wire.branch]
+            incoming[index][maker] += size_bytes
+            outgoing[maker][index] += size_bytes
+        if run.outputs:
+            size_bytes = sum(wire.size_bytes * weights[wire.branch] for wire in run.outputs)
+            incoming[GATEWAY][index] = outgoing[index][GATEWAY] = size_bytes
     return incoming, outgoing
 
 
 def _single(context: _Context, node: int, run: Run) -> _Timed:
     receive = transfer = delay = 0.0
     speed = context.machines.nodes[node].speed
-    work = run.seconds * context.summary_speed / speed
+    work = run.seconds(context.weights) * context.summary_speed / speed
     for peers, size_bytes in context.sources:
         route = context.machines.route(node, peers)
         receive += size_bytes * route.mean_seconds_per_byte
@@ -187,7 +257,9 @@ def _single(context: _Context, node: int, run: Run) -> _Timed:
 
 def _group(context: _Context, members: tuple[int, ...], run: GroupRun) -> _Timed:
     upstream, _ = max(context.sources, key=lambda source: source[1], default=((), 0))
-    times = timeline(run, context.machines, members, upstream, context.summary_speed)
+    times = timeline(
+        run, context.machines, members, upstream, context.summary_speed, context.weights
+    )
     handling, send = context.sending(members[run.exit])
     times.computing[run.exit] += handling
     times.finished[run.exit] += handling

@@ -30,7 +30,7 @@ class Rank(NamedTuple):
     """The objective: the time between two answers, or the latency."""
     nodes: int
     latency_seconds: float
-    moved_bytes: int
+    moved_bytes: float
 
 
 @dataclass(frozen=True)

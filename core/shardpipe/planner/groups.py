@@ -182,7 +182,8 @@ class GroupSearch:
                 period = max(period, stage.period_seconds / len(stage.replicas))
                 count += sum(map(len, stage.replicas))
                 continue
-            work = self._chain.run(*stage[:2], stage.packed).seconds * self._chain.speed
+            run = self._chain.run(*stage[:2], stage.packed)
+            work = run.seconds(self._chain.tree.rates) * self._chain.speed
             speeds = [self._machines.nodes[node].speed for node in stage.nodes] or [math.ulp(1)]
             latency, period = latency + work / min(speeds), max(period, work / sum(speeds))
             count += len(stage.nodes)

@@ -9,6 +9,7 @@ from shardpipe.footprint import CODE_BYTES
 from shardpipe.planner.chain import Chain, Piece, Wire
 from shardpipe.planner.costs import COPIED_REQUESTS
 from shardpipe.planner.schemes import Ways
+from shardpipe.planner.tree import Weights
 from shardpipe.splits.split import Segment
 
 Segments = tuple[Segment, ...]
@@ -76,11 +77,14 @@ class GroupRun:
         self.entering: list[list[Wire]] = [[] for _ in range(width)]
         """For each member, what it reads from before the stage."""
         self.reads_outside: list[bool] = []
+        self.seats = [chain.seats[part.piece.step] for part in parts]
+        self.window_feeders: list[set[int]] = []
+        """For each part, those that it waits for by way of a window in the gateway."""
         self.message_bytes: list[int] = []
         """For each part, what it adds to its member: a worker holds each tensor once."""
         makers = {wire: index for index, part in enumerate(parts) for wire in part.outputs.values()}
         held: set[tuple[int, str]] = set()
-        memory, charged, moved = [0.0] * width, [0] * width, [0] * width
+        memory, charged, moved = [float(chain.code_bytes)] * width, [0] * width, [0] * width
         for part in parts:
             member, wires = part.member, dict.fromkeys(part.inputs.values())
             arriving = [wire for wire in wires if (member, wire) not in held]
@@ -91,10 +95,13 @@ class GroupRun:
                     moved[parts[makers[wire]].member] += part.sizes[wire]
                 else:
                     # It may read only a part, and is then sent no more.
-                    self.entering[member].append(Wire(part.sizes[wire], chain.wires[wire].maker))
+                    whole = chain.wires[wire]
+                    self.entering[member].append(Wire(part.sizes[wire], whole.maker, whole.branch))
             feeders = {makers[wire] for wire in wires if wire in makers}
             self.feeders.append({index for index in feeders if parts[index].member != member})
             self.reads_outside.append(any(wire not in makers for wire in wires))
+            sources = (chain.source(wire) for wire in wires if wire not in makers)
+            self.window_feeders.append({makers[wire] for wire in sources if wire in makers})
             new = (*arriving, *part.outputs.values())
             held.update((member, wire) for wire in new)
             self.message_bytes.append(sum(part.sizes[wire] for wire in new))
@@ -109,13 +116,16 @@ class GroupRun:
         self.exit = max(leaving, key=leaving.__getitem__)
         """The member that makes most of what leaves the stage. All of it counts as its own."""
         self.received = tuple(wire for wires in self.entering for wire in wires)
-        self.output_bytes = sum(wire.size_bytes for _, wire in made if wire.is_output)
-        self.inner_bytes = sum(sends.total() for sends in self.sends)
+        self.outputs = tuple(wire for _, wire in made if wire.is_output)
         self.duties = [
             Duty(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
             for m in range(width)
         ]
         self.employs_all = len({part.member for part in parts}) == width
+
+    def inner_bytes(self, weights: Weights) -> float:
+        pairs = zip(self.sends, self.seats, strict=True)
+        return sum(sends.total() * weights[seat.gives] for sends, seat in pairs if sends)
 
 
 class Workshop:
@@ -176,7 +186,8 @@ class Workshop:
         for first, stop, (member, *_), *_ in segments:
             packed = may_pack and bool(self.chain.worth_packing(first, stop))
             part = whole_part(self.chain, Piece(within.step, first, stop), member, packed)
-            yield part._replace(memory_bytes=part.memory_bytes - CODE_BYTES * (member in started))
+            counted_bytes = (CODE_BYTES - self.chain.code_bytes) * (member in started)
+            yield part._replace(memory_bytes=part.memory_bytes - counted_bytes)
             started.add(member)
 
     def _rewritten(self, within: Piece, segments: list[Segment], may_pack: bool) -> Iterator[Part]:

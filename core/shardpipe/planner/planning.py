@@ -109,6 +109,8 @@ class Planner:
     """Plans for one pipeline on a cluster and its subsets, which share most of the work."""
 
     def __init__(self, spec: PipelineSpec, summary: Summary, cluster: Cluster) -> None:
+        stated = {step.name: step.rate for step in spec.all_steps if step.rate is not None}
+        summary = structs.replace(summary, rates=stated | summary.rates)
         self._spec, self._summary = spec, summary
         self.machines = Machines(with_captures(cluster, spec, MIN_WORKER_BYTES))
         wiring = wire(spec, {step.name: step.outline for step in summary.steps})

@@ -33,6 +33,8 @@ class Polisher:
         return min(_MAX_TRIES, _MAX_TRIES * 6 // len(self.machines))
 
     def judge(self, layout: Layout) -> Estimate | None:
+        if self.chain.gates and any(stage.first in self.chain.gates for stage in layout[1:]):
+            return None  # Rows would leave their node only to be dropped.
         return estimate(self._workshop, self.machines, layout) if self.goal.allows(layout) else None
 
     def polish(self, start: Estimate, order: Order, extra_cuts: tuple[int, ...] = ()) -> Estimate:

@@ -167,8 +167,9 @@ class Ways:
             + (_PER_TENSOR @ (unit * _IS_ROUND))[gives, takes] * ~(swaps & (borders == 0))
             for unit in _unit_costs(crew, self.chain.speed)
         )
+        rates = self.chain.rates[np.r_[first:stop, stop - 1], None, None]
         # What a member keeps from before an exchange counts against its queue too.
-        return cpu, link, held + (link > 0) * made * crew.shares[0]
+        return cpu * rates, link * rates, held + (link > 0) * made * crew.shares[0]
 
     def _barred(self, first: int, stop: int, insist: bool) -> Floats:
         """A layer that only follows can't begin a segment, and a stage ends whole."""

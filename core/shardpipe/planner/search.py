@@ -96,6 +96,7 @@ class _Search:
 
         if not self._is_settled():
             self._sweep_coarsely(filled)
+            self._sweep_other_paths()
             self._sweep_finely()
         if len(machines) > _EXHAUSTIVE_NODES and self._is_settled():
             return self._leader()
@@ -133,6 +134,17 @@ class _Search:
                 return
             if leader.network_rate == leader.throughput:
                 return
+
+    def _sweep_other_paths(self) -> None:
+        """What is best for a tree's longest path may leave another on the slowest nodes."""
+        chain, goal, leader = self._chain, self._goal, self._leader()
+        is_for_rate = goal.objective == "throughput" and goal.max_latency_seconds == math.inf
+        if leader and not is_for_rate and not all(chain.longest_path.values()):
+            cuts = seeds.coarse_cuts(chain, self._cut_count)
+            every_branch = dict.fromkeys(chain.tree.rates, 1)
+            table = Table(chain, self._machines, cuts, leader, path=every_branch)
+            if self._is_exhaustible(table):
+                self._sweep(table, any_order(table, self._nodes, goal))
 
     def _sweep_finely(self) -> None:
         stride = math.ceil(len(self._chain) / self._cut_count)
@@ -243,10 +255,10 @@ class _Search:
 
     def _leanest(self, table: Table, moves: Moves, rate: float) -> list[Path]:
         """The paths that reach `rate`, or all that the gateway can feed, on the fewest nodes."""
-        wires = self._chain.wires.values()
+        wires, rates = self._chain.wires.values(), self._chain.tree.rates
         gateway_bytes = max(
-            sum(wire.size_bytes for wire in wires if wire.maker == GATEWAY),
-            sum(wire.size_bytes for wire in wires if wire.is_output),
+            sum(wire.size_bytes * rates[wire.branch] for wire in wires if wire.maker == GATEWAY),
+            sum(wire.size_bytes * rates[wire.branch] for wire in wires if wire.is_output),
             1,
         )
         rate = min(rate * _SLACK, self._machines.network.bytes_per_second / gateway_bytes)

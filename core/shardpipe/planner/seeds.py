@@ -64,7 +64,7 @@ def coarse_cuts(chain: Chain, count: int) -> list[int]:
     """About `count` cuts, spread evenly by time and by weights, each where little crosses."""
     if len(chain) <= count:
         return list(range(len(chain)))
-    seconds = np.array([layer.mapped.seconds for layer in chain.layers])
+    seconds = chain.rates * np.array([layer.mapped.seconds for layer in chain.layers])
     weights = np.array(
         [
             sum(step.weights[name] for name in layer.weights)

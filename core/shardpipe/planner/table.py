@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from shardpipe.planner.chain import GATEWAY, Chain, Floats, Indices
+from shardpipe.planner.chain import GATEWAY, Chain, Floats, Indices, Wire
 from shardpipe.planner.costs import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.machines import Machines
+from shardpipe.planner.tree import Weights
 
 Figures = npt.NDArray[np.float32]
 
@@ -46,22 +47,31 @@ class Table:
         cuts: Iterable[int],
         leader: Estimate | None,
         most_bytes: float = 0,
+        path: Weights | None = None,
     ) -> None:
-        """Runs are left out if they are larger than any node, and than `most_bytes`."""
+        """Runs are left out if they are larger than any node, and than `most_bytes`.
+
+        Latencies are for the branches of `path`, by default the longest.
+        """
         self.widths: tuple[int, ...] = (1,)
         """The numbers of nodes that a replica can have."""
-        self.cuts: Indices = np.array(sorted({0, len(chain), *cuts}))
+        self.cuts: Indices = np.array(sorted({0, len(chain), *map(chain.past_gates, cuts)}))
         stops, firsts = np.tril_indices(len(self.cuts), -1)
-        seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops])
+        weighings = [chain.tree.rates, path or chain.longest_path][: 1 + chain.tree.is_branched]
+        seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops], weighings)
         # The shortest run to each cut stays even if too large, so that each cut has one.
         kept = (memory.min(axis=0) <= max(most_bytes, *machines.room_bytes)) | (stops == firsts + 1)
         self.firsts, self.stops = firsts[kept], stops[kept]
         self.run_offsets = np.searchsorted(self.stops, np.arange(1, len(self.cuts) + 1))
-        seconds, memory = seconds[:, kept], memory[:, kept]
+        seconds, memory = seconds[..., kept], memory[:, kept]
 
-        received, sent, messages = (
-            _sum_blocks(blocks, self.cuts)[self.firsts, self.stops] for blocks in _traffic(chain)
-        )
+        def by_run(blocks: _Blocks, weights: Weights | None = None) -> Floats:
+            return _sum_blocks(blocks, self.cuts, weights)[self.firsts, self.stops]
+
+        # The first axis is for the mean request, and for one on the slowest path if that differs.
+        *moved, charged = _traffic(chain)
+        received, sent = (np.array([[by_run(blocks, w)] for w in weighings]) for blocks in moved)
+        messages = by_run(charged)
         handling = handling_seconds(2, 0, 1) + handling_seconds(0, 1, 1) * (received + sent)
         work = seconds * chain.speed + handling
         upstream = _arrival_seconds(chain, machines, leader)[self.cuts[self.firsts]]
@@ -77,10 +87,10 @@ class Table:
             latency = port.latency_seconds + receive + compute + send - sent / fastest
             spare = machines.room_bytes[index] - memory
             slots = np.floor(spare / np.maximum(messages, 1)) - COPIED_REQUESTS
-            busy = np.maximum(compute, np.maximum(receive, send))
-            rate = np.minimum(1 / busy, slots / (upstream + latency + send))
+            busy = np.maximum(compute[0], np.maximum(receive[0], send[0]))
+            rate = np.minimum(1 / busy, slots / (upstream + latency[0] + send[0]))
             rate[slots < 1] = -np.inf
-            self._options.append(Option(rate.astype("f4"), latency.astype("f4")))
+            self._options.append(Option(rate.astype("f4"), latency[-1].astype("f4")))
 
     def option(self, members: tuple[int, ...]) -> Option:
         """One replica."""
@@ -93,17 +103,22 @@ class Table:
 
 def _arrival_seconds(chain: Chain, machines: Machines, leader: Estimate | None) -> Floats:
     """For each cut, about how long after its dispatch a request gets there."""
-    elapsed: Floats = np.cumsum([0.0] + [layer.mapped.seconds for layer in chain.layers])
+    seconds = np.array([layer.mapped.seconds for layer in chain.layers])
+    elapsed: Floats = np.cumsum(np.r_[0.0, seconds * chain.rates])
     if leader and elapsed[-1]:
-        pace = leader.latency_seconds / float(elapsed[-1])
+        slowest = np.cumsum(seconds * chain.layer_weights(chain.longest_path))[-1]
+        pace = leader.latency_seconds / float(slowest)
     else:
         pace = chain.speed / fmean(node.speed for node in machines.nodes)
     return elapsed * pace
 
 
-def _time_and_memory(chain: Chain, firsts: Indices, stops: Indices) -> tuple[Floats, Floats]:
-    seconds, memory = np.zeros((2, len(firsts))), np.zeros((2, len(firsts)))
-    for step in range(len(chain.steps)):
+def _time_and_memory(
+    chain: Chain, firsts: Indices, stops: Indices, weighings: list[Weights]
+) -> tuple[Floats, Floats]:
+    seconds, memory = np.zeros((len(weighings), 2, len(firsts))), np.zeros((2, len(firsts)))
+    for step, seat in enumerate(chain.seats):
+        weights = np.array([weights[seat.runs] for weights in weighings])[:, None, None]
         lows = np.maximum(firsts, chain.offsets[step])
         highs = np.minimum(stops, chain.offsets[step + 1])
         mapped, packed = chain.costs(step, False), chain.costs(step, True)
@@ -113,9 +128,9 @@ def _time_and_memory(chain: Chain, firsts: Indices, stops: Indices) -> tuple[Flo
             plain = np.array([mapped.seconds(low, high), mapped.memory_bytes(low, high)])
             fast = np.array([packed.seconds(low, high), packed.memory_bytes(low, high)])
             fast = np.where((fast[0] < plain[0]) & np.isfinite(fast[1]), fast, plain)
-            seconds[:, runs] += [plain[0], fast[0]]
+            seconds[..., runs] += weights * [plain[0], fast[0]]
             memory[:, runs] += [plain[1], fast[1]]
-    return seconds, memory
+    return seconds, memory + chain.code_bytes
 
 
 class _Block(NamedTuple):
@@ -124,30 +139,49 @@ class _Block(NamedTuple):
     after: int
     layer: int
     until: int
-    size_bytes: int
+    wire: Wire
+
+
+class _Blocks(NamedTuple):
+    bounds: Indices
+    sizes: Floats
+    branches: list[str]
+
+    @classmethod
+    def of(cls, blocks: list[_Block]) -> "_Blocks":
+        return cls(
+            np.array([block[:3] for block in blocks], np.intp).reshape(-1, 3).T,
+            np.array([block.wire.size_bytes for block in blocks], float),
+            [block.wire.branch for block in blocks],
+        )
 
 
 @lru_cache(maxsize=1)
-def _traffic(chain: Chain) -> list[Indices]:
+def _traffic(chain: Chain) -> list[_Blocks]:
     """What runs receive, what they send, and what their shards are charged in credit."""
     received, sent, charged = [], [], []
     end = len(chain)
     for wire in chain.wires.values():
         for before, reader in zip([wire.maker, *wire.readers], wire.readers, strict=False):
-            received.append(_Block(before, reader, end, wire.size_bytes))
+            received.append(_Block(before, reader, end, wire))
             same_shard = chain.step_of(before) == chain.step_of(reader)
-            charged.append(_Block(before if same_shard else -1, reader, end, wire.size_bytes))
+            if reader not in chain.gates or wire.maker == GATEWAY:
+                charged.append(_Block(before if same_shard else -1, reader, end, wire))
         if wire.maker != GATEWAY:
             last = chain.last_use(wire)
-            sent.append(_Block(-1, wire.maker, last, wire.size_bytes))
+            sent.append(_Block(-1, wire.maker, last, wire))
             same_shard = chain.step_of(wire.maker) == chain.step_of(last)
-            charged.append(_Block(-1, wire.maker, last if same_shard else end, wire.size_bytes))
-    return [np.array(blocks, np.intp).reshape(-1, 4).T for blocks in (received, sent, charged)]
+            if wire.maker not in chain.gates:
+                charged.append(_Block(-1, wire.maker, last if same_shard else end, wire))
+    return [_Blocks.of(blocks) for blocks in (received, sent, charged)]
 
 
-def _sum_blocks(columns: Indices, cuts: Indices) -> Floats:
+def _sum_blocks(blocks: _Blocks, cuts: Indices, weights: Weights | None) -> Floats:
     """By first cut and stop cut. Each block is a rectangle, so mark its corners and integrate."""
-    top, middle, right = np.searchsorted(cuts, columns[:3], side="right")
+    top, middle, right = np.searchsorted(cuts, blocks.bounds, side="right")
+    sizes = blocks.sizes
+    if weights and len(weights) > 1:
+        sizes = sizes * [weights[branch] for branch in blocks.branches]
     corners = np.zeros((len(cuts) + 1, len(cuts) + 1))
     for row, column, sign in (
         (top, middle, 1),
@@ -155,5 +189,5 @@ def _sum_blocks(columns: Indices, cuts: Indices) -> Floats:
         (middle, middle, -1),
         (middle, right, 1),
     ):
-        np.add.at(corners, (row, column), sign * columns[3])
+        np.add.at(corners, (row, column), sign * sizes)
     return corners.cumsum(axis=0).cumsum(axis=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from shardpipe.planner.costs import handling_seconds
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.parts import GroupRun
+from shardpipe.planner.tree import Weights
 
 
 class Timeline(NamedTuple):
@@ -23,6 +24,7 @@ def timeline(
     members: tuple[int, ...],
     upstream: tuple[int, ...],
     summary_speed: float,
+    weights: Weights,
 ) -> Timeline:
     """A member computes, sends and receives at once, but does each for one part at a time."""
     count = len(members)
@@ -32,7 +34,7 @@ def timeline(
     for member, wires in enumerate(run.entering):
         if wires:
             route = machines.route(members[member], upstream)
-            size_bytes = sum(wire.size_bytes for wire in wires)
+            size_bytes = sum(wire.size_bytes * weights[wire.branch] for wire in wires)
             times.receiving[member] += size_bytes * route.mean_seconds_per_byte
             entering[member] = size_bytes * route.worst_seconds_per_byte
             delays[member] = route.worst_latency_seconds
@@ -46,19 +48,24 @@ def timeline(
     medium_free = sum(entering)
     out_free, in_free = [0.0] * count, [0.0] * count
     arrivals: dict[tuple[int, int], float] = {}
+    ends: list[float] = []
     opened: set[tuple[int, int]] = set()
     for index, part in enumerate(run.parts):
-        member, sends = part.member, run.sends[index]
-        start, work = times.finished[member], part.seconds
+        member, sends, seat = part.member, run.sends[index], run.seats[index]
+        start, work = times.finished[member], part.seconds * weights[seat.runs]
+        for feeder in run.window_feeders[index]:
+            start = max(start, ends[feeder] + delays[member] + entered[member])
         if run.reads_outside[index]:
             start, work, unread[member] = max(start, entered[member]), work + unread[member], 0
         for feeder in run.feeders[index]:
             start = max(start, arrivals[feeder, member])
             if (feeder, member) not in opened:
                 opened.add((feeder, member))
-                work += handling_seconds(1, run.sends[feeder][member], summary_speed)
+                size_bytes = run.sends[feeder][member] * weights[run.seats[feeder].gives]
+                work += handling_seconds(1, size_bytes, summary_speed)
         now = start + work * slowness[member]
-        for other, size_bytes in sends.items():
+        for other, whole_bytes in sends.items():
+            size_bytes = whole_bytes * weights[seat.gives]
             handling = handling_seconds(1, size_bytes, summary_speed)
             work, now = work + handling, now + handling * slowness[member]
             link = machines.link(members[member], members[other])
@@ -74,4 +81,5 @@ def timeline(
             arrivals[index, other] = done + link.latency_seconds
         times.computing[member] += work * slowness[member]
         times.finished[member] = now
+        ends.append(now)
     return times
