@@ -420,6 +420,7 @@ spec:
                   - filter
                   - pipeline
                   - replicate
+                  - sparse
                   - spatial
                 maxItems: 16
                 description: Use each of these, on as many nodes as the model allows, even where that

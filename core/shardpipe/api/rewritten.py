@@ -2,6 +2,7 @@
 
 from msgspec import field
 
+from shardpipe.api.pruned import Matrix
 from shardpipe.api.sketch import Attribute
 from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
@@ -56,4 +57,55 @@ class Crop(Value, frozen=True, array_like=True, tag="crop"):
     region: Region
 
 
-Instruction = Unchanged | Changed | Added | WeightSlice | Numbers | Crop
+class Picked(Value, frozen=True, array_like=True, tag="pick"):
+    """Some clusters of a pruned layer's inputs."""
+
+    matrix: Matrix
+    input: str
+    output: str
+    axis: int
+    clusters: tuple[int, ...]
+
+
+class Band(Value, frozen=True, array_like=True):
+    """The rows start..stop-1 of a pruned weight, in the clustered order."""
+
+    start: int
+    stop: int
+    dense: tuple[int, ...]
+    sparse: tuple[int, ...]
+    """The clusters of columns in its dense block, and in its sparse one."""
+
+
+class Product(Value, frozen=True, array_like=True, tag="product"):
+    """The input times consecutive bands of an operator's weight. Their rows are its last axis."""
+
+    matrix: Matrix
+    input: str
+    output: str
+    index: int
+    axes: tuple[int, ...]
+    """The permutation that brings the input's features last, if they are not."""
+    is_flat: bool
+    """Whether the input is certain to have two axes."""
+    given: tuple[int, ...]
+    """The clusters that the input has."""
+    bands: tuple[Band, ...]
+    size_bytes: int
+    """About what its blocks take."""
+
+
+class Restored(Value, frozen=True, array_like=True, tag="restore"):
+    """An operator's result from the product with all rows: put in order, scaled and biased."""
+
+    matrix: Matrix
+    input: str
+    output: str
+    index: int
+    axes: tuple[int, ...]
+    """The permutation that puts the features where the operator has them, if that is not last."""
+    bias: str
+
+
+Computation = Unchanged | Changed | Added | Picked | Product | Restored
+Instruction = Computation | WeightSlice | Numbers | Crop

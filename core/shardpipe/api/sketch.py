@@ -4,6 +4,7 @@ import math
 
 from msgspec import field
 
+from shardpipe.api.pruned import Pruning, Storage
 from shardpipe.api.tensor import Datatype, TensorType
 from shardpipe.api.value import Value
 
@@ -74,3 +75,7 @@ class Sketch(Value, frozen=True):
     tensors: dict[str, Tensor]
     """Constants too. A value is missing if its type or shape is unknown, or it can't be sent."""
     constants: dict[str, Constant]
+    pruned: dict[int, Pruning] = field(default_factory=dict)
+    """By operator."""
+    sparse: dict[int, Storage] = field(default_factory=dict)
+    """Those of them whose weights are kept as blocks. Only the planner fills this in."""

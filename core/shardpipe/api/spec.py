@@ -14,7 +14,14 @@ PLURAL = "inferencepipelines"
 
 Objective = Literal["throughput", "latency"]
 Split = Literal[
-    "replicate", "pipeline", "spatial", "channel", "filter", "dense-output", "dense-input"
+    "replicate",
+    "pipeline",
+    "spatial",
+    "channel",
+    "filter",
+    "dense-output",
+    "dense-input",
+    "sparse",
 ]
 WireFormat = Literal["exact", "fp16"]
 Operation = Literal["image", "labels", "window", "opticalFlow", "pyramid"]

@@ -12,7 +12,10 @@ from shardpipe.api.rewritten import (
     Changed,
     Instruction,
     Numbers,
+    Picked,
+    Product,
     Region,
+    Restored,
     Unchanged,
     WeightSlice,
 )
@@ -21,6 +24,7 @@ from shardpipe.graph import nodes, slices
 from shardpipe.graph.cut import enclose
 from shardpipe.graph.elements import ELEMENT_TYPES
 from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.graph.products import Products
 
 
 def assemble(
@@ -32,6 +36,7 @@ def assemble(
 ) -> ModelProto:
     """To be saved in `directory`, the graph's, where slices of weights may be written too."""
     own = GraphProto()
+    products = Products(graph, directory, own)
     for instruction in instructions:
         match instruction:
             case Unchanged():
@@ -42,6 +47,8 @@ def assemble(
                 node = helper.make_node(kind, operands, [output], name=output)
                 node.attribute.extend(helper.make_attribute(*item) for item in attributes.items())
                 own.node.append(node)
+            case Picked() | Product() | Restored():
+                products.add(instruction)
             case WeightSlice(name, constant, region):
                 _add_slice(own, graph, directory, constant, region, name)
             case Numbers(name, datatype, shape, values):
@@ -54,12 +61,14 @@ def assemble(
     body = GraphProto(name="piece", node=constant_nodes)
     body.initializer.extend(graph.initializers[name] for name in weights)
     body.MergeFrom(own)
-    return enclose(graph, body, inputs, outputs)
+    model = enclose(graph, body, inputs, outputs)
+    products.declare(model)
+    return model
 
 
 def copied_bytes(graph: PreparedGraph, instructions: Sequence[Instruction]) -> int:
-    """The slices of weights that are no byte range, and so need a file of their own."""
-    total = 0
+    """The slices and blocks of weights that are no byte range, and so need files of their own."""
+    total = sum(part.size_bytes for part in instructions if isinstance(part, Product))
     for part in instructions:
         if isinstance(part, WeightSlice):
             first_axis = slices.first_axis(graph, part.constant)

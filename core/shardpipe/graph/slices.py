@@ -8,7 +8,8 @@ of what is stored.
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import BinaryIO
@@ -85,10 +86,29 @@ def slice_weight(tensor: TensorProto, region: Region, name: str, directory: Path
         offset += box[0].start * math.prod(shape[1:])
     else:
         file = directory / f"{SLICE_PREFIX}{fingerprint(location, offset, shape, region)}"
-        _write(file, directory / location, offset, shape, box)
+        write_once(file, partial(_copy, directory / location, offset, shape, box))
         location, offset = file.name, 0
     reader.set_reference(part, location=location, offset=offset, length=tensor_bytes(part))
     return part
+
+
+def write_once(file: Path, write: Callable[[BinaryIO], None]) -> None:
+    """A file that is there is only marked as used."""
+    unfinished = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        if file.exists():
+            os.utime(file)
+            return
+        with unfinished.open("wb") as output:
+            write(output)
+            # The file's name vouches for its content, also after the board has lost power.
+            output.flush()
+            os.fsync(output.fileno())
+        unfinished.replace(file)
+    except OSError as error:
+        raise unwritable(file.parent, error) from error
+    finally:
+        unfinished.unlink(missing_ok=True)
 
 
 def _commutes_with_slicing(node: NodeProto) -> bool:
@@ -105,22 +125,11 @@ def _permutation(node: NodeProto, rank: int) -> list[int]:
     return [axis - rank for axis in order]
 
 
-def _write(file: Path, source: Path, offset: int, shape: tuple[int, ...], box: list[range]) -> None:
-    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        if file.exists():
-            os.utime(file)
-            return
-        with source.open("rb") as weights, partial.open("wb") as output:
-            output.writelines(_chunks(weights, offset, shape, box))
-            # The file's name vouches for its content, also after the board has lost power.
-            output.flush()
-            os.fsync(output.fileno())
-        partial.replace(file)
-    except OSError as error:
-        raise unwritable(file.parent, error) from error
-    finally:
-        partial.unlink(missing_ok=True)
+def _copy(
+    source: Path, offset: int, shape: tuple[int, ...], box: list[range], output: BinaryIO
+) -> None:
+    with source.open("rb") as weights:
+        output.writelines(_chunks(weights, offset, shape, box))
 
 
 def _chunks(

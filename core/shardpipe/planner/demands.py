@@ -12,6 +12,7 @@ _APPLIES_TO = {
     "filter": "convolution with a floating-point weight and several input channels",
     "dense-output": "Gemm or MatMul with a floating-point weight",
     "dense-input": "Gemm or MatMul with a floating-point weight",
+    "sparse": "Gemm or MatMul with a float32 weight of at least half zeros",
 }
 
 

@@ -15,6 +15,7 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.profile.bench import Bench
 from shardpipe.profile.layers import measure_layers, observed
 from shardpipe.profile.meter import Budget
+from shardpipe.profile.pruned import with_pruned_layers
 from shardpipe.profile.trial import run_trial
 from shardpipe.profile.windows import calibrate
 from shardpipe.runtime.failures import OutOfMemoryError
@@ -43,7 +44,7 @@ def measure_step(
     summary, outputs = measure_layers(bench, step.name, outline, inputs, lambda s: advance(0.6 * s))
     summary = calibrate(bench, summary, inputs, False, lambda s: advance(0.6 + 0.2 * s))
     summary = calibrate(bench, summary, inputs, True, lambda s: advance(0.8 + 0.2 * s))
-    return summary, outputs
+    return with_pruned_layers(bench, summary), outputs
 
 
 def _size_window(name: str, outline: Outline, x: Array, size: int) -> tuple[StepSummary, Arrays]:

@@ -11,6 +11,7 @@ from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.runtime.arena import ask_to_shrink, shared_arena
 from shardpipe.runtime.batches import part, stack
+from shardpipe.runtime.blocks import map_blocks
 from shardpipe.runtime.failures import explained
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
 from shardpipe.units import KIB
@@ -98,7 +99,8 @@ class Session:
             shared.join(options)
             weakref.finalize(self, shared.shrink).atexit = False
         self._session = _open(model, options, () if packed else _COPYING_OPTIMIZERS)
-        self._inputs = [value.name for value in self._session.get_inputs()]
+        self._blocks = map_blocks(self._session, model.parent) if isinstance(model, Path) else {}
+        self._inputs = [v.name for v in self._session.get_inputs() if v.name not in self._blocks]
         self._outputs = [value.name for value in self._session.get_outputs()]
         self._last_shapes: list[tuple[int, ...]] | None = None
 
@@ -110,7 +112,7 @@ class Session:
         return part(self._run(stack(requests), requests[0]), requests)
 
     def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
-        feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs}
+        feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs} | self._blocks
         options = ort.RunOptions()
         options.log_severity_level = _FATAL_ONLY
         shapes = [request[name].shape for name in self._inputs]

@@ -11,7 +11,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from shardpipe.api.rewritten import Added, Changed, Crop, Numbers, Region, Unchanged, WeightSlice
+from shardpipe.api.rewritten import (
+    Added,
+    Changed,
+    Computation,
+    Crop,
+    Numbers,
+    Region,
+    Unchanged,
+    WeightSlice,
+)
 from shardpipe.api.sketch import Attribute, Sketch, Tensor
 from shardpipe.api.tensor import Datatype
 
@@ -29,13 +38,15 @@ class Spread(Protocol):
 @dataclass(frozen=True)
 class Task:
     member: int
-    instruction: Unchanged | Changed | Added
+    instruction: Computation
     reads: tuple[str, ...]
     makes: tuple[str, ...]
     share: float = 1.0
     """How much of its source operators' work it does."""
     phase: int | None = None
     """Tasks of one phase run in the same round."""
+    held_bytes: int = 0
+    """Weights of its own, besides the constants that it reads."""
 
 
 class Draft:
@@ -83,7 +94,7 @@ class Draft:
         part = part_of(tensor, region)
         if name in self.makers or name in self.spreads or part.shape == tensor.shape:
             return self.fetch(name, member, region)
-        local = self._new(name, part)
+        local = self.new(name, part)
         open_ended = (
             (axis, a, _TO_THE_END if b == tensor.shape[axis] else b) for axis, a, b in region
         )
@@ -97,7 +108,7 @@ class Draft:
         found = {name: self.fetch(name, member) for name in reads if name}
         renamed = {name: other for name, other in found.items() if other != name}
         run = Unchanged(operators.start, operators.stop, renamed)
-        self._append(Task(member, run, tuple(found.values()), tuple(makes)))
+        self.append(Task(member, run, tuple(found.values()), tuple(makes)))
 
     def keep_operator(self, index: int, member: int) -> None:
         operator = self.sketch.operators[index]
@@ -116,18 +127,18 @@ class Draft:
         source = self.sketch.operators[index].outputs[0]
         if share is None:
             share = math.prod(result.shape) / max(1, math.prod(self.tensors[source].shape))
-        name = self._new(source, result)
+        name = self.new(source, result)
         change = Changed(index, tuple(inputs), name, dict(attributes or {}))
-        self._append(Task(member, change, tuple(filter(None, inputs)), (name,), share))
+        self.append(Task(member, change, tuple(filter(None, inputs)), (name,), share))
         return name
 
     def add(
         self, kind: str, member: int, inputs: Sequence[str], result: Tensor, **attributes: Attribute
     ) -> str:
         """A new operator, which has to suit `sketch.opset`. It costs a copy of its result."""
-        name = self._new(kind, result)
+        name = self.new(kind, result)
         added = Added(kind, tuple(inputs), name, attributes)
-        self._append(Task(member, added, tuple(filter(None, inputs)), (name,)))
+        self.append(Task(member, added, tuple(filter(None, inputs)), (name,)))
         return name
 
     @contextmanager
@@ -147,9 +158,7 @@ class Draft:
         shape = (len(values),) if shape is None else shape
         key = datatype, shape, *values
         if key not in self._numbers:
-            name = self._numbers[key] = self._new(
-                "n", Tensor(datatype, shape, (True,) * len(shape))
-            )
+            name = self._numbers[key] = self.new("n", Tensor(datatype, shape, (True,) * len(shape)))
             self.constants[name] = Numbers(name, datatype, shape, tuple(values))
         return self._numbers[key]
 
@@ -176,24 +185,25 @@ class Draft:
         result = part_of(first, ((axis, 0, sum(self.tensors[n].shape[axis] for n in names)),))
         return self.add("Concat", member, names, result, axis=_axis(first, axis))
 
-    def _slice_constant(self, name: str, member: int, region: Region) -> str:
-        if not region or self.sketch.constants[name].first_axis is None:
-            return self.slice(name, region, member)
-        part = self._new(name, part_of(self.tensors[name], region))
-        self.constants[part] = WeightSlice(part, name, region)
-        return part
-
-    def _new(self, stem: str, tensor: Tensor) -> str:
+    def new(self, stem: str, tensor: Tensor) -> str:
+        """A name for a tensor that a task is yet to make."""
         self._counts[stem] += 1
         name = f"{stem}~{self._counts[stem]}"
         if name in self.tensors or name in self.sketch.constants:
-            return self._new(stem, tensor)
+            return self.new(stem, tensor)
         self.tensors[name] = tensor
         return name
 
-    def _append(self, task: Task) -> None:
+    def append(self, task: Task) -> None:
         self.tasks.append(task)
         self.makers |= dict.fromkeys(task.makes, task.member)
+
+    def _slice_constant(self, name: str, member: int, region: Region) -> str:
+        if not region or self.sketch.constants[name].first_axis is None:
+            return self.slice(name, region, member)
+        part = self.new(name, part_of(self.tensors[name], region))
+        self.constants[part] = WeightSlice(part, name, region)
+        return part
 
 
 def part_of(tensor: Tensor, region: Region) -> Tensor:

@@ -10,11 +10,12 @@ from itertools import groupby
 from msgspec.structs import replace
 
 from shardpipe.api.plan import ModelPart
-from shardpipe.api.rewritten import Added, Changed, Instruction, Unchanged, WeightSlice
+from shardpipe.api.rewritten import Changed, Instruction, Product, Unchanged, WeightSlice
 from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.footprint import OPERATOR_BYTES, PIECE_BYTES, added_bytes
 from shardpipe.splits.draft import Draft, Task
+from shardpipe.splits.sparse.layer import with_blocks
 from shardpipe.splits.work import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
 
 
@@ -71,7 +72,7 @@ class Appraiser:
             tuple(model.tensors[name].type for name in inputs),
             tuple(outputs),
             packed,
-            tuple(self._instructions(tasks)),
+            tuple(with_blocks(self._draft.sketch, self._instructions(tasks))),
         )
         costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
         crops = self._draft.crops
@@ -161,6 +162,7 @@ class Appraiser:
         if layer and _is_whole(run, layer):
             yield from ((name, sizes[name]) for name in layer.weights)
             return
+        yield from ((task.makes[0], task.held_bytes) for task in run if task.held_bytes)
         for name in (name for task in run for name in task.reads):
             if constant := draft.sketch.constants.get(name):
                 yield from ((weight, sizes[weight]) for weight in constant.weights)
@@ -223,9 +225,9 @@ def _operators(task: Task) -> range:
     match task.instruction:
         case Unchanged(start, stop):
             return range(start, stop)
-        case Changed(index):
+        case Changed(index) | Product(index=index):
             return range(index, index + 1)
-        case Added():
+        case _:
             return range(0)
 
 

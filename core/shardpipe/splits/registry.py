@@ -4,6 +4,7 @@ from shardpipe.splits.channel import Channel
 from shardpipe.splits.dense_input import DenseInput
 from shardpipe.splits.dense_output import DenseOutput
 from shardpipe.splits.filter import Filter
+from shardpipe.splits.sparse import Sparse
 from shardpipe.splits.spatial import Spatial
 from shardpipe.splits.split import Split
 
@@ -13,4 +14,5 @@ SPLITS: dict[str, Split] = {
     "channel": Channel(),
     "filter": Filter(),
     "spatial": Spatial(),
+    "sparse": Sparse(),
 }

@@ -3,12 +3,14 @@
 from collections.abc import Collection, Container, Sequence
 from itertools import groupby
 
+from shardpipe.api.sketch import Sketch
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.splits.cut import cut
 from shardpipe.splits.draft import Draft, Task
 from shardpipe.splits.pieces import Appraiser, Piece
 from shardpipe.splits.registry import SPLITS
-from shardpipe.splits.split import Division, Segment
+from shardpipe.splits.sparse import Sparse
+from shardpipe.splits.split import Division, Segment, Split
 
 
 class Splitter:
@@ -17,7 +19,17 @@ class Splitter:
         self.step = step
         self.speed = speed
         self._divisions: dict[str, tuple[Division | None, ...]] = {}
-        self._is_known = [self._knows(layer) for layer in step.layers]
+        self._is_known = [self.knows(layer) for layer in step.layers]
+
+    def knows(self, layer: Layer) -> bool:
+        """Whether any of its tensors could be sent, and would come to no harm by it."""
+        sketch = self.step.sketch
+        return sketch is not None and all(
+            name in sketch.tensors and sketch.tensors[name].datatype not in ("FP16", "BYTES")
+            for operator in sketch.operators[layer.start : layer.stop]
+            for name in (*operator.inputs, *operator.outputs)
+            if name
+        )
 
     def divisions(self, split: str) -> tuple[Division | None, ...]:
         """For each layer. In a segment, a layer without one runs whole on the leader."""
@@ -25,7 +37,7 @@ class Splitter:
             sketch = self.step.sketch
             self._divisions[split] = tuple(
                 SPLITS[split].division(sketch, range(layer.start, layer.stop))
-                if sketch and is_known
+                if sketch and is_known and _suits(SPLITS[split], sketch, layer)
                 else None
                 for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
             )
@@ -92,15 +104,11 @@ class Splitter:
         read |= {tensor.name for tensor in self.step.outline.outputs}
         return [name for i in layers for name in self.step.layers[i].outputs if name in read]
 
-    def _knows(self, layer: Layer) -> bool:
-        """Whether any of its tensors could be sent, and would come to no harm by it."""
-        sketch = self.step.sketch
-        return sketch is not None and all(
-            name in sketch.tensors and sketch.tensors[name].datatype not in ("FP16", "BYTES")
-            for operator in sketch.operators[layer.start : layer.stop]
-            for name in (*operator.inputs, *operator.outputs)
-            if name
-        )
+
+def _suits(split: Split, sketch: Sketch, layer: Layer) -> bool:
+    """A layer's figures are either for blocks of a pruned weight, or for the weight as it is."""
+    has_blocks = any(index in sketch.sparse for index in range(layer.start, layer.stop))
+    return has_blocks == isinstance(split, Sparse)
 
 
 def _needed(tasks: Sequence[Task], outputs: Collection[str]) -> list[Task]:

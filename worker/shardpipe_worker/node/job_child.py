@@ -69,6 +69,8 @@ def _exit_with_parent() -> None:
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # numpy's BLAS ignores CPU quotas, and its idle threads would spin while layers are timed.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Libraries print, too: keep them off the pipe.
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

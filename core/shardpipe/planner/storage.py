@@ -1,0 +1,137 @@
+"""The ways to store a pipeline's pruned weights, each as a summary of its own to plan for.
+
+A layer whose weight is kept as blocks has other figures, so every plain layout gains by it too.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+
+from msgspec.structs import replace
+
+from shardpipe.api.blocks import INDEX_BYTES, WEIGHT_BYTES
+from shardpipe.api.pruned import Pruning, Storage
+from shardpipe.api.summary import Cost, Layer, StepSummary, Summary
+from shardpipe.footprint import OPERATOR_BYTES
+from shardpipe.splits.pieces import computed_constant_bytes
+from shardpipe.splits.sparse.cells import BREAK_EVEN, Cells, cells_of
+from shardpipe.splits.work import operator_work
+
+_WORTHWHILE = 0.9
+"""Blocks have to be written on every node, which a smaller gain does not repay."""
+_DENSE_SPLITS = frozenset({"dense-output", "dense-input"})
+_OPERATORS_PER_BAND = 6
+_COPIES = 3
+"""Of a layer's input and output, as they are picked, summed and put in order."""
+
+_Rule = Callable[[Pruning], float | None]
+"""The density from which cells are to be dense. None leaves the weight as it is."""
+
+
+def storages(summary: Summary, splits: Collection[str]) -> list[Summary]:
+    """Those that the spec allows. Of two that lead to equal plans, the earlier is to be taken."""
+    if not splits:
+        found = [summary, _stored(summary, _if_faster), _stored(summary, _if_smaller)]
+    elif "sparse" in splits:
+        found = [
+            _stored(summary, rule, spared)
+            for spared in _spared(summary, len(_DENSE_SPLITS.intersection(splits)))
+            for rule in (_fastest, _smallest)
+        ]
+    else:
+        found = [summary]
+    layouts = {_layout(one): one for one in reversed(found)}
+    return [one for one in found if layouts[_layout(one)] is one]
+
+
+def _fastest(pruning: Pruning) -> float:
+    return pruning.crossover
+
+
+def _smallest(_: Pruning) -> float:
+    return BREAK_EVEN
+
+
+def _if_faster(pruning: Pruning) -> float | None:
+    cells = _cells(pruning, pruning.crossover)
+    return pruning.crossover if cells.work(cells.whole) < _WORTHWHILE * _size(pruning) else None
+
+
+def _if_smaller(pruning: Pruning) -> float | None:
+    cells = _cells(pruning, BREAK_EVEN)
+    size_bytes = cells.size_bytes(cells.whole, cells.clusters)
+    return BREAK_EVEN if size_bytes < _WORTHWHILE * WEIGHT_BYTES * _size(pruning) else None
+
+
+def _cells(pruning: Pruning, dense_from: float) -> Cells:
+    return cells_of(Storage(pruning, dense_from, 1.0))
+
+
+def _pruned(step: StepSummary) -> dict[int, Pruning]:
+    return step.sketch.pruned if step.sketch else {}
+
+
+def _size(pruning: Pruning) -> int:
+    return sum(pruning.rows) * sum(pruning.columns)
+
+
+def _spared(summary: Summary, most: int) -> Iterator[set[tuple[str, int]]]:
+    """Each other split of dense layers that is named may need one left to it: the smallest."""
+    ranked = sorted((_size(p), s.name, i) for s in summary.steps for i, p in _pruned(s).items())
+    for count in range(min(most, max(len(ranked) - 1, 0)) + 1):
+        yield {(step, index) for _, step, index in ranked[:count]}
+
+
+def _layout(summary: Summary) -> tuple[object, ...]:
+    return tuple(
+        (step.name, index, cells_of(storage).whole)
+        for step in summary.steps
+        for index, storage in (step.sketch.sparse if step.sketch else {}).items()
+    )
+
+
+def _stored(summary: Summary, rule: _Rule, spared: Collection[tuple[str, int]] = ()) -> Summary:
+    steps = []
+    for step in summary.steps:
+        for index, pruning in _pruned(step).items():
+            if (step.name, index) not in spared and (dense_from := rule(pruning)) is not None:
+                step = _with_blocks(step, index, dense_from, summary.speed)
+        steps.append(step)
+    return replace(summary, steps=tuple(steps))
+
+
+def _with_blocks(step: StepSummary, index: int, dense_from: float, speed: float) -> StepSummary:
+    sketch, pruning = step.sketch, _pruned(step)[index]
+    assert sketch
+    layer = next(layer for layer in step.layers if layer.start <= index < layer.stop)
+    operators = {i: sketch.operators[i] for i in range(layer.start, layer.stop)}
+    works = {i: operator_work(sketch, op) for i, op in operators.items() if i not in sketch.sparse}
+    seconds = min(layer.mapped.seconds, (layer.packed or layer.mapped).seconds)
+    dense_seconds = seconds * works[index] / sum(works.values())
+    storage = Storage(pruning, dense_from, max(dense_seconds * speed * 1e9 / _size(pruning), 1e-9))
+    cells = cells_of(storage)
+    seconds += dense_seconds * (cells.work(cells.whole) / _size(pruning) - 1)
+
+    read = (name for i in works.keys() - {index} for name in operators[i].inputs)
+    still_dense = {w for n in read if n in sketch.constants for w in sketch.constants[n].weights}
+    blocks = f"{pruning.matrix.weight}~blocks{index}"
+    weights = [w for w in layer.weights if w != pruning.matrix.weight or w in still_dense]
+    size_bytes = cells.size_bytes(cells.whole, cells.clusters) + cells.height * INDEX_BYTES
+    cost = _cost(step, layer, seconds, len(cells.whole))
+    changed = replace(layer, weights=(*weights, blocks), mapped=cost, packed=cost)
+    return replace(
+        step,
+        layers=tuple(changed if other is layer else other for other in step.layers),
+        weights=step.weights | {blocks: size_bytes},
+        sketch=replace(sketch, sparse=sketch.sparse | {index: storage}),
+    )
+
+
+def _cost(step: StepSummary, layer: Layer, seconds: float, bands: int) -> Cost:
+    """Blocks are never packed, and a batch takes as long as its requests one by one."""
+    tensor_bytes = sum(step.tensors[name].size_bytes for name in (*layer.inputs, *layer.outputs))
+    scratch_bytes = max(0, layer.mapped.run_bytes - computed_constant_bytes(step, layer))
+    return Cost(
+        seconds,
+        kept_bytes=OPERATOR_BYTES * (layer.stop - layer.start + _OPERATORS_PER_BAND * bands),
+        load_bytes=0,
+        run_bytes=scratch_bytes + _COPIES * tensor_bytes,
+    )

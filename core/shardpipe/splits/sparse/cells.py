@@ -1,0 +1,82 @@
+"""What the cells of a clustered weight take in time and memory, and the blocks that they form."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+import numpy.typing as npt
+
+from shardpipe.api.blocks import INDEX_BYTES, WEIGHT_BYTES
+from shardpipe.api.pruned import Storage
+from shardpipe.api.rewritten import Band
+
+Floats = npt.NDArray[np.float64]
+
+BREAK_EVEN = WEIGHT_BYTES / (WEIGHT_BYTES + INDEX_BYTES)
+"""The density at which a sparse block is as large as a dense one."""
+
+
+class Cells:
+    """Rows go by their place in the clustered order. Work counts in weights of a dense block."""
+
+    def __init__(self, storage: Storage) -> None:
+        pruning = storage.pruning
+        rows, self.columns = np.array(pruning.rows), np.array(pruning.columns)
+        self._is_by_row = pruning.matrix.is_by_row
+        self._nonzeros = np.array(pruning.nonzeros) / rows[:, None]
+        self._is_dense = self._nonzeros >= storage.dense_from * self.columns
+        self.row_work: Floats = np.where(
+            self._is_dense, self.columns, self._nonzeros / pruning.crossover
+        )
+        """For one row of each cell."""
+        self.edges = np.cumsum([0, *rows])
+        """Between the clusters of rows."""
+        self.height = int(self.edges[-1])
+        self.empty_rows = 0 if self._nonzeros[0].any() else pruning.rows[0]
+        self.clusters = tuple(range(len(self.columns)))
+        self.whole = tuple(self.bands(range(self.height), self.clusters))
+
+    def overlaps(self, start: int, stop: int) -> Floats:
+        """How many of these rows are in each cluster."""
+        return np.diff(self.edges.clip(start, stop)).astype(float)
+
+    def bands(self, rows: range, clusters: Sequence[int]) -> Iterator[Band]:
+        """The rows, with the weights of these clusters of columns, in as few blocks as can be."""
+        band = None
+        for index in np.flatnonzero(self.overlaps(rows.start, rows.stop)).tolist():
+            start, stop = self.edges[index : index + 2].clip(rows.start, rows.stop).tolist()
+            dense = tuple(c for c in clusters if self._is_dense[index, c])
+            sparse = {c for c in clusters if self._nonzeros[index, c]}.difference(dense)
+            if band and band.dense == dense:
+                start, sparse = band.start, sparse.union(band.sparse)
+            elif band:
+                yield band
+            band = Band(start, stop, dense, tuple(sorted(sparse)))
+        if band:
+            yield band
+
+    def work(self, bands: Iterable[Band]) -> float:
+        return sum(
+            float((self.overlaps(b.start, b.stop) @ self.row_work)[[*b.dense, *b.sparse]].sum())
+            for b in bands
+        )
+
+    def size_bytes(self, bands: Iterable[Band], given: Sequence[int]) -> int:
+        """The blocks, and the indices with which dense ones pick their inputs."""
+        total = 0.0
+        for band in bands:
+            height = band.stop - band.start
+            total += self.width(band.dense) * (height * WEIGHT_BYTES + INDEX_BYTES)
+            if band.sparse or not band.dense:
+                nonzeros = (self.overlaps(band.start, band.stop) @ self._nonzeros)[[*band.sparse]]
+                total += nonzeros.sum() * (WEIGHT_BYTES + INDEX_BYTES)
+                total += (height if self._is_by_row else self.width(given)) * INDEX_BYTES
+        return round(total)
+
+    def width(self, clusters: Sequence[int]) -> int:
+        return int(self.columns[[*clusters]].sum())
+
+
+@lru_cache(maxsize=256)
+def cells_of(storage: Storage) -> Cells:
+    return Cells(storage)
