@@ -27,6 +27,8 @@ class Segment(NamedTuple):
     link: Link = _GIGABIT
     speed: float = 15.0
     """What one member can send, and the members' mean speed: to weigh sending against computing."""
+    may_overlap: bool = False
+    """Whether members have room to hold weights twice, so as to compute while they wait."""
 
 
 Form = Literal["leader", "everywhere", "channels", "strips", "sums"]

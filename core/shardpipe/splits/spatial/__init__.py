@@ -58,9 +58,10 @@ def _rewrite_run(draft: Draft, rules: Sequence[Rule], segment: Segment) -> None:
     run = Run(draft, rules)
     shape = max(rules, key=lambda found: found.work).shape
     if rules[0].is_free:
-        best = schedule(run, strips(shape, segment.shares, handicap=1), segment)
+        grid = strips(shape, segment.shares, handicap=1)
+        best = schedule(run, grid, segment._replace(may_overlap=False))
         GuardedRun(draft, run, best.grid, segment.members).add(best.phases)
         return
     schedules = (schedule(run, grid, segment) for grid in layouts(shape, segment.shares))
     best = min(schedules, key=lambda found: found.seconds)
-    add_run(draft, run, best.grid, best.phases, segment.members)
+    add_run(draft, run, best.grid, best.phases, best.overlapped, segment.members)

@@ -40,6 +40,13 @@ class Window(NamedTuple):
         start, stop = self._reach(rows)
         return range(max(start, 0), min(stop, self.size))
 
+    def within(self, rows: range) -> range:
+        """The rows of the output that depend on only these rows of the input."""
+        start = -(-(rows.start + self.before) // self.stride) if rows.start else 0
+        if rows.stop == self.size:
+            return range(start, self.output_size(ceil_mode=True))
+        return range(start, (rows.stop + self.before - self.span) // self.stride + 1)
+
     def padding(self, rows: range) -> tuple[int, int]:
         """What makes `rows` out of just the rows that they read.
 

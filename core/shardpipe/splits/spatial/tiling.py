@@ -1,13 +1,14 @@
 """Adding one member's copy of a phase to a draft, padded only at the true edges."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from shardpipe.api.rewritten import Region
 from shardpipe.api.sketch import Attribute, Tensor
 from shardpipe.splits.draft import Draft, part_of
 from shardpipe.splits.followers import ELEMENTWISE
 from shardpipe.splits.spatial.grid import Grid
+from shardpipe.splits.spatial.overlap import bands_around, head, interior
 from shardpipe.splits.spatial.rows import Box
 from shardpipe.splits.spatial.rules import Rule, stated_pads
 from shardpipe.splits.spatial.run import Run, cover
@@ -15,7 +16,12 @@ from shardpipe.splits.tiles import Tile, Tiles
 
 
 def add_run(
-    draft: Draft, run: Run, grid: Grid, phases: Sequence[range], members: Sequence[int]
+    draft: Draft,
+    run: Run,
+    grid: Grid,
+    phases: Sequence[range],
+    overlapped: Container[range],
+    members: Sequence[int],
 ) -> None:
     """For tensors whose spatial sizes are the same for every request."""
     for phase in phases:
@@ -26,6 +32,9 @@ def add_run(
             {n: draft.fetch_directly(n, p.member, grid.region(b)) for n, b in p.inputs.items()}
             for p in parts
         ]
+        if phase in overlapped:
+            for part in parts:
+                part.start_early(head(run, phase), members.index(part.member))
         tiles = defaultdict[str, list[Tile]](list)
         with draft.phase():
             for part, inputs in zip(parts, given, strict=True):
@@ -46,16 +55,49 @@ class Part:
         made = {rule.result for rule in rules}
         self.inputs = {name: box for name, box in self._boxes.items() if name not in made}
         self._names: dict[tuple[str, Box], str] = {}
+        self._head: Sequence[Rule] = ()
+        self._interior: Box = ()
+
+    def start_early(self, rules: Sequence[Rule], cell: int) -> None:
+        """Add the interior of the phase's head, if it has one here."""
+        first, axes = rules[0], self._grid.axes
+        ((name, shape),) = first.operands.items()
+        box = self._boxes.get(rules[-1].result)
+        if box and (inner := interior(first, box, self._grid.boxes(shape)[cell], axes)):
+            read = first.reads(name, inner, axes)
+            self._names[name, read] = self._draft.fetch(name, self.member, self._grid.region(read))
+            self._head, self._interior = rules, inner
+            self._compute(rules, inner)
 
     def add(self, given: dict[str, str]) -> dict[str, str]:
         """From the names of its `inputs` to the names of the boxes that it owns."""
-        self._names = {(name, self._boxes[name]): local for name, local in given.items()}
-        for rule in self._rules:
-            self._names[rule.result, self._boxes[rule.result]] = self._copy(rule)
+        self._names |= {(name, self._boxes[name]): local for name, local in given.items()}
+        if self._head:
+            self._finish_head(self._boxes[self._head[-1].result], depth=0)
+        for rule in self._rules[len(self._head) :]:
+            self._compute([rule], self._boxes[rule.result])
         return {name: self._view(name, box) for name, box in self.owned.items()}
 
-    def _copy(self, rule: Rule) -> str:
-        draft, axes, box = self._draft, self._grid.axes, self._boxes[rule.result]
+    def _finish_head(self, box: Box, depth: int) -> str:
+        """Compute the rim, and join it to the interior one axis at a time."""
+        key = self._head[-1].result, box
+        if key not in self._names:
+            names = [
+                self._finish_head(band, depth + 1)
+                if band[depth] == self._interior[depth]
+                else self._compute(self._head, band)
+                for band in bands_around(self._interior, box, depth)
+            ]
+            self._names[key] = self._draft.concat(names, self.member, self._grid.axes[depth])
+        return self._names[key]
+
+    def _compute(self, rules: Sequence[Rule], box: Box) -> str:
+        for rule in rules:
+            self._names[rule.result, box] = self._copy(rule, box)
+        return self._names[rules[-1].result, box]
+
+    def _copy(self, rule: Rule, box: Box) -> str:
+        draft, axes = self._draft, self._grid.axes
         views = {name: self._view(name, rule.reads(name, box, axes)) for name in rule.operands}
         inputs = [views.get(n) or self._constant(rule, n, box) for n in rule.operator.inputs]
         attributes: dict[str, Attribute | None] = {}

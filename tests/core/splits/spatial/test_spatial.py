@@ -66,6 +66,35 @@ def test_borders_are_recomputed_over_a_slow_link(tmp_path, free_exchanges):
     assert all(0 in pair for pair in sent_bytes(pieces))
 
 
+def overlapping(subject, count, link):
+    segment = subject.everywhere("spatial", [1] * count)[0]
+    return subject.check([segment._replace(link=link, speed=1, may_overlap=True)])
+
+
+@pytest.mark.parametrize(("sizes", "count"), [((96, 20), 3), ((48, 48), 4)])
+def test_a_member_computes_its_interior_while_borders_travel(
+    sizes, count, tmp_path, free_exchanges
+):
+    subject = three_convolutions(tmp_path, sizes=sizes)
+    pieces = overlapping(subject, count, Link(1e9, 1e-3))
+    assert computing(pieces) == dict.fromkeys(range(count), 5)
+    makers = {name: piece.member for piece in pieces for name in piece.outputs.values()}
+    own = [piece for piece in pieces if piece.member == 1]
+    waits = [any(makers.get(name, 1) != 1 for name in p.inputs.values()) for p in own]
+    sends = [
+        any(set(p.outputs.values()) & set(q.inputs.values()) for q in pieces if q.member != 1)
+        for p in own
+    ]
+    assert waits == [False, False, True, False, True]
+    assert sends == [True, False, True, False, True]
+    assert sum(piece.weight_bytes for piece in own) >= 5 * normal(CHANNELS, CHANNELS, 3, 3).nbytes
+
+
+def test_nothing_is_overlapped_where_borders_come_at_once(tmp_path, free_exchanges):
+    subject = three_convolutions(tmp_path, sizes=(96, 20))
+    assert computing(overlapping(subject, 3, Link(1e12, 0))) == {0: 3, 1: 3, 2: 3}
+
+
 def test_strips_lie_along_the_longer_side_in_proportion_to_speed(tmp_path):
     subject = subject_of([convolve("x", "y")], tmp_path, sizes=(5, 64))
     sent = sent_bytes(subject.check(subject.everywhere("spatial", [1, 3])))
