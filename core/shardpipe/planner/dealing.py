@@ -15,6 +15,8 @@ from shardpipe.splits.split import Segment
 
 _LENIENCE = (1, 1.05, 1.1, 1.2, 1.4, 2, math.inf)
 """How far a member's time may exceed its share, where memory forbids an even deal."""
+_OVERLAP_COPIES = 3
+"""The spare room, in copies of the strips' weights, from which overlap crowds out no packing."""
 
 
 def deal(
@@ -45,15 +47,17 @@ def deal(
     def kind(layer: int) -> tuple[int, int, int]:
         return ways.chain.step_of(layer), scheme.ways[layer - scheme.first], homes.get(layer, 0)
 
+    held = held + common_bytes + shares * divided_bytes
+    may_overlap = bool((room_bytes - held).min() >= _OVERLAP_COPIES * common_bytes)
     segments = []
     for (_, way, home), run in groupby(layers.tolist(), kind):
         first, *rest = run
         members = [home] if way == WHOLE else range(count)
         by_room = shares.tolist() if ways.divides_weights[first, way] else ()
-        segments.append(
-            crew.segment(first, first + 1 + len(rest), ways.keys[way], members, by_room)
-        )
-    return tuple(segments), held + common_bytes + shares * divided_bytes
+        segment = crew.segment(first, first + 1 + len(rest), ways.keys[way], members, by_room)
+        is_in_strips = segment.split is not None and not ways.divides_weights[first, way]
+        segments.append(segment._replace(may_overlap=may_overlap and is_in_strips))
+    return tuple(segments), held
 
 
 def _shares(crew: Crew, free_bytes: Floats, divided_bytes: float) -> Floats:
