@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from shardpipe_worker.gateway.http_api import http_app
+from shardpipe_worker.gateway.sources.routes import add_source_routes
 from tests.support.serving import shardpipe
 
 TARGET = "memory max-latency name nodes objective shape splits threads wire"
@@ -17,7 +18,7 @@ FLAGS = {
     "run": f"{TARGET} host http-port grpc-port restart",
     "plan": f"{TARGET} cluster output scaling",
     "verify": f"{TARGET} input tolerance",
-    "infer": "url name output save",
+    "infer": "url name output save source sequence-id",
     "bench": "url output seconds concurrency",
     "status": "url namespace",
     "worker": f"{SERVICE} node listen memory threads cache",
@@ -28,6 +29,8 @@ GET /
 GET /metrics
 GET /overview
 GET /plan
+GET /sources
+GET /sources/{source}/results
 GET /v2
 GET /v2/
 GET /v2/health/live
@@ -37,6 +40,7 @@ GET /v2/models/{model}
 GET /v2/models/{model}/config
 GET /v2/models/{model}/ready
 POST /v2/models/{model}/infer
+GET /v2/models/{model}/stream
 GET /v2/models/{model}/versions/{version}
 GET /v2/models/{model}/versions/{version}/config
 GET /v2/models/{model}/versions/{version}/ready
@@ -51,7 +55,9 @@ def test_a_command_has_these_flags(command):
 
 
 def test_the_gateway_has_these_routes():
-    routes = http_app("name", backend=None, token=None).router.routes()
+    app = http_app("name", backend=None, token=None)
+    add_source_routes(app, backend=None, tuners=None)
+    routes = app.router.routes()
     found = {f"{r.method} {r.resource.canonical}" for r in routes if r.method != "HEAD"}
     assert found == set(ROUTES.strip().splitlines())
 

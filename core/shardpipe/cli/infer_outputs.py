@@ -23,6 +23,11 @@ def print_json(outputs: Arrays) -> None:
     print()
 
 
+def in_one_line(outputs: Arrays) -> str:
+    """For results that come many times a second."""
+    return "  ".join(f"{name}: {_brief(array)}" for name, array in outputs.items())
+
+
 def print_tables(outputs: Arrays) -> None:
     rest = dict(outputs)
     tables = []
@@ -79,13 +84,23 @@ def _summary_table(outputs: Arrays) -> Table:
     return table
 
 
+def _brief(array: Array) -> str:
+    if array.size <= _SHOWN_ELEMENTS or array.dtype == object:
+        return _summary(array)
+    return f"max {_element(array.max())} at {_peak(array)}"
+
+
+def _peak(array: Array) -> list[int]:
+    return [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
+
+
 def _summary(array: Array) -> str:
     shown = ", ".join(map(_element, array.flat[:_SHOWN_ELEMENTS]))
     if array.size <= _SHOWN_ELEMENTS:
         return shown
     if array.dtype == object:
         return f"{shown}, ..."
-    peak = [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
+    peak = _peak(array)
     with np.errstate(all="ignore"):
         mean = array.mean(dtype=np.float64)
     return (

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -12,9 +13,11 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, HTTP_PORT
+from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import GROUP, PLURAL
 from shardpipe.api.status import PipelineStatus
 from shardpipe.cli.plan_table import plain, plan_table
+from shardpipe.cli.source_table import source_table
 from shardpipe.errors import InputError, UnavailableError
 
 
@@ -52,7 +55,7 @@ def _at_gateway(url: str) -> tuple[bool, RenderableType]:
         name, ready = ", ".join(client.model_names()), client.ready()
         heading = plain(f"{name} is {'ready' if ready else 'not ready'} at {url}.")
         try:
-            return ready, Group(heading, "", plan_table(client.plan()))
+            return ready, Group(heading, "", plan_table(client.plan()), *_sources(client.sources()))
         except UnavailableError as error:
             return False, Group(heading, plain(str(error)))
 
@@ -74,7 +77,13 @@ def _in_cluster(name: str, namespace: str | None) -> tuple[bool, RenderableType]
     condition = found.condition("Ready")
     ready = condition is not None and condition.status == "True" and not stale
     text = plain("\n".join(lines))
-    return ready, Group(text, "", _node_table(found)) if found.nodes else text
+    return ready, Group(
+        text, "", _node_table(found), *_sources(found.sources)
+    ) if found.nodes else text
+
+
+def _sources(sources: Sequence[SourceStatus]) -> list[RenderableType]:
+    return ["", source_table(sources)] if sources else []
 
 
 def _node_table(found: PipelineStatus) -> Table:

@@ -1,5 +1,6 @@
 """A blocking HTTP client for a gateway."""
 
+from collections.abc import Iterator
 from http import HTTPStatus
 from typing import Self, TypeVar
 from urllib.parse import quote
@@ -9,6 +10,7 @@ import urllib3
 
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import Sequence
+from shardpipe.api.source import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.protocol.body import (
@@ -24,6 +26,7 @@ _QUICK = urllib3.Timeout(connect=10, read=30)
 # urllib3 sends under the connect timeout, and a busy gateway lets a body wait before reading it.
 _PATIENT = urllib3.Timeout(connect=30, read=None)
 _KEPT_CONNECTIONS = 64
+_CHUNK_BYTES = 2**20
 
 _T = TypeVar("_T")
 
@@ -74,13 +77,39 @@ class InferenceClient:
         json_bytes = parse_json_length(response.headers.get(JSON_LENGTH_HEADER))
         return decode_reply(memoryview(response.data), json_bytes)
 
+    def sources(self) -> list[SourceStatus]:
+        return self._fetch("GET", "/sources", list[SourceStatus])
+
+    def events(self, source: str) -> Iterator[tuple[str, bytes]]:
+        """The kind and data of each of a source's events, until the gateway ends them."""
+        response = self._send("GET", f"/sources/{quote(source, safe='')}/results", is_endless=True)
+        kind, rest = "", b""
+        try:
+            for chunk in response.stream(_CHUNK_BYTES):
+                *lines, rest = (rest + chunk).split(b"\n")
+                for field, _, value in (line.partition(b": ") for line in lines):
+                    if field == b"event":
+                        kind = value.decode()
+                    elif field == b"data":
+                        yield kind, value
+        except urllib3.exceptions.HTTPError as error:
+            raise UnavailableError(f"Lost the gateway at {self._url}.") from error
+        finally:
+            response.close()
+
+    def socket_address(self, name: str) -> tuple[str, dict[str, str]]:
+        """The URL and headers for `socket_client.connect`."""
+        return f"{self._url}{_model_path(name)}/stream", self._headers
+
     def _fetch(self, method: str, path: str, kind: type[_T]) -> _T:
         try:
             return msgspec.json.decode(self._send(method, path).data, type=kind)
         except msgspec.DecodeError as error:
             raise InputError(f"{self._url} does not answer like a gateway: {error}.") from error
 
-    def _send(self, method: str, path: str, body: Body | None = None) -> urllib3.BaseHTTPResponse:
+    def _send(
+        self, method: str, path: str, body: Body | None = None, *, is_endless: bool = False
+    ) -> urllib3.BaseHTTPResponse:
         try:
             response = self._pool.request(
                 method,
@@ -88,6 +117,7 @@ class InferenceClient:
                 body=body.parts if body else None,  # type: ignore[arg-type]  # views work too
                 headers=self._headers | (body.headers if body else {}),
                 timeout=_PATIENT if body else _QUICK,
+                preload_content=not is_endless,
             )
         except urllib3.exceptions.LocationValueError as error:
             raise InputError(f"{self._url} is not a URL such as http://127.0.0.1:8000.") from error

@@ -38,6 +38,7 @@ class _Request:
     arrival: int
     inputs: Arrays
     answer: asyncio.Future[Arrays]
+    source: str | None = None
     frame: Frame | None = None
     attempt: Attempt | None = None
     is_trial: bool = False
@@ -76,6 +77,7 @@ class Dispatcher:
             raise UnavailableError(f"{MAX_WAITING} requests are waiting. Try again later.")
         request = self._request(request_id[:_LOGGED_ID_LENGTH], inputs)
         if sequence:
+            request.source = sequence.source
             request.frame = self.streams.open(sequence)
             self._by_frame[request.frame] = request
         self._waiting.append(request)
@@ -138,13 +140,23 @@ class Dispatcher:
                 self._advance([request])
 
     def dispatch(self) -> None:
-        """Send waiting requests, in order, for as long as there is credit."""
-        while self._waiting and (router := self.active):
-            request = self._waiting[0]
-            if error := _objection(router.deployment.plan, request):
-                _fail(self._waiting.popleft(), error)
-            elif choice := router.choose(request.inputs, self.credits):
-                self._start(self._waiting.popleft(), router, choice)
+        """Send waiting requests, in order, for as long as there is credit.
+
+        A source with nodes of its own holds up only its own frames.
+        """
+        position, full = 0, set[str]()
+        while position < len(self._waiting) and (router := self.active):
+            request, plan = self._waiting[position], router.deployment.plan
+            if request.source in full:
+                position += 1
+            elif error := _objection(plan, request):
+                del self._waiting[position]
+                _fail(request, error)
+            elif choice := router.choose(request.inputs, self.credits, source=request.source):
+                del self._waiting[position]
+                self._start(request, router, choice)
+            elif request.source and request.source in plan.node_sets:
+                full.add(request.source)
             else:
                 return
 

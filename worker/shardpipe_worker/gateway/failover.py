@@ -1,5 +1,6 @@
-"""Which plan to serve from the nodes that are left. The same for every gateway. No I/O."""
+"""Which plan to serve, given the nodes that are left and their roles. The same in each gateway."""
 
+import asyncio
 from collections.abc import Collection
 
 from msgspec.structs import replace
@@ -10,6 +11,21 @@ from shardpipe.api.plan import Plan
 from shardpipe.errors import DoesNotFitError
 from shardpipe.planner import make_plan
 from shardpipe.planner.roles import plan_for_roles
+
+
+async def plan_to_serve(
+    rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]
+) -> Plan:
+    """A stored one if there is any. `moving` are the sources that see motion."""
+    swapping = {source.name for source in rollout.spec.sources if source.role_swap}
+    moving = tuple(name for name in moving if name in swapping)
+    if foreseen := _stored_role_plan(rollout, excluded, moving):
+        return foreseen
+    usual = stored_plan(rollout, excluded) or await asyncio.to_thread(fresh_plan, rollout, excluded)
+    if not moving:
+        return usual
+    summary, cluster = rollout.survey.summary, _remaining(rollout, excluded)
+    return await asyncio.to_thread(plan_for_roles, rollout.spec, summary, cluster, usual, moving)
 
 
 def stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
@@ -32,7 +48,7 @@ def fresh_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
     )
 
 
-def stored_role_plan(
+def _stored_role_plan(
     rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]
 ) -> Plan | None:
     """The plan foreseen for when these sources see motion, if it does without these nodes."""
@@ -40,14 +56,6 @@ def stored_role_plan(
         if not any(node.name in excluded for node in plan.nodes):
             return plan
     return None
-
-
-def fresh_role_plan(
-    rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...], usual: Plan
-) -> Plan:
-    """`usual` is what would be served if no source saw motion."""
-    cluster = _remaining(rollout, excluded)
-    return plan_for_roles(rollout.spec, rollout.survey.summary, cluster, usual, moving)
 
 
 def likely_plans(rollout: Rollout, plan: Plan) -> list[Plan]:

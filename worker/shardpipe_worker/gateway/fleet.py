@@ -13,6 +13,7 @@ from shardpipe.api.plan import Plan
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.runtime.samples import probe_inputs
 from shardpipe_worker.gateway.dispatcher import Dispatcher
+from shardpipe_worker.gateway.failover import likely_plans
 from shardpipe_worker.gateway.pulses import Pulses
 from shardpipe_worker.gateway.roster import Roster
 from shardpipe_worker.gateway.routing import Router
@@ -93,7 +94,8 @@ class Fleet:
         self._leased[router].enter_context(self.roster.using(addresses.values()))
         self._loading = router
         try:
-            loads = (self._load(router.deployment, node, plan, losses) for node in addresses)
+            likely = likely_plans(rollout, plan)
+            loads = (self._load(router.deployment, node, likely, losses) for node in addresses)
             if not all(await asyncio.gather(*loads)):
                 return False
             if try_out:
@@ -108,9 +110,10 @@ class Fleet:
             self._loading = self._trying = None
             self._sync_now()
 
-    async def _load(self, deployment: Deployment, node: str, plan: Plan, losses: Losses) -> bool:
-        fallbacks = filter(None, plan.fallbacks.values())
-        shards = {k: shard for other in fallbacks for k, shard in shards_on(other, node).items()}
+    async def _load(
+        self, deployment: Deployment, node: str, likely: list[Plan], losses: Losses
+    ) -> bool:
+        shards = {k: shard for other in likely for k, shard in shards_on(other, node).items()}
         load = Load(deployment, losses, tuple(shard.program for shard in shards.values()))
         try:
             return await self.roster.peer(deployment.addresses[node]).call(load, bool)

@@ -23,6 +23,7 @@ from shardpipe.units import KIB
 from shardpipe_worker.gateway.admission import Admission
 from shardpipe_worker.gateway.backend import Backend
 from shardpipe_worker.gateway.endpoint import Endpoint, off_loop_if_large
+from shardpipe_worker.gateway.http_stream import Sockets
 from shardpipe_worker.gateway.http_transfer import Upload, send
 from shardpipe_worker.gateway.outcomes import Failure, message_for, recorded
 from shardpipe_worker.gateway.page.document import document
@@ -41,7 +42,8 @@ def http_app(
     name: str, backend: Backend, token: str | None, admission: Admission | None = None
 ) -> web.Application:
     """Give this and `serve_grpc` the same `admission` for one bound on both."""
-    routes = _Routes(Endpoint(name, backend, token), admission or Admission())
+    endpoint, admission = Endpoint(name, backend, token), admission or Admission()
+    routes, sockets = _Routes(endpoint, admission), Sockets(endpoint, admission)
     app = web.Application(middlewares=[_errors_as_json, routes.authorize])
     app.router.add_get("/v2/health/live", routes.live)
     app.router.add_get("/v2/health/ready", routes.ready)
@@ -53,6 +55,7 @@ def http_app(
         app.router.add_get(f"{model}/ready", routes.model_ready)
         app.router.add_get(f"{model}/config", routes.config)
         app.router.add_post(f"{model}/infer", routes.infer)
+    app.router.add_get("/v2/models/{model}/stream", sockets.serve, allow_head=False)
     app.router.add_get("/plan", routes.plan)
     app.router.add_get("/metrics", routes.metrics)
     app.router.add_get("/", routes.page)

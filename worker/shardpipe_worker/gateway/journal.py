@@ -11,7 +11,7 @@ from msgspec.structs import fields
 from shardpipe.api.control import Rollout
 from shardpipe.api.plan import Plan
 
-Cause = Literal["start", "loss", "spec", "nodes", "measurements"]
+Cause = Literal["start", "loss", "spec", "nodes", "measurements", "motion"]
 
 _MOST_CHANGES = 20
 _LOST_SECONDS = 3600.0
@@ -35,6 +35,7 @@ class _Basis:
     rollout: Rollout
     speeds: dict[str, float]
     """Of the nodes that it could use."""
+    moving: tuple[str, ...]
 
 
 class Journal:
@@ -57,10 +58,12 @@ class Journal:
     def lose(self, node: str, reason: str) -> None:
         self._lost[node] = self._clock(), reason
 
-    def serve(self, rollout: Rollout, plan: Plan, excluded: Collection[str]) -> Change | None:
+    def serve(
+        self, rollout: Rollout, plan: Plan, excluded: Collection[str], moving: tuple[str, ...] = ()
+    ) -> Change | None:
         """None if that plan was in use already."""
         nodes = rollout.survey.cluster.nodes
-        basis = _Basis(rollout, {n.name: n.speed for n in nodes if n.name not in excluded})
+        basis = _Basis(rollout, {n.name: n.speed for n in nodes if n.name not in excluded}, moving)
         causes = list(self._causes(basis)) or [("measurements", "The nodes were measured again.")]
         self._basis = basis
         self._lost = {node: self._lost[node] for node in self.lost() if node not in basis.speeds}
@@ -90,6 +93,8 @@ class Journal:
             yield "nodes", f"{', '.join(left)} left."
         for node in sorted(new.speeds.keys() - old.speeds.keys()):
             yield "nodes", f"{node} {'is back' if node in self._lost else 'joined'}."
+        for source in sorted(set(old.moving) ^ set(new.moving)):
+            yield "motion", f"{source} {'sees motion' if source in new.moving else 'is quiet'}."
         if not edited:
             yield from _measurements(old, new)
 

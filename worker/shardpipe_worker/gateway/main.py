@@ -23,6 +23,8 @@ from shardpipe_worker.gateway.grpc_api import serve_grpc
 from shardpipe_worker.gateway.http_api import http_app, serve_http
 from shardpipe_worker.gateway.pilot import Pilot
 from shardpipe_worker.gateway.plan_metrics import PlanMetrics
+from shardpipe_worker.gateway.sources.routes import add_source_routes
+from shardpipe_worker.gateway.sources.tuners import Tuners
 from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer
@@ -65,14 +67,18 @@ def main(argv: list[str]) -> None:
 
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
-    pilot = Pilot(Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}"))
+    dialer = Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}")
+    pilot = Pilot(dialer)
+    tuners = Tuners(pilot, dialer)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
     prometheus_client.REGISTRY.register(PlanMetrics(pilot))
     _resume(pilot, arguments.rollout_file)
     name, host = arguments.name, arguments.host
     token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), Admission()
+    app = http_app(name, pilot, token, admission)
+    add_source_routes(app, pilot, tuners)
     with _listening(f"{host}:{arguments.http_port}", "--http-port"):
-        http = await serve_http(http_app(name, pilot, token, admission), host, arguments.http_port)
+        http = await serve_http(app, host, arguments.http_port)
     with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
         grpc = await serve_grpc(name, pilot, token, host, arguments.grpc_port, admission)
     with _listening(arguments.control, "--control"):
@@ -81,11 +87,12 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
 
     async def finish() -> None:
         await stop.wait()
+        tuners.takes_frames = False
         # A Service goes on sending for a moment after its pod is told to stop.
         await asyncio.sleep(arguments.drain_seconds)
         await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
 
-    await until_one_ends(pilot.run(), finish())
+    await until_one_ends(pilot.run(), tuners.run(), finish())
 
 
 def _resume(pilot: Pilot, file: Path | None) -> None:

@@ -7,11 +7,12 @@ import logging
 from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, WorkerState
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import Sequence
+from shardpipe.api.source import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.diagram.scene import Scene
 from shardpipe.errors import DoesNotFitError, ShardpipeError, UnavailableError
 from shardpipe_worker.gateway import metrics
-from shardpipe_worker.gateway.failover import fresh_plan, stored_plan
+from shardpipe_worker.gateway.failover import plan_to_serve
 from shardpipe_worker.gateway.fleet import Fleet, NodeFailedError
 from shardpipe_worker.gateway.journal import Journal
 from shardpipe_worker.gateway.situation import Situation
@@ -32,6 +33,7 @@ class Pilot:
     def __init__(self, dialer: Dialer) -> None:
         self.fleet = Fleet(dialer, self._on_losses, self._on_broken)
         self.plan: Plan | None = None
+        self.sources: tuple[SourceStatus, ...] = ()
         self._received: Rollout | None = None
         self._serving: Rollout | None = None
         self._failure: Failure | None = None
@@ -46,6 +48,10 @@ class Pilot:
     def rollout(self) -> Rollout | None:
         """The one to serve: the latest, unless that has proved bad."""
         return self._serving if self._failure else self._received
+
+    @property
+    def serving(self) -> Rollout | None:
+        return self._serving
 
     @property
     def unready_reason(self) -> str | None:
@@ -65,6 +71,11 @@ class Pilot:
             self._received, self._failure = rollout, None
             self._start_over()
 
+    def see_sources(self, sources: tuple[SourceStatus, ...]) -> None:
+        before, self.sources = self._moving(), sources
+        if self._moving() != before:
+            self._changed.set()
+
     def state(self) -> GatewayState:
         rollout, excluded = self.rollout, self._losses.excluded()
         speeds = self.fleet.live_speeds()
@@ -83,6 +94,7 @@ class Pilot:
                 )
                 for node, address in (rollout.workers if rollout else {}).items()
             },
+            sources=self.sources,
         )
 
     def situation(self) -> Situation:
@@ -112,6 +124,9 @@ class Pilot:
                 await self._changed.wait()
                 steering.cancel()
 
+    def _moving(self) -> tuple[str, ...]:
+        return tuple(sorted(source.name for source in self.sources if source.motion))
+
     def _start_over(self) -> None:
         self._losses = Losses()
         self.fleet.watch(self.rollout)
@@ -133,11 +148,10 @@ class Pilot:
 
     async def _steer(self, rollout: Rollout) -> None:
         self._on_losses(self.fleet.known_losses())
-        excluded = self._losses.excluded()
+        excluded, moving = self._losses.excluded(), self._moving()
         try:
-            plan = stored_plan(rollout, excluded)
-            plan = plan or await asyncio.to_thread(fresh_plan, rollout, excluded)
-            await self._take_into_use(rollout, plan)
+            plan = await plan_to_serve(rollout, excluded, moving)
+            await self._take_into_use(rollout, plan, moving)
         except DoesNotFitError as error:
             await self._wait_for_nodes(rollout, f"Lost {', '.join(sorted(excluded))}. {error}")
         except NodeFailedError as error:
@@ -146,7 +160,7 @@ class Pilot:
             # Even a fault of our own must not take the requests that wait here down with it.
             await self._give_up(rollout, error)
 
-    async def _take_into_use(self, rollout: Rollout, plan: Plan) -> None:
+    async def _take_into_use(self, rollout: Rollout, plan: Plan, moving: tuple[str, ...]) -> None:
         if not self.fleet.is_using(rollout, plan):
             # A fallback is tried by the requests that wait for it.
             proven = rollout is self._serving or bool(self.plan and self.plan.id == plan.id)
@@ -154,7 +168,7 @@ class Pilot:
                 await self._try_again()
                 return
             _log.info("Serving plan %s on %s", plan.id, ", ".join(n.name for n in plan.nodes))
-        if change := self._journal.serve(rollout, plan, self._losses.excluded()):
+        if change := self._journal.serve(rollout, plan, self._losses.excluded(), moving):
             _log.info("Why plan %s: %s", plan.id, change.reason)
             metrics.PLAN_CHANGES.labels(change.cause).inc()
         self.plan, self._serving, self._shortage = plan, rollout, None

@@ -13,12 +13,14 @@ import psutil
 from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
+from shardpipe_worker.node.capture.cameras import Cameras
 from shardpipe_worker.node.leases import Leases
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.settings import Settings
 from shardpipe_worker.node.shelf import Shelf
 from shardpipe_worker.node.surveyor import Surveyor
 from shardpipe_worker.transport import messages as m
+from shardpipe_worker.transport.feeds import ToCamera
 from shardpipe_worker.transport.listener import Listener
 from shardpipe_worker.transport.peer import Dialer
 
@@ -34,7 +36,8 @@ class Worker:
         self._settings = settings
         self._listener = listener
         self._leases = Leases()
-        self._shelf = Shelf(settings)
+        self._cameras = Cameras(lambda gateway, message: listener.send(gateway.encode(), message))
+        self._shelf = Shelf(settings, self._cameras.taken_bytes)
         self._neighbours = Neighbours(settings.node, dialer, self._alarm)
         self._surveyor = Surveyor(settings, self._shelf, dialer)
         self._has_worked = False
@@ -56,6 +59,8 @@ class Worker:
             task = asyncio.create_task(self._reply(sender, message))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
+        elif isinstance(message, ToCamera):
+            self._cameras.on_message(sender.decode(), message)
         elif self._is_wanted(message.ticket):
             self._executor.receive(message, frames)
 

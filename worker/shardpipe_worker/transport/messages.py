@@ -16,6 +16,7 @@ from shardpipe.api.value import Value
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import Route
+from shardpipe_worker.transport.feeds import FromCamera, ToCamera
 
 _T = TypeVar("_T")
 
@@ -115,7 +116,7 @@ class Load(Tagged, frozen=True):
     deployment: Deployment
     losses: Losses
     likely_next: tuple[Program, ...] = ()
-    """What the fallbacks would run here, to be built ahead."""
+    """What the fallbacks and the plans for other roles would run here, to be built ahead."""
 
 
 class Sync(Tagged, frozen=True):
@@ -170,8 +171,8 @@ class Answer(Tagged, frozen=True):
     failure: Failure | None = None
 
 
-ToWorker = Call | Tensors
-FromWorker = Answer | Update | Tensors | Receipt | Rejection | Alarm
+ToWorker = Call | Tensors | ToCamera
+FromWorker = Answer | Update | Tensors | Receipt | Rejection | Alarm | FromCamera
 
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)

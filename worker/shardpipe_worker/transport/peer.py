@@ -13,6 +13,7 @@ from shardpipe.api.control import Progress
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.channel import Channel
+from shardpipe_worker.transport.feeds import FromCamera
 from shardpipe_worker.transport.heartbeat import Pulse
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.messages import (
@@ -63,6 +64,7 @@ class Peer:
         self.failure: str | None = None
         self.on_alarm: Callable[[], None] = lambda: None
         """Called when the connection fails, or the worker raises an Alarm."""
+        self.on_feed: Callable[[FromCamera], None] = lambda _: None
         self._on_delivery = on_delivery
         self._settled = asyncio.Event()
         self._call_ids = itertools.count()
@@ -148,6 +150,8 @@ class Peer:
                 future.set_result(message)
         elif isinstance(message, Alarm):
             self.on_alarm()
+        elif isinstance(message, FromCamera):
+            self.on_feed(message)
         elif self._on_delivery:
             self._on_delivery(message, frames[1:])
 

@@ -1,0 +1,66 @@
+"""A client that has several requests of one stream under way, and keeps their order."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from http import HTTPStatus
+
+import aiohttp
+import msgspec
+
+from shardpipe.api.sequence import Sequence
+from shardpipe.arrays import Arrays
+from shardpipe.errors import InputError, UnavailableError
+from shardpipe.protocol.body import decode_reply, encode_request
+from shardpipe.protocol.socket_messages import MAX_MESSAGE_BYTES, join_message, split_message
+from shardpipe.units import format_bytes
+
+_HEARTBEAT_SECONDS = 120
+
+
+class _Refusal(msgspec.Struct):
+    error: str
+    status: int
+
+
+class OrderedClient:
+    """Made by `connect`."""
+
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        self._socket = socket
+
+    async def send(self, inputs: Arrays, sequence: Sequence) -> None:
+        message = join_message(encode_request(inputs, sequence))
+        if len(message) >= MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"A frame takes {format_bytes(len(message))}, but the limit is "
+                f"{format_bytes(MAX_MESSAGE_BYTES)}. Put an image step before the model."
+            )
+        await self._socket.send_bytes(message)
+
+    async def receive(self) -> Arrays:
+        """The reply to the oldest request that has had none."""
+        message = await self._socket.receive()
+        if message.type is aiohttp.WSMsgType.BINARY:
+            return decode_reply(*split_message(message.data))
+        if message.type is aiohttp.WSMsgType.TEXT:
+            refusal = msgspec.json.decode(message.data, type=_Refusal)
+            is_ours = refusal.status < HTTPStatus.INTERNAL_SERVER_ERROR
+            raise (InputError if is_ours else UnavailableError)(refusal.error)
+        raise ConnectionResetError("it closed the connection")
+
+
+@asynccontextmanager
+async def connect(url: str, headers: dict[str, str]) -> AsyncIterator[OrderedClient]:
+    try:
+        async with (
+            aiohttp.ClientSession(headers=headers) as session,
+            session.ws_connect(url, max_msg_size=0, heartbeat=_HEARTBEAT_SECONDS) as socket,
+        ):
+            yield OrderedClient(socket)
+    except aiohttp.WSServerHandshakeError as error:
+        raise UnavailableError(
+            f"{url} answered {error.status} to a WebSocket. The gateway is busy or not ready, "
+            "or a proxy is in the way."
+        ) from error
+    except (aiohttp.ClientError, ConnectionError) as error:
+        raise UnavailableError(f"Lost the gateway at {url}: {error}.") from error

@@ -1,0 +1,1 @@
+"""The gateway's part in a pipeline's sources: taking their frames, and serving their results."""
