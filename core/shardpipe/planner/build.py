@@ -35,7 +35,9 @@ from shardpipe.planner.goal import splits_of
 from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.parts import Duty, Part, Workshop, whole_part
+from shardpipe.planner.storage import has_blocks
 from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.sparse.layer import run_with_blocks
 from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
 
@@ -83,7 +85,7 @@ class Builder:
         return Plan(
             version=PLAN_VERSION,
             id=fingerprint(used, wiring.flow),
-            splits=splits_of(chosen.layout),
+            splits=splits_of(chosen.layout, has_blocks(self._chain)),
             nodes=tuple(nodes),
             predicted=Prediction(chosen.throughput, chosen.latency_seconds, machines.is_shared),
             stages=tuple(stages),
@@ -142,7 +144,8 @@ class Builder:
         types = tuple(summary.tensors[name].type for name in part.inputs)
         # A model needs an output, even where spec.outputs leaves all of this one's unread.
         outputs = tuple(part.outputs) or last.outputs
-        return ModelPart(digest, first.start, last.stop, types, outputs, part.packed)
+        blocks = run_with_blocks(summary.sketch, first.start, last.stop)
+        return ModelPart(digest, first.start, last.stop, types, outputs, part.packed, blocks)
 
 
 def _shared(chain: Chain, segment: Segment) -> SharedLayers:

@@ -84,9 +84,11 @@ class Goal:
         return Rank(demands, _rounded(seconds), count, _rounded(latency), estimate.moved_bytes)
 
 
-def splits_of(layout: Layout) -> tuple[Split, ...]:
+def splits_of(layout: Layout, has_blocks: bool = False) -> tuple[Split, ...]:
     segments = [segment for stage in layout for segment in stage.segments]
     used = {SPLITS[segment.split].name for segment in segments if segment.split}
+    if has_blocks:
+        used.add("sparse")
     if any(len(stage.nodes) > stage.width for stage in layout):
         used.add("replicate")
     if len(layout) > 1 or len({s.members[0] for s in segments if not s.split}) > 1:

@@ -23,7 +23,7 @@ from shardpipe.planner.chain import Chain
 from shardpipe.planner.demands import splits_error
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.fit import refusal
-from shardpipe.planner.goal import Goal
+from shardpipe.planner.goal import Goal, Rank
 from shardpipe.planner.groups import EFFORT
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.notes import explain
@@ -31,6 +31,7 @@ from shardpipe.planner.parts import Workshop
 from shardpipe.planner.polish import Polisher
 from shardpipe.planner.previous import barely_hurt, stay_near
 from shardpipe.planner.search import best_layout
+from shardpipe.planner.storage import blocks_notes, has_blocks, storages
 from shardpipe.planner.zeros import with_least_zeros
 from shardpipe.specs import MIN_WORKER_BYTES
 from shardpipe.units import format_seconds
@@ -77,7 +78,7 @@ def make_plan(
     plan = planner.build(choice, previous)
     if _is_too_large_to_repeat(plan):
         return structs.replace(plan, notes=(*plan.notes, _NO_FALLBACKS))
-    return structs.replace(plan, fallbacks=planner.fallbacks(plan)) if fallbacks else plan
+    return structs.replace(plan, fallbacks=planner.fallbacks(plan, choice)) if fallbacks else plan
 
 
 def _is_too_large_to_repeat(plan: Plan) -> bool:
@@ -98,11 +99,16 @@ def _with_wire(plan: Plan, wire: WireFormat) -> Plan:
 
 
 class Choice(NamedTuple):
+    workshop: Workshop
+    """That of one way to store the pruned weights."""
     machines: Machines
     goal: Goal
     """What is left of the spec's."""
     best: Estimate
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    def rank(self) -> Rank:
+        return self.goal.rank(self.best)
 
 
 class Planner:
@@ -111,12 +117,16 @@ class Planner:
     def __init__(self, spec: PipelineSpec, summary: Summary, cluster: Cluster) -> None:
         stated = {step.name: step.rate for step in spec.all_steps if step.rate is not None}
         summary = structs.replace(summary, rates=stated | summary.rates)
-        self._spec, self._summary = spec, summary
+        self._spec, self._storages = spec, storages(summary, spec.splits)
         self.machines = Machines(with_captures(cluster, spec, MIN_WORKER_BYTES))
         wiring = wire(spec, {step.name: step.outline for step in summary.steps})
-        self._chain = Chain(summary, wiring, limit_bytes=max(self.machines.room_bytes, default=0))
-        self._workshop = Workshop(self._chain)
-        self._builder = Builder(spec, self._workshop)
+        limit_bytes = max(self.machines.room_bytes, default=0)
+        self._dense = Workshop(Chain(summary, wiring, limit_bytes))
+        self._workshops = [
+            self._dense if stored is summary else Workshop(Chain(stored, wiring, limit_bytes))
+            for stored in self._storages
+        ]
+        self._builders = {w: Builder(spec, w) for w in (self._dense, *self._workshops)}
 
     def choose(
         self, machines: Machines, relax: bool, effort: int = EFFORT, max_nodes: int | None = None
@@ -126,40 +136,42 @@ class Planner:
             return None
         goal = Goal.of(self._spec, max_nodes or len(machines))
         notes = []
-        best = self._search(machines, goal, effort)
-        if goal.splits and (best is None or goal.rank(best).demands.missing_splits):
-            unforced = replace(goal, splits=frozenset())
-            best = self._search(machines, unforced, effort)
-            if best is not None and not relax:
-                raise splits_error(self._chain, goal, best)
-            goal = unforced
+        found = self._search(machines, goal, effort)
+        if "sparse" in goal.splits and has_blocks(self._workshops[0].chain) and _lacks(found):
+            # Blocks are of use also where no group shares them.
+            goal = replace(goal, splits=goal.splits - {"sparse"})
+            found = self._search(machines, goal, effort)
+        if goal.splits and _lacks(found):
+            found = self._search(machines, replace(goal, splits=frozenset()), effort)
+            if found is not None and not relax:
+                raise splits_error(self._workshops[-1].chain, goal, found.best)
             notes.append("These nodes don't allow the splits that the spec names.")
-        if best is None:
+        if found is None:
             return None
 
-        if best.latency_seconds > goal.max_latency_seconds:
+        if found.best.latency_seconds > goal.max_latency_seconds:
             if not relax:
-                raise _latency_error(goal, best)
+                raise _latency_error(found.goal, found.best)
             notes.append(f"These nodes can't meet maxLatency, {self._spec.max_latency}.")
-            goal = replace(goal, max_latency_seconds=math.inf)
-            best = self._search(machines, goal, effort) or best
-        return Choice(machines, goal, best, tuple(notes))
+            goal = replace(found.goal, max_latency_seconds=math.inf)
+            found = self._search(machines, goal, effort) or found._replace(goal=goal)
+        return found._replace(notes=tuple(notes))
 
     def build(self, choice: Choice, previous: Plan | None) -> Plan:
-        machines, goal, best, notes = choice
+        workshop, machines, goal, best, _ = choice
         if previous is not None:
-            best = stay_near(previous, best, Polisher(self._workshop, machines, goal))
+            best = stay_near(previous, best, Polisher(workshop, machines, goal))
         plan = self._finished(choice._replace(best=best))
         # The search knows nothing of batches, with which plain replicas may beat what it found.
-        if not goal.splits and may_batch(self._chain, goal):
-            plain = self._plain(machines, goal.max_nodes)
-            rival = plain and self._finished(Choice(machines, goal, plain, notes))
+        for other in () if goal.splits else self._workshops:
+            plain = may_batch(other.chain, goal) and _plain(other, machines, goal.max_nodes)
+            rival = plain and self._finished(choice._replace(workshop=other, best=plain))
             is_batched = rival and any(node.batch for node in rival.nodes)
             if rival and is_batched and rival.predicted.throughput > plan.predicted.throughput:
-                return rival
+                plan = rival
         return plan
 
-    def fallbacks(self, plan: Plan) -> dict[str, Plan | None]:
+    def fallbacks(self, plan: Plan, chosen: Choice) -> dict[str, Plan | None]:
         """One search serves for the loss of any of several nodes that are alike."""
         everyone, plans = self.machines, dict[str, Plan | None]()
         searched: dict[object, tuple[str, Choice | None]] = {}
@@ -168,12 +180,12 @@ class Planner:
                 [n for n in range(len(everyone)) if n != everyone.indices[lost]]
             )
             goal = Goal.of(self._spec, len(machines))
-            if machines and (left := barely_hurt(plan, Polisher(self._workshop, machines, goal))):
-                plans[lost] = self.build(Choice(machines, goal, left, ()), plan)
+            if machines and (left := barely_hurt(plan, Polisher(chosen.workshop, machines, goal))):
+                plans[lost] = self.build(Choice(chosen.workshop, machines, goal, left), plan)
                 continue
             kind = everyone.kinds[everyone.indices[lost]]
             twin, choice = searched.get(kind, (lost, None))
-            if not (choice := choice and self._traded(choice, lost, twin, machines)):
+            if not (choice := choice and _traded(choice, lost, twin, machines)):
                 choice = self.choose(machines, relax=True, effort=_FALLBACK_EFFORT)
                 searched[kind] = lost, choice
             plans[lost] = choice and self.build(choice, plan)
@@ -181,8 +193,8 @@ class Planner:
 
     def unsplit(self, max_nodes: int) -> Plan | None:
         """The whole pipeline on each of up to this many nodes."""
-        best = self._plain(self.machines, max_nodes)
-        return best and self._builder.plan(self.machines, best, ())
+        best = _plain(self._dense, self.machines, max_nodes)
+        return best and self._builders[self._dense].plan(self.machines, best, ())
 
     def refusal(self) -> DoesNotFitError:
         goal = Goal.of(self._spec, len(self.machines))
@@ -190,38 +202,50 @@ class Planner:
 
     @cached_property
     def _unlimited(self) -> Workshop:
-        return Workshop(Chain(self._summary, self._chain.wiring))
-
-    def _plain(self, machines: Machines, max_nodes: int) -> Estimate | None:
-        goal = Goal("throughput", math.inf, frozenset(), max_nodes)
-        layouts = seeds.plain_layouts(self._chain, machines, max_nodes)
-        judged = filter(None, map(Polisher(self._workshop, machines, goal).judge, layouts))
-        return min(judged, key=goal.rank, default=None)
+        return Workshop(Chain(self._storages[-1], self._dense.chain.wiring))
 
     def _finished(self, choice: Choice) -> Plan:
-        machines, goal, best, notes = choice
-        plan = self._builder.plan(
-            machines, best, (*notes, *explain(self._chain, machines, goal, best))
-        )
-        plan = with_batches(plan, self._chain, machines, goal, best)
+        workshop, machines, goal, best, notes = choice
+        chain = workshop.chain
+        notes += (*blocks_notes(chain), *explain(chain, machines, goal, best))
+        plan = self._builders[workshop].plan(machines, best, notes)
+        plan = with_batches(plan, chain, machines, goal, best)
         plan = with_least_zeros(plan, machines, goal, best)
         return _with_wire(plan, self._spec.wire)
 
-    def _search(self, machines: Machines, goal: Goal, effort: int) -> Estimate | None:
+    def _search(self, machines: Machines, goal: Goal, effort: int) -> Choice | None:
         search = cells.best_layout if len(machines) > cells.MAX_NODES else best_layout
-        return search(self._workshop, machines, goal, effort)
-
-    def _traded(self, choice: Choice, lost: str, twin: str, machines: Machines) -> Choice | None:
-        """The choice for the loss of `twin`, with `twin` in the place of `lost`."""
-        names = [twin if node.name == lost else node.name for node in choice.machines.nodes]
-        layout = tuple(
-            stage.on([machines.indices[names[node]] for node in stage.nodes])
-            for stage in choice.best.layout
+        found = (
+            Choice(workshop, machines, goal, best)
+            for workshop in self._workshops
+            if (best := search(workshop, machines, goal, effort))
         )
-        best = Polisher(self._workshop, machines, choice.goal).judge(layout)
-        if best is None or best.latency_seconds > choice.goal.max_latency_seconds:
-            return None
-        return choice._replace(machines=machines, best=best)
+        return min(found, key=Choice.rank, default=None)
+
+
+def _lacks(choice: Choice | None) -> bool:
+    """Whether it fails to use a split that its goal names."""
+    return choice is None or choice.rank().demands.missing_splits > 0
+
+
+def _plain(workshop: Workshop, machines: Machines, max_nodes: int) -> Estimate | None:
+    goal = Goal("throughput", math.inf, frozenset(), max_nodes)
+    layouts = seeds.plain_layouts(workshop.chain, machines, max_nodes)
+    judged = filter(None, map(Polisher(workshop, machines, goal).judge, layouts))
+    return min(judged, key=goal.rank, default=None)
+
+
+def _traded(choice: Choice, lost: str, twin: str, machines: Machines) -> Choice | None:
+    """The choice for the loss of `twin`, with `twin` in the place of `lost`."""
+    names = [twin if node.name == lost else node.name for node in choice.machines.nodes]
+    layout = tuple(
+        stage.on([machines.indices[names[node]] for node in stage.nodes])
+        for stage in choice.best.layout
+    )
+    best = Polisher(choice.workshop, machines, choice.goal).judge(layout)
+    if best is None or best.latency_seconds > choice.goal.max_latency_seconds:
+        return None
+    return choice._replace(machines=machines, best=best)
 
 
 def _latency_error(goal: Goal, best: Estimate) -> InputError:

@@ -11,9 +11,11 @@ from shardpipe.api.blocks import INDEX_BYTES, WEIGHT_BYTES
 from shardpipe.api.pruned import Pruning, Storage
 from shardpipe.api.summary import Cost, Layer, StepSummary, Summary
 from shardpipe.footprint import OPERATOR_BYTES
+from shardpipe.planner.chain import Chain
 from shardpipe.splits.pieces import computed_constant_bytes
 from shardpipe.splits.sparse.cells import BREAK_EVEN, Cells, cells_of
 from shardpipe.splits.work import operator_work
+from shardpipe.units import format_bytes
 
 _WORTHWHILE = 0.9
 """Blocks have to be written on every node, which a smaller gain does not repay."""
@@ -40,6 +42,25 @@ def storages(summary: Summary, splits: Collection[str]) -> list[Summary]:
         found = [summary]
     layouts = {_layout(one): one for one in reversed(found)}
     return [one for one in found if layouts[_layout(one)] is one]
+
+
+def has_blocks(chain: Chain) -> bool:
+    return bool(_kept(chain))
+
+
+def blocks_notes(chain: Chain) -> Iterator[str]:
+    if kept := _kept(chain):
+        dense_bytes = sum(WEIGHT_BYTES * _size(storage.pruning) for storage in kept)
+        size_bytes = sum(c.size_bytes(c.whole, c.clusters) for c in map(cells_of, kept))
+        layers = f"{len(kept)} pruned layers are" if kept[1:] else "One pruned layer is"
+        yield (
+            f"{layers} kept as blocks, in {format_bytes(size_bytes)} "
+            f"instead of {format_bytes(dense_bytes)}."
+        )
+
+
+def _kept(chain: Chain) -> list[Storage]:
+    return [kept for step in chain.steps if step.sketch for kept in step.sketch.sparse.values()]
 
 
 def _fastest(pruning: Pruning) -> float:

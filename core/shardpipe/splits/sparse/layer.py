@@ -56,6 +56,13 @@ class SparseLayer:
         return product, self.restored(name, bias)
 
 
+def run_with_blocks(sketch: Sketch | None, start: int, stop: int) -> tuple[Instruction, ...]:
+    """For whole operators. Empty if they can run as they are."""
+    if sketch is None or not any(start <= index < stop for index in sketch.sparse):
+        return ()
+    return tuple(with_blocks(sketch, [Unchanged(start, stop, {})]))
+
+
 def with_blocks(sketch: Sketch, instructions: Iterable[Instruction]) -> Iterator[Instruction]:
     """A weight that is kept as blocks is so also where its layer runs whole."""
     for run in instructions:
