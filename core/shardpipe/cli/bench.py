@@ -34,29 +34,38 @@ def bench(
     """Measure a running pipeline: latency alone, and throughput under load.
 
     Exits with 1 if a request fails, or if an answer differs from the first. If the gateway demands
-    a token, set SHARDPIPE_TOKEN.
+    a token, set SHARDPIPE_TOKEN. If the pipeline has windows, each client sends in a stream.
 
     \b
     Examples:
       shardpipe bench
       shardpipe bench cat.jpg --url http://pi-1:8000 --seconds 60 -o json
     """
+    from contextlib import ExitStack
     from functools import partial
 
     import msgspec
     from rich.console import Console
 
+    from shardpipe.api.control import Progress
     from shardpipe.cli.bench_figures import figures_table, measure
+    from shardpipe.cli.bench_streams import filled_streams
     from shardpipe.cli.infer_inputs import read_inputs, samples_for
     from shardpipe.cli.progress import progress_display
+    from shardpipe.load import Infer, clients_to_fill
     from shardpipe.protocol.client import InferenceClient
 
     with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
         plan = client.plan()
         types = [tensor.type for tensor in plan.inputs]
         arrays = read_inputs(inputs, types) if inputs else samples_for(plan)
-        infer = partial(client.infer, client.model_names()[0])
-        with progress_display() as show:
+        send = partial(client.infer, client.model_names()[0])
+        with progress_display() as show, ExitStack() as stack:
+            infer: Infer = send
+            if plan.flow.windows:
+                show(Progress("Filling windows"))
+                count = concurrency or clients_to_fill(plan)
+                infer = stack.enter_context(filled_streams(send, arrays, plan.flow, count))
             figures = measure(infer, arrays, plan, seconds, concurrency, show)
     if output is AnswerFormat.JSON:
         print(msgspec.json.format(msgspec.json.encode(figures)).decode())
