@@ -8,7 +8,15 @@ from typing import TypeVar
 
 import msgspec
 
-from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, Survey, SurveyRequest
+from shardpipe.api.control import (
+    Failure,
+    GatewayState,
+    Introduction,
+    Progress,
+    Rollout,
+    Survey,
+    SurveyRequest,
+)
 from shardpipe.api.value import Value
 from shardpipe.errors import UnavailableError
 
@@ -47,6 +55,9 @@ class ControlClient:
 
     def roll_out(self, rollout: Rollout) -> GatewayState:
         return self._call("PUT", "/rollout", rollout, GatewayState)
+
+    def introduce(self, introduction: Introduction) -> GatewayState:
+        return self._call("PUT", "/introduction", introduction, GatewayState)
 
     def state(self) -> GatewayState:
         return self._call("GET", "/state", None, GatewayState)

@@ -21,7 +21,7 @@ HTTP_PORT = 8000
 GRPC_PORT = 8001
 CONTROL_PORT = 8002
 WORKER_PORT = 7000
-"""A worker also answers heartbeats on the port after its own."""
+"""A worker also answers heartbeats on the port after its own. Gateways meet on the same two."""
 
 KEY_VARIABLE = "SHARDPIPE_KEY"
 """Holds the pipeline's secret, from which the CURVE keys and the control token derive."""
@@ -94,6 +94,13 @@ class Rollout(Value, frozen=True):
     """The plans for when sources see motion, as far as they are foreseen."""
 
 
+class Introduction(Value, frozen=True):
+    """The ZeroMQ addresses at which the pipeline's gateways share its streams."""
+
+    own: str
+    others: tuple[str, ...]
+
+
 class WorkerState(Value, frozen=True):
     alive: bool
     """It answers this gateway's heartbeats now."""
@@ -119,3 +126,4 @@ class GatewayState(Value, frozen=True):
     """Why the latest rollout is not being served."""
     workers: dict[str, WorkerState] = field(default_factory=dict)
     sources: tuple[SourceStatus, ...] = ()
+    introduction: Introduction | None = None

@@ -1,6 +1,12 @@
 """A request's place in a stream, as Triton's clients state it."""
 
 from shardpipe.api.value import Value
+from shardpipe.units import MIB
+
+MAX_STREAMS = 1024
+MAX_HELD_BYTES = 128 * MIB
+"""In the windows of all streams together."""
+IDLE_SECONDS = 120.0
 
 
 class Sequence(Value, frozen=True):
@@ -11,3 +17,5 @@ class Sequence(Value, frozen=True):
     """Whether the stream is forgotten after it."""
     source: str | None = None
     """Set if the pipeline captures the stream itself."""
+    index: int | None = None
+    """The client's count. One that has been seen takes the stream back to just before it."""

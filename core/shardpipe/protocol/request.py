@@ -92,10 +92,15 @@ def sequence_of(parameters: Parameters) -> streams.Sequence | None:
             f"sequence_id must be an integer, or a string of at most {_MAX_SEQUENCE_ID_LENGTH} "
             f"characters, not {reprlib.repr(given)}."
         )
+    index = parameters.get("sequence_index")
+    if index is not None and not (type(index) is int and 0 <= index < 2**63):
+        raise InputError(f"sequence_index must be an integer from 0, not {reprlib.repr(index)}.")
     if given:
-        return streams.Sequence(str(given), is_start, is_end)
+        return streams.Sequence(str(given), is_start, is_end, index=index)
     if is_start or is_end:
         raise InputError('sequence_start and sequence_end need a sequence_id other than 0 or "".')
+    if index is not None:
+        raise InputError('sequence_index needs a sequence_id other than 0 or "".')
     return None
 
 
@@ -104,6 +109,7 @@ def sequence_parameters(sequence: streams.Sequence) -> Parameters:
         "sequence_id": sequence.id,
         "sequence_start": sequence.is_start,
         "sequence_end": sequence.is_end,
+        **({} if sequence.index is None else {"sequence_index": sequence.index}),
     }
 
 

@@ -47,6 +47,20 @@ def test_start_and_end_empty_a_stream():
     assert (len(streams), streams.held_bytes) == (0, 0)
 
 
+def test_an_index_that_comes_again_takes_the_stream_back():
+    streams = Streams()
+    results = [feed(streams, "a", index, index=index) for index in (0, 1, 2, 3, 2, 3, 7)]
+    assert results[3:] == [[2, 3], [1, 2], [2, 3], [3, 7]]
+
+
+def test_a_window_fills_again_if_its_stream_goes_back_too_far():
+    streams = Streams()
+    for index in range(200):
+        feed(streams, "a", index, index=index)
+    assert streams.held_bytes == (2 + 64) * 8
+    assert [feed(streams, "a", index, index=index) for index in (5, 6)] == [None, [5, 6]]
+
+
 def test_values_computed_in_another_way_never_share_a_window():
     streams = Streams()
     feed(streams, "a", 1)

@@ -3,6 +3,7 @@
 No I/O. A request keeps what its windows gave until it ends, so a replay changes nothing.
 """
 
+import secrets
 import time
 from bisect import insort
 from collections import deque
@@ -10,14 +11,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from shardpipe.api.flow import Window
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import IDLE_SECONDS, MAX_HELD_BYTES, MAX_STREAMS, Sequence
 from shardpipe.arrays import Array, size_bytes
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.units import MIB, format_bytes, format_seconds
 
-MAX_STREAMS = 1024
-MAX_HELD_BYTES = 128 * MIB
-IDLE_SECONDS = 120.0
+_SPARE_VALUES, _SPARE_BYTES = 64, MIB
+"""What a window keeps beyond its size, so that requests with an index can be sent again."""
 
 Verdict = tuple[Array, ...] | ShardpipeError | None
 """What a window gives a request: the values to stack, why its value is refused, or no result."""
@@ -29,9 +29,20 @@ class Frame:
 
     stream: "Stream"
     number: int
+    index: int | None
+    """The client's own count."""
     offered: dict[str, Array | None] = field(default_factory=dict)
     """Values that wait for earlier requests', by `Window.id`."""
     verdicts: dict[str, Verdict] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Entry:
+    array: Array
+    index: int | None
+    key: int = field(default_factory=lambda: secrets.randbits(63))
+    """Its name among gateways."""
+    is_copied: bool = False
 
 
 @dataclass
@@ -39,13 +50,17 @@ class Track:
     """One window of one stream."""
 
     window: Window
-    values: deque[Array] = field(default_factory=deque)
+    entries: deque[Entry] = field(default_factory=deque)
     count: int = 0
     """How many values it has ever taken."""
     line: list[Frame] = field(default_factory=list)
     """The requests that have no verdict yet."""
     passed: int = -1
     """The number of the last that has one."""
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(size_bytes(entry.array) for entry in self.entries)
 
 
 @dataclass(eq=False)
@@ -58,7 +73,7 @@ class Stream:
 
     @property
     def held_bytes(self) -> int:
-        return sum(size_bytes(value) for track in self.tracks.values() for value in track.values)
+        return sum(track.held_bytes for track in self.tracks.values())
 
 
 Decided = list[tuple[Frame, Window]]
@@ -74,13 +89,33 @@ class Streams:
     def __len__(self) -> int:
         return len(self._streams)
 
+    def names(self) -> list[str]:
+        return list(self._streams)
+
+    def find(self, name: str) -> Stream | None:
+        return self._streams.get(name)
+
+    def idle_seconds(self, stream: Stream) -> float:
+        return 0 if stream.open_frames else self._clock() - stream.seen_at
+
+    def replace(self, name: str, tracks: list[Track], idle_seconds: float) -> None:
+        """Take over another gateway's windows. That one has seen to the limits."""
+        if known := self._streams.get(name):
+            self._forget(known)
+        else:
+            self.expire()
+        if tracks:
+            by_id = {track.window.id: track for track in tracks}
+            stream = self._streams[name] = Stream(name, self._clock() - idle_seconds, by_id)
+            self.held_bytes += stream.held_bytes
+
     def open(self, sequence: Sequence) -> Frame:
         """The next request of a stream. Each has to be closed."""
         known = self._streams.get(sequence.id)
         if known and (sequence.is_start or self._is_idle(known)):
             self._forget(known)
         stream = self._streams.get(sequence.id) or self._begin(sequence.id)
-        frame = Frame(stream, stream.next_number)
+        frame = Frame(stream, stream.next_number, sequence.index)
         stream.next_number += 1
         stream.open_frames += 1
         if sequence.is_end:
@@ -91,7 +126,7 @@ class Streams:
         """From now on later requests wait for its values, in the windows of the plan it takes."""
         tracks, wanted = frame.stream.tracks, {window.id: window for window in windows}
         for name in [name for name in tracks if name not in wanted and not tracks[name].line]:
-            self.held_bytes -= sum(map(size_bytes, tracks.pop(name).values))
+            self.held_bytes -= tracks.pop(name).held_bytes
         for name, window in wanted.items():
             track = tracks.setdefault(name, Track(window))
             if frame.number <= track.passed:
@@ -134,7 +169,7 @@ class Streams:
         return self._streams.get(stream.id) is stream
 
     def _is_idle(self, stream: Stream) -> bool:
-        return not stream.open_frames and self._clock() - stream.seen_at > IDLE_SECONDS
+        return self.idle_seconds(stream) > IDLE_SECONDS
 
     def _forget(self, stream: Stream) -> None:
         """Its requests under way keep its windows until they end."""
@@ -149,33 +184,48 @@ class Streams:
         while track.line and name in track.line[0].offered:
             frame = track.line.pop(0)
             value = frame.offered.pop(name)
-            frame.verdicts[name] = None if value is None else self._take(track, value)
+            if frame.index is not None:
+                self._rewind(track, frame.index)
+            frame.verdicts[name] = None if value is None else self._take(track, value, frame.index)
             track.passed = frame.number
             decided.append((frame, track.window))
         return decided
 
-    def _take(self, track: Track, value: Array) -> Verdict:
-        window, values = track.window, track.values
-        if values and values[-1].shape != value.shape:
+    def _rewind(self, track: Track, index: int) -> None:
+        """Undo what requests of this index and later ones have added."""
+        entries = track.entries
+        while entries and entries[-1].index is not None and entries[-1].index >= index:
+            self.held_bytes -= size_bytes(entries.pop().array)
+            track.count -= 1
+        if len(entries) < track.window.size - 1:
+            track.count = len(entries)  # What came before these is gone, so it fills again.
+
+    def _take(self, track: Track, value: Array, index: int | None) -> Verdict:
+        window, entries = track.window, track.entries
+        if entries and (shape := entries[-1].array.shape) != value.shape:
             return InputError(
-                f"Step {window.step!r} holds values of shape {list(values[-1].shape)} for this "
+                f"Step {window.step!r} holds values of shape {list(shape)} for this "
                 f"stream, but got {list(value.shape)}. Keep one size, or set sequence_start."
             )
-        is_full = len(values) == window.size
-        added_bytes = size_bytes(value) - (size_bytes(values[0]) if is_full else 0)
+        spare = min(_SPARE_VALUES, _SPARE_BYTES // max(1, size_bytes(value)))
+        is_full = len(entries) >= window.size + (0 if index is None else spare)
+        added_bytes = size_bytes(value) - (size_bytes(entries[0].array) if is_full else 0)
         if self.held_bytes + added_bytes > MAX_HELD_BYTES:
             self.expire()
-        if self.held_bytes + added_bytes > MAX_HELD_BYTES:
+        if added_bytes > 0 and self.held_bytes + added_bytes > MAX_HELD_BYTES:
             return UnavailableError(
                 f"The streams' windows would hold over {format_bytes(MAX_HELD_BYTES)}. {_WAY_OUT}"
             )
         if is_full:
-            values.popleft()
-        values.append(value.copy())  # A view would keep the whole message that it came in.
+            entries.popleft()
+        # A view would keep the whole message that it came in.
+        entries.append(Entry(value.copy(), index))
         self.held_bytes += added_bytes
         track.count += 1
         beyond = track.count - window.size
-        return tuple(values) if beyond >= 0 and not beyond % window.stride else None
+        if beyond < 0 or beyond % window.stride:
+            return None
+        return tuple(entry.array for entry in entries)[-window.size :]
 
 
 _WAY_OUT = (

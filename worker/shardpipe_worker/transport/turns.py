@@ -1,0 +1,59 @@
+"""What the gateways of a pipeline say to each other, to share its streams."""
+
+from enum import StrEnum, auto
+
+from shardpipe.api.control import Introduction
+from shardpipe.api.flow import Window
+from shardpipe.api.tensor import Datatype
+from shardpipe.api.value import Value
+
+Stamp = tuple[int, str]
+"""A Lamport time, and the gateway whose it is."""
+Version = tuple[Stamp, int]
+"""The turn in which a stream last changed, and how often it did in that."""
+
+
+class Outcome(StrEnum):
+    KEPT = auto()
+    INCOMPLETE = auto()
+    """The copy names a value that the receiver lacks."""
+    OUTDATED = auto()
+    """The stream has had a later turn."""
+
+
+class EntryCopy(Value, frozen=True, array_like=True):
+    key: int
+    index: int | None
+    datatype: Datatype
+    shape: tuple[int, ...]
+    raw: bytes
+
+
+class TrackCopy(Value, frozen=True, array_like=True):
+    window: Window
+    count: int
+    entries: tuple[EntryCopy | int, ...]
+    """Only the key of one that the receiver should have."""
+
+
+class Copy(Value, frozen=True, tag=True):
+    """The windows of a stream, none if it has ended. Answered by an Outcome."""
+
+    stream: str
+    version: Version
+    idle_seconds: float
+    tracks: tuple[TrackCopy, ...]
+
+
+class Claim(Value, frozen=True, tag=True):
+    """Asks for a turn at a stream. Answered when it is free: by a Copy if newer, or None."""
+
+    stream: str
+    stamp: Stamp
+    version: Version
+
+
+class Hello(Value, frozen=True, tag=True):
+    """Stands in for the operator, if a gateway restarts while that is down."""
+
+    introduction: Introduction
