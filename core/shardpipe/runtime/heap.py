@@ -4,6 +4,8 @@ import ctypes
 
 from shardpipe.units import KIB, MIB
 
+MESSAGE_BLOCK_BYTES = 2 * MIB
+
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -24,7 +26,7 @@ def reuse_message_blocks() -> None:
     Faulting in fresh pages for a message costs more than encrypting it. Messages come and go in
     the same few sizes, so unlike the copies of a load they leave no gaps that stay unused.
     """
-    _set_limits(mapped_from_bytes=2 * MIB, spare_bytes=4 * MIB)
+    _set_limits(mapped_from_bytes=MESSAGE_BLOCK_BYTES, spare_bytes=4 * MIB)
 
 
 def trim_heap() -> None:

@@ -62,6 +62,12 @@ def _options(threads: int, packed: bool) -> ort.SessionOptions:
     return options
 
 
+def _run_options() -> ort.RunOptions:
+    options = ort.RunOptions()
+    options.log_severity_level = _FATAL_ONLY
+    return options
+
+
 def _open(
     model: Path | bytes, options: ort.SessionOptions, disabled: tuple[str, ...] = ()
 ) -> ort.InferenceSession:
@@ -102,6 +108,8 @@ class Session:
         self._blocks = map_blocks(self._session, model.parent) if isinstance(model, Path) else {}
         self._inputs = [v.name for v in self._session.get_inputs() if v.name not in self._blocks]
         self._outputs = [value.name for value in self._session.get_outputs()]
+        self._usual, self._shrinking = _run_options(), _run_options()
+        ask_to_shrink(self._shrinking)
         self._last_shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, inputs: Arrays) -> Arrays:
@@ -113,12 +121,9 @@ class Session:
 
     def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
         feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs} | self._blocks
-        options = ort.RunOptions()
-        options.log_severity_level = _FATAL_ONLY
         shapes = [request[name].shape for name in self._inputs]
-        if self._last_shapes not in (None, shapes):
-            # The arena pays only while sizes repeat, and must not stay at one large request's.
-            ask_to_shrink(options)
+        # The arena pays only while sizes repeat, and must not stay at one large request's.
+        options = self._usual if self._last_shapes in (None, shapes) else self._shrinking
         self._last_shapes = shapes
         with explained("run the model on these inputs"):
             results = self._session.run(self._outputs, feed, options)

@@ -3,7 +3,8 @@
 import heapq
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from shardpipe.api.plan import Batch, Shard
 from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
@@ -12,16 +13,14 @@ from shardpipe_worker.routes import Itinerary
 from shardpipe_worker.transport.messages import Ticket
 
 
-@dataclass(frozen=True)
-class Firing:
+class Firing(NamedTuple):
     ticket: Ticket
     shard: Shard
     inputs: Arrays
     """By the program's own names."""
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     deliveries: dict[str, Values]
     """By the node to send them to."""
     finished_bytes: int | None
@@ -30,17 +29,30 @@ class Outcome:
     """And how long its shards ran."""
 
 
-@dataclass
+@dataclass(slots=True)
+class _Waiting:
+    """A shard that lacks inputs for one request."""
+
+    shard: Shard
+    position: int
+    values: Values
+    """What has come, by the program's own names."""
+
+
+@dataclass(slots=True)
 class _Visit:
     """One request on this node."""
 
     arrival: int
     itinerary: Itinerary
-    waiting: list[Shard]
+    readers: dict[str, list[tuple[_Waiting, str]]]
+    """By wire that is yet to come: the shards that read it, each with its name for it."""
     unfinished: int
-    values: Values = field(default_factory=dict)
     size_bytes: int = 0
     seconds: float = 0
+
+
+_Done = list[tuple[Shard, Arrays]]
 
 
 class Dataflow:
@@ -54,13 +66,13 @@ class Dataflow:
         """How many requests are on this node."""
         return len(self._visits)
 
+    @property
+    def has_firing(self) -> bool:
+        return bool(self._ready)
+
     def receive(self, ticket: Ticket, itinerary: Itinerary, values: Values) -> Outcome:
         """What comes of it at once is only ever word of absent tensors."""
-        visit = self._visits.get(ticket)
-        if visit is None:
-            shards = itinerary.shards[self._node]
-            visit = _Visit(next(self._counter), itinerary, list(shards), len(shards))
-            self._visits[ticket] = visit
+        visit = self._visits.get(ticket) or self._begin(ticket, itinerary)
         visit.size_bytes += total_bytes(values)
         return self._settle(ticket, visit, self._take_in(ticket, visit, values))
 
@@ -107,7 +119,18 @@ class Dataflow:
             heapq.heapify(self._ready)
         return dropped
 
-    def _settle(self, ticket: Ticket, visit: _Visit, done: list[tuple[Shard, Arrays]]) -> Outcome:
+    def _begin(self, ticket: Ticket, itinerary: Itinerary) -> _Visit:
+        shards = itinerary.shards[self._node]
+        visit = self._visits[ticket] = _Visit(next(self._counter), itinerary, {}, len(shards))
+        for position, shard in enumerate(shards):
+            waiting = _Waiting(shard, position, {})
+            for name, wire in shard.inputs.items():
+                visit.readers.setdefault(wire, []).append((waiting, name))
+            if not shard.inputs:
+                heapq.heappush(self._ready, (visit.arrival, position, Firing(ticket, shard, {})))
+        return visit
+
+    def _settle(self, ticket: Ticket, visit: _Visit, done: _Done) -> Outcome:
         """Pass on what these shards made, and the absence of what those that they stop won't."""
         deliveries: dict[str, Values] = {}
         while done:
@@ -115,30 +138,30 @@ class Dataflow:
             made: Values = {wire: outputs.get(name) for name, wire in shard.outputs.items()}
             visit.size_bytes += total_bytes(made)
             visit.unfinished -= 1
-            made = with_crops(made, visit.itinerary.crops)
-            for node, wires in visit.itinerary.deliveries(made).items():
-                deliveries.setdefault(node, {}).update((wire, made[wire]) for wire in wires)
+            if visit.itinerary.crops:
+                made = with_crops(made, visit.itinerary.crops)
+            for wire, value in made.items():
+                for node in visit.itinerary.readers.get(wire, ()):
+                    deliveries.setdefault(node, {})[wire] = value
             done += self._take_in(ticket, visit, deliveries.pop(self._node, {}))
         if visit.unfinished:
             return Outcome(deliveries, None)
         del self._visits[ticket]
         return Outcome(deliveries, visit.size_bytes, visit.seconds)
 
-    def _take_in(self, ticket: Ticket, visit: _Visit, values: Values) -> list[tuple[Shard, Arrays]]:
+    def _take_in(self, ticket: Ticket, visit: _Visit, values: Values) -> _Done:
         """Returns the shards that an absent input stops, each with its lack of outputs."""
-        held = visit.values | values
-        waiting, stopped = [], list[tuple[Shard, Arrays]]()
-        for shard in visit.waiting:
-            if not all(wire in held for wire in shard.inputs.values()):
-                waiting.append(shard)
-                continue
-            inputs = {n: a for n, wire in shard.inputs.items() if (a := held[wire]) is not None}
-            if len(inputs) < len(shard.inputs):
-                stopped.append((shard, {}))
-            else:
-                firing = Firing(ticket, shard, inputs)
-                heapq.heappush(self._ready, (visit.arrival, next(self._counter), firing))
-        wanted = {wire for shard in waiting for wire in shard.inputs.values()}
-        visit.waiting = waiting
-        visit.values = {wire: value for wire, value in held.items() if wire in wanted}
+        stopped: _Done = []
+        for wire, value in values.items():
+            for waiting, name in visit.readers.pop(wire, ()):
+                shard, held = waiting.shard, waiting.values
+                held[name] = value
+                if len(held) < len(shard.inputs):
+                    continue
+                inputs = {n: array for n in shard.inputs if (array := held[n]) is not None}
+                if len(inputs) < len(held):
+                    stopped.append((shard, {}))
+                else:
+                    firing = Firing(ticket, shard, inputs)
+                    heapq.heappush(self._ready, (visit.arrival, waiting.position, firing))
         return stopped

@@ -55,8 +55,8 @@ class Executor:
         return len(self._dataflow)
 
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
-        shrunk = (header for header in message.headers if header.is_masked or header.is_halved)
-        if _ELEMENT_BYTES * sum(math.prod(header.shape) for header in shrunk) <= _INLINE_BYTES:
+        shrunk = [header for header in message.headers if header.is_masked or header.is_halved]
+        if not shrunk or _ELEMENT_BYTES * sum(math.prod(h.shape) for h in shrunk) <= _INLINE_BYTES:
             self._take_in(message.ticket, partial(unpack, message, frames))
             return
         future = asyncio.get_running_loop().run_in_executor(self._coder, unpack, message, frames)
@@ -76,12 +76,10 @@ class Executor:
             self._acknowledge(ticket, outcome)
             for node, absent in outcome.deliveries.items():
                 self._send(node, *pack(ticket, absent))
-            if self._running is None or self._running.done():
+            if self._dataflow.has_firing and (self._running is None or self._running.done()):
                 self._running = asyncio.create_task(self._run_all())
 
     async def _run_all(self) -> None:
-        if self._trim:
-            self._trim.cancel()
         self._busy_since = time.monotonic()
         while first := self._dataflow.next_firing():
             batch = self._shelf.batch(first.ticket.deployment, first.shard)
@@ -89,9 +87,20 @@ class Executor:
             results = await self._run_together(firings, batch) if batch and firings[1:] else []
             while firings:
                 await self._fire(firings.pop(0), results.pop(0) if results else None)
-            await asyncio.sleep(0)  # A brief shard has not let the loop take in what came.
+            if self._dataflow.has_firing:
+                await asyncio.sleep(0)  # A brief shard has not let the loop take in what came.
         self._busy_seconds, self._busy_since = self.busy_seconds, None
-        self._trim = asyncio.get_running_loop().call_later(_IDLE_SECONDS, trim_heap)
+        if self._trim is None:
+            self._trim_when_idle(since_busy_seconds=-1)
+
+    def _trim_when_idle(self, since_busy_seconds: float) -> None:
+        """One timer for any number of shards, since setting one costs as much as a message."""
+        busy_seconds, loop = self.busy_seconds, asyncio.get_running_loop()
+        if busy_seconds == since_busy_seconds:
+            self._trim = None
+            trim_heap()
+        else:
+            self._trim = loop.call_later(_IDLE_SECONDS, self._trim_when_idle, busy_seconds)
 
     async def _run_together(
         self, firings: Sequence[Firing], batch: Batch

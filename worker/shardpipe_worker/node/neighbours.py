@@ -10,17 +10,18 @@ from shardpipe_worker.transport.messages import Deployment, Tensors, Ticket
 from shardpipe_worker.transport.peer import Dialer, Peer
 
 
-@dataclass(frozen=True)
-class _Links:
-    routes: Routes
-    peers: dict[str, Peer]
-
-
 class Shrinking(NamedTuple):
     """How tensors may be made smaller on one link."""
 
     least_zeros: float | None
     fp16: bool
+
+
+@dataclass(frozen=True)
+class _Links:
+    routes: Routes
+    peers: dict[str, Peer]
+    shrinking: dict[str, Shrinking]
 
 
 class Neighbours:
@@ -33,14 +34,17 @@ class Neighbours:
 
     def connect(self, deployment: Deployment) -> None:
         """Share the connections that still work. A failed one stays with those it failed for."""
-        peers = {}
-        for node in deployment.plan.receivers(self._node):
+        plan, peers, shrinking = deployment.plan, {}, {}
+        for node in plan.receivers(self._node):
             address = deployment.addresses[node]
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
                 self._peers[address].on_alarm = self._on_cut
             peers[node] = self._peers[address]
-        self._links[deployment.id] = _Links(Routes(deployment.plan), peers)
+            # A Unix socket has neither a wire nor encryption to save. Rounding is as specified.
+            zeros = None if is_private(address) else plan.node(self._node).least_zeros.get(node)
+            shrinking[node] = Shrinking(zeros, plan.wire == "fp16")
+        self._links[deployment.id] = _Links(Routes(plan), peers, shrinking)
 
     def keep_only(self, deployments: Collection[str]) -> None:
         self._links = {name: links for name, links in self._links.items() if name in deployments}
@@ -64,11 +68,7 @@ class Neighbours:
         return self._links[ticket.deployment].routes.itinerary(ticket.route)
 
     def shrinking(self, ticket: Ticket, node: str) -> Shrinking:
-        """A Unix socket has neither a wire nor encryption to save. Rounding is as specified."""
-        links = self._links[ticket.deployment]
-        plan, is_local = links.routes.plan, is_private(links.peers[node].address)
-        least_zeros = None if is_local else plan.node(self._node).least_zeros.get(node)
-        return Shrinking(least_zeros, plan.wire == "fp16")
+        return self._links[ticket.deployment].shrinking[node]
 
     def send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         self._links[message.ticket.deployment].peers[node].send(message, frames)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
+from shardpipe_worker.transport.slices import Frame, in_slices, joined
+
 _EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
 _BATCH = 32
 """Messages handled in a row, before the loop's other work gets a turn."""
@@ -24,19 +26,26 @@ class Channel:
         self._loop = asyncio.get_running_loop()
         self._descriptor = socket.fileno()
         self._check_due = False
+        self._is_closed = False
         self._loop.add_reader(self._descriptor, self._receive)
         self._check_soon()
 
-    def send(self, frames: Sequence[bytes | memoryview]) -> None:
+    def send(self, frames: Sequence[Frame]) -> None:
         """Large frames are not copied, so they must not change afterwards."""
-        for frame in frames[:-1]:
+        *first, last = in_slices(frames)
+        for frame in first:
             self._socket.send(frame, _MORE, copy=False)
-        self._socket.send(frames[-1], copy=False)
-        self._check_soon()
+        self._socket.send(last, copy=False)
+        if self._has_message():
+            self._check_soon()
 
     def close(self) -> None:
+        self._is_closed = True
         self._loop.remove_reader(self._descriptor)
         self._socket.close(linger=0)
+
+    def _has_message(self) -> bool:
+        return not self._is_closed and bool(int(self._socket.get(_EVENTS)) & _POLLIN)
 
     def _check_soon(self) -> None:
         # The descriptor signals once for any number of messages, and a send can swallow that.
@@ -48,12 +57,12 @@ class Channel:
         self._check_due = False
         try:
             for _ in range(_BATCH):
-                if self._socket.closed or not int(self._socket.get(_EVENTS)) & _POLLIN:
+                if not self._has_message():
                     return
                 frames = [self._socket.recv(copy=False)]
                 while frames[-1].more:
                     frames.append(self._socket.recv(copy=False))
-                self._on_message([frame.buffer for frame in frames])
+                self._on_message(joined([frame.buffer for frame in frames]))
         except Exception:
             self._check_soon()
             raise
