@@ -14,7 +14,7 @@ def run_gate(gate: Gate, inputs: Arrays) -> Arrays:
     earlier = {wire: inputs[rows] for wire, rows in gate.rows.items()}
     tests = list(earlier.values())
     if gate.scores:
-        tests.append(_meets(inputs[gate.scores], gate.classes, earlier.get(gate.scores)))
+        tests.append(meeting_rows(inputs[gate.scores], gate.classes, earlier.get(gate.scores)))
     if len(counts := {len(test) for test in tests} - {1}) > 1:
         raise InputError(f"Its inputs belong to batches of different sizes, {sorted(counts)}.")
     chosen = np.ones(1, bool)
@@ -42,7 +42,7 @@ def gather(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
     return outputs
 
 
-def _meets(scores: Array, classes: tuple[int, ...], held: Array | None) -> Array:
+def meeting_rows(scores: Array, classes: tuple[int, ...], held: Array | None = None) -> Array:
     """For each row of the request. Scores of one row decide for all."""
     if not scores.size:
         return np.zeros(1, bool)

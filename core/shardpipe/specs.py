@@ -41,6 +41,8 @@ def parse_spec(document: object) -> PipelineSpec:
     for name, sources in spec.outputs.items():
         for source in (sources,) if isinstance(sources, str) else sources:
             _check_source(source, names, f"Output {name!r}")
+    if spec.samples and not any(step.when for step in spec.steps):
+        raise InputError("spec.samples is only for a pipeline that has a step with when.")
     ordered_steps(spec)
     _check_quantities(spec)
     _check_cameras(spec)

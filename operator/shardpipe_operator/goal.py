@@ -26,7 +26,7 @@ class Goal:
 
 def cluster_spec(document: object) -> PipelineSpec:
     spec = parse_spec(document)
-    for uri in filter(None, map(sources.step_uri, spec.all_steps)):
+    for uri in sources.file_uris(spec):
         if sources.is_local(uri):
             raise InputError(
                 f"{uri} is a local path, which pods can't read. "

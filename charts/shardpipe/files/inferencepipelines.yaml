@@ -341,6 +341,12 @@ spec:
                 maxProperties: 256
                 description: The pipeline's outputs, each as step.output. By default, every output that
                   no step reads.
+              samples:
+                type: string
+                minLength: 1
+                maxLength: 2048
+                description: An .npz file of typical requests, with an array for each input, on which
+                  to measure how often each `when` is met. A URI, as for a model.
               sources:
                 type: array
                 items:

@@ -275,6 +275,13 @@ class PipelineSpec(Section, frozen=True):
             "By default, every output that no step reads.",
         ),
     ] = field(default_factory=dict)
+    samples: Annotated[
+        _Uri | None,
+        Meta(
+            description="An .npz file of typical requests, with an array for each input, on which "
+            "to measure how often each `when` is met. A URI, as for a model."
+        ),
+    ] = None
     sources: Annotated[
         tuple[Source, ...],
         Meta(max_length=MAX_SOURCES, description="Cameras that feed the pipeline's one input."),

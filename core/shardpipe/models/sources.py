@@ -88,10 +88,14 @@ def step_uri(step: Step) -> str | None:
     return step.model.uri if step.model else step.file
 
 
+def file_uris(spec: PipelineSpec) -> list[str]:
+    """All that workers have to fetch."""
+    return list(filter(None, (*map(step_uri, spec.all_steps), spec.samples)))
+
+
 def claims(spec: PipelineSpec) -> set[str]:
     """The PersistentVolumeClaims that workers have to mount."""
-    uris = filter(None, map(step_uri, spec.all_steps))
-    sources = (parse_source(uri) for uri in uris if _scheme(uri) == "pvc")
+    sources = (parse_source(uri) for uri in file_uris(spec) if _scheme(uri) == "pvc")
     return {s.mount.name for s in sources if isinstance(s, FileSource) and s.mount}
 
 

@@ -15,6 +15,7 @@ from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import store
 from shardpipe.profile.meter import Budget, resident_bytes, writable_bytes
+from shardpipe.profile.rates import Sampling
 from shardpipe.profile.shapes import candidates, given_shapes
 from shardpipe.profile.speed import measure_pace, reference_session
 from shardpipe.profile.steps import measure_step
@@ -46,11 +47,27 @@ def profile_pipeline(
 
     Meant for a process of its own: it limits the whole process's heap while a layer runs.
     """
+    summary = _times_and_sizes(cache, spec, outlines, memory_bytes, threads, report)
+    if spec.samples is None:
+        return summary
+    steps = {step.name: step for step in summary.steps}
+    budget = Budget(memory_bytes, _stack_bytes(threads))
+    sampling = Sampling(cache, spec, wire(spec, outlines), steps, threads, budget, report)
+    return replace(summary, rates=sampling.rates(spec.samples, _keys(spec, outlines)))
+
+
+def _times_and_sizes(
+    cache: ModelCache,
+    spec: PipelineSpec,
+    outlines: dict[str, Outline],
+    memory_bytes: int,
+    threads: int,
+    report: Callable[[Progress], None],
+) -> Summary:
     wiring = wire(spec, outlines)
     requests = candidates(wiring.inputs, given_shapes(spec, outlines))
     steps = ordered_steps(spec)
-    keys = [(_settings(step), outlines[step.name]) for step in steps]
-    file = store.measurement_file(cache, "profile", keys, threads)
+    file = store.measurement_file(cache, "profile", _keys(spec, outlines), threads)
     known = store.load(file, _Profile)
     if known and memory_bytes <= (known.cramped_at_bytes or memory_bytes):
         return known.summary
@@ -144,10 +161,14 @@ class _Run:
         return advance
 
 
+def _keys(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> list[tuple[Step, Outline]]:
+    return [(_settings(step), outlines[step.name]) for step in ordered_steps(spec)]
+
+
 def _settings(step: Step) -> Step:
-    """Without where its files came from, for which their digest stands."""
+    """Without where its files came from, for which their digest stands, and its stated rate."""
     model = step.model and replace(step.model, uri="", sha256=None, token_secret=None)
-    return replace(step, model=model, file=None)
+    return replace(step, model=model, file=None, rate=None)
 
 
 def _stack_bytes(threads: int) -> int:

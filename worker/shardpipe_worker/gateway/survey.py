@@ -167,7 +167,7 @@ def _still_holds(
 ) -> bool:
     """More memory than there was may let the profiler measure more."""
     return (
-        known.spec.all_steps == spec.all_steps
+        (known.spec.all_steps, known.spec.samples) == (spec.all_steps, spec.samples)
         and {step.name: step.outline.digest for step in known.survey.summary.steps}
         == {name: outline.digest for name, outline in outlines.items()}
         and max(node.memory_bytes for node in nodes.values())
