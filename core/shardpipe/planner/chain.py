@@ -203,9 +203,8 @@ class Chain:
     @cached_property
     def least_seconds(self) -> Floats:
         """For each layer, mapped or packed, on average."""
-        return self.rates * np.array(
-            [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in self.layers]
-        )
+        seconds = [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in self.layers]
+        return self.rates * np.array(seconds, np.float64)
 
     @cached_property
     def forks(self) -> list[tuple[range, ...]]:

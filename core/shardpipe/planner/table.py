@@ -66,7 +66,7 @@ class Table:
         seconds, memory = seconds[..., kept], memory[:, kept]
 
         def by_run(blocks: _Blocks, weights: Weights | None = None) -> Floats:
-            return _sum_blocks(blocks, self.cuts, weights)[self.firsts, self.stops]
+            return np.asarray(_sum_blocks(blocks, self.cuts, weights)[self.firsts, self.stops])
 
         # The first axis is for the mean request, and for one on the slowest path if that differs.
         *moved, charged = _traffic(chain)
