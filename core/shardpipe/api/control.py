@@ -110,6 +110,14 @@ class WorkerState(Value, frozen=True):
     """The `Node.speed` that its recent requests show. None if it has had too few."""
 
 
+class Mix(Value, frozen=True):
+    """Which way the requests went that a gateway has answered since it started."""
+
+    requests: int = 0
+    runs: dict[str, float] = field(default_factory=dict)
+    """For each step with a condition. A request counts by the share of its rows that came there."""
+
+
 class GatewayState(Value, frozen=True):
     ready: bool
     """A real inference has passed through the plan in use, and it accepts requests."""
@@ -126,4 +134,5 @@ class GatewayState(Value, frozen=True):
     """Why the latest rollout is not being served."""
     workers: dict[str, WorkerState] = field(default_factory=dict)
     sources: tuple[SourceStatus, ...] = ()
+    mix: Mix = field(default_factory=Mix)
     introduction: Introduction | None = None

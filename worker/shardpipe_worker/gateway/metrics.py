@@ -10,6 +10,9 @@ WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's qu
 UNDER_WAY = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")
 REPLAYS = Counter("shardpipe_replays", "Requests that were sent again, on another plan.")
 NODE_LOSSES = Counter("shardpipe_node_losses", "Times that a node was given up.", ["node"])
+BRANCH_REQUESTS = Counter(
+    "shardpipe_branch_requests", "Requests that met a step's condition, by share of rows.", ["step"]
+)
 PLAN_CHANGES = Counter(
     "shardpipe_plan_changes", "Times that another plan was taken into use.", ["cause"]
 )
