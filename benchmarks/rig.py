@@ -125,7 +125,7 @@ class Rig:
             return bool(report and report.current and report.settled)
 
         self.wait_until(is_served, "the pipeline to be served")
-        if hurry:
+        if hurry and not spec.sources:
             self.wait_until(self._are_idle, "the workers to be idle")
         self._hurry(False)
         return self.client.plan()

@@ -19,7 +19,6 @@ from shardpipe.api.control import (
     Survey,
     SurveyRequest,
 )
-from shardpipe.api.plan import Plan
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.value import fingerprint
@@ -66,15 +65,6 @@ class Report:
         views = (state.sources for state in self.gateways.values() if state and state.sources)
         return min(views, key=lambda view: sum(s.state != "Capturing" for s in view), default=())
 
-    @property
-    def plan_in_use(self) -> Plan | None:
-        """The rollout's own, unless gateways serve one that it foresees for recorders."""
-        if self.rollout is None:
-            return None
-        used = {state.plan_id for state in self.gateways.values() if state}
-        plans = (role.plan for role in self.rollout.roles if role.plan and role.plan.id in used)
-        return next(plans, self.rollout.plan)
-
 
 @dataclass
 class _Attempt:
@@ -102,6 +92,7 @@ class Conductor:
     _rebalancer: Rebalancer = field(init=False, default_factory=Rebalancer)
     _struck: set[tuple[int, str]] = field(init=False, default_factory=set)
     _needed: set[str] = field(init=False, default_factory=set)
+    _settled_generation: int = field(init=False, default=0)
     _states: dict[str, GatewayState] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -145,6 +136,7 @@ class Conductor:
         settled = leading.ended_at is not None and self._all_serve_pushed()
         if settled and self._pushed:
             self._needed = _addresses(self._pushed)
+            self._settled_generation = self._pushed.generation
         return Report(
             rollout=self.served,
             gateways={address: self._states.get(address) for address in gateways},
@@ -318,21 +310,22 @@ class Conductor:
             pushed is self.served
             and pushed is not None
             and state.serving == pushed.generation
-            and (state.plan_id == pushed.plan.id or _follows_roles(state))
             and state.ready
-            and not state.draining
+            and self._is_at_rest(state, pushed)
             for state in self._states.values()
         )
+
+    def _is_at_rest(self, state: GatewayState, pushed: Rollout) -> bool:
+        """A gateway that changes plan for motion, and for no loss, does as its rollout says."""
+        is_whole = not any(view.lost for view in state.workers.values())
+        if pushed.roles and is_whole:
+            has_drained = state.plan_id is not None and not state.draining
+            return has_drained or self._settled_generation == pushed.generation
+        return state.plan_id == pushed.plan.id and not state.draining
 
 
 def _has_lost(state: GatewayState, request: SurveyRequest) -> bool:
     return any(view.lost and node in request.workers for node, view in state.workers.items())
-
-
-def _follows_roles(state: GatewayState) -> bool:
-    """Whether motion, and no loss, is the reason for the plan that it serves."""
-    is_whole = state.plan_id is not None and not any(view.lost for view in state.workers.values())
-    return is_whole and any(source.motion or source.recorder for source in state.sources)
 
 
 def _addresses(rollout: Rollout) -> set[str]:
