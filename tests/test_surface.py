@@ -22,7 +22,7 @@ FLAGS = {
     "bench": "url output seconds concurrency",
     "status": "url namespace",
     "worker": f"{SERVICE} node listen memory threads cache",
-    "gateway": f"{SERVICE} name host http-port grpc-port control rollout-file drain-seconds",
+    "gateway": f"{SERVICE} name host http-port grpc-port control rollout-file drain-seconds listen",
 }
 ROUTES = """
 GET /

@@ -2,21 +2,26 @@
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
+from shardpipe.api.control import Introduction
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.conductor import Report
+from shardpipe.control import ControlClient
+from shardpipe.errors import UnavailableError
 from shardpipe_operator import gateways, names, objects, placement, pods
 from shardpipe_operator.access import Access
 from shardpipe_operator.api import Api
 from shardpipe_operator.clocks import Stopwatch
 from shardpipe_operator.inventory import Inventory
-from shardpipe_operator.observed import Pipeline, Pod, Resources
+from shardpipe_operator.observed import Pipeline, Pod
 from shardpipe_operator.owned import Owned
 from shardpipe_operator.settings import Settings
 
 _SILENT_AFTER_SECONDS = 1.0
 """From the first missed call, so that it takes a second one."""
 _ASK_SILENT_SECONDS = 6.0
+_CALL_SECONDS = 2.0
 
 
 class GatewayCrew:
@@ -82,6 +87,19 @@ class GatewayCrew:
         if self._answering:
             self._refusing = report.rollout is not None and not report.ready
 
+    def introduce(self, running: Collection[Pod], report: Report, key: str) -> None:
+        """Tell each gateway of the others. Streams would wait for one that is not listening yet."""
+        started = {p.tensor_address for p in running if p.ready or p.name in self._answering}
+        existing = {pod.tensor_address for pod in running}
+        for pod in running:
+            if (state := report.gateways.get(pod.address)) is None:
+                continue
+            known = existing.intersection(state.introduction.others if state.introduction else ())
+            others = tuple(sorted((started | known) - {pod.tensor_address}))
+            if (wanted := Introduction(pod.tensor_address, others)) != state.introduction:
+                with suppress(UnavailableError):
+                    ControlClient(pod.address, key, _CALL_SECONDS).introduce(wanted)
+
     def deploy(self, spec: PipelineSpec, access: Access, key: str) -> None:
         self._ensure_service()
         deployment = pods.gateway_deployment(self._pipeline, spec, access, key, self._settings)
@@ -99,9 +117,9 @@ class GatewayCrew:
         if self._answering:
             self._ensure_service()
 
-    def spread(self, node_names: Collection[str]) -> None:
+    def spread(self, spec: PipelineSpec, node_names: Collection[str]) -> None:
         """Part two gateways that the loss of a node has brought together."""
-        needs = Resources(self._settings.gateway_memory_bytes, self._settings.gateway_millicores)
+        needs = pods.gateway_requests(spec, self._settings)
         everyone = self._inventory.pods.values()
         roomy = frozenset(
             node.name

@@ -82,17 +82,19 @@ def service(pipeline: Pipeline, settings: Settings, *, refusing: bool) -> Object
 
 
 def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
-    """Workers hear only their own pipeline, and the control port only the operator."""
+    """ZeroMQ ports hear only their own pipeline, and the control port only the operator."""
     siblings = {"podSelector": {"matchLabels": selector(pipeline)}}
     operator = {
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": settings.namespace}},
         "podSelector": {"matchLabels": {names.APP: "shardpipe", names.ROLE: "operator"}},
     }
+    tensors = {"from": [siblings], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}
     ingress: dict[Role, list[Object]] = {
-        "worker": [{"from": [siblings], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}],
+        "worker": [tensors],
         "gateway": [
             {"ports": _ports(HTTP_PORT, GRPC_PORT)},
             {"from": [operator], "ports": _ports(CONTROL_PORT)},
+            tensors,
         ],
     }
     return [

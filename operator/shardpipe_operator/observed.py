@@ -134,6 +134,10 @@ class Pod:
         """Where the conductor finds it."""
         if self.role == "gateway":
             return f"{self.ip}:{CONTROL_PORT}"
+        return self.tensor_address
+
+    @property
+    def tensor_address(self) -> str:
         return f"tcp://{self.ip}:{WORKER_PORT}"
 
     @property

@@ -10,6 +10,7 @@ from shardpipe.api.control import (
     KEY_VARIABLE,
     WORKER_PORT,
 )
+from shardpipe.api.sequence import MAX_HELD_BYTES
 from shardpipe.api.spec import Nodes, PipelineSpec, SecretKey
 from shardpipe.api.value import fingerprint
 from shardpipe.models.sources import PVC_ROOT
@@ -107,11 +108,16 @@ def worker_pod(
     }
 
 
+def gateway_requests(spec: PipelineSpec, settings: Settings) -> Resources:
+    has_windows = any(step.op == "window" for step in spec.all_steps)
+    memory_bytes = settings.gateway_memory_bytes + (MAX_HELD_BYTES if has_windows else 0)
+    return Resources(memory_bytes, settings.gateway_millicores)
+
+
 def gateway_deployment(
     pipeline: Pipeline, spec: PipelineSpec, access: Access, key: str, settings: Settings
 ) -> Object:
     token = access.client_token
-    requests = Resources(settings.gateway_memory_bytes, settings.gateway_millicores)
     container = {
         "args": [
             "gateway",
@@ -120,12 +126,19 @@ def gateway_deployment(
             *("--http-port", str(HTTP_PORT)),
             *("--grpc-port", str(GRPC_PORT)),
             *("--control", f"0.0.0.0:{CONTROL_PORT}"),
+            *("--listen", f"tcp://0.0.0.0:{WORKER_PORT}"),
             *("--rollout-file", f"{_ROLLOUT_PATH}/{objects.ROLLOUT_ENTRY}"),
             *("--drain-seconds", str(_DRAIN_SECONDS)),
         ],
         "env": [_secret_variable(CLIENT_TOKEN_VARIABLE, token.source)] if token else [],
-        "ports": _ports(http=HTTP_PORT, grpc=GRPC_PORT, control=CONTROL_PORT),
-        "resources": {"requests": _quantities(requests)},
+        "ports": _ports(
+            http=HTTP_PORT,
+            grpc=GRPC_PORT,
+            control=CONTROL_PORT,
+            streams=WORKER_PORT,
+            heartbeats=WORKER_PORT + 1,
+        ),
+        "resources": {"requests": _quantities(gateway_requests(spec, settings))},
         "readinessProbe": {**_health("ready"), **_timing(1, failures=3)},
         "livenessProbe": {**_health("live"), **_timing(10, failures=9)},
     }

@@ -85,7 +85,7 @@ class Reconciler:
         if not self._gateways.in_doubt and goal.generation == self._pipeline.generation:
             self._with_api(lambda: self._publish(self._facts(goal, spec, report)))
         if self._is_steady():
-            self._with_api(lambda: self._gateways.spread(self._workers.roster.use))
+            self._with_api(lambda: self._gateways.spread(spec, self._workers.roster.use))
 
     def _conduct(self, conductor: Conductor, goal: Goal, spec: PipelineSpec) -> Report:
         """This needs no API server, and so goes on while that is down."""
@@ -101,6 +101,7 @@ class Reconciler:
         )
         self._workers.note(roster.use, report)
         self._gateways.note(gateways, report)
+        self._gateways.introduce(gateways, report, conductor.key)
         return report
 
     def _with_api(self, action: Callable[[], None]) -> None:

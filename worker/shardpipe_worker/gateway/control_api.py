@@ -8,7 +8,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from shardpipe.api.control import Failure, Progress, Rollout, SurveyRequest
+from shardpipe.api.control import Failure, Introduction, Progress, Rollout, SurveyRequest
 from shardpipe.api.value import Value
 from shardpipe.control import SurveyState, control_token
 from shardpipe.errors import ShardpipeError
@@ -67,6 +67,10 @@ class _Routes:
         self._pilot.roll_out(msgspec.json.decode(await request.read(), type=Rollout))
         return _json(self._pilot.state())
 
+    async def introduce(self, request: web.Request) -> web.Response:
+        self._pilot.siblings.meet(msgspec.json.decode(await request.read(), type=Introduction))
+        return await self.state(request)
+
     async def survey(self, request: web.Request) -> web.Response:
         surveying = self._survey_for(msgspec.json.decode(await request.read(), type=SurveyRequest))
         await asyncio.wait([surveying.task], timeout=_PATIENCE_SECONDS)
@@ -98,6 +102,7 @@ async def serve_control(pilot: Pilot, key: str, address: str) -> web.AppRunner:
     app = web.Application(middlewares=[routes.guard], client_max_size=_MAX_BODY_BYTES)
     app.router.add_get("/state", routes.state)
     app.router.add_put("/rollout", routes.roll_out)
+    app.router.add_put("/introduction", routes.introduce)
     app.router.add_post("/survey", routes.survey)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()

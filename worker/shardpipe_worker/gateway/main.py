@@ -51,6 +51,11 @@ def main(argv: list[str]) -> None:
         help=f"host:port or a Unix socket, for the operator ({default})",
     )
     parser.add_argument(
+        "--listen",
+        metavar="ADDRESS",
+        help="such as tcp://0.0.0.0:7000, to share streams with the pipeline's other gateways",
+    )
+    parser.add_argument(
         "--rollout-file", type=Path, metavar="PATH", help="serve this at once, if it exists"
     )
     parser.add_argument(
@@ -72,6 +77,8 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
     tuners = Tuners(pilot, dialer)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
     prometheus_client.REGISTRY.register(PlanMetrics(pilot))
+    if arguments.listen:
+        pilot.siblings.listen(arguments.listen)
     _resume(pilot, arguments.rollout_file)
     name, host = arguments.name, arguments.host
     token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), Admission()

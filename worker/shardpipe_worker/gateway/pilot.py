@@ -15,6 +15,7 @@ from shardpipe_worker.gateway import metrics
 from shardpipe_worker.gateway.failover import plan_to_serve
 from shardpipe_worker.gateway.fleet import Fleet, NodeFailedError
 from shardpipe_worker.gateway.journal import Journal
+from shardpipe_worker.gateway.siblings import Siblings
 from shardpipe_worker.gateway.situation import Situation
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.peer import Dialer
@@ -32,6 +33,7 @@ class Pilot:
 
     def __init__(self, dialer: Dialer) -> None:
         self.fleet = Fleet(dialer, self._on_losses, self._on_broken)
+        self.siblings = Siblings(dialer, self.fleet.dispatcher.streams)
         self.plan: Plan | None = None
         self.sources: tuple[SourceStatus, ...] = ()
         self._received: Rollout | None = None
@@ -64,7 +66,8 @@ class Pilot:
     async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         if reason := self.unready_reason:
             raise UnavailableError(reason)
-        return await self.fleet.dispatcher.infer(inputs, sequence, request_id)
+        async with self.siblings.turn_for(sequence, self.plan):
+            return await self.fleet.dispatcher.infer(inputs, sequence, request_id)
 
     def roll_out(self, rollout: Rollout) -> None:
         if self._received is None or rollout.generation > self._received.generation:
@@ -88,6 +91,7 @@ class Pilot:
             draining=len(self.fleet.dispatcher.routers_in_use()) > 1,
             progress=Progress("Loading shards") if self.fleet.is_loading else None,
             failure=self._failure or (Failure("doesNotFit", shortage) if shortage else None),
+            introduction=self.siblings.introduction,
             workers={
                 node: WorkerState(
                     self.fleet.roster.is_up(address), excluded.get(node), speeds.get(node)

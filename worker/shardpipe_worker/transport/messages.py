@@ -17,6 +17,7 @@ from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import Route
 from shardpipe_worker.transport.feeds import FromCamera, ToCamera
+from shardpipe_worker.transport.turns import Claim, Copy, Hello
 
 _T = TypeVar("_T")
 
@@ -152,7 +153,7 @@ class SyncReply(Value, frozen=True):
     vitals: Vitals | None = None
 
 
-Question = Describe | Fetch | Profile | MeasureLink | Swallow | Load | Sync
+Question = Describe | Fetch | Profile | MeasureLink | Swallow | Load | Sync | Claim | Copy | Hello
 
 
 class Call(Tagged, frozen=True):

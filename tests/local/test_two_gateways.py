@@ -1,0 +1,164 @@
+"""One stream through several gateways, as a cluster's Service spreads it."""
+
+import itertools
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from shardpipe.api.control import KEY_VARIABLE, Introduction
+from shardpipe.api.sequence import Sequence
+from shardpipe.conductor import Conductor
+from shardpipe.control import ControlClient
+from shardpipe.protocol.client import InferenceClient
+from shardpipe.specs import parse_spec
+from tests.cluster.driver import wait_for
+from tests.support.graphs import run_whole
+from tests.support.serving import SHARDPIPE
+from tests.support.streaming import triton_stream
+from tests.support.windows import Clip, window_spec, write_encoder
+
+KEY = "only for this test"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Gateway:
+    def __init__(self, site, name):
+        self.control, self.address = str(site.folder / name), f"ipc://{site.folder}/{name}.zmq"
+        http, grpc = free_port(), free_port()
+        self.client, self.grpc = InferenceClient(f"127.0.0.1:{http}"), f"127.0.0.1:{grpc}"
+        self.process = site.spawn(
+            *("gateway", "--name=p", "--control", self.control, "--listen", self.address),
+            *(f"--http-port={http}", f"--grpc-port={grpc}"),
+        )
+
+    def play(self, name, clip, count=1):
+        for index in clip.more(count):
+            clip.check(index, self.client.infer("p", clip.frames[index], Sequence(name)))
+
+
+class Site:
+    """Does the operator's part by hand."""
+
+    def __init__(self, stack):
+        self._stack = stack
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shardpipe-")))
+        self.encoder = write_encoder(self.folder)
+        self._spec, self._conductor = parse_spec(window_spec(self.encoder)), Conductor(KEY)
+        self._workers = {"node": f"ipc://{self.folder}/node"}
+        self._names = (f"gateway-{number}" for number in itertools.count())
+        self._gateways = []
+        self.spawn("worker", "--node=node", "--listen", self._workers["node"], "--memory=500Mi")
+
+    def spawn(self, *arguments):
+        command, env = [*SHARDPIPE, *arguments, "--exit-with-stdin"], {KEY_VARIABLE: KEY}
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | env)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+    def pair(self):
+        """Two gateways that serve. New ones take the place of those that were killed."""
+        gateways = [gateway for gateway in self._gateways if gateway.process.poll() is None]
+        gateways += [Gateway(self, next(self._names)) for _ in range(2 - len(gateways))]
+        self._gateways, controls = gateways, [gateway.control for gateway in gateways]
+        paths = [self.folder / "node", *map(Path, controls)]
+        wait_for(lambda: all(path.exists() for path in paths), "all to listen")
+        for one, other in itertools.permutations(gateways):
+            introduction = Introduction(one.address, (other.address,))
+            ControlClient(one.control, KEY, 60).introduce(introduction)
+
+        def is_served():
+            report = self._conductor.step(self._spec, self._workers, controls)
+            return report.settled and all(report.gateways.values())
+
+        wait_for(is_served, "the pipeline")
+        return gateways
+
+
+@pytest.fixture(scope="module")
+def site():
+    with ExitStack() as stack:
+        yield Site(stack)
+
+
+def kill(gateway):
+    gateway.process.kill()
+    gateway.process.wait()
+
+
+def test_each_frame_may_go_to_either_gateway(site):
+    gateways, clip = site.pair(), Clip(site.encoder, 0)
+    for choice in np.random.default_rng(0).integers(2, size=40):
+        gateways[choice].play("either", clip)
+    gateways[0].client.infer("p", clip.frames[0], Sequence("either", is_end=True))
+    gateways[1].play("either", Clip(site.encoder, 1), 6)
+
+
+def test_frames_sent_to_both_at_once_form_one_stream(site):
+    gateways, clip = site.pair(), Clip(site.encoder, 2)
+    rows = np.concatenate([clip.frames[index]["x"] for index in clip.more(60)])
+    features = run_whole(site.encoder, {"x": rows})["features"]
+
+    def send(index):
+        reply = gateways[index % 2].client.infer("p", clip.frames[index], Sequence("both"))
+        window = reply.get("recent", ())
+        return [int(np.abs(features - value).sum(axis=1).argmin()) for value in window]
+
+    with ThreadPoolExecutor(6) as threads:
+        windows = [window for window in threads.map(send, range(60)) if window]
+    order = list(next(w for w in windows if all(w[0] != other[1] for other in windows)))
+    following = {tuple(window[:3]): window[3] for window in windows}
+    while tuple(order[-3:]) in following:
+        order.append(following.pop(tuple(order[-3:])))
+    assert sorted(order) == list(range(60))
+
+
+def test_a_gateway_that_wakes_takes_up_the_stream_where_it_is_by_then(site):
+    (frozen, other), clip = site.pair(), Clip(site.encoder, 3)
+    frozen.play("frozen", clip, 7)
+    frozen.process.send_signal(signal.SIGSTOP)
+    try:
+        other.play("frozen", clip, 7)
+    finally:
+        frozen.process.send_signal(signal.SIGCONT)
+    for gateway in (frozen, other, frozen):
+        gateway.play("frozen", clip, 3)
+
+
+def test_streams_outlive_one_gateway_after_another(site):
+    first, second = site.pair()
+    busy, silent, answered = Clip(site.encoder, 4), Clip(site.encoder, 5), 0
+    first.play("silent", silent, 9)
+
+    def send_the_rest(stream):
+        for index in range(answered, len(busy.frames)):
+            stream.send(busy.frames[index], sequence_id=4, parameters={"sequence_index": index})
+
+    busy.more(60)
+    with triton_stream(first.grpc, "p") as stream:
+        send_the_rest(stream)
+        for answered in range(1, 21):
+            busy.check(answered - 1, stream.outputs())
+        kill(first)
+    with triton_stream(second.grpc, "p") as stream:
+        send_the_rest(stream)
+        for index in range(answered, 60):
+            busy.check(index, stream.outputs())
+
+    third = site.pair()[1]
+    second.play("4", busy)
+    kill(second)
+    third.play("silent", silent, 5)
+    third.play("4", busy, 5)
