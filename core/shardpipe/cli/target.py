@@ -68,7 +68,7 @@ def load_target(target: str, overrides: Overrides, name: str | None = None) -> P
         )
     spec = _overridden(pipeline.spec, overrides)
     shapes = dict(map(_parse_shape, overrides.shapes or ()))
-    steps = tuple(_localized(step, folder, shapes) for step in spec.all_steps)
+    steps = tuple(_localized(step, folder, shapes) for step in spec.steps or spec.all_steps)
     spec = replace(spec, model=steps[0].model) if spec.model else replace(spec, steps=steps)
     return Pipeline(name, replace(spec, samples=spec.samples and _absolute(spec.samples, folder)))
 
