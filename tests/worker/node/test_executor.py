@@ -8,6 +8,7 @@ from onnx import helper
 
 from shardpipe.api.plan import Batch
 from shardpipe.runtime.session import Session
+from shardpipe_worker.node.crashes import CrashWatch
 from shardpipe_worker.node.executor import Executor
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.shelf import Shelf
@@ -56,7 +57,7 @@ def serve(requests, *, least=2, damage=bytes):
             elif isinstance(message, Rejection):
                 answers[message.attempt].set_result(message)
 
-        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours)
+        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours, CrashWatch())
         for attempt, request in enumerate(requests):
             ticket = Ticket("gateway", attempt, deployment.id, (0,))
             message, (frame,) = pack(ticket, {".x": np.array(request)}, least_zeros=0.5)

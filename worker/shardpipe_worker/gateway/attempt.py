@@ -19,6 +19,7 @@ class Attempt:
         self.number = ticket.attempt
         self.router = router
         self.scale = choice.scale
+        self.workers = choice.estimates.keys()
         self.flow = router.deployment.plan.flow
         self.values: Values = {}
         """By wire, of those that the gateway reads."""

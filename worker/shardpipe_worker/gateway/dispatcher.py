@@ -6,7 +6,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable
 from collections.abc import Sequence as Frames
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from shardpipe_worker.gateway.attempt import Attempt, Send
 from shardpipe_worker.gateway.credits import Credits
 from shardpipe_worker.gateway.routing import Choice, Router
 from shardpipe_worker.gateway.streams import Decided, Frame, Streams, Verdict
+from shardpipe_worker.gateway.suspects import Restarts, Suspicion
 from shardpipe_worker.routes import Route
-from shardpipe_worker.transport.messages import Receipt, Rejection, Tensors, Ticket
+from shardpipe_worker.transport.messages import Crash, Receipt, Rejection, Tensors, Ticket
 from shardpipe_worker.transport.peer import Delivery
 from shardpipe_worker.transport.tensors import unpack
 
@@ -42,12 +43,14 @@ class _Request:
     frame: Frame | None = None
     attempt: Attempt | None = None
     is_trial: bool = False
+    suspicion: Suspicion = field(default_factory=Suspicion)
 
 
 class Dispatcher:
     def __init__(self, gateway: str, send: Send, on_abandon: Callable[[], None]) -> None:
         self.credits = Credits()
         self.streams = Streams()
+        self.restarts = Restarts()
         self.active: Router | None = None
         """Where requests go. While there is none, they wait."""
         self._gateway = gateway
@@ -117,12 +120,24 @@ class Dispatcher:
         self._waiting = deque(sorted([*replayed, *self._waiting], key=lambda r: r.arrival))
         self.dispatch()
 
+    def note_end_of(self, worker: str) -> None:
+        """Its process is gone, and one of the requests that it had may be the cause."""
+        if self.restarts.explains_end_of(worker):
+            return
+        for request in list(self._sent.values()):
+            was_there = request.attempt and worker in request.attempt.workers
+            if was_there and (error := request.suspicion.note_death()):
+                self._reject(request, error)
+
     def refuse_waiting(self, reason: str) -> None:
         while self._waiting:
             _fail(self._waiting.popleft(), UnavailableError(reason))
 
     def on_delivery(self, worker: str, message: Delivery, frames: Frames[memoryview]) -> None:
         """Whatever belongs to an attempt that was given up is ignored."""
+        if isinstance(message, Crash):
+            self._note_crash(worker, message)
+            return
         number = message.ticket.attempt if isinstance(message, Tensors) else message.attempt
         request = self._sent.get(number)
         attempt = request and request.attempt
@@ -152,6 +167,8 @@ class Dispatcher:
             elif error := _objection(plan, request):
                 del self._waiting[position]
                 _fail(request, error)
+            elif self._would_travel_with_suspect(request):
+                return
             elif choice := router.choose(request.inputs, self.credits, source=request.source):
                 del self._waiting[position]
                 self._start(request, router, choice)
@@ -159,6 +176,16 @@ class Dispatcher:
                 full.add(request.source)
             else:
                 return
+
+    def _would_travel_with_suspect(self, request: _Request) -> bool:
+        other = next(iter(self._sent.values()), None)
+        return bool(other and (request.suspicion.travels_alone or other.suspicion.travels_alone))
+
+    def _note_crash(self, worker: str, crash: Crash) -> None:
+        self.restarts.expect(worker)
+        for request in filter(None, map(self._sent.get, crash.attempts)):
+            if error := request.suspicion.note_crash(crash):
+                self._reject(request, error)
 
     def _request(self, request_id: str, inputs: Arrays) -> _Request:
         answer = asyncio.get_running_loop().create_future()
@@ -237,6 +264,8 @@ class Dispatcher:
                 self._waiting.remove(request)
             raise
         finally:
+            if request.suspicion.travels_alone:
+                self.dispatch()
             if request.frame:
                 del self._by_frame[request.frame]
                 self._advance(self._hand_out(self.streams.close(request.frame)))

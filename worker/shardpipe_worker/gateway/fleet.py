@@ -144,6 +144,8 @@ class Fleet:
                         await wake.wait()
         self.dispatcher.credits.close(peer.address)
         self.pulses.forget(peer.address)
+        if peer.has_ended:
+            self.dispatcher.note_end_of(peer.address)
         self._on_losses(self.known_losses())
         for router in self._loaded_on(peer.address):
             self._retire(router)

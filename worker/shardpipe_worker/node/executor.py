@@ -17,6 +17,7 @@ from shardpipe.api.plan import Batch
 from shardpipe.arrays import Arrays, Values, total_bytes
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB
+from shardpipe_worker.node.crashes import CrashWatch
 from shardpipe_worker.node.dataflow import Dataflow, Firing, Outcome
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.shelf import Shelf
@@ -33,7 +34,15 @@ _ELEMENT_BYTES = 4
 
 
 class Executor:
-    def __init__(self, node: str, shelf: Shelf, listener: Listener, neighbours: Neighbours) -> None:
+    def __init__(
+        self,
+        node: str,
+        shelf: Shelf,
+        listener: Listener,
+        neighbours: Neighbours,
+        crashes: CrashWatch,
+    ) -> None:
+        self._crashes = crashes
         self._shelf = shelf
         self._listener = listener
         self._neighbours = neighbours
@@ -112,7 +121,10 @@ class Executor:
         first, requests = firings[0], [firing.inputs for firing in firings]
         started = time.perf_counter()
         try:
-            results = await self._shelf.run_batch(first.ticket.deployment, first.shard, requests)
+            with self._crashes.running([firing.ticket for firing in firings]):
+                results = await self._shelf.run_batch(
+                    first.ticket.deployment, first.shard, requests
+                )
         except Exception as error:
             _log.info("A batch of %d failed, so each runs alone: %s", len(firings), error)
             return []
@@ -128,7 +140,8 @@ class Executor:
 
     async def _run_alone(self, firing: Firing) -> tuple[Arrays, float] | None:
         started = time.perf_counter()
-        outputs = await self._shelf.run(firing.ticket.deployment, firing.shard, firing.inputs)
+        with self._crashes.running([firing.ticket]):
+            outputs = await self._shelf.run(firing.ticket.deployment, firing.shard, firing.inputs)
         return None if outputs is None else (outputs, time.perf_counter() - started)
 
     async def _pass_on(self, firing: Firing, outputs: Arrays, seconds: float) -> None:

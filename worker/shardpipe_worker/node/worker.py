@@ -14,6 +14,7 @@ from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.node.capture.cameras import Cameras
+from shardpipe_worker.node.crashes import CrashWatch
 from shardpipe_worker.node.leases import Leases
 from shardpipe_worker.node.neighbours import Neighbours
 from shardpipe_worker.node.settings import Settings
@@ -51,7 +52,9 @@ class Worker:
         from shardpipe_worker.node.executor import Executor
 
         self._has_worked = True
-        return Executor(self._settings.node, self._shelf, self._listener, self._neighbours)
+        crashes = CrashWatch()
+        crashes.install(self._report_crash)
+        return Executor(self._settings.node, self._shelf, self._listener, self._neighbours, crashes)
 
     def on_message(self, sender: bytes, message: m.ToWorker, frames: Sequence[memoryview]) -> None:
         if isinstance(message, m.Call):
@@ -75,6 +78,13 @@ class Worker:
     def _alarm(self) -> None:
         for gateway in self._leases.gateways():
             self._listener.send(gateway.encode(), m.Alarm())
+
+    def _report_crash(self, tickets: Sequence[m.Ticket], signal: str) -> None:
+        requests = ", ".join(repr(ticket.request_id) for ticket in tickets)
+        _log.error("Crashed with %s on request %s. Starting over", signal, requests)
+        for gateway in self._leases.gateways():
+            attempts = tuple(ticket.attempt for ticket in tickets if ticket.gateway == gateway)
+            self._listener.send(gateway.encode(), m.Crash(attempts, len(tickets) > 1, signal))
 
     def _is_wanted(self, ticket: m.Ticket) -> bool:
         return ticket.deployment in self._shelf.deployments and self._leases.wants(ticket)

@@ -69,6 +69,15 @@ class Rejection(Tagged, frozen=True):
     failure: Failure
 
 
+class Crash(Tagged, frozen=True):
+    """Native code has crashed in a shard. The worker is about to start over."""
+
+    attempts: tuple[int, ...]
+    """This gateway's, of those that were being computed."""
+    is_batch: bool
+    signal: str
+
+
 class Alarm(Tagged, frozen=True):
     """A deployment has broken on this worker. The gateway should sync now, not at its leisure."""
 
@@ -173,7 +182,7 @@ class Answer(Tagged, frozen=True):
 
 
 ToWorker = Call | Tensors | ToCamera
-FromWorker = Answer | Update | Tensors | Receipt | Rejection | Alarm | FromCamera
+FromWorker = Answer | Update | Tensors | Receipt | Rejection | Crash | Alarm | FromCamera
 
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)

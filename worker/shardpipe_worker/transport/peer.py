@@ -20,6 +20,7 @@ from shardpipe_worker.transport.messages import (
     Alarm,
     Answer,
     Call,
+    Crash,
     Question,
     Receipt,
     Rejection,
@@ -29,9 +30,10 @@ from shardpipe_worker.transport.messages import (
 )
 
 _T = TypeVar("_T")
-Delivery = Tensors | Receipt | Rejection
+Delivery = Tensors | Receipt | Rejection | Crash
 OnProgress = Callable[[Progress], None]
 
+_CLOSED = "its connection closed"
 _monitor_ids = itertools.count()
 
 
@@ -80,7 +82,7 @@ class Peer:
         )
         socket.connect(address)
         self._stop_monitoring = socket.disable_monitor
-        self._monitor = Channel(monitor, lambda _: self.close("its connection closed"))
+        self._monitor = Channel(monitor, lambda _: self.close(_CLOSED))
         self._channel = Channel(socket, self._receive)
         self._pulse = Pulse(dialer.beats, address, dialer.keys)
         self._beat()
@@ -88,6 +90,11 @@ class Peer:
     @property
     def up(self) -> bool:
         return self._pulse.heard and self.failure is None
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether its process is gone, as opposed to frozen or out of reach."""
+        return self.failure == _CLOSED
 
     async def reached(self) -> bool:
         """Wait for the first heartbeat, or the failure."""
