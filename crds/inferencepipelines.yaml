@@ -392,6 +392,11 @@ spec:
                           maxLength: 253
                           description: The key that holds the token.
                           default: token
+                    deviceResource:
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9.-]+/[A-Za-z0-9_.-]+$
+                      description: 'For /dev/videoN in a cluster: the device plugin''s resource for it.'
                     roleSwap:
                       type: boolean
                       description: Whether the node hands its shards to the others while it sees motion.

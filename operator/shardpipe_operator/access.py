@@ -1,12 +1,14 @@
-"""The claims and tokens that a spec refers to, and whether they exist."""
+"""The claims, tokens and devices that a spec refers to, and whether they exist."""
 
 import base64
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from shardpipe.api.spec import PipelineSpec, SecretKey
 from shardpipe.control import derive_secret
 from shardpipe.models import sources
+from shardpipe.video.address import password_variable
 from shardpipe_operator.names import Object
 
 
@@ -18,6 +20,16 @@ class Token:
 
 
 @dataclass(frozen=True)
+class Cameras:
+    """What the worker on one node needs for its sources. No other worker gets it."""
+
+    passwords: dict[str, Token] = field(default_factory=dict)
+    """By environment variable."""
+    devices: Counter[str] = field(default_factory=Counter)
+    """How many of each device plugin's resource."""
+
+
+@dataclass(frozen=True)
 class Access:
     claims: frozenset[str] = frozenset()
     model_tokens: dict[str, Token] = field(default_factory=dict)
@@ -25,6 +37,8 @@ class Access:
     client_token: Token | None = None
     missing: tuple[str, ...] = ()
     """A sentence for each reference that leads nowhere."""
+    cameras: dict[str, Cameras] = field(default_factory=dict)
+    """By node, for those that need anything."""
 
     @property
     def grants(self) -> frozenset[str]:
@@ -35,7 +49,7 @@ class Access:
     def including(self, earlier: "Access") -> "Access":
         """With what an earlier spec needs, which has to be served until this one is."""
         tokens = earlier.model_tokens | self.model_tokens
-        return Access(self.claims | earlier.claims, tokens, self.client_token, self.missing)
+        return replace(self, claims=self.claims | earlier.claims, model_tokens=tokens)
 
 
 def resolve(spec: PipelineSpec, key: str, get: Callable[[str, str], Object | None]) -> Access:
@@ -66,4 +80,10 @@ def resolve(spec: PipelineSpec, key: str, get: Callable[[str, str], Object | Non
         if step.model and (token := find_token(step.model.token_secret))
     }
     client_token = find_token(spec.gateway.token_secret)
-    return Access(claims, tokens, client_token, tuple(dict.fromkeys(missing)))
+    cameras = defaultdict[str, Cameras](Cameras)
+    for source in spec.sources:
+        if password := find_token(source.password_secret):
+            cameras[source.node].passwords[password_variable(source.name)] = password
+        if source.device_resource:
+            cameras[source.node].devices[source.device_resource] += 1
+    return Access(claims, tokens, client_token, tuple(dict.fromkeys(missing)), dict(cameras))

@@ -3,10 +3,11 @@
 import functools
 from dataclasses import dataclass
 
-from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.spec import PipelineSpec, Source
 from shardpipe.errors import InputError
 from shardpipe.models import sources
 from shardpipe.specs import parse_spec
+from shardpipe.video.address import kind_of
 from shardpipe_operator.access import Access, resolve
 from shardpipe_operator.api import Api
 from shardpipe_operator.observed import Pipeline
@@ -33,7 +34,23 @@ def cluster_spec(document: object) -> PipelineSpec:
                 "Use http(s)://, hf://owner/repo/file or pvc://claim/file."
             )
         sources.parse_source(uri)
+    for source in spec.sources:
+        _check_camera(source)
     return spec
+
+
+def _check_camera(source: Source) -> None:
+    kind = kind_of(source.uri)
+    if kind == "file":
+        raise InputError(
+            f"Source {source.name!r}: {source.uri} is a local path, which pods can't read. "
+            "Use rtsp(s)://, http(s):// or /dev/videoN."
+        )
+    if kind == "device" and not source.device_resource:
+        raise InputError(
+            f"Source {source.name!r}: a pod gets {source.uri} only from a device plugin. "
+            "Install one, and give its resource as deviceResource."
+        )
 
 
 def find_goal(api: Api, pipeline: Pipeline, key: str, served: PipelineSpec | None) -> Goal:

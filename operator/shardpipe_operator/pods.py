@@ -16,13 +16,15 @@ from shardpipe.api.value import fingerprint
 from shardpipe.models.sources import PVC_ROOT
 from shardpipe.units import MIB, parse_bytes, parse_cores
 from shardpipe_operator import names, objects
-from shardpipe_operator.access import Access
+from shardpipe_operator.access import Access, Cameras
 from shardpipe_operator.names import Object, Role
 from shardpipe_operator.observed import Pipeline, Resources
 from shardpipe_operator.placement import Size
 from shardpipe_operator.settings import Settings
 
 USER_ID = 65532
+_VIDEO_GROUP_ID = 44
+"""Owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu."""
 _CACHE_PATH = "/var/cache/shardpipe"
 _ROLLOUT_PATH = "/etc/shardpipe"
 _DRAIN_SECONDS = 5
@@ -42,6 +44,11 @@ def worker_revision(wanted: Nodes, key: str, settings: Settings) -> str:
     )
 
 
+def revision_on(node: str, revision: str, access: Access) -> str:
+    """A change to a source's password or device replaces only the worker that has it."""
+    return fingerprint(revision, access.cameras[node]) if node in access.cameras else revision
+
+
 def worker_pod(
     pipeline: Pipeline,
     wanted: Nodes,
@@ -52,6 +59,9 @@ def worker_pod(
     settings: Settings,
 ) -> Object:
     requests = _quantities(size.requests)
+    cameras = access.cameras.get(node, Cameras())
+    tokens = access.model_tokens | cameras.passwords
+    devices = {resource: str(count) for resource, count in cameras.devices.items()}
     cache: Object = {"emptyDir": {}}
     if settings.cache_host_path:
         cache = {"hostPath": {"path": settings.cache_host_path, "type": "Directory"}}
@@ -71,17 +81,21 @@ def worker_pod(
         ],
         "env": [
             *settings.worker_env,
-            *(_secret_variable(name, token.source) for name, token in access.model_tokens.items()),
+            *(_secret_variable(name, token.source) for name, token in tokens.items()),
         ],
         "ports": _ports(tensors=WORKER_PORT, heartbeats=WORKER_PORT + 1),
         "resources": {
             "requests": requests,
-            "limits": requests if size.cpu_limited else {"memory": requests["memory"]},
+            "limits": (requests if size.cpu_limited else {"memory": requests["memory"]}) | devices,
         },
         "readinessProbe": {"tcpSocket": {"port": WORKER_PORT}, **_timing(2, failures=10)},
     }
     # Unlike nodeName, this goes through the scheduler, which knows of cordons and volumes.
     pin = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
+    pod_spec, grants = _pod_spec(pipeline, "worker", container, volumes, settings), access.grants
+    if devices:
+        pod_spec["securityContext"]["supplementalGroups"] = [_VIDEO_GROUP_ID]
+        grants |= {names.DEVICE_GRANT}
     return {
         "kind": "Pod",
         "metadata": objects.metadata(
@@ -90,12 +104,12 @@ def worker_pod(
             generateName=f"{pipeline.name}-worker-{node.partition('.')[0]}-",
             annotations={
                 names.NODE: node,
-                names.REVISION: revision,
-                names.GRANTS: " ".join(sorted(access.grants)),
+                names.REVISION: revision_on(node, revision, access),
+                names.GRANTS: " ".join(sorted(grants)),
             },
         ),
         "spec": {
-            **_pod_spec(pipeline, "worker", container, volumes, settings),
+            **pod_spec,
             "affinity": {
                 "nodeAffinity": {
                     "requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [pin]}

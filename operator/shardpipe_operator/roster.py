@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from shardpipe.api.spec import Nodes
-from shardpipe_operator import placement
+from shardpipe_operator import names, placement
 from shardpipe_operator.observed import Node, Pod, Resources
 from shardpipe_operator.placement import Size
 from shardpipe_operator.settings import Settings
@@ -46,6 +46,8 @@ class Situation:
     may_stop: bool = True
     """Whether a successor can be trusted to start, so that a worker may be stopped for it."""
     replacing: str | None = None
+    with_source: frozenset[str] = frozenset()
+    """Nodes for which no other can stand in, since a source names them."""
 
 
 @dataclass
@@ -122,9 +124,9 @@ def _seats(situation: Situation, settings: Settings, roster: Roster) -> list[_Se
         taken = sum((pod.requests for pod in own if not pod.ended), Resources())
         failing = current.trouble if current else name in situation.resting
         troubled = name in situation.lost or bool(failing and not previous)
-        seats.append(
-            _Seat(name, current, previous, size, free.holds(taken + size.requests), troubled)
-        )
+        holds_device = any(names.DEVICE_GRANT in pod.grants for pod in own if not pod.ended)
+        has_room = free.holds(taken + size.requests) and not holds_device
+        seats.append(_Seat(name, current, previous, size, has_room, troubled))
     return seats
 
 
@@ -136,11 +138,12 @@ def _choose(seats: list[_Seat], situation: Situation, roster: Roster) -> list[_S
     """Up to `max` seats that work, and troubled ones until others have really taken over."""
     limit = situation.wanted.max or len(seats)
 
-    def rank(seat: _Seat) -> tuple[bool, bool, int, int]:
+    def rank(seat: _Seat) -> tuple[bool, bool, bool, int, int]:
         pods = [pod for pod in (seat.current, seat.previous) if pod]
         needed = any(pod.address in situation.traffic.needed for pod in pods)
         node = situation.nodes[seat.node].allocatable
-        return not needed, not pods, -node.millicores, -node.memory_bytes
+        has_source = seat.node in situation.with_source
+        return not has_source, not needed, not pods, -node.millicores, -node.memory_bytes
 
     chosen = sorted((seat for seat in seats if not seat.troubled), key=rank)[:limit]
     if sum(seat.running for seat in chosen) < limit:

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from shardpipe.api.control import HTTP_PORT, Progress
 from shardpipe.api.plan import Plan
+from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.status import (
     Condition,
@@ -108,6 +111,7 @@ def derive(facts: Facts, previous: PipelineStatus | None, timestamp: str) -> Pip
         gateways=f"{facts.ready_gateways}/{facts.spec.gateway.replicas}",
         plan=_brief(plan) if plan and available else None,
         nodes=tuple(facts.nodes),
+        sources=tuple(map(_rounded, report.sources if report else ())),
     )
 
 
@@ -181,7 +185,11 @@ def _trouble(facts: Facts) -> Cause | None:
     troubled = [node for node in facts.nodes if node.state in _TROUBLED]
     if troubled:
         return Cause(_node_reason(troubled[0]), " ".join(map(_sentence, troubled)))
-    return _gateway_cause(facts) if facts.gateway_troubles else None
+    if facts.gateway_troubles:
+        return _gateway_cause(facts)
+    sources = facts.report.sources if facts.report else ()
+    failing = [f"Source {s.name}: {s.message}" for s in sources if s.state == "Failing"]
+    return Cause("SourceFailing", " ".join(failing)) if failing else None
 
 
 def _gateway_cause(facts: Facts) -> Cause:
@@ -201,6 +209,15 @@ def _progress(progress: Progress) -> str:
     """In steps of a tenth, since every new wording is a write to the datastore."""
     share = f": {int(10 * progress.done / progress.total) * 10}%" if progress.total else ""
     return f"{progress.activity}{share}."
+
+
+def _rounded(source: SourceStatus) -> SourceStatus:
+    """Or every frame would be a write to the datastore."""
+
+    def first_digit(count: int) -> int:
+        return int(str(count)[0].ljust(len(str(count)), "0"))
+
+    return replace(source, frames=first_digit(source.frames), dropped=first_digit(source.dropped))
 
 
 def _brief(plan: Plan) -> PlanBrief:

@@ -62,7 +62,11 @@ class WorkerCrew:
         everyone = self._inventory.pods.values()
         workers = [pod for pod in everyone if pipeline.owns(pod, "worker")]
         lacking = {pod.name for pod in workers if not goal.access.grants <= pod.grants}
-        outdated = lacking | {pod.name for pod in workers if pod.revision != self._revision}
+        outdated = lacking | {
+            pod.name
+            for pod in workers
+            if pod.revision != pods.revision_on(pod.node, self._revision, goal.access)
+        }
 
         known = self._given.union(served.workers.values() if served else ())
         fresh = [pod for pod in workers if pod.live and pod.name not in outdated]
@@ -85,6 +89,7 @@ class WorkerCrew:
             resting=self._backoff.resting(now),
             may_stop=image_runs,
             replacing=replacing,
+            with_source=frozenset(source.node for source in goal.spec.sources),
         )
         self.roster, self.refusal = decide(situation, self._settings), ""
         if served and self.roster.replacing and not (replacing or lacking):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from shardpipe.api.control import ROLLOUT_VERSION, Failure, GatewayState, Progress, Rollout, Survey
+from shardpipe.api.source import SourceStatus
 from shardpipe.api.status import NodeStatus
 from shardpipe.conductor import Report
 from shardpipe.planner import make_plan
@@ -87,3 +88,14 @@ def test_not_fitting_is_no_news_while_workers_are_starting(steady):
 def test_progress_changes_status_only_by_tenths(steady):
     reports = ({"progress": Progress("Downloading", done, 1000)} for done in range(1000))
     assert len({after(steady, report)[0].message for report in reports}) == 10
+
+
+def test_a_failing_source_degrades_a_pipeline_and_frames_are_not_written_one_by_one(steady):
+    def with_source(state, frames, message=""):
+        source = SourceStatus("door", "n0", state, message, frames=frames)
+        return after(steady, {"gateways": {"g": GatewayState(ready=True, sources=(source,))}})
+
+    assert with_source("Capturing", 4100) == with_source("Capturing", 4999)
+    status, true, reasons = with_source("Failing", 4100, "It is off.")
+    assert (status.message, status.sources[0].frames) == ("Source door: It is off.", 4000)
+    assert (true, reasons) == ({"Ready", "Available", "Degraded"}, ["SourceFailing"])

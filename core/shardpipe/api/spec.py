@@ -198,6 +198,10 @@ class Source(Section, frozen=True):
     password_secret: Annotated[
         SecretKey | None, Meta(description="The password of the user that uri names.")
     ] = None
+    device_resource: Annotated[
+        Annotated[str, Meta(pattern="^[a-z0-9.-]+/[A-Za-z0-9_.-]+$", max_length=253)] | None,
+        Meta(description="For /dev/videoN in a cluster: the device plugin's resource for it."),
+    ] = None
     role_swap: Annotated[
         bool,
         Meta(description="Whether the node hands its shards to the others while it sees motion."),
