@@ -39,7 +39,8 @@ def write_clip(path, pictures, rate=25):
     """Without loss, so that the decoded frames are these."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("ffv1", rate=rate)
-        stream.width, stream.height, stream.pix_fmt = WIDTH, HEIGHT, "bgr0"
+        pictures = list(pictures)
+        (stream.height, stream.width, _), stream.pix_fmt = pictures[0].shape, "bgr0"
         for pixels in pictures:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
         container.mux(stream.encode())

@@ -70,6 +70,7 @@ def load_target(target: str, overrides: Overrides, name: str | None = None) -> P
     shapes = dict(map(_parse_shape, overrides.shapes or ()))
     steps = tuple(_localized(step, folder, shapes) for step in spec.steps or spec.all_steps)
     spec = replace(spec, model=steps[0].model) if spec.model else replace(spec, steps=steps)
+    spec = replace(spec, sources=tuple(_local_source(source, folder) for source in spec.sources))
     return Pipeline(name, replace(spec, samples=spec.samples and _absolute(spec.samples, folder)))
 
 

@@ -17,6 +17,8 @@ from shardpipe.planner.node_sets import with_node_sets
 from shardpipe.planner.planning import make_plan
 from shardpipe.units import KIB
 
+_LEAST_SHARE = 0.25
+"""Of the throughput, that the others must keep. Motion is when results matter most."""
 _MOST_FORESEEN = 16
 _MOST_STORED_BYTES = 256 * KIB
 """A quarter of what a ConfigMap takes."""
@@ -44,7 +46,8 @@ def plan_for_roles(
     recorders = sorted({source.node for source in spec.sources if source.name in moving})
     for node in recorders:
         rest = replace(cluster, nodes=tuple(n for n in cluster.nodes if n.name != node))
-        if relieved := _without(node, spec, summary, rest, plan):
+        relieved = _without(node, spec, summary, rest, plan)
+        if relieved and relieved.predicted.throughput >= _LEAST_SHARE * plan.predicted.throughput:
             plan, cluster = relieved, rest
     return with_node_sets(spec, summary, cluster, plan, sorted(moving))
 

@@ -1,0 +1,33 @@
+import numpy as np
+
+from shardpipe.video.motion import HEIGHT, LOOK_SECONDS, QUIET_SECONDS, WIDTH, MotionDetector
+
+
+def verdicts(pictures):
+    detector = MotionDetector()
+    for number, picture in enumerate(pictures):
+        detector.look(picture, number * LOOK_SECONDS)
+        yield detector.is_moving
+
+
+def scene(left=None, light=100):
+    picture = np.full((HEIGHT, WIDTH), light, np.uint8)
+    if left is not None:
+        picture[20:28, left : left + 4] = 250
+    return picture
+
+
+def test_noise_light_and_a_flash_are_no_motion():
+    random = np.random.default_rng(0)
+    noisy = [scene() + random.integers(0, 12, (HEIGHT, WIDTH), np.uint8) for _ in range(20)]
+    lit = [scene(light=light) for light in (40, 120, 200, 60, 100)]
+    assert not any(verdicts([*noisy, *lit, scene(), scene(left=8), scene(), scene()]))
+
+
+def test_motion_lasts_through_a_pause_and_ends_after_quiet():
+    quiet = round(QUIET_SECONDS / LOOK_SECONDS)
+    walk = [scene(left) for left in range(0, 30, 5)]
+    found = list(verdicts([*walk, *[walk[-1]] * (quiet - 2), *[scene(50)] * (quiet + 3)]))
+    assert found.index(True) == 3
+    assert all(found[3:-4])
+    assert not found[-1]
