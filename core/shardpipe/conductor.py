@@ -24,6 +24,7 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.value import fingerprint
 from shardpipe.control import ControlClient
 from shardpipe.errors import ShardpipeError, UnavailableError
+from shardpipe.mix import MixFollower
 from shardpipe.planner import make_plan
 from shardpipe.planner.roles import foresee_roles
 from shardpipe.probation import Probation
@@ -90,6 +91,7 @@ class Conductor:
     """The latest for each spec, by its fingerprint."""
     _probation: Probation = field(init=False, default_factory=Probation)
     _rebalancer: Rebalancer = field(init=False, default_factory=Rebalancer)
+    _mix: MixFollower = field(init=False, default_factory=MixFollower)
     _struck: set[tuple[int, str]] = field(init=False, default_factory=set)
     _needed: set[str] = field(init=False, default_factory=set)
     _settled_generation: int = field(init=False, default=0)
@@ -121,6 +123,7 @@ class Conductor:
         self._states = self._ask(gateways)
         self._watch_nodes(workers)
         self._watch_speeds()
+        self._watch_mix()
         held = self._probation.held()
         usable = {node: address for node, address in workers.items() if node not in held}
 
@@ -186,6 +189,13 @@ class Conductor:
             }
             self._rebalancer.observe(self.served.survey.cluster, live, self.clock())
 
+    def _watch_mix(self) -> None:
+        if served := self.served:
+            totals = {address: state.mix for address, state in self._states.items()}
+            rates = served.plan.rates
+            planned = {step: rates[step] for step in served.plan.flow.decisions if step in rates}
+            self._mix.observe(served.spec, planned, totals, self.clock())
+
     def _follow_pushed(self) -> None:
         """Note that the rollout under way is served, or go back to the last one that was."""
         pushed = self._pushed
@@ -224,7 +234,8 @@ class Conductor:
         if attempt.failure:
             return self.clock() - ended_at > _RETRY_SECONDS[attempt.failure.kind]
         generation = self._pushed.generation if self._pushed else 0
-        return self._rebalancer.is_due or any(
+        is_outdated = self._rebalancer.is_due or self._mix.is_due
+        return is_outdated or any(
             state.received > generation
             or (state.received == generation and _has_lost(state, attempt.request))
             for state in self._states.values()
@@ -252,7 +263,8 @@ class Conductor:
         measured = {node.name: workers[node.name] for node in survey.cluster.nodes}
         attempt.request = SurveyRequest(spec, measured)
         served = self.served
-        survey = Survey(survey.summary, self._rebalancer.apply(survey.cluster))
+        summary = self._mix.apply(spec, survey.summary, served)
+        survey = Survey(summary, self._rebalancer.apply(survey.cluster))
         # A spec that has been accepted is served as well as the remaining nodes allow.
         accepted = served is not None and served.spec == spec
         previous = served.plan if served else None
@@ -272,7 +284,7 @@ class Conductor:
         return (
             served is self._pushed
             and (served.spec, served.workers) == (rollout.spec, rollout.workers)
-            and served.plan.id == rollout.plan.id
+            and (served.plan.id, served.plan.rates) == (rollout.plan.id, rollout.plan.rates)
             and _node_names(served) == _node_names(rollout)
             and self._all_serve_pushed()
             and not any(view.lost for s in self._states.values() for view in s.workers.values())

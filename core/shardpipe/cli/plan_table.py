@@ -38,6 +38,7 @@ def plan_table(plan: Plan) -> RenderableType:
         f"{format_seconds(plan.predicted.latency_seconds)} latency",
         f"Bottleneck: {predicted_bottleneck(plan).place}",
         f"Splits: {', '.join(plan.splits) or 'none'}",
+        *_rates(plan),
         *plan.notes,
         *_losses(plan),
     ]
@@ -120,6 +121,11 @@ def _layers(shard: Shard, several_steps: bool) -> str:
 def _tail(name: str, width: int) -> str:
     """Exporters name layers by their path, so the end of a name tells most."""
     return name if len(name) <= width else f"…{name[1 - width :]}"
+
+
+def _rates(plan: Plan) -> list[str]:
+    shares = ", ".join(f"{step} {100 * rate:.3g}%" for step, rate in plan.rates.items())
+    return [f"Rates of use: {shares}"] if shares else []
 
 
 def _losses(plan: Plan) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from shardpipe.api.flow import Window
-from shardpipe.api.plan import input_wire
+from shardpipe.api.plan import TRUNK, input_wire
 from shardpipe.arrays import Arrays, Values, with_crops
 from shardpipe.gates import gather
 from shardpipe_worker.gateway.routing import Choice, Router
@@ -23,6 +23,9 @@ class Attempt:
         self.flow = router.deployment.plan.flow
         self.values: Values = {}
         """By wire, of those that the gateway reads."""
+        self.worker_seconds: dict[str, float] = {}
+        """What can be held against the plan only once it is known which branches were taken."""
+        self._full_windows: list[str] = []
         self._ticket = ticket
         self._itinerary = router.routes.itinerary(choice.route)
         self._send = send
@@ -43,8 +46,21 @@ class Attempt:
         """Only the first call for a window counts."""
         if window in self._unsent:
             self._unsent.remove(window)
+            self._full_windows += [wire for wire, value in values.items() if value is not None]
             values = with_crops(values, self._itinerary.crops)
             self._deliver(values, self._itinerary.deliveries(values))
+
+    def note_time(self, worker: str, seconds: float) -> None:
+        if self.flow.decisions or self.flow.windows:
+            self.worker_seconds[worker] = seconds
+        else:
+            self.router.paces.observe(worker, seconds, self.scale)
+
+    def branches(self) -> dict[str, float]:
+        """Those that it took, each with the share of its rows. For when it has its outputs."""
+        passed = {step: self.values.get(wire) for step, wire in self.flow.decisions.items()}
+        shares = {s: float(r.mean()) for s, r in passed.items() if r is not None and r.size}
+        return shares | dict.fromkeys((TRUNK, *self._full_windows), 1.0)
 
     def outputs(self) -> Arrays | None:
         """None until all is known. It need not wait for a branch whose gate let nothing pass."""

@@ -21,6 +21,7 @@ from shardpipe_worker.gateway.credits import Credits
 from shardpipe_worker.gateway.routing import Choice, Router
 from shardpipe_worker.gateway.streams import Decided, Frame, Streams, Verdict
 from shardpipe_worker.gateway.suspects import Restarts, Suspicion
+from shardpipe_worker.gateway.usage import Usage
 from shardpipe_worker.routes import Route
 from shardpipe_worker.transport.messages import Crash, Receipt, Rejection, Tensors, Ticket
 from shardpipe_worker.transport.peer import Delivery
@@ -50,6 +51,7 @@ class Dispatcher:
     def __init__(self, gateway: str, send: Send, on_abandon: Callable[[], None]) -> None:
         self.credits = Credits()
         self.streams = Streams()
+        self.usage = Usage()
         self.restarts = Restarts()
         self.active: Router | None = None
         """Where requests go. While there is none, they wait."""
@@ -145,7 +147,7 @@ class Dispatcher:
             case Receipt(_, size_bytes, seconds):
                 # The first run of a shard, as it is tried out, is no guide to its pace.
                 if attempt and attempt.router is self.active:
-                    attempt.router.paces.observe(worker, seconds, attempt.scale)
+                    attempt.note_time(worker, seconds)
                 self.credits.settle(worker, number, size_bytes)
                 self.dispatch()
             case Rejection(_, failure) if request:
@@ -240,6 +242,8 @@ class Dispatcher:
             self._reject(request, error)
             return
         if request.attempt and outputs is not None:
+            if not request.is_trial:
+                self.usage.add(request.attempt)
             del self._sent[request.attempt.number]
             request.attempt = None
             if not request.answer.done():
