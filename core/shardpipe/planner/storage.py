@@ -19,6 +19,9 @@ from shardpipe.units import format_bytes
 
 _WORTHWHILE = 0.9
 """Blocks have to be written on every node, which a smaller gain does not repay."""
+_DENSE_MARGIN = 1.5
+"""A dense block that is the larger has to be this much faster. It has to gather its inputs, and
+leaves short sparse rows beside it, so that just above the crossover it gains nothing."""
 _DENSE_SPLITS = frozenset({"dense-output", "dense-input"})
 _OPERATORS_PER_BAND = 6
 _COPIES = 3
@@ -64,7 +67,8 @@ def _kept(chain: Chain) -> list[Storage]:
 
 
 def _fastest(pruning: Pruning) -> float:
-    return pruning.crossover
+    crossover = pruning.crossover
+    return max(crossover, min(_DENSE_MARGIN * crossover, BREAK_EVEN))
 
 
 def _smallest(_: Pruning) -> float:
@@ -72,8 +76,8 @@ def _smallest(_: Pruning) -> float:
 
 
 def _if_faster(pruning: Pruning) -> float | None:
-    cells = _cells(pruning, pruning.crossover)
-    return pruning.crossover if cells.work(cells.whole) < _WORTHWHILE * _size(pruning) else None
+    cells = _cells(pruning, _fastest(pruning))
+    return _fastest(pruning) if cells.work(cells.whole) < _WORTHWHILE * _size(pruning) else None
 
 
 def _if_smaller(pruning: Pruning) -> float | None:
