@@ -76,6 +76,12 @@ class GroupSearch:
     def _leader(self) -> Estimate | None:
         return min(self._found.values(), key=self._goal.rank, default=None)
 
+    def _is_hurried(self) -> bool:
+        """A bound makes each order of nodes take four sweeps. Once it is met, fewer will do."""
+        leader, bound_seconds = self._leader(), self._goal.max_latency_seconds
+        is_met = leader is not None and leader.latency_seconds <= bound_seconds < math.inf
+        return is_met and len(self._chain) > _LONG
+
     def _consider(self, layout: Layout) -> Estimate | None:
         if layout not in self._found and (judged := self._polisher.judge(layout)):
             self._found[layout] = judged
@@ -85,7 +91,8 @@ class GroupSearch:
         """One stage on groups of each width. If a cut is demanded, a plain stage at either end."""
         goal, end = self._goal, len(self._chain)
         cut = "pipeline" in goal.splits
-        for order in dict.fromkeys(map(tuple, (self._machines.by_speed, self._machines.by_room))):
+        orders = self._machines.by_speed, self._machines.by_room
+        for order in dict.fromkeys(map(tuple, orders[: 1 if self._is_hurried() else 2])):
             nodes = order[: goal.max_nodes]
             if not cut:
                 yield from ((leg,) for leg in self._legs(0, end, nodes))
@@ -119,7 +126,8 @@ class GroupSearch:
             return
         table = GroupTable(self._staffing, machines, cuts, self._leader(), sizes)
         nodes = range(len(machines))
-        for order in seeds.node_orders(machines, nodes, goal.max_nodes)[:4]:
+        orders = seeds.node_orders(machines, nodes, goal.max_nodes)
+        for order in orders[: 2 if self._is_hurried() else 4]:
             moves = in_order(table, order, goal)
             paths = [] if goal.objective == "latency" else widest(table, moves, goal)
             if goal.objective == "latency" or goal.max_latency_seconds < math.inf:

@@ -123,22 +123,24 @@ class Ways:
         if crew.balances:
             bulk = np.maximum(bulk, seconds / crew.speeds[0] / (period or 1))
 
-        costs = np.empty((len(cpu), len(tastes), *cpu.shape[1:]))
+        link_weights, memory_prices, _ = np.array(tastes).T
+        prices = memory_prices * period / max(weights.sum(), 1)
+        costs = link[..., None] * link_weights
+        costs += (held + passing)[..., None] * prices
+        costs += (cpu + barred)[..., None]
         for index, taste in enumerate(tastes):
-            price = taste.memory_price * period / max(weights.sum(), 1)
-            costs[:, index] = cpu + taste.link_weight * link + price * (held + passing) + barred
             if taste.largest_whole < math.inf:
-                saved = price * weights + crew.balances * seconds / crew.speeds[0]
+                saved = prices[index] * weights + crew.balances * seconds / crew.speeds[0]
                 too_large = bulk > taste.largest_whole
                 change = np.where(too_large, _BARRED_SECONDS / 1e3, -saved * (1 - 1 / count))
-                costs[:-1, index, :, WHOLE] += change[:, None]
+                costs[:-1, :, WHOLE, index] += change[:, None]
 
-        found = []
+        found, tables = [], np.stack([cpu, link, held, passing], axis=-1)
         for taste, ways in zip(tastes, _shortest_paths(costs), strict=True):
             if insist:
                 self._use_every_name(first, ways)
-            steps = np.arange(len(ways) + 1), np.r_[WHOLE, ways], np.r_[ways, WHOLE]
-            figures = [_folded(table[steps]) for table in (cpu, link, held, passing)]
+            path = np.concatenate([[WHOLE], ways, [WHOLE]])
+            figures = _folded(tables[np.arange(len(ways) + 1), path[:-1], path[1:]]).T
             found.append(Scheme(first, ways, taste.largest_whole < math.inf, *figures))
         return found
 
@@ -218,18 +220,15 @@ def _unit_costs(crew: Crew, summary_speed: float) -> Floats:
 
 
 def _shortest_paths(costs: Floats) -> Indices:
-    """For each taste. `costs` go by border, taste, the way before and the way after."""
-    best, befores = costs[0, :, WHOLE], []
-    for border in costs[1:]:
-        totals = best[:, :, None] + border
-        befores.append(totals.argmin(axis=1))
-        best = totals.min(axis=1)
-    tastes = np.arange(costs.shape[1])
-    ways, paths = np.full(len(tastes), WHOLE), []
-    for before in reversed(befores):
-        ways = before[tastes, ways]
-        paths.append(ways)
-    return np.array(paths[::-1]).T
+    """For each taste. `costs` go by border, the way before, the way after and taste."""
+    bests = [costs[0, WHOLE]]
+    for border in costs[1:-1]:
+        bests.append(np.minimum.reduce(bests[-1][:, None] + border))
+    tastes = np.arange(costs.shape[-1])
+    paths = [np.full(len(tastes), WHOLE)]
+    for best, border in zip(reversed(bests), costs[:0:-1], strict=True):
+        paths.append((best + border[:, paths[-1], tastes]).argmin(axis=0))
+    return np.array(paths[:0:-1]).T
 
 
 def _folded(by_border: Floats) -> Floats:
