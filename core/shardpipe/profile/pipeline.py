@@ -17,7 +17,7 @@ from shardpipe.profile import store
 from shardpipe.profile.meter import Budget, resident_bytes, writable_bytes
 from shardpipe.profile.rates import Sampling
 from shardpipe.profile.shapes import candidates, given_shapes
-from shardpipe.profile.speed import measure_pace, reference_session
+from shardpipe.profile.speed import Pace, measure_pace, reference_session
 from shardpipe.profile.steps import measure_step
 from shardpipe.profile.trial import RejectedSampleError
 from shardpipe.runtime.samples import probe_inputs
@@ -74,7 +74,8 @@ def _times_and_sizes(
 
     pace = measure_pace(cache, threads)
     budget = Budget(memory_bytes, _stack_bytes(threads))
-    measured = _Run(cache, spec, outlines, wiring, threads, budget, report).on_first_of(requests)
+    run = _Run(cache, spec, outlines, wiring, threads, pace, budget, report)
+    measured = run.on_first_of(requests)
     summary = Summary(tuple(_in_wall_time(step, pace.stretch) for step in measured), pace.speed)
     cramped = any(
         layer.packed is None
@@ -93,6 +94,7 @@ class _Run:
     outlines: Mapping[str, Outline]
     wiring: Wiring
     threads: int
+    pace: Pace
     budget: Budget
     report: Callable[[Progress], None]
 
@@ -131,6 +133,7 @@ class _Run:
                 self.outlines[step.name],
                 inputs,
                 self.threads,
+                self.pace,
                 self.budget,
                 advance,
             )

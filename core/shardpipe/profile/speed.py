@@ -18,6 +18,7 @@ _MEASURE_SECONDS = 0.5
 """Five of the kernel's usual quota periods."""
 _WARM_UP_SECONDS = 0.1
 """The first period's quota comes all at once, and would flatter the node."""
+_LEAST_RUNS = 3
 
 _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
@@ -42,7 +43,7 @@ def measure_pace(cache: ModelCache, threads: int) -> Pace:
         fcntl.flock(lock, fcntl.LOCK_EX)
         pace = store.load(file, Pace)
         if pace is None or not 0 <= time.time() - pace.measured_at < MAX_AGE_SECONDS:
-            pace = _measure(threads)
+            pace = _measure(threads, _WARM_UP_SECONDS, _MEASURE_SECONDS)
             store.save(file, pace)
     return pace
 
@@ -69,14 +70,28 @@ def reference_session(threads: int) -> Session:
     return Session(model.SerializeToString(), threads, packed=True)
 
 
-def _measure(threads: int) -> Pace:
+def drift(pace: Pace, threads: int, seconds: float) -> float:
+    """How many times as long work takes now as when `pace` was measured, judged in `seconds`.
+
+    A board warms up, and a shared host has moods. What is timed at another moment than the pace
+    would carry the difference into every prediction.
+    """
+    return _cpu_speed(pace) / _cpu_speed(_measure(threads, 0, seconds))
+
+
+def _cpu_speed(pace: Pace) -> float:
+    return pace.speed * pace.stretch
+
+
+def _measure(threads: int, warm_up_seconds: float, seconds: float) -> Pace:
     session = reference_session(threads)
     inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
-    warm_at = time.perf_counter() + _WARM_UP_SECONDS
-    while time.perf_counter() < warm_at:
+    warm_at, runs = time.perf_counter() + warm_up_seconds, 0
+    while time.perf_counter() < warm_at or runs < _LEAST_RUNS:
         session(inputs)
+        runs += 1
     runs, wall_start, stopwatch = 0, time.perf_counter(), Stopwatch(threads)
-    while (wall_seconds := time.perf_counter() - wall_start) < _MEASURE_SECONDS or not runs:
+    while (wall_seconds := time.perf_counter() - wall_start) < seconds or runs < _LEAST_RUNS:
         session(inputs)
         runs += 1
     return Pace(

@@ -16,6 +16,7 @@ from shardpipe.profile.bench import Bench
 from shardpipe.profile.layers import measure_layers, observed
 from shardpipe.profile.meter import Budget
 from shardpipe.profile.pruned import with_pruned_layers
+from shardpipe.profile.speed import Pace
 from shardpipe.profile.trial import run_trial
 from shardpipe.profile.windows import calibrate
 from shardpipe.runtime.failures import OutOfMemoryError
@@ -31,6 +32,7 @@ def measure_step(
     outline: Outline,
     inputs: Arrays,
     threads: int,
+    pace: Pace,
     budget: Budget,
     advance: Callable[[float], None],
 ) -> tuple[StepSummary, Arrays]:
@@ -42,8 +44,8 @@ def measure_step(
     directory = cache.directory(outline.digest)
     bench = Bench(PreparedGraph.load(directory), directory, threads, budget)
     summary, outputs = measure_layers(bench, step.name, outline, inputs, lambda s: advance(0.6 * s))
-    summary = calibrate(bench, summary, inputs, False, lambda s: advance(0.6 + 0.2 * s))
-    summary = calibrate(bench, summary, inputs, True, lambda s: advance(0.8 + 0.2 * s))
+    summary = calibrate(bench, pace, summary, inputs, False, lambda s: advance(0.6 + 0.2 * s))
+    summary = calibrate(bench, pace, summary, inputs, True, lambda s: advance(0.8 + 0.2 * s))
     return with_pruned_layers(bench, summary), outputs
 
 

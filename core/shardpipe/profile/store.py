@@ -13,7 +13,7 @@ from shardpipe.api.value import Value, fingerprint
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.files import write_atomically
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """Raised whenever a figure changes its meaning, or a graph its numbering of operators."""
 
 _Stored = TypeVar("_Stored", bound=Value)

@@ -1,5 +1,6 @@
 """Loading something, running it a few times, and noting the time and memory that this takes."""
 
+import statistics
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ class Trial:
     outputs: Arrays
     seconds: float
     """The fastest run, by the `Stopwatch`."""
+    usual_seconds: float
+    """The median run, not counting a first one, which pages everything in."""
     loaded_bytes: int
     """Resident after loading. Mapped weights are not, until a run touches them."""
     load_peak_bytes: int
@@ -56,4 +59,5 @@ def run_trial(
         del program
         # One output would keep the whole of its session's arena alive.
         outputs = {name: copy(value) for name, value in outputs.items()}
-    return Trial(outputs, min(times), loaded_bytes, load_peak_bytes, run_peak_bytes)
+    usual_seconds = statistics.median(times[1:] or times)
+    return Trial(outputs, min(times), usual_seconds, loaded_bytes, load_peak_bytes, run_peak_bytes)

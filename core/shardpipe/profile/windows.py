@@ -15,15 +15,22 @@ from shardpipe.arrays import Arrays
 from shardpipe.footprint import CODE_BYTES, Footprint
 from shardpipe.profile.bench import Bench, last_readers, still_needed
 from shardpipe.profile.slices import SlicedLayer
+from shardpipe.profile.speed import Pace, drift
 from shardpipe.runtime.failures import OutOfMemoryError
 
 _RUNS = 4
+_MOST_JUDGING_SECONDS = 0.25
 _MAX_WINDOW_LAYERS = 200
 """One factor for a whole window would blur a part of tiny operators with one of heavy ones."""
 
 
 def calibrate(
-    bench: Bench, step: StepSummary, inputs: Arrays, packed: bool, advance: Callable[[float], None]
+    bench: Bench,
+    pace: Pace,
+    step: StepSummary,
+    inputs: Arrays,
+    packed: bool,
+    advance: Callable[[float], None],
 ) -> StepSummary:
     """The step with its packed or its mapped costs corrected. `advance` takes the share done."""
     layers = list(step.layers)
@@ -44,9 +51,9 @@ def calibrate(
         if trial:
             peak_bytes = max(trial.load_peak_bytes, trial.run_peak_bytes)
             missed_bytes = max(0, peak_bytes + CODE_BYTES - predictions[count - 1])
-            layers[first : first + count] = _corrected(
-                step, window, packed, trial.seconds, missed_bytes
-            )
+            judging_seconds = min(trial.usual_seconds * pace.stretch, _MOST_JUDGING_SECONDS)
+            seconds = trial.usual_seconds / drift(pace, bench.threads, judging_seconds)
+            layers[first : first + count] = _corrected(step, window, packed, seconds, missed_bytes)
         outputs = trial.outputs if trial else _pass_through(bench, step, layers[first], values)
         if outputs is None:
             break
