@@ -20,6 +20,7 @@ from shardpipe.api.summary import Outline, Summary
 from shardpipe.conductor import Conductor, Report
 from shardpipe.control import ControlClient
 from shardpipe.errors import UnavailableError
+from shardpipe.models.cache import ModelCache
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.units import GIB
 from shardpipe_worker.node.job_types import FetchSteps, ProfileSteps
@@ -39,6 +40,12 @@ _IDLE_SECONDS = 0.5
 def shared_cache() -> Path:
     """Models, shards and profiles, kept from run to run."""
     return cache_root() / "bench"
+
+
+def forget_speeds() -> None:
+    """Have the next boards time themselves: the host's speed minutes ago says little."""
+    for file in ModelCache(shared_cache()).measurements.glob("speed-*"):
+        file.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)

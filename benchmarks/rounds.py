@@ -44,12 +44,17 @@ class Trial:
 
     def measure(self, effort: Effort) -> Speed:
         """Each round is compared with the mean of the baseline's turns before and after it."""
-        turns = [self.time_baseline(effort)]
-        rounds = []
+        return self.summarise(*self.alternate(effort))
+
+    def alternate(
+        self, effort: Effort, last_turn: float | None = None
+    ) -> tuple[list[Round], list[float]]:
+        """Rounds, and the baseline's turns around them. One that has just ended may be given."""
+        rounds, turns = [], [last_turn or self.time_baseline(effort)]
         for _ in range(effort.rounds):
             rounds.append(self.run(effort.seconds))
             turns.append(self.time_baseline(effort))
-        return self.summarise(rounds, turns)
+        return rounds, turns
 
     def time_baseline(self, effort: Effort) -> float:
         return self.baseline.seconds_per_run(effort.seconds * _BASELINE_SHARE)

@@ -12,9 +12,10 @@ from benchmarks import zoo
 from benchmarks.baseline import Baseline
 from benchmarks.quota import SMALLEST_CORES
 from benchmarks.results import Results, Speed, Start
-from benchmarks.rig import Hardware, rig
+from benchmarks.rig import Hardware, forget_speeds, rig
 from benchmarks.rounds import Effort, Trial
 from benchmarks.workload import cases_for, spec_for
+from shardpipe.load import clients_to_fill
 from shardpipe.machine import usable_cores
 from shardpipe.units import parse_bytes_per_second
 
@@ -26,6 +27,8 @@ _USUAL_CORES = 0.2
 _BOARDS_SHARE = 0.6
 """Of the machine. The rest is for the gateway, the clients and the kernel's networking."""
 _CASES = 2
+_SCALING_CLIENTS_PER_NODE = 2
+"""Enough to keep a replica busy. A round lasts until each client has had two answers."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,6 @@ class Row:
     """As a multiple of one node of the mean speed."""
     link: str = "1Gbit"
     memory: str = "2Gi"
-    clients_per_node: int = 3
     later_speeds: tuple[int, ...] = ()
     """What the speeds become after planning."""
     adapt_seconds: float = 30
@@ -63,9 +65,7 @@ ROWS = {
         *("resnet50", "throughput", _UNEQUAL, 0.9 * 4),
         later_speeds=_UNEQUAL[::-1],
     ),
-    "batching": Row(
-        "AlexNet, free batch axis", "alexnet", "throughput", _FOUR, 1.3 * 4, clients_per_node=12
-    ),
+    "batching": Row("AlexNet, free batch axis", "alexnet", "throughput", _FOUR, 1.3 * 4),
 }
 
 
@@ -80,11 +80,13 @@ def _caps(speeds: Sequence[int]) -> list[float]:
 def _trial(row: Row) -> Iterator[Trial]:
     hardware, nodes = row.hardware(), len(row.speeds)
     spec = spec_for(row.model, objective=row.objective)
+    forget_speeds()
     with rig(hardware) as site:
-        cases = cases_for(row.model, site.serve(spec, hurry=True), _CASES)
+        plan = site.serve(spec, hurry=True)
+        cases = cases_for(row.model, plan, _CASES)
         cores = round(statistics.fmean(_caps(row.speeds)), 3)
         with closing(Baseline(site, zoo.model(row.model), cases[0].inputs, cores)) as baseline:
-            clients = 1 if row.objective == "latency" else row.clients_per_node * nodes
+            clients = 1 if row.objective == "latency" else clients_to_fill(plan)
             yield Trial(site, baseline, row.model, cases, row.objective, nodes, clients)
 
 
@@ -111,12 +113,17 @@ def scaling(model: str, counts: Sequence[int], effort: Effort) -> Iterator[Resul
     """One set of boards serves every point, which saves starting and measuring them each time."""
     row = Row(model, model, OBJECTIVES[0], (1,) * max(counts), target=0)
     with _trial(row) as first:
+        turn = None
         for objective in OBJECTIVES:
             for nodes in sorted(counts, reverse=True):
-                first.site.serve(spec_for(model, objective=objective), nodes, hurry=True)
-                clients = 1 if objective == "latency" else row.clients_per_node * nodes
+                plan = first.site.serve(spec_for(model, objective=objective), nodes, hurry=True)
+                filling = clients_to_fill(plan, _SCALING_CLIENTS_PER_NODE)
+                clients = 1 if objective == "latency" else filling
                 trial = replace(first, objective=objective, nodes=nodes, clients=clients)
-                yield Results(scaling={f"{model} {objective} {nodes}": trial.measure(effort)})
+                rounds, turns = trial.alternate(effort, turn)
+                turn = turns[-1]
+                found = trial.summarise(rounds, turns)
+                yield Results(scaling={f"{model} {objective} {nodes}": found})
 
 
 def start_to_ready(model: str, nodes: int) -> Start:

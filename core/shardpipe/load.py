@@ -140,9 +140,12 @@ def run_round(infer: Infer, cases: Sequence[Case], clients: int, seconds: float)
     return load.answers
 
 
-def clients_to_fill(plan: Plan) -> int:
-    """One request being computed on each node, one waiting there, and one on its way."""
-    return _CLIENTS_PER_NODE * len(plan.nodes)
+def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
+    """One request being computed on each node, one waiting there, and one on its way.
+
+    A node that takes batches gets two full ones, as its predicted throughput assumes.
+    """
+    return sum(2 * node.batch.most if node.batch else per_node for node in plan.nodes)
 
 
 def latencies(answers: Iterable[Answer]) -> list[float]:

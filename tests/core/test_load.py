@@ -4,9 +4,21 @@ import threading
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
+from shardpipe.api.plan import Batch
 from shardpipe.errors import UnavailableError
-from shardpipe.load import Answer, Case, Load, Tally, longest_gap_seconds, run_round, throughput
+from shardpipe.load import (
+    Answer,
+    Case,
+    Load,
+    Tally,
+    clients_to_fill,
+    longest_gap_seconds,
+    run_round,
+    throughput,
+)
+from tests.support.plans import plan_of, shard, stage
 
 CASES = [
     Case({"x": np.full(2, n, np.float32)}, {"y": np.full(2, 2 * n, np.float32)}) for n in (1, 2)
@@ -58,3 +70,10 @@ def test_a_gap_counts_whole_if_it_overlaps_and_a_failure_does_not_end_it():
     answers = [Answer(0, 0, moment) for moment in (0, 9, 10, 13, 14, 30)]
     answers.append(Answer(0, 0, 11.5, error="refused"))
     assert longest_gap_seconds(answers, 11, 13.5) == 3
+
+
+def test_a_node_that_takes_batches_gets_clients_for_two_full_ones():
+    plan = plan_of(stage([shard("whole", [".x"], ["y"])], "a", "b"))
+    batching = replace(plan.nodes[0], batch=Batch("whole", 2, 8, 0, 0, 1, 0))
+    assert clients_to_fill(plan) == 6
+    assert clients_to_fill(replace(plan, nodes=(batching, plan.nodes[1]))) == 19

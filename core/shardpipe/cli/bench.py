@@ -25,7 +25,9 @@ def bench(
     ] = 20,
     concurrency: Annotated[
         int | None,
-        typer.Option(min=1, max=1024, metavar="N", help="Clients under load. By default 3 a node."),
+        typer.Option(
+            min=1, max=1024, metavar="N", help="Clients. By default enough to fill the plan."
+        ),
     ] = None,
     output: Annotated[
         AnswerFormat, typer.Option("--output", "-o", help="For people, or for programs.")
