@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import urllib3
 
 from tests.support.graphs import mlp, run_whole
 from tests.support.serving import serving
@@ -61,3 +62,6 @@ def test_the_installed_command_serves_a_model(source, environment, tmp_path, mon
     command = [environment / "shardpipe"]
     with serving(model, "--nodes=2", "--splits=pipeline", command=command, cwd=tmp_path) as served:
         assert_close(served.infer(inputs), run_whole(model, inputs))
+        # Its HTML, scripts and styles are files of the package, which a wheel may lack.
+        page = urllib3.request("GET", f"http://{served.http}/").data.decode()
+        assert all(part in page for part in ("Try an image", "offerTrial", ".tiles", ".diagram"))

@@ -87,10 +87,10 @@ def wrapped(text: str, room: float) -> Iterator[str]:
 
 def _advance(char: str) -> float:
     if char in _NARROW:
-        return 0.34
+        return 0.36
     if char in _BROAD or unicodedata.east_asian_width(char) in "WF":
         return 1.0
-    return 0.72 if char.isupper() else 0.59
+    return 0.72 if char.isupper() else 0.61
 
 
 def _printable(text: str) -> str:

@@ -67,10 +67,10 @@ def _drawn(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> str:
     if not grid.is_narrow:
         draw_flows(canvas, columns, lanes, steps)
     draw_blocks(canvas, columns, lanes)
-    draw_captions(canvas, grid, columns, lanes)
+    draw_captions(canvas, grid, columns, lanes, steps)
 
     top = _draw_unused(canvas, scene, grid, max(rows.values()) + grid.row_height + 6)
-    top = _draw_legend(canvas, grid, pieces, bottleneck, top + _LINE)
+    top = _draw_legend(canvas, grid, pieces, bottleneck, top + _LINE + 2)
     for remark in _remarks(scene, bottleneck):
         for line in wrapped(remark, room := grid.right - grid.left - 20):
             top += _LINE
@@ -136,5 +136,9 @@ def _remarks(scene: Scene, bottleneck: Bottleneck) -> Iterator[str]:
     yield f"{which}: {bottleneck.place}. Wider blocks take longer."
     for step in scene.spec.all_steps:
         if step.when:
-            yield f"{step.name} runs {condition_of(step)}."
+            rate = scene.plan.rates.get(step.name)
+            share = "" if rate is None else f", planned as {rate:.0%} of requests"
+            yield f"{step.name} runs {condition_of(step)}{share}."
+    if cameras := [f"{source.name} on {source.node}" for source in scene.spec.sources]:
+        yield f"Cameras: {', '.join(cameras)}."
     yield from scene.plan.notes

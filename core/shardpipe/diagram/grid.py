@@ -15,7 +15,7 @@ _NARROW_BELOW = 700
 _NAMES_WIDTH = 150
 _METERS_WIDTH = 196
 _STAGE_GAP = 6
-_BORDER_GAP, _INNER_GAP = 18, 6
+_BORDER_GAP, _INNER_GAP = 18, 10
 """Between pieces of different steps or stages, and between others."""
 _LEAST_PIECE = 34
 _FIXED_SHARE = 0.8

@@ -1,7 +1,6 @@
 """The middle of the picture: each node's part of the layers, and the way from one to the next."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
 
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
@@ -28,7 +27,11 @@ def draw_blocks(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, f
 
 
 def draw_captions(
-    canvas: Canvas, grid: Grid, columns: Sequence[Column], lanes: Mapping[str, float]
+    canvas: Canvas,
+    grid: Grid,
+    columns: Sequence[Column],
+    lanes: Mapping[str, float],
+    steps: Mapping[str, Step],
 ) -> None:
     """Where a node's only run of layers is too small for their names, they go beside it."""
     for node, top in lanes.items():
@@ -37,7 +40,9 @@ def draw_captions(
         if len(runs) != 1 or runs[0].piece.kind != WHOLE:
             continue
         names = _layers(runs[0].piece)
-        before = own[0].left - _CAPTION_GAP - grid.lane_left
+        first = columns.index(own[0])
+        is_crossed = _feeder(columns, first, steps) not in (None, first - 1)
+        before = 0 if is_crossed else own[0].left - _CAPTION_GAP - grid.lane_left
         after = grid.lane_right - _CAPTION_GAP - own[-1].right
         if text_width(names) <= runs[0].width - 6 or max(before, after) < _LEAST_CAPTION:
             continue
@@ -50,23 +55,34 @@ def draw_captions(
 def draw_flows(
     canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, float], steps: Mapping[str, Step]
 ) -> None:
-    """Only between neighbours. The arcs over the steps show what skips ahead."""
-    for before, after in pairwise(columns):
-        a, b = before.piece, after.piece
-        is_fed = a.step == b.step or a.step in sources_of(steps[b.step])
-        if not is_fed or after.left - before.right < _LEAST_GAP:
+    """From each piece's nearest feeder, unless a block is in the way. Steps' arcs show all."""
+    for index, after in enumerate(columns):
+        if (feeder := _feeder(columns, index, steps)) is None:
+            continue
+        before, *between = columns[feeder:index]
+        a, b, gap = before.piece, after.piece, columns[feeder + 1].left - before.right
+        if gap < _LEAST_GAP or any(set(b.nodes) & set(other.piece.nodes) for other in between):
             continue
         # Within a stage a request keeps to its replica. Between stages it may take any.
         pairs = zip(a.replicas, b.replicas, strict=False) if a.stage == b.stage else None
         for senders, receivers in pairs or [(a.nodes, b.nodes)]:
             starts = [lanes[node] + BLOCK_HEIGHT / 2 for node in senders]
             ends = [lanes[node] + BLOCK_HEIGHT / 2 for node in receivers]
-            canvas.add("path", "flow", d=_bus(before.right, starts, after.left, ends))
+            canvas.add("path", "flow", d=_bus(before.right, gap, starts, after.left, ends))
 
 
-def _bus(left: float, starts: Sequence[float], right: float, ends: Sequence[float]) -> str:
-    has_arrows = right - left >= _ARROW_GAP
-    x = left + (right - left) * (0.4 if has_arrows else 0.5)
+def _feeder(columns: Sequence[Column], index: int, steps: Mapping[str, Step]) -> int | None:
+    step = steps[columns[index].piece.step]
+    sources = {step.name, *sources_of(step)}
+    return max((i for i in range(index) if columns[i].piece.step in sources), default=None)
+
+
+def _bus(
+    left: float, gap: float, starts: Sequence[float], right: float, ends: Sequence[float]
+) -> str:
+    """It changes lanes within the `gap` after `left`."""
+    has_arrows = gap >= _ARROW_GAP
+    x = left + gap * (0.4 if has_arrows else 0.5)
     head = "m-4 -3.5l4 3.5l-4 3.5" if has_arrows else ""
     heights = [*starts, *ends]
     return "".join(
