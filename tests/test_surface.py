@@ -1,16 +1,24 @@
-"""What scripts may rely on. Add to these lists freely, and never take away.
-
-The resource's fields are pinned by crds/, which `make lint` holds to the spec types.
-"""
+"""What scripts may rely on. Add to these lists, and to the manual, but never take away."""
 
 import re
+from functools import cache
 from pathlib import Path
 
+import grpc
 import pytest
+import yaml
+from prometheus_client import REGISTRY
 
+from shardpipe.diagram.scene import Reading, Scene
+from shardpipe_worker.gateway import main as gateway
 from shardpipe_worker.gateway.http_api import http_app
+from shardpipe_worker.gateway.situation import Situation
 from shardpipe_worker.gateway.sources.routes import add_source_routes
+from tests.support import scenes
+from tests.support.front_ends import Echo, front_ends
 from tests.support.serving import shardpipe
+
+ROOT = Path(__file__).parents[1]
 
 TARGET = "memory max-latency name nodes objective shape splits threads wire"
 SERVICE = "exit-with-stdin log-level"
@@ -23,6 +31,9 @@ FLAGS = {
     "status": "url namespace",
     "worker": f"{SERVICE} node listen memory threads cache",
     "gateway": f"{SERVICE} name host http-port grpc-port control rollout-file drain-seconds listen",
+    "operator": "namespace health-port image image-pull-policy image-pull-secret worker-env "
+    "cache-host-path agent-reserve server-reserve gateway-memory gateway-cpu service-type "
+    "pod-log-level",
 }
 ROUTES = """
 GET /
@@ -46,12 +57,98 @@ GET /v2/models/{model}/versions/{version}/config
 GET /v2/models/{model}/versions/{version}/ready
 POST /v2/models/{model}/versions/{version}/infer
 """
+GRPC_METHODS = """
+ServerLive ServerReady ServerMetadata RepositoryIndex
+ModelReady ModelMetadata ModelConfig ModelInfer ModelStreamInfer
+"""
+
+MODEL, SECRET = "uri sha256 shapes tokenSecret", "name key"
+FIELDS = {
+    "": "apiVersion kind metadata spec status",
+    "spec": "model steps outputs samples sources objective maxLatency splits wire nodes gateway",
+    "spec.model": MODEL,
+    "spec.model.tokenSecret": SECRET,
+    "spec.steps": "name model op inputs when rate width height resize mean std color layout "
+    "decodeMemory file names top softmax size stride levels",
+    "spec.steps.model": MODEL,
+    "spec.steps.model.tokenSecret": SECRET,
+    "spec.steps.when": "argmax in",
+    "spec.sources": "name uri node passwordSecret roleSwap",
+    "spec.sources.passwordSecret": SECRET,
+    "spec.nodes": "selector tolerations max cpu memory",
+    "spec.nodes.tolerations": "key operator value effect tolerationSeconds",
+    "spec.gateway": "replicas tokenSecret",
+    "spec.gateway.tokenSecret": SECRET,
+    "status": "observedGeneration phase reason message conditions endpoint workers gateways plan "
+    "nodes sources",
+    "status.conditions": "type status reason message observedGeneration lastTransitionTime",
+    "status.plan": "id splits nodes throughput latency",
+    "status.nodes": "name state message pod memory restarts lastExit",
+    "status.sources": "name node state message motion recorder frames dropped",
+}
+CHART_VALUES = {
+    "": "image crd operator worker gateway logLevel serviceMonitor dashboard global",
+    "image": "repository tag pullPolicy pullSecrets",
+    "crd": "install",
+    "operator": "resources nodeSelector tolerations",
+    "worker": "env cacheHostPath reserve",
+    "worker.env": "name value valueFrom",
+    "worker.reserve": "agent server",
+    "gateway": "requests serviceType",
+    "gateway.requests": "cpu memory",
+    "serviceMonitor": "enabled interval labels namespaces tokenSecret",
+    "dashboard": "enabled",
+}
+METRICS = {
+    "counter": "requests replays plan_changes node_losses node_busy_seconds source_frames "
+    "source_dropped_frames branch_requests",
+    "gauge": "ready requests_waiting requests_under_way predicted_requests_per_second "
+    "predicted_latency_seconds nodes node_queued_requests node_memory_bytes "
+    "node_memory_budget_bytes source_up source_recorder",
+    "histogram": "request_duration_seconds",
+    "info": "plan",
+}
+VARIABLES = """
+SHARDPIPE_CACHE SHARDPIPE_CACHE_LIMIT SHARDPIPE_KEY SHARDPIPE_LOG_LEVEL SHARDPIPE_TOKEN
+SHARDPIPE_MODEL_TOKEN_ SHARDPIPE_SOURCE_PASSWORD_
+HF_ENDPOINT HF_TOKEN ORT_DISABLE_TELEMETRY XDG_CACHE_HOME
+"""
+
+
+@cache
+def help_of(*command):
+    return shardpipe(*command, "--help").stdout
+
+
+def words(lists):
+    return {key: set(names.split()) for key, names in lists.items()}
+
+
+def properties(schema, path=""):
+    """Of a JSON schema and of all within it, by their paths."""
+    own = schema.get("items", schema).get("properties", {})
+    found = {path: set(own)} if own else {}
+    for name, inner in own.items():
+        found |= properties(inner, f"{path}.{name}".lstrip("."))
+    return found
+
+
+def test_there_are_these_commands():
+    listed = help_of().partition("Commands:")[2]
+    assert set(re.findall(r"^  (\w+)", listed, re.M)) == set(FLAGS)
 
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_a_command_has_these_flags(command):
-    listed = re.findall(r"^  (?:-\w, )?--([\w-]+)", shardpipe(command, "--help").stdout, re.M)
+    listed = re.findall(r"^  (?:-\w, )?--([\w-]+)", help_of(command), re.M)
     assert set(listed) - {"help"} == set(FLAGS[command].split())
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_a_commands_help_has_examples_with_flags_that_exist(command):
+    examples = re.findall(rf"^ +shardpipe {command}\b(.*)", help_of(command), re.M)
+    assert examples
+    assert set(re.findall(r" --([\w-]+)", " ".join(examples))) <= set(FLAGS[command].split())
 
 
 def test_the_gateway_has_these_routes():
@@ -62,9 +159,58 @@ def test_the_gateway_has_these_routes():
     assert found == set(ROUTES.strip().splitlines())
 
 
+def test_the_gateway_has_these_grpc_methods(monkeypatch):
+    services, register = {}, grpc.method_handlers_generic_handler
+
+    def noting(service, handlers):
+        services[service] = set(handlers)
+        return register(service, handlers)
+
+    monkeypatch.setattr(grpc, "method_handlers_generic_handler", noting)
+    with front_ends():
+        assert services == {"inference.GRPCInferenceService": set(GRPC_METHODS.split())}
+
+
+def test_the_resource_has_these_fields():
+    crd = yaml.safe_load((ROOT / "crds/inferencepipelines.yaml").read_text())
+    (version,) = crd["spec"]["versions"]
+    assert properties(version["schema"]["openAPIV3Schema"]) == words(FIELDS)
+
+
+def test_the_chart_has_these_values():
+    schema = yaml.safe_load((ROOT / "charts/shardpipe/values.schema.json").read_text())
+    assert properties(schema) == words(CHART_VALUES)
+
+
+def test_the_gateway_has_these_metrics():
+    scene, backend = scenes.replicas(1), Echo()
+    running = Scene(scene.spec, scene.summary, scene.plan, {"n0": Reading(0, 0, 0, 0)})
+    backend.situation = lambda: Situation(running)
+    found = {}
+    for family in (*REGISTRY.collect(), *gateway.PlanMetrics(backend).collect()):
+        if family.name.startswith("shardpipe_"):
+            found.setdefault(family.type, set()).add(family.name.removeprefix("shardpipe_"))
+    assert found == words(METRICS)
+
+
+def test_these_environment_variables_are_read():
+    files = (
+        f for package in ("core", "worker", "operator") for f in ROOT.glob(f"{package}/**/*.py")
+    )
+    source = "".join(file.read_text() for file in files)
+    found = re.findall(r'"((?:SHARDPIPE|HF|ORT|XDG)_[A-Z_]+)"', source)
+    assert set(found) == set(VARIABLES.split())
+
+
+def test_the_manual_names_every_flag_and_variable():
+    manual = (ROOT / "docs/command-line.md").read_text()
+    flags = {flag for names in FLAGS.values() for flag in names.split()}
+    assert flags - set(re.findall(r"`--([\w-]+)", manual)) == set()
+    assert [name for name in VARIABLES.split() if f"`{name}" not in manual] == []
+
+
 def test_every_link_between_pages_leads_to_a_file():
-    root = Path(__file__).parents[1]
-    pages = [root / "README.md", *root.glob("docs/*.md"), *root.glob("examples/*/README.md")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/README.md")]
     links = [
         page.parent / target
         for page in pages

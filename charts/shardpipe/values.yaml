@@ -33,3 +33,21 @@ gateway:
   requests: {cpu: 50m, memory: 128Mi}
   # NodePort and LoadBalancer open every pipeline to the network: set spec.gateway.tokenSecret.
   serviceType: ClusterIP
+
+# Of workers and gateways: debug, info, warning or error. A change replaces them.
+logLevel: info
+
+# Has the Prometheus operator scrape every pipeline's gateways. Its CRDs must be installed.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  # Those by which your Prometheus selects ServiceMonitors, such as {release: prometheus}.
+  labels: {}
+  # Empty means all.
+  namespaces: []
+  # For pipelines that demand a client token: a Secret in this namespace, with the key `token`.
+  tokenSecret: ""
+
+# Puts files/dashboard.json in a ConfigMap, labelled for Grafana's sidecar.
+dashboard:
+  enabled: false

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import kopf
 import msgspec
 
+from shardpipe.api.control import LOG_LEVELS
 from shardpipe.errors import InputError
 from shardpipe.units import parse_bytes, parse_cores
 from shardpipe_operator.handlers import Operator, kopf_settings
@@ -72,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         help="that each gateway requests",
     )
     add("--service-type", choices=("ClusterIP", "NodePort", "LoadBalancer"))
+    add("--pod-log-level", choices=LOG_LEVELS, help="of workers and gateways")
     add("--health-port", type=int, default=None, metavar="PORT", help="serve /healthz here")
     return parser
 

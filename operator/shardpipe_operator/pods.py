@@ -41,6 +41,7 @@ def worker_revision(wanted: Nodes, key: str, settings: Settings) -> str:
         settings.image,
         settings.worker_env,
         settings.cache_host_path,
+        settings.pod_log_level,
     )
 
 
@@ -226,6 +227,7 @@ def _pod_spec(
                 "image": settings.image,
                 "imagePullPolicy": settings.image_pull_policy,
                 "command": ["shardpipe"],
+                "args": [*container["args"], "--log-level", settings.pod_log_level],
                 "env": [*container["env"], _secret_variable(KEY_VARIABLE, key)],
                 "terminationMessagePolicy": "FallbackToLogsOnError",
                 "securityContext": {

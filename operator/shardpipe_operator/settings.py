@@ -21,3 +21,4 @@ class Settings:
     gateway_memory_bytes: int = 128 * MIB
     gateway_millicores: int = 50
     service_type: str = "ClusterIP"
+    pod_log_level: str = "info"

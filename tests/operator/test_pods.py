@@ -35,6 +35,13 @@ def test_a_worker_is_replaced_for_its_size_or_image_and_nothing_else():
     assert len({revision(), revision(memory="1Gi"), revision(cpu=1), revision("two")}) == 4
 
 
+def test_a_new_log_level_replaces_workers_with_ones_that_have_it():
+    verbose = Settings(pod_log_level="debug")
+    (container,) = worker(access_for(PRIVATE), verbose)["spec"]["containers"]
+    assert container["args"][-2:] == ["--log-level", "debug"]
+    assert len({pods.worker_revision(Nodes(), "key", one) for one in (verbose, Settings())}) == 2
+
+
 def test_gateways_are_not_replaced_for_a_model_or_a_count():
     def revision(**spec):
         parsed = cluster_spec({"model": {"uri": "hf://a/b/c"}, **spec})

@@ -9,11 +9,9 @@ import signal
 import sys
 from collections.abc import Callable, Coroutine
 
-from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE
+from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE, LOG_LEVELS
 from shardpipe.errors import InputError
 from shardpipe_worker.logs import log_to_stderr
-
-_LOG_LEVELS = ("debug", "info", "warning", "error")
 
 
 def argument_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:
@@ -30,7 +28,7 @@ def argument_parser(command: str, description: str, example: str) -> argparse.Ar
         type=_log_level,
         default=os.environ.get(LOG_LEVEL_VARIABLE) or "info",
         metavar="LEVEL",
-        help=f"{', '.join(_LOG_LEVELS)} (default: ${LOG_LEVEL_VARIABLE}, or info)",
+        help=f"{', '.join(LOG_LEVELS)} (default: ${LOG_LEVEL_VARIABLE}, or info)",
     )
     parser.add_argument(
         "--exit-with-stdin",
@@ -41,8 +39,8 @@ def argument_parser(command: str, description: str, example: str) -> argparse.Ar
 
 
 def _log_level(text: str) -> str:
-    if text.lower() not in _LOG_LEVELS:
-        raise InputError(f"{text!r} is not a log level. Give one of {', '.join(_LOG_LEVELS)}.")
+    if text.lower() not in LOG_LEVELS:
+        raise InputError(f"{text!r} is not a log level. Give one of {', '.join(LOG_LEVELS)}.")
     return text
 
 

@@ -80,6 +80,7 @@ spec:
             - --gateway-memory={{ .Values.gateway.requests.memory }}
             - --gateway-cpu={{ .Values.gateway.requests.cpu }}
             - --service-type={{ .Values.gateway.serviceType }}
+            - --pod-log-level={{ .Values.logLevel | default "info" }}
           ports:
             - name: health
               containerPort: 8080

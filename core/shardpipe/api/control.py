@@ -27,6 +27,7 @@ KEY_VARIABLE = "SHARDPIPE_KEY"
 """Holds the pipeline's secret, from which the CURVE keys and the control token derive."""
 CLIENT_TOKEN_VARIABLE = "SHARDPIPE_TOKEN"
 """Holds the bearer token that a gateway demands of clients, and that the command line sends."""
+LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_LEVEL_VARIABLE = "SHARDPIPE_LOG_LEVEL"
 """Stands in for --log-level, where workers and gateways are started for you."""
 
