@@ -36,6 +36,7 @@ test-kind: $(READY)
 # As root, on an idle machine; see docs/benchmarks.md.
 bench: $(READY)
 	$(BIN)/python -m benchmarks faults
+	$(BIN)/python -m benchmarks overload
 	$(BIN)/python -m benchmarks speed --fresh
 	$(BIN)/python -m benchmarks report
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks import faults, planner, results, speed, tables, zoo
 from benchmarks.overhead import overhead
+from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
 from benchmarks.results import Results
 from benchmarks.rig import shared_cache
@@ -124,13 +125,18 @@ def _parser() -> argparse.ArgumentParser:
     broken.add_argument("--count", type=int, default=200, help=f"faults in the series ({default})")
     broken.add_argument("--seed", type=int, default=0, help=default)
 
+    flood = commands.add_parser("overload", help="ten times the requests that can be answered")
+    flood.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
+    flood.add_argument("--nodes", type=int, default=4, help=default)
+    flood.add_argument("--seconds", type=float, default=40, help=default)
+
     search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
     search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
     search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
 
     report = commands.add_parser("report", help="write the results into the docs")
     report.add_argument("--checkout", type=Path, default=_CHECKOUT, help="default: this one")
-    for command in (fast, broken, search, report):
+    for command in commands.choices.values():
         command.add_argument(
             "--results",
             type=Path,
@@ -153,6 +159,9 @@ def main(argv: list[str]) -> int:
             raise InputError(f"The benchmarks need {lack}.")
         if arguments.command == "faults":
             return 0 if _run(_fault_jobs(arguments), arguments.results) else 1
+        if arguments.command == "overload":
+            flood = partial(overload, arguments.model, arguments.nodes, arguments.seconds)
+            return 0 if _run({"overload": flood}, arguments.results) else 1
         jobs = _speed_jobs(arguments)
         if arguments.fresh:
             shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)

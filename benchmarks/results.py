@@ -100,6 +100,23 @@ class Planning(Value, frozen=True):
     latency_seconds: float
 
 
+class Overload(Value, frozen=True):
+    capacity: float
+    """Requests per second for clients that wait their turn. The next two are rates too."""
+    offered: float
+    answered: float
+    """In the second half, as is `latency_seconds`."""
+    alone_seconds: float
+    full_seconds: float
+    """The median latency of one client, and of just enough to keep all nodes busy."""
+    latency_seconds: Spread
+    longest_seconds: float
+    refusal_seconds: float
+    memory_bytes: dict[str, tuple[int, int]]
+    """The most that was resident in the first and in the second half."""
+    answers: Tally
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -108,18 +125,20 @@ class Results(Value, frozen=True):
     start: dict[str, Start] = field(default_factory=dict)
     recovery: dict[str, Recovery] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
+    overload: dict[str, Overload] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""
         faulted: list[Recovery | Series] = [*self.recovery.values(), *self.series.values()]
-        checked: list[Speed | Overhead | Recovery | Series] = [
+        checked: list[Speed | Overhead | Overload | Recovery | Series] = [
             *self.speed.values(),
             *self.scaling.values(),
             *self.overhead.values(),
             *faulted,
         ]
+        checked += self.overload.values()
         return not any(run.answers.failed or run.answers.wrong for run in checked) and not any(
             run.unanswered for run in faulted
         )

@@ -28,6 +28,7 @@ def sections(results: Results) -> dict[str, str]:
         "start": _start(results),
         "faults": _faults(results),
         "series": _series(results),
+        "overload": _overload(results),
         "optimality": _optimality(results),
         "planning": _planning(results),
     }
@@ -211,6 +212,29 @@ def _series(results: Results) -> str:
             ),
         ]
     return _table("Series | Result", rows)
+
+
+def _overload(results: Results) -> str:
+    rows: list[tuple[str, str]] = []
+    for model, o in results.overload.items():
+        median, high = o.latency_seconds.median, o.latency_seconds.high
+        calm = f"{format_seconds(o.alone_seconds)}, {format_seconds(o.full_seconds)}"
+        rows += [
+            ("Model", model),
+            ("Capacity, and offered", f"{o.capacity:.3g}/s, {o.offered:.3g}/s"),
+            ("Answered", f"{o.answered:.3g}/s, {o.answered / o.capacity:.0%} of capacity"),
+            ("Latency alone, and at capacity", calm),
+            ("Latency in overload", f"{format_seconds(median)}, {median / o.full_seconds:.2f}x"),
+            ("Its 90th percentile", format_seconds(high)),
+            ("Longest, while the overload began", format_seconds(o.longest_seconds)),
+            ("A refusal", format_seconds(o.refusal_seconds)),
+            *(
+                (f"Memory of the {name}, first and second half", _sizes(*sizes))
+                for name, sizes in o.memory_bytes.items()
+            ),
+            ("Accepted requests", _answers(o.answers)),
+        ]
+    return _table("Overload | Result", rows)
 
 
 def _optimality(results: Results) -> str:

@@ -79,3 +79,11 @@ def test_no_kind_of_fault_costs_a_request(tmp_path):
     assert tuple(found.recovery) == faults.KINDS
     assert sum(found.series["tiny"].faults.values()) == 4
     assert {"faults", "series"} <= tables.sections(found).keys()
+
+
+def test_overload_is_measured_beside_the_capacity(tmp_path):
+    file = tmp_path / "results.json"
+    assert main(["overload", "--model=tiny", "--nodes=1", "--seconds=1", f"--results={file}"]) == 0
+    found = results.load(file).overload["tiny"]
+    assert_measured(found)
+    assert found.offered > found.capacity

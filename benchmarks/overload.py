@@ -1,0 +1,98 @@
+"""Ten times more requests than a pipeline can answer, from clients that don't wait their turn."""
+
+import itertools
+import random
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from benchmarks.results import Overload, Results
+from benchmarks.rig import Hardware, rig
+from benchmarks.workload import cases_for, spec_for
+from shardpipe.errors import ShardpipeError
+from shardpipe.load import (
+    Answer,
+    Case,
+    Infer,
+    Spread,
+    Tally,
+    clients_to_fill,
+    latencies,
+    run_round,
+    throughput,
+)
+
+FACTOR = 10
+_CORES = 0.2
+_GIGABIT = 125e6
+_CLIENTS = 1024
+_CALM_SHARE = 0.15
+_SAMPLE_SECONDS = 0.25
+
+
+def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
+    with rig(Hardware([_CORES] * nodes, _GIGABIT, "700Mi")) as site:
+        plan = site.serve(spec_for(model), hurry=True)
+        cases = cases_for(model, plan, 4)
+        alone = run_round(site.infer, cases, 1, seconds * _CALM_SHARE)
+        full = run_round(site.infer, cases, clients_to_fill(plan), seconds * _CALM_SHARE)
+        processes = {"gateway": [site.gateway.process]}
+        processes["workers"] = [board.process for board in site.boards.values()]
+        sizes: dict[str, list[int]] = {name: [] for name in processes}
+
+        def sample() -> None:
+            for name, group in processes.items():
+                sizes[name].append(max(process.memory_info().rss for process in group))
+
+        answers = _offer(site.infer, cases, FACTOR * throughput(full), seconds, sample)
+
+    refused = [a for a in answers if a.error and "overloaded" in a.error]
+    taken = [a for a in answers if not (a.error and "overloaded" in a.error)]
+    start, end = answers[0].sent_at, answers[-1].sent_at
+    late = [a for a in taken if a.sent_at >= (start + end) / 2 and not a.error]
+    found = Overload(
+        capacity=throughput(full),
+        offered=len(answers) / (end - start),
+        answered=2 * len(late) / (end - start),
+        alone_seconds=statistics.median(latencies(alone)),
+        full_seconds=statistics.median(latencies(full)),
+        latency_seconds=Spread.of(latencies(late or taken)),
+        longest_seconds=max(latencies(taken)),
+        refusal_seconds=statistics.median([a.ended_at - a.sent_at for a in refused] or [0]),
+        memory_bytes={name: _halves(samples) for name, samples in sizes.items()},
+        answers=Tally.of([*alone, *full, *taken]),
+    )
+    yield Results(overload={model: found})
+
+
+def _offer(
+    infer: Infer, cases: Sequence[Case], rate: float, seconds: float, sample: Callable[[], None]
+) -> list[Answer]:
+    """At random moments. Time counts from when a request was due, so a late client hides none."""
+
+    def ask(case: Case, due_at: float) -> Answer:
+        try:
+            outputs = infer(case.inputs)
+        except ShardpipeError as error:
+            return Answer(0, due_at, time.perf_counter(), error=str(error))
+        return Answer(0, due_at, time.perf_counter(), wrong=not case.accepts(outputs))
+
+    chance, asked = random.Random(0), []
+    due_at = sample_at = time.perf_counter()
+    end = due_at + seconds
+    with ThreadPoolExecutor(_CLIENTS) as pool:
+        for case in itertools.cycle(cases):
+            time.sleep(max(0, due_at - time.perf_counter()))
+            asked.append(pool.submit(ask, case, due_at))
+            if due_at >= sample_at:
+                sample()
+                sample_at += _SAMPLE_SECONDS
+            if (due_at := due_at + chance.expovariate(rate)) > end:
+                break
+    return [future.result() for future in asked]
+
+
+def _halves(samples: Sequence[int]) -> tuple[int, int]:
+    middle = len(samples) // 2
+    return max(samples[: middle + 1]), max(samples[middle:])
