@@ -22,6 +22,11 @@ _PASTED = {
     "\N{NO-BREAK SPACE}": "Replace its no-break spaces, which come with text from web pages.",
     "```": "Remove the ``` lines around it.",
 }
+_RETYPED = {
+    r"Expected str, got (bool|int|float|date)": "Put it in quotes, to make it text.",
+    r"Expected (int|float|bool), got str": "Write it without quotes or a unit.",
+    r"Expected array, got (str|int|float)": "Put even a single value in brackets.",
+}
 
 
 class _Loader(yaml.SafeLoader):
@@ -79,7 +84,7 @@ def read_documents(path: Path) -> list[object]:
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
     """A sentence that names the closest choice, or else all of them."""
     by_lower = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.7)
+    close = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.65)
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     return f"Choose from: {', '.join(by_lower.values())}."
@@ -105,8 +110,12 @@ def _explain(problem: str, expected: list[inspect.Type]) -> str:
         return f"{match[1]!r} is required."
     if problem.startswith("Expected `object") and (fields := _fields(expected)):
         return f"expected fields, as in {{{next(iter(fields))}: ...}}, not a single value or list."
+    patterns = [t.pattern for t in expected if isinstance(t, inspect.StrType) and t.pattern]
+    if patterns and problem.startswith(("Expected `str` of", "Expected `str` matching")):
+        problem += "" if "matching" in problem else f" that matches {patterns[0]}"
     problem = problem.replace("`", "").replace(" | null", "")
-    return f"{problem[0].lower()}{problem[1:]}."
+    hints = (f" {hint}" for pattern, hint in _RETYPED.items() if re.fullmatch(pattern, problem))
+    return f"{problem[0].lower()}{problem[1:]}.{''.join(hints)}"
 
 
 def _place_for(wrong: str, fields: dict[str, inspect.Type]) -> str:

@@ -22,6 +22,11 @@ def test_steps_may_be_listed_in_any_order():
     [
         ({}, "give either model or steps"),
         ({"model": MODEL, "steps": [step("a")]}, "give either model or steps"),
+        ({"model": {"url": "m.onnx"}}, "'url'. Did you mean 'uri'?"),
+        ({"model": MODEL | {"sha256": "sha256:" + "a" * 64}}, "matches ^[0-9a-fA-F]{64}$"),
+        ({"model": MODEL, "splits": "pipeline"}, "a single value in brackets"),
+        ({"model": MODEL, "nodes": {"max": "4"}}, "without quotes"),
+        ({"steps": [{"name": "a", "op": "labels", "names": [True, False]}]}, "Put it in quotes"),
         ({"model": {}}, "spec.model: 'uri' is required"),
         ({"model": MODEL, "objectiv": "latency"}, "'objectiv'. Did you mean 'objective'?"),
         ({"model": MODEL, "max_latency": "1s"}, "Did you mean 'maxLatency'?"),
