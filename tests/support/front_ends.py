@@ -16,6 +16,7 @@ from shardpipe.arrays import DTYPES
 from shardpipe_worker.gateway.admission import Admission
 from shardpipe_worker.gateway.grpc_api import serve_grpc
 from shardpipe_worker.gateway.http_api import http_app, serve_http
+from shardpipe_worker.gateway.throttle import Throttle
 
 
 class Echo:
@@ -29,6 +30,7 @@ class Echo:
         self.requests = []
         self.sequences = []
         self.cancelled = 0
+        self.throttle = Throttle(lambda: None)
 
     def takes(self, *inputs, outputs=None):
         """Tensors are given as (name, datatype, shape)."""

@@ -64,11 +64,11 @@ def test_a_burst_is_taken_whole(seconds, count):
 
 def test_too_large_a_burst_loses_only_its_tail():
     line = Line(1)
-    line.ask(100)
+    line.ask(BURST_REQUESTS + 30)
     line.wait(10)
     line.ask(5)
-    line.wait(100)
-    assert (len(line.latencies), line.refused) == (BURST_REQUESTS + 5, 100 - BURST_REQUESTS)
+    line.wait(1000)
+    assert (len(line.latencies), line.refused) == (BURST_REQUESTS + 5, 30)
 
 
 def test_clients_that_wait_for_their_answers_are_never_refused():

@@ -11,8 +11,9 @@ from shardpipe.units import KIB, MIB, format_bytes
 HELD_BYTES = 64 * MIB
 WAIT_SECONDS = 10.0
 
-_LOOK_SECONDS = 0.1
-_BRISK_BYTES = 256 * KIB
+_LOOK_SECONDS = 0.02
+_SLOW_LOOK_SECONDS = 0.25
+_BRISK_BYTES = 50 * KIB
 """A body of which less arrives between two looks is slow."""
 
 
@@ -30,14 +31,7 @@ class Admission:
     A slow sender gives up the room that it has not filled, and its turn as the oldest.
     """
 
-    def __init__(
-        self,
-        limit_bytes: int = HELD_BYTES,
-        wait_seconds: float = WAIT_SECONDS,
-        check_queue: Callable[[int], None] = lambda waiting: None,
-    ) -> None:
-        """`check_queue` raises if the pipeline has enough to do, counting those that wait here."""
-        self._check_queue = check_queue
+    def __init__(self, limit_bytes: int = HELD_BYTES, wait_seconds: float = WAIT_SECONDS) -> None:
         self._limit_bytes = limit_bytes
         self._wait_seconds = wait_seconds
         self._tickets: list[Ticket] = []
@@ -53,9 +47,7 @@ class Admission:
     @contextmanager
     def ticket(self, max_waiting: int) -> Iterator[Ticket]:
         """A place in the line, for as long as the request or its reply is in memory."""
-        waiting = self.waiting
-        self._check_queue(waiting)
-        if waiting >= max_waiting:
+        if self.waiting >= max_waiting:
             raise self._full()
         ticket = Ticket()
         self._tickets.append(ticket)
@@ -88,6 +80,9 @@ class Admission:
 
         def look(before_bytes: int | None) -> None:
             nonlocal timer
+            if ticket.is_slow:  # It has nothing more to give up, until it asks for room again.
+                timer = loop.call_later(_SLOW_LOOK_SECONDS, look, None)
+                return
             now_bytes = progress_bytes()
             is_slow = before_bytes is not None and now_bytes - before_bytes < _BRISK_BYTES
             if is_slow and ticket.held_bytes == ticket.wanted_bytes:

@@ -6,9 +6,12 @@ from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import Sequence
 from shardpipe.arrays import Arrays
 from shardpipe_worker.gateway.situation import Situation
+from shardpipe_worker.gateway.throttle import Throttle
 
 
 class Backend(Protocol):
+    throttle: Throttle
+
     @property
     def plan(self) -> Plan | None:
         """The plan in use, or last in use. None before the first."""

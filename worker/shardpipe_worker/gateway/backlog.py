@@ -15,7 +15,7 @@ from shardpipe.api.plan import Prediction
 
 BURST_SECONDS = 5.0
 """The work that may be queued."""
-BURST_REQUESTS = 64
+BURST_REQUESTS = 128
 """Are taken however long they last."""
 LASTING_SECONDS = 1.0
 """Refusals that go on for this long are overload, and a pause as long ends it."""

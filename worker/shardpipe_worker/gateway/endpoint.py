@@ -74,7 +74,17 @@ class Endpoint:
         state = "READY" if reason is None else "UNAVAILABLE"
         return [IndexEntry(self.name, MODEL_VERSION, state, reason or "")]
 
+    def check_room(self, unread: int) -> None:
+        self.backend.throttle.check(unread)
+
     async def infer(self, request: InferRequest, call: Call) -> Arrays:
+        """For a request that has passed `check_room`."""
+        # One of a stream may have entered a window, so that its client could not send it again.
+        async with self.backend.throttle.place(is_revocable=request.sequence is None):
+            return await self.infer_unthrottled(request, call)
+
+    async def infer_unthrottled(self, request: InferRequest, call: Call) -> Arrays:
+        """For a client that flow control holds back, and that need not be turned away."""
         call.request_id = request.id or call.request_id
         try:
             async with asyncio.timeout(request.timeout_seconds) as deadline:

@@ -133,6 +133,7 @@ class _Service:
     async def infer(self, context: Context) -> None:
         self._authorize(context)
         with recorded("grpc") as call, self._admission.ticket(MAX_WAITING) as ticket:
+            self._endpoint.check_room(self._admission.waiting)
             # Each stage is a call of its own, so that its copy of the tensors ends with it.
             await in_time(context.write(await self._reply(context, ticket, call)))
 

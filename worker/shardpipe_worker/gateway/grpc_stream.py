@@ -63,7 +63,7 @@ class StreamCall:
             with recorded("grpc") as call, self._admission.ticket(MAX_WAITING) as ticket:
                 request = await self._request(unread, ticket, call)
                 begun.set()  # Nothing runs between this and the backend's call.
-                outputs = await self._endpoint.infer(request, call)
+                outputs = await self._endpoint.infer_unthrottled(request, call)
                 del request
                 size, name = sum(map(size_bytes, outputs.values())), self._endpoint.name
                 reply = off_loop_if_large(size, encode_stream_reply, name, call.request_id, outputs)

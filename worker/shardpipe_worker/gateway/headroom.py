@@ -5,6 +5,7 @@ suggest. Whatever is uncertain counts low, so that a request which may fit is tr
 """
 
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,10 +19,12 @@ from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import Arrays, size_bytes
 from shardpipe.errors import InputError
 from shardpipe.footprint import CODE_BYTES, Footprint
-from shardpipe.units import format_bytes
+from shardpipe.units import MIB, format_bytes
 
 _Shapes = tuple[tuple[int, ...], ...]
 _REMEMBERED_SHAPES = 256
+_USUAL_FILE_BYTES = 16 * MIB
+"""A camera's JPEG leaves more than this of what is set aside for decoding."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Headroom:
         self._steps = {step.name: step for step in survey.summary.steps}
         self._base_bytes = {node.name: node.base_bytes for node in survey.cluster.nodes}
         self._typical = tuple(tensor.typical_shape for tensor in plan.inputs)
+        self._fitting = self._typical
+        """Whatever is no larger in any axis needs no estimate."""
         self._needs = lru_cache(_REMEMBERED_SHAPES)(self._needs_by_node)
 
     def check(self, inputs: Arrays) -> None:
@@ -93,18 +98,22 @@ class Headroom:
             return
         shapes = tuple(inputs[name].shape for name in names)
         file_bytes = {input_wire(n): size_bytes(a) for n, a in inputs.items() if a.dtype == object}
-        if shapes == self._typical and not file_bytes:
+        is_smaller = _is_within(shapes, self._fitting)
+        if is_smaller and sum(file_bytes.values()) <= _USUAL_FILE_BYTES:
             return
         for node in self._plan.nodes:
             read = {wire for shard, _ in self._shards(node) for wire in shard.inputs.values()}
             added_bytes = self._needs(shapes)[node.name] - self._needs(self._typical)[node.name]
-            added_bytes += sum(size for wire, size in file_bytes.items() if wire in read)
+            read_bytes = sum(size for wire, size in file_bytes.items() if wire in read)
+            added_bytes += max(0, read_bytes - _USUAL_FILE_BYTES)
             # The plan's own figure for a typical request is an upper bound, and is known to fit.
             typical_bytes = min(
                 self._needs(self._typical)[node.name], node.memory_bytes - node.credit_bytes
             )
             if typical_bytes + added_bytes > node.budget_bytes:
                 raise self._refusal(node, typical_bytes + added_bytes, shapes)
+        if _is_within(self._fitting, shapes):
+            self._fitting = shapes
 
     def _needs_by_node(self, shapes: _Shapes) -> dict[str, int]:
         growth = _Growth.of(self._plan.inputs, shapes)
@@ -148,3 +157,10 @@ class Headroom:
             f"{node.name}, which has {format_bytes(node.budget_bytes)}. The plan is for {planned}. "
             "Send less at a time, plan for this size with `shapes`, or add memory."
         )
+
+
+def _is_within(shapes: _Shapes, bounds: _Shapes) -> bool:
+    return all(
+        len(shape) == len(bound) and all(map(operator.le, shape, bound))
+        for shape, bound in zip(shapes, bounds, strict=True)
+    )

@@ -144,6 +144,7 @@ class _Routes:
         with recorded("http") as call, self._admission.ticket(MAX_WAITING) as ticket:
             self._check_model(request)
             self._endpoint.check_ready()
+            self._endpoint.check_room(self._admission.waiting)
             inference = await self._read(request, Upload(request, self._admission, ticket))
             outputs = await self._endpoint.infer(inference, call)
             binary = inference.binary_outputs

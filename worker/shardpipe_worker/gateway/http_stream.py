@@ -85,7 +85,7 @@ class Sockets:
                     size, decode_request, body, json_bytes, inputs, outputs
                 )
                 begun.set()  # Nothing runs between this and the backend's call.
-                arrays = await endpoint.infer(request, call)
+                arrays = await endpoint.infer_unthrottled(request, call)
                 reply = encode_reply(endpoint.name, call.request_id, arrays, request.binary_outputs)
                 size = sum(map(size_bytes, arrays.values()))
                 data = await off_loop_if_large(size, join_message, reply)

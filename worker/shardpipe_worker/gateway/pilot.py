@@ -14,9 +14,11 @@ from shardpipe.errors import DoesNotFitError, ShardpipeError, UnavailableError
 from shardpipe_worker.gateway import metrics
 from shardpipe_worker.gateway.failover import plan_to_serve
 from shardpipe_worker.gateway.fleet import Fleet, NodeFailedError
+from shardpipe_worker.gateway.headroom import Headroom
 from shardpipe_worker.gateway.journal import Journal
 from shardpipe_worker.gateway.siblings import Siblings
 from shardpipe_worker.gateway.situation import Situation
+from shardpipe_worker.gateway.throttle import Throttle
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.peer import Dialer
 
@@ -36,6 +38,8 @@ class Pilot:
         self.siblings = Siblings(dialer, self.fleet.dispatcher.streams)
         self.plan: Plan | None = None
         self.sources: tuple[SourceStatus, ...] = ()
+        self.throttle = Throttle(self._steady_plan)
+        self._headroom: Headroom | None = None
         self._received: Rollout | None = None
         self._serving: Rollout | None = None
         self._failure: Failure | None = None
@@ -66,6 +70,8 @@ class Pilot:
     async def infer(self, inputs: Arrays, request_id: str, sequence: Sequence | None) -> Arrays:
         if reason := self.unready_reason:
             raise UnavailableError(reason)
+        if self._headroom:
+            self._headroom.check(inputs)
         async with self.siblings.turn_for(sequence, self.plan):
             return await self.fleet.dispatcher.infer(inputs, sequence, request_id)
 
@@ -131,6 +137,10 @@ class Pilot:
     def _moving(self) -> tuple[str, ...]:
         return tuple(sorted(source.name for source in self.sources if source.motion))
 
+    def _steady_plan(self) -> Plan | None:
+        active = self.fleet.dispatcher.active
+        return active.deployment.plan if active and not self.fleet.is_loading else None
+
     def _start_over(self) -> None:
         self._losses = Losses()
         self.fleet.watch(self.rollout)
@@ -175,6 +185,7 @@ class Pilot:
         if change := self._journal.serve(rollout, plan, self._losses.excluded(), moving):
             _log.info("Why plan %s: %s", plan.id, change.reason)
             metrics.PLAN_CHANGES.labels(change.cause).inc()
+        self._headroom = Headroom(plan, rollout.survey)
         self.plan, self._serving, self._shortage = plan, rollout, None
 
     async def _give_up(self, rollout: Rollout, error: Exception) -> None:
