@@ -114,7 +114,8 @@ class _Run:
         shapes = ", ".join(f"{t.type.name} {list(t.typical_shape)}" for t in requests[0])
         raise InputError(
             f"The pipeline does not run on sample inputs of the shapes {shapes}. {causes[0]}\n"
-            "Give sizes that it accepts with --shape NAME=1,3,224,224, or in the model's `shapes`."
+            "If those shapes are the cause, give others with --shape NAME=1,3,224,224, "
+            "or in the model's `shapes`."
         )
 
     def _on(self, request: Sequence[SizedTensor]) -> list[StepSummary]:
