@@ -73,7 +73,7 @@ FIELDS = {
     "spec.steps.model": MODEL,
     "spec.steps.model.tokenSecret": SECRET,
     "spec.steps.when": "argmax in",
-    "spec.sources": "name uri node passwordSecret roleSwap",
+    "spec.sources": "name uri node passwordSecret roleSwap deviceResource",
     "spec.sources.passwordSecret": SECRET,
     "spec.nodes": "selector tolerations max cpu memory",
     "spec.nodes.tolerations": "key operator value effect tolerationSeconds",
