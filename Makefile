@@ -38,6 +38,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks faults
 	$(BIN)/python -m benchmarks overload
 	$(BIN)/python -m benchmarks speed --fresh
+	$(BIN)/python -m benchmarks trees
 	$(BIN)/python -m benchmarks report
 
 lint: $(READY)

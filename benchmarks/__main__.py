@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import faults, planner, results, speed, tables, zoo
+from benchmarks import faults, planner, results, speed, tables, trees, zoo
 from benchmarks.overhead import overhead
 from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
@@ -55,6 +55,11 @@ def _fault_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
     if "series" in names:
         jobs["series"] = lambda: [faults.series(arguments.count, arguments.seed)]
     return jobs
+
+
+def _tree_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    effort = Effort(arguments.rounds, arguments.seconds)
+    return {f"the tree on {n}": partial(trees.measure, n, effort) for n in arguments.nodes}
 
 
 def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
@@ -130,6 +135,11 @@ def _parser() -> argparse.ArgumentParser:
     flood.add_argument("--nodes", type=int, default=4, help=default)
     flood.add_argument("--seconds", type=float, default=40, help=default)
 
+    tree = commands.add_parser("trees", help="a tree of models, beside its paper's assignment")
+    tree.add_argument("nodes", nargs="*", type=int, default=[1, *trees.TARGETS], help=default)
+    tree.add_argument("--rounds", type=int, default=2, help=default)
+    tree.add_argument("--seconds", type=float, default=4, help=f"of a round ({default})")
+
     search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
     search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
     search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
@@ -162,6 +172,8 @@ def main(argv: list[str]) -> int:
         if arguments.command == "overload":
             flood = partial(overload, arguments.model, arguments.nodes, arguments.seconds)
             return 0 if _run({"overload": flood}, arguments.results) else 1
+        if arguments.command == "trees":
+            return 0 if _run(_tree_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)
         if arguments.fresh:
             shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)

@@ -117,6 +117,16 @@ class Overload(Value, frozen=True):
     answers: Tally
 
 
+class TreeRun(Value, frozen=True):
+    method: str
+    speed: Speed
+    memory_bytes: tuple[int, ...]
+    """Resident, for each node in use, as are the next two."""
+    weight_bytes: tuple[int, ...]
+    joules: tuple[float, ...]
+    """For each request to the pipeline."""
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -126,6 +136,7 @@ class Results(Value, frozen=True):
     recovery: dict[str, Recovery] = field(default_factory=dict)
     series: dict[str, Series] = field(default_factory=dict)
     overload: dict[str, Overload] = field(default_factory=dict)
+    trees: dict[str, TreeRun] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
@@ -135,6 +146,7 @@ class Results(Value, frozen=True):
         checked: list[Speed | Overhead | Overload | Recovery | Series] = [
             *self.speed.values(),
             *self.scaling.values(),
+            *(run.speed for run in self.trees.values()),
             *self.overhead.values(),
             *faulted,
         ]

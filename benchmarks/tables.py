@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+from benchmarks import trees
 from benchmarks.results import SATURATED, Results, Speed
 from benchmarks.speed import ROWS
 from shardpipe.load import Spread, Tally
@@ -29,6 +30,7 @@ def sections(results: Results) -> dict[str, str]:
         "faults": _faults(results),
         "series": _series(results),
         "overload": _overload(results),
+        "trees": _trees(results),
         "optimality": _optimality(results),
         "planning": _planning(results),
     }
@@ -235,6 +237,32 @@ def _overload(results: Results) -> str:
             ("Accepted requests", _answers(o.answers)),
         ]
     return _table("Overload | Result", rows)
+
+
+def _trees(results: Results) -> str:
+    runs = sorted(results.trees.values(), key=lambda r: (r.speed.nodes, trees.METHODS[r.method]))
+    rows = []
+    for run in runs:
+        speed, target = run.speed, trees.TARGETS.get(run.speed.nodes)
+        is_aimed = target and run.method == "planned"
+        rows.append(
+            (
+                *(speed.nodes, run.method, speed.plan),
+                _times(speed.speedup),
+                _verdict(f"{target}x", speed.speedup.median >= (target or 0)) if is_aimed else "",
+                _prediction(speed),
+                " / ".join(f"{size / MIB:.0f}" for size in run.memory_bytes),
+                " / ".join(f"{size / MIB:.1f}" for size in run.weight_bytes),
+                " / ".join(f"{joules:.2f}" for joules in run.joules),
+                _machine_busy(speed),
+                _answers(speed.answers),
+            )
+        )
+    return _table(
+        "Nodes | Method | Plan | Speed-up | Target | Predicted | Memory, MiB | Weights, MiB | "
+        "Energy, J | Machine busy | Answers",
+        rows,
+    )
 
 
 def _optimality(results: Results) -> str:

@@ -96,6 +96,7 @@ class Pilot:
             plan_id=self.plan.id if self.plan and self.fleet.dispatcher.active else None,
             draining=len(self.fleet.dispatcher.routers_in_use()) > 1,
             progress=Progress("Loading shards") if self.fleet.is_loading else None,
+            mix=self.fleet.dispatcher.usage.mix(),
             failure=self._failure or (Failure("doesNotFit", shortage) if shortage else None),
             introduction=self.siblings.introduction,
             workers={

@@ -1,0 +1,73 @@
+"""A tree of models on a few nodes: as planned, as a plain pipeline, and as its paper places it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+
+import numpy as np
+from msgspec.structs import replace
+
+from benchmarks import tree_models
+from benchmarks.baseline import Baseline
+from benchmarks.results import Results, TreeRun
+from benchmarks.rig import Hardware, rig, shared_cache
+from benchmarks.rounds import Effort, Trial
+from benchmarks.tree_models import TREE, Branch, PlainTree
+from benchmarks.tree_paper import paper_plan
+from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS
+from shardpipe.api.plan import Plan
+from shardpipe.api.value import fingerprint
+from shardpipe.load import Case
+from shardpipe.units import parse_bytes_per_second
+
+TARGETS = {2: 1.9, 3: 2.9, 4: 3.7}
+METHODS = {"planned": 0, "pipeline": 1, "paper": 2}
+"""With their order in the table."""
+
+_CORES = 0.2
+_CLIENTS_PER_NODE = 4
+
+
+def measure(nodes: int, effort: Effort, tree: Branch = TREE) -> Iterator[Results]:
+    """Each method in turn, on the same boards."""
+    folder = shared_cache() / "trees" / fingerprint(repr(tree))
+    spec, frames = tree_models.write_tree(tree, folder), tree_models.frames()
+    whole = PlainTree(folder)
+    cases = [Case({"x": x}, {"logits": whole(x)}) for x in frames]
+    hardware = Hardware([_CORES] * nodes, parse_bytes_per_second("1Gbit"), "700Mi")
+    with (
+        rig(hardware) as site,
+        closing(Baseline(site, folder, {"x": frames}, _CORES, tree_models.__name__)) as baseline,
+    ):
+        trial = Trial(site, baseline, "tree", cases, "throughput", nodes, _CLIENTS_PER_NODE * nodes)
+        # What a worker has once held may stay resident, so the leanest plans go first.
+        if nodes > 1:
+            plan = site.serve(replace(spec, splits=("pipeline",)), hurry=True)
+            yield _run("pipeline", trial, plan, effort)
+            yield _run("paper", trial, site.impose(paper_plan), effort)
+        yield _run("planned", trial, site.serve(spec, hurry=True), effort)
+
+
+def _run(method: str, trial: Trial, plan: Plan, effort: Effort) -> Results:
+    boards = [trial.site.boards[node.name] for node in plan.nodes]
+    turns, rounds = [trial.time_baseline(effort)], []
+    cpu_seconds = np.zeros(len(boards))
+    for _ in range(effort.rounds):
+        cpu_seconds -= [board.cpu_seconds() for board in boards]
+        rounds.append(trial.run(effort.seconds))
+        cpu_seconds += [board.cpu_seconds() for board in boards]
+        turns.append(trial.time_baseline(effort))
+    speed = trial.summarise(rounds, turns)
+    busy_seconds = cpu_seconds / _CORES / speed.answers.requests
+    joules = IDLE_WATTS / speed.measured.median + (BUSY_WATTS - IDLE_WATTS) * busy_seconds
+    found = TreeRun(
+        method=method,
+        speed=speed,
+        memory_bytes=tuple(board.process.memory_info().rss for board in boards),
+        weight_bytes=tuple(_weight_bytes(plan, node.shards) for node in plan.nodes),
+        joules=tuple(joules.tolist()),
+    )
+    return Results(trees={f"{trial.nodes} {method}": found})
+
+
+def _weight_bytes(plan: Plan, held: Sequence[str]) -> int:
+    return sum(s.weight_bytes for stage in plan.stages for s in stage.shards if s.id in held)
