@@ -202,9 +202,11 @@ class Pilot:
     async def _wait_for_nodes(self, rollout: Rollout, shortage: str) -> None:
         """No plan fits. Lost nodes are welcome back the moment that they answer."""
         _log.warning("%s", shortage)
+        dispatcher = self.fleet.dispatcher
         for check in itertools.count(1):
             waited_seconds = (check - 1) * _RECHECK_SECONDS
-            if waited_seconds >= rollout.hold_seconds and not self.fleet.dispatcher.active:
+            is_holding = waited_seconds < rollout.hold_seconds or dispatcher.restarts.are_awaited
+            if not is_holding and not dispatcher.active:
                 self._refuse(shortage)
             await asyncio.sleep(_RECHECK_SECONDS)
             nodes = {
