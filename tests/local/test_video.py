@@ -6,7 +6,9 @@ import subprocess
 import numpy as np
 import pytest
 
+from shardpipe.errors import UnavailableError
 from shardpipe.protocol.results import decode_result
+from shardpipe.protocol.socket_client import connect
 from tests.support.camera import picture, rtsp_camera, write_clip
 from tests.support.graphs import run_whole
 from tests.support.serving import SHARDPIPE, serving, shardpipe
@@ -94,6 +96,13 @@ def test_a_mistake_is_named(infer, arguments, complaint):
     done = infer(*arguments)
     assert (done.returncode, done.stdout) == (2, "")
     assert complaint in done.stderr
+
+
+async def test_a_web_page_cannot_open_the_socket(served):
+    url, _ = served.client.socket_address(served.name)
+    with pytest.raises(UnavailableError, match="answered 400"):
+        async with connect(url, {"Origin": "http://page.example"}):
+            pass
 
 
 def test_a_plain_input_is_repeated_until_the_window_is_full(infer):
