@@ -182,10 +182,8 @@ def _xception(net: Network) -> None:
 
 
 def _empty(net: Network) -> None:
-    """Four stages that pass 600 KB on unchanged, so that only the serving is measured."""
-    x = "x"
-    for index in range(1, 5):
-        x = net.add("Identity", f"stage{index}", x)
+    """Passes 600 KB on unchanged, so that only the serving is measured."""
+    net.add("Identity", "stage", "x")
     net.finish("empty", [1, 3, 224, 224], [1, 3, 224, 224])
 
 
