@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import faults, planner, results, speed, tables, trees, zoo
+from benchmarks import faults, planner, results, sparse, speed, tables, trees, zoo
 from benchmarks.overhead import overhead
 from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
@@ -60,6 +60,11 @@ def _fault_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
 def _tree_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
     effort = Effort(arguments.rounds, arguments.seconds)
     return {f"the tree on {n}": partial(trees.measure, n, effort) for n in arguments.nodes}
+
+
+def _sparse_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    names = _chosen(arguments.rows, list(sparse.ROWS)) or sparse.ROWS
+    return {name: partial(sparse.measure, sparse.ROWS[name], arguments.seconds) for name in names}
 
 
 def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
@@ -140,6 +145,10 @@ def _parser() -> argparse.ArgumentParser:
     tree.add_argument("--rounds", type=int, default=2, help=default)
     tree.add_argument("--seconds", type=float, default=4, help=f"of a round ({default})")
 
+    pruned = commands.add_parser("sparse", help="pruned layers, against dense-output")
+    pruned.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))
+    pruned.add_argument("--seconds", type=float, default=1.5, help=f"of each plan ({default})")
+
     search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
     search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
     search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
@@ -174,6 +183,8 @@ def main(argv: list[str]) -> int:
             return 0 if _run({"overload": flood}, arguments.results) else 1
         if arguments.command == "trees":
             return 0 if _run(_tree_jobs(arguments), arguments.results) else 1
+        if arguments.command == "sparse":
+            return 0 if _run(_sparse_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)
         if arguments.fresh:
             shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)

@@ -127,6 +127,26 @@ class TreeRun(Value, frozen=True):
     """For each request to the pipeline."""
 
 
+class Shared(Value, frozen=True):
+    """Dense layers under one split, asked by one client."""
+
+    latency_seconds: Spread
+    machine_busy: float
+    sent_bytes: float
+    """By all workers, for each request."""
+    weight_bytes: int
+    dense_blocks: int
+    answers: Tally
+
+
+class Pruned(Value, frozen=True):
+    pattern: str
+    density: float
+    nodes: int
+    dense: Shared
+    sparse: Shared
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -137,13 +157,15 @@ class Results(Value, frozen=True):
     series: dict[str, Series] = field(default_factory=dict)
     overload: dict[str, Overload] = field(default_factory=dict)
     trees: dict[str, TreeRun] = field(default_factory=dict)
+    sparse: dict[str, Pruned] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""
         faulted: list[Recovery | Series] = [*self.recovery.values(), *self.series.values()]
-        checked: list[Speed | Overhead | Overload | Recovery | Series] = [
+        checked: list[Speed | Overhead | Overload | Recovery | Series | Shared] = [
+            *(run for row in self.sparse.values() for run in (row.dense, row.sparse)),
             *self.speed.values(),
             *self.scaling.values(),
             *(run.speed for run in self.trees.values()),

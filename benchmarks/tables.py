@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from benchmarks import trees
-from benchmarks.results import SATURATED, Results, Speed
+from benchmarks.results import SATURATED, Results, Shared, Speed
 from benchmarks.speed import ROWS
 from shardpipe.load import Spread, Tally
 from shardpipe.units import MIB, format_bytes, format_seconds
@@ -14,6 +14,8 @@ _GAP_TARGET_SECONDS = 3.0
 _PREDICTION_TARGET = 0.1
 _OPTIMALITY_TARGET = 0.02
 _RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
+_SAVED_TRAFFIC_TARGET = 0.226
+_TARGET_DENSITY, _SPARSE_SPEED_TARGET, _SPARSE_MEMORY_TARGET = 0.06, 3, 1 / 4
 _MARKED = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 
 
@@ -31,6 +33,7 @@ def sections(results: Results) -> dict[str, str]:
         "series": _series(results),
         "overload": _overload(results),
         "trees": _trees(results),
+        "sparse": _sparse(results),
         "optimality": _optimality(results),
         "planning": _planning(results),
     }
@@ -75,7 +78,7 @@ def _answers(tally: Tally) -> str:
     return f"all {tally.requests} right"
 
 
-def _machine_busy(speed: Speed) -> str:
+def _machine_busy(speed: Speed | Shared) -> str:
     return f"{speed.machine_busy:.0%}" + (", **saturated**" * (speed.machine_busy > SATURATED))
 
 
@@ -261,6 +264,36 @@ def _trees(results: Results) -> str:
     return _table(
         "Nodes | Method | Plan | Speed-up | Target | Predicted | Memory, MiB | Weights, MiB | "
         "Energy, J | Machine busy | Answers",
+        rows,
+    )
+
+
+def _sparse(results: Results) -> str:
+    rows = []
+    for row in sorted(results.sparse.values(), key=lambda r: (r.pattern, r.density, r.nodes)):
+        dense, sparse, is_free = row.dense, row.sparse, row.density != _TARGET_DENSITY
+        saved = 1 - sparse.sent_bytes / dense.sent_bytes
+        speedup = dense.latency_seconds.median / sparse.latency_seconds.median
+        memory = sparse.weight_bytes / dense.weight_bytes
+        traffic = (
+            _sizes(round(dense.sent_bytes), round(sparse.sent_bytes)),
+            _verdict(f"{saved:.0%}", row.pattern == "random" or saved >= _SAVED_TRAFFIC_TARGET),
+        )
+        rows.append(
+            (
+                *(row.pattern, f"{row.density:.0%}", row.nodes),
+                *(traffic if row.nodes > 1 else ("", "")),
+                ", ".join(format_seconds(run.latency_seconds.median) for run in (dense, sparse)),
+                _verdict(f"{speedup:.2f}x", is_free or speedup >= _SPARSE_SPEED_TARGET),
+                _verdict(f"{memory:.1%}", is_free or memory <= _SPARSE_MEMORY_TARGET),
+                sparse.dense_blocks,
+                _machine_busy(sparse),
+                "; ".join(_answers(run.answers) for run in (dense, sparse)),
+            )
+        )
+    return _table(
+        "Pattern | Density | Nodes | Sent | Saved | Latency | Speed-up | Weights | Dense blocks | "
+        "Machine busy | Answers",
         rows,
     )
 

@@ -1,0 +1,105 @@
+"""VGG-16's dense layers, pruned: `sparse` against `dense-output`, on the same boards."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import onnx
+import psutil
+from msgspec.structs import replace
+
+from benchmarks.results import Pruned, Results, Shared
+from benchmarks.rig import Hardware, Rig, rig
+from shardpipe.api.control import Survey
+from shardpipe.api.plan import Plan
+from shardpipe.api.rewritten import Product
+from shardpipe.api.spec import PipelineSpec, Split
+from shardpipe.load import Case, Spread, Tally, latencies, run_round
+from shardpipe.planner import make_plan
+from shardpipe.specs import parse_spec
+from shardpipe.units import parse_bytes_per_second
+from tests.support.graphs import run_whole
+from tests.support.pruning import pruned_mlp
+
+VGG16_WIDTHS = (25088, 4096, 4096, 1000)
+NODES = (1, 2, 3, 4)
+
+_CORES = 0.2
+_LINK = parse_bytes_per_second("1Gbit")
+_CASES = 2
+_CLUSTERS = {"random": 1, "clustered": 4}
+_SENT_BYTES_COLUMN = 8
+
+
+class Row(NamedTuple):
+    pattern: str
+    density: float
+
+
+ROWS = {
+    f"{pattern}-{percent}": Row(pattern, percent / 100)
+    for pattern in _CLUSTERS
+    for percent in (4, 6, 30)
+}
+
+
+def measure(
+    row: Row,
+    seconds: float,
+    counts: Sequence[int] = NODES,
+    widths: Sequence[int] = VGG16_WIDTHS,
+) -> Iterator[Results]:
+    """The model and its cache, a gigabyte or two, last only as long as the row."""
+    with tempfile.TemporaryDirectory(prefix="shardpipe-") as folder:
+        model, cache = Path(folder, "pruned.onnx"), Path(folder, "cache")
+        onnx.save(pruned_mlp(widths, row.density, _CLUSTERS[row.pattern], batch=1), model)
+        requests = np.random.default_rng(0).random((_CASES, 1, widths[0]), np.float32)
+        cases = [Case({"x": x}, run_whole(model, {"x": x})) for x in requests]
+        caps = [_CORES] * max(counts)
+        with rig(Hardware(caps, _LINK, "2Gi", lambda _: cache)) as site:
+            # This first plan is only for its survey. Cuts load at once, and copy nothing.
+            settings = {"objective": "latency", "splits": ["pipeline"]}
+            site.serve(parse_spec({"model": {"uri": str(model)}, **settings}), hurry=True)
+            for nodes in counts:
+                dense, sparse = (
+                    _measure(site, split, nodes, cases, seconds)
+                    for split in ("dense-output", "sparse")
+                )
+                found = Pruned(row.pattern, row.density, nodes, dense, sparse)
+                yield Results(sparse={f"{row.pattern} {row.density} {nodes}": found})
+
+
+def _plan(split: Split, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:
+    """One node runs the layers whole: as they are, or as blocks."""
+    spec = replace(spec, splits=(split,), nodes=replace(spec.nodes, max=nodes))
+    return make_plan(spec, survey.summary, survey.cluster, fallbacks=False, relax=nodes == 1)
+
+
+def _measure(site: Rig, split: Split, nodes: int, cases: Sequence[Case], seconds: float) -> Shared:
+    plan = site.impose(partial(_plan, split, nodes))
+    before_bytes = _sent_bytes(site, plan)
+    psutil.cpu_percent()
+    answers = run_round(site.infer, cases, 1, seconds)
+    shards = [shard for stage in plan.stages for shard in stage.shards]
+    products = [x for shard in shards for x in shard.program.rewritten if isinstance(x, Product)]
+    return Shared(
+        latency_seconds=Spread.of(latencies(answers)),
+        machine_busy=psutil.cpu_percent() / 100,
+        sent_bytes=(_sent_bytes(site, plan) - before_bytes) / len(answers),
+        weight_bytes=sum(shard.weight_bytes for shard in shards),
+        dense_blocks=sum(bool(band.dense) for product in products for band in product.bands),
+        answers=Tally.of(answers),
+    )
+
+
+def _sent_bytes(site: Rig, plan: Plan) -> int:
+    """What the kernel has counted on the links of the plan's nodes, headers included."""
+    total = 0
+    for node in plan.nodes:
+        lines = Path(f"/proc/{site.boards[node.name].process.pid}/net/dev").read_text().splitlines()
+        devices = dict(line.strip().split(":") for line in lines[2:])
+        total += int(devices["eth0"].split()[_SENT_BYTES_COLUMN])
+    return total
