@@ -13,12 +13,13 @@ from shardpipe_worker.gateway.headroom import Headroom
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
 
-def check(inner_axes, shape):
+def check(inner_axes, shape, inner_shape=(1, 224, 224)):
     """The input is [batch, length], typically [1, 1000]. A tensor of 4 MiB follows it."""
     summary = summary_of([0.1, 0.1], [10, 10], tensor_bytes=[1000, 4 * MIB, 10])
     (step,) = summary.steps
     x = SizedTensor(TensorType("t0", "UINT8", ("batch", "length")), (1, 1000), 1000)
     inner = replace(step.tensors["t1"], type=TensorType("t1", "UINT8", inner_axes))
+    inner = replace(inner, typical_shape=inner_shape[: len(inner_axes or inner_shape)])
     outline = replace(step.outline, inputs=(x.type,))
     step = replace(step, outline=outline, tensors=step.tensors | {"t0": x, "t1": inner})
     survey = Survey(replace(summary, steps=(step,)), cluster_of([1], 300))
@@ -55,3 +56,10 @@ def test_one_that_cannot_is_told_the_sizes_and_the_way_out(inner_axes, shape):
     expected = rf"t0 \[{shape[0]}, {shape[1]}\].* on n0, which has 300 MiB.*\[1, 1000\].*shapes"
     with pytest.raises(InputError, match=expected):
         check(inner_axes, shape)
+
+
+@pytest.mark.parametrize("inner_axes", [None, (None, None, None), ("batch", "unk1", "length")])
+def test_unnamed_axes_as_long_as_an_inputs_grow_with_it(inner_axes):
+    check(inner_axes, (1, 5000), inner_shape=(1, 1000, 1000))
+    with pytest.raises(InputError):
+        check(inner_axes, (1, 8000), inner_shape=(1, 1000, 1000))

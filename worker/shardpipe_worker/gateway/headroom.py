@@ -1,11 +1,13 @@
 """Refusing a request that is so much larger than planned that a worker would run out. No I/O.
 
 The planner's memory model is applied to the profile, with each tensor grown as the request's axes
-suggest. Whatever is uncertain counts low, so that a request which may fit is tried.
+suggest. It is an estimate: no shape is inferred anew.
 """
 
 import math
 import operator
+import statistics
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -32,6 +34,8 @@ class _Growth:
     """A request's sizes, in multiples of the typical ones."""
 
     symbols: dict[str, float]
+    by_size: dict[int, float]
+    """Of the free axes after the first, by their typical size."""
     rows: float
     elements: float
     """These two are of the input that is typically the largest."""
@@ -39,30 +43,35 @@ class _Growth:
     @classmethod
     def of(cls, inputs: tuple[SizedTensor, ...], shapes: _Shapes) -> "_Growth":
         pairs = list(zip(inputs, shapes, strict=True))
-        symbols = {
-            axis: size / typical
-            for tensor, shape in pairs
-            for axis, size, typical in zip(
-                tensor.type.shape or (), shape, tensor.typical_shape, strict=False
-            )
-            if isinstance(axis, str) and typical
-        }
+        symbols, ratios = {}, defaultdict(list)
+        for tensor, shape in pairs:
+            axes = zip(_axes(tensor), shape, tensor.typical_shape, strict=False)
+            for index, (axis, size, typical) in enumerate(axes):
+                if isinstance(axis, str) and typical:
+                    symbols[axis] = size / typical
+                if not isinstance(axis, int) and index and typical > 1 and size:
+                    ratios[typical].append(size / typical)
+        by_size = {size: statistics.geometric_mean(found) for size, found in ratios.items()}
         tensor, shape = max(pairs, key=lambda pair: pair[0].size_bytes)
         usual = tensor.typical_shape
         rows, elements = (
             math.prod(shape[:stop]) / max(1, math.prod(usual[:stop])) for stop in (1, None)
         )
-        return cls(symbols, rows, elements)
+        return cls(symbols, by_size, rows, elements)
 
     def factor(self, tensor: SizedTensor) -> float:
-        if tensor.type.shape is None:
-            return self.elements
-        free = {i: axis for i, axis in enumerate(tensor.type.shape) if not isinstance(axis, int)}
+        free = {i: axis for i, axis in enumerate(_axes(tensor)) if not isinstance(axis, int)}
         named = math.prod(self.symbols.get(axis or "", 1) for axis in free.values())
         unknown = [index for index, axis in free.items() if axis not in self.symbols]
-        if not unknown:
+        if not unknown and tensor.type.shape is not None:
             return named
-        return named * self.rows if unknown == [0] else max(named, self.elements)
+        if 0 in unknown:
+            named *= self.rows
+        if unknown == [0] and tensor.type.shape is not None:
+            return named
+        # An unnamed axis of an input's size is taken to follow it, as both of attention's do.
+        sizes = (size for index, size in enumerate(tensor.typical_shape) if index in unknown)
+        return max(self.elements, named * math.prod(self.by_size.get(size, 1) for size in sizes))
 
     def applied_to(self, step: StepSummary) -> StepSummary:
         factors = {name: self.factor(tensor) for name, tensor in step.tensors.items()}
@@ -126,7 +135,9 @@ class Headroom:
                 held_bytes += shard.weight_bytes
                 if layers := self._layers(shard):
                     whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
-                    running_bytes = max(running_bytes, whole_bytes // sharers)
+                    # Its messages are held for as long as it runs.
+                    message_bytes = int(shard.message_bytes * growth.elements)
+                    running_bytes = max(running_bytes, whole_bytes // sharers + message_bytes)
             needs[node.name] = held_bytes + running_bytes
         return needs
 
@@ -164,3 +175,8 @@ def _is_within(shapes: _Shapes, bounds: _Shapes) -> bool:
         len(shape) == len(bound) and all(map(operator.le, shape, bound))
         for shape, bound in zip(shapes, bounds, strict=True)
     )
+
+
+def _axes(tensor: SizedTensor) -> tuple[int | str | None, ...]:
+    shape = tensor.type.shape
+    return (None,) * len(tensor.typical_shape) if shape is None else shape
