@@ -36,6 +36,10 @@ class Speed(Value, frozen=True):
     baseline_joules: float
     machine_busy: float
     """The share of all CPU time that was in use, in the busiest round."""
+    cpu_ratio: float
+    """The boards' CPU time for a request, as a multiple of the baseline's."""
+    baseline_error: float
+    """How far off the survey's figures are for the baseline itself, in the sense of `predicted`."""
 
 
 class Overhead(Value, frozen=True):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from msgspec.structs import replace
 
@@ -153,6 +154,15 @@ class Rig:
         self.wait_until(self._are_idle, "the workers to be idle")
         self._hurry(False)
         return plan
+
+    def alone_seconds(self) -> float:
+        """What the survey implies for every layer, packed, on one node of the mean speed."""
+        assert self._report
+        assert self._report.rollout
+        survey = self._report.rollout.survey
+        layers = (layer for step in survey.summary.steps for layer in step.layers)
+        seconds = sum((layer.packed or layer.mapped).seconds for layer in layers)
+        return seconds * survey.summary.speed / fmean(node.speed for node in survey.cluster.nodes)
 
     def in_use(self) -> set[str]:
         """The nodes of the plan that the gateway serves, which may be a fallback."""

@@ -80,11 +80,11 @@ class Trial:
         if self.objective == "latency":
             seconds = [statistics.median(latencies(one.answers)) for one in rounds]
             measured, baseline = Spread.of(latencies(answers)), Spread.of(turns)
-            predicted = plan.predicted.latency_seconds
+            predicted, alone = plan.predicted.latency_seconds, self.site.alone_seconds()
         else:
             seconds = [1 / throughput(one.answers) for one in rounds]
             measured, baseline = (Spread.of([1 / s for s in each]) for each in (seconds, turns))
-            predicted = plan.predicted.throughput
+            predicted, alone = plan.predicted.throughput, 1 / self.site.alone_seconds()
         idle_joules = IDLE_WATTS * len(plan.nodes) * statistics.median(seconds)
         busy_seconds = sum(one.busy_seconds for one in rounds) / len(answers)
         assert self.baseline.board.cores
@@ -103,6 +103,8 @@ class Trial:
             joules=idle_joules + (BUSY_WATTS - IDLE_WATTS) * busy_seconds,
             baseline_joules=BUSY_WATTS * statistics.median(turns),
             machine_busy=max(one.machine_busy for one in rounds),
+            cpu_ratio=busy_seconds / statistics.median(turns),
+            baseline_error=alone / baseline.median - 1,
         )
 
     def _busy_seconds(self) -> float:

@@ -26,6 +26,7 @@ def sections(results: Results) -> dict[str, str]:
         "machine": results.machine and f"Measured on {results.machine}.",
         "speed": _speed(rows),
         "costs": _costs(rows),
+        "causes": _causes(rows),
         "scaling": _scaling(results),
         "overhead": _overhead(results),
         "start": _start(results),
@@ -114,6 +115,23 @@ def _costs(rows: dict[str, Speed]) -> str:
                 f"{speed.baseline_joules:.3g} J",
                 _machine_busy(speed),
                 _answers(speed.answers),
+            )
+            for name, speed in rows.items()
+        ),
+    )
+
+
+def _causes(rows: dict[str, Speed]) -> str:
+    return _table(
+        "Row | CPU time | Speed-up it allows | Measured | Prediction's error | For the baseline",
+        (
+            (
+                f"`{name}`",
+                f"{speed.cpu_ratio:.2f}x",
+                f"{speed.nodes / speed.cpu_ratio:.2f}x",
+                f"{speed.speedup.median:.2f}x",
+                f"{speed.predicted / speed.measured.median - 1:+.0%}",
+                f"{speed.baseline_error:+.0%}",
             )
             for name, speed in rows.items()
         ),

@@ -27,6 +27,8 @@ SPEED = Speed(
     joules=3.3,
     baseline_joules=3.2,
     machine_busy=0.5,
+    cpu_ratio=1.02,
+    baseline_error=0.01,
 )
 
 

@@ -19,7 +19,7 @@ from shardpipe.profile.speed import Pace, drift
 from shardpipe.runtime.failures import OutOfMemoryError
 
 _RUNS = 4
-_MOST_JUDGING_SECONDS = 0.25
+_MOST_JUDGING_SECONDS = 0.5
 _MAX_WINDOW_LAYERS = 200
 """One factor for a whole window would blur a part of tiny operators with one of heavy ones."""
 
@@ -51,7 +51,7 @@ def calibrate(
         if trial:
             peak_bytes = max(trial.load_peak_bytes, trial.run_peak_bytes)
             missed_bytes = max(0, peak_bytes + CODE_BYTES - predictions[count - 1])
-            judging_seconds = min(trial.usual_seconds * pace.stretch, _MOST_JUDGING_SECONDS)
+            judging_seconds = min(_RUNS * trial.usual_seconds * pace.stretch, _MOST_JUDGING_SECONDS)
             seconds = trial.usual_seconds / drift(pace, bench.threads, judging_seconds)
             layers[first : first + count] = _corrected(step, window, packed, seconds, missed_bytes)
         outputs = trial.outputs if trial else _pass_through(bench, step, layers[first], values)
