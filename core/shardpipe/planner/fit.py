@@ -1,7 +1,7 @@
 """Refusing a pipeline that the nodes can't hold, with the figures and the way out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from msgspec import structs
@@ -22,7 +22,9 @@ _MOST_TRIED_NODES = 33
 _NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
 
 
-def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
+def check_fits(
+    outlines: Mapping[str, Outline], nodes: Sequence[Node], splits: Collection[str] = ()
+) -> None:
     """Refuse early what can't fit by its weights alone. Passing is no promise that it fits."""
     if not nodes:
         raise DoesNotFitError(_NO_NODES)
@@ -35,6 +37,8 @@ def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
                 f"divides, {_but_largest(largest)} Give a node more than "
                 f"{_budget(outline.largest_whole_operator_bytes + largest.base_bytes)}."
             )
+    if "sparse" in splits:
+        return  # How much of the weights is zero shows only in the profile.
     weight_bytes = sum(outline.weight_bytes for outline in outlines.values())
     if weight_bytes > sum(map(_room, nodes)):
         each_bytes = max(
