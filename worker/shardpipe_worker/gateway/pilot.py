@@ -18,6 +18,7 @@ from shardpipe_worker.gateway.headroom import Headroom
 from shardpipe_worker.gateway.journal import Journal
 from shardpipe_worker.gateway.siblings import Siblings
 from shardpipe_worker.gateway.situation import Situation
+from shardpipe_worker.gateway.standby import stand_by
 from shardpipe_worker.gateway.throttle import Throttle
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.peer import Dialer
@@ -188,6 +189,7 @@ class Pilot:
             metrics.PLAN_CHANGES.labels(change.cause).inc()
         self._headroom = Headroom(plan, rollout.survey)
         self.plan, self._serving, self._shortage = plan, rollout, None
+        await stand_by(self.fleet.roster, rollout)
 
     async def _give_up(self, rollout: Rollout, error: Exception) -> None:
         trace = None if isinstance(error, ShardpipeError) else error

@@ -28,6 +28,9 @@ _log = logging.getLogger(__name__)
 _BUILD_BYTES = 64 * MIB
 """The process that writes shards' files."""
 
+_IDLE_BYTES = 80 * MIB
+"""A worker with the runtime and no shard."""
+
 _BRIEF_SECONDS = 0.25
 """A shard that last ran this briefly runs on the event loop. Handing a split's many small shards
 to a thread and back would take a tenth of a worker's time."""
@@ -41,6 +44,9 @@ class Shelf:
         self._settings = settings
         self._capture_bytes = capture_bytes
         self._programs: dict[str, Callable[[Arrays], Arrays]] = {}
+        self._spares: dict[str, Shard] = {}
+        """Stay loaded without a deployment, until their room is needed or a rollout is newer."""
+        self._generation = 0
         self._seconds: dict[str, float] = {}
         self._changing = asyncio.Lock()
         self._running = asyncio.Lock()
@@ -95,6 +101,8 @@ class Shelf:
             leaving = self._displaced_by(deployment)
             if leaving & protected:
                 return False
+            staying = [other for name, other in self.deployments.items() if name not in leaving]
+            self._trim_spares([deployment, *staying])
             await self._unload(leaving, sparing=shards)
             try:
                 await self._build([shard.program for shard in shards.values()], likely_next)
@@ -103,6 +111,19 @@ class Shelf:
             finally:
                 await self._unload(())
             return True
+
+    async def stand_by(self, generation: int, shards: Iterable[Shard]) -> None:
+        """One at a time, so that a deployment need not wait for all."""
+        for shard in shards:
+            async with self._changing:
+                if generation < self._generation:
+                    return
+                self._enter(generation)
+                await self._unload(())
+                if shard.id in self._programs or self._has_spare_room(shard):
+                    await self._build([shard.program], ())
+                    await self._open({shard.id: shard})
+                    self._spares[shard.id] = shard
 
     async def keep_only(self, wanted: Callable[[], set[str]]) -> None:
         async with self._changing:
@@ -113,6 +134,9 @@ class Shelf:
         """Lend a job this much, as far as there is. Yields what is free: a greedy job takes it."""
         async with self._lending:
             async with self._changing:
+                if not self._has_room(size_bytes):
+                    self._spares.clear()
+                    await self._unload(())
                 if not self._has_room(size_bytes):
                     async with self._paused(size_bytes):
                         yield self._free_bytes()
@@ -127,6 +151,25 @@ class Shelf:
                 self._lent_bytes = 0
                 self._repaid.set()
 
+    def _enter(self, generation: int) -> None:
+        if generation > self._generation:
+            self._generation = generation
+            self._spares.clear()
+
+    def _has_spare_room(self, shard: Shard) -> bool:
+        return self._free_bytes() >= shard.memory_bytes + _BUILD_BYTES
+
+    def _trim_spares(self, deployments: list[Deployment]) -> None:
+        self._enter(deployments[0].generation)
+        limit_bytes = self._settings.memory_bytes - self._lent_bytes - _BUILD_BYTES
+        while self._spares and self._with_spares_bytes(deployments) > limit_bytes:
+            self._spares.popitem()
+
+    def _with_spares_bytes(self, deployments: list[Deployment]) -> int:
+        used = self._shards(deployments)
+        spare_bytes = sum(s.memory_bytes for s in self._spares.values() if s.id not in used)
+        return (self._peak_bytes(deployments) or _IDLE_BYTES + self._capture_bytes()) + spare_bytes
+
     def _has_room(self, size_bytes: int) -> bool:
         return not self._programs or self._free_bytes() >= size_bytes
 
@@ -136,6 +179,7 @@ class Shelf:
         _log.info("Pausing, to free %s for a job", format_bytes(size_bytes))
         async with self._running:
             self._programs.clear()
+            self._spares.clear()
             trim_heap()
             try:
                 yield
@@ -150,7 +194,7 @@ class Shelf:
     def _free_bytes(self) -> int:
         taken_bytes: int = psutil.Process().memory_info().rss + self._capture_bytes()
         if self._programs:
-            taken_bytes = max(taken_bytes, self._peak_bytes(list(self.deployments.values())))
+            taken_bytes = max(taken_bytes, self._with_spares_bytes(list(self.deployments.values())))
         elif self.deployments:
             taken_bytes += max(self._queue_bytes(d) for d in self.deployments.values())
         return self._settings.memory_bytes - taken_bytes - self._lent_bytes
@@ -187,7 +231,8 @@ class Shelf:
     async def _unload(self, names: Iterable[str], sparing: Iterable[str] = ()) -> None:
         for name in names:
             del self.deployments[name]
-        unused = self._programs.keys() - self._shards(self.deployments.values()) - set(sparing)
+        kept = {*self._shards(self.deployments.values()), *self._spares, *sparing}
+        unused = self._programs.keys() - kept
         if unused:
             async with self._running:
                 for shard in unused:

@@ -106,6 +106,8 @@ class Worker:
                     value = self._sync(sender.decode(), sync)
                 case m.Load() as load:
                     value = await self._load(sender.decode(), load)
+                case m.StandBy(generation, shards):
+                    await self._shelf.stand_by(generation, shards)
                 case m.Describe():
                     value = await self._surveyor.describe()
                 case m.Fetch() as fetch:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from shardpipe.api.control import Failure, Progress
-from shardpipe.api.plan import Plan, Program
+from shardpipe.api.plan import Plan, Program, Shard
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import Outline
 from shardpipe.api.tensor import Datatype
@@ -129,6 +129,13 @@ class Load(Tagged, frozen=True):
     """What the fallbacks and the plans for other roles would run here, to be built ahead."""
 
 
+class StandBy(Tagged, frozen=True):
+    """Answered by None once those that there is room for are loaded, the first ones first."""
+
+    generation: int
+    shards: tuple[Shard, ...]
+
+
 class Sync(Tagged, frozen=True):
     """All that a gateway still wants of a worker. Answered by a SyncReply."""
 
@@ -162,7 +169,19 @@ class SyncReply(Value, frozen=True):
     vitals: Vitals | None = None
 
 
-Question = Describe | Fetch | Profile | MeasureLink | Swallow | Load | Sync | Claim | Copy | Hello
+Question = (
+    Describe
+    | Fetch
+    | Profile
+    | MeasureLink
+    | Swallow
+    | Load
+    | StandBy
+    | Sync
+    | Claim
+    | Copy
+    | Hello
+)
 
 
 class Call(Tagged, frozen=True):
