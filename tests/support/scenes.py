@@ -31,13 +31,11 @@ def layer_split(*splits):
     return scene_of(spec, summary.summary(), cluster_of([0.2] * 3, 500))
 
 
-def profiled(pipeline_file):
-    """Of real, small models, spread over three nodes."""
-    spec = replace(
-        load_target(str(pipeline_file), Overrides(*[None] * 7)).spec, splits=("pipeline",)
-    )
-    summary = profile(ModelCache(pipeline_file.parent / "cache"), spec)
-    return scene_of(spec, summary, cluster_of([0.01] * 3, 400))
+def profiled(target, splits=("pipeline",), count=3):
+    """Of a real, small model or pipeline."""
+    spec = replace(load_target(str(target), Overrides(*[None] * 7)).spec, splits=splits)
+    summary = profile(ModelCache(target.parent / "cache"), spec)
+    return scene_of(spec, summary, cluster_of([0.01] * count, 400))
 
 
 def renamed_layers(scene, name):

@@ -8,7 +8,7 @@ from shardpipe.diagram.canvas import Canvas, text_width, wrapped
 from shardpipe.diagram.grid import MARGIN, Grid
 from shardpipe.diagram.lanes import draw_blocks, draw_captions, draw_flows
 from shardpipe.diagram.nodes import draw_label, draw_node
-from shardpipe.diagram.pieces import GATEWAY, OPERATION, WHOLE, Piece, pieces_of
+from shardpipe.diagram.pieces import GATEWAY, KINDS, Piece, pieces_of
 from shardpipe.diagram.scene import Scene
 from shardpipe.diagram.steps import condition_of, draw_steps, label_width
 from shardpipe.units import format_rate, format_seconds
@@ -16,7 +16,6 @@ from shardpipe.units import format_rate, format_seconds
 _DOCUMENT_WIDTH = 960
 _LINE = 18
 _MOST_IDLE_ROWS = 3
-_KINDS = {WHOLE: "whole layers", OPERATION: "built-in step"}
 
 
 def stylesheet() -> str:
@@ -117,7 +116,7 @@ def _draw_legend(
     canvas: Canvas, grid: Grid, pieces: Sequence[Piece], bottleneck: Bottleneck, baseline: float
 ) -> float:
     kinds = dict.fromkeys(piece.kind for piece in pieces)
-    keys = [(f"block {kind}", _KINDS.get(kind, f"{kind} split")) for kind in kinds]
+    keys = [(f"block {kind}", KINDS.get(kind, f"{kind} split")) for kind in kinds]
     if bottleneck.nodes:
         keys.append(("key", "bottleneck"))
     x = start = grid.left + 10

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
 from shardpipe.diagram.grid import BLOCK_HEIGHT, Column, Grid
-from shardpipe.diagram.pieces import GATEWAY, OPERATION, WHOLE, Piece, sources_of
+from shardpipe.diagram.pieces import GATEWAY, KINDS, OPERATION, WHOLE, Piece, sources_of
 from shardpipe.units import format_bytes
 
 _LEAST_GAP = 5
@@ -37,7 +37,7 @@ def draw_captions(
     for node, top in lanes.items():
         own = [column for column in columns if node in column.piece.nodes]
         runs = [column for column in own if column.piece.kind != OPERATION]
-        if len(runs) != 1 or runs[0].piece.kind != WHOLE:
+        if len(runs) != 1 or runs[0].piece.is_shared:
             continue
         names = _layers(runs[0].piece)
         first = columns.index(own[0])
@@ -105,7 +105,7 @@ def _labels(piece: Piece, share: float) -> Iterator[str]:
         yield piece.step
         return
     count = f"{len(piece.layers)} layer{'s' * (len(piece.layers) > 1)}"
-    if piece.kind == WHOLE:
+    if not piece.is_shared:
         weights = format_bytes(piece.weight_bytes)
         yield from (f"{_layers(piece)} · {weights}", _layers(piece), f"{count} · {weights}")
         yield from (count, weights)
@@ -120,4 +120,6 @@ def _description(piece: Piece, share: float) -> str:
         f"{_layers(piece)} of {piece.step} ({len(piece.layers)} of its layers, "
         f"with {format_bytes(piece.weight_bytes)} of weights)"
     )
-    return layers if piece.kind == WHOLE else f"{share:.0%} of {layers}, split by {piece.kind}"
+    if piece.is_shared:
+        return f"{share:.0%} of {layers}, split by {piece.kind}"
+    return layers if piece.kind == WHOLE else f"{layers}: {KINDS.get(piece.kind, piece.kind)}"

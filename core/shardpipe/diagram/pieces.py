@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from shardpipe.api.plan import ModelPart, Shard, Stage
+from shardpipe.api.rewritten import Product
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.diagram.scene import Scene
@@ -11,7 +12,9 @@ from shardpipe.diagram.scene import Scene
 GATEWAY = ""
 """Stands where a node's name would, for the windows that the gateway keeps."""
 
-WHOLE, OPERATION = "whole", "operation"
+WHOLE, OPERATION, SPARSE = "whole", "operation", "sparse"
+KINDS = {WHOLE: "whole layers", OPERATION: "built-in step", SPARSE: "pruned weights in blocks"}
+"""In words, where the split's name does not do."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Piece:
     layers: Sequence[Layer]
     weight_bytes: int
     kind: str
-    """The name of its split, or WHOLE, or OPERATION."""
+    """The name of its split, or WHOLE, or OPERATION. A SPARSE piece may be on one node."""
     stage: int | None
     """None for a window."""
     replicas: tuple[dict[str, float], ...]
@@ -29,6 +32,10 @@ class Piece:
     @property
     def seconds(self) -> float:
         return sum((layer.packed or layer.mapped).seconds for layer in self.layers)
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.replicas[0]) > 1
 
     @property
     def nodes(self) -> list[str]:
@@ -61,31 +68,33 @@ def sources_of(step: Step) -> set[str]:
 def _stage_pieces(
     number: int, stage: Stage, steps: Mapping[str, Step], summaries: Mapping[str, StepSummary]
 ) -> Iterator[Piece]:
-    def piece(
-        step: str, layers: Sequence[Layer], split: str | None, shares: dict[int, float]
-    ) -> Piece:
-        weights = {name for layer in layers for name in layer.weights}
+    def replicas(shares: dict[int, float]) -> tuple[dict[str, float], ...]:
         total = sum(shares.values())
-        return Piece(
-            step,
-            layers,
-            sum(summaries[step].weights[name] for name in weights),
-            split or (OPERATION if steps[step].op else WHOLE),
-            number,
-            tuple(
-                {replica.members[member]: share / total for member, share in shares.items()}
-                for replica in stage.replicas
-            ),
+        return tuple(
+            {replica.members[member]: share / total for member, share in shares.items()}
+            for replica in stage.replicas
         )
+
+    def kind(step: str) -> str:
+        return OPERATION if steps[step].op else WHOLE
 
     for segment in stage.segments:
         if summary := summaries.get(segment.step):
             shares = dict(zip(segment.members, segment.shares or (1.0,), strict=False))
             layers = summary.layers[segment.first : segment.stop]
-            yield piece(segment.step, layers, segment.split, shares)
+            weights = {name for layer in layers for name in layer.weights}
+            size_bytes = sum(summary.weights[name] for name in weights)
+            split = segment.split or kind(segment.step)
+            yield Piece(segment.step, layers, size_bytes, split, number, replicas(shares))
     for shard in () if stage.segments else stage.shards:
         if summary := summaries.get(shard.step):
-            yield piece(shard.step, _layers_of(shard, summary), None, {0: 1.0})
+            layers, way = _layers_of(shard, summary), _way_of(shard) or kind(shard.step)
+            yield Piece(shard.step, layers, shard.weight_bytes, way, number, replicas({0: 1.0}))
+
+
+def _way_of(shard: Shard) -> str | None:
+    instructions = shard.program.rewritten if isinstance(shard.program, ModelPart) else ()
+    return SPARSE if any(isinstance(one, Product) for one in instructions) else None
 
 
 def _layers_of(shard: Shard, summary: StepSummary) -> Sequence[Layer]:

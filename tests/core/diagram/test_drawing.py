@@ -3,6 +3,7 @@
 from itertools import combinations
 from xml.etree import ElementTree
 
+import onnx
 import pytest
 from msgspec.structs import replace
 
@@ -10,6 +11,7 @@ from shardpipe.api.spec import Source
 from shardpipe.diagram.drawing import svg_document, svg_fragment
 from shardpipe.diagram.scene import Reading, Scene
 from tests.support import scenes
+from tests.support.pruning import pruned_mlp
 from tests.support.summaries import model_spec, random_case
 from tests.support.trees import node_model, write_pipeline, write_tree
 
@@ -80,6 +82,15 @@ def test_a_layer_split_shows_each_nodes_share(splits):
         assert f"{split} split" in picture.text
         shared = [tip for tip, _ in picture.blocks() if tip.endswith(f"split by {split}")]
         assert len({tip.partition("% of")[0] for tip in shared}) >= 3
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_pruned_layers_are_marked_whether_whole_or_shared(count, tmp_path):
+    onnx.save(pruned_mlp([1024] * 3, 0.05, clusters=4), file := tmp_path / "model.onnx")
+    assert_is_tidy(scene := scenes.profiled(file, ("sparse",), count))
+    picture = drawn(scene)
+    assert "pruned weights in blocks" in picture.text
+    assert ("% of" in picture.text) == (count > 1)
 
 
 def test_a_tree_shows_its_conditions(tmp_path):
