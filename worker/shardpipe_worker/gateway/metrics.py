@@ -4,6 +4,7 @@ from typing import get_args
 
 from prometheus_client import Counter, Gauge
 
+from shardpipe.api.plan import Plan
 from shardpipe_worker.gateway.journal import Cause
 
 WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's queue.")
@@ -13,10 +14,16 @@ NODE_LOSSES = Counter("shardpipe_node_losses", "Times that a node was given up."
 BRANCH_REQUESTS = Counter(
     "shardpipe_branch_requests", "Requests that met a step's condition, by share of rows.", ["step"]
 )
-PLAN_CHANGES = Counter(
+_PLAN_CHANGES = Counter(
     "shardpipe_plan_changes", "Times that another plan was taken into use.", ["cause"]
 )
 
 # A series that begins at 1 shows no increase.
 for _cause in get_args(Cause):
-    PLAN_CHANGES.labels(_cause)
+    _PLAN_CHANGES.labels(_cause)
+
+
+def count_plan_change(cause: Cause, plan: Plan) -> None:
+    _PLAN_CHANGES.labels(cause).inc()
+    for node in plan.nodes:
+        NODE_LOSSES.labels(node.name)  # From 0, as above.

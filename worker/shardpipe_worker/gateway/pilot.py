@@ -186,7 +186,7 @@ class Pilot:
             _log.info("Serving plan %s on %s", plan.id, ", ".join(n.name for n in plan.nodes))
         if change := self._journal.serve(rollout, plan, self._losses.excluded(), moving):
             _log.info("Why plan %s: %s", plan.id, change.reason)
-            metrics.PLAN_CHANGES.labels(change.cause).inc()
+            metrics.count_plan_change(change.cause, plan)
         self._headroom = Headroom(plan, rollout.survey)
         self.plan, self._serving, self._shortage = plan, rollout, None
         await stand_by(self.fleet.roster, rollout)
