@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import faults, planner, results, sparse, speed, tables, trees, zoo
+from benchmarks import faults, planner, results, sources, sparse, speed, tables, trees, zoo
 from benchmarks.overhead import overhead
 from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
@@ -65,6 +65,14 @@ def _tree_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
 def _sparse_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
     names = _chosen(arguments.rows, list(sparse.ROWS)) or sparse.ROWS
     return {name: partial(sparse.measure, sparse.ROWS[name], arguments.seconds) for name in names}
+
+
+def _source_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    jobs: dict[str, _Job] = {
+        "swap": partial(sources.swaps, arguments.model, arguments.cap, arguments.times),
+        "flood": partial(sources.flood, arguments.model, arguments.cap, arguments.seconds),
+    }
+    return {name: jobs[name] for name in _chosen(arguments.rows, list(jobs)) or jobs}
 
 
 def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
@@ -149,6 +157,13 @@ def _parser() -> argparse.ArgumentParser:
     pruned.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))
     pruned.add_argument("--seconds", type=float, default=1.5, help=f"of each plan ({default})")
 
+    camera = commands.add_parser("sources", help="a role swap, and a camera that sends too much")
+    camera.add_argument("rows", nargs="*", metavar="ROW", help="swap, flood")
+    camera.add_argument("--model", choices=("resnet50", "tiny"), default="resnet50", help=default)
+    camera.add_argument("--cap", type=float, default=0.2, metavar="CORES", help=default)
+    camera.add_argument("--times", type=int, default=3, help=f"of the swap ({default})")
+    camera.add_argument("--seconds", type=float, default=300, help=f"of the flood ({default})")
+
     search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
     search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
     search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
@@ -181,6 +196,8 @@ def main(argv: list[str]) -> int:
         if arguments.command == "overload":
             flood = partial(overload, arguments.model, arguments.nodes, arguments.seconds)
             return 0 if _run({"overload": flood}, arguments.results) else 1
+        if arguments.command == "sources":
+            return 0 if _run(_source_jobs(arguments), arguments.results) else 1
         if arguments.command == "trees":
             return 0 if _run(_tree_jobs(arguments), arguments.results) else 1
         if arguments.command == "sparse":

@@ -7,6 +7,7 @@ import msgspec
 import onnxruntime as ort
 from msgspec import field
 
+from benchmarks.source_results import Flood, Swap
 from shardpipe.api.value import Value
 from shardpipe.load import Spread, Tally
 from shardpipe.machine import usable_cores
@@ -162,13 +163,17 @@ class Results(Value, frozen=True):
     overload: dict[str, Overload] = field(default_factory=dict)
     trees: dict[str, TreeRun] = field(default_factory=dict)
     sparse: dict[str, Pruned] = field(default_factory=dict)
+    swap: dict[str, Swap] = field(default_factory=dict)
+    flood: dict[str, Flood] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""
         faulted: list[Recovery | Series] = [*self.recovery.values(), *self.series.values()]
-        checked: list[Speed | Overhead | Overload | Recovery | Series | Shared] = [
+        checked: list[Speed | Overhead | Overload | Recovery | Series | Shared | Swap | Flood] = [
+            *self.swap.values(),
+            *self.flood.values(),
             *(run for row in self.sparse.values() for run in (row.dense, row.sparse)),
             *self.speed.values(),
             *self.scaling.values(),

@@ -11,6 +11,7 @@ from shardpipe.load import Spread, Tally
 from shardpipe.units import MIB, format_bytes, format_seconds
 
 _GAP_TARGET_SECONDS = 3.0
+_SWAP_TARGET_SECONDS = 3.0
 _PREDICTION_TARGET = 0.1
 _OPTIMALITY_TARGET = 0.02
 _RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
@@ -35,6 +36,8 @@ def sections(results: Results) -> dict[str, str]:
         "overload": _overload(results),
         "trees": _trees(results),
         "sparse": _sparse(results),
+        "swap": _swap(results),
+        "flood": _flood(results),
         "optimality": _optimality(results),
         "planning": _planning(results),
     }
@@ -314,6 +317,43 @@ def _sparse(results: Results) -> str:
         "Machine busy | Answers",
         rows,
     )
+
+
+def _swap(results: Results) -> str:
+    def longest(seconds: Sequence[float]) -> str:
+        return _verdict(format_seconds(max(seconds)), max(seconds) <= _SWAP_TARGET_SECONDS)
+
+    return _table(
+        "Model | Cap | Swaps | Handing over | Taking back | Longest gap | Windows",
+        (
+            (
+                *(swap.model, swap.cores or "none", len(swap.hand_over_seconds)),
+                *(longest(swap.hand_over_seconds), longest(swap.take_back_seconds)),
+                *(format_seconds(swap.gap_seconds), _answers(swap.answers)),
+            )
+            for swap in results.swap.values()
+        ),
+    )
+
+
+def _flood(results: Results) -> str:
+    rows: list[tuple[str, str]] = []
+    for flood in results.flood.values():
+        sent, answered = flood.frames, flood.frames - flood.dropped
+        rates = f"{sent / flood.seconds:.3g}/s, {answered / flood.seconds:.3g}/s"
+        rows += [
+            ("Model, cap and time", f"{flood.model}, {flood.cores}, {flood.seconds:.0f} s"),
+            ("Frames captured, and answered", f"{rates}: {sent / answered:.2f}x"),
+            ("Spacing of answered frames", "{} to {}".format(*flood.spacing)),
+            ("Delay, by quarter", ", ".join(map(format_seconds, flood.delay_seconds))),
+            ("Longest delay", format_seconds(flood.longest_delay_seconds)),
+            *(
+                (f"Memory of the {name}, MiB", ", ".join(f"{size / MIB:.1f}" for size in sizes))
+                for name, sizes in flood.memory_bytes.items()
+            ),
+            ("Windows", _answers(flood.answers)),
+        ]
+    return _table("Flood | Result", rows)
 
 
 def _optimality(results: Results) -> str:

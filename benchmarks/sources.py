@@ -1,0 +1,111 @@
+"""A camera on an emulated board: swapping roles, and sending more than the pipeline can take."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+
+import numpy as np
+from msgspec.structs import replace
+
+from benchmarks.boards import Board
+from benchmarks.footage import NODE, Arrival, Footage, subscribe
+from benchmarks.results import Results
+from benchmarks.rig import Hardware, Rig, rig
+from benchmarks.source_results import Flood, Swap
+from shardpipe.units import parse_bytes_per_second
+from shardpipe.video.motion import QUIET_SECONDS
+
+NODES = 4
+OVERLOAD = 3
+_SWAP_RATE = 10
+_QUIET_SECONDS, _MOVING_SECONDS = int(QUIET_SECONDS) + 7, 3
+_PATIENCE_SECONDS = 90
+_FIRST_RESULTS = 8
+
+
+@contextmanager
+def _boards(cores: float | None) -> Iterator[Rig]:
+    with rig(Hardware([cores] * NODES, parse_bytes_per_second("1Gbit"), "700Mi")) as site:
+        yield site
+
+
+def swaps(model: str, cores: float | None, times: int) -> Iterator[Results]:
+    """On a pipeline of stages, where the others have to load what the recorder held."""
+    footage = Footage(model, _SWAP_RATE, _QUIET_SECONDS, _MOVING_SECONDS)
+    with _boards(cores) as site:
+        site.serve(footage.spec(site.switch.folder, splits=["pipeline"]), hurry=True)
+        arrivals = subscribe(site.client)
+
+        def moment(condition: Callable[[], object], what: str) -> float:
+            site.wait_until(condition, what, _PATIENCE_SECONDS)
+            return time.time()
+
+        moment(lambda: len(arrivals) > _FIRST_RESULTS and NODE in site.in_use(), "results")
+        handed, taken = [], []
+        for _ in range(times):
+            handed_at = moment(lambda: NODE not in site.in_use(), "a recorder")
+            quiet_at = moment(lambda: not site.client.sources()[0].motion, "quiet")
+            taken.append(moment(lambda: NODE in site.in_use(), "the usual plan") - quiet_at)
+            handed.append(handed_at - _motion_began_at(footage, arrivals, handed_at))
+        enough = len(arrivals) + _FIRST_RESULTS
+        moment(lambda: len(arrivals) > enough, "results")
+        arrivals = arrivals[:]
+    gap_seconds = max(after.at - before.at for before, after in pairwise(arrivals))
+    found = Swap(model, cores, tuple(handed), tuple(taken), gap_seconds, footage.tally(arrivals))
+    yield Results(swap={model: found})
+
+
+def _motion_began_at(footage: Footage, arrivals: Sequence[Arrival], before: float) -> float:
+    """When the first moving frame was due, whether or not it was dropped."""
+    results = [arrival.result for arrival in arrivals if arrival.result.time < before]
+    loop = (results[-1].frame - footage.quiet_frames // 2) // footage.frames
+    first = loop * footage.frames + footage.quiet_frames
+    # A frame may be captured late, but never early.
+    own = (result for result in results if result.frame // footage.frames == loop)
+    return min(result.time - (result.frame - first) / footage.rate for result in own)
+
+
+def flood(model: str, cores: float | None, seconds: float) -> Iterator[Results]:
+    with _boards(cores) as site:
+        folder = site.switch.folder
+        bare = replace(Footage(model, 1, 1, 0).spec(folder), sources=())
+        capacity = site.serve(bare, hurry=True).predicted.throughput
+        footage = Footage(model, math.ceil(OVERLOAD * capacity), 2, 0)
+        site.serve(footage.spec(folder), hurry=True)
+        arrivals = subscribe(site.client)
+        site.wait_until(lambda: len(arrivals) > _FIRST_RESULTS, "results", _PATIENCE_SECONDS)
+        watched = {"gateway": site.gateway, "camera's worker": site.boards[NODE]}
+        memory: dict[str, list[int]] = {name: [] for name in watched}
+        ends_at = time.monotonic() + seconds
+        while time.monotonic() < ends_at:
+            site.within(min(1, seconds / 8), lambda: False)
+            for name, board in watched.items():
+                memory[name].append(_resident_bytes(board))
+        arrivals = arrivals[:]
+    first, last = arrivals[0].result, arrivals[-1].result
+    delays = [arrival.at - arrival.result.time for arrival in arrivals]
+    low, high = np.percentile(np.diff([a.result.frame for a in arrivals]), [1, 99]).round()
+    found = Flood(
+        model=model,
+        cores=cores,
+        seconds=last.time - first.time,
+        frames=last.frame - first.frame,
+        dropped=last.dropped - first.dropped,
+        spacing=(int(low), int(high)),
+        delay_seconds=_by_quarter(delays),
+        longest_delay_seconds=max(delays),
+        memory_bytes={name: _by_quarter(sizes) for name, sizes in memory.items()},
+        answers=footage.tally(arrivals),
+    )
+    yield Results(flood={model: found})
+
+
+def _resident_bytes(board: Board) -> int:
+    return sum(each.memory_info().rss for each in (board.process, *board.process.children()))
+
+
+def _by_quarter(values: Sequence[float]) -> tuple[float, ...]:
+    return tuple(float(statistics.median(part)) for part in np.array_split(values, 4) if part.size)
