@@ -4,7 +4,7 @@ The runtime makes a sparse initializer dense when it loads one, and would pack a
 block. Given as inputs, both are used where they are mapped.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from onnx import GraphProto, ModelProto, TensorProto, helper, numpy_helper
 
 from shardpipe.api.blocks import BLOCKS_KEY, Block
 from shardpipe.api.pruned import Matrix
-from shardpipe.api.rewritten import Band, Picked, Product, Restored
+from shardpipe.api.rewritten import Band, Instruction, Picked, Product, Restored
 from shardpipe.errors import ShardpipeError
 from shardpipe.graph.blocks import write_block
 from shardpipe.graph.prepared import PreparedGraph
@@ -23,6 +23,24 @@ from shardpipe.graph.pruned import PrunedWeight
 
 _RUNTIME_DOMAIN = "com.microsoft"
 _SLICE_TAKES_INPUTS, _RESHAPE_ALLOWS_ZERO = 10, 14
+
+
+def cluster_ahead(
+    graph: PreparedGraph, directory: Path, instructions: Sequence[Instruction]
+) -> None:
+    """That takes far longer than writing blocks, and next to no disk: spare a failover the wait."""
+    for matrix in {part.matrix for part in instructions if isinstance(part, Product)}:
+        _clustered(graph, directory, matrix)
+
+
+def _clustered(graph: PreparedGraph, directory: Path, matrix: Matrix) -> PrunedWeight:
+    weight = PrunedWeight(graph, directory, matrix.weight, matrix.is_by_row)
+    if weight.matrix != matrix:
+        raise ShardpipeError(
+            f"This node clusters {matrix.weight!r} as {weight.matrix.clustering}, but the plan "
+            f"is for {matrix.clustering}. Run the same version of shardpipe on all nodes."
+        )
+    return weight
 
 
 class Products:
@@ -37,7 +55,8 @@ class Products:
         self._stem = ""
 
     def add(self, instruction: Picked | Product | Restored) -> None:
-        weight, self._stem = self._weight(instruction.matrix), instruction.output
+        weight = _clustered(self._graph, self._directory, instruction.matrix)
+        self._stem = instruction.output
         match instruction:
             case Picked(_, data, _, axis, clusters):
                 self._node("Gather", data, self._constant(weight.columns(clusters)), axis=axis)
@@ -54,15 +73,6 @@ class Products:
             model.metadata_props.add(key=BLOCKS_KEY, value=listed)
             if all(opset.domain != _RUNTIME_DOMAIN for opset in model.opset_import):
                 model.opset_import.add(domain=_RUNTIME_DOMAIN, version=1)
-
-    def _weight(self, matrix: Matrix) -> PrunedWeight:
-        weight = PrunedWeight(self._graph, self._directory, matrix.weight, matrix.is_by_row)
-        if weight.matrix != matrix:
-            raise ShardpipeError(
-                f"This node clusters {matrix.weight!r} as {weight.matrix.clustering}, but the plan "
-                f"is for {matrix.clustering}. Run the same version of shardpipe on all nodes."
-            )
-        return weight
 
     def _multiply(self, weight: PrunedWeight, product: Product) -> None:
         data = flat = self._transposed(product.input, product.axes)

@@ -10,6 +10,7 @@ from shardpipe.api.plan import ModelPart
 from shardpipe.graph.assemble import assemble, copied_bytes
 from shardpipe.graph.cut import cut
 from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.graph.products import cluster_ahead
 from shardpipe.graph.slices import SLICE_PREFIX
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.files import write_atomically
@@ -38,6 +39,7 @@ def build_parts(
         size_bytes = copied_bytes(graph, part.rewritten)
         if position >= len(parts):
             if size_bytes > allowed_bytes:
+                cluster_ahead(graph, directory, part.rewritten)
                 continue
             allowed_bytes -= size_bytes
         if size_bytes:
