@@ -297,7 +297,7 @@ def _sparse(results: Results) -> str:
         speedup = dense.latency_seconds.median / sparse.latency_seconds.median
         memory = sparse.weight_bytes / dense.weight_bytes
         traffic = (
-            _sizes(round(dense.sent_bytes), round(sparse.sent_bytes)),
+            ", ".join(format_bytes(round(run.sent_bytes)) for run in (dense, sparse)),
             _verdict(f"{saved:.0%}", row.pattern == "random" or saved >= _SAVED_TRAFFIC_TARGET),
         )
         rows.append(
