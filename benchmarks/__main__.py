@@ -151,7 +151,7 @@ def _parser() -> argparse.ArgumentParser:
     tree = commands.add_parser("trees", help="a tree of models, beside its paper's assignment")
     tree.add_argument("nodes", nargs="*", type=int, default=[1, *trees.TARGETS], help=default)
     tree.add_argument("--rounds", type=int, default=2, help=default)
-    tree.add_argument("--seconds", type=float, default=4, help=f"of a round ({default})")
+    tree.add_argument("--seconds", type=float, default=3, help=f"of a round ({default})")
 
     pruned = commands.add_parser("sparse", help="pruned layers, against dense-output")
     pruned.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))

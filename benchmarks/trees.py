@@ -1,5 +1,6 @@
 """A tree of models on a few nodes: as planned, as a plain pipeline, and as its paper places it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
@@ -38,7 +39,9 @@ def measure(nodes: int, effort: Effort, tree: Branch = TREE) -> Iterator[Results
         rig(hardware) as site,
         closing(Baseline(site, folder, {"x": frames}, _CORES, tree_models.__name__)) as baseline,
     ):
-        trial = Trial(site, baseline, "tree", cases, "throughput", nodes, _CLIENTS_PER_NODE * nodes)
+        # Each client begins at another frame, so that even a short round has the whole mix.
+        clients = len(cases) * math.ceil(_CLIENTS_PER_NODE * nodes / len(cases))
+        trial = Trial(site, baseline, "tree", cases, "throughput", nodes, clients)
         # What a worker has once held may stay resident, so the leanest plans go first.
         if nodes > 1:
             plan = site.serve(replace(spec, splits=("pipeline",)), hurry=True)
