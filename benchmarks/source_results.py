@@ -10,7 +10,7 @@ class Swap(Value, frozen=True):
     hand_over_seconds: tuple[float, ...]
     """From the first frame with motion until a plan without the camera's node is in use."""
     take_back_seconds: tuple[float, ...]
-    """From the source's report of quiet until the node has work again."""
+    """From the end of the quiet time until the node has work again."""
     gap_seconds: float
     """The longest time between two results."""
     answers: Tally

@@ -47,9 +47,10 @@ def swaps(model: str, cores: float | None, times: int) -> Iterator[Results]:
         handed, taken = [], []
         for _ in range(times):
             handed_at = moment(lambda: NODE not in site.in_use(), "a recorder")
-            quiet_at = moment(lambda: not site.client.sources()[0].motion, "quiet")
-            taken.append(moment(lambda: NODE in site.in_use(), "the usual plan") - quiet_at)
-            handed.append(handed_at - _motion_began_at(footage, arrivals, handed_at))
+            taken_at = moment(lambda: NODE in site.in_use(), "the usual plan")
+            began_at = _motion_began_at(footage, arrivals, handed_at)
+            handed.append(handed_at - began_at)
+            taken.append(taken_at - (began_at + _MOVING_SECONDS + QUIET_SECONDS))
         enough = len(arrivals) + _FIRST_RESULTS
         moment(lambda: len(arrivals) > enough, "results")
         arrivals = arrivals[:]
