@@ -88,8 +88,8 @@ def _stage_pieces(
             yield Piece(segment.step, layers, size_bytes, split, number, replicas(shares))
     for shard in () if stage.segments else stage.shards:
         if summary := summaries.get(shard.step):
-            layers, way = _layers_of(shard, summary), _way_of(shard) or kind(shard.step)
-            yield Piece(shard.step, layers, shard.weight_bytes, way, number, replicas({0: 1.0}))
+            held, way = _layers_of(shard, summary), _way_of(shard) or kind(shard.step)
+            yield Piece(shard.step, held, shard.weight_bytes, way, number, replicas({0: 1.0}))
 
 
 def _way_of(shard: Shard) -> str | None:

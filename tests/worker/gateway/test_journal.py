@@ -10,10 +10,10 @@ from tests.support.summaries import cluster_of
 SCENE = scenes.replicas(2)
 
 
-def serve(journal, plan_id, speeds=(1, 1), excluded=(), **edits):
+def serve(journal, plan_id, speeds=(1, 1), excluded=(), rates=(), **edits):
     survey = Survey(SCENE.summary, cluster_of(speeds, 500))
     workers = {node.name: node.name for node in survey.cluster.nodes}
-    plan, spec = replace(SCENE.plan, id=plan_id), replace(SCENE.spec, **edits)
+    plan, spec = replace(SCENE.plan, id=plan_id, rates=dict(rates)), replace(SCENE.spec, **edits)
     rollout = Rollout(1, 1, spec, workers, survey, plan)
     change = journal.serve(rollout, plan, excluded)
     return change and (change.cause, change.reason)
@@ -36,6 +36,13 @@ def test_each_change_names_its_cause():
         "The spec changed: maxLatency. n2 left.",
     )
     assert [change.plan_id for change in journal.changes] == list("fedcba")
+
+
+def test_a_shift_between_a_trees_branches_is_named():
+    journal = Journal()
+    serve(journal, "a", rates={"cats": 0.5, "cars": 0.1})
+    change = serve(journal, "b", rates={"cats": 0.8, "cars": 0.1})
+    assert change == ("measurements", "Step cats now takes 80% of requests.")
 
 
 def test_a_lost_node_without_a_worker_is_forgotten_after_an_hour():

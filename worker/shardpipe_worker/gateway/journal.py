@@ -103,3 +103,6 @@ def _measurements(old: _Basis, new: _Basis) -> Iterator[tuple[Cause, str]]:
     for node, speed in new.speeds.items():
         if (ratio := round(speed / old.speeds.get(node, speed), 1)) != 1:
             yield "measurements", f"{node} runs at {ratio:g} times its earlier speed."
+    for step, rate in new.rollout.plan.rates.items():
+        if (share := f"{rate:.0%}") != f"{old.rollout.plan.rates.get(step, rate):.0%}":
+            yield "measurements", f"Step {step} now takes {share} of requests."
