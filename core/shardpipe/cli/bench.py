@@ -13,12 +13,14 @@ def bench(
     inputs: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[INPUT]...",
+            metavar="INPUT",
             help="As `infer` takes them. With none, sample values are sent.",
             show_default=False,
         ),
     ] = None,
-    url: Annotated[str, typer.Option(help="The gateway's HTTP address.")] = "http://127.0.0.1:8000",
+    url: Annotated[
+        str, typer.Option("--url", metavar="URL", help="The gateway's HTTP address.")
+    ] = "http://127.0.0.1:8000",
     seconds: Annotated[
         int,
         typer.Option(min=0, max=86400, metavar="N", help="How long. A slow pipeline takes longer."),

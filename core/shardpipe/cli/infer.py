@@ -22,28 +22,38 @@ def infer(
     inputs: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[INPUT]...",
+            metavar="INPUT",
             help="FILE, NAME=FILE or NAME=JSON. A file is .npy, .npz, .json, or anything else for "
             "a BYTES input. With none, sample values are sent. Or one video: a file, "
             "/dev/videoN or rtsp://...",
             show_default=False,
         ),
     ] = None,
-    url: Annotated[str, typer.Option(help="The gateway's HTTP address.")] = "http://127.0.0.1:8000",
+    url: Annotated[
+        str, typer.Option("--url", metavar="URL", help="The gateway's HTTP address.")
+    ] = "http://127.0.0.1:8000",
     name: Annotated[
-        str | None, typer.Option(help="The pipeline's name, if not the one that is served there.")
+        str | None,
+        typer.Option(
+            metavar="TEXT", help="The pipeline's name, if not the one that is served there."
+        ),
     ] = None,
     output: Annotated[
         AnswerFormat, typer.Option("--output", "-o", help="A summary, or every value.")
     ] = AnswerFormat.TABLE,
     save: Annotated[
-        Path | None, typer.Option(help="Also write the outputs to a .npz file or a folder.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write the outputs to a .npz file or a folder."),
     ] = None,
     source: Annotated[
-        str | None, typer.Option(help="Print the results of this one of the pipeline's sources.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Print the results of this one of the pipeline's sources."
+        ),
     ] = None,
     sequence_id: Annotated[
-        str | None, typer.Option(help="Send the request as the next of the stream of this name.")
+        str | None,
+        typer.Option(metavar="ID", help="Send the request as the next of the stream of this name."),
     ] = None,
 ) -> None:
     """Send a request or a video to a running pipeline, and print the answers.

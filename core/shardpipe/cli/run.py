@@ -22,7 +22,9 @@ def run(
     shapes: options.Shapes = None,
     wire: options.Wire = None,
     name: options.Name = None,
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The address to listen on.")
+    ] = "127.0.0.1",
     http_port: Annotated[
         int, typer.Option(min=0, max=65535, metavar="PORT", help="0 picks a free one.")
     ] = HTTP_PORT,
@@ -64,7 +66,8 @@ def run(
         where = f"[{host}]" if ":" in host else host
         print(
             f"\nServing {pipeline.name} at http://{where}:{running.http_port} "
-            f"and, over gRPC, {where}:{running.grpc_port}",
+            f"and, over gRPC, {where}:{running.grpc_port}\n"
+            "Open the first address in a browser to watch it.",
             flush=True,
         )
         supervise(running, pipeline.spec, report, restart=restart)

@@ -24,13 +24,15 @@ from shardpipe.errors import InputError, UnavailableError
 def status(
     name: Annotated[
         str | None,
-        typer.Argument(help="An InferencePipeline in kubectl's cluster.", show_default=False),
+        typer.Argument(
+            metavar="NAME", help="An InferencePipeline in kubectl's cluster.", show_default=False
+        ),
     ] = None,
     namespace: Annotated[
-        str | None, typer.Option("--namespace", "-n", help="By default, kubectl's.")
+        str | None, typer.Option("--namespace", "-n", metavar="TEXT", help="By default, kubectl's.")
     ] = None,
     url: Annotated[
-        str, typer.Option(help="Without NAME: the gateway's HTTP address.")
+        str, typer.Option("--url", metavar="URL", help="Without NAME: the gateway's HTTP address.")
     ] = f"http://127.0.0.1:{HTTP_PORT}",
 ) -> None:
     """Show whether a pipeline is ready, and what each node holds. Exits 1 if it is not ready.
