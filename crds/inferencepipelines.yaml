@@ -430,6 +430,7 @@ spec:
                   - dense-output
                   - filter
                   - pipeline
+                  - reload
                   - replicate
                   - sparse
                   - spatial

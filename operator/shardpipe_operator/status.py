@@ -183,8 +183,11 @@ def _change(facts: Facts, available: bool) -> Cause | None:
 
 def _trouble(facts: Facts) -> Cause | None:
     troubled = [node for node in facts.nodes if node.state in _TROUBLED]
-    if troubled:
-        return Cause(_node_reason(troubled[0]), " ".join(map(_sentence, troubled)))
+    plan = facts.report.rollout.plan if facts.report and facts.report.rollout else None
+    reloading = [plan.degradation] if plan and plan.degraded_by else []
+    if troubled or reloading:
+        reason = _node_reason(troubled[0]) if troubled else "Reloading"
+        return Cause(reason, " ".join([*map(_sentence, troubled), *reloading]))
     if facts.gateway_troubles:
         return _gateway_cause(facts)
     sources = facts.report.sources if facts.report else ()

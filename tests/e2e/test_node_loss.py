@@ -6,10 +6,9 @@ from itertools import pairwise
 
 import pytest
 
-from shardpipe.errors import UnavailableError
 from tests.cluster.driver import wait_for
 from tests.e2e.installation import POOL, holds, node_status, serving
-from tests.e2e.load import WIDTH, Load, sample
+from tests.e2e.load import WIDTH, Load
 
 pytestmark = pytest.mark.cluster
 
@@ -136,11 +135,11 @@ def test_a_spare_node_takes_over_and_a_new_node_is_used(running, site, pool, clu
         running.wait_serving({*pool, new} - {victim})
 
 
-def test_too_small_a_size_is_not_applied_and_too_few_nodes_give_a_503(site, pipeline, cluster):
+def test_too_small_a_size_is_not_applied_and_the_last_node_reloads(site, pipeline, cluster):
     model = site.model(widths=(WIDTH, *(1280,) * 25, WIDTH))
     nodes = [cluster.add_node(labels={"pool": "pair"}) for _ in range(2)]
     wanted = {"selector": {"pool": "pair"}, "memory": "220Mi", "cpu": 1.5}
-    pipeline.apply(model, nodes=wanted, gateway={"replicas": 1})
+    pipeline.apply(model, nodes=wanted, gateway={"replicas": 1}, splits=["pipeline"])
     pipeline.wait_serving(nodes)
     [victim] = pipeline.nodes_without_gateway()
 
@@ -152,13 +151,12 @@ def test_too_small_a_size_is_not_applied_and_too_few_nodes_give_a_503(site, pipe
     assert pipeline.processes() == before
 
     victim.cut()
-    status = pipeline.wait_until(phase="Unavailable", reason="DoesNotFit")
+    status = pipeline.wait_until(lambda status: "reloaded from disk" in status["message"])
+    assert (status["phase"], status["plan"]["splits"]) == ("Degraded", ["reload"])
     assert victim.name in status["message"]
-    assert "MiB" in status["message"]
-    assert not holds(status, "Ready")
-    with pipeline.client() as client, pytest.raises(UnavailableError, match="MiB"):
-        client.infer(pipeline.name, sample(0))
+    assert holds(status, "Ready")
+    assert pipeline.answers_like(model)
 
     victim.restore()
-    pipeline.wait_ready()
+    pipeline.wait_serving(nodes, phase="Ready")
     assert pipeline.answers_like(model)

@@ -1,11 +1,13 @@
 import shutil
 
 import numpy as np
+import onnx
 import pytest
+from onnx import helper
 
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
-from tests.support.graphs import mlp
+from tests.support.graphs import make_model, mlp
 from tests.support.serving import PeakMemory, Traffic, launched, shardpipe
 from tests.support.static_server import static_server
 
@@ -59,8 +61,11 @@ def test_four_small_workers_serve_500_megabytes_within_their_budget(large_model)
 
 
 @pytest.mark.usefixtures("empty_cache")
-def test_a_model_that_cannot_fit_is_refused_before_it_is_profiled(large_model):
-    done = shardpipe("plan", large_model, "--nodes=2", "--memory=200Mi")
+def test_a_weight_that_nothing_divides_is_refused_before_it_is_profiled(tmp_path):
+    nodes, shape = [helper.make_node("Add", ["x", "w"], ["y"])], [5120, 5120]
+    model = make_model(nodes, {"x": [1]}, {"y": shape}, {"w": np.ones(shape, np.float32)})
+    onnx.save(model, tmp_path / "model.onnx")
+    done = shardpipe("plan", tmp_path / "model.onnx", "--nodes=2", "--memory=150Mi")
     assert done.returncode == 2
-    assert "477 MiB" in done.stderr
+    assert "100 MiB of weights that no split divides" in done.stderr
     assert "Profiling" not in done.stderr

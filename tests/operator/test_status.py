@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+from msgspec import structs
 
 from shardpipe.api.control import ROLLOUT_VERSION, Failure, GatewayState, Progress, Rollout, Survey
 from shardpipe.api.source import SourceStatus
@@ -70,6 +71,17 @@ def test_a_lost_node_degrades_a_pipeline_that_stays_ready(steady):
     assert (status.phase, status.workers, told) == ("Degraded", "1/2", ["NodeLost"])
     assert {"Ready", "Degraded"} <= true
     assert status.condition("Ready").last_transition_time == "then"
+
+
+def test_reloading_for_want_of_a_node_is_degraded_even_if_that_node_was_deleted(steady):
+    rollout = steady.report.rollout
+    plan = structs.replace(rollout.plan, degraded_by=("n1",))
+    report = {"rollout": structs.replace(rollout, plan=plan)}
+    for nodes, reason in (([SERVING, LOST], "NodeLost"), ([SERVING], "Reloading")):
+        status, true, _ = after(steady, report, nodes=nodes)
+        assert (status.phase, status.reason) == ("Degraded", reason)
+        assert true == {"Ready", "Available", "Degraded"}
+        assert "Without n1, weights are reloaded from disk" in status.message
 
 
 def test_too_few_nodes_name_the_figures_and_the_missing_node(steady):

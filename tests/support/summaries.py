@@ -67,10 +67,10 @@ def summary_of(seconds, weights_mib, **options):
     return Summary((step_summary(seconds, weights_mib, **options),), SPEED)
 
 
-def cluster_of(speeds, memory_mib, network=GIGABIT, links=()):
+def cluster_of(speeds, memory_mib, network=GIGABIT, links=(), **fields):
     sizes = [memory_mib] * len(speeds) if isinstance(memory_mib, int) else memory_mib
     nodes = tuple(
-        Node(f"n{i}", speed * SPEED, int(size * MIB), BASE_BYTES)
+        Node(f"n{i}", speed * SPEED, int(size * MIB), BASE_BYTES, **fields)
         for i, (speed, size) in enumerate(zip(speeds, sizes, strict=True))
     )
     return Cluster(nodes, network, tuple(links))

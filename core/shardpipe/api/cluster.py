@@ -4,6 +4,8 @@ from shardpipe.api.value import Value
 
 IDLE_WATTS, BUSY_WATTS = 1.3, 6.5
 """A Raspberry Pi 3's. They are stated, never measured, and serve only to estimate energy."""
+DISK_BYTES_PER_SECOND = 40e6
+"""An SD card in a Raspberry Pi 4, for a machine that was not measured."""
 
 
 class Node(Value, frozen=True):
@@ -16,6 +18,7 @@ class Node(Value, frozen=True):
     """What the worker takes with the runtime imported and no shard loaded."""
     idle_watts: float = IDLE_WATTS
     busy_watts: float = BUSY_WATTS
+    disk_bytes_per_second: float = DISK_BYTES_PER_SECOND
 
 
 class Link(Value, frozen=True):

@@ -6,6 +6,8 @@ an input of the pipeline.
 
 from __future__ import annotations
 
+from typing import Literal
+
 from msgspec import field
 
 from shardpipe.api.cluster import Link
@@ -39,7 +41,33 @@ class OperationCall(Value, frozen=True, tag="operation"):
     digest: str | None
 
 
-Program = ModelPart | OperationCall | Gate
+Weights = Literal["resident", "ahead", "inTurn", "byRow"]
+"""When they are in memory: always, from the turn before, in their own, or only the rows used."""
+
+
+class Turn(Value, frozen=True):
+    part: ModelPart
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    """Wire names, by the part's own names."""
+    weights: Weights
+
+
+class Turns(Value, frozen=True, tag="turns"):
+    """Parts of operators start..stop-1 that run one after another. Its own names are wires."""
+
+    digest: str
+    start: int
+    stop: int
+    turns: tuple[Turn, ...]
+    outputs: tuple[str, ...]
+    most_requests: int
+    """How many waiting requests may share each load."""
+    input_bytes: int
+    """The most for all of them together."""
+
+
+Program = ModelPart | Turns | OperationCall | Gate
 
 
 class Shard(Value, frozen=True):
@@ -57,6 +85,8 @@ class Shard(Value, frozen=True):
     """The most that loading and running it adds to a worker, weights included."""
     message_bytes: int
     """Its inputs and outputs for a typical request: what that request costs in credit."""
+    reloaded_bytes: int = 0
+    """Those of its weights that don't stay in memory."""
 
 
 class Replica(Value, frozen=True):
@@ -130,6 +160,7 @@ class PlanNode(Value, frozen=True):
     """Only the predicted throughput and utilization allow for it. Times are for a lone request."""
     least_zeros: dict[str, float] = field(default_factory=dict)
     """By receiver: the share of zeros from which a tensor is sent without them."""
+    reloaded_bytes: int = 0
     branch_seconds: dict[str, float] = field(default_factory=dict)
     """Where `seconds` is a mean over branches: what each adds for a request that takes it.
 
@@ -167,8 +198,16 @@ class Plan(Value, frozen=True):
     wire: WireFormat = "exact"
     node_sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By source: the nodes that its frames keep to. Other requests may take any."""
+    degraded_by: tuple[str, ...] = ()
+    """If it reloads: the nodes that the plan before it had, and that it has to do without."""
     rates: dict[str, float] = field(default_factory=dict)
     """For steps that not every request reaches: the share that is planned for."""
+
+    @property
+    def degradation(self) -> str:
+        """`degraded_by` as a sentence, or ""."""
+        lost = ", ".join(self.degraded_by)
+        return lost and f"Without {lost}, weights are reloaded from disk, which is slower."
 
     def node(self, name: str) -> PlanNode:
         return next(node for node in self.nodes if node.name == name)
@@ -187,6 +226,12 @@ class Plan(Value, frozen=True):
             for index, shard in enumerate(stage.shards)
             if not made.isdisjoint(shard.inputs.values())
         } - {node}
+
+
+def model_parts(program: Program) -> tuple[ModelPart, ...]:
+    if isinstance(program, Turns):
+        return tuple(turn.part for turn in program.turns)
+    return (program,) if isinstance(program, ModelPart) else ()
 
 
 def input_wire(name: str) -> str:

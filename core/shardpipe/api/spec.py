@@ -22,6 +22,7 @@ Split = Literal[
     "dense-output",
     "dense-input",
     "sparse",
+    "reload",
 ]
 WireFormat = Literal["exact", "fp16"]
 Operation = Literal["image", "labels", "window", "opticalFlow", "pyramid"]

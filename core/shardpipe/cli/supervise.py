@@ -44,6 +44,8 @@ def _news(before: Report, after: Report) -> list[str]:
         plan = after.rollout.plan
         nodes = ", ".join(node.name for node in plan.nodes)
         lines.append(f"Serving from {nodes}: {plan.predicted.throughput:.3g} requests/s predicted.")
+        if plan.degraded_by:
+            lines.append(f"Degraded. {plan.degradation}")
     said = {source.name: describe_source(source) for source in before.sources}
     news = {source.name: describe_source(source) for source in after.sources}
     return lines + [f"Source {name}: {now}" for name, now in news.items() if now != said.get(name)]

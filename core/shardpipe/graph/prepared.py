@@ -15,7 +15,7 @@ from shardpipe.graph.elements import DATATYPES, tensor_bytes
 from shardpipe.graph.shapes import infer_types, to_shape
 
 GRAPH_FILE = "graph.onnx"
-_DIVISIBLE = ("Conv", "Gemm", "MatMul")
+_DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
 
 
 @dataclass(frozen=True)

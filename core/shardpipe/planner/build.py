@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 
 from msgspec.structs import replace
 
@@ -18,6 +19,8 @@ from shardpipe.api.plan import (
     Shard,
     SharedLayers,
     Stage,
+    Turn,
+    Turns,
     input_wire,
 )
 from shardpipe.api.spec import PipelineSpec
@@ -35,8 +38,10 @@ from shardpipe.planner.goal import splits_of
 from shardpipe.planner.layout import Placement
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.parts import Duty, Part, Workshop, whole_part
+from shardpipe.planner.reload.residence import Seat
+from shardpipe.planner.reload.rota import Rota
 from shardpipe.planner.storage import has_blocks
-from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.sparse.layer import run_with_blocks
 from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
@@ -102,7 +107,7 @@ class Builder:
         if stage not in self._made:
             chain = self._chain
             if stage.segments:
-                run = self._workshop.run(stage.segments, stage.packed)
+                run = stage.rota or self._workshop.run(stage.segments, stage.packed)
                 parts, charges, duties = run.parts, run.message_bytes, run.duties
             else:
                 pieces = list(chain.pieces(stage.first, stage.stop))
@@ -111,14 +116,19 @@ class Builder:
                 ]
                 charges = [chain.border(piece).size_bytes for piece in pieces]
                 duties = [duty_of(chain.run(stage.first, stage.stop, stage.packed))]
-            shards = tuple(map(self._shard, parts, charges))
+            if isinstance(rota := stage.rota, Rota):
+                shards = tuple(map(self._shard, parts, charges, rota.turns, repeat(rota.sharing)))
+            else:
+                shards = tuple(map(self._shard, parts, charges))
             self._made[stage] = shards, [part.member for part in parts], duties
         return self._made[stage]
 
-    def _shard(self, part: Part, message_bytes: int) -> Shard:
+    def _shard(
+        self, part: Part, message_bytes: int, seats: Sequence[Seat] = (), sharing: int = 1
+    ) -> Shard:
         chain, (index, first, stop) = self._chain, part.piece
         name, offset = chain.steps[index].name, chain.offsets[index]
-        program = part.rewritten or self._program(part)
+        program = self._turns(part, seats, sharing) if seats else self._program(part)
         content = fingerprint(program, part.inputs, part.outputs)[:8]
         return Shard(
             id=f"{name}-{first - offset}-{stop - offset - 1}-{content}",
@@ -131,9 +141,28 @@ class Builder:
             weight_bytes=part.weight_bytes,
             memory_bytes=int(part.memory_bytes),
             message_bytes=message_bytes,
+            reloaded_bytes=sum(seat.reloaded_bytes for seat in seats),
+        )
+
+    def _turns(self, part: Part, seats: Sequence[Seat], sharing: int) -> Turns:
+        turns = []
+        for _, (own, *_), weights in seats:
+            program = self._program(own)
+            assert isinstance(program, ModelPart)
+            turns.append(Turn(program, own.inputs, own.outputs, weights))
+        return Turns(
+            turns[0].part.digest,
+            min(turn.part.start for turn in turns),
+            max(turn.part.stop for turn in turns),
+            tuple(turns),
+            tuple(part.outputs),
+            most_requests=sharing,
+            input_bytes=sharing * sum(part.sizes[wire] for wire in part.inputs),
         )
 
     def _program(self, part: Part) -> Program:
+        if part.rewritten:
+            return part.rewritten
         summary = self._chain.steps[part.piece.step]
         if gate := self._chain.wiring.gates.get(summary.name):
             return gate
@@ -157,7 +186,7 @@ def _shared(chain: Chain, segment: Segment) -> SharedLayers:
         first_layer=chain.layers[segment.first].name,
         last_layer=chain.layers[segment.stop - 1].name,
         members=segment.members,
-        split=segment.split and SPLITS[segment.split].name,
+        split=segment.split and REWRITES[segment.split].name,
         variant=segment.split,
         shares=segment.shares,
         link=segment.link,
@@ -189,6 +218,7 @@ def _plan_node(
         credit_bytes=credit_bytes,
         utilization=load * figures.compute_seconds / period,
         seconds=figures.compute_seconds,
+        reloaded_bytes=sum(shard.reloaded_bytes for shard in shards),
     )
 
 

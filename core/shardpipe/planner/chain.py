@@ -75,6 +75,9 @@ class StepCosts:
     def seconds(self, first: int | Indices, stop: int | Indices) -> Floats:
         return np.asarray(self._elapsed[stop - self._offset] - self._elapsed[first - self._offset])
 
+    def running_bytes(self, first: int, stop: int) -> int:
+        return self._footprint.running_bytes(first - self._offset, stop - self._offset)
+
     def memory_bytes(self, first: int, stop: int | Indices) -> Floats:
         """Infinite above the limit, and for a run with a layer that was not measured this way."""
         if first not in self._rows:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, field
 
-from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS, Cluster, Link, Node
+from shardpipe.api.cluster import BUSY_WATTS, DISK_BYTES_PER_SECOND, IDLE_WATTS, Cluster, Link, Node
 from shardpipe.api.spec import Section
 from shardpipe.documents import convert, read_documents
 from shardpipe.errors import InputError
@@ -23,6 +23,7 @@ class _Machine(Section, frozen=True):
     count: Annotated[int, Meta(ge=1, le=MAX_NODES)] | None = None
     idle_watts: _Watts = IDLE_WATTS
     busy_watts: _Watts = BUSY_WATTS
+    disk: str | None = None
 
 
 class _Network(Section, frozen=True):
@@ -62,21 +63,26 @@ def load_cluster(path: Path, core_speed: float, base_bytes: int) -> Cluster:
                 f"{where}: busyWatts is {machine.busy_watts:g}, which is below idleWatts, "
                 f"{machine.idle_watts:g}. Give both."
             )
-        watts = machine.idle_watts, machine.busy_watts
+        disk = _speed(machine.disk, f"{where}.disk") if machine.disk else DISK_BYTES_PER_SECOND
+        rest = memory_bytes, base_bytes, machine.idle_watts, machine.busy_watts, disk
         numbered = [f"{machine.name}-{number}" for number in range(machine.count or 0)]
         for name in numbered or [machine.name]:
             if name in nodes:
                 raise InputError(f"{where}: two nodes are named {name!r}.")
-            nodes[name] = Node(name, machine.speed * core_speed, memory_bytes, base_bytes, *watts)
+            nodes[name] = Node(name, machine.speed * core_speed, *rest)
     link = _link(described.network, f"{path}: cluster.network")
     return Cluster(tuple(nodes.values()), link, is_shared=described.network.shared)
 
 
 def _link(network: _Network, where: str) -> Link:
-    speed = _quantity(parse_bytes_per_second, network.bandwidth, f"{where}.bandwidth")
-    if not speed:
-        raise InputError(f"{where}.bandwidth: {network.bandwidth} must be above zero.")
+    speed = _speed(network.bandwidth, f"{where}.bandwidth")
     return Link(speed, _quantity(parse_seconds, network.latency, f"{where}.latency"))
+
+
+def _speed(text: str, where: str) -> float:
+    if not (speed := _quantity(parse_bytes_per_second, text, where)):
+        raise InputError(f"{where}: {text} must be above zero.")
+    return speed
 
 
 def _quantity(parse: Callable[[Any], float], text: str | int, where: str) -> float:

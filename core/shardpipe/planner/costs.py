@@ -18,6 +18,12 @@ MASK_SECONDS = 1 / 0.7e9
 Measured in a worker, whose caches a shard has just emptied. In a loop it is over twice as fast.
 """
 
+TURN_SECONDS = 50e-6
+"""The CPU time to call the runtime for one turn of a shard that reloads."""
+
+MAPPING_SECONDS = 1 / 20e9
+"""The CPU time to map a byte of a file that the system has read, and to let it go again."""
+
 COPIED_REQUESTS = 1
 """Encryption copies each frame, so the request in transit is in memory twice."""
 

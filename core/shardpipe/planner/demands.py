@@ -16,6 +16,14 @@ _APPLIES_TO = {
 }
 
 
+def _reload_error(named: str, chain: Chain, goal: Goal) -> InputError | None:
+    if "spatial" in goal.splits:
+        return InputError(f"{named} can't be: strips don't reload. Leave one of the two out.")
+    if not any(any(step.weights.values()) for step in chain.steps):
+        return InputError(f"{named} needs weights, but the pipeline has none. Leave reload out.")
+    return None
+
+
 def splits_error(chain: Chain, goal: Goal, unforced: Estimate) -> InputError:
     named = f"splits: [{', '.join(sorted(goal.splits))}]"
     inside = sorted(goal.splits & LAYER_SPLITS)
@@ -33,6 +41,8 @@ def splits_error(chain: Chain, goal: Goal, unforced: Estimate) -> InputError:
                 f"{named} needs a layer for each of {' and '.join(sorted(map(str, rivals)))}, but "
                 f"only {own.sum()} suits {name}. Leave one of them out."
             )
+    if "reload" in goal.splits and (error := _reload_error(named, chain, goal)):
+        return error
     if "pipeline" in goal.splits and len(chain) == 1:
         return InputError(
             f"{named} needs a place to cut, but the model is a single layer. Leave pipeline out."
@@ -40,12 +50,15 @@ def splits_error(chain: Chain, goal: Goal, unforced: Estimate) -> InputError:
     least_nodes = len(goal.splits - LAYER_SPLITS) + 1 + bool(inside)
     if inside and goal.splits - LAYER_SPLITS == {"replicate"}:
         least_nodes = 4
+    if "reload" in goal.splits:
+        least_nodes = 2 ** len(goal.splits & {"pipeline", "replicate"})
     if goal.max_nodes < least_nodes:
         return InputError(
             f"{named} needs at least {least_nodes} nodes, but only {goal.max_nodes} can be used. "
             "Add nodes, raise nodes.max if it is set, or leave splits out."
         )
-    others = [name for name in splits_of(unforced.layout) if name in LAYER_SPLITS - goal.splits]
+    unnamed = (LAYER_SPLITS | {"reload"}) - goal.splits
+    others = [name for name in splits_of(unforced.layout) if name in unnamed]
     way_out = f", also name [{', '.join(others)}]" if others else ""
     return DoesNotFitError(
         f"{named} needs more memory than the {goal.max_nodes} nodes have, though the pipeline "

@@ -117,7 +117,7 @@ def seconds_by_branch(
 
 def _runs(workshop: Workshop, layout: Layout) -> list[Run | GroupRun]:
     return [
-        workshop.run(s.segments, s.packed)
+        (s.rota or workshop.run(s.segments, s.packed))
         if s.segments
         else workshop.chain.run(s.first, s.stop, s.packed)
         for s in layout

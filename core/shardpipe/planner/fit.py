@@ -1,7 +1,7 @@
 """Refusing a pipeline that the nodes can't hold, with the figures and the way out."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from msgspec import structs
@@ -15,6 +15,7 @@ from shardpipe.planner.goal import Goal
 from shardpipe.planner.groups import GroupSearch
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.parts import Workshop
+from shardpipe.planner.reload.search import best_with_reload
 from shardpipe.planner.seeds import reach
 from shardpipe.units import MIB, format_bytes
 
@@ -22,10 +23,8 @@ _MOST_TRIED_NODES = 33
 _NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
 
 
-def check_fits(
-    outlines: Mapping[str, Outline], nodes: Sequence[Node], splits: Collection[str] = ()
-) -> None:
-    """Refuse early what can't fit by its weights alone. Passing is no promise that it fits."""
+def check_fits(outlines: Mapping[str, Outline], nodes: Sequence[Node]) -> None:
+    """Refuse early what can't fit by one operator's weights. Passing is no promise that it fits."""
     if not nodes:
         raise DoesNotFitError(_NO_NODES)
     largest = max(nodes, key=_room)
@@ -37,20 +36,6 @@ def check_fits(
                 f"divides, {_but_largest(largest)} Give a node more than "
                 f"{_budget(outline.largest_whole_operator_bytes + largest.base_bytes)}."
             )
-    if "sparse" in splits:
-        return  # How much of the weights is zero shows only in the profile.
-    weight_bytes = sum(outline.weight_bytes for outline in outlines.values())
-    if weight_bytes > sum(map(_room, nodes)):
-        each_bytes = max(
-            weight_bytes / len(nodes), *(o.largest_whole_operator_bytes for o in outlines.values())
-        )
-        way_out = f"Give each node more than {_budget(each_bytes + _base(nodes))}"
-        if _room(largest):
-            count = max(math.ceil(weight_bytes / _room(largest)), len(nodes))
-            way_out += f", or use at least {count} nodes of {format_bytes(largest.memory_bytes)}"
-        raise DoesNotFitError(
-            f"The weights alone take {format_bytes(weight_bytes)}, {_but_all(nodes)} {way_out}."
-        )
 
 
 def refusal(workshop: Workshop, machines: Machines, goal: Goal) -> DoesNotFitError:
@@ -81,8 +66,8 @@ def refusal(workshop: Workshop, machines: Machines, goal: Goal) -> DoesNotFitErr
     if len(usable) > 1:
         message += " and more when cut"
     message += (
-        f", {_but_all(usable)} {give}, or use {count} nodes of "
-        f"{format_bytes(largest.memory_bytes)}."
+        f", {_but_all(usable)} That is too little even to reload it. "
+        f"{give}, or use {count} nodes of {format_bytes(largest.memory_bytes)}."
     )
     if max_nodes < len(nodes):
         message += f" nodes.max allows only {max_nodes} of the {len(nodes)} nodes."
@@ -90,7 +75,7 @@ def refusal(workshop: Workshop, machines: Machines, goal: Goal) -> DoesNotFitErr
 
 
 class _Trial:
-    """Plans for copies of one node, to see how much less than plain cuts layer splits need."""
+    """Plans for copies of one node, to see how much less than plain cuts other splits need."""
 
     def __init__(self, workshop: Workshop, machines: Machines, goal: Goal, node: Node) -> None:
         self.ways = workshop.ways(goal.layer_splits)
@@ -100,17 +85,17 @@ class _Trial:
     def least_room(self, count: int, plain_bytes: int) -> int:
         """To within a tenth, since each try is a search."""
         low, high = max(_room(self._node), MIB), plain_bytes
-        while count > 1 and len(self.ways.keys) > 1 and high > 1.1 * low + 2 * MIB:
+        while high > 1.1 * low + 2 * MIB:
             middle = math.ceil(math.sqrt(low * high) / MIB) * MIB
             low, high = (low, middle) if self._fits(count, middle) else (middle, high)
         return high
 
     def fewest_nodes(self, count: int, plain_count: int | None) -> int | None:
         room_bytes = _room(self._node)
-        if len(self.ways.keys) == 1 or not room_bytes:
+        if not room_bytes:
             return plain_count
         least = max(count + 1, math.ceil(self.ways.weight_bytes.sum() / room_bytes))
-        counts = sorted({least, least + 1, math.ceil(1.5 * least), 2 * least})
+        counts = sorted({count + 1, 2 * count, least, least + 1, math.ceil(1.5 * least), 2 * least})
         fewer = (count for count in counts if count < (plain_count or _MOST_TRIED_NODES))
         return next((count for count in fewer if self._fits(count, room_bytes)), plain_count)
 
@@ -121,7 +106,12 @@ class _Trial:
             Machines(Cluster(nodes, self._network)),
             replace(self._goal, max_nodes=count),
         )
-        return GroupSearch(self._workshop, machines, goal, effort=0).run(None) is not None
+        if best_with_reload(self._workshop, machines, goal, None):
+            return True
+        return (
+            count > 1
+            and GroupSearch(self._workshop, machines, goal, effort=0).run(None) is not None
+        )
 
 
 def _nodes_needed(chain: Chain, room_bytes: int) -> int | None:

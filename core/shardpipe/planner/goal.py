@@ -6,8 +6,8 @@ from typing import NamedTuple, get_args
 
 from shardpipe.api.spec import Objective, PipelineSpec, Split
 from shardpipe.planner.estimate import Estimate
-from shardpipe.planner.layout import Layout, used_nodes
-from shardpipe.splits.registry import SPLITS
+from shardpipe.planner.layout import Layout, reloads, used_nodes
+from shardpipe.splits.registry import REWRITES, SPLITS
 from shardpipe.units import parse_seconds
 
 LAYER_SPLITS = frozenset(split.name for split in SPLITS.values())
@@ -55,6 +55,10 @@ class Goal:
         return "replicate" in self.splits if self.splits else self.objective == "throughput"
 
     @property
+    def may_reload(self) -> bool:
+        return "reload" in self.splits or not self.splits
+
+    @property
     def avoids_cuts(self) -> bool:
         return self.splits == {"replicate"}
 
@@ -86,9 +90,12 @@ class Goal:
 
 def splits_of(layout: Layout, has_blocks: bool = False) -> tuple[Split, ...]:
     segments = [segment for stage in layout for segment in stage.segments]
-    used = {SPLITS[segment.split].name for segment in segments if segment.split}
+    used = {REWRITES[segment.split].name for segment in segments if segment.split}
     if has_blocks:
         used.add("sparse")
+    if reloads(layout):
+        used.add("reload")
+        used.update(["pipeline"] * (len({s.members for s in segments}) > 1))
     if any(len(stage.nodes) > stage.width for stage in layout):
         used.add("replicate")
     if len(layout) > 1 or len({s.members[0] for s in segments if not s.split}) > 1:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from shardpipe.planner.parts import GroupRun
 from shardpipe.splits.split import Segment
 
 
@@ -17,6 +18,8 @@ class Placement(NamedTuple):
     """The steps whose shard is packed; in a group, the parts. It holds for all replicas."""
     segments: tuple[Segment, ...] = ()
     """How each group shares the layers, which go by their index in the chain."""
+    rota: GroupRun | None = None
+    """If its groups reload: their shards, which the segments then only describe."""
 
     @property
     def width(self) -> int:
@@ -41,6 +44,10 @@ def used_nodes(layout: Layout) -> list[int]:
 
 def has_groups(layout: Layout) -> bool:
     return any(stage.segments for stage in layout)
+
+
+def reloads(layout: Layout) -> bool:
+    return any(stage.rota for stage in layout)
 
 
 def with_stage(layout: Layout, index: int, stage: Placement) -> Layout:

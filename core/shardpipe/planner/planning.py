@@ -11,7 +11,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from shardpipe.api.cluster import Cluster
-from shardpipe.api.plan import ModelPart, Plan
+from shardpipe.api.plan import Plan, model_parts
 from shardpipe.api.spec import PipelineSpec, WireFormat
 from shardpipe.api.summary import Summary
 from shardpipe.api.value import fingerprint
@@ -25,11 +25,14 @@ from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.fit import refusal
 from shardpipe.planner.goal import Goal, Rank
 from shardpipe.planner.groups import EFFORT
+from shardpipe.planner.layout import reloads
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.notes import explain
 from shardpipe.planner.parts import Workshop
 from shardpipe.planner.polish import Polisher
 from shardpipe.planner.previous import barely_hurt, stay_near
+from shardpipe.planner.reload.notes import marked_degraded, with_reload_note
+from shardpipe.planner.reload.search import best_with_reload, judge_rota
 from shardpipe.planner.search import best_layout
 from shardpipe.planner.storage import blocks_notes, has_blocks, storages
 from shardpipe.planner.zeros import with_least_zeros
@@ -76,6 +79,8 @@ def make_plan(
     if choice is None:
         raise planner.refusal()
     plan = planner.build(choice, previous)
+    if relax and previous:
+        plan = marked_degraded(plan, planner.machines, previous)
     if _is_too_large_to_repeat(plan):
         return structs.replace(plan, notes=(*plan.notes, _NO_FALLBACKS))
     return structs.replace(plan, fallbacks=planner.fallbacks(plan, choice)) if fallbacks else plan
@@ -83,7 +88,7 @@ def make_plan(
 
 def _is_too_large_to_repeat(plan: Plan) -> bool:
     programs = [shard.program for stage in plan.stages for shard in stage.shards]
-    instructions = sum(len(p.rewritten) for p in programs if isinstance(p, ModelPart))
+    instructions = sum(len(part.rewritten) for p in programs for part in model_parts(p))
     is_wide = len(plan.nodes) + len(plan.idle_nodes) > cells.MAX_NODES
     return is_wide or instructions * len(plan.nodes) > _MOST_STORED_INSTRUCTIONS
 
@@ -188,7 +193,7 @@ class Planner:
             if not (choice := choice and _traded(choice, lost, twin, machines)):
                 choice = self.choose(machines, relax=True, effort=_FALLBACK_EFFORT)
                 searched[kind] = lost, choice
-            plans[lost] = choice and self.build(choice, plan)
+            plans[lost] = choice and marked_degraded(self.build(choice, plan), machines, plan)
         return plans
 
     def unsplit(self, max_nodes: int) -> Plan | None:
@@ -211,16 +216,20 @@ class Planner:
         plan = self._builders[workshop].plan(machines, best, notes)
         plan = with_batches(plan, chain, machines, goal, best)
         plan = with_least_zeros(plan, machines, goal, best)
-        return _with_wire(plan, self._spec.wire)
+        return _with_wire(with_reload_note(plan), self._spec.wire)
 
     def _search(self, machines: Machines, goal: Goal, effort: int) -> Choice | None:
         search = cells.best_layout if len(machines) > cells.MAX_NODES else best_layout
         found = (
             Choice(workshop, machines, goal, best)
-            for workshop in self._workshops
+            for workshop in (() if "reload" in goal.splits else self._workshops)
             if (best := search(workshop, machines, goal, effort))
         )
-        return min(found, key=Choice.rank, default=None)
+        choice = min(found, key=Choice.rank, default=None)
+        for workshop in self._workshops if goal.may_reload else ():
+            if best := best_with_reload(workshop, machines, goal, choice and choice.best):
+                choice = Choice(workshop, machines, goal, best)
+        return choice
 
 
 def _lacks(choice: Choice | None) -> bool:
@@ -242,7 +251,10 @@ def _traded(choice: Choice, lost: str, twin: str, machines: Machines) -> Choice 
         stage.on([machines.indices[names[node]] for node in stage.nodes])
         for stage in choice.best.layout
     )
-    best = Polisher(choice.workshop, machines, choice.goal).judge(layout)
+    if reloads(layout):
+        best = judge_rota(choice.workshop, machines, layout)
+    else:
+        best = Polisher(choice.workshop, machines, choice.goal).judge(layout)
     if best is None or best.latency_seconds > choice.goal.max_latency_seconds:
         return None
     return choice._replace(machines=machines, best=best)

@@ -7,7 +7,7 @@ from shardpipe.api.plan import ModelPart, Plan, Shard, Stage
 from shardpipe.planner.chain import Chain, Piece
 from shardpipe.planner.estimate import Estimate
 from shardpipe.planner.goal import Demands, Rank
-from shardpipe.planner.layout import Layout, Placement, has_groups, used_nodes
+from shardpipe.planner.layout import Layout, Placement, has_groups, reloads, used_nodes
 from shardpipe.planner.machines import Machines
 from shardpipe.planner.polish import Polisher
 from shardpipe.planner.search import least_period
@@ -23,7 +23,7 @@ def stay_near(previous: Plan, best: Estimate, polisher: Polisher) -> Estimate:
     """The layout that changes the fewest nodes, among those about as good as `best`."""
     machines, goal = polisher.machines, polisher.goal
     old = _recover(previous, polisher.chain, machines)
-    if old is None:
+    if old is None or reloads(best.layout):
         return best
     held = _holdings(old)
     known = {*previous.idle_nodes, *(node.name for node in previous.nodes)}
@@ -92,6 +92,8 @@ def _holdings(layout: Layout) -> dict[int, tuple[int, Placement]]:
 
 def _recover(plan: Plan, chain: Chain, machines: Machines) -> Layout | None:
     """The plan's layout, with _GONE for the nodes that are. None if it is for other models."""
+    if "reload" in plan.splits:
+        return None  # No polish leads from turns to shards that stay, or back.
     layout = []
     reached = 0
     for stage in plan.stages:

@@ -10,7 +10,7 @@ from shardpipe.graph.prepared import Span
 from shardpipe.graph.sketch import sketch
 from shardpipe.profile.bench import Bench
 from shardpipe.splits.pieces import Piece, computed_constant_bytes
-from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.split import Segment
 from shardpipe.splits.splitter import Splitter
 
@@ -67,7 +67,7 @@ class SlicedLayer:
     def _split(self, splitter: Splitter) -> list[Piece]:
         options = [
             (division.copied_bytes, division.gives == "sums", key, division.most_parts)
-            for key in SPLITS
+            for key in REWRITES
             if (division := splitter.divisions(key)[0])
             and division.leads
             and division.divides_weights

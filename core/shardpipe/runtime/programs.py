@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from shardpipe.api.flow import Gate
-from shardpipe.api.plan import ModelPart, Program
+from shardpipe.api.plan import ModelPart, Program, Turns, model_parts
 from shardpipe.api.value import fingerprint
 from shardpipe.arrays import Arrays
 from shardpipe.gates import run_gate
@@ -22,7 +22,7 @@ def part_file(cache: ModelCache, part: ModelPart) -> Path:
 
 
 def is_built(cache: ModelCache, program: Program) -> bool:
-    return not isinstance(program, ModelPart) or part_file(cache, program).exists()
+    return all(part_file(cache, part).exists() for part in model_parts(program))
 
 
 def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[[Arrays], Arrays]:
@@ -35,6 +35,10 @@ def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[
 
         file = part_file(cache, program)
         return Session(file, threads, program.packed, shares_arena=bool(program.rewritten))
+    if isinstance(program, Turns):
+        from shardpipe.runtime.turns import TurnTaker
+
+        return TurnTaker(program, [part_file(cache, turn.part) for turn in program.turns], threads)
     from shardpipe import ops
 
     map_large_blocks()

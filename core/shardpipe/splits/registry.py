@@ -4,6 +4,7 @@ from shardpipe.splits.channel import Channel
 from shardpipe.splits.dense_input import DenseInput
 from shardpipe.splits.dense_output import DenseOutput
 from shardpipe.splits.filter import Filter
+from shardpipe.splits.rows import Rows
 from shardpipe.splits.sparse import Sparse
 from shardpipe.splits.spatial import Spatial
 from shardpipe.splits.split import Split
@@ -16,3 +17,6 @@ SPLITS: dict[str, Split] = {
     "spatial": Spatial(),
     "sparse": Sparse(),
 }
+
+REWRITES: dict[str, Split] = {**SPLITS, "reload": Rows()}
+"""With the one that only slices a layer for a node that reloads."""

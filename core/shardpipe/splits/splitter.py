@@ -8,7 +8,7 @@ from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.splits.cut import cut
 from shardpipe.splits.draft import Draft, Task
 from shardpipe.splits.pieces import Appraiser, Piece
-from shardpipe.splits.registry import SPLITS
+from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.sparse import Sparse
 from shardpipe.splits.split import Division, Segment, Split
 
@@ -36,8 +36,8 @@ class Splitter:
         if split not in self._divisions:
             sketch = self.step.sketch
             self._divisions[split] = tuple(
-                SPLITS[split].division(sketch, range(layer.start, layer.stop))
-                if sketch and is_known and _suits(SPLITS[split], sketch, layer)
+                REWRITES[split].division(sketch, range(layer.start, layer.stop))
+                if sketch and is_known and _suits(REWRITES[split], sketch, layer)
                 else None
                 for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
             )
@@ -93,7 +93,7 @@ class Splitter:
         for key, run in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
             layers = [self.step.layers[index] for index in run]
             if key:
-                SPLITS[key].rewrite(draft, range(layers[0].start, layers[-1].stop), segment)
+                REWRITES[key].rewrite(draft, range(layers[0].start, layers[-1].stop), segment)
                 continue
             for layer in layers:
                 operators = range(layer.start, layer.stop)

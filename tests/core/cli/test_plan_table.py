@@ -34,7 +34,13 @@ def test_each_node_has_a_row_with_its_figures():
     assert second.endswith("of 200 200 ms 100%")
     assert "5.0 requests/s" in text
     assert "Bottleneck: stage 2" in text
-    assert "No fallback" in text
+    assert "Losing any one node leaves" in text
+
+
+def test_it_says_where_there_is_no_fallback_and_what_is_reloaded():
+    text = " ".join(printed(named("first", "second"), cluster_of([1], 200)).split())
+    assert "No fallback for the loss of n0" in text
+    assert "200 MiB of weights are reloaded" in text
 
 
 def test_the_gateway_can_be_the_bottleneck():

@@ -18,8 +18,9 @@ def test_baselines_are_unsplit_whatever_the_spec_names():
     assert rates == pytest.approx([2, 3], rel=0.01)
 
 
-def test_each_count_has_its_plan_once_the_model_fits():
-    plans = dict(by_node_count(Planner(model_spec(), EVEN, cluster_of([1] * 4, 160)), 4))
+def test_each_count_has_its_plan_once_the_spec_can_be_met():
+    spec = model_spec(max_latency="1.1s")
+    plans = dict(by_node_count(Planner(spec, EVEN, cluster_of([1] * 4, 160)), 4))
     assert (list(plans), plans[1]) == ([1, 2, 3, 4], None)
     assert plans[4].predicted.throughput == pytest.approx(4, rel=0.01)
 

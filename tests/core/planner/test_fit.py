@@ -24,15 +24,17 @@ def outlines(summary):
     return {step.name: step.outline for step in summary.steps}
 
 
-@pytest.mark.parametrize(("layers", "nodes"), [(12, 2), (400, 3), (400, 8)])
-def test_the_memory_and_the_node_count_that_a_refusal_names_are_enough(layers, nodes):
-    summary = summary_of([0.01] * layers, [960 / layers] * layers)
-    message = refusal(summary, cluster_of([1] * nodes, 160))
-    assert f"the {nodes} nodes have {100 * nodes} MiB" in message
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_the_memory_and_the_node_count_that_a_refusal_names_are_enough(nodes):
+    """Each turn keeps its session, so even reloading has its limit."""
+    summary = summary_of([0.01] * 200 * nodes, [8] * 200 * nodes)
+    message = refusal(summary, cluster_of([1] * nodes, 110))
+    assert re.search(rf"{50 * nodes} MiB left.* even to reload", message)
     memory_mib, count = map(int, re.search(r"(\d+)Mi, or use (\d+) nodes", message).groups())
     assert fits(summary, cluster_of([1] * nodes, memory_mib))
-    assert fits(summary, cluster_of([1] * count, 160))
-    assert refusal(summary, cluster_of([1] * nodes, memory_mib - 1))
+    assert fits(summary, cluster_of([1] * count, 110))
+    assert memory_mib < 160
+    assert count <= 2 * nodes
 
 
 def test_a_layer_larger_than_any_node_is_named():
@@ -43,13 +45,15 @@ def test_a_layer_larger_than_any_node_is_named():
 
 
 def test_a_refusal_says_when_nodes_max_is_in_the_way():
-    summary = summary_of([0.1] * 4, [50] * 4)
-    assert "nodes.max" in refusal(summary, cluster_of([1] * 4, 200), nodes=Nodes(max=1))
+    summary = summary_of([0.01] * 200, [8] * 200)
+    assert "nodes.max" in refusal(summary, cluster_of([1] * 4, 110), nodes=Nodes(max=1))
 
 
-def test_weights_beyond_all_nodes_are_refused_from_the_outline():
-    with pytest.raises(DoesNotFitError, match=r"500 MiB.* 200 MiB.* 310Mi.* 5 nodes of 160 MiB"):
-        check_fits(outlines(summary_of([0.1] * 10, [50] * 10)), cluster_of([1, 1], 160).nodes)
+def test_weights_beyond_all_nodes_pass_the_quick_check_and_are_reloaded():
+    summary, cluster = summary_of([0.1] * 10, [50] * 10), cluster_of([1, 1], 160)
+    check_fits(outlines(summary), cluster.nodes)
+    assert "reload" in make_plan(model_spec(), summary, cluster).splits
+    assert "also name [reload]" in refusal(summary, cluster, splits=("pipeline",))
 
 
 def test_no_nodes_is_a_refusal():

@@ -152,13 +152,10 @@ def test_a_split_that_cannot_be_used_is_refused(summary, nodes, memory_mib, spli
 
 def test_a_refusal_counts_on_layer_splits_and_its_advice_works():
     with pytest.raises(DoesNotFitError) as caught:
-        plan(cluster_of([1] * 2, 220))
-    memory_mib, count = map(
-        int, re.search(r"(\d+)Mi, or use (\d+) nodes", str(caught.value)).groups()
-    )
-    assert memory_mib < 392
+        plan(cluster_of([1] * 2, 90))
+    memory_mib = int(re.search(r"Give each node (\d+)Mi", str(caught.value))[1])
+    assert memory_mib < 220
     assert plan(cluster_of([1] * 2, memory_mib)).nodes
-    assert plan(cluster_of([1] * count, 220)).nodes
 
 
 def test_measuring_noise_keeps_a_group_as_it_is():

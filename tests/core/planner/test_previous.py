@@ -67,8 +67,9 @@ def test_an_idle_node_takes_the_place_of_a_lost_one():
         assert held(fallback) == {idle if n == lost else n: ids for n, ids in held(plan).items()}
 
 
-def test_there_is_no_fallback_where_the_rest_cannot_hold_the_model():
-    assert make_plan(SPEC, EVEN, cluster_of([1, 1], 200)).fallbacks == {"n0": None, "n1": None}
+def test_there_is_no_fallback_where_the_rest_cannot_hold_a_layer():
+    plan = make_plan(SPEC, summary_of([0.1] * 2, [200, 20]), cluster_of([1, 1], [290, 120]))
+    assert plan.fallbacks["n0"] is None
 
 
 @pytest.mark.parametrize(

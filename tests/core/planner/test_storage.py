@@ -71,7 +71,7 @@ def test_blocks_are_used_where_they_were_measured_to_win(subject, objective, cro
 
 
 def test_slower_blocks_are_used_once_nothing_else_fits(subject):
-    cluster = cluster_of([1] * 2, BASE_BYTES // MIB + 44)
+    cluster = cluster_of([1] * 2, BASE_BYTES // MIB + 44, disk_bytes_per_second=1e5)
     plan = make_plan(model_spec(), measured(subject, 0.01), cluster)
     assert "sparse" not in plan.splits
     for fallback in plan.fallbacks.values():

@@ -15,7 +15,7 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from shardpipe.api.control import Survey
-from shardpipe.api.plan import ModelPart, Plan, PlanNode, Shard, input_wire
+from shardpipe.api.plan import ModelPart, Plan, PlanNode, Shard, Turns, input_wire
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import Arrays, size_bytes
@@ -132,7 +132,7 @@ class Headroom:
         for node in self._plan.nodes:
             held_bytes, running_bytes = self._base_bytes[node.name] + CODE_BYTES, 0
             for shard, sharers in self._shards(node):
-                held_bytes += shard.weight_bytes
+                held_bytes += shard.weight_bytes - shard.reloaded_bytes
                 if layers := self._layers(shard):
                     whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
                     # Its messages are held for as long as it runs.
@@ -154,7 +154,7 @@ class Headroom:
         return [
             index
             for index, layer in enumerate(step.layers if step else ())
-            if not isinstance(part, ModelPart)
+            if not isinstance(part, ModelPart | Turns)
             or (layer.start < part.stop and part.start < layer.stop)
         ]
 

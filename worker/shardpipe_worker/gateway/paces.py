@@ -35,7 +35,8 @@ class Paces:
         self._paces = {
             deployment.addresses[node.name]: _Pace(node.seconds, node.branch_seconds)
             for node in deployment.plan.nodes
-            if node.seconds >= _MEASURABLE_SECONDS
+            # The time of one that reloads tells of its disk's cache and its queue, not its speed.
+            if node.seconds >= _MEASURABLE_SECONDS and not node.reloaded_bytes
         }
 
     def observe(

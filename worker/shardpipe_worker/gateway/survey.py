@@ -151,7 +151,7 @@ async def take_survey(
         report(Progress("Fetching"))
         outlines = await run.fetch()
         wire(request.spec, outlines)
-        check_fits(outlines, [nodes[name] for name in run.names], request.spec.splits)
+        check_fits(outlines, [nodes[name] for name in run.names])
         if known and _still_holds(known, request.spec, outlines, nodes):
             summary, network = known.survey.summary, known.survey.cluster.network
         else:

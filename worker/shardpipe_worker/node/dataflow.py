@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shardpipe.api.plan import Batch, Shard
+from shardpipe.api.plan import Batch, Shard, Turns
 from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
 from shardpipe.runtime.batches import can_stack
 from shardpipe_worker.routes import Itinerary
@@ -83,14 +83,14 @@ class Dataflow:
     def batch_with(self, first: Firing, batch: Batch) -> list[Firing]:
         """`first`, and the oldest that are ready to run with it. None is ever waited for."""
         taken, room_bytes = [first], batch.input_bytes - total_bytes(first.inputs)
-        left = []
+        left, is_stacked = [], not isinstance(first.shard.program, Turns)
         for entry in sorted(self._ready):
             firing = entry[2]
             if (
                 len(taken) < batch.most
                 and firing.shard.id == first.shard.id
                 and total_bytes(firing.inputs) <= room_bytes
-                and can_stack(first.inputs, firing.inputs)
+                and (not is_stacked or can_stack(first.inputs, firing.inputs))
             ):
                 taken.append(firing)
                 room_bytes -= total_bytes(firing.inputs)

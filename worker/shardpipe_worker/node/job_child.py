@@ -37,10 +37,12 @@ def _calibrate(job: Calibrate, cache: ModelCache) -> Calibration:
     importlib.import_module("shardpipe.runtime.session")
     base_bytes = psutil.Process().memory_info().rss + _RUNNING_BYTES
 
+    from shardpipe.profile.disk import measure_disk
     from shardpipe.profile.speed import measure_speed
 
     # In whole steps, so that a restart does not change the plan.
-    return Calibration(measure_speed(cache, job.threads), -(-base_bytes // MIB) * MIB)
+    base_bytes = -(-base_bytes // MIB) * MIB
+    return Calibration(measure_speed(cache, job.threads), base_bytes, measure_disk(cache))
 
 
 def _run(job: Job, cache: ModelCache, report: Callable[[Progress], None]) -> object:

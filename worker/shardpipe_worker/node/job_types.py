@@ -16,6 +16,7 @@ class Calibrate(Value, frozen=True, tag=True):
 class Calibration(Value, frozen=True):
     speed: float
     base_bytes: int
+    disk_bytes_per_second: float
 
 
 class FetchSteps(Value, frozen=True, tag=True):

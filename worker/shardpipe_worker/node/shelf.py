@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import psutil
 
-from shardpipe.api.plan import Batch, ModelPart, Program, Shard
+from shardpipe.api.plan import Batch, Program, Shard, Turns, model_parts
 from shardpipe.runtime.heap import reuse_message_blocks, trim_heap
 from shardpipe.units import MIB, format_bytes
 from shardpipe_worker.node.job_types import BuildParts
@@ -71,6 +71,8 @@ class Shelf:
 
     def batch(self, deployment: str, shard: Shard) -> Batch | None:
         """How requests for this shard may be run together."""
+        if isinstance(turns := shard.program, Turns):
+            return Batch(shard.id, 2, turns.most_requests, turns.input_bytes, 0, 0, 1)
         found = self.deployments.get(deployment)
         batch = found.plan.node(self._settings.node).batch if found else None
         return batch if batch and batch.shard == shard.id else None
@@ -80,12 +82,13 @@ class Shelf:
     ) -> "list[Arrays] | None":
         """As `run`, for a shard that has a `batch`."""
         from shardpipe.runtime.session import Session
+        from shardpipe.runtime.turns import TurnTaker
 
         async with self._running:
             if deployment not in self.deployments:
                 return None
             session = self._programs[shard.id]
-            assert isinstance(session, Session)
+            assert isinstance(session, Session | TurnTaker)
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(self._runner, session.run_batch, requests)
 
@@ -246,7 +249,7 @@ class Shelf:
 
         cache = self._settings.cache
         parts, ahead = (
-            tuple(p for p in programs if isinstance(p, ModelPart) and not is_built(cache, p))
+            tuple(part for p in programs for part in model_parts(p) if not is_built(cache, part))
             for programs in (needed, likely_next)
         )
         # Building ahead shortens a failover, but is not worth a pause now.

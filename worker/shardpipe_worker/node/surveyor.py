@@ -41,8 +41,13 @@ class Surveyor:
                 async with self._shelf.room(_JOB_BYTES):
                     job = Calibrate(settings.threads)
                     self._calibration = await run_job(job, Calibration, settings.cache.root)
-        speed, base_bytes = self._calibration.speed, self._calibration.base_bytes
-        return Node(settings.node, speed, settings.memory_bytes, base_bytes)
+        return Node(
+            settings.node,
+            self._calibration.speed,
+            settings.memory_bytes,
+            self._calibration.base_bytes,
+            disk_bytes_per_second=self._calibration.disk_bytes_per_second,
+        )
 
     async def fetch(self, question: Fetch, on_progress: OnProgress) -> dict[str, Outline]:
         """Remembered, so that the model does not change when a node is lost, if its source has."""
