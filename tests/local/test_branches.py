@@ -1,7 +1,10 @@
 import re
 
+import msgspec
 import numpy as np
 
+from benchmarks.tree_models import FRAMES, Branch, PlainTree, frames
+from benchmarks.tree_models import write_tree as write_cnns
 from tests.cluster.driver import wait_for
 from tests.support.serving import serving, shardpipe
 from tests.support.trees import WIDTH, node_model, tree_answer, write_pipeline, write_tree
@@ -43,3 +46,14 @@ def test_verify_fills_the_windows_and_names_a_branch_that_it_could_not_try(tmp_p
     assert result.returncode == 0, result.stderr
     assert re.search(r"^y .* ok$", result.stdout, re.MULTILINE)
     assert "No request took the way to never." in result.stdout
+
+
+def test_a_busy_branch_is_split_in_strips_and_other_frames_pass_it_by(tmp_path):
+    spec = write_cnns(Branch(FRAMES, 8, 1, (Branch(8, 32, 2), Branch(2, 8, 1))), tmp_path)
+    pipeline = write_pipeline(tmp_path, msgspec.json.decode(msgspec.json.encode(spec)))
+    whole = PlainTree(tmp_path)
+    with serving(pipeline, "--nodes=2", "--splits=spatial") as served:
+        assert re.search(r"^n0: conv.* spatial ", served.stdout, re.MULTILINE)
+        assert "Rates of use: n0 80%, n1 20%" in served.stdout
+        for x in frames():
+            np.testing.assert_allclose(served.infer({"x": x})["logits"], whole(x), atol=1e-4)

@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from shardpipe.api.flow import Gate
 from shardpipe.api.plan import ModelPart, Plan, Shard, SharedLayers, Stage
 from shardpipe.diagram.bottleneck import predicted_bottleneck
 from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
@@ -31,7 +32,7 @@ def plan_table(plan: Plan) -> RenderableType:
         for cells in _rows(plan, stage, several_steps):
             table.add_row(str(number), *map(plain, cells))
         if stage.segments:
-            groups += [_group_table(number, stage), Text()]
+            groups += [_group_table(number, stage, several_steps), Text()]
 
     lines = [
         f"Predicted: {format_rate(plan.predicted.throughput)} requests/s, "
@@ -78,19 +79,20 @@ def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, 
         yield f"{sum(len(replica.members) for replica in rest)} more", "the same"
 
 
-def _group_table(number: int, stage: Stage) -> Table:
-    """A row for each run of layers. If those are many, for each way in which layers are run."""
+def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
+    """A row for each run of layers. If those are many, for each way in which a step's are run."""
+    gates = {shard.step for shard in stage.shards if isinstance(shard.program, Gate)}
     alike: dict[object, list[SharedLayers]] = {}
-    for segment in stage.segments:
+    for segment in (segment for segment in stage.segments if segment.step not in gates):
         is_many = len(stage.segments) > _MOST_SEGMENTS
-        way = segment.split, segment.members, segment.shares
+        way = segment.step, segment.split, segment.members, segment.shares
         alike.setdefault(way if is_many else segment, []).append(segment)
     table = new_table()
     table.add_column(f"Layers of stage {number}", overflow="fold")
     table.add_column("Split", no_wrap=True)
     table.add_column("Shares")
     for first, *others in alike.values():
-        layers = _tail(first.first_layer, _LAYER_WIDTH)
+        layers = f"{first.step}: " * several_steps + _tail(first.first_layer, _LAYER_WIDTH)
         if others:
             layers += f" and {sum(s.stop - s.first for s in (first, *others)) - 1} more"
         elif first.stop - first.first > 1:

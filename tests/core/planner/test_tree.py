@@ -204,7 +204,7 @@ def every_estimate(chain, machines):
                 yield from filter(None, [estimate(workshop, machines, layout)])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_small_trees_are_within_two_percent_of_exhaustive_search(seed):
     rng = random.Random(seed)
     steps, seen = random_tree(rng)

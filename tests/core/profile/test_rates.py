@@ -1,9 +1,11 @@
+import io
 import sys
 
 import numpy as np
 import pytest
 import yaml
 from msgspec.structs import replace
+from PIL import Image
 
 from shardpipe.errors import InputError
 from shardpipe.models.cache import ModelCache
@@ -11,7 +13,7 @@ from shardpipe.models.sources import claims
 from shardpipe.specs import parse_spec
 from shardpipe.units import MIB
 from tests.support.graphs import run_whole
-from tests.support.profiling import mlp, profile, profile_within
+from tests.support.profiling import mlp, node, profile, profile_within, save_model
 from tests.support.trees import WIDTH, write_tree
 
 X = np.random.default_rng(0).standard_normal((40, WIDTH), np.float32)
@@ -103,3 +105,22 @@ def test_a_root_that_is_larger_than_the_room_is_run_in_parts(tmp_path):
     spec = parse_spec({"steps": steps, "samples": str(tmp_path / "samples.npz")})
     summary = profile_within(ModelCache(tmp_path / "cache"), spec, 140 * MIB)
     assert summary.rates == {"leaf": np.isin(best, best[:3]).mean()}
+
+
+def test_samples_may_be_pictures(measure, tmp_path):
+    def picture(colour):
+        Image.new("RGB", (9, 9), colour).save(file := io.BytesIO(), "PNG")
+        return file.getvalue()
+
+    nodes = [node("ReduceMean", ["x"], ["y"], axes=[2, 3], keepdims=0)]
+    mean = save_model(tmp_path / "mean.onnx", nodes, {"x": ["n", 3, 4, 4]}, {"y": ["n", 3]})
+    step = {"model": {"uri": str(mean)}, "inputs": {"x": "decode.pixels"}}
+    steps = [
+        {"name": "decode", "op": "image", "width": 4, "height": 4},
+        {"name": "colour", **step},
+        {"name": "red", **step, "when": {"argmax": "colour.y", "in": [0]}},
+    ]
+    spec, files = parse_spec({"steps": steps}), list(map(picture, ["red", "red", "red", "blue"]))
+    assert measure(spec, image=files) == {"red": 0.75}
+    with pytest.raises(InputError, match=r"spec\.samples"):
+        measure(spec, image=[b"no picture"])
