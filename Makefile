@@ -39,6 +39,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks overload
 	$(BIN)/python -m benchmarks speed --fresh
 	$(BIN)/python -m benchmarks trees
+	$(BIN)/python -m benchmarks two-stream
 	$(BIN)/python -m benchmarks sparse
 	$(BIN)/python -m benchmarks sources
 	$(BIN)/python -m benchmarks report

@@ -10,7 +10,18 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import faults, planner, results, sources, sparse, speed, tables, trees, zoo
+from benchmarks import (
+    faults,
+    planner,
+    results,
+    sources,
+    sparse,
+    speed,
+    tables,
+    trees,
+    two_stream,
+    zoo,
+)
 from benchmarks.overhead import overhead
 from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
@@ -153,6 +164,11 @@ def _parser() -> argparse.ArgumentParser:
     tree.add_argument("--rounds", type=int, default=2, help=default)
     tree.add_argument("--seconds", type=float, default=3, help=f"of a round ({default})")
 
+    video = commands.add_parser("two-stream", help="one video through the two-stream example")
+    video.add_argument("nodes", nargs="*", type=int, default=two_stream.NODES, help=default)
+    video.add_argument("--rounds", type=int, default=3, help=default)
+    video.add_argument("--seconds", type=float, default=5, help=f"of a round ({default})")
+
     pruned = commands.add_parser("sparse", help="pruned layers, against dense-output")
     pruned.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))
     pruned.add_argument("--seconds", type=float, default=1.5, help=f"of each plan ({default})")
@@ -200,6 +216,10 @@ def main(argv: list[str]) -> int:
             return 0 if _run(_source_jobs(arguments), arguments.results) else 1
         if arguments.command == "trees":
             return 0 if _run(_tree_jobs(arguments), arguments.results) else 1
+        if arguments.command == "two-stream":
+            effort = Effort(arguments.rounds, arguments.seconds)
+            video = partial(two_stream.measure, arguments.nodes, effort)
+            return 0 if _run({"two-stream": video}, arguments.results) else 1
         if arguments.command == "sparse":
             return 0 if _run(_sparse_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)

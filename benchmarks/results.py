@@ -152,6 +152,20 @@ class Pruned(Value, frozen=True):
     sparse: Shared
 
 
+class TwoStream(Value, frozen=True):
+    nodes: int
+    plan: str
+    plain_seconds: float
+    """For a frame in the plain version, on one node."""
+    frames_per_second: Spread
+    efficiency: Spread
+    """As a share of the nodes' summed speed."""
+    latency_seconds: float
+    loaded_latency_seconds: float
+    machine_busy: float
+    answers: Tally
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -165,6 +179,7 @@ class Results(Value, frozen=True):
     sparse: dict[str, Pruned] = field(default_factory=dict)
     swap: dict[str, Swap] = field(default_factory=dict)
     flood: dict[str, Flood] = field(default_factory=dict)
+    two_stream: dict[str, TwoStream] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
@@ -182,7 +197,8 @@ class Results(Value, frozen=True):
             *faulted,
         ]
         checked += self.overload.values()
-        return not any(run.answers.failed or run.answers.wrong for run in checked) and not any(
+        tallies = [run.answers for run in checked] + [r.answers for r in self.two_stream.values()]
+        return not any(tally.failed or tally.wrong for tally in tallies) and not any(
             run.unanswered for run in faulted
         )
 

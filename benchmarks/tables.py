@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterable, Sequence
 
 from benchmarks import trees
-from benchmarks.results import SATURATED, Results, Shared, Speed
+from benchmarks.results import SATURATED, Results, Shared, Speed, TwoStream
 from benchmarks.speed import ROWS
 from shardpipe.load import Spread, Tally
 from shardpipe.units import MIB, format_bytes, format_seconds
 
 _GAP_TARGET_SECONDS = 3.0
 _SWAP_TARGET_SECONDS = 3.0
+_TWO_STREAM_TARGET = 0.85
 _PREDICTION_TARGET = 0.1
 _OPTIMALITY_TARGET = 0.02
 _RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
@@ -35,6 +36,7 @@ def sections(results: Results) -> dict[str, str]:
         "series": _series(results),
         "overload": _overload(results),
         "trees": _trees(results),
+        "twostream": _two_stream(results),
         "sparse": _sparse(results),
         "swap": _swap(results),
         "flood": _flood(results),
@@ -82,7 +84,7 @@ def _answers(tally: Tally) -> str:
     return f"all {tally.requests} right"
 
 
-def _machine_busy(speed: Speed | Shared) -> str:
+def _machine_busy(speed: Speed | Shared | TwoStream) -> str:
     return f"{speed.machine_busy:.0%}" + (", **saturated**" * (speed.machine_busy > SATURATED))
 
 
@@ -286,6 +288,23 @@ def _trees(results: Results) -> str:
         "Nodes | Method | Plan | Speed-up | Target | Predicted | Memory, MiB | Weights, MiB | "
         "Energy, J | Machine busy | Answers",
         rows,
+    )
+
+
+def _two_stream(results: Results) -> str:
+    return _table(
+        "Nodes | Plan | Plain version | Frames/s | Of the summed speed | Latency | Under load | "
+        "Machine busy | Answers",
+        (
+            (
+                *(row.nodes, row.plan, f"{1 / row.plain_seconds:.3g}/s"),
+                f"{row.frames_per_second.median:.3g}",
+                _verdict(_times(row.efficiency), row.efficiency.median >= _TWO_STREAM_TARGET),
+                *map(format_seconds, (row.latency_seconds, row.loaded_latency_seconds)),
+                *(_machine_busy(row), _answers(row.answers)),
+            )
+            for row in sorted(results.two_stream.values(), key=lambda row: row.nodes)
+        ),
     )
 
 

@@ -1,0 +1,116 @@
+"""One video stream through the two-stream example: frames per second, and latency."""
+
+import asyncio
+import itertools
+import statistics
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks import two_stream_plain
+from benchmarks.baseline import Baseline
+from benchmarks.results import Results, TwoStream
+from benchmarks.rig import Rig, rig
+from benchmarks.rounds import Effort
+from benchmarks.speed import Row
+from benchmarks.two_stream_plain import FILLING, LOOP
+from shardpipe.api import sequence
+from shardpipe.api.control import HTTP_PORT
+from shardpipe.cli.target import Overrides, load_target
+from shardpipe.load import Answer, Case, Spread, Tally, latencies, throughput
+from shardpipe.protocol.socket_client import connect
+from tests.support.two_stream import two_stream_example
+
+NODES = (1, 5, 8)
+_FRAMES_PER_NODE = 3
+
+
+def _cases(build: Path) -> list[Case]:
+    """The frames that fill the windows, and then one loop, after which the replies repeat."""
+    frames, recognise = two_stream_plain.load(build)
+    cases = []
+    for frame in itertools.islice(itertools.cycle(frames), FILLING + LOOP):
+        logits = recognise(frame)
+        expected = {} if logits is None else {"logits": logits}
+        cases.append(Case({"image": np.array([frame], object)}, expected))
+    return cases
+
+
+class _Camera:
+    """Plays the loop in one stream, and holds every reply to the plain version's."""
+
+    def __init__(self, name: str, cases: Sequence[Case]) -> None:
+        self._stream = sequence.Sequence(name)
+        self._coming = itertools.chain(cases, itertools.cycle(cases[FILLING:]))
+
+    async def play(self, at_once: int, seconds: float, least: int) -> list[Answer]:
+        """Each reply makes room for the next frame, for that long and for `least` frames."""
+        answers: list[Answer] = []
+        sent: deque[tuple[Case, float]] = deque()
+        async with connect(f"http://127.0.0.1:{HTTP_PORT}/v2/models/bench/stream", {}) as client:
+            deadline = time.perf_counter() + seconds
+            while True:
+                while len(sent) < at_once and (
+                    time.perf_counter() < deadline or len(answers) + len(sent) < least
+                ):
+                    sent.append((next(self._coming), time.perf_counter()))
+                    await client.send(sent[-1][0].inputs, self._stream)
+                if not sent:
+                    return answers
+                outputs, (case, sent_at) = await client.receive(), sent.popleft()
+                place, is_wrong = len(answers) % at_once, not case.accepts(outputs)
+                answers.append(Answer(place, sent_at, time.perf_counter(), wrong=is_wrong))
+
+
+def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Results]:
+    """One set of boards serves every count. `options` are those of the example's build.py."""
+    example = two_stream_example(*options)
+    spec = load_target(str(example / "pipeline.yaml"), Overrides(*[None] * 7)).spec
+    hardware = Row("", "", "throughput", (1,) * max(counts), target=0, memory="1Gi").hardware()
+    cases, cores = _cases(example / "build"), hardware.cores[0]
+    assert cores
+    with (
+        rig(hardware) as site,
+        closing(Baseline(site, example / "build", {}, cores, two_stream_plain.__name__)) as plain,
+    ):
+        for nodes in sorted(counts, reverse=True):
+            site.serve(spec, nodes, hurry=True)
+            found = _measure(site, _Camera(f"camera-{nodes}", cases), plain, nodes, effort)
+            yield Results(two_stream={str(nodes): found})
+
+
+def _measure(site: Rig, camera: _Camera, plain: Baseline, nodes: int, effort: Effort) -> TwoStream:
+    """Each round is compared with the mean of the baseline's turns before and after it."""
+    at_once = _FRAMES_PER_NODE * nodes
+    for board in site.boards.values():
+        board.hurry(True)
+    filling = asyncio.run(camera.play(at_once, 0, least=FILLING + 2 * at_once))
+    for board in site.boards.values():
+        board.hurry(False)
+    alone = asyncio.run(camera.play(1, effort.seconds / 2, least=3))
+    turns, rates, loaded, busy = [plain.seconds_per_run(effort.seconds / 2)], [], [], []
+    for _ in range(effort.rounds):
+        psutil.cpu_percent()
+        answers = asyncio.run(camera.play(at_once, effort.seconds, least=3 * at_once))
+        busy.append(psutil.cpu_percent() / 100)
+        loaded += answers
+        rates.append(throughput(answers))
+        turns.append(plain.seconds_per_run(effort.seconds / 2))
+    beside = map(statistics.fmean, itertools.pairwise(turns))
+    plan = site.client.plan()
+    return TwoStream(
+        nodes=nodes,
+        plan=f"{', '.join(plan.splits) or 'whole'} on {len(plan.nodes)}",
+        plain_seconds=statistics.median(turns),
+        frames_per_second=Spread.of(rates),
+        efficiency=Spread.of([r * s / nodes for r, s in zip(rates, beside, strict=True)]),
+        latency_seconds=statistics.median(latencies(alone)),
+        loaded_latency_seconds=statistics.median(latencies(loaded)),
+        machine_busy=max(busy),
+        answers=Tally.of([*filling, *alone, *loaded]),
+    )
