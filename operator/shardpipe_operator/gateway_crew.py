@@ -4,7 +4,6 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 
-from shardpipe.api.control import Introduction
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.conductor import Report
 from shardpipe.control import ControlClient
@@ -88,17 +87,11 @@ class GatewayCrew:
             self._refusing = report.rollout is not None and not report.ready
 
     def introduce(self, running: Collection[Pod], report: Report, key: str) -> None:
-        """Tell each gateway of the others. Streams would wait for one that is not listening yet."""
-        started = {p.tensor_address for p in running if p.ready or p.name in self._answering}
-        existing = {pod.tensor_address for pod in running}
-        for pod in running:
-            if (state := report.gateways.get(pod.address)) is None:
-                continue
-            known = existing.intersection(state.introduction.others if state.introduction else ())
-            others = tuple(sorted((started | known) - {pod.tensor_address}))
-            if (wanted := Introduction(pod.tensor_address, others)) != state.introduction:
-                with suppress(UnavailableError):
-                    ControlClient(pod.address, key, _CALL_SECONDS).introduce(wanted)
+        """Tell each gateway of the others, with which it shares streams."""
+        told = {address: state.introduction for address, state in report.gateways.items() if state}
+        for address, introduction in gateways.introductions(running, told).items():
+            with suppress(UnavailableError):
+                ControlClient(address, key, _CALL_SECONDS).introduce(introduction)
 
     def deploy(self, spec: PipelineSpec, access: Access, key: str) -> None:
         self._ensure_service()

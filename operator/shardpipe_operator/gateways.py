@@ -1,8 +1,9 @@
 """Decides what to do about gateways sooner than their Deployment would."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
+from shardpipe.api.control import Introduction
 from shardpipe_operator.observed import Node, Pod
 
 
@@ -31,6 +32,27 @@ def tend(
         elif pod.live and pod.in_service and pod.ready and pod.name in silent and witnessed:
             in_service.append((pod, False))
     return GatewayChanges(tuple(in_service), tuple(delete))
+
+
+def introductions(
+    gateways: Collection[Pod], told: Mapping[str, Introduction | None]
+) -> dict[str, Introduction]:
+    """Those that are news, by `Pod.address`. `told` has what each gateway that answers knows.
+
+    One that has not started is left out, since streams would wait for it.
+    """
+    known = {other for one in told.values() if one for other in one.others}
+    started = {
+        pod.tensor_address
+        for pod in gateways
+        if pod.ready or pod.address in told or pod.tensor_address in known
+    }
+    wanted = {
+        pod.address: Introduction(pod.tensor_address, tuple(sorted(started - {pod.tensor_address})))
+        for pod in gateways
+        if pod.address in told
+    }
+    return {address: one for address, one in wanted.items() if one != told[address]}
 
 
 def crowded(gateways: Sequence[Pod], roomy_nodes: frozenset[str]) -> Pod | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from shardpipe_operator.gateways import GatewayChanges, crowded, tend
+from shardpipe_operator.gateways import GatewayChanges, crowded, introductions, tend
 from tests.support.kubernetes_values import node, pod
 
 ONE, TWO = pod("one", "a", role="gateway"), pod("two", "b", role="gateway")
@@ -24,6 +24,18 @@ def test_a_gateway_is_deleted_only_if_both_it_and_its_node_are_silent():
     nodes = NODES | {"a": node("a", ready=False)}
     assert tend([ONE, TWO], nodes, {"two"}, {"one"}).delete == (ONE,)
     assert tend([ONE, TWO], nodes, {"one", "two"}, set()).delete == ()
+
+
+def test_a_gateway_is_introduced_from_its_first_answer_until_its_pod_is_gone():
+    starting = replace(TWO, ready=False)
+    told = introductions([ONE, starting], {ONE.address: None})
+    assert told[ONE.address].others == ()
+    told = introductions([ONE, starting], told | {TWO.address: None})
+    assert told[ONE.address].others == (TWO.tensor_address,)
+    assert told[TWO.address].others == (ONE.tensor_address,)
+    del told[TWO.address]
+    assert introductions([ONE, starting], told) == {}
+    assert introductions([ONE], told)[ONE.address].others == ()
 
 
 def test_two_on_one_node_part_when_another_node_has_room():

@@ -54,6 +54,15 @@ def test_gateways_are_not_replaced_for_a_model_or_a_count():
     assert revision() != revision(gateway={"tokenSecret": {"name": "clients"}})
 
 
+@pytest.mark.parametrize(("op", "memory"), [("pyramid", "128Mi"), ("opticalFlow", "256Mi")])
+def test_gateways_request_room_for_windows(op, memory):
+    spec = cluster_spec({"steps": [{"name": "only", "op": op}]})
+    access = resolve(spec, "key", lambda kind, name: None)
+    deployment = pods.gateway_deployment(PIPELINE, spec, access, "key", Settings())
+    (container,) = deployment["spec"]["template"]["spec"]["containers"]
+    assert container["resources"]["requests"]["memory"] == memory
+
+
 def test_a_worker_needs_replacing_for_a_new_token_but_not_for_one_less():
     grants = access_for(PRIVATE).grants
     assert access_for({"uri": "hf://a/b/c"}).grants <= grants
