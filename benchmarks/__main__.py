@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks import (
     faults,
     planner,
+    reload,
     results,
     sources,
     sparse,
@@ -84,6 +85,12 @@ def _source_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
         "flood": partial(sources.flood, arguments.model, arguments.cap, arguments.seconds),
     }
     return {name: jobs[name] for name in _chosen(arguments.rows, list(jobs)) or jobs}
+
+
+def _reload_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    effort = Effort(arguments.rounds, arguments.seconds)
+    names = _chosen(arguments.rows, list(reload.ROWS)) or reload.ROWS
+    return {name: partial(reload.measure, reload.ROWS[name], effort) for name in names}
 
 
 def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
@@ -180,6 +187,11 @@ def _parser() -> argparse.ArgumentParser:
     camera.add_argument("--times", type=int, default=3, help=f"of the swap ({default})")
     camera.add_argument("--seconds", type=float, default=300, help=f"of the flood ({default})")
 
+    turns = commands.add_parser("reload", help="models that the nodes can't hold")
+    turns.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(reload.ROWS))
+    turns.add_argument("--rounds", type=int, default=3, help=default)
+    turns.add_argument("--seconds", type=float, default=2, help=f"of a round ({default})")
+
     search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
     search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
     search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
@@ -220,6 +232,8 @@ def main(argv: list[str]) -> int:
             effort = Effort(arguments.rounds, arguments.seconds)
             video = partial(two_stream.measure, arguments.nodes, effort)
             return 0 if _run({"two-stream": video}, arguments.results) else 1
+        if arguments.command == "reload":
+            return 0 if _run(_reload_jobs(arguments), arguments.results) else 1
         if arguments.command == "sparse":
             return 0 if _run(_sparse_jobs(arguments), arguments.results) else 1
         jobs = _speed_jobs(arguments)

@@ -166,6 +166,22 @@ class TwoStream(Value, frozen=True):
     answers: Tally
 
 
+class Reloading(Value, frozen=True):
+    plan: str
+    budget_bytes: int
+    peak_bytes: int
+    resident_seconds: float
+    """The baseline's time, of which the next three are multiples."""
+    cached: Spread
+    busy: Spread
+    """The boards' summed time for each request, when they are kept busy."""
+    cold: Spread
+    read_bytes: int
+    """From the disk, for each cold request."""
+    written_bytes: int
+    answers: Tally
+
+
 class Results(Value, frozen=True):
     machine: str = ""
     speed: dict[str, Speed] = field(default_factory=dict)
@@ -180,6 +196,7 @@ class Results(Value, frozen=True):
     swap: dict[str, Swap] = field(default_factory=dict)
     flood: dict[str, Flood] = field(default_factory=dict)
     two_stream: dict[str, TwoStream] = field(default_factory=dict)
+    reload: dict[str, Reloading] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
@@ -198,6 +215,7 @@ class Results(Value, frozen=True):
         ]
         checked += self.overload.values()
         tallies = [run.answers for run in checked] + [r.answers for r in self.two_stream.values()]
+        tallies += [run.answers for run in self.reload.values()]
         return not any(tally.failed or tally.wrong for tally in tallies) and not any(
             run.unanswered for run in faulted
         )

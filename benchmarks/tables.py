@@ -18,6 +18,7 @@ _OPTIMALITY_TARGET = 0.02
 _RAY_LATENCY_TARGET, _RAY_MEMORY_TARGET = 1 / 5, 1 / 3
 _SAVED_TRAFFIC_TARGET = 0.226
 _TARGET_DENSITY, _SPARSE_SPEED_TARGET, _SPARSE_MEMORY_TARGET = 0.06, 3, 1 / 4
+_RELOAD_TARGET = 1.5
 _MARKED = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 
 
@@ -38,6 +39,7 @@ def sections(results: Results) -> dict[str, str]:
         "trees": _trees(results),
         "twostream": _two_stream(results),
         "sparse": _sparse(results),
+        "reload": _reload(results),
         "swap": _swap(results),
         "flood": _flood(results),
         "optimality": _optimality(results),
@@ -240,6 +242,29 @@ def _series(results: Results) -> str:
             ),
         ]
     return _table("Series | Result", rows)
+
+
+def _reload(results: Results) -> str:
+    def times(ratio: Spread) -> str:
+        return f"{ratio.median:.2f}x ({ratio.low:.2f}-{ratio.high:.2f})"
+
+    rows = [
+        (
+            model,
+            r.plan,
+            f"{r.peak_bytes / MIB:.0f} of {r.budget_bytes / MIB:.0f} MiB"
+            + ", **missed**" * (r.peak_bytes > r.budget_bytes),
+            format_seconds(r.resident_seconds),
+            times(r.cached) + ", **missed**" * (r.cached.median > _RELOAD_TARGET),
+            times(r.busy),
+            f"{times(r.cold)}, reading {format_bytes(r.read_bytes)}",
+            format_bytes(r.written_bytes),
+            _answers(r.answers),
+        )
+        for model, r in results.reload.items()
+    ]
+    heading = "Model | Plan | Peak memory | Resident | Cached | Cached, busy | Cold | Written"
+    return _table(f"{heading} | Answers", rows)
 
 
 def _overload(results: Results) -> str:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from shardpipe.api.plan import Plan
+from shardpipe.api.plan import Plan, Turns
 from shardpipe.api.value import Value
 from shardpipe.arrays import Arrays
 from shardpipe.errors import ShardpipeError
@@ -143,8 +143,10 @@ def run_round(infer: Infer, cases: Sequence[Case], clients: int, seconds: float)
 def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
     """One request being computed on each node, one waiting there, and one on its way.
 
-    A node that takes batches gets two full ones, as its predicted throughput assumes.
+    A node that takes batches or shares loads gets two full ones, as its prediction assumes.
     """
+    programs = [shard.program for stage in plan.stages for shard in stage.shards]
+    per_node = max([per_node, *(2 * p.most_requests for p in programs if isinstance(p, Turns))])
     return sum(2 * node.batch.most if node.batch else per_node for node in plan.nodes)
 
 

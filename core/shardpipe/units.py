@@ -16,9 +16,9 @@ _BYTES = {
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0}
 _CORES = {"": 1.0, "m": 1e-3}
 _BANDWIDTH = {
-    prefix + suffix: factor / 8
+    prefix + suffix: factor / per_byte
     for prefix, factor in _DECIMAL.items()
-    for suffix in ("bit", "bit/s", "bps")
+    for suffix, per_byte in {"bit": 8, "bit/s": 8, "bps": 8, "B/s": 1}.items()
 }
 
 
@@ -42,7 +42,7 @@ def parse_cores(text: str | float) -> float:
 
 
 def parse_bytes_per_second(text: str) -> float:
-    return _parse(text, _BANDWIDTH, "a link speed such as 100Mbit or 1Gbit")
+    return _parse(text, _BANDWIDTH, "a speed such as 100Mbit, 1Gbit or 40MB/s")
 
 
 def format_bytes(size_bytes: float) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import faults, results, speed, tables
+from benchmarks import faults, reload, results, speed, tables
 from benchmarks.__main__ import main
 from benchmarks.boards import switch
 from benchmarks.rounds import Effort
@@ -79,6 +79,15 @@ def test_no_kind_of_fault_costs_a_request(tmp_path):
     assert tuple(found.recovery) == faults.KINDS
     assert sum(found.series["tiny"].faults.values()) == 4
     assert {"faults", "series"} <= tables.sections(found).keys()
+
+
+def test_reloading_is_measured_with_and_without_the_page_cache():
+    (part,) = reload.measure(reload.Row("tiny", 1, "200Mi", ("reload",)), BRIEF)
+    found = part.reload["tiny"]
+    assert_measured(found)
+    assert 0 < found.peak_bytes <= found.budget_bytes
+    assert min(found.cached.median, found.busy.median, found.cold.median) > 0
+    assert "reload on 1" in tables.sections(part)["reload"]
 
 
 def test_overload_is_measured_beside_the_capacity(tmp_path):

@@ -22,14 +22,14 @@ def test_counts_expand_and_speeds_are_relative_to_a_core(tmp_path):
         """
         nodes:
           - {name: pi4, count: 2, speed: 0.2, memory: 700Mi}
-          - {name: pi5, speed: 0.5, memory: 3Gi}
+          - {name: pi5, speed: 0.5, memory: 3Gi, disk: 90MB/s}
         network: {bandwidth: 100Mbit, latency: 2ms}
         """,
     )
     assert cluster.nodes == (
         Node("pi4-0", 2, 700 * MIB, 60 * MIB),
         Node("pi4-1", 2, 700 * MIB, 60 * MIB),
-        Node("pi5", 5, 3 * GIB, 60 * MIB),
+        Node("pi5", 5, 3 * GIB, 60 * MIB, disk_bytes_per_second=90e6),
     )
     assert cluster.network == Link(12.5e6, 0.002)
 
@@ -47,6 +47,7 @@ def test_the_network_is_gigabit_unless_given(tmp_path):
         ("nodes: [{name: a}]", "'memory' is required"),
         ("nodes: [{name: a, memory: lots}]", r"nodes\[0\].memory: 'lots'"),
         ("nodes: [{name: a, memory: 700}]", "700 B, but a worker takes 60 MiB"),
+        ("nodes: [{name: a, memory: 1Gi, disk: 0MB/s}]", "disk: 0MB/s must be above zero"),
         ("nodes: [{name: a, memory: 1Gi, speed: 0}]", "speed"),
         ("nodes: [{name: a, memory: 1Gi, speed: .inf}]", "speed"),
         ("nodes: [{name: a, memory: 1Gi, count: 100000}]", "count"),
