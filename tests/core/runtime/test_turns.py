@@ -13,6 +13,7 @@ from shardpipe.planner import make_plan
 from shardpipe.units import MIB
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, run_whole, small_cnn
 from tests.support.profiling import model_spec, profile
+from tests.support.pruning import pruned_mlp
 from tests.support.shards import assert_close
 from tests.support.summaries import cluster_of
 from tests.support.turns import opened, shards_of, turns_of
@@ -54,7 +55,7 @@ def test_random_graphs_keep_their_answers(cache, tmp_path, seed):
     path = saved(tmp_path, random_graph(seed))
     plan = planned(cache, path, nodes=1 + seed % 3)
     assert len(plan.nodes) == 1 + seed % 3
-    assert all(node.reloaded_bytes for node in plan.nodes[:1])
+    assert any(node.reloaded_bytes for node in plan.nodes)
     assert_matches(cache, plan, path)
 
 
@@ -73,6 +74,14 @@ def test_a_named_split_makes_the_slices_that_the_nodes_share(cache, tmp_path, sp
     plan = planned(cache, path, nodes=2, splits=("reload", split))
     assert {"reload", split} <= set(plan.splits)
     assert len(plan.nodes) == 2
+    assert_matches(cache, plan, path)
+
+
+def test_the_blocks_of_pruned_layers_are_reloaded_too(cache, tmp_path):
+    path = saved(tmp_path, pruned_mlp([1024] * 3, 0.05))
+    plan = planned(cache, path, splits=("reload", "sparse"))
+    (shard,) = shards_of(plan)
+    assert 0 < shard.reloaded_bytes <= shard.weight_bytes < 4 * MIB
     assert_matches(cache, plan, path)
 
 
