@@ -167,6 +167,16 @@ def test_requests_name_their_stream(triton):
     assert triton.backend.sequences == named
 
 
+def test_requests_may_number_their_frames(triton):
+    triton.infer(X, sequence_id=7, parameters={"sequence_index": 0})
+    assert triton.backend.sequences == [Sequence("7", index=0)]
+    invalid = 400, "INVALID_ARGUMENT"
+    triton.assert_fails(*invalid, "needs a sequence_id", X, parameters={"sequence_index": 1})
+    for bad in (-1, "3", True):
+        options = {"sequence_id": 7, "parameters": {"sequence_index": bad}}
+        triton.assert_fails(*invalid, "an integer from 0", X, **options)
+
+
 @every_way
 def test_a_reply_lacks_an_absent_output_that_was_asked_for(triton):
     triton.backend.answer = lambda _: {}

@@ -117,7 +117,6 @@ def _field_head(number: int, length_bytes: int) -> bytes:
 
 
 def _parameters(holder: Any) -> Parameters:
-    """Those that are not zero, false or empty, which all mean the same as leaving one out."""
     return {
         entry.key: value for entry in holder.parameters for _, value in entry.value.ListFields()
     }

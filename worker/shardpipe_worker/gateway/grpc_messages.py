@@ -58,6 +58,10 @@ def _describe() -> descriptor_pb2.FileDescriptorProto:
     for name, fields in _MESSAGES.items():
         message = file.message_type.add(name=name)
         message.field.extend(_field(*text.split()) for text in fields.split(","))
+        if name == "Choice":  # Only in a oneof is a zero told from no value.
+            message.oneof_decl.add(name="choice")
+            for field in message.field:
+                field.oneof_index = 0
     return file
 
 
