@@ -8,8 +8,9 @@ import pytest
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import mlp
-from tests.support.serving import PeakMemory, Traffic, launched
+from tests.support.serving import PeakMemory, Traffic, launched, shardpipe
 from tests.support.static_server import static_server
+from tests.support.trees import write_tree
 
 WIDTHS = [256, 6500, 6500, 1000, 10]
 """The second layer alone has 161 MiB."""
@@ -43,6 +44,12 @@ def test_one_worker_serves_a_layer_larger_than_its_budget_and_writes_nothing(mod
     assert plan.splits == ("reload",)
     assert not plan.degraded_by
     assert memory.peaks["node-0"] <= plan.nodes[0].budget_bytes == 160 * MIB
+
+
+def test_the_branches_of_a_tree_take_turns_too(tmp_path):
+    result = shardpipe("verify", write_tree(tmp_path), "--nodes=2", "--splits=reload")
+    assert result.returncode == 0, result.stderr
+    assert "reload" in result.stdout
 
 
 def test_the_last_node_reloads_until_the_other_is_back(model, requests):

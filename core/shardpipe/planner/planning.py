@@ -11,7 +11,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from shardpipe.api.cluster import Cluster
-from shardpipe.api.plan import Plan, model_parts
+from shardpipe.api.plan import Plan, Turns, model_parts
 from shardpipe.api.spec import PipelineSpec, WireFormat
 from shardpipe.api.summary import Summary
 from shardpipe.api.value import fingerprint
@@ -44,6 +44,8 @@ from shardpipe.wiring import wire
 _FALLBACK_EFFORT = EFFORT // 4
 _MOST_STORED_INSTRUCTIONS = 40_000
 """About half of what a ConfigMap takes."""
+_INSTRUCTIONS_PER_TURN = 5
+"""As many as take the same room."""
 _NO_FALLBACKS = "This plan is too large to carry fallbacks. One is planned when a node is lost."
 
 
@@ -81,16 +83,25 @@ def make_plan(
     plan = planner.build(choice, previous)
     if relax and previous:
         plan = marked_degraded(plan, planner.machines, previous)
-    if _is_too_large_to_repeat(plan):
-        return structs.replace(plan, notes=(*plan.notes, _NO_FALLBACKS))
-    return structs.replace(plan, fallbacks=planner.fallbacks(plan, choice)) if fallbacks else plan
+    if not _is_too_large_to_repeat(plan):
+        stored = planner.fallbacks(plan, choice) if fallbacks else {}
+        # Those that reload can be far larger than the plan itself.
+        reloading = (other for other in stored.values() if other and "reload" in other.splits)
+        if sum(map(_instructions, reloading)) <= _MOST_STORED_INSTRUCTIONS:
+            return structs.replace(plan, fallbacks=stored)
+    return structs.replace(plan, notes=(*plan.notes, _NO_FALLBACKS))
+
+
+def _instructions(plan: Plan) -> int:
+    programs = [shard.program for stage in plan.stages for shard in stage.shards]
+    turns = sum(len(program.turns) for program in programs if isinstance(program, Turns))
+    rewritten = sum(len(part.rewritten) for program in programs for part in model_parts(program))
+    return rewritten + turns * _INSTRUCTIONS_PER_TURN
 
 
 def _is_too_large_to_repeat(plan: Plan) -> bool:
-    programs = [shard.program for stage in plan.stages for shard in stage.shards]
-    instructions = sum(len(part.rewritten) for p in programs for part in model_parts(p))
     is_wide = len(plan.nodes) + len(plan.idle_nodes) > cells.MAX_NODES
-    return is_wide or instructions * len(plan.nodes) > _MOST_STORED_INSTRUCTIONS
+    return is_wide or _instructions(plan) * len(plan.nodes) > _MOST_STORED_INSTRUCTIONS
 
 
 def _with_wire(plan: Plan, wire: WireFormat) -> Plan:

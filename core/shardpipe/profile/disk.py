@@ -5,8 +5,9 @@ import os
 import tempfile
 import time
 
+from shardpipe.api.cluster import DISK_BYTES_PER_SECOND
 from shardpipe.api.value import Value
-from shardpipe.models.cache import ModelCache, unwritable
+from shardpipe.models.cache import ModelCache
 from shardpipe.profile import store
 from shardpipe.units import MIB
 
@@ -27,8 +28,8 @@ def measure_disk(cache: ModelCache) -> float:
         if disk is None:
             try:
                 disk = _Disk(_CHUNKS * _CHUNK_BYTES / _read_seconds(cache))
-            except OSError as error:
-                raise unwritable(cache.root, error) from error
+            except OSError:
+                return DISK_BYTES_PER_SECOND  # A full disk may still hold the model.
             store.save(file, disk)
     return disk.bytes_per_second
 

@@ -10,6 +10,8 @@ from onnx import TensorProto, helper
 from shardpipe.errors import InputError
 from shardpipe.models.cache import ModelCache
 from shardpipe.planner import make_plan
+from shardpipe.runtime import turns
+from shardpipe.runtime.session import Session
 from shardpipe.units import MIB
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, run_whole, small_cnn
 from tests.support.profiling import model_spec, profile
@@ -123,6 +125,22 @@ def test_a_product_of_integers_is_sliced_exactly(cache, tmp_path):
     assert len(turns_of(plan)) > 1
     (actual,) = opened(cache, plan)([inputs])
     assert np.array_equal(actual["y"], run_whole(model, inputs)["y"])
+
+
+def test_the_next_turn_is_read_while_one_computes_and_each_load_serves_all(
+    cache, tmp_path, monkeypatch
+):
+    path = mlp(tmp_path / "model.onnx", [512] * 9)
+    plan = planned(cache, path, memory_mib=78)
+    weights = [turn.weights for turn in turns_of(plan)]
+    answer, events = opened(cache, plan), []
+    run, submit = Session.__call__, turns._READER.submit
+    monkeypatch.setattr(Session, "__call__", lambda *given: events.append("run") or run(*given))
+    monkeypatch.setattr(turns._READER, "submit", lambda job: events.append("read") or submit(job))
+    answer([random_inputs(path, seed) for seed in range(3)])
+    assert events.count("read") == weights.count("ahead") > 2
+    assert events.count("run") == 3 * len(weights)
+    assert events[-6:] == ["run"] * 6
 
 
 def test_only_resident_weights_stay_also_after_a_bad_request(cache, tmp_path):

@@ -3,7 +3,7 @@ import weakref
 import numpy as np
 from msgspec.structs import replace
 
-from shardpipe.api.plan import ModelPart
+from shardpipe.api.plan import Batch, ModelPart, Turns
 from shardpipe.api.rewritten import Crop
 from shardpipe_worker.node.dataflow import Dataflow
 from shardpipe_worker.routes import GATEWAY, Routes
@@ -61,6 +61,16 @@ def test_a_node_is_sent_only_the_region_that_its_shard_reads():
     assert [array.tolist() for array in sent.values()] == [[2, 3, 4]]
     receiver.receive(ticket(0), itinerary, sent)
     assert receiver.next_firing().inputs["t"].tolist() == [2, 3, 4]
+
+
+def test_waiting_requests_of_any_shape_share_a_load_as_far_as_there_is_room():
+    turns = replace(shard("turns", [".x"], ["y"]), program=Turns("", 0, 1, (), ("y",), 8, 60))
+    itinerary, flow = Routes(plan_of(stage([turns], "a"))).itinerary((0,)), Dataflow("a")
+    for attempt, width in enumerate((10, 20, 40, 30)):
+        flow.receive(ticket(attempt), itinerary, {".x": np.zeros((1, width), np.uint8)})
+    together = flow.batch_with(flow.next_firing(), Batch("turns", 2, 8, 60, 0, 0, 1))
+    assert [firing.ticket.attempt for firing in together] == [0, 1, 3]
+    assert flow.next_firing().ticket.attempt == 2
 
 
 def test_a_dropped_request_frees_its_tensors_and_sends_nothing():

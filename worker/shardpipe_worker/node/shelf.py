@@ -61,7 +61,8 @@ class Shelf:
             if deployment not in self.deployments:
                 return None
             program, started = self._programs[shard.id], time.perf_counter()
-            if self._seconds.get(shard.id, math.inf) < _BRIEF_SECONDS:
+            # One that reloads may wait for the disk, and others should gather meanwhile.
+            if self._seconds.get(shard.id, math.inf) < _BRIEF_SECONDS and not shard.reloaded_bytes:
                 outputs = program(inputs)
             else:
                 loop = asyncio.get_running_loop()
