@@ -8,8 +8,9 @@ from shardpipe.graph import flatten, reader
 from shardpipe.models import web
 from shardpipe.ops import image, label_file, picture
 from shardpipe.planner import cluster_file
-from shardpipe.protocol import limits, request
+from shardpipe.protocol import limits, request, socket_messages
 from shardpipe.units import MIB
+from shardpipe.video import budget
 from shardpipe_worker.gateway import (
     admission,
     backlog,
@@ -18,9 +19,11 @@ from shardpipe_worker.gateway import (
     grpc_stream,
     grpc_transfer,
     http_api,
+    http_stream,
     http_transfer,
     streams,
 )
+from shardpipe_worker.gateway.sources import routes, subscription
 from tests.docs.blocks import ROOT
 
 # By the words that a row starts with: the numbers in its limit, in order.
@@ -42,6 +45,10 @@ ROWS = {
     "a stream without": [streams.IDLE_SECONDS],
     "characters of": [request._MAX_SEQUENCE_ID_LENGTH],
     "streaming gRPC": [grpc_api.MAX_STREAM_CALLS, grpc_stream.MAX_UNANSWERED],
+    "subscribers": [routes.MAX_SUBSCRIBERS],
+    "events that": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
+    "videos": [http_stream.MAX_SOCKETS, socket_messages.MAX_MESSAGE_BYTES],
+    "decoding a source": [budget.PROCESS_BYTES, budget.KEPT_BYTES],
     "steps": [spec.MAX_STEPS, spec.MAX_SOURCES],
     "values in a window": [spec.MAX_WINDOW],
     "a YAML file": [documents.MAX_FILE_BYTES, documents.MAX_DEPTH],
