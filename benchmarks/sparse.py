@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import onnx
+import onnxruntime as ort
 import psutil
 from msgspec.structs import replace
 
@@ -21,7 +22,6 @@ from shardpipe.load import Case, Spread, Tally, latencies, run_round
 from shardpipe.planner import make_plan
 from shardpipe.specs import parse_spec
 from shardpipe.units import parse_bytes_per_second
-from tests.support.graphs import run_whole
 from tests.support.pruning import pruned_mlp
 
 VGG16_WIDTHS = (25088, 4096, 4096, 1000)
@@ -55,9 +55,9 @@ def measure(
     """The model and its cache, a gigabyte or two, last only as long as the row."""
     with tempfile.TemporaryDirectory(prefix="shardpipe-") as folder:
         model, cache = Path(folder, "pruned.onnx"), Path(folder, "cache")
-        onnx.save(pruned_mlp(widths, row.density, _CLUSTERS[row.pattern], batch=1), model)
-        requests = np.random.default_rng(0).random((_CASES, 1, widths[0]), np.float32)
-        cases = [Case({"x": x}, run_whole(model, {"x": x})) for x in requests]
+        clusters = _CLUSTERS[row.pattern]
+        onnx.save(pruned_mlp(widths, row.density, clusters, batch=1, folder=model.parent), model)
+        cases = _cases(model, widths[0])
         caps = [_CORES] * max(counts)
         with rig(Hardware(caps, _LINK, "2Gi", lambda _: cache)) as site:
             # This first plan is only for its survey. Cuts load at once, and copy nothing.
@@ -70,6 +70,14 @@ def measure(
                 )
                 found = Pruned(row.pattern, row.density, nodes, dense, sparse)
                 yield Results(sparse={f"{row.pattern} {row.density} {nodes}": found})
+
+
+def _cases(model: Path, width: int) -> list[Case]:
+    options = ort.SessionOptions()
+    options.add_session_config_entry("session.disable_prepacking", "1")
+    session = ort.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    requests = np.random.default_rng(0).random((_CASES, 1, width), np.float32)
+    return [Case({"x": x}, {"y": session.run(["y"], {"x": x})[0]}) for x in requests]
 
 
 def _plan(split: Split, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from onnx import helper, numpy_helper
 
 from shardpipe.api.summary import Summary
+from shardpipe.graph.reader import set_reference
 from shardpipe.planner.storage import storages
 from shardpipe.profile.bench import Bench
 from shardpipe.profile.meter import Budget
@@ -31,8 +32,11 @@ def pruned(rng, shape, density, clusters=1, outliers=0.05):
     return weight
 
 
-def pruned_mlp(widths, density, clusters=1, seed=0, batch="batch"):
-    """From "x" to "y": a ReLU, as after a convolution, and then a Gemm for each further width."""
+def pruned_mlp(widths, density, clusters=1, seed=0, batch="batch", folder=None):
+    """From "x" to "y": a ReLU, as after a convolution, and then a Gemm for each further width.
+
+    With `folder`, the matrices are written there as external data, which spares many copies.
+    """
     rng, nodes, weights, value = np.random.default_rng(seed), [], {}, "x"
     for index, (before, after) in enumerate(pairwise(widths)):
         weights[f"w{index}"] = pruned(rng, (after, before), density, clusters)
@@ -41,7 +45,17 @@ def pruned_mlp(widths, density, clusters=1, seed=0, batch="batch"):
         value = "y" if index == len(widths) - 2 else f"s{index}"
         operands = [f"h{index}", f"w{index}", f"b{index}"]
         nodes.append(helper.make_node("Gemm", operands, [value], f"dense{index}", transB=1))
-    return make_model(nodes, {"x": [batch, widths[0]]}, {"y": [batch, widths[-1]]}, weights)
+    external = [_written(weights.pop(n), folder / n) for n in [*weights] if folder and "w" in n]
+    model = make_model(nodes, {"x": [batch, widths[0]]}, {"y": [batch, widths[-1]]}, weights)
+    model.graph.initializer.extend(external)
+    return model
+
+
+def _written(matrix, file):
+    matrix.tofile(file)
+    tensor = onnx.TensorProto(name=file.name, data_type=onnx.TensorProto.FLOAT, dims=matrix.shape)
+    set_reference(tensor, location=file.name, offset=0, length=matrix.nbytes)
+    return tensor
 
 
 def with_sparse_initializers(model):

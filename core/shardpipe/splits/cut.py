@@ -59,5 +59,10 @@ def _slots(tasks: Sequence[Task], feeders: Sequence[set[int]]) -> list[int]:
     for index, task in enumerate(tasks):
         is_movable = task.phase is None and not isinstance(task.instruction, Added)
         can_wait = is_movable and latest[index] > earliest[index]
-        slots.append(max([2 * earliest[index] + can_wait, *(slots[f] for f in feeders[index])]))
+        # What reads the message of a task that waited must wait too, or it holds up its piece.
+        fed = (
+            slots[f] + 2 * (task.phase is None and tasks[f].member != task.member)
+            for f in feeders[index]
+        )
+        slots.append(max([2 * earliest[index] + can_wait, *fed]))
     return slots

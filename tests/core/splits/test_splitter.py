@@ -59,6 +59,19 @@ def test_a_transformer_matches_the_whole_at_other_lengths(tmp_path):
         assert is_spread(subject.check(subject.everywhere(split, [1, 2]), request(2, 7)))
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_members_compute_their_shares_of_a_layer_at_the_same_time(tmp_path, count):
+    model = mlp(tmp_path / "m.onnx", [96] * 5)
+    subject = Subject(model, {"x": np.ones((1, 96), "f")}, tmp_path)
+    [segment] = subject.everywhere("dense-output", [1] * count)
+    ready_at, free_at = {"x": 0}, [0] * count
+    for piece in subject.check([Segment(0, 1, (0,)), segment._replace(first=1)]):
+        began_at = max(free_at[piece.member], *(ready_at[name] for name in piece.inputs.values()))
+        free_at[piece.member] = began_at + piece.seconds
+        ready_at |= dict.fromkeys(piece.outputs.values(), free_at[piece.member])
+    assert ready_at["y"] == pytest.approx(1 + 3 / count, rel=0.03)
+
+
 def test_the_leader_hands_out_the_input_and_computes_before_it_waits(tmp_path):
     subject = Subject(mlp(tmp_path / "m.onnx", [64, 32]), {"x": np.ones((1, 64), "f")}, tmp_path)
     pieces = subject.check(subject.everywhere("dense-input", [1, 1, 1]))
