@@ -23,8 +23,12 @@ class Convolution(NamedTuple):
         return 1 - self.rank
 
     def grains(self, per_group: int) -> tuple[int, ...]:
-        """Borders between groups are best: no two members then need the same channels."""
-        return (*(per_group * grain for grain in GRAINS if self.groups > 1), *GRAINS)
+        """Borders between groups are best: no two members then need the same channels.
+
+        Only the kernels for images work on blocks of channels. Others gain more from even shares.
+        """
+        grains = GRAINS if self.rank <= 4 else (1,)
+        return (*(per_group * grain for grain in grains if self.groups > 1), *grains)
 
 
 def convolution(sketch: Sketch, operator: Operator) -> Convolution | None:
