@@ -42,6 +42,8 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks two-stream
 	$(BIN)/python -m benchmarks sparse
 	$(BIN)/python -m benchmarks sources
+	$(BIN)/python -m benchmarks reload
+	$(BIN)/python -m benchmarks planner
 	$(BIN)/python -m benchmarks report
 
 lint: $(READY)

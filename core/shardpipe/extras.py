@@ -14,5 +14,5 @@ def video_extra(purpose: str) -> Iterator[None]:
     except ModuleNotFoundError as error:
         raise InputError(
             f"{purpose} needs the video extra, and {error.name} is not installed. "
-            "Install it with: pip install 'shardpipe[video]'"
+            "In shardpipe's checkout, run: pip install '.[video]'"
         ) from error

@@ -79,5 +79,5 @@ def test_what_is_no_frame_is_refused(x, message):
 
 def test_a_missing_extra_is_named_with_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "cv2", None)
-    with pytest.raises(InputError, match=r"pip install 'shardpipe\[video\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[video\]'"):
         ops.open_operation(STEP, None)
