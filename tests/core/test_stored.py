@@ -1,4 +1,6 @@
 import gzip
+import json
+from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
@@ -8,6 +10,9 @@ from shardpipe.errors import InputError
 from shardpipe.planner import make_plan
 from shardpipe.stored import dump_rollout, load_rollout
 from tests.support.summaries import cluster_of, model_spec, summary_of
+
+# As version 1 wrote them. Never write these again: add a folder for each new version.
+STORED = sorted(Path(__file__).parent.glob("stored_v*/*.json"))
 
 
 @pytest.fixture
@@ -22,6 +27,23 @@ def rollout():
 def test_a_rollout_comes_back_whole(rollout):
     assert all(rollout.plan.fallbacks.values())
     assert load_rollout(dump_rollout(rollout)) == rollout
+
+
+def leaves(value, place=()):
+    if not isinstance(value, dict | list):
+        return {place: value}
+    members = value.items() if isinstance(value, dict) else enumerate(value)
+    return {at: leaf for key, inner in members for at, leaf in leaves(inner, (*place, key)).items()}
+
+
+@pytest.mark.parametrize("file", STORED, ids=lambda file: f"{file.parent.name}/{file.stem}")
+def test_what_a_release_stored_opens_whole_and_is_planned_on(file):
+    rollout = load_rollout(gzip.compress(file.read_bytes()))
+    again = json.loads(gzip.decompress(dump_rollout(rollout)))
+    assert leaves(json.loads(file.read_bytes())).items() <= leaves(again).items()
+    survey = rollout.survey
+    plan = make_plan(rollout.spec, survey.summary, survey.cluster, rollout.plan, fallbacks=False)
+    assert plan.id == rollout.plan.id
 
 
 def test_another_version_is_refused_by_name(rollout):
