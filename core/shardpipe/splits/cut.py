@@ -60,9 +60,8 @@ def _slots(tasks: Sequence[Task], feeders: Sequence[set[int]]) -> list[int]:
         is_movable = task.phase is None and not isinstance(task.instruction, Added)
         can_wait = is_movable and latest[index] > earliest[index]
         # What reads the message of a task that waited must wait too, or it holds up its piece.
-        fed = (
-            slots[f] + 2 * (task.phase is None and tasks[f].member != task.member)
-            for f in feeders[index]
-        )
+        # A phase stays in its round where it can, so as to remain one piece.
+        delay = 2 if task.phase is None else 1
+        fed = (slots[f] + delay * (tasks[f].member != task.member) for f in feeders[index])
         slots.append(max([2 * earliest[index] + can_wait, *fed]))
     return slots
