@@ -8,15 +8,17 @@ from shardpipe.api.control import Survey
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
 from shardpipe.planner import make_plan
-from shardpipe.units import MIB
+from shardpipe.units import KIB, MIB
 from shardpipe_worker.gateway.headroom import Headroom
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
 
-def check(inner_axes, shape, inner_shape=(1, 224, 224)):
-    """The input is [batch, length], typically [1, 1000]. A tensor of 4 MiB follows it."""
-    summary = summary_of([0.1, 0.1], [10, 10], tensor_bytes=[1000, 4 * MIB, 10])
+def check(inner_axes, shape, inner_shape=(1, 224, 224), inner_bytes=4 * MIB, run_bytes=0):
+    """The input is [batch, length], typically [1, 1000]. The inner tensor follows it."""
+    summary = summary_of([0.1, 0.1], [10, 10], tensor_bytes=[1000, inner_bytes, 10])
     (step,) = summary.steps
+    cost = replace(step.layers[0].mapped, run_bytes=run_bytes)
+    step = replace(step, layers=tuple(replace(x, mapped=cost, packed=cost) for x in step.layers))
     x = SizedTensor(TensorType("t0", "UINT8", ("batch", "length")), (1, 1000), 1000)
     inner = replace(step.tensors["t1"], type=TensorType("t1", "UINT8", inner_axes))
     inner = replace(inner, typical_shape=inner_shape[: len(inner_axes or inner_shape)])
@@ -63,3 +65,9 @@ def test_unnamed_axes_as_long_as_an_inputs_grow_with_it(inner_axes):
     check(inner_axes, (1, 5000), inner_shape=(1, 1000, 1000))
     with pytest.raises(InputError):
         check(inner_axes, (1, 8000), inner_shape=(1, 1000, 1000))
+
+
+def test_scratch_space_grows_with_the_rows_but_what_any_run_touches_does_not():
+    check(("batch", "length"), (10_000, 1000), inner_bytes=1000, run_bytes=100 * KIB)
+    with pytest.raises(InputError):
+        check(("batch", "length"), (500, 1000), inner_bytes=1000, run_bytes=MIB)

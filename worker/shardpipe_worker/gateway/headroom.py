@@ -21,10 +21,12 @@ from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import Arrays, size_bytes
 from shardpipe.errors import InputError
 from shardpipe.footprint import CODE_BYTES, Footprint
-from shardpipe.units import MIB, format_bytes
+from shardpipe.units import KIB, MIB, format_bytes
 
 _Shapes = tuple[tuple[int, ...], ...]
 _REMEMBERED_SHAPES = 256
+_FIXED_RUN_BYTES = 256 * KIB
+"""Any run may touch this much stack and bookkeeping, which is not to be multiplied by its rows."""
 _USUAL_FILE_BYTES = 16 * MIB
 """A camera's JPEG leaves more than this of what is set aside for decoding."""
 
@@ -84,7 +86,9 @@ class _Growth:
             # An operation's scratch space serves one item of a batch after another.
             factor = min((factors[n] for n in layer.outputs if step.has_arena), default=1)
             run_bytes = min(cost.run_bytes for cost in (layer.mapped, layer.packed) if cost)
-            cost = replace(layer.mapped, run_bytes=int(run_bytes * factor))
+            own_bytes = sum(step.tensors[n].size_bytes for n in (*layer.inputs, *layer.outputs))
+            growing_bytes = max(run_bytes - _FIXED_RUN_BYTES, min(run_bytes, own_bytes))
+            cost = replace(layer.mapped, run_bytes=run_bytes + int(growing_bytes * (factor - 1)))
             return replace(layer, mapped=cost)
 
         return replace(step, tensors=tensors, layers=tuple(map(grown, step.layers)))
