@@ -1,4 +1,4 @@
-"""`python -m benchmarks speed | faults | planner | report`: see docs/benchmarks.md."""
+"""Measure shardpipe on emulated boards. docs/benchmarks.md has the method."""
 
 import argparse
 import shutil

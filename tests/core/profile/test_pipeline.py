@@ -135,7 +135,8 @@ def test_a_model_larger_than_the_budget_is_profiled_within_it_and_anew_with_more
 def test_a_layer_that_exceeds_the_budget_and_has_no_split_is_refused_with_the_figures(cache, file):
     table = {"table": np.zeros((4096, 4096), np.float32)}
     inputs = {"ids": (TensorProto.INT64, [1, 8])}
-    save_model(file, [node("Gather", ["table", "ids"], ["y"])], inputs, {"y": None}, table)
+    picking = node("GatherElements", ["table", "ids"], ["y"])
+    save_model(file, [picking], inputs, {"y": None}, table)
     with pytest.raises(DoesNotFitError, match=r"130 MiB.*64 MiB of weights"):
         profile_within(cache, model_spec(file), 130 * MIB)
 
