@@ -10,15 +10,18 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
 import numpy as np
+import onnx
 import pytest
+from onnx import helper
 
 from shardpipe.control import ControlClient
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer, Peer
 from tests.cluster.driver import wait_for
-from tests.e2e.installation import secret
+from tests.e2e.installation import Model, secret
 from tests.e2e.load import WIDTH
+from tests.support.graphs import make_model
 
 pytestmark = pytest.mark.cluster
 
@@ -97,12 +100,26 @@ def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipel
     assert len(cluster.items("networkpolicies", pipeline.selector, pipeline.namespace)) == 2
 
 
+def counting_model(site):
+    """It counts to the largest input, so no shape tells the gateway how much memory that takes."""
+    nodes = [
+        helper.make_node("ReduceMax", ["x"], ["largest"], keepdims=0),
+        helper.make_node("Cast", ["largest"], ["count"], to=onnx.TensorProto.INT64),
+        helper.make_node("Range", ["first", "count", "step"], ["numbers"]),
+        helper.make_node("ReduceMax", ["numbers"], ["last"], keepdims=0),
+        helper.make_node("Cast", ["last"], ["offset"], to=onnx.TensorProto.FLOAT),
+        helper.make_node("Add", ["x", "offset"], ["y"]),
+    ]
+    rows, path = ["batch", WIDTH], site.folder / "counting.onnx"
+    onnx.save(make_model(nodes, {"x": rows}, {"y": rows}, {"first": -10, "step": 1}), path)
+    return Model(path, f"{site.url}/{path.name}")
+
+
 def test_a_worker_past_its_memory_limit_is_named_with_the_cause(site, pipeline):
-    model = site.model(widths=(WIDTH, 16384, WIDTH))
+    model = counting_model(site)
     pipeline.apply(model, **SMALL)
     pipeline.wait_ready()
-    # The plan is for one row at a time. These need 1 GB between the two layers.
-    rows = {"x": np.ones((16384, WIDTH), np.float32)}
+    rows = {"x": np.full((1, WIDTH), 1.25e8, np.float32)}  # These numbers take 1 GB.
     with pipeline.client() as client, suppress(ShardpipeError):
         client.infer(pipeline.name, rows)
     pipeline.wait_event("WorkerEnded", "killed for memory (OOMKilled) at 300 MiB")
