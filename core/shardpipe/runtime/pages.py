@@ -56,6 +56,9 @@ class Pages:
         """`in_order` has the kernel read far ahead. Otherwise it reads just what is touched."""
         self._ranges = ranges
         self._advise(mmap.MADV_SEQUENTIAL if in_order else mmap.MADV_RANDOM)
+        if in_order and hasattr(mmap, "MADV_HUGEPAGE"):
+            # Where the kernel can, it then caches the file in large pieces, which map far faster.
+            self._advise(mmap.MADV_HUGEPAGE)
         self._first_bytes = [_bytes_at(addresses)[:: mmap.PAGESIZE] for addresses in ranges]
 
     def read(self) -> None:
