@@ -23,6 +23,7 @@ from benchmarks import (
     two_stream,
     zoo,
 )
+from benchmarks.awake import cores_awake
 from benchmarks.overhead import overhead
 from benchmarks.overload import overload
 from benchmarks.plot import scaling_plot
@@ -54,6 +55,8 @@ def _speed_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
         return [overhead(table, with_ray=name == "ray")]
 
     names = _chosen(arguments.rows, [*_SPEED_ROWS, "empty"]) if arguments.rows else _SPEED_ROWS
+    if arguments.fresh:
+        shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
     return {name: partial(run, name) for name in names}
 
 
@@ -97,6 +100,27 @@ def _planner_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
     jobs: dict[str, _Job] = {"exhaustive": partial(planner.optimality, arguments.cases)}
     jobs |= {f"nodes-{count}": partial(planner.planning, count) for count in planner.TARGET_SECONDS}
     return {name: jobs[name] for name in _chosen(arguments.rows, list(jobs)) or jobs}
+
+
+def _overload_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    return {"overload": partial(overload, arguments.model, arguments.nodes, arguments.seconds)}
+
+
+def _two_stream_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
+    effort = Effort(arguments.rounds, arguments.seconds)
+    return {"two-stream": partial(two_stream.measure, arguments.nodes, effort)}
+
+
+_BOARD_JOBS = {
+    "speed": _speed_jobs,
+    "faults": _fault_jobs,
+    "overload": _overload_jobs,
+    "trees": _tree_jobs,
+    "two-stream": _two_stream_jobs,
+    "sparse": _sparse_jobs,
+    "sources": _source_jobs,
+    "reload": _reload_jobs,
+}
 
 
 def _chosen(prefixes: list[str], names: list[str]) -> list[str]:
@@ -184,7 +208,7 @@ def _parser() -> argparse.ArgumentParser:
     camera.add_argument("rows", nargs="*", metavar="ROW", help="swap, flood")
     camera.add_argument("--model", choices=("resnet50", "tiny"), default="resnet50", help=default)
     camera.add_argument("--cap", type=float, default=0.2, metavar="CORES", help=default)
-    camera.add_argument("--times", type=int, default=3, help=f"of the swap ({default})")
+    camera.add_argument("--times", type=int, default=5, help=f"of the swap ({default})")
     camera.add_argument("--seconds", type=float, default=300, help=f"of the flood ({default})")
 
     turns = commands.add_parser("reload", help="models that the nodes can't hold")
@@ -219,27 +243,9 @@ def main(argv: list[str]) -> int:
             return 0 if _run(_planner_jobs(arguments), arguments.results) else 1
         if lack := what_is_missing():
             raise InputError(f"The benchmarks need {lack}.")
-        if arguments.command == "faults":
-            return 0 if _run(_fault_jobs(arguments), arguments.results) else 1
-        if arguments.command == "overload":
-            flood = partial(overload, arguments.model, arguments.nodes, arguments.seconds)
-            return 0 if _run({"overload": flood}, arguments.results) else 1
-        if arguments.command == "sources":
-            return 0 if _run(_source_jobs(arguments), arguments.results) else 1
-        if arguments.command == "trees":
-            return 0 if _run(_tree_jobs(arguments), arguments.results) else 1
-        if arguments.command == "two-stream":
-            effort = Effort(arguments.rounds, arguments.seconds)
-            video = partial(two_stream.measure, arguments.nodes, effort)
-            return 0 if _run({"two-stream": video}, arguments.results) else 1
-        if arguments.command == "reload":
-            return 0 if _run(_reload_jobs(arguments), arguments.results) else 1
-        if arguments.command == "sparse":
-            return 0 if _run(_sparse_jobs(arguments), arguments.results) else 1
-        jobs = _speed_jobs(arguments)
-        if arguments.fresh:
-            shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
-        return 0 if _run(jobs, arguments.results) else 1
+        jobs = _BOARD_JOBS[arguments.command](arguments)
+        with cores_awake():
+            return 0 if _run(jobs, arguments.results) else 1
     except ShardpipeError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

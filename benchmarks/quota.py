@@ -52,6 +52,10 @@ class Quota:
         else:
             (self.folder / "cpu.cfs_quota_us").write_text(str(quota or -1))
 
+    def give_way(self) -> None:
+        """Its processes get only the time that all others leave. This takes Linux 5.15."""
+        (self.folder / "cpu.idle").write_text("1")
+
     def close(self) -> None:
         """Waits for processes that are on their way out."""
         deadline = time.monotonic() + _EMPTYING_SECONDS

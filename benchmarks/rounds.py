@@ -4,8 +4,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import psutil
-
+from benchmarks.awake import machine_busy
 from benchmarks.baseline import Baseline
 from benchmarks.results import Speed
 from benchmarks.rig import Rig
@@ -61,13 +60,13 @@ class Trial:
 
     def run(self, seconds: float) -> Round:
         gateway_before, busy_before = self.site.gateway.cpu_seconds(), self._busy_seconds()
-        psutil.cpu_percent()
+        machine_busy()
         answers = run_round(self.site.infer, self.cases, self.clients, seconds)
         return Round(
             answers,
             self.site.gateway.cpu_seconds() - gateway_before,
             self._busy_seconds() - busy_before,
-            psutil.cpu_percent() / 100,
+            machine_busy(),
         )
 
     def summarise(

@@ -64,9 +64,11 @@ def _motion_began_at(footage: Footage, arrivals: Sequence[Arrival], before: floa
     results = [arrival.result for arrival in arrivals if arrival.result.time < before]
     loop = (results[-1].frame - footage.quiet_frames // 2) // footage.frames
     first = loop * footage.frames + footage.quiet_frames
-    # A frame may be captured late, but never early.
-    own = (result for result in results if result.frame // footage.frames == loop)
-    return min(result.time - (result.frame - first) / footage.rate for result in own)
+    # A frame may be captured late, but never early. Playback that falls far behind starts a new
+    # schedule, so those long before the motion say nothing of it.
+    since = max((result.frame for result in results if result.frame <= first), default=first)
+    near = (result for result in results if result.frame >= since)
+    return min(result.time - (result.frame - first) / footage.rate for result in near)
 
 
 def flood(model: str, cores: float | None, seconds: float) -> Iterator[Results]:

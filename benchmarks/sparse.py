@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import onnx
 import onnxruntime as ort
-import psutil
 from msgspec.structs import replace
 
+from benchmarks.awake import machine_busy
 from benchmarks.results import Pruned, Results, Shared
 from benchmarks.rig import Hardware, Rig, rig
 from shardpipe.api.control import Survey
@@ -89,13 +89,13 @@ def _plan(split: Split, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:
 def _measure(site: Rig, split: Split, nodes: int, cases: Sequence[Case], seconds: float) -> Shared:
     plan = site.impose(partial(_plan, split, nodes))
     before_bytes = _sent_bytes(site, plan)
-    psutil.cpu_percent()
+    machine_busy()
     answers = run_round(site.infer, cases, 1, seconds)
     shards = [shard for stage in plan.stages for shard in stage.shards]
     products = [x for shard in shards for x in shard.program.rewritten if isinstance(x, Product)]
     return Shared(
         latency_seconds=Spread.of(latencies(answers)),
-        machine_busy=psutil.cpu_percent() / 100,
+        machine_busy=machine_busy(),
         sent_bytes=(_sent_bytes(site, plan) - before_bytes) / len(answers),
         weight_bytes=sum(shard.weight_bytes for shard in shards),
         dense_blocks=sum(bool(band.dense) for product in products for band in product.bands),

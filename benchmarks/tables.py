@@ -364,15 +364,16 @@ def _sparse(results: Results) -> str:
 
 
 def _swap(results: Results) -> str:
-    def longest(seconds: Sequence[float]) -> str:
-        return _verdict(format_seconds(max(seconds)), max(seconds) <= _SWAP_TARGET_SECONDS)
+    def each(seconds: Sequence[float]) -> str:
+        listed = ", ".join(f"{one:.1f}" for one in seconds)
+        return _verdict(f"{listed} s", max(seconds) <= _SWAP_TARGET_SECONDS)
 
     return _table(
         "Model | Cap | Swaps | Handing over | Taking back | Longest gap | Windows",
         (
             (
                 *(swap.model, swap.cores or "none", len(swap.hand_over_seconds)),
-                *(longest(swap.hand_over_seconds), longest(swap.take_back_seconds)),
+                *(each(swap.hand_over_seconds), each(swap.take_back_seconds)),
                 *(format_seconds(swap.gap_seconds), _answers(swap.answers)),
             )
             for swap in results.swap.values()

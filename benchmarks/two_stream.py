@@ -10,9 +10,9 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks import two_stream_plain
+from benchmarks.awake import machine_busy
 from benchmarks.baseline import Baseline
 from benchmarks.results import Results, TwoStream
 from benchmarks.rig import Rig, rig
@@ -95,9 +95,9 @@ def _measure(site: Rig, camera: _Camera, plain: Baseline, nodes: int, effort: Ef
     alone = asyncio.run(camera.play(1, effort.seconds / 2, least=3))
     turns, rates, loaded, busy = [plain.seconds_per_run(effort.seconds / 2)], [], [], []
     for _ in range(effort.rounds):
-        psutil.cpu_percent()
+        machine_busy()
         answers = asyncio.run(camera.play(at_once, effort.seconds, least=3 * at_once))
-        busy.append(psutil.cpu_percent() / 100)
+        busy.append(machine_busy())
         loaded += answers
         rates.append(throughput(answers))
         turns.append(plain.seconds_per_run(effort.seconds / 2))
