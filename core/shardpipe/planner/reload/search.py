@@ -138,10 +138,18 @@ class _Search:
         )
         for turn_bytes in dict.fromkeys(sizes):
             units = self._units(turn_bytes, tuple(self._named), len(nodes) if self._named else 1)
+            if self._goal.objective == "latency" and self._is_too_serial(units, nodes):
+                continue
             options = (self._dealt(units, h, slots, turn_bytes) for h in self._homes(units, nodes))
             if found := list(filter(None, options)):
                 return found
         return []
+
+    def _is_too_serial(self, units: Sequence[Unit], nodes: Sequence[Node]) -> bool:
+        """Members work on a lone request at the same time only where a layer is in slices."""
+        whole = [unit.layer for unit in units if not unit.piece]
+        work = float(self._chain.least_seconds[whole].sum()) * self._chain.speed
+        return work / max(node.speed for node in nodes) >= self._limit_seconds
 
     def _homes(self, units: Sequence[Unit], nodes: Sequence[Node]) -> Iterator[list[int]]:
         if len(units) < len(nodes):
