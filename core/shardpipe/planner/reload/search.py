@@ -147,8 +147,7 @@ class _Search:
 
     def _is_too_serial(self, units: Sequence[Unit], nodes: Sequence[Node]) -> bool:
         """Members work on a lone request at the same time only where a layer is in slices."""
-        whole = [unit.layer for unit in units if not unit.piece]
-        work = float(self._chain.least_seconds[whole].sum()) * self._chain.speed
+        work = sum(unit.seconds for unit in units if not unit.piece) * self._chain.speed
         return work / max(node.speed for node in nodes) >= self._limit_seconds
 
     def _homes(self, units: Sequence[Unit], nodes: Sequence[Node]) -> Iterator[list[int]]:
