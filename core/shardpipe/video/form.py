@@ -14,14 +14,14 @@ _DEFAULT_SIDE = 224
 _CHANNELS = (1, 3)
 
 
-class Jpeg(Value, frozen=True, tag=True):
+class Jpeg(Value, frozen=True, tag="Jpeg"):
     input: str
     rank: int
     shorter_side: int | None
     """A larger frame is scaled down to this, since no step would use more."""
 
 
-class Pixels(Value, frozen=True, tag=True):
+class Pixels(Value, frozen=True, tag="Pixels"):
     """They travel as a byte each, channels last, and get their type and order at the gateway."""
 
     input: str

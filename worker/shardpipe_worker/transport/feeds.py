@@ -18,7 +18,7 @@ class Feed(Value, frozen=True):
     reach: Reach
 
 
-class Tune(Value, frozen=True, tag=True):
+class Tune(Value, frozen=True, tag="Tune"):
     """A gateway repeats this for as long as its pipeline has the source."""
 
     feed: Feed
@@ -30,11 +30,11 @@ class Tune(Value, frozen=True, tag=True):
     has_subscribers: bool = False
 
 
-class Report(Value, frozen=True, tag=True):
+class Report(Value, frozen=True, tag="Report"):
     status: SourceStatus
 
 
-class Frame(Value, frozen=True, tag=True):
+class Frame(Value, frozen=True, tag="Frame"):
     source: str
     turn: int
     """Changes when the stream starts anew, on this gateway or another."""
@@ -47,7 +47,7 @@ class Frame(Value, frozen=True, tag=True):
     """Whether anybody is to have its result."""
 
 
-class Result(Value, frozen=True, tag=True):
+class Result(Value, frozen=True, tag="Result"):
     source: str
     turn: int
     number: int

@@ -1,6 +1,7 @@
 """What gateways and workers say to each other.
 
 A message is a MessagePack header in one frame, then one frame of raw bytes for each tensor.
+Tags and field names are shared with peers of other releases, so they never change.
 """
 
 from typing import TypeVar
@@ -20,10 +21,6 @@ from shardpipe_worker.transport.feeds import FromCamera, ToCamera
 from shardpipe_worker.transport.turns import Claim, Copy, Hello
 
 _T = TypeVar("_T")
-
-
-class Tagged(Value, frozen=True, tag=True):
-    pass
 
 
 class Ticket(Value, frozen=True, array_like=True):
@@ -47,14 +44,14 @@ class TensorHeader(Value, frozen=True, array_like=True):
     """Whether it is an FP32 tensor that travels as FP16."""
 
 
-class Tensors(Tagged, frozen=True):
+class Tensors(Value, frozen=True, tag="Tensors"):
     ticket: Ticket
     headers: tuple[TensorHeader, ...]
     absent: tuple[str, ...] = ()
     """Wires that have no value for this request."""
 
 
-class Receipt(Tagged, frozen=True):
+class Receipt(Value, frozen=True, tag="Receipt"):
     """A node has finished its part of an attempt, which frees the credit spent on it."""
 
     attempt: int
@@ -64,12 +61,12 @@ class Receipt(Tagged, frozen=True):
     """How long its shards ran there."""
 
 
-class Rejection(Tagged, frozen=True):
+class Rejection(Value, frozen=True, tag="Rejection"):
     attempt: int
     failure: Failure
 
 
-class Crash(Tagged, frozen=True):
+class Crash(Value, frozen=True, tag="Crash"):
     """Native code has crashed in a shard. The worker is about to start over."""
 
     attempts: tuple[int, ...]
@@ -78,15 +75,15 @@ class Crash(Tagged, frozen=True):
     signal: str
 
 
-class Alarm(Tagged, frozen=True):
+class Alarm(Value, frozen=True, tag="Alarm"):
     """A deployment has broken on this worker. The gateway should sync now, not at its leisure."""
 
 
-class Describe(Tagged, frozen=True):
+class Describe(Value, frozen=True, tag="Describe"):
     """Answered by the worker's Node."""
 
 
-class Fetch(Tagged, frozen=True):
+class Fetch(Value, frozen=True, tag="Fetch"):
     """Answered by each step's Outline."""
 
     spec: PipelineSpec
@@ -94,20 +91,20 @@ class Fetch(Tagged, frozen=True):
     """Ask the source again, even if this worker has fetched these steps before."""
 
 
-class Profile(Tagged, frozen=True):
+class Profile(Value, frozen=True, tag="Profile"):
     """Answered by a Summary."""
 
     spec: PipelineSpec
     outlines: dict[str, Outline]
 
 
-class MeasureLink(Tagged, frozen=True):
+class MeasureLink(Value, frozen=True, tag="MeasureLink"):
     """Answered by the Link to another worker, in a list that is empty if it can't be reached."""
 
     address: str
 
 
-class Swallow(Tagged, frozen=True):
+class Swallow(Value, frozen=True, tag="Swallow"):
     """Answered by None once the frames that came with it are in."""
 
 
@@ -120,7 +117,7 @@ class Deployment(Value, frozen=True):
     addresses: dict[str, str]
 
 
-class Load(Tagged, frozen=True):
+class Load(Value, frozen=True, tag="Load"):
     """Answered by True once loaded, or False if a later generation needs the room."""
 
     deployment: Deployment
@@ -129,14 +126,14 @@ class Load(Tagged, frozen=True):
     """What the fallbacks and the plans for other roles would run here, to be built ahead."""
 
 
-class StandBy(Tagged, frozen=True):
+class StandBy(Value, frozen=True, tag="StandBy"):
     """Answered by None once those that there is room for are loaded, the first ones first."""
 
     generation: int
     shards: tuple[Shard, ...]
 
 
-class Sync(Tagged, frozen=True):
+class Sync(Value, frozen=True, tag="Sync"):
     """All that a gateway still wants of a worker. Answered by a SyncReply."""
 
     generation: int
@@ -184,17 +181,17 @@ Question = (
 )
 
 
-class Call(Tagged, frozen=True):
+class Call(Value, frozen=True, tag="Call"):
     id: int
     question: Question
 
 
-class Update(Tagged, frozen=True):
+class Update(Value, frozen=True, tag="Update"):
     call: int
     progress: Progress
 
 
-class Answer(Tagged, frozen=True):
+class Answer(Value, frozen=True, tag="Answer"):
     call: int
     value: msgspec.Raw
     failure: Failure | None = None

@@ -36,7 +36,7 @@ class TrackCopy(Value, frozen=True, array_like=True):
     """Only the key of one that the receiver should have."""
 
 
-class Copy(Value, frozen=True, tag=True):
+class Copy(Value, frozen=True, tag="Copy"):
     """The windows of a stream, none if it has ended. Answered by an Outcome."""
 
     stream: str
@@ -45,7 +45,7 @@ class Copy(Value, frozen=True, tag=True):
     tracks: tuple[TrackCopy, ...]
 
 
-class Claim(Value, frozen=True, tag=True):
+class Claim(Value, frozen=True, tag="Claim"):
     """Asks for a turn at a stream. Answered when it is free: by a Copy if newer, or None."""
 
     stream: str
@@ -53,7 +53,7 @@ class Claim(Value, frozen=True, tag=True):
     version: Version
 
 
-class Hello(Value, frozen=True, tag=True):
+class Hello(Value, frozen=True, tag="Hello"):
     """Stands in for the operator, if a gateway restarts while that is down."""
 
     introduction: Introduction
