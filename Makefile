@@ -54,7 +54,7 @@ lint: $(READY)
 	$(BIN)/shellcheck --external-sources k3s/*.sh .ci/*
 	$(BIN)/hadolint Dockerfile
 	go -C tests/cluster/tools/actionlint tool actionlint $(CURDIR)/.github/workflows/*.yaml
-	$(BIN)/python -m shardpipe_operator.crd --check
+	$(BIN)/python -m shardpipe_operator.codegen.crd --check
 
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-annotate \
 	--custom-compile-command "make lock"

@@ -13,8 +13,8 @@ from itertools import pairwise
 from benchmarks.results import Recovery, Results, Series
 from benchmarks.rig import Hardware, Rig, rig
 from benchmarks.workload import cases_for, spec_for
-from shardpipe.load import Load, Tally, longest_gap_seconds
 from shardpipe.units import parse_bytes_per_second
+from shardpipe.verify.load_generator import LoadGenerator, Tally, longest_gap_seconds
 
 KINDS = ("kill", "freeze", "cut", "cut-neighbour")
 NODES = 4
@@ -83,7 +83,7 @@ def recoveries(model: str, kinds: list[str], cores: float | None, times: int) ->
         plan = site.serve(spec_for(model, splits=["pipeline"]), hurry=True)
         cases = cases_for(model, plan, _CASES)
         for kind in kinds:
-            with Load(site.infer, cases, _CLIENTS) as load:
+            with LoadGenerator(site.infer, cases, _CLIENTS) as load:
                 moments = [_lose_and_regain(site, load, kind, turn) for turn in range(times)]
                 unanswered = load.finish(_PATIENCE_SECONDS)
             answers = load.answers
@@ -93,7 +93,9 @@ def recoveries(model: str, kinds: list[str], cores: float | None, times: int) ->
             yield Results(recovery={f"{kind} capped" if cores else kind: found})
 
 
-def _lose_and_regain(site: Rig, load: Load, kind: str, turn: int) -> tuple[float, float, float]:
+def _lose_and_regain(
+    site: Rig, load: LoadGenerator, kind: str, turn: int
+) -> tuple[float, float, float]:
     """When the fault began, when it ended, and when all nodes were serving again."""
 
     def let_answers_flow() -> None:
@@ -122,7 +124,9 @@ def series(count: int, seed: int) -> Results:
         plan = site.serve(spec_for("tiny", splits=["pipeline"]), hurry=True)
         watched = {"gateway": site.gateway, "worker": site.boards[_SPARED]}
         memory: dict[str, list[int]] = {name: [] for name in watched}
-        with Load(site.infer, cases_for("tiny", plan, _CASES), _CLIENTS, _PAUSE_SECONDS) as load:
+        with LoadGenerator(
+            site.infer, cases_for("tiny", plan, _CASES), _CLIENTS, _PAUSE_SECONDS
+        ) as load:
             load.wait_for_each(1)
             began_at = time.perf_counter()
             for number in range(1, count + 1):

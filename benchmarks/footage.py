@@ -15,10 +15,10 @@ from benchmarks import zoo
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import UnavailableError
-from shardpipe.load import Case, Tally
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.protocol.results import FrameResult, decode_result
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
+from shardpipe.verify.load_generator import Case, Tally
 
 SOURCE, NODE = "camera", "node-0"
 _WINDOW = 4

@@ -23,8 +23,16 @@ from benchmarks.workload import cases_for
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.arrays import Arrays
 from shardpipe.errors import UnavailableError
-from shardpipe.load import Answer, Case, Infer, Spread, Tally, latencies, run_round
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
+from shardpipe.verify.load_generator import (
+    Case,
+    Infer,
+    LatencyStats,
+    Response,
+    Tally,
+    latencies,
+    run_round,
+)
 from tests.cluster.daemons import Daemons
 from tests.cluster.linux import in_network
 from tests.cluster.network import Network
@@ -41,9 +49,9 @@ class _Server:
         self._infer = infer
         self._network = network
         self._roots = roots
-        self.answers: list[Answer] = []
+        self.answers: list[Response] = []
 
-    def run(self, cases: Sequence[Case], seconds: float) -> list[Answer]:
+    def run(self, cases: Sequence[Case], seconds: float) -> list[Response]:
         with in_network(self._network.path):
             return run_round(self._infer, cases, 1, seconds)
 
@@ -54,7 +62,7 @@ class _Server:
             for process in (root, *root.children(recursive=True)):
                 with suppress(psutil.NoSuchProcess):
                     sizes.append(process.memory_full_info().pss)
-        latency = Spread.of(latencies(self.answers))
+        latency = LatencyStats.of(latencies(self.answers))
         return Overhead(latency, sum(sizes), len(sizes), Tally.of(self.answers))
 
 

@@ -11,11 +11,11 @@ from benchmarks.results import Overload, Results
 from benchmarks.rig import Hardware, rig
 from benchmarks.workload import cases_for, spec_for
 from shardpipe.errors import ShardpipeError
-from shardpipe.load import (
-    Answer,
+from shardpipe.verify.load_generator import (
     Case,
     Infer,
-    Spread,
+    LatencyStats,
+    Response,
     Tally,
     clients_to_fill,
     latencies,
@@ -57,7 +57,7 @@ def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
         answered=2 * len(late) / (end - start),
         alone_seconds=statistics.median(latencies(alone)),
         full_seconds=statistics.median(latencies(full)),
-        latency_seconds=Spread.of(latencies(late or taken)),
+        latency_seconds=LatencyStats.of(latencies(late or taken)),
         longest_seconds=max(latencies(taken)),
         refusal_seconds=statistics.median([a.ended_at - a.sent_at for a in refused] or [0]),
         memory_bytes={name: _halves(samples) for name, samples in sizes.items()},
@@ -68,15 +68,15 @@ def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
 
 def _offer(
     infer: Infer, cases: Sequence[Case], rate: float, seconds: float, sample: Callable[[], None]
-) -> list[Answer]:
+) -> list[Response]:
     """At random moments. Time counts from when a request was due, so a late client hides none."""
 
-    def ask(case: Case, due_at: float) -> Answer:
+    def ask(case: Case, due_at: float) -> Response:
         try:
             outputs = infer(case.inputs)
         except ShardpipeError as error:
-            return Answer(0, due_at, time.perf_counter(), error=str(error))
-        return Answer(0, due_at, time.perf_counter(), wrong=not case.accepts(outputs))
+            return Response(0, due_at, time.perf_counter(), error=str(error))
+        return Response(0, due_at, time.perf_counter(), wrong=not case.accepts(outputs))
 
     chance, asked = random.Random(0), []
     due_at = sample_at = time.perf_counter()

@@ -13,13 +13,13 @@ from benchmarks.results import Optimality, Planning, Results
 from shardpipe.api.cluster import Cluster, Link
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import Model, PipelineSpec
-from shardpipe.api.summary import Summary
+from shardpipe.api.summary import PipelineSummary
 from shardpipe.errors import InputError
 from shardpipe.planner import make_plan
-from shardpipe.planner.chain import Chain
-from shardpipe.planner.machines import Machines
-from shardpipe.planner.parts import Workshop
-from shardpipe.wiring import wire
+from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.model.layer_chain import LayerChain
+from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.spec.dag import build_step_graph
 from tests.support.networks import every_estimate, residual_network, small_case, unequal_cluster
 
 OPERATORS = 2000
@@ -28,10 +28,10 @@ _GATEWAYS_LINK = Link(1.25e9, 0.0003)
 """For 1,000 nodes, which one gigabit port could not feed."""
 
 
-def shortfalls(summary: Summary, cluster: Cluster) -> dict[str, float]:
+def shortfalls(summary: PipelineSummary, cluster: Cluster) -> dict[str, float]:
     """By objective, how much worse the plan is than the best of all layouts. None may fit."""
-    chain = Chain(summary, wire(_spec(), {"model": summary.steps[0].outline}))
-    every = list(every_estimate(Workshop(chain), Machines(cluster)))
+    chain = LayerChain(summary, build_step_graph(_spec(), {"model": summary.steps[0].signature}))
+    every = list(every_estimate(RewriteCache(chain), ClusterIndex(cluster)))
     if not every:
         return {}
     widest = max(every, key=lambda found: (found.throughput, -found.latency_seconds))
@@ -69,7 +69,7 @@ def optimality(cases: int) -> Iterator[Results]:
 def planning(node_count: int) -> Iterator[Results]:
     """Each node holds about a quarter of the model, so that plain replicas are no way out."""
     summary = residual_network(OPERATORS)
-    room_bytes = summary.steps[0].outline.weight_bytes / 4
+    room_bytes = summary.steps[0].signature.weight_bytes / 4
     cluster = unequal_cluster(random.Random(0), node_count, room_bytes)
     if node_count > 100:
         cluster = replace(cluster, network=_GATEWAYS_LINK)
@@ -100,7 +100,7 @@ def planning(node_count: int) -> Iterator[Results]:
 
 
 def _timed(
-    spec: PipelineSpec, summary: Summary, cluster: Cluster, fallbacks: bool
+    spec: PipelineSpec, summary: PipelineSummary, cluster: Cluster, fallbacks: bool
 ) -> tuple[Plan, float]:
     started = time.process_time()
     plan = make_plan(spec, summary, cluster, fallbacks=fallbacks)

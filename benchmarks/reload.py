@@ -20,18 +20,18 @@ from benchmarks.results import Reloading, Results
 from benchmarks.rig import Hardware, rig
 from benchmarks.rounds import Effort
 from benchmarks.workload import cases_for, spec_for
-from shardpipe.load import (
-    Answer,
+from shardpipe.units import KIB, parse_bytes
+from shardpipe.verify.load_generator import (
     Case,
     Infer,
-    Spread,
+    LatencyStats,
+    Response,
     Tally,
     clients_to_fill,
     latencies,
     run_round,
     throughput,
 )
-from shardpipe.units import KIB, parse_bytes
 from tests.support.hub import cache_root
 
 
@@ -83,9 +83,9 @@ def measure(row: Row, effort: Effort) -> Iterator[Results]:
             budget_bytes=parse_bytes(row.memory),
             peak_bytes=max(*peaks, *map(_high_water_bytes, workers)),
             resident_seconds=statistics.median(turns),
-            cached=Spread.of(cached),
-            busy=Spread.of(busy),
-            cold=Spread.of(cold),
+            cached=LatencyStats.of(cached),
+            busy=LatencyStats.of(busy),
+            cold=LatencyStats.of(cold),
             read_bytes=statistics.median_low(read_bytes),
             written_bytes=written_bytes + sum(w.io_counters().write_bytes for w in workers),
             answers=Tally.of(answers),
@@ -95,13 +95,13 @@ def measure(row: Row, effort: Effort) -> Iterator[Results]:
 
 def _from_disk(
     infer: Infer, cases: Sequence[Case], cache: Path, seconds: float
-) -> Iterator[Answer]:
+) -> Iterator[Response]:
     end = time.perf_counter() + seconds
     for case in cycle(cases):
         _evict(cache)
         sent_at = time.perf_counter()
         outputs = infer(case.inputs)
-        yield Answer(0, sent_at, time.perf_counter(), wrong=not case.accepts(outputs))
+        yield Response(0, sent_at, time.perf_counter(), wrong=not case.accepts(outputs))
         if time.perf_counter() > end:
             return
 

@@ -9,9 +9,9 @@ from msgspec import field
 
 from benchmarks.source_results import Flood, Swap
 from shardpipe.api.value import Value
-from shardpipe.load import Spread, Tally
-from shardpipe.machine import usable_cores
-from shardpipe.runtime.files import write_atomically
+from shardpipe.models.atomic_write import write_atomically
+from shardpipe.system.resources import usable_cores
+from shardpipe.verify.load_generator import LatencyStats, Tally
 
 SATURATED = 0.85
 """Beyond this share of the machine's CPU time, boards wait for each other."""
@@ -26,9 +26,9 @@ class Speed(Value, frozen=True):
     cores: float
     """The mean cap, which is the baseline's."""
     plan: str
-    measured: Spread
-    baseline: Spread
-    speedup: Spread
+    measured: LatencyStats
+    baseline: LatencyStats
+    speedup: LatencyStats
     predicted: float
     answers: Tally
     gateway_cpu_seconds: float
@@ -44,7 +44,7 @@ class Speed(Value, frozen=True):
 
 
 class Overhead(Value, frozen=True):
-    latency_seconds: Spread
+    latency_seconds: LatencyStats
     memory_bytes: int
     processes: int
     answers: Tally
@@ -114,7 +114,7 @@ class Overload(Value, frozen=True):
     alone_seconds: float
     full_seconds: float
     """The median latency of one client, and of just enough to keep all nodes busy."""
-    latency_seconds: Spread
+    latency_seconds: LatencyStats
     longest_seconds: float
     refusal_seconds: float
     memory_bytes: dict[str, tuple[int, int]]
@@ -135,7 +135,7 @@ class TreeRun(Value, frozen=True):
 class Shared(Value, frozen=True):
     """Dense layers under one split, asked by one client."""
 
-    latency_seconds: Spread
+    latency_seconds: LatencyStats
     machine_busy: float
     sent_bytes: float
     """By all workers, for each request."""
@@ -157,8 +157,8 @@ class TwoStream(Value, frozen=True):
     plan: str
     plain_seconds: float
     """For a frame in the plain version, on one node."""
-    frames_per_second: Spread
-    efficiency: Spread
+    frames_per_second: LatencyStats
+    efficiency: LatencyStats
     """As a share of the nodes' summed speed."""
     latency_seconds: float
     loaded_latency_seconds: float
@@ -172,10 +172,10 @@ class Reloading(Value, frozen=True):
     peak_bytes: int
     resident_seconds: float
     """The baseline's time, of which the next three are multiples."""
-    cached: Spread
-    busy: Spread
+    cached: LatencyStats
+    busy: LatencyStats
     """The boards' summed time for each request, when they are kept busy."""
-    cold: Spread
+    cold: LatencyStats
     read_bytes: int
     """From the disk, for each cold request."""
     written_bytes: int

@@ -17,15 +17,15 @@ from benchmarks.boards import Board, Switch, switch
 from shardpipe.api.control import HTTP_PORT, WORKER_PORT, Survey
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec, Step
-from shardpipe.api.summary import Outline, Summary
-from shardpipe.conductor import Conductor, Report
-from shardpipe.control import ControlClient
+from shardpipe.api.summary import PipelineSummary, StepSignature
+from shardpipe.control.gateway_client import GatewayClient
+from shardpipe.control.rollout_controller import RolloutController, RolloutReport
 from shardpipe.errors import UnavailableError
 from shardpipe.models.cache import ModelCache
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.units import GIB
-from shardpipe_worker.node.job_types import FetchSteps, ProfileSteps
-from shardpipe_worker.node.jobs import run_job
+from shardpipe_worker.node.jobs.messages import FetchSteps, ProfileSteps
+from shardpipe_worker.node.jobs.runner import run_job
 from tests.cluster.linux import in_network
 from tests.support.hub import cache_root
 
@@ -73,11 +73,11 @@ class Rig:
         self.infer = partial(self.client.infer, _NAME)
         self._hardware = hardware
         self._control = str(lan.folder / "control")
-        self._conductor = Conductor(lan.key, clock=clock)
+        self._conductor = RolloutController(lan.key, clock=clock)
         self._ports = dict.fromkeys(self.boards, WORKER_PORT)
         self._addresses: dict[str, str] = {}
         self._goal: tuple[PipelineSpec, Sequence[str]] | None = None
-        self._report: Report | None = None
+        self._report: RolloutReport | None = None
         self._profiled: list[tuple[Step, ...]] = []
         self._stepping = threading.RLock()
         self._closing = threading.Event()
@@ -120,7 +120,7 @@ class Rig:
         with self._stepping:
             earlier = self._generation()
             # One that knew the last plan would keep as much of it as it could.
-            self._conductor = Conductor(self.switch.key, clock=self._conductor.clock)
+            self._conductor = RolloutController(self.switch.key, clock=self._conductor.clock)
             self._goal, self._report = (spec, list(self.boards)[:nodes]), None
 
         def is_served() -> bool:
@@ -146,7 +146,7 @@ class Rig:
         assert served
         plan, gateway = (
             make(served.spec, served.survey),
-            ControlClient(self._control, self.switch.key),
+            GatewayClient(self._control, self.switch.key),
         )
         self._hurry(True)
         gateway.roll_out(replace(served, generation=gateway.state().received + 1, plan=plan))
@@ -237,8 +237,8 @@ class Rig:
 
 async def _profile(spec: PipelineSpec, cache: Path) -> None:
     """As a faster node would. A profile names its node's speed, and plans scale by the ratio."""
-    outlines = await run_job(FetchSteps(spec), dict[str, Outline], cache)
-    await run_job(ProfileSteps(spec, outlines, _PROFILE_BYTES, 1), Summary, cache)
+    signatures = await run_job(FetchSteps(spec), dict[str, StepSignature], cache)
+    await run_job(ProfileSteps(spec, signatures, _PROFILE_BYTES, 1), PipelineSummary, cache)
 
 
 @contextmanager

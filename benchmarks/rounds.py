@@ -10,7 +10,15 @@ from benchmarks.results import Speed
 from benchmarks.rig import Rig
 from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS
 from shardpipe.api.plan import Plan
-from shardpipe.load import Answer, Case, Spread, Tally, latencies, run_round, throughput
+from shardpipe.verify.load_generator import (
+    Case,
+    LatencyStats,
+    Response,
+    Tally,
+    latencies,
+    run_round,
+    throughput,
+)
 
 _BASELINE_SHARE = 0.5
 
@@ -24,7 +32,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Round:
-    answers: list[Answer]
+    answers: list[Response]
     gateway_cpu_seconds: float
     busy_seconds: float
     """Summed over the boards, each as long as it would have taken at its cap."""
@@ -78,11 +86,13 @@ class Trial:
         beside = [statistics.fmean(turns[index : index + 2]) for index in range(len(rounds))]
         if self.objective == "latency":
             seconds = [statistics.median(latencies(one.answers)) for one in rounds]
-            measured, baseline = Spread.of(latencies(answers)), Spread.of(turns)
+            measured, baseline = LatencyStats.of(latencies(answers)), LatencyStats.of(turns)
             predicted, alone = plan.predicted.latency_seconds, self.site.alone_seconds()
         else:
             seconds = [1 / throughput(one.answers) for one in rounds]
-            measured, baseline = (Spread.of([1 / s for s in each]) for each in (seconds, turns))
+            measured, baseline = (
+                LatencyStats.of([1 / s for s in each]) for each in (seconds, turns)
+            )
             predicted, alone = plan.predicted.throughput, 1 / self.site.alone_seconds()
         idle_joules = IDLE_WATTS * len(plan.nodes) * statistics.median(seconds)
         busy_seconds = sum(one.busy_seconds for one in rounds) / len(answers)
@@ -95,7 +105,9 @@ class Trial:
             plan=_describe(plan),
             measured=measured,
             baseline=baseline,
-            speedup=Spread.of([whole / ours for whole, ours in zip(beside, seconds, strict=True)]),
+            speedup=LatencyStats.of(
+                [whole / ours for whole, ours in zip(beside, seconds, strict=True)]
+            ),
             predicted=predicted,
             answers=Tally.of([answer for one in (*unmeasured, *rounds) for answer in one.answers]),
             gateway_cpu_seconds=sum(one.gateway_cpu_seconds for one in rounds) / len(answers),

@@ -1,7 +1,7 @@
 """What the benchmarks of sources find."""
 
 from shardpipe.api.value import Value
-from shardpipe.load import Tally
+from shardpipe.verify.load_generator import Tally
 
 
 class Swap(Value, frozen=True):

@@ -15,13 +15,13 @@ from benchmarks.awake import machine_busy
 from benchmarks.results import Pruned, Results, Shared
 from benchmarks.rig import Hardware, Rig, rig
 from shardpipe.api.control import Survey
+from shardpipe.api.graph_edits import BlockMatMul
 from shardpipe.api.plan import Plan
-from shardpipe.api.rewritten import Product
-from shardpipe.api.spec import PipelineSpec, Split
-from shardpipe.load import Case, Spread, Tally, latencies, run_round
+from shardpipe.api.spec import PipelineSpec, SplitName
 from shardpipe.planner import make_plan
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
 from shardpipe.units import parse_bytes_per_second
+from shardpipe.verify.load_generator import Case, LatencyStats, Tally, latencies, run_round
 from tests.support.pruning import pruned_mlp
 
 VGG16_WIDTHS = (25088, 4096, 4096, 1000)
@@ -80,21 +80,23 @@ def _cases(model: Path, width: int) -> list[Case]:
     return [Case({"x": x}, {"y": session.run(["y"], {"x": x})[0]}) for x in requests]
 
 
-def _plan(split: Split, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:
+def _plan(split: SplitName, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:
     """One node runs the layers whole: as they are, or as blocks."""
     spec = replace(spec, splits=(split,), nodes=replace(spec.nodes, max=nodes))
     return make_plan(spec, survey.summary, survey.cluster, fallbacks=False, relax=nodes == 1)
 
 
-def _measure(site: Rig, split: Split, nodes: int, cases: Sequence[Case], seconds: float) -> Shared:
+def _measure(
+    site: Rig, split: SplitName, nodes: int, cases: Sequence[Case], seconds: float
+) -> Shared:
     plan = site.impose(partial(_plan, split, nodes))
     before_bytes = _sent_bytes(site, plan)
     machine_busy()
     answers = run_round(site.infer, cases, 1, seconds)
     shards = [shard for stage in plan.stages for shard in stage.shards]
-    products = [x for shard in shards for x in shard.program.rewritten if isinstance(x, Product)]
+    products = [x for shard in shards for x in shard.program.edits if isinstance(x, BlockMatMul)]
     return Shared(
-        latency_seconds=Spread.of(latencies(answers)),
+        latency_seconds=LatencyStats.of(latencies(answers)),
         machine_busy=machine_busy(),
         sent_bytes=(_sent_bytes(site, plan) - before_bytes) / len(answers),
         weight_bytes=sum(shard.weight_bytes for shard in shards),

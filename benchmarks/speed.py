@@ -15,9 +15,9 @@ from benchmarks.results import Results, Speed, Start
 from benchmarks.rig import Hardware, forget_speeds, rig
 from benchmarks.rounds import Effort, Trial
 from benchmarks.workload import cases_for, spec_for
-from shardpipe.load import clients_to_fill
-from shardpipe.machine import usable_cores
+from shardpipe.system.resources import usable_cores
 from shardpipe.units import parse_bytes_per_second
+from shardpipe.verify.load_generator import clients_to_fill
 
 SCALING_MODELS = ("alexnet", "resnet50", "xception", "minilm")
 SCALING_NODES = (1, 2, 4, 6, 8)

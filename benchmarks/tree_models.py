@@ -19,7 +19,7 @@ from benchmarks.baseline import take_turns
 from benchmarks.zoo import Network
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.arrays import Array
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
 
 FRAMES = 10
 ROOT = "n"
@@ -90,13 +90,13 @@ def _leaves(branch: Branch, name: str) -> list[str]:
 
 
 def _write(
-    branch: Branch, name: str, inputs: list[Array], folder: Path, wiring: Mapping[str, object]
+    branch: Branch, name: str, inputs: list[Array], folder: Path, step_graph: Mapping[str, object]
 ) -> list[dict[str, object]]:
     """The steps for this branch and those below it."""
     file = folder / f"{name}.onnx"
     with file.open("wb") as stream:
         _Model(stream).write(branch, name, inputs[0].shape)
-    steps = [{"name": name, "model": {"uri": str(file)}, **wiring}]
+    steps = [{"name": name, "model": {"uri": str(file)}, **step_graph}]
     if not branch.children:
         return steps
 

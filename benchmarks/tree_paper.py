@@ -12,15 +12,15 @@ from typing import NamedTuple
 from shardpipe.api.control import Survey
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.planner.build import Builder
-from shardpipe.planner.chain import Chain
-from shardpipe.planner.estimate import estimate
-from shardpipe.planner.layout import Placement
-from shardpipe.planner.machines import Machines
-from shardpipe.planner.parts import Workshop
-from shardpipe.specs import feeders
+from shardpipe.planner.cost.estimate import estimate
+from shardpipe.planner.emit.plan_builder import PlanBuilder
+from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.model.layer_chain import LayerChain
+from shardpipe.planner.model.layout import Placement
+from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.spec.dag import build_step_graph
+from shardpipe.spec.validation import upstream_steps
 from shardpipe.splits.split import Segment
-from shardpipe.wiring import wire
 
 _VIDEO_FRAMES = 1000
 
@@ -50,9 +50,11 @@ def assign(models: Mapping[str, Model], devices: int) -> dict[str, int]:
 
 def paper_plan(spec: PipelineSpec, survey: Survey) -> Plan:
     """From the measurements that the planner has. A parent's device decides where a frame goes."""
-    wiring = wire(spec, {step.name: step.outline for step in survey.summary.steps})
-    chain, machines = Chain(survey.summary, wiring), Machines(survey.cluster)
-    parents = {step.name: next(iter(feeders(step)), None) for step in spec.steps}
+    step_graph = build_step_graph(
+        spec, {step.name: step.signature for step in survey.summary.steps}
+    )
+    chain, machines = LayerChain(survey.summary, step_graph), ClusterIndex(survey.cluster)
+    parents = {step.name: next(iter(upstream_steps(step)), None) for step in spec.steps}
     slowness = chain.speed * len(machines) / sum(node.speed for node in machines.nodes)
     runs = dict(zip((s.name for s in chain.steps), itertools.pairwise(chain.offsets), strict=True))
     models = {}
@@ -66,10 +68,12 @@ def paper_plan(spec: PipelineSpec, survey: Survey) -> Plan:
         models[name] = Model(parent, rate, seconds, size_bytes / machines.port(0).bytes_per_second)
 
     homes = assign(models, len(machines))
-    homes |= {name: homes[parents[gate.step] or gate.step] for name, gate in wiring.gates.items()}
+    homes |= {
+        name: homes[parents[gate.step] or gate.step] for name, gate in step_graph.gates.items()
+    }
     segments = tuple(Segment(*run, (homes[name],)) for name, run in runs.items())
-    workshop, nodes = Workshop(chain), tuple(range(1 + max(homes.values())))
+    workshop, nodes = RewriteCache(chain), tuple(range(1 + max(homes.values())))
     packed = workshop.packing(segments, [machines.room_bytes[node] for node in nodes])
     found = estimate(workshop, machines, (Placement(0, len(chain), nodes, packed, segments),))
     assert found, "The paper's assignment does not fit the nodes."
-    return Builder(spec, workshop).plan(machines, found, ())
+    return PlanBuilder(spec, workshop).plan(machines, found, ())

@@ -17,8 +17,8 @@ from benchmarks.tree_paper import paper_plan
 from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS
 from shardpipe.api.plan import Plan
 from shardpipe.api.value import fingerprint
-from shardpipe.load import Case
 from shardpipe.units import parse_bytes_per_second
+from shardpipe.verify.load_generator import Case
 
 TARGETS = {2: 1.9, 3: 2.9, 4: 3.7}
 METHODS = {"planned": 0, "pipeline": 1, "paper": 2}

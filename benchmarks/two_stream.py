@@ -22,8 +22,15 @@ from benchmarks.two_stream_plain import FILLING, LOOP
 from shardpipe.api import sequence
 from shardpipe.api.control import HTTP_PORT
 from shardpipe.cli.target import Overrides, load_target
-from shardpipe.load import Answer, Case, Spread, Tally, latencies, throughput
 from shardpipe.protocol.socket_client import connect
+from shardpipe.verify.load_generator import (
+    Case,
+    LatencyStats,
+    Response,
+    Tally,
+    latencies,
+    throughput,
+)
 from tests.support.two_stream import two_stream_example
 
 NODES = (1, 5, 8)
@@ -45,12 +52,12 @@ class _Camera:
     """Plays the loop in one stream, and holds every reply to the plain version's."""
 
     def __init__(self, name: str, cases: Sequence[Case]) -> None:
-        self._stream = sequence.Sequence(name)
+        self._stream = sequence.SequenceInfo(name)
         self._coming = itertools.chain(cases, itertools.cycle(cases[FILLING:]))
 
-    async def play(self, at_once: int, seconds: float, least: int) -> list[Answer]:
+    async def play(self, at_once: int, seconds: float, least: int) -> list[Response]:
         """Each reply makes room for the next frame, for that long and for `least` frames."""
-        answers: list[Answer] = []
+        answers: list[Response] = []
         sent: deque[tuple[Case, float]] = deque()
         async with connect(f"http://127.0.0.1:{HTTP_PORT}/v2/models/bench/stream", {}) as client:
             deadline = time.perf_counter() + seconds
@@ -64,7 +71,7 @@ class _Camera:
                     return answers
                 outputs, (case, sent_at) = await client.receive(), sent.popleft()
                 place, is_wrong = len(answers) % at_once, not case.accepts(outputs)
-                answers.append(Answer(place, sent_at, time.perf_counter(), wrong=is_wrong))
+                answers.append(Response(place, sent_at, time.perf_counter(), wrong=is_wrong))
 
 
 def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Results]:
@@ -107,8 +114,8 @@ def _measure(site: Rig, camera: _Camera, plain: Baseline, nodes: int, effort: Ef
         nodes=nodes,
         plan=f"{', '.join(plan.splits) or 'whole'} on {len(plan.nodes)}",
         plain_seconds=statistics.median(turns),
-        frames_per_second=Spread.of(rates),
-        efficiency=Spread.of([r * s / nodes for r, s in zip(rates, beside, strict=True)]),
+        frames_per_second=LatencyStats.of(rates),
+        efficiency=LatencyStats.of([r * s / nodes for r, s in zip(rates, beside, strict=True)]),
         latency_seconds=statistics.median(latencies(alone)),
         loaded_latency_seconds=statistics.median(latencies(loaded)),
         machine_busy=max(busy),

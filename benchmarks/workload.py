@@ -5,9 +5,9 @@ import onnxruntime as ort
 from benchmarks import zoo
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.load import Case
-from shardpipe.runtime.samples import sample_inputs
-from shardpipe.specs import parse_spec
+from shardpipe.runtime.sample_inputs import sample_inputs
+from shardpipe.spec.validation import parse_spec
+from shardpipe.verify.load_generator import Case
 
 
 def spec_for(model: str, **settings: object) -> PipelineSpec:

@@ -15,7 +15,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from shardpipe.graph.wire import DELIMITED, encode_field
+from shardpipe.graph.ir.protobuf_scanner import DELIMITED, encode_field
 from tests.support.hub import cache_root, hub_file
 from tests.support.resnet import resnet_example
 

@@ -11,9 +11,9 @@ from prometheus_client import REGISTRY
 
 from shardpipe.diagram.scene import Reading, Scene
 from shardpipe_worker.gateway import main as gateway
-from shardpipe_worker.gateway.http_api import http_app
-from shardpipe_worker.gateway.situation import Situation
+from shardpipe_worker.gateway.frontend.http.api import http_app
 from shardpipe_worker.gateway.sources.routes import add_source_routes
+from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from tests.support import scenes
 from tests.support.front_ends import Echo, front_ends
 from tests.support.serving import shardpipe
@@ -185,7 +185,7 @@ def test_the_chart_has_these_values():
 def test_the_gateway_has_these_metrics():
     scene, backend = scenes.replicas(1), Echo()
     running = Scene(scene.spec, scene.summary, scene.plan, {"n0": Reading(0, 0, 0, 0)})
-    backend.situation = lambda: Situation(running)
+    backend.snapshot = lambda: StatusSnapshot(running)
     found = {}
     for family in (*REGISTRY.collect(), *gateway.PlanMetrics(backend).collect()):
         if family.name.startswith("shardpipe_"):

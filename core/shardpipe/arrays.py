@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from shardpipe.api.rewritten import Region
+from shardpipe.api.graph_edits import Region
 from shardpipe.api.tensor import Datatype
 from shardpipe.errors import InputError
 

@@ -16,12 +16,12 @@ from msgspec.structs import replace
 
 from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE, Progress, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.conductor import Conductor, Report
-from shardpipe.control import ControlClient
+from shardpipe.control.gateway_client import GatewayClient
+from shardpipe.control.rollout_controller import RolloutController, RolloutReport
 from shardpipe.errors import InputError, ShardpipeError
-from shardpipe.exits import describe_exit
-from shardpipe.machine import available_memory_bytes, usable_cores
-from shardpipe.specs import MIN_WORKER_BYTES
+from shardpipe.spec.validation import MIN_WORKER_BYTES
+from shardpipe.system.exit_status import describe_exit
+from shardpipe.system.resources import available_memory_bytes, usable_cores
 from shardpipe.units import MIB, parse_bytes, parse_cores
 
 _POLL_SECONDS = 0.05
@@ -73,7 +73,7 @@ class LocalPipeline:
         self._folder = folder
         self._key = secrets.token_hex(32)
         self._control = str(folder / "control")
-        self._conductor = Conductor(self._key)
+        self._conductor = RolloutController(self._key)
         self._starts = 0
         self._running: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
         self.http_port = listen.http_port or _free_port()
@@ -107,7 +107,7 @@ class LocalPipeline:
         return ended
 
     def survey(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> Survey:
-        client = ControlClient(self._control, self._key, timeout_seconds=60)
+        client = GatewayClient(self._control, self._key, timeout_seconds=60)
         while True:
             self._check_gateway()
             state = client.survey(SurveyRequest(spec, self._listening()))
@@ -118,7 +118,7 @@ class LocalPipeline:
             if state.progress:
                 on_progress(state.progress)
 
-    def serve(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> Report:
+    def serve(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> RolloutReport:
         """Return once a real inference has passed."""
         while True:
             report = self.step(spec)
@@ -133,7 +133,7 @@ class LocalPipeline:
                 on_progress(report.progress)
             time.sleep(_POLL_SECONDS)
 
-    def step(self, spec: PipelineSpec) -> Report:
+    def step(self, spec: PipelineSpec) -> RolloutReport:
         self._check_gateway()
         return self._conductor.step(spec, self._listening(), [self._control])
 

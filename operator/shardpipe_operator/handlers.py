@@ -14,9 +14,9 @@ import kopf
 
 from shardpipe.api.spec import GROUP, PLURAL, VERSION
 from shardpipe.errors import ShardpipeError
-from shardpipe_operator.api import Api
-from shardpipe_operator.inventory import Inventory, Table
-from shardpipe_operator.reconciler import Reconciler
+from shardpipe_operator.controllers.pipeline import Reconciler
+from shardpipe_operator.kube.cache import ClusterCache, Store
+from shardpipe_operator.kube.client import Api
 from shardpipe_operator.settings import Settings
 
 _RELIST_SECONDS = 60
@@ -27,7 +27,7 @@ class Operator:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._api = Api()
-        self._inventory = Inventory(self._api)
+        self._inventory = ClusterCache(self._api)
         self._reconcilers: dict[str, Reconciler] = {}
         self._relisting: asyncio.Task[None] | None = None
 
@@ -36,7 +36,7 @@ class Operator:
         kopf.on.login(registry=registry)(kopf.login_via_client)
         kopf.on.startup(registry=registry, id="start", backoff=2)(self._start)
         kopf.on.cleanup(registry=registry, id="stop")(self._stop)
-        watched: list[tuple[str, str, Table[Any]]] = [
+        watched: list[tuple[str, str, Store[Any]]] = [
             (f"{GROUP}/{VERSION}", PLURAL, self._inventory.pipelines),
             ("v1", "nodes", self._inventory.nodes),
             ("v1", "pods", self._inventory.pods),
@@ -65,7 +65,7 @@ class Operator:
                 await asyncio.to_thread(self._inventory.refresh)
             self._wake_all()
 
-    def _watcher(self, table: Table[Any]) -> Callable[..., Coroutine[None, None, None]]:
+    def _watcher(self, table: Store[Any]) -> Callable[..., Coroutine[None, None, None]]:
         async def on_event(event: kopf.RawEvent, **_: Any) -> None:
             # A list may have brought the change first, without waking anyone.
             changed = table.note(dict(event["object"]), deleted=event["type"] == "DELETED")

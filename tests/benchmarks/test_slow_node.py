@@ -6,10 +6,10 @@ import pytest
 
 from benchmarks.rig import Hardware, rig
 from benchmarks.zoo import Network
-from shardpipe.load import Case, Load, Tally
-from shardpipe.rebalance import PATIENCE_SECONDS
-from shardpipe.runtime.samples import sample_inputs
-from shardpipe.specs import parse_spec
+from shardpipe.control.speed_drift import PATIENCE_SECONDS
+from shardpipe.runtime.sample_inputs import sample_inputs
+from shardpipe.spec.validation import parse_spec
+from shardpipe.verify.load_generator import Case, LoadGenerator, Tally
 from tests.support.graphs import run_whole
 
 pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
@@ -49,7 +49,7 @@ def test_a_node_that_stays_slow_causes_one_new_plan_and_fails_no_request(tmp_pat
             return is_new
 
         site.boards["node-0"].set_cores(0.1)
-        with Load(site.infer, cases, clients=4) as load:
+        with LoadGenerator(site.infer, cases, clients=4) as load:
             site.wait_until(has_another_plan, "a plan for the slow node", seconds=120)
             # A second change would be due after twice the first one's patience.
             assert not site.within(3 * PATIENCE_SECONDS / HASTE, has_another_plan)

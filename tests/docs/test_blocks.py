@@ -15,8 +15,8 @@ import yaml
 from shardpipe.api.spec import KIND, PipelineSpec
 from shardpipe.cli.target import Overrides, load_target
 from shardpipe.ops.picture import sample_jpeg
-from shardpipe.planner.cluster_file import load_cluster
-from shardpipe.specs import parse_spec
+from shardpipe.spec.cluster_file import load_cluster
+from shardpipe.spec.validation import parse_spec
 from tests.cluster.linux import in_network
 from tests.cluster.network import Network
 from tests.docs.blocks import PAGES, ROOT, blocks_of, name_of

@@ -2,27 +2,22 @@
 
 import re
 
-from shardpipe import documents, local
+from shardpipe import local
 from shardpipe.api import spec
-from shardpipe.graph import flatten, reader
+from shardpipe.graph.loader import inline, reader
 from shardpipe.models import web
 from shardpipe.ops import image, label_file, picture
-from shardpipe.planner import cluster_file
 from shardpipe.protocol import limits, request, socket_messages
+from shardpipe.spec import cluster_file, yaml_loader
 from shardpipe.units import MIB
 from shardpipe.video import budget
-from shardpipe_worker.gateway import (
-    admission,
-    backlog,
-    dispatcher,
-    grpc_api,
-    grpc_stream,
-    grpc_transfer,
-    http_api,
-    http_stream,
-    http_transfer,
-    streams,
-)
+from shardpipe_worker.gateway.admission import memory_limiter, queue_limit
+from shardpipe_worker.gateway.dispatch import dispatcher
+from shardpipe_worker.gateway.frontend.grpc import api as grpc_api
+from shardpipe_worker.gateway.frontend.grpc import stream
+from shardpipe_worker.gateway.frontend.grpc import transfer as grpc_transfer
+from shardpipe_worker.gateway.frontend.http import api, transfer, websocket
+from shardpipe_worker.gateway.sequences import window_store
 from shardpipe_worker.gateway.sources import routes, subscription
 from tests.docs.blocks import ROOT
 
@@ -31,30 +26,30 @@ ROWS = {
     "a request:": [limits.MAX_REQUEST_BYTES],
     "axes": [request._MAX_RANK],
     "elements": [limits.MAX_BYTES_ELEMENTS],
-    "files in a form": [http_transfer.MAX_FORM_FILES],
+    "files in a form": [transfer.MAX_FORM_FILES],
     "a picture": [picture.MAX_PIXELS, picture.MAX_SIDE],
     "the tensor": [image.MAX_TENSOR_BYTES],
-    "a silent": [http_transfer.STALL_SECONDS, grpc_transfer.TRANSFER_SECONDS],
-    "requests that wait or": [backlog.BURST_SECONDS, backlog.BURST_REQUESTS],
-    "refusals": [backlog.LASTING_SECONDS],
+    "a silent": [transfer.STALL_SECONDS, grpc_transfer.TRANSFER_SECONDS],
+    "requests that wait or": [queue_limit.BURST_SECONDS, queue_limit.BURST_REQUESTS],
+    "refusals": [queue_limit.LASTING_SECONDS],
     "requests that wait,": [dispatcher.MAX_WAITING],
-    "request bodies": [admission.HELD_BYTES],
-    "waiting for": [admission.WAIT_SECONDS, http_api.MAX_WAITING, grpc_transfer.MAX_WAITING],
-    "streams at once": [streams.MAX_STREAMS],
-    "the values in all": [streams.MAX_HELD_BYTES],
-    "a stream without": [streams.IDLE_SECONDS],
+    "request bodies": [memory_limiter.HELD_BYTES],
+    "waiting for": [memory_limiter.WAIT_SECONDS, api.MAX_WAITING, grpc_transfer.MAX_WAITING],
+    "streams at once": [window_store.MAX_STREAMS],
+    "the values in all": [window_store.MAX_HELD_BYTES],
+    "a stream without": [window_store.IDLE_SECONDS],
     "characters of": [request._MAX_SEQUENCE_ID_LENGTH],
-    "streaming gRPC": [grpc_api.MAX_STREAM_CALLS, grpc_stream.MAX_UNANSWERED],
+    "streaming gRPC": [grpc_api.MAX_STREAM_CALLS, stream.MAX_UNANSWERED],
     "subscribers": [routes.MAX_SUBSCRIBERS],
     "events that": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
-    "videos": [http_stream.MAX_SOCKETS, socket_messages.MAX_MESSAGE_BYTES],
+    "videos": [websocket.MAX_SOCKETS, socket_messages.MAX_MESSAGE_BYTES],
     "decoding a source": [budget.PROCESS_BYTES, budget.KEPT_BYTES],
     "steps": [spec.MAX_STEPS, spec.MAX_SOURCES],
     "values in a window": [spec.MAX_WINDOW],
-    "a YAML file": [documents.MAX_FILE_BYTES, documents.MAX_DEPTH],
+    "a YAML file": [yaml_loader.MAX_FILE_BYTES, yaml_loader.MAX_DEPTH],
     "a label file": [label_file.MAX_FILE_BYTES],
-    "a model": [reader.MAX_GRAPH_BYTES, flatten.MAX_NODES],
-    "subgraphs": [flatten._MAX_DEPTH],
+    "a model": [reader.MAX_GRAPH_BYTES, inline.MAX_NODES],
+    "subgraphs": [inline._MAX_DEPTH],
     "redirects": [web._MAX_REDIRECTS],
     "nodes of": [cluster_file.MAX_NODES, local._MAX_NODES],
 }

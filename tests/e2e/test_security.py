@@ -14,7 +14,7 @@ import onnx
 import pytest
 from onnx import helper
 
-from shardpipe.control import ControlClient
+from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer, Peer
@@ -91,9 +91,9 @@ def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipel
     assert not asyncio.run(is_answered(address, "another pipeline's key"))
 
     control = f"{gateway['status']['podIP']}:8002"
-    assert ControlClient(control, key).state().ready
+    assert GatewayClient(control, key).state().ready
     with pytest.raises(UnavailableError, match="refused"):
-        ControlClient(control, "another pipeline's key").state()
+        GatewayClient(control, "another pipeline's key").state()
 
     for pod in (worker, gateway):
         assert not any("projected" in volume for volume in pod["spec"]["volumes"])

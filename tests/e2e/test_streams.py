@@ -2,7 +2,7 @@
 
 import pytest
 
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.protocol.client import InferenceClient
 from tests.cluster.driver import wait_for
 from tests.e2e.installation import POOL, manifest
@@ -22,7 +22,9 @@ def test_windows_stay_right_on_either_gateway_and_when_one_is_lost(pipeline, sit
     def play(addresses):
         for index in clip.more(12):
             with InferenceClient(addresses[index % len(addresses)]) as client:
-                clip.check(index, client.infer(pipeline.name, clip.frames[index], Sequence("s")))
+                clip.check(
+                    index, client.infer(pipeline.name, clip.frames[index], SequenceInfo("s"))
+                )
 
     lost, survivor = pipeline.pods("gateway")
     assert lost["spec"]["nodeName"] != survivor["spec"]["nodeName"]

@@ -16,11 +16,11 @@ from shardpipe.api.control import Failure
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, datatype_of, to_raw
 from shardpipe.errors import InputError, ShardpipeError
-from shardpipe.graph.elements import tensor_bytes
-from shardpipe.graph.layers import layers
-from shardpipe.graph.reader import reference_of, set_reference
+from shardpipe.graph.analysis.layers import layers
+from shardpipe.graph.ir.dtypes import tensor_bytes
+from shardpipe.graph.loader.reader import reference_of, set_reference
 from shardpipe.protocol import body
-from shardpipe_worker.gateway import grpc_codec
+from shardpipe_worker.gateway.frontend.grpc import codec
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.tensors import pack, unpack
 from tests.fuzz.mutation import mutated
@@ -90,19 +90,19 @@ def _as_onnx_reads_it(content):
 
 @cache
 def _messages():
-    ticket = messages.Ticket("gateway", 7, "deployment", (0, 1))
+    context = messages.RequestContext("gateway", 7, "deployment", (0, 1))
     half_zeros = np.arange(-3000, 3000, dtype=np.float32).clip(0).reshape(2, -1)
     tensors = [
-        *(pack(ticket, {"x": extremes(datatype), "y": None}) for datatype in DTYPES),
+        *(pack(context, {"x": extremes(datatype), "y": None}) for datatype in DTYPES),
         *(
-            pack(ticket, {"x": half_zeros}, least_zeros=zeros, fp16=fp16)
+            pack(context, {"x": half_zeros}, least_zeros=zeros, fp16=fp16)
             for zeros, fp16 in ((0.1, False), (None, True), (0.1, True)) * 3
         ),
     ]
     others = [
-        messages.Receipt(7, 1000, 0.5),
+        messages.Ack(7, 1000, 0.5),
         messages.Rejection(7, Failure("input", "No such row.")),
-        messages.Call(1, messages.Sync(2, "a", frozenset("a"), frozenset([7]), 8)),
+        messages.RpcRequest(1, messages.Sync(2, "a", frozenset("a"), frozenset([7]), 8)),
     ]
     return [
         [messages.encode(message), *map(bytes, frames)]
@@ -177,7 +177,7 @@ def grpc_message(chance, _):
             message.raw_input_contents.append(bytes(to_raw(array)))
     content = mutated(message.SerializeToString(), chance)
     return _accepts(
-        lambda *io: grpc_codec.decode_request(grpc_codec.parse("InferRequest", content), *io),
+        lambda *io: codec.decode_request(codec.parse("InferRequest", content), *io),
         _signature(datatype),
     )
 

@@ -12,9 +12,9 @@ from onnx import helper
 from prometheus_client.parser import text_string_to_metric_families
 
 from shardpipe.errors import InputError
-from shardpipe.load import Case, Load, latencies
 from shardpipe.units import MIB
-from shardpipe_worker.gateway.backlog import BURST_REQUESTS
+from shardpipe.verify.load_generator import Case, LoadGenerator, latencies
+from shardpipe_worker.gateway.admission.queue_limit import BURST_REQUESTS
 from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, run_whole
 from tests.support.serving import PeakMemory, serving
@@ -81,7 +81,7 @@ def test_under_lasting_overload_the_queue_stays_short_and_memory_flat(served, mo
         wait_for(lambda: len(latencies(load.answers)) >= goal, "answers")
         return queued(served), gateway.memory_info().rss
 
-    with Load(served.infer, [case], clients=3 * BURST_REQUESTS) as load:
+    with LoadGenerator(served.infer, [case], clients=3 * BURST_REQUESTS) as load:
         wait_for(lambda: any(answer.error for answer in load.answers), "a refusal")
         wait_for(lambda: queued(served) < BURST_REQUESTS / 4, "the queue to be cut short")
         lengths, sizes = zip(*(after_more_answers(5) for _ in range(5)), strict=True)

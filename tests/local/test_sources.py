@@ -6,9 +6,9 @@ import subprocess
 import numpy as np
 import urllib3
 
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.protocol.results import decode_result
-from shardpipe.runtime.samples import sample_inputs
+from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.cluster.driver import wait_for
 from tests.support.camera import LEVELS, picture, rtsp_camera, write_clip
 from tests.support.serving import SHARDPIPE, serving, shardpipe
@@ -55,7 +55,9 @@ def test_an_overloaded_source_drops_and_counts_frames_but_no_request(tmp_path):
         subscriber = Subscriber(served.client, "belt")
         first = subscriber.more()[-1][0]
         inputs = sample_inputs(served.client.plan().inputs)
-        answers = [served.client.infer(served.name, inputs, Sequence("a")) for _ in range(WINDOW)]
+        answers = [
+            served.client.infer(served.name, inputs, SequenceInfo("a")) for _ in range(WINDOW)
+        ]
         assert np.isfinite(answers[-1]["y"]).all()
 
         results = subscriber.more(20)

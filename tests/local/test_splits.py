@@ -6,7 +6,7 @@ import pytest
 from onnx import TensorProto, helper
 
 from benchmarks import zoo
-from shardpipe.runtime.samples import sample_inputs
+from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import run_whole

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from shardpipe.api.sequence import MAX_STREAMS, Sequence
+from shardpipe.api.sequence import MAX_STREAMS, SequenceInfo
 from shardpipe.errors import InputError, UnavailableError
 from tests.cluster.driver import wait_for
 from tests.support.serving import serving, shardpipe
@@ -82,7 +82,7 @@ def test_frames_that_are_sent_again_with_their_index_count_once(served, encoder)
 
 
 def test_a_refused_frame_is_left_out_of_its_stream(served, encoder):
-    clip, stream = Clip(encoder, 6), Sequence("refused")
+    clip, stream = Clip(encoder, 6), SequenceInfo("refused")
     for index in clip.more(8):
         clip.check(index, served.client.infer(served.name, clip.frames[index], stream))
         with pytest.raises(InputError, match="Keep one size"):
@@ -103,9 +103,9 @@ def test_streams_beyond_the_limit_are_refused_until_one_ends(served, encoder):
             stream.send(frame, sequence_id=f"many-{number}")
         replies = [stream.reply() for _ in range(MAX_STREAMS)]
         with pytest.raises(UnavailableError, match=f"{MAX_STREAMS} streams are open"):
-            served.client.infer(served.name, frame, Sequence("late"))
+            served.client.infer(served.name, frame, SequenceInfo("late"))
         opened = [n for n, reply in enumerate(replies) if not isinstance(reply, Exception)]
         for number in opened[:20]:
             stream.send(frame, sequence_id=f"many-{number}", sequence_end=True)
             stream.outputs()
-    clip.check(0, served.client.infer(served.name, frame, Sequence("late")))
+    clip.check(0, served.client.infer(served.name, frame, SequenceInfo("late")))

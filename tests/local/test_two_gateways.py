@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shardpipe.api.control import KEY_VARIABLE, Introduction
-from shardpipe.api.sequence import Sequence
-from shardpipe.conductor import Conductor
-from shardpipe.control import ControlClient
+from shardpipe.api.control import KEY_VARIABLE, PeerList
+from shardpipe.api.sequence import SequenceInfo
+from shardpipe.control.gateway_client import GatewayClient
+from shardpipe.control.rollout_controller import RolloutController
 from shardpipe.protocol.client import InferenceClient
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
 from tests.cluster.driver import wait_for
 from tests.support.graphs import run_whole
 from tests.support.serving import SHARDPIPE
@@ -45,7 +45,7 @@ class Gateway:
 
     def play(self, name, clip, count=1):
         for index in clip.more(count):
-            clip.check(index, self.client.infer("p", clip.frames[index], Sequence(name)))
+            clip.check(index, self.client.infer("p", clip.frames[index], SequenceInfo(name)))
 
 
 class Site:
@@ -55,7 +55,7 @@ class Site:
         self._stack = stack
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shardpipe-")))
         self.encoder = write_encoder(self.folder)
-        self._spec, self._conductor = parse_spec(window_spec(self.encoder)), Conductor(KEY)
+        self._spec, self._conductor = parse_spec(window_spec(self.encoder)), RolloutController(KEY)
         self._workers = {"node": f"ipc://{self.folder}/node"}
         self._names = (f"gateway-{number}" for number in itertools.count())
         self._gateways = []
@@ -76,8 +76,8 @@ class Site:
         paths = [self.folder / "node", *map(Path, controls)]
         wait_for(lambda: all(path.exists() for path in paths), "all to listen")
         for one, other in itertools.permutations(gateways):
-            introduction = Introduction(one.address, (other.address,))
-            ControlClient(one.control, KEY, 60).introduce(introduction)
+            peer_list = PeerList(one.address, (other.address,))
+            GatewayClient(one.control, KEY, 60).introduce(peer_list)
 
         def is_served():
             report = self._conductor.step(self._spec, self._workers, controls)
@@ -102,7 +102,7 @@ def test_each_frame_may_go_to_either_gateway(site):
     gateways, clip = site.pair(), Clip(site.encoder, 0)
     for choice in np.random.default_rng(0).integers(2, size=40):
         gateways[choice].play("either", clip)
-    gateways[0].client.infer("p", clip.frames[0], Sequence("either", is_end=True))
+    gateways[0].client.infer("p", clip.frames[0], SequenceInfo("either", is_end=True))
     gateways[1].play("either", Clip(site.encoder, 1), 6)
 
 
@@ -112,7 +112,7 @@ def test_frames_sent_to_both_at_once_form_one_stream(site):
     features = run_whole(site.encoder, {"x": rows})["features"]
 
     def send(index):
-        reply = gateways[index % 2].client.infer("p", clip.frames[index], Sequence("both"))
+        reply = gateways[index % 2].client.infer("p", clip.frames[index], SequenceInfo("both"))
         window = reply.get("recent", ())
         return [int(np.abs(features - value).sum(axis=1).argmin()) for value in window]
 

@@ -5,7 +5,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.api.spec import Model, Step
-from shardpipe.models.fetch import fetch_step
+from shardpipe.prepare.fetch_model import fetch_step
 
 
 def matmul(seed=0, side=64):

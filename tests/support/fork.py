@@ -3,7 +3,7 @@
 import numpy as np
 from onnx import helper
 
-from shardpipe.load import Case, Load, Tally
+from shardpipe.verify.load_generator import Case, LoadGenerator, Tally
 from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, run_whole
 from tests.support.profiling import mlp
@@ -46,7 +46,7 @@ def assert_follows_nightfall(folder, infer, plan):
 
     assert plan().rates["night"] < 0.02
     assert len(nodes_of(plan(), "night")) == 1
-    with Load(infer, cases, clients=3, pause_seconds=0.02) as load:
+    with LoadGenerator(infer, cases, clients=3, pause_seconds=0.02) as load:
         wait_for(lambda: plan().rates["night"] == 1, "a plan for the new mix", 240)
         load.wait_for_each(len(load.answers) // 3 + 10)
         assert load.finish(60) == 0

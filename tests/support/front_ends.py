@@ -13,10 +13,10 @@ from shardpipe.api.flow import Flow
 from shardpipe.api.plan import PLAN_VERSION, Plan, Prediction
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES
-from shardpipe_worker.gateway.admission import Admission
-from shardpipe_worker.gateway.grpc_api import serve_grpc
-from shardpipe_worker.gateway.http_api import http_app, serve_http
-from shardpipe_worker.gateway.throttle import Throttle
+from shardpipe_worker.gateway.admission.load_shedder import LoadShedder
+from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
+from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
+from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 
 
 class Echo:
@@ -30,7 +30,7 @@ class Echo:
         self.requests = []
         self.sequences = []
         self.cancelled = 0
-        self.throttle = Throttle(lambda: None)
+        self.load_shedder = LoadShedder(lambda: None)
 
     def takes(self, *inputs, outputs=None):
         """Tensors are given as (name, datatype, shape)."""
@@ -62,7 +62,7 @@ class Echo:
 @dataclass
 class FrontEnds:
     backend: Echo
-    admission: Admission
+    admission: MemoryLimiter
     http: str
     grpc: str
 
@@ -70,7 +70,7 @@ class FrontEnds:
 @contextmanager
 def front_ends(token=None, admission=None):
     """Serves the model `echo` from a thread, so that blocking clients can call it."""
-    backend, admission = Echo(), admission or Admission()
+    backend, admission = Echo(), admission or MemoryLimiter()
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()

@@ -8,7 +8,7 @@ import onnx
 import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
-from shardpipe.graph.wire import DELIMITED, encode_field
+from shardpipe.graph.ir.protobuf_scanner import DELIMITED, encode_field
 from shardpipe.runtime.session import EXACT_PRODUCTS
 from tests.support.random_graphs import random_graph
 

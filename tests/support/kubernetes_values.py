@@ -3,7 +3,7 @@
 import itertools
 
 from shardpipe.units import MIB
-from shardpipe_operator.observed import Node, Pod, Resources
+from shardpipe_operator.kube.models import Node, Pod, Resources
 
 _addresses = itertools.count(1)
 

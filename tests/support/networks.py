@@ -6,16 +6,22 @@ import random
 from collections.abc import Iterator, Sequence
 
 from shardpipe.api.cluster import Cluster, Link, Node
-from shardpipe.api.sketch import Attribute, Constant, Operator, Sketch, Tensor
-from shardpipe.api.summary import Cost, Layer, Outline, StepSummary, Summary
+from shardpipe.api.graph_metadata import (
+    Attribute,
+    ConstantInfo,
+    GraphMetadata,
+    OperatorInfo,
+    TensorInfo,
+)
+from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
-from shardpipe.planner.estimate import Estimate, estimate
-from shardpipe.planner.goal import Goal
-from shardpipe.planner.layout import Placement
-from shardpipe.planner.machines import Machines
-from shardpipe.planner.parts import Workshop
-from shardpipe.planner.staffing import Staffing
-from shardpipe.splits.work import operator_work
+from shardpipe.planner.cost.estimate import Estimate, estimate
+from shardpipe.planner.cost.objective import Objective
+from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.model.layout import Placement
+from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter
+from shardpipe.splits.flops import operator_work
 from shardpipe.units import MIB
 
 SPEED = 20.0
@@ -26,9 +32,9 @@ class Network:
     """Layers are added one after another. Each takes the time that its arithmetic does."""
 
     def __init__(self, *shape: int) -> None:
-        self._tensors: dict[str, Tensor] = {}
-        self._constants: dict[str, Constant] = {}
-        self._operators: list[Operator] = []
+        self._tensors: dict[str, TensorInfo] = {}
+        self._constants: dict[str, ConstantInfo] = {}
+        self._operators: list[OperatorInfo] = []
         self._layers: list[tuple[int, tuple[str, ...], str, tuple[str, ...]]] = []
         self.last = self._input = self._tensor(shape)
 
@@ -52,12 +58,12 @@ class Network:
     def add(self, other: str) -> "Network":
         return self._layer("Add", other, self.shape)
 
-    def summary(self) -> Summary:
-        sketch = Sketch(17, tuple(self._operators), self._tensors, self._constants)
+    def summary(self) -> PipelineSummary:
+        metadata = GraphMetadata(17, tuple(self._operators), self._tensors, self._constants)
         layers = []
         for start, inputs, output, held in self._layers:
-            work = sum(operator_work(sketch, op) for op in self._operators[start : start + 2])
-            cost = Cost(work / (SPEED * 1e9), 0, 0, 0)
+            work = sum(operator_work(metadata, op) for op in self._operators[start : start + 2])
+            cost = LayerCost(work / (SPEED * 1e9), 0, 0, 0)
             layers.append(Layer(output, start, start + 2, inputs, (output,), held, cost, None))
         names = {name for layer in layers for name in (*layer.inputs, *layer.outputs)}
         tensors = {
@@ -67,9 +73,9 @@ class Network:
         }
         weights = {name: self._tensors[name].size_bytes for name in self._constants}
         ends = (tensors[self._input].type,), (tensors[self.last].type,)
-        outline = Outline("digest", *ends, sum(weights.values()))
-        step = StepSummary("model", outline, tuple(layers), tensors, weights, sketch)
-        return Summary((step,), SPEED)
+        outline = StepSignature("digest", *ends, sum(weights.values()))
+        step = StepSummary("model", outline, tuple(layers), tensors, weights, metadata)
+        return PipelineSummary((step,), SPEED)
 
     def _layer(
         self, kind: str, operand: str | None, shape: Sequence[int], **attributes: Attribute
@@ -80,22 +86,22 @@ class Network:
         held = tuple(name for name in read if name in self._constants)
         inputs = tuple(name for name in read if name not in held)
         self._layers.append((len(self._operators), inputs, self.last, held))
-        self._operators.append(Operator(kind, read, (inner,), attributes))
-        self._operators.append(Operator("Relu", (inner,), (self.last,)))
+        self._operators.append(OperatorInfo(kind, read, (inner,), attributes))
+        self._operators.append(OperatorInfo("Relu", (inner,), (self.last,)))
         return self
 
     def _tensor(self, shape: Sequence[int]) -> str:
         name = f"t{len(self._tensors)}"
-        self._tensors[name] = Tensor("FP32", tuple(shape), (True,) * len(shape))
+        self._tensors[name] = TensorInfo("FP32", tuple(shape), (True,) * len(shape))
         return name
 
     def _weight(self, *shape: int) -> str:
         name = self._tensor(shape)
-        self._constants[name] = Constant((name,), -len(shape))
+        self._constants[name] = ConstantInfo((name,), -len(shape))
         return name
 
 
-def residual_network(operators: int) -> Summary:
+def residual_network(operators: int) -> PipelineSummary:
     """Blocks of two convolutions and a sum at four resolutions, and then a dense layer."""
     network, blocks = Network(1, 3, 224, 224), math.ceil((operators - 12) / 6)
     for level in range(4):
@@ -121,7 +127,7 @@ def unequal_cluster(rng: random.Random, count: int, room_bytes: float) -> Cluste
     return Cluster(nodes, Link(117e6, 0.0003))
 
 
-def small_case(seed: int) -> tuple[Summary, Cluster]:
+def small_case(seed: int) -> tuple[PipelineSummary, Cluster]:
     """So few layers and nodes that `every_estimate` takes seconds."""
     rng = random.Random(seed)
     nodes, layers = [(3, 2), (2, 3), (2, 4), (4, 1)][seed % 4]
@@ -136,16 +142,18 @@ def small_case(seed: int) -> tuple[Summary, Cluster]:
         if layers == 4:
             network.dense(rng.choice([10, 100]))
     summary = network.summary()
-    weight_bytes = summary.steps[0].outline.weight_bytes
+    weight_bytes = summary.steps[0].signature.weight_bytes
     cluster = unequal_cluster(rng, nodes, 50 * MIB + weight_bytes * rng.choice([0.5, 1, 3]))
     link = Link(rng.choice([12e6, 117e6, 117e6]), 0.0003)
     return summary, Cluster(cluster.nodes, link, is_shared=rng.random() < 0.25)
 
 
-def every_estimate(workshop: Workshop, machines: Machines) -> Iterator[Estimate]:
+def every_estimate(workshop: RewriteCache, machines: ClusterIndex) -> Iterator[Estimate]:
     """Every set of cuts, every stage or none for each node, and every way to hold each stage."""
     end, count = len(workshop.chain), len(machines)
-    staffing = Staffing(workshop, machines, Goal("throughput", math.inf, frozenset(), count))
+    staffing = GroupFitter(
+        workshop, machines, Objective("throughput", math.inf, frozenset(), count)
+    )
     for stages in range(1, count + 1):
         for homes in itertools.product(range(-1, stages), repeat=count):
             held = [tuple(n for n, home in enumerate(homes) if home == s) for s in range(stages)]
@@ -158,7 +166,7 @@ def every_estimate(workshop: Workshop, machines: Machines) -> Iterator[Estimate]
 
 
 def _placements(
-    staffing: Staffing, first: int, stop: int, nodes: tuple[int, ...]
+    staffing: GroupFitter, first: int, stop: int, nodes: tuple[int, ...]
 ) -> Iterator[Placement]:
     """Replicas; or groups, with each layer whole on any member or split over any by speed."""
     ways = staffing.ways

@@ -15,10 +15,10 @@ from onnx import TensorProto, helper, numpy_helper
 from shardpipe.api.control import Failure
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.spec import Model, PipelineSpec
-from shardpipe.api.summary import Summary
-from shardpipe.models.fetch import fetch_step
+from shardpipe.api.summary import PipelineSummary
+from shardpipe.prepare.build_shard import build_part
+from shardpipe.prepare.fetch_model import fetch_step
 from shardpipe.profile.pipeline import profile_pipeline
-from shardpipe.runtime.build import build_part
 from shardpipe.runtime.programs import open_program
 from shardpipe.units import GIB
 
@@ -98,9 +98,9 @@ def built_part(cache, step, first, last, packed):
     made = dict.fromkeys(name for layer in layers for name in layer.outputs)
     read = dict.fromkeys(name for layer in layers for name in layer.inputs)
     later = {name for layer in step.layers[last + 1 :] for name in layer.inputs}
-    later |= {output.name for output in step.outline.outputs}
+    later |= {output.name for output in step.signature.outputs}
     part = ModelPart(
-        digest=step.outline.digest,
+        digest=step.signature.digest,
         start=layers[0].start,
         stop=layers[-1].stop,
         inputs=tuple(step.tensors[name].type for name in read if name not in made),
@@ -125,7 +125,7 @@ from pathlib import Path
 import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile.meter import Growth
+from shardpipe.profile.memory_meter import Growth
 from shardpipe.runtime.programs import open_program
 
 inputs = dict(numpy.load(sys.argv[3]))
@@ -154,12 +154,12 @@ from pathlib import Path
 import msgspec
 from shardpipe.api.control import Failure
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.summary import Outline
+from shardpipe.api.summary import StepSignature
 from shardpipe.errors import ShardpipeError
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile.pipeline import profile_pipeline
 
-arguments = tuple[PipelineSpec, dict[str, Outline], int, int]
+arguments = tuple[PipelineSpec, dict[str, StepSignature], int, int]
 spec, outlines, memory_bytes, threads = msgspec.json.decode(sys.argv[2], type=arguments)
 try:
     cache = ModelCache(Path(sys.argv[1]))
@@ -188,7 +188,7 @@ def profile_within(cache, spec, memory_bytes, threads=1):
     assert 0 < peak_bytes <= memory_bytes
     if "kind" in result:
         raise msgspec.convert(result, Failure).error()
-    return msgspec.convert(result, Summary)
+    return msgspec.convert(result, PipelineSummary)
 
 
 def _high_water_bytes(pid):

@@ -7,12 +7,12 @@ import onnx
 from msgspec.structs import replace
 from onnx import helper, numpy_helper
 
-from shardpipe.api.summary import Summary
-from shardpipe.graph.reader import set_reference
-from shardpipe.planner.storage import storages
-from shardpipe.profile.bench import Bench
-from shardpipe.profile.meter import Budget
-from shardpipe.profile.pruned import find_pruning
+from shardpipe.api.summary import PipelineSummary
+from shardpipe.graph.loader.reader import set_reference
+from shardpipe.planner.model.sparse_variants import storages
+from shardpipe.profile.memory_meter import Budget
+from shardpipe.profile.operator_trials import Bench
+from shardpipe.profile.sparse import find_pruning
 from shardpipe.splits.splitter import Splitter
 from shardpipe.units import GIB
 from tests.support.graphs import make_model
@@ -81,13 +81,13 @@ class PrunedSubject(Subject):
 
     def __init__(self, model, inputs, parent, crossover=0.2):
         super().__init__(model, inputs, parent)
-        bench, sketch = Bench(self.graph, self.directory, 1, Budget(64 * GIB)), self.step.sketch
+        bench, metadata = Bench(self.graph, self.directory, 1, Budget(64 * GIB)), self.step.metadata
         self.pruned = {
             index: replace(pruning, crossover=crossover)
-            for index in range(len(sketch.operators))
-            if (pruning := find_pruning(bench, sketch, index))
+            for index in range(len(metadata.operators))
+            if (pruning := find_pruning(bench, metadata, index))
         }
-        step = replace(self.step, sketch=replace(sketch, pruned=self.pruned))
-        self.summary = Summary((step,), speed=100.0)
+        step = replace(self.step, metadata=replace(metadata, pruned=self.pruned))
+        self.summary = PipelineSummary((step,), speed=100.0)
         [self.step] = storages(self.summary, ["sparse"])[0].steps
         self.splitter = Splitter(self.step, speed=100.0)

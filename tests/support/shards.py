@@ -7,9 +7,9 @@ import onnx
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import datatype_of
-from shardpipe.graph.cut import cut
-from shardpipe.graph.prepare import prepare
-from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.graph.ir.prepared import PreparedGraph
+from shardpipe.graph.loader.prepare import prepare
+from shardpipe.graph.rewrite.extract import extract
 from tests.support.graphs import run_whole
 
 
@@ -32,7 +32,7 @@ def run_cut(graph, directory, inputs, cuts=()):
             for name in span.inputs
             if isinstance(values[name], np.ndarray)
         ]
-        shard = cut(graph, start, stop, types, span.outputs)
+        shard = extract(graph, start, stop, types, span.outputs)
         onnx.save(shard, directory / "shard.onnx")
         values |= run_whole(directory / "shard.onnx", {name: values[name] for name in span.inputs})
     return {output.name: values[output.name] for output in graph.outputs}

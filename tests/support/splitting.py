@@ -10,16 +10,16 @@ import msgspec
 import numpy as np
 import onnx
 
+from shardpipe.api.graph_edits import Crop
 from shardpipe.api.plan import ModelPart
-from shardpipe.api.rewritten import Crop
-from shardpipe.api.summary import Cost, Layer, StepSummary
+from shardpipe.api.summary import Layer, LayerCost, StepSummary
 from shardpipe.arrays import crop
-from shardpipe.graph.assemble import assemble
-from shardpipe.graph.cut import cut
-from shardpipe.graph.layers import layers
-from shardpipe.graph.prepare import prepare
-from shardpipe.graph.prepared import PreparedGraph
-from shardpipe.graph.sketch import sketch
+from shardpipe.graph.analysis.layers import layers
+from shardpipe.graph.analysis.metadata import graph_metadata
+from shardpipe.graph.ir.prepared import PreparedGraph
+from shardpipe.graph.loader.prepare import prepare
+from shardpipe.graph.rewrite.assemble import assemble
+from shardpipe.graph.rewrite.extract import extract
 from shardpipe.profile.layers import observed
 from shardpipe.runtime.session import Session
 from shardpipe.splits.split import Segment
@@ -54,7 +54,7 @@ class Subject:
         values = dict(inputs)
         for piece in pieces:
             part = _as_sent(piece.program, ModelPart)
-            model = assemble(self.graph, self.directory, part.rewritten, part.inputs, part.outputs)
+            model = assemble(self.graph, self.directory, part.edits, part.inputs, part.outputs)
             for own, array in self._session(model, part.packed)(feed(piece, values)).items():
                 assert piece.outputs[own] not in values
                 values[piece.outputs[own]] = array.copy()
@@ -83,17 +83,19 @@ class Subject:
         return Session(file, 1, packed)
 
     def _summary(self):
-        graph, values, cost = self.graph, dict(self.inputs), Cost(1.0, 0, 0, 0)
+        graph, values, cost = self.graph, dict(self.inputs), LayerCost(1.0, 0, 0, 0)
         tensors = {t.name: observed(t.name, values[t.name], t) for t in graph.inputs}
         found = []
         for s in layers(graph):
-            model = cut(graph, s.start, s.stop, [tensors[n].type for n in s.inputs], s.outputs)
+            model = extract(graph, s.start, s.stop, [tensors[n].type for n in s.inputs], s.outputs)
             for name, array in self._session(model)(values).items():
                 values[name] = array.copy()
                 tensors[name] = observed(name, array, graph.tensor_type(name))
             found.append(Layer(s.name, s.start, s.stop, s.inputs, s.outputs, s.weights, cost, cost))
-        drawn = sketch(graph, found, tensors)
-        return StepSummary("model", graph.outline(""), tuple(found), tensors, graph.weights, drawn)
+        drawn = graph_metadata(graph, found, tensors)
+        return StepSummary(
+            "model", graph.signature(""), tuple(found), tensors, graph.weights, drawn
+        )
 
 
 def floats(rng, *shape):
@@ -114,7 +116,7 @@ from pathlib import Path
 import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile.meter import Growth
+from shardpipe.profile.memory_meter import Growth
 from shardpipe.runtime.programs import open_program
 
 cache, folder = ModelCache(Path(sys.argv[1])), Path(sys.argv[2])

@@ -4,9 +4,9 @@ import random
 
 from shardpipe.api.cluster import Cluster, Link, Node
 from shardpipe.api.spec import Model, PipelineSpec
-from shardpipe.api.summary import Cost, Layer, Outline, StepSummary, Summary
+from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor, TensorType
-from shardpipe.planner.costs import REFERENCE_SPEED
+from shardpipe.planner.constants import REFERENCE_SPEED
 from shardpipe.units import MIB
 
 BASE_BYTES = 60 * MIB
@@ -44,13 +44,13 @@ def step_summary(
             inputs=tuple(f"t{t}" for t in sorted({i, *skipped.get(i, ())})),
             outputs=(f"t{i + 1}",),
             weights=(f"w{i}",),
-            mapped=Cost(time, 0, 0, 0),
-            packed=Cost(time * packed_share, weights[f"w{i}"], 0, 0) if packed_share else None,
+            mapped=LayerCost(time, 0, 0, 0),
+            packed=LayerCost(time * packed_share, weights[f"w{i}"], 0, 0) if packed_share else None,
         )
         for i, time in enumerate(seconds)
     )
     largest = max(weights, key=weights.get)
-    outline = Outline(
+    outline = StepSignature(
         digest=f"digest-of-{name}",
         inputs=(tensors["t0"].type,),
         outputs=(tensors[f"t{count}"].type,),
@@ -64,7 +64,7 @@ def step_summary(
 
 
 def summary_of(seconds, weights_mib, **options):
-    return Summary((step_summary(seconds, weights_mib, **options),), SPEED)
+    return PipelineSummary((step_summary(seconds, weights_mib, **options),), SPEED)
 
 
 def cluster_of(speeds, memory_mib, network=GIGABIT, links=(), **fields):

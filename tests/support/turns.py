@@ -2,8 +2,8 @@
 
 import msgspec
 
-from shardpipe.api.plan import Plan, Turns, input_wire, model_parts
-from shardpipe.runtime.build import build_parts
+from shardpipe.api.plan import OffloadedProgram, Plan, input_tensor_id, model_parts
+from shardpipe.prepare.build_shard import build_parts
 from shardpipe.runtime.programs import open_program
 
 
@@ -13,7 +13,12 @@ def shards_of(plan):
 
 def turns_of(plan):
     programs = (shard.program for shard in shards_of(plan))
-    return [turn for program in programs if isinstance(program, Turns) for turn in program.turns]
+    return [
+        turn
+        for program in programs
+        if isinstance(program, OffloadedProgram)
+        for turn in program.chunks
+    ]
 
 
 def opened(cache, plan):
@@ -23,11 +28,13 @@ def opened(cache, plan):
     programs = [open_program(cache, shard.program, 1) for shard in shards]
 
     def answer(requests):
-        known = [{input_wire(name): array for name, array in one.items()} for one in requests]
+        known = [{input_tensor_id(name): array for name, array in one.items()} for one in requests]
         for shard, program in zip(shards, programs, strict=True):
             fed = [{name: wires[wire] for name, wire in shard.inputs.items()} for wires in known]
             results = (
-                program.run_batch(fed) if isinstance(shard.program, Turns) else map(program, fed)
+                program.run_batch(fed)
+                if isinstance(shard.program, OffloadedProgram)
+                else map(program, fed)
             )
             for wires, made in zip(known, results, strict=True):
                 wires |= {wire: made[name] for name, wire in shard.outputs.items()}

@@ -6,8 +6,8 @@ import shutil
 import pytest
 import yaml
 
-from shardpipe_operator import objects
-from shardpipe_operator.observed import Pipeline
+from shardpipe_operator.kube.models import Pipeline
+from shardpipe_operator.manifests import objects
 from shardpipe_operator.settings import Settings
 from tests.cluster.binaries import build
 from tests.install.commands import CHECKOUT, output_of

@@ -13,7 +13,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from shardpipe.diagram.scene import Reading, Scene
-from shardpipe_worker.gateway.situation import Situation
+from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from tests.support import scenes
 from tests.support.browser import PATIENCE_MS, chromium
 from tests.support.front_ends import front_ends
@@ -77,7 +77,7 @@ def served(model, environment):
 def staged():
     """Real front ends, with a token, before a backend that shows whatever scene it is given."""
     with front_ends(token="sésame") as fronts:
-        fronts.backend.situation = lambda: Situation(None)
+        fronts.backend.snapshot = lambda: StatusSnapshot(None)
         yield fronts
 
 
@@ -86,7 +86,7 @@ def stage(fronts, scene, *inputs):
     backend.takes(*inputs or [("x", "FP32", (1, 4))])
     plan = replace(scene.plan, inputs=backend.plan.inputs)
     shown = Scene(scene.spec, scene.summary, plan, scene.readings)
-    backend.situation = lambda: Situation(shown)
+    backend.snapshot = lambda: StatusSnapshot(shown)
 
 
 def log_in(page, fronts, token="sésame"):

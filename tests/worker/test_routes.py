@@ -1,4 +1,4 @@
-from shardpipe_worker.routes import GATEWAY, Routes
+from shardpipe_worker.routes import GATEWAY, RoutingTable
 from tests.support.plans import plan_of, shard, stage
 
 PLAN = plan_of(
@@ -9,7 +9,7 @@ PLAN = plan_of(
 
 
 def test_a_skip_goes_straight_to_its_reader_and_only_once():
-    itinerary = Routes(PLAN).itinerary((1, 0, 0))
+    itinerary = RoutingTable(PLAN).resolve((1, 0, 0))
     assert itinerary.entries([".x"]) == {"b": [".x"]}
     assert itinerary.deliveries(["skip", "p"]) == {"d": ["skip"], "c": ["p"]}
     assert itinerary.deliveries(["y"]) == {GATEWAY: ["y"]}
@@ -17,7 +17,7 @@ def test_a_skip_goes_straight_to_its_reader_and_only_once():
 
 def test_a_shard_without_inputs_is_told_of_the_request():
     plan = plan_of(stage([shard("noise", [], ["p"]), shard("add", ["p", ".x"], ["y"])], "ab"))
-    assert Routes(plan).itinerary((0,)).entries([".x"]) == {"a": [], "b": [".x"]}
+    assert RoutingTable(plan).resolve((0,)).entries([".x"]) == {"a": [], "b": [".x"]}
 
 
 def test_a_node_connects_only_to_those_that_it_may_send_to():
@@ -26,4 +26,4 @@ def test_a_node_connects_only_to_those_that_it_may_send_to():
 
 
 def test_the_covering_routes_visit_every_replica():
-    assert Routes(PLAN).covering() == [(0, 0, 0), (1, 0, 1)]
+    assert RoutingTable(PLAN).covering() == [(0, 0, 0), (1, 0, 1)]

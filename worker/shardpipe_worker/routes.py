@@ -6,8 +6,8 @@ from functools import lru_cache
 
 from msgspec.structs import replace
 
+from shardpipe.api.graph_edits import Crop, Region
 from shardpipe.api.plan import ModelPart, Plan, Shard
-from shardpipe.api.rewritten import Crop, Region
 
 Route = tuple[int, ...]
 """The index of a replica in each stage."""
@@ -17,7 +17,7 @@ GATEWAY = ""
 
 
 @dataclass(frozen=True)
-class Itinerary:
+class ResolvedRoute:
     """One route, spelt out."""
 
     shards: dict[str, tuple[Shard, ...]]
@@ -27,10 +27,10 @@ class Itinerary:
     crops: dict[str, tuple[str, Region]] = field(default_factory=dict)
     """Wires that are a region of another. `shards` and `readers` go by these."""
 
-    def deliveries(self, wires: Iterable[str]) -> dict[str, list[str]]:
+    def deliveries(self, tensor_ids: Iterable[str]) -> dict[str, list[str]]:
         """The wires that each node must get: once, however many of its shards read them."""
         by_node: dict[str, list[str]] = {}
-        for wire in wires:
+        for wire in tensor_ids:
             for node in self.readers.get(wire, ()):
                 by_node.setdefault(node, []).append(wire)
         return by_node
@@ -41,14 +41,14 @@ class Itinerary:
         return {node: [] for node in unfed} | self.deliveries(inputs)
 
 
-class Routes:
+class RoutingTable:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.itinerary = lru_cache(maxsize=1024)(self._itinerary)
+        self.resolve = lru_cache(maxsize=1024)(self._itinerary)
 
-    def _itinerary(self, route: Route) -> Itinerary:
+    def _itinerary(self, route: Route) -> ResolvedRoute:
         shards: dict[str, tuple[Shard, ...]] = {}
-        readers = {wire: frozenset([GATEWAY]) for wire in self.plan.flow.wires}
+        readers = {wire: frozenset([GATEWAY]) for wire in self.plan.flow.tensor_ids}
         crops: dict[str, tuple[str, Region]] = {}
         for stage, replica in zip(self.plan.stages, route, strict=True):
             for planned, node in zip(stage.shards, stage.replicas[replica].nodes, strict=True):
@@ -60,7 +60,7 @@ class Routes:
                 shards[node] = (*shards.get(node, ()), shard)
                 for wire in shard.inputs.values():
                     readers[wire] = readers.get(wire, frozenset()) | {node}
-        return Itinerary(shards, readers, crops)
+        return ResolvedRoute(shards, readers, crops)
 
     def covering(self) -> list[Route]:
         """A few routes that, between them, visit every replica."""
@@ -70,7 +70,7 @@ class Routes:
 
 def _regions(shard: Shard) -> list[tuple[str, Region]]:
     """The inputs of which it reads only a part."""
-    instructions = shard.program.rewritten if isinstance(shard.program, ModelPart) else ()
+    instructions = shard.program.edits if isinstance(shard.program, ModelPart) else ()
     return [(found.name, found.region) for found in instructions if isinstance(found, Crop)]
 
 

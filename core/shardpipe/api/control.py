@@ -11,7 +11,7 @@ from shardpipe.api.cluster import Cluster
 from shardpipe.api.plan import Plan
 from shardpipe.api.source import RolePlan, SourceStatus
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.summary import Summary
+from shardpipe.api.summary import PipelineSummary
 from shardpipe.api.value import Value
 from shardpipe.errors import DoesNotFitError, InputError, ShardpipeError, UnavailableError
 
@@ -72,7 +72,7 @@ class SurveyRequest(Value, frozen=True):
 
 
 class Survey(Value, frozen=True):
-    summary: Summary
+    summary: PipelineSummary
     cluster: Cluster
     """The nodes that could be measured."""
     skipped: dict[str, str] = field(default_factory=dict)
@@ -95,7 +95,7 @@ class Rollout(Value, frozen=True):
     """The plans for when sources see motion, as far as they are foreseen."""
 
 
-class Introduction(Value, frozen=True):
+class PeerList(Value, frozen=True):
     """The ZeroMQ addresses at which the pipeline's gateways share its streams."""
 
     own: str
@@ -111,7 +111,7 @@ class WorkerState(Value, frozen=True):
     """The `Node.speed` that its recent requests show. None if it has had too few."""
 
 
-class Mix(Value, frozen=True):
+class BranchCounts(Value, frozen=True):
     """Which way the requests went that a gateway has answered since it started."""
 
     requests: int = 0
@@ -135,5 +135,5 @@ class GatewayState(Value, frozen=True):
     """Why the latest rollout is not being served."""
     workers: dict[str, WorkerState] = field(default_factory=dict)
     sources: tuple[SourceStatus, ...] = ()
-    mix: Mix = field(default_factory=Mix)
-    introduction: Introduction | None = None
+    branch_counts: BranchCounts = field(default_factory=BranchCounts, name="mix")
+    peer_list: PeerList | None = field(default=None, name="introduction")

@@ -32,7 +32,7 @@ class Gate(Value, frozen=True, tag="gate"):
         """It is a program without a file."""
 
     @property
-    def wires(self) -> tuple[str, ...]:
+    def tensor_ids(self) -> tuple[str, ...]:
         read = (*self.passed.values(), self.scores, *self.rows.values())
         return tuple(dict.fromkeys(filter(None, read)))
 
@@ -62,9 +62,9 @@ class Flow(Value, frozen=True):
     """Each after those that feed it."""
 
     @property
-    def wires(self) -> tuple[str, ...]:
+    def tensor_ids(self) -> tuple[str, ...]:
         """All that the gateway reads."""
-        outputs = (wire for wires in self.sources.values() for wire in wires)
+        outputs = (wire for tensor_ids in self.sources.values() for wire in tensor_ids)
         windows = (window.input for window in self.windows)
         read = (*outputs, *self.rows.values(), *self.decisions.values(), *windows)
         return tuple(dict.fromkeys(read))

@@ -12,8 +12,8 @@ from msgspec import field
 
 from shardpipe.api.cluster import Link
 from shardpipe.api.flow import Flow, Gate
-from shardpipe.api.rewritten import Instruction
-from shardpipe.api.spec import Split, Step, WireFormat
+from shardpipe.api.graph_edits import GraphEdit
+from shardpipe.api.spec import SplitName, Step, WireFormat
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
@@ -32,7 +32,7 @@ class ModelPart(Value, frozen=True, tag="model"):
     outputs: tuple[str, ...]
     packed: bool
     """Whether the runtime may copy the weights into its own layouts: faster, and larger."""
-    rewritten: tuple[Instruction, ...] = ()
+    edits: tuple[GraphEdit, ...] = field(default=(), name="rewritten")
     """If given, it is these instead: one node's share of some of those operators."""
 
 
@@ -41,25 +41,25 @@ class OperationCall(Value, frozen=True, tag="operation"):
     digest: str | None
 
 
-Weights = Literal["resident", "ahead", "inTurn", "byRow"]
+Residency = Literal["resident", "ahead", "inTurn", "byRow"]
 """When they are in memory: always, from the turn before, in their own, or only the rows used."""
 
 
-class Turn(Value, frozen=True):
+class Chunk(Value, frozen=True):
     part: ModelPart
     inputs: dict[str, str]
     outputs: dict[str, str]
     """Wire names, by the part's own names."""
-    weights: Weights
+    weights: Residency
 
 
-class Turns(Value, frozen=True, tag="turns"):
+class OffloadedProgram(Value, frozen=True, tag="turns"):
     """Parts of operators start..stop-1 that run one after another. Its own names are wires."""
 
     digest: str
     start: int
     stop: int
-    turns: tuple[Turn, ...]
+    chunks: tuple[Chunk, ...] = field(name="turns")
     outputs: tuple[str, ...]
     most_requests: int
     """How many waiting requests may share each load."""
@@ -67,7 +67,7 @@ class Turns(Value, frozen=True, tag="turns"):
     """The most for all of them together."""
 
 
-Program = ModelPart | Turns | OperationCall | Gate
+Program = ModelPart | OffloadedProgram | OperationCall | Gate
 
 
 class Shard(Value, frozen=True):
@@ -98,7 +98,7 @@ class Replica(Value, frozen=True):
     """Its nodes, each once."""
 
 
-class SharedLayers(Value, frozen=True):
+class StageSegment(Value, frozen=True):
     """How a group runs the layers first..stop-1 of a step. Workers need only its shards."""
 
     step: str
@@ -122,11 +122,11 @@ class Stage(Value, frozen=True):
 
     shards: tuple[Shard, ...]
     replicas: tuple[Replica, ...]
-    segments: tuple[SharedLayers, ...] = ()
+    segments: tuple[StageSegment, ...] = ()
     """Empty if each replica is one node."""
 
 
-class Batch(Value, frozen=True):
+class BatchPolicy(Value, frozen=True):
     """How many waiting requests a node may stack, to run one of its shards once for all."""
 
     shard: str
@@ -156,7 +156,7 @@ class PlanNode(Value, frozen=True):
     """The share of the time that it computes, at the predicted throughput."""
     seconds: float = 0
     """How long it computes for each typical request that comes to it."""
-    batch: Batch | None = None
+    batch: BatchPolicy | None = None
     """Only the predicted throughput and utilization allow for it. Times are for a lone request."""
     least_zeros: dict[str, float] = field(default_factory=dict)
     """By receiver: the share of zeros from which a tensor is sent without them."""
@@ -181,7 +181,7 @@ class Plan(Value, frozen=True):
     version: int
     id: str
     """Depends on the shards, their nodes and the outputs, not on predictions or fallbacks."""
-    splits: tuple[Split, ...]
+    splits: tuple[SplitName, ...]
     nodes: tuple[PlanNode, ...]
     """Those that hold a shard."""
     predicted: Prediction
@@ -229,14 +229,14 @@ class Plan(Value, frozen=True):
 
 
 def model_parts(program: Program) -> tuple[ModelPart, ...]:
-    if isinstance(program, Turns):
-        return tuple(turn.part for turn in program.turns)
+    if isinstance(program, OffloadedProgram):
+        return tuple(turn.part for turn in program.chunks)
     return (program,) if isinstance(program, ModelPart) else ()
 
 
-def input_wire(name: str) -> str:
+def input_tensor_id(name: str) -> str:
     return f".{name}"
 
 
-def step_wire(step: str, tensor: str) -> str:
+def step_tensor_id(step: str, tensor: str) -> str:
     return f"{step}.{tensor}"

@@ -9,7 +9,7 @@ MAX_HELD_BYTES = 128 * MIB
 IDLE_SECONDS = 120.0
 
 
-class Sequence(Value, frozen=True):
+class SequenceInfo(Value, frozen=True):
     id: str
     is_start: bool = False
     """Whether the stream's windows are emptied before this request."""

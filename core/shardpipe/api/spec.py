@@ -12,8 +12,8 @@ VERSION = "v1alpha1"
 KIND = "InferencePipeline"
 PLURAL = "inferencepipelines"
 
-Objective = Literal["throughput", "latency"]
-Split = Literal[
+ObjectiveName = Literal["throughput", "latency"]
+SplitName = Literal[
     "replicate",
     "pipeline",
     "spatial",
@@ -25,7 +25,7 @@ Split = Literal[
     "reload",
 ]
 WireFormat = Literal["exact", "fp16"]
-Operation = Literal["image", "labels", "window", "opticalFlow", "pyramid"]
+OperationName = Literal["image", "labels", "window", "opticalFlow", "pyramid"]
 
 MAX_STEPS = 64
 MAX_WINDOW = 1024
@@ -97,7 +97,7 @@ class Step(Section, frozen=True):
     ]
     model: Annotated[Model | None, Meta(description="The model to run. Give this or op.")] = None
     op: Annotated[
-        Operation | None, Meta(description="The built-in operation to run. Give this or model.")
+        OperationName | None, Meta(description="The built-in operation to run. Give this or model.")
     ] = None
     inputs: Annotated[
         dict[str, _Name],
@@ -291,13 +291,15 @@ class PipelineSpec(Section, frozen=True):
         tuple[Source, ...],
         Meta(max_length=MAX_SOURCES, description="Cameras that feed the pipeline's one input."),
     ] = ()
-    objective: Annotated[Objective, Meta(description="What the plan is best for.")] = "throughput"
+    objective: Annotated[ObjectiveName, Meta(description="What the plan is best for.")] = (
+        "throughput"
+    )
     max_latency: Annotated[
         Annotated[str, Meta(max_length=32)] | None,
         Meta(description="A bound on a throughput plan's latency, such as 900ms."),
     ] = None
     splits: Annotated[
-        tuple[Split, ...],
+        tuple[SplitName, ...],
         Meta(
             max_length=16,
             description="Use each of these, on as many nodes as the model allows, even where "

@@ -14,7 +14,7 @@ NodeState = Literal[
 ]
 
 
-class Condition(Value, frozen=True):
+class StatusCondition(Value, frozen=True):
     """One aspect of the pipeline's state."""
 
     type: Annotated[
@@ -61,7 +61,7 @@ class PipelineStatus(Value, frozen=True, omit_defaults=True):
     phase: Annotated[Phase, Meta(description="The conditions in one word.")]
     reason: Annotated[str, Meta(description="The cause of the phase, in one word.")]
     message: Annotated[str, Meta(description="The cause of the phase, and the way out.")]
-    conditions: Annotated[tuple[Condition, ...], Meta(description="For programs to wait on.")]
+    conditions: Annotated[tuple[StatusCondition, ...], Meta(description="For programs to wait on.")]
     endpoint: Annotated[str, Meta(description="The HTTP address inside the cluster.")]
     workers: Annotated[str, Meta(description="Working workers, out of those there should be.")]
     gateways: Annotated[str, Meta(description="Ready gateways, out of those there should be.")]
@@ -71,5 +71,5 @@ class PipelineStatus(Value, frozen=True, omit_defaults=True):
     ] = ()
     sources: Annotated[tuple[SourceStatus, ...], Meta(description="Each of spec.sources.")] = ()
 
-    def condition(self, kind: ConditionType) -> Condition | None:
+    def condition(self, kind: ConditionType) -> StatusCondition | None:
         return next((found for found in self.conditions if found.type == kind), None)

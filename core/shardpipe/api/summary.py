@@ -2,7 +2,7 @@
 
 from msgspec import field
 
-from shardpipe.api.sketch import Sketch
+from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import Value
 
@@ -10,7 +10,7 @@ BATCH_SIZES = (2, 8)
 """The numbers of requests for which layers are timed, besides one."""
 
 
-class Outline(Value, frozen=True):
+class StepSignature(Value, frozen=True):
     """What a step's files say before anything is loaded or run."""
 
     digest: str | None
@@ -27,7 +27,7 @@ class Outline(Value, frozen=True):
     """The same among the operators whose weights no split can divide."""
 
 
-class Cost(Value, frozen=True):
+class LayerCost(Value, frozen=True):
     """What one layer takes for a typical request, in one way of loading it."""
 
     seconds: float
@@ -55,9 +55,9 @@ class Layer(Value, frozen=True):
     """What it reads from before it, and makes for after it. Keys of `StepSummary.tensors`."""
     weights: tuple[str, ...]
     """Keys of `StepSummary.weights`. Several layers may name one."""
-    mapped: Cost
+    mapped: LayerCost
     """With the weights used in place, as mapped from disk."""
-    packed: Cost | None
+    packed: LayerCost | None
     """With the weights copied into the runtime's own layouts. None if that was not measured."""
     keeps_rows: bool = False
     """Whether requests that are stacked on axis 0 provably get the answers they would alone."""
@@ -65,19 +65,19 @@ class Layer(Value, frozen=True):
 
 class StepSummary(Value, frozen=True):
     name: str
-    outline: Outline
+    signature: StepSignature = field(name="outline")
     layers: tuple[Layer, ...]
     """A built-in operation is one layer."""
     tensors: dict[str, SizedTensor]
     weights: dict[str, int]
     """Bytes by name."""
-    sketch: Sketch | None = None
+    metadata: GraphMetadata | None = field(default=None, name="sketch")
     """What splits work on. A built-in operation has none."""
     has_arena: bool = True
     """Whether its tensors lie in the runtime's arena. A built-in operation's don't."""
 
 
-class Summary(Value, frozen=True):
+class PipelineSummary(Value, frozen=True):
     steps: tuple[StepSummary, ...]
     """Each after those that feed it."""
     speed: float

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from shardpipe.cli.bench import bench
-from shardpipe.cli.infer import infer
+from shardpipe.cli.bench.command import bench
+from shardpipe.cli.infer.command import infer
 from shardpipe.cli.plan import plan
 from shardpipe.cli.run import run
 from shardpipe.cli.status import status

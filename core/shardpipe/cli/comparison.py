@@ -11,18 +11,18 @@ from rich.text import Text
 from shardpipe import local
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, Progress
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import StepSummary
 from shardpipe.arrays import Arrays
-from shardpipe.cli.infer_inputs import read_inputs
-from shardpipe.cli.plan_table import plan_table
-from shardpipe.cli.progress import progress_display
+from shardpipe.cli.infer.inputs import read_inputs
+from shardpipe.cli.render.plan_table import plan_table
+from shardpipe.cli.render.progress import progress_display
 from shardpipe.cli.target import Pipeline
 from shardpipe.models.cache import ModelCache, default_cache_root
-from shardpipe.oracle import UNLIKE, Difference, Oracle, difference
 from shardpipe.protocol.client import InferenceClient
-from shardpipe.runtime.samples import probe_inputs
+from shardpipe.runtime.sample_inputs import probe_inputs
+from shardpipe.verify.reference import UNLIKE, Difference, ReferencePipeline, difference
 
 _SAMPLES = 3
 _SAMPLES_FOR_TREES = 16
@@ -67,13 +67,13 @@ def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
             show(Progress("Running the split pipeline"))
             url, token = f"127.0.0.1:{running.http_port}", os.environ.get(CLIENT_TOKEN_VARIABLE)
             with InferenceClient(url, token) as client:
-                stream = Sequence("verify") if rollout.plan.flow.windows else None
+                stream = SequenceInfo("verify") if rollout.plan.flow.windows else None
                 answers = [client.infer(pipeline.name, request, stream) for request in requests]
 
         show(Progress("Running the whole model"))
-        outlines = {step.name: step.outline for step in rollout.survey.summary.steps}
-        oracle = Oracle(spec, outlines, ModelCache(default_cache_root()))
-        random = sorted({name for o in outlines.values() for name in o.random_operators})
+        signatures = {step.name: step.signature for step in rollout.survey.summary.steps}
+        oracle = ReferencePipeline(spec, signatures, ModelCache(default_cache_root()))
+        random = sorted({name for o in signatures.values() for name in o.random_operators})
         expected = [oracle(request) for request in requests]
         untried = tuple(step for step in rollout.plan.flow.decisions if step not in oracle.ran)
         oracle.forget_stream()
@@ -112,10 +112,10 @@ def _largest_difference(name: str, ones: list[Arrays], others: list[Arrays]) -> 
 
 def _computes_in_fp16(step: StepSummary) -> bool:
     """Weights that are only stored as fp16, and widened before use, don't count."""
-    sketch = step.sketch
-    return sketch is not None and any(
-        tensor.datatype == "FP16" and name not in sketch.constants
-        for name, tensor in sketch.tensors.items()
+    metadata = step.metadata
+    return metadata is not None and any(
+        tensor.datatype == "FP16" and name not in metadata.constants
+        for name, tensor in metadata.tensors.items()
     )
 
 

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from shardpipe import local
 from shardpipe.api.control import Survey
 from shardpipe.api.spec import Nodes, PipelineSpec
-from shardpipe.cli.progress import progress_display
-from shardpipe.planner.cluster_file import load_cluster
+from shardpipe.cli.render.progress import progress_display
+from shardpipe.spec.cluster_file import load_cluster
 from shardpipe.units import parse_bytes
 
 

@@ -52,15 +52,15 @@ def plan(
     from rich.console import Console
 
     from shardpipe.cli.local_survey import survey_for_file, survey_here
-    from shardpipe.cli.plan_comparison import comparison, energy_note
-    from shardpipe.cli.plan_table import plan_table
+    from shardpipe.cli.render.plan_comparison import comparison, energy_note
+    from shardpipe.cli.render.plan_table import plan_table
     from shardpipe.cli.target import Overrides, load_target
     from shardpipe.diagram.drawing import svg_document
     from shardpipe.diagram.scene import Scene
     from shardpipe.planner import make_plan
-    from shardpipe.planner.compare import baselines, by_node_count
-    from shardpipe.planner.goal import Goal
-    from shardpipe.planner.planning import Planner
+    from shardpipe.planner.cost.objective import Objective
+    from shardpipe.planner.planner import Planner
+    from shardpipe.planner.scenarios.baselines import baselines, by_node_count
 
     if scaling and output is PlanFormat.SVG:
         raise InputError("-o svg draws one plan. Leave out --scaling, or use -o table or json.")
@@ -73,7 +73,7 @@ def plan(
         print(svg_document(pipeline.name, Scene(spec, survey.summary, result)))
         return
     planner = Planner(spec, survey.summary, survey.cluster)
-    max_nodes = Goal.of(spec, len(survey.cluster.nodes)).max_nodes
+    max_nodes = Objective.of(spec, len(survey.cluster.nodes)).max_nodes
     if scaling:
         plans = {f"Up to {count}": found for count, found in by_node_count(planner, max_nodes)}
     else:

@@ -45,8 +45,8 @@ def run(
     from rich.console import Console
 
     from shardpipe import local
-    from shardpipe.cli.plan_table import plan_table
-    from shardpipe.cli.progress import progress_display
+    from shardpipe.cli.render.plan_table import plan_table
+    from shardpipe.cli.render.progress import progress_display
     from shardpipe.cli.supervise import supervise
     from shardpipe.cli.target import Overrides, load_target
 

@@ -16,8 +16,8 @@ from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, HTTP_PORT
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import GROUP, PLURAL
 from shardpipe.api.status import PipelineStatus
-from shardpipe.cli.plan_table import plain, plan_table
-from shardpipe.cli.source_table import source_table
+from shardpipe.cli.render.plan_table import plain, plan_table
+from shardpipe.cli.render.source_table import source_table
 from shardpipe.errors import InputError, UnavailableError
 
 

@@ -6,8 +6,8 @@ from collections import Counter
 from typing import NoReturn
 
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.cli.source_table import describe_source
-from shardpipe.conductor import Report
+from shardpipe.cli.render.source_table import describe_source
+from shardpipe.control.rollout_controller import RolloutReport
 from shardpipe.local import LocalPipeline
 
 _STEP_SECONDS = 0.25
@@ -15,7 +15,7 @@ _LONGEST_BACKOFF_SECONDS = 60
 
 
 def supervise(
-    running: LocalPipeline, spec: PipelineSpec, report: Report, *, restart: bool
+    running: LocalPipeline, spec: PipelineSpec, report: RolloutReport, *, restart: bool
 ) -> NoReturn:
     deaths: Counter[str] = Counter()
     restarts: dict[str, float] = {}
@@ -36,7 +36,7 @@ def supervise(
             _say(line)
 
 
-def _news(before: Report, after: Report) -> list[str]:
+def _news(before: RolloutReport, after: RolloutReport) -> list[str]:
     lines = [f"Lost {n}: {why}." for n, why in after.left_out.items() if n not in before.left_out]
     if after.failure and after.failure != before.failure:
         lines.append(after.failure.message)

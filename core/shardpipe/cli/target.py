@@ -11,10 +11,10 @@ import msgspec
 from msgspec.structs import replace
 
 from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Source, Step
-from shardpipe.documents import convert, read_documents, suggestion
 from shardpipe.errors import InputError
 from shardpipe.models.sources import home_expanded, is_local, parse_source
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
+from shardpipe.spec.yaml_loader import convert, read_documents, suggestion
 from shardpipe.video.address import kind_of
 
 _PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")

@@ -5,10 +5,10 @@ from importlib.resources import files
 
 from shardpipe.diagram.bottleneck import Bottleneck, measured_bottleneck, predicted_bottleneck
 from shardpipe.diagram.canvas import Canvas, text_width, wrapped
+from shardpipe.diagram.columns import GATEWAY, KINDS, Piece, pieces_of
 from shardpipe.diagram.grid import MARGIN, Grid
 from shardpipe.diagram.lanes import draw_blocks, draw_captions, draw_flows
 from shardpipe.diagram.nodes import draw_label, draw_node
-from shardpipe.diagram.pieces import GATEWAY, KINDS, Piece, pieces_of
 from shardpipe.diagram.scene import Scene
 from shardpipe.diagram.steps import condition_of, draw_steps, label_width
 from shardpipe.units import format_rate, format_seconds

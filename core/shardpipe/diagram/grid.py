@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from shardpipe.diagram.pieces import GATEWAY, Piece
+from shardpipe.diagram.columns import GATEWAY, Piece
 from shardpipe.diagram.scene import Scene
 
 MARGIN = 16

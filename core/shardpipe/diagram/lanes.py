@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
+from shardpipe.diagram.columns import GATEWAY, KINDS, OPERATION, WHOLE, Piece, sources_of
 from shardpipe.diagram.grid import BLOCK_HEIGHT, Column, Grid
-from shardpipe.diagram.pieces import GATEWAY, KINDS, OPERATION, WHOLE, Piece, sources_of
 from shardpipe.units import format_bytes
 
 _LEAST_GAP = 5

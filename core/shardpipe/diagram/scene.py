@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.summary import Summary
+from shardpipe.api.summary import PipelineSummary
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Reading:
 @dataclass(frozen=True)
 class Scene:
     spec: PipelineSpec
-    summary: Summary
+    summary: PipelineSummary
     plan: Plan
     readings: dict[str, Reading] | None = None
     """By node. None where the plan does not run, and is drawn with its predictions."""

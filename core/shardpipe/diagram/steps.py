@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
+from shardpipe.diagram.columns import sources_of
 from shardpipe.diagram.grid import Column, step_spans
-from shardpipe.diagram.pieces import sources_of
 from shardpipe.diagram.scene import Scene
 
 _HEIGHT = 42

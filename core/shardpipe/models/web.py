@@ -16,7 +16,7 @@ from urllib3.exceptions import HTTPError, ProxySchemeUnknown
 from urllib3.util import Url, parse_url
 
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.receipt import Stamp
+from shardpipe.models.cache_entry import SourceVersion
 from shardpipe.models.sink import CHUNK_BYTES, Sink
 from shardpipe.models.sources import WebSource
 
@@ -50,7 +50,7 @@ class WebFile:
     def beside(self, location: str) -> "WebFile":
         return WebFile(self._source.beside(location), self._token)
 
-    def is_unchanged(self, stamp: Stamp) -> bool:
+    def is_unchanged(self, stamp: SourceVersion) -> bool:
         """Raises UnavailableError if the server can't say."""
         conditions = {"If-None-Match": stamp.tag} if stamp.tag else {}
         try:
@@ -64,22 +64,22 @@ class WebFile:
         except _PassingError as error:
             raise UnavailableError(f"{self.name} can't be checked: {error}.") from error
 
-    def copy_to(self, sink: Sink) -> Stamp:
+    def copy_to(self, sink: Sink) -> SourceVersion:
         # Asked first, so that a change in between never puts a new stamp on old content.
         announced = self._hub_stamp()
         stamp = self._download(sink)
         return stamp if stamp.names_version else announced
 
-    def _hub_stamp(self) -> Stamp:
+    def _hub_stamp(self) -> SourceVersion:
         """The hub's own clients ask by HEAD, so some mirrors give an ETag to that alone."""
         if self._source.on_hub:
             with suppress(_PassingError), self._request("HEAD", {}, _CHECK_TIMEOUT) as response:
                 if response.status == HTTPStatus.OK:
                     return _stamp(response)
-        return Stamp()
+        return SourceVersion()
 
-    def _download(self, sink: Sink) -> Stamp:
-        stamp = Stamp()
+    def _download(self, sink: Sink) -> SourceVersion:
+        stamp = SourceVersion()
         failures = furthest_bytes = 0
         while True:
             try:
@@ -89,7 +89,7 @@ class WebFile:
                         stamp = _stamp(response)
                         sink.start(stamp.size_bytes)
                     elif not self._continues(response, stamp, sink):
-                        stamp = Stamp()
+                        stamp = SourceVersion()
                         raise _PassingError("the server sent another part than was asked for")
                     while chunk := response.read1(CHUNK_BYTES):
                         sink.write(chunk)
@@ -107,7 +107,7 @@ class WebFile:
                 time.sleep(max(RETRY_SECONDS[failures], error.retry_after_seconds))
                 failures += 1
 
-    def _continues(self, response: BaseHTTPResponse, stamp: Stamp, sink: Sink) -> bool:
+    def _continues(self, response: BaseHTTPResponse, stamp: SourceVersion, sink: Sink) -> bool:
         """Whether the body is the rest of the very file whose start `sink` has."""
         if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return False
@@ -214,19 +214,19 @@ def token_from(*variables: str) -> str | None:
     return None
 
 
-def _stamp(response: BaseHTTPResponse, size_bytes: int | None = None) -> Stamp:
+def _stamp(response: BaseHTTPResponse, size_bytes: int | None = None) -> SourceVersion:
     headers = response.headers
     length = headers.get("Content-Length", "")
     if size_bytes is None and length.isdecimal() and not _is_compressed(response):
         size_bytes = int(length)
-    return Stamp(size_bytes, headers.get("ETag"), headers.get("Last-Modified"))
+    return SourceVersion(size_bytes, headers.get("ETag"), headers.get("Last-Modified"))
 
 
 def _is_compressed(response: BaseHTTPResponse) -> bool:
     return response.headers.get("Content-Encoding", "identity") != "identity"
 
 
-def _resume_headers(stamp: Stamp, sink: Sink) -> dict[str, str]:
+def _resume_headers(stamp: SourceVersion, sink: Sink) -> dict[str, str]:
     """Empty unless the server can tell whether the file is still the same one."""
     validator = stamp.tag if stamp.tag and not stamp.tag.startswith("W/") else stamp.modified
     if not (validator and stamp.size_bytes and sink.size_bytes):

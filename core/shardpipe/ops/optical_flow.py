@@ -10,8 +10,8 @@ from shardpipe.api.spec import Step
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.extras import video_extra
 from shardpipe.ops import Signature
+from shardpipe.system.optional_imports import video_extra
 from shardpipe.units import MIB
 
 MAX_PIXELS = 3840 * 2160

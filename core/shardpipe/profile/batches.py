@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from shardpipe.api.summary import BATCH_SIZES, Cost, Layer
+from shardpipe.api.summary import BATCH_SIZES, Layer, LayerCost
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
-from shardpipe.graph.rows import keeps_rows
-from shardpipe.profile.bench import Bench
+from shardpipe.graph.analysis.batch_independence import keeps_rows
+from shardpipe.profile.operator_trials import Bench
 from shardpipe.profile.stopwatch import Stopwatch
-from shardpipe.runtime.failures import OutOfMemoryError
+from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import Session
 from shardpipe.units import MIB
 
@@ -44,7 +44,7 @@ def with_batch_costs(
         )
 
 
-def _timed(bench: Bench, file: Path, inputs: Arrays, cost: Cost, *, packed: bool) -> Cost:
+def _timed(bench: Bench, file: Path, inputs: Arrays, cost: LayerCost, *, packed: bool) -> LayerCost:
     with suppress(OutOfMemoryError, InputError), bench.budget.enforced():
         session = Session(file, bench.threads, packed)
         alone, small, large = (

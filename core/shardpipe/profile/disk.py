@@ -8,7 +8,7 @@ import time
 from shardpipe.api.cluster import DISK_BYTES_PER_SECOND
 from shardpipe.api.value import Value
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile import store
+from shardpipe.profile import measurement_cache
 from shardpipe.units import MIB
 
 _CHUNK_BYTES = MIB
@@ -21,16 +21,16 @@ class _Disk(Value, frozen=True):
 
 def measure_disk(cache: ModelCache) -> float:
     """In bytes per second. It takes a write, so it is done once for a cache."""
-    file = store.measurement_file(cache, "disk")
+    file = measurement_cache.measurement_file(cache, "disk")
     with cache.lock_file(file.stem) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        disk = store.load(file, _Disk)
+        disk = measurement_cache.load(file, _Disk)
         if disk is None:
             try:
                 disk = _Disk(_CHUNKS * _CHUNK_BYTES / _read_seconds(cache))
             except OSError:
                 return DISK_BYTES_PER_SECOND  # A full disk may still hold the model.
-            store.save(file, disk)
+            measurement_cache.save(file, disk)
     return disk.bytes_per_second
 
 

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shardpipe.api.summary import Cost, Layer, Outline, StepSummary
+from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, size_bytes
 from shardpipe.errors import DoesNotFitError, InputError
-from shardpipe.footprint import OPERATOR_BYTES
-from shardpipe.graph.layers import layers
-from shardpipe.graph.prepared import Span
-from shardpipe.graph.sketch import sketch
+from shardpipe.graph.analysis.layers import layers
+from shardpipe.graph.analysis.metadata import graph_metadata
+from shardpipe.graph.ir.prepared import Span
+from shardpipe.memory_model import OPERATOR_BYTES
 from shardpipe.profile.batches import with_batch_costs
-from shardpipe.profile.bench import Bench, last_readers, still_needed
+from shardpipe.profile.operator_trials import Bench, last_readers, still_needed
 from shardpipe.profile.shapes import admits
-from shardpipe.profile.slices import SlicedLayer, inputs_of, outputs_of
+from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, outputs_of
 from shardpipe.profile.trial import Trial
-from shardpipe.runtime.failures import OutOfMemoryError
+from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.units import KIB, format_bytes
 
 _RUNS = 2
@@ -30,13 +30,17 @@ _NOISE_BYTES = 256 * KIB
 
 
 def measure_layers(
-    bench: Bench, name: str, outline: Outline, inputs: Arrays, advance: Callable[[float], None]
+    bench: Bench,
+    name: str,
+    signature: StepSignature,
+    inputs: Arrays,
+    advance: Callable[[float], None],
 ) -> tuple[StepSummary, Arrays]:
     """The step with each layer timed alone, and its outputs. `advance` takes the share done."""
     graph = bench.graph
     spans = layers(graph)
-    needed_until = last_readers(spans, outline.outputs)
-    tensors = {t.name: observed(t.name, inputs[t.name], t) for t in outline.inputs}
+    needed_until = last_readers(spans, signature.outputs)
+    tensors = {t.name: observed(t.name, inputs[t.name], t) for t in signature.inputs}
     values, measured, start = inputs, [], 0
     for span in spans:
         if span.start != start:
@@ -55,8 +59,8 @@ def measure_layers(
             f"An output of step {name!r} is a sequence, a map or an optional value. "
             "Only tensors can be served: export the model with tensor outputs."
         )
-    weights, drawn = dict(graph.weights), sketch(graph, measured, tensors)
-    return StepSummary(name, outline, tuple(measured), tensors, weights, drawn), values
+    weights, drawn = dict(graph.weights), graph_metadata(graph, measured, tensors)
+    return StepSummary(name, signature, tuple(measured), tensors, weights, drawn), values
 
 
 def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
@@ -66,8 +70,8 @@ def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTenso
 
 
 class _Measured(NamedTuple):
-    mapped: Cost
-    packed: Cost | None
+    mapped: LayerCost
+    packed: LayerCost | None
     outputs: Arrays
 
 
@@ -126,7 +130,7 @@ def _is_carriable(value: object) -> bool:
 
 def _packed_cost(
     bench: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
-) -> Cost | None:
+) -> LayerCost | None:
     try:
         trial = bench.run(file, values, packed=True, runs=_RUNS)
         large = weight_bytes > _NOISE_BYTES
@@ -140,10 +144,10 @@ def _packed_cost(
 
 def _cost(
     operators: int, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
-) -> Cost:
+) -> LayerCost:
     """`held_bytes` is all that stays after a run, and `copied_bytes` what is not its weights."""
     output_bytes = sum(map(size_bytes, filter(_is_carriable, trial.outputs.values())))
-    return Cost(
+    return LayerCost(
         seconds=trial.seconds,
         kept_bytes=operators * OPERATOR_BYTES
         + (copied_bytes if copied_bytes > _NOISE_BYTES else 0),

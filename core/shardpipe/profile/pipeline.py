@@ -6,31 +6,31 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from shardpipe.api.control import Progress
-from shardpipe.api.plan import input_wire, step_wire
+from shardpipe.api.plan import input_tensor_id, step_tensor_id
 from shardpipe.api.spec import PipelineSpec, Step
-from shardpipe.api.summary import Cost, Outline, StepSummary, Summary
+from shardpipe.api.summary import LayerCost, PipelineSummary, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.api.value import Value
 from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile import store
-from shardpipe.profile.meter import Budget, resident_bytes, writable_bytes
-from shardpipe.profile.rates import Sampling
+from shardpipe.profile import measurement_cache
+from shardpipe.profile.branch_rates import Sampling
+from shardpipe.profile.memory_meter import Budget, resident_bytes, writable_bytes
 from shardpipe.profile.shapes import candidates, given_shapes
-from shardpipe.profile.speed import Pace, measure_pace, reference_session
+from shardpipe.profile.speed import SpeedMeasurement, measure_pace, reference_session
 from shardpipe.profile.steps import measure_step
 from shardpipe.profile.trial import RejectedSampleError
-from shardpipe.runtime.samples import probe_inputs
-from shardpipe.specs import ordered_steps
+from shardpipe.runtime.sample_inputs import probe_inputs
+from shardpipe.spec.dag import StepGraph, build_step_graph
+from shardpipe.spec.validation import ordered_steps
 from shardpipe.units import format_bytes
-from shardpipe.wiring import Wiring, wire
 
 _SAMPLE_COPIES = 3
 """Making a sample takes room for wider numbers than it ends up holding."""
 
 
 class _Profile(Value, frozen=True):
-    summary: Summary
+    summary: PipelineSummary
     cramped_at_bytes: int | None
     """The budget, if it was too small to measure every layer packed."""
 
@@ -38,52 +38,56 @@ class _Profile(Value, frozen=True):
 def profile_pipeline(
     cache: ModelCache,
     spec: PipelineSpec,
-    outlines: dict[str, Outline],
+    signatures: dict[str, StepSignature],
     memory_bytes: int,
     threads: int,
     report: Callable[[Progress], None],
-) -> Summary:
+) -> PipelineSummary:
     """Measure the fetched steps, unless that has been done. `memory_bytes` bounds this process.
 
     Meant for a process of its own: it limits the whole process's heap while a layer runs.
     """
-    summary = _times_and_sizes(cache, spec, outlines, memory_bytes, threads, report)
+    summary = _times_and_sizes(cache, spec, signatures, memory_bytes, threads, report)
     if spec.samples is None:
         return summary
     steps = {step.name: step for step in summary.steps}
     budget = Budget(memory_bytes, _stack_bytes(threads))
-    sampling = Sampling(cache, spec, wire(spec, outlines), steps, threads, budget, report)
-    return replace(summary, rates=sampling.rates(spec.samples, _keys(spec, outlines)))
+    sampling = Sampling(
+        cache, spec, build_step_graph(spec, signatures), steps, threads, budget, report
+    )
+    return replace(summary, rates=sampling.rates(spec.samples, _keys(spec, signatures)))
 
 
 def _times_and_sizes(
     cache: ModelCache,
     spec: PipelineSpec,
-    outlines: dict[str, Outline],
+    signatures: dict[str, StepSignature],
     memory_bytes: int,
     threads: int,
     report: Callable[[Progress], None],
-) -> Summary:
-    wiring = wire(spec, outlines)
-    requests = candidates(wiring.inputs, given_shapes(spec, outlines))
+) -> PipelineSummary:
+    step_graph = build_step_graph(spec, signatures)
+    requests = candidates(step_graph.inputs, given_shapes(spec, signatures))
     steps = ordered_steps(spec)
-    file = store.measurement_file(cache, "profile", _keys(spec, outlines), threads)
-    known = store.load(file, _Profile)
+    file = measurement_cache.measurement_file(cache, "profile", _keys(spec, signatures), threads)
+    known = measurement_cache.load(file, _Profile)
     if known and memory_bytes <= (known.cramped_at_bytes or memory_bytes):
         return known.summary
 
     pace = measure_pace(cache, threads)
     budget = Budget(memory_bytes, _stack_bytes(threads))
-    run = _Run(cache, spec, outlines, wiring, threads, pace, budget, report)
+    run = _Run(cache, spec, signatures, step_graph, threads, pace, budget, report)
     measured = run.on_first_of(requests)
-    summary = Summary(tuple(_in_wall_time(step, pace.stretch) for step in measured), pace.speed)
+    summary = PipelineSummary(
+        tuple(_in_wall_time(step, pace.stretch) for step in measured), pace.speed
+    )
     cramped = any(
         layer.packed is None
         for step, result in zip(steps, measured, strict=True)
         if step.model
         for layer in result.layers
     )
-    store.save(file, _Profile(summary, memory_bytes if cramped else None))
+    measurement_cache.save(file, _Profile(summary, memory_bytes if cramped else None))
     return summary
 
 
@@ -91,10 +95,10 @@ def _times_and_sizes(
 class _Run:
     cache: ModelCache
     spec: PipelineSpec
-    outlines: Mapping[str, Outline]
-    wiring: Wiring
+    signatures: Mapping[str, StepSignature]
+    step_graph: StepGraph
     threads: int
-    pace: Pace
+    pace: SpeedMeasurement
     budget: Budget
     report: Callable[[Progress], None]
 
@@ -120,18 +124,20 @@ class _Run:
 
     def _on(self, request: Sequence[SizedTensor]) -> list[StepSummary]:
         self._check_fit(request)
-        values = {input_wire(n): array for n, array in probe_inputs(self.spec, request).items()}
+        values = {
+            input_tensor_id(n): array for n, array in probe_inputs(self.spec, request).items()
+        }
         summaries = []
         for step in ordered_steps(self.spec):
             advance = self._progress(step)
             advance(0)
             # Every step is measured, whatever its condition makes of the sample.
-            wires = self.wiring.step_inputs[step.name]
-            inputs = {own: values[self.wiring.origin(name)] for own, name in wires.items()}
+            wires = self.step_graph.step_inputs[step.name]
+            inputs = {own: values[self.step_graph.origin(name)] for own, name in wires.items()}
             summary, outputs = measure_step(
                 self.cache,
                 step,
-                self.outlines[step.name],
+                self.signatures[step.name],
                 inputs,
                 self.threads,
                 self.pace,
@@ -140,7 +146,7 @@ class _Run:
             )
             advance(1)
             summaries.append(summary)
-            values |= {step_wire(step.name, name): array for name, array in outputs.items()}
+            values |= {step_tensor_id(step.name, name): array for name, array in outputs.items()}
         return summaries
 
     def _check_fit(self, request: Sequence[SizedTensor]) -> None:
@@ -165,8 +171,10 @@ class _Run:
         return advance
 
 
-def _keys(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> list[tuple[Step, Outline]]:
-    return [(_settings(step), outlines[step.name]) for step in ordered_steps(spec)]
+def _keys(
+    spec: PipelineSpec, signatures: Mapping[str, StepSignature]
+) -> list[tuple[Step, StepSignature]]:
+    return [(_settings(step), signatures[step.name]) for step in ordered_steps(spec)]
 
 
 def _settings(step: Step) -> Step:
@@ -184,7 +192,7 @@ def _stack_bytes(threads: int) -> int:
 
 
 def _in_wall_time(step: StepSummary, stretch: float) -> StepSummary:
-    def stretched(cost: Cost) -> Cost:
+    def stretched(cost: LayerCost) -> LayerCost:
         return replace(cost, seconds=cost.seconds * stretch)
 
     layers = tuple(

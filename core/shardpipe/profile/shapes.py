@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.summary import Outline
+from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES
 from shardpipe.errors import InputError
@@ -31,11 +31,11 @@ _MAX_CHANNELS = 4
 _MAX_VOLUME_SIDE = 64
 
 
-def given_shapes(spec: PipelineSpec, outlines: Mapping[str, Outline]) -> dict[str, Shape]:
+def given_shapes(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) -> dict[str, Shape]:
     """The spec's `shapes`, checked against the models, by the name of the pipeline's input."""
     given: dict[str, Shape] = {}
     for step in spec.all_steps:
-        inputs = {tensor.name: tensor for tensor in outlines[step.name].inputs}
+        inputs = {tensor.name: tensor for tensor in signatures[step.name].inputs}
         for name, shape in (step.model.shapes if step.model else {}).items():
             if name not in inputs:
                 raise InputError(

@@ -7,11 +7,11 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.api.value import Value
-from shardpipe.machine import cpu_quota, usable_cores
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile import store
+from shardpipe.profile import measurement_cache
 from shardpipe.profile.stopwatch import Stopwatch
 from shardpipe.runtime.session import Session
+from shardpipe.system.resources import cpu_quota, usable_cores
 
 MAX_AGE_SECONDS = 15 * 60
 _MEASURE_SECONDS = 0.5
@@ -24,7 +24,7 @@ _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
 
 
-class Pace(Value, frozen=True):
+class SpeedMeasurement(Value, frozen=True):
     speed: float
     """Billions of floating-point operations per second of wall time."""
     stretch: float
@@ -36,15 +36,17 @@ def measure_speed(cache: ModelCache, threads: int) -> float:
     return measure_pace(cache, threads).speed
 
 
-def measure_pace(cache: ModelCache, threads: int) -> Pace:
-    file = store.measurement_file(cache, "speed", threads, usable_cores(), str(cpu_quota()))
+def measure_pace(cache: ModelCache, threads: int) -> SpeedMeasurement:
+    file = measurement_cache.measurement_file(
+        cache, "speed", threads, usable_cores(), str(cpu_quota())
+    )
     # Workers that share a machine would slow each other down, and then disagree.
     with cache.lock_file(file.stem) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        pace = store.load(file, Pace)
+        pace = measurement_cache.load(file, SpeedMeasurement)
         if pace is None or not 0 <= time.time() - pace.measured_at < MAX_AGE_SECONDS:
             pace = _measure(threads, _WARM_UP_SECONDS, _MEASURE_SECONDS)
-            store.save(file, pace)
+            measurement_cache.save(file, pace)
     return pace
 
 
@@ -70,7 +72,7 @@ def reference_session(threads: int) -> Session:
     return Session(model.SerializeToString(), threads, packed=True)
 
 
-def drift(pace: Pace, threads: int, seconds: float) -> float:
+def drift(pace: SpeedMeasurement, threads: int, seconds: float) -> float:
     """How many times as long work takes now as when `pace` was measured, judged in `seconds`.
 
     A board warms up, and a shared host has moods. What is timed at another moment than the pace
@@ -79,11 +81,11 @@ def drift(pace: Pace, threads: int, seconds: float) -> float:
     return _cpu_speed(pace) / _cpu_speed(_measure(threads, 0, seconds))
 
 
-def _cpu_speed(pace: Pace) -> float:
+def _cpu_speed(pace: SpeedMeasurement) -> float:
     return pace.speed * pace.stretch
 
 
-def _measure(threads: int, warm_up_seconds: float, seconds: float) -> Pace:
+def _measure(threads: int, warm_up_seconds: float, seconds: float) -> SpeedMeasurement:
     session = reference_session(threads)
     inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
     warm_at, runs = time.perf_counter() + warm_up_seconds, 0
@@ -94,7 +96,7 @@ def _measure(threads: int, warm_up_seconds: float, seconds: float) -> Pace:
     while (wall_seconds := time.perf_counter() - wall_start) < seconds or runs < _LEAST_RUNS:
         session(inputs)
         runs += 1
-    return Pace(
+    return SpeedMeasurement(
         speed=runs * _GIGAFLOPS / wall_seconds,
         stretch=wall_seconds / stopwatch.seconds(),
         measured_at=time.time(),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
-from shardpipe.profile.meter import Budget, Growth
+from shardpipe.profile.memory_meter import Budget, Growth
 from shardpipe.profile.stopwatch import Stopwatch
 
 _ENOUGH_SECONDS = 0.5

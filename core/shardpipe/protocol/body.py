@@ -137,7 +137,7 @@ def decode_reply(body: memoryview, json_bytes: int | None) -> Arrays:
     return _decode_tensors(reply.outputs, raw)
 
 
-def encode_request(inputs: Arrays, sequence: streams.Sequence | None = None) -> Body:
+def encode_request(inputs: Arrays, sequence: streams.SequenceInfo | None = None) -> Body:
     """All raw, and asking for a raw reply."""
     parameters = {"binary_data_output": True, **(sequence_parameters(sequence) if sequence else {})}
     return _encode({"parameters": parameters}, "inputs", inputs, inputs)

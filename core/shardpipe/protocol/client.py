@@ -9,7 +9,7 @@ import msgspec
 import urllib3
 
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.source import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
@@ -69,7 +69,7 @@ class InferenceClient:
     def plan(self) -> Plan:
         return self._fetch("GET", "/plan", Plan)
 
-    def infer(self, name: str, inputs: Arrays, sequence: Sequence | None = None) -> Arrays:
+    def infer(self, name: str, inputs: Arrays, sequence: SequenceInfo | None = None) -> Arrays:
         """The outputs that exist. The arrays may be read-only."""
         response = self._send(
             "POST", f"{_model_path(name)}/infer", encode_request(inputs, sequence)

@@ -32,7 +32,7 @@ class InferRequest(msgspec.Struct, frozen=True):
     """Those to answer with, in order."""
     id: str = ""
     timeout_seconds: float | None = None
-    sequence: streams.Sequence | None = None
+    sequence: streams.SequenceInfo | None = None
     binary_outputs: frozenset[str] = frozenset()
     """Those that an HTTP reply carries as raw bytes."""
 
@@ -83,7 +83,7 @@ def timeout_seconds(parameters: Parameters) -> float | None:
     return value / 1e6 or None
 
 
-def sequence_of(parameters: Parameters) -> streams.Sequence | None:
+def sequence_of(parameters: Parameters) -> streams.SequenceInfo | None:
     """As Triton's clients state it: 0 and "" mean none. The number 7 and "7" are one stream."""
     given = parameters.get("sequence_id", 0)
     is_start, is_end = _flag(parameters, "sequence_start"), _flag(parameters, "sequence_end")
@@ -96,7 +96,7 @@ def sequence_of(parameters: Parameters) -> streams.Sequence | None:
     if index is not None and not (type(index) is int and 0 <= index < 2**63):
         raise InputError(f"sequence_index must be an integer from 0, not {reprlib.repr(index)}.")
     if given:
-        return streams.Sequence(str(given), is_start, is_end, index=index)
+        return streams.SequenceInfo(str(given), is_start, is_end, index=index)
     if is_start or is_end:
         raise InputError('sequence_start and sequence_end need a sequence_id other than 0 or "".')
     if index is not None:
@@ -104,7 +104,7 @@ def sequence_of(parameters: Parameters) -> streams.Sequence | None:
     return None
 
 
-def sequence_parameters(sequence: streams.Sequence) -> Parameters:
+def sequence_parameters(sequence: streams.SequenceInfo) -> Parameters:
     return {
         "sequence_id": sequence.id,
         "sequence_start": sequence.is_start,

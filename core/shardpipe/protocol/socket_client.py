@@ -7,7 +7,7 @@ from http import HTTPStatus
 import aiohttp
 import msgspec
 
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.protocol.body import decode_reply, encode_request
@@ -28,7 +28,7 @@ class OrderedClient:
     def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         self._socket = socket
 
-    async def send(self, inputs: Arrays, sequence: Sequence) -> None:
+    async def send(self, inputs: Arrays, sequence: SequenceInfo) -> None:
         message = join_message(encode_request(inputs, sequence))
         if len(message) >= MAX_MESSAGE_BYTES:
             raise InputError(

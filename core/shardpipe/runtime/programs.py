@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 
 from shardpipe.api.flow import Gate
-from shardpipe.api.plan import ModelPart, Program, Turns, model_parts
+from shardpipe.api.plan import ModelPart, OffloadedProgram, Program, model_parts
 from shardpipe.api.value import fingerprint
 from shardpipe.arrays import Arrays
-from shardpipe.gates import run_gate
 from shardpipe.models.cache import ModelCache
+from shardpipe.runtime.gate import run_gate
 from shardpipe.runtime.heap import map_large_blocks
 
 PART_PREFIX = "part-"
@@ -17,7 +17,7 @@ PART_PREFIX = "part-"
 
 def part_file(cache: ModelCache, part: ModelPart) -> Path:
     """It lies beside the weights, since the runtime maps no file outside a model's folder."""
-    name = fingerprint(part.start, part.stop, part.inputs, part.outputs, part.rewritten)
+    name = fingerprint(part.start, part.stop, part.inputs, part.outputs, part.edits)
     return cache.directory(part.digest) / f"{PART_PREFIX}{name}.onnx"
 
 
@@ -34,11 +34,13 @@ def open_program(cache: ModelCache, program: Program, threads: int) -> Callable[
         from shardpipe.runtime.session import Session
 
         file = part_file(cache, program)
-        return Session(file, threads, program.packed, shares_arena=bool(program.rewritten))
-    if isinstance(program, Turns):
-        from shardpipe.runtime.turns import TurnTaker
+        return Session(file, threads, program.packed, shares_arena=bool(program.edits))
+    if isinstance(program, OffloadedProgram):
+        from shardpipe.runtime.offload import OffloadRunner
 
-        return TurnTaker(program, [part_file(cache, turn.part) for turn in program.turns], threads)
+        return OffloadRunner(
+            program, [part_file(cache, turn.part) for turn in program.chunks], threads
+        )
     from shardpipe import ops
 
     map_large_blocks()

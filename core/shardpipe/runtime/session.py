@@ -11,9 +11,9 @@ from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.runtime.arena import ask_to_shrink, shared_arena
 from shardpipe.runtime.batches import part, stack
-from shardpipe.runtime.blocks import map_blocks
-from shardpipe.runtime.failures import explained
+from shardpipe.runtime.errors import explained
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
+from shardpipe.runtime.sparse_blocks import map_blocks
 from shardpipe.units import KIB
 
 _FATAL_ONLY = 4

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
-from shardpipe.splits.pieces import computed_constant_bytes
+from shardpipe.splits.shard_costs import computed_constant_bytes
 from shardpipe.splits.splitter import Splitter
 
 WEIGHT_SPLITS = ("channel", "dense-input", "dense-output", "filter")
@@ -30,12 +30,12 @@ def slicing(
     options = []
     for key in among or (*WEIGHT_SPLITS, "sparse", "reload"):
         division = splitter.divisions(key)[index]
-        if step.sketch and division and division.leads:
+        if step.metadata and division and division.leads:
             size_bytes = sum(step.weights[name] for name in layer.weights)
             size_bytes += computed_constant_bytes(step, layer)
             most = min(division.most_parts, _MOST_SLICES)
             count = min(math.ceil(size_bytes / slice_bytes), most)
-            result_bytes = sum(step.sketch.tensors[name].size_bytes for name in layer.outputs)
+            result_bytes = sum(step.metadata.tensors[name].size_bytes for name in layer.outputs)
             terms_bytes = count * result_bytes if division.gives == "sums" else 0
             order = -count, terms_bytes > slice_bytes, division.copied_bytes, terms_bytes
             options.append((order, Slicing(key, count, most)))

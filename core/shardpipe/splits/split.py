@@ -6,8 +6,8 @@ from itertools import accumulate, pairwise
 from typing import Literal, NamedTuple, Protocol
 
 from shardpipe.api.cluster import Link
-from shardpipe.api.sketch import Sketch
-from shardpipe.splits.draft import Draft
+from shardpipe.api.graph_metadata import GraphMetadata
+from shardpipe.splits.graph_builder import GraphBuilder
 
 _TOLERATED_IMBALANCE = 1.05
 _GIGABIT = Link(bytes_per_second=117e6, latency_seconds=3e-4)
@@ -31,18 +31,18 @@ class Segment(NamedTuple):
     """Whether members have room to hold weights twice, so as to compute while they wait."""
 
 
-Form = Literal["leader", "everywhere", "channels", "strips", "sums"]
+ShardingKind = Literal["leader", "everywhere", "channels", "strips", "sums"]
 """Where a tensor is: whole on the leader or on all, in parts, or as one term on each member."""
 
 
 @dataclass(frozen=True)
-class Division:
+class SplitEffect:
     """What a split does to one layer, in figures that hold for any members and shares."""
 
     most_parts: int
     """Members beyond this many get nothing of the layer."""
-    takes: Form
-    gives: Form
+    takes: ShardingKind
+    gives: ShardingKind
     leads: bool = True
     """False if it only stays in the parts that an earlier layer made, as a pool does."""
     parallel: float = 1.0
@@ -62,10 +62,10 @@ class Split(Protocol):
     def name(self) -> str:
         """As in `spec.splits`. Variants of one split share it."""
 
-    def division(self, sketch: Sketch, operators: range) -> Division | None:
+    def division(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
         """For one layer, all of whose tensors are in the sketch. None where it doesn't apply."""
 
-    def rewrite(self, draft: Draft, operators: range, segment: Segment) -> None:
+    def rewrite(self, draft: GraphBuilder, operators: range, segment: Segment) -> None:
         """Add consecutive layers that have a division, and set the spread of what they make."""
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Container, Sequence
 from itertools import groupby
 
-from shardpipe.api.sketch import Sketch
+from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.summary import Layer, StepSummary
-from shardpipe.splits.cut import cut
-from shardpipe.splits.draft import Draft, Task
-from shardpipe.splits.pieces import Appraiser, Piece
+from shardpipe.splits.graph_builder import GraphBuilder, Task
+from shardpipe.splits.partition import partition
 from shardpipe.splits.registry import REWRITES
+from shardpipe.splits.shard_costs import ShardCandidate, ShardCostEstimator
 from shardpipe.splits.sparse import Sparse
-from shardpipe.splits.split import Division, Segment, Split
+from shardpipe.splits.split import Segment, Split, SplitEffect
 
 
 class Splitter:
@@ -18,26 +18,26 @@ class Splitter:
         """`speed` is the summary's. All times are at that speed."""
         self.step = step
         self.speed = speed
-        self._divisions: dict[str, tuple[Division | None, ...]] = {}
+        self._divisions: dict[str, tuple[SplitEffect | None, ...]] = {}
         self._is_known = [self.knows(layer) for layer in step.layers]
 
     def knows(self, layer: Layer) -> bool:
         """Whether any of its tensors could be sent, and would come to no harm by it."""
-        sketch = self.step.sketch
-        return sketch is not None and all(
-            name in sketch.tensors and sketch.tensors[name].datatype not in ("FP16", "BYTES")
-            for operator in sketch.operators[layer.start : layer.stop]
+        metadata = self.step.metadata
+        return metadata is not None and all(
+            name in metadata.tensors and metadata.tensors[name].datatype not in ("FP16", "BYTES")
+            for operator in metadata.operators[layer.start : layer.stop]
             for name in (*operator.inputs, *operator.outputs)
             if name
         )
 
-    def divisions(self, split: str) -> tuple[Division | None, ...]:
+    def divisions(self, split: str) -> tuple[SplitEffect | None, ...]:
         """For each layer. In a segment, a layer without one runs whole on the leader."""
         if split not in self._divisions:
-            sketch = self.step.sketch
+            metadata = self.step.metadata
             self._divisions[split] = tuple(
-                REWRITES[split].division(sketch, range(layer.start, layer.stop))
-                if sketch and is_known and _suits(REWRITES[split], sketch, layer)
+                REWRITES[split].division(metadata, range(layer.start, layer.stop))
+                if metadata and is_known and _suits(REWRITES[split], metadata, layer)
                 else None
                 for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
             )
@@ -48,25 +48,25 @@ class Splitter:
         segments: Sequence[Segment],
         outputs: Collection[str] | None = None,
         packed: Container[int] = (),
-    ) -> list[Piece]:
+    ) -> list[ShardCandidate]:
         """For consecutive segments, each piece after those that feed it.
 
         `outputs` are the tensors that have to leave the group, by default all that later layers or
         the caller read. Those that are in parts are merged on the last segment's leader. The
         members in `packed` pack the weights of the pieces that were measured to be faster so.
         """
-        if self.step.sketch is None:
+        if self.step.metadata is None:
             raise ValueError(f"step {self.step.name!r} has no graph to rewrite")
         layers = range(segments[0].first, segments[-1].stop)
         if outputs is None:
             outputs = self._read_after(layers)
         # A model needs an output, even where nothing reads any.
         outputs = outputs or self.step.layers[layers[-1]].outputs
-        draft = Draft(self.step.sketch, segments[0].members[0], outputs)
+        draft = GraphBuilder(self.step.metadata, segments[0].members[0], outputs)
         for segment in segments:
             self._rewrite(draft, segment)
         public = {draft.fetch(name, segments[-1].members[0]): name for name in outputs}
-        groups = cut(_needed(draft.tasks, public), public)
+        groups = partition(_needed(draft.tasks, public), public)
         homes = {n: i for i, tasks in enumerate(groups) for task in tasks for n in task.makes}
         passed = public.keys() | {
             name
@@ -75,7 +75,7 @@ class Splitter:
             for name in task.reads
             if homes.get(name, index) != index
         }
-        appraiser = Appraiser(self.step, draft, self.speed)
+        appraiser = ShardCostEstimator(self.step, draft, self.speed)
         return [
             appraiser.piece(
                 tasks,
@@ -87,7 +87,7 @@ class Splitter:
             for tasks in groups
         ]
 
-    def _rewrite(self, draft: Draft, segment: Segment) -> None:
+    def _rewrite(self, draft: GraphBuilder, segment: Segment) -> None:
         split = segment.split if len(segment.members) > 1 else None
         indices = range(segment.first, segment.stop)
         for key, run in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
@@ -101,13 +101,13 @@ class Splitter:
 
     def _read_after(self, layers: range) -> list[str]:
         read = {name for layer in self.step.layers[layers.stop :] for name in layer.inputs}
-        read |= {tensor.name for tensor in self.step.outline.outputs}
+        read |= {tensor.name for tensor in self.step.signature.outputs}
         return [name for i in layers for name in self.step.layers[i].outputs if name in read]
 
 
-def _suits(split: Split, sketch: Sketch, layer: Layer) -> bool:
+def _suits(split: Split, metadata: GraphMetadata, layer: Layer) -> bool:
     """A layer's figures are either for blocks of a pruned weight, or for the weight as it is."""
-    has_blocks = any(index in sketch.sparse for index in range(layer.start, layer.stop))
+    has_blocks = any(index in metadata.sparse for index in range(layer.start, layer.stop))
     return has_blocks == isinstance(split, Sparse)
 
 

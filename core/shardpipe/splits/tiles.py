@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
-from shardpipe.api.rewritten import Region
-from shardpipe.splits.draft import Draft
+from shardpipe.api.graph_edits import Region
+from shardpipe.splits.graph_builder import GraphBuilder
 
 
 class Tile(NamedTuple):
@@ -28,7 +28,7 @@ class Tiles:
     def has_sums(self) -> bool:
         return len({tile.region for tile in self.tiles}) < len(self.tiles)
 
-    def fetch(self, draft: Draft, member: int, region: Region) -> str:
+    def fetch(self, draft: GraphBuilder, member: int, region: Region) -> str:
         found = []
         for tile in sorted(self.tiles):
             if (inside := _relative(region, tile.region)) is not None:
@@ -48,7 +48,7 @@ def _relative(wanted: Region, held: Region) -> Region | None:
     return tuple(inside)
 
 
-def _merge(draft: Draft, member: int, tiles: Sequence[Tile], depth: int) -> str:
+def _merge(draft: GraphBuilder, member: int, tiles: Sequence[Tile], depth: int) -> str:
     if depth < len(tiles[0].region):
         rows = groupby(tiles, key=lambda tile: tile.region[depth])
         merged = [_merge(draft, member, list(row), depth + 1) for _, row in rows]

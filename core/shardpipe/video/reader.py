@@ -11,9 +11,9 @@ import numpy as np
 
 from shardpipe.arrays import Array
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.extras import video_extra
+from shardpipe.system.optional_imports import video_extra
 from shardpipe.video.address import kind_of, shown
-from shardpipe.video.form import Form, Pixels
+from shardpipe.video.frame_format import FrameFormat, Pixels
 
 with video_extra("Reading video"):
     import av
@@ -43,7 +43,7 @@ class Picture:
         self.seconds = seconds
         """Its time in the video."""
 
-    def content(self, form: Form) -> bytes:
+    def content(self, form: FrameFormat) -> bytes:
         if isinstance(form, Pixels):
             return self.pixels(form.width, form.height, grey=form.channels == 1).tobytes()
         from PIL import Image

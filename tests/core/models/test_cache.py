@@ -7,8 +7,8 @@ from shardpipe.api.plan import ModelPart
 from shardpipe.api.spec import Model, Step
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.cache import default_cache_root
-from shardpipe.models.fetch import fetch_steps
-from shardpipe.runtime.build import build_part
+from shardpipe.prepare.build_shard import build_part
+from shardpipe.prepare.fetch_model import fetch_steps
 from shardpipe.runtime.programs import is_built
 from tests.support.fetching import fetch, kept_files, matmul_bytes
 
@@ -47,8 +47,8 @@ def test_an_entry_that_is_held_outlasts_the_limit(cache, urls, monkeypatch):
 def test_the_steps_of_one_pipeline_do_not_evict_each_other(cache, urls, monkeypatch):
     monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1")
     steps = [Step(name=f"step{index}", model=Model(uri=url)) for index, url in enumerate(urls)]
-    outlines = fetch_steps(cache, steps, print)
-    assert cached(cache, *(outline.digest for outline in outlines.values())) == [True] * 4
+    signatures = fetch_steps(cache, steps, print)
+    assert cached(cache, *(outline.digest for outline in signatures.values())) == [True] * 4
 
 
 def test_measurements_count_and_the_stale_ones_go(cache, urls, monkeypatch):

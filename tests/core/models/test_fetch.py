@@ -10,9 +10,9 @@ import pytest
 
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.graph.prepared import PreparedGraph
+from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.models.cache import ModelCache
-from shardpipe.models.fetch import fetch_step
+from shardpipe.prepare.fetch_model import fetch_step
 from shardpipe.units import MIB
 from tests.support.fetching import (
     fetch,
@@ -28,7 +28,7 @@ import sys
 from pathlib import Path
 from shardpipe.api.spec import Model, Step
 from shardpipe.models.cache import ModelCache
-from shardpipe.models.fetch import fetch_step
+from shardpipe.prepare.fetch_model import fetch_step
 
 step = Step(name="model", model=Model(uri=sys.argv[2]))
 outline = fetch_step(ModelCache(Path(sys.argv[1])), step, lambda p: print(p.activity, flush=True))
@@ -60,7 +60,7 @@ def test_a_fetched_model_is_prepared_and_outlined(cache, server):
     outline = fetch(cache, server.put("/m.onnx", matmul_bytes()))
     assert [tensor.name for tensor in (*outline.inputs, *outline.outputs)] == ["x", "y"]
     assert outline.weight_bytes == 64 * 64 * 4
-    assert PreparedGraph.load(cache.directory(outline.digest)).outline(outline.digest) == outline
+    assert PreparedGraph.load(cache.directory(outline.digest)).signature(outline.digest) == outline
 
 
 @pytest.mark.parametrize("content", [b"", b"<!DOCTYPE html><html></html>", matmul_bytes()[:999]])

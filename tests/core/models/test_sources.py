@@ -92,6 +92,6 @@ def test_no_two_steps_share_a_token_variable():
 
 
 def test_importing_the_fetcher_loads_nothing_heavy():
-    code = "import sys, shardpipe.models.fetch; print(*sys.modules)"
+    code = "import sys, shardpipe.prepare.fetch_model; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "onnx", "urllib3", "PIL"} & set(modules)

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from shardpipe import ops
-from shardpipe.specs import parse_spec
+from shardpipe.spec.validation import parse_spec
 from tests.support.resnet import EXAMPLE, resnet_example
 
 pytestmark = pytest.mark.download

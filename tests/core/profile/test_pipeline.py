@@ -147,7 +147,7 @@ def test_layers_that_exceed_the_budget_are_measured_in_slices_within_it(cache, f
     step = profile_within(cache, model_spec(mlp(file, 2, 4096, transposed)), 140 * MIB).steps[0]
     assert step.tensors["h2"].typical_shape == (1, 4096)
     assert all(layer.mapped.seconds > 0 for layer in step.layers)
-    assert not list(cache.directory(step.outline.digest).glob("slice-*"))
+    assert not list(cache.directory(step.signature.digest).glob("slice-*"))
 
 
 @on_linux

@@ -1,7 +1,7 @@
 import pytest
 
 from shardpipe.api.spec import Model, PipelineSpec
-from shardpipe.api.summary import Outline
+from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import TensorType
 from shardpipe.errors import InputError
 from shardpipe.profile.shapes import candidates, given_shapes
@@ -44,6 +44,6 @@ def test_fixed_inputs_leave_one_candidate():
     ],
 )
 def test_a_wrong_shape_is_refused(shapes, message):
-    outline = Outline("digest", (TensorType("x", "FP32", ("n", 4)),), ())
+    outline = StepSignature("digest", (TensorType("x", "FP32", ("n", 4)),), ())
     with pytest.raises(InputError, match=message):
         given_shapes(PipelineSpec(model=Model(uri="m", shapes=shapes)), {"model": outline})

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile import store
+from shardpipe.profile import measurement_cache
 from shardpipe.profile.speed import MAX_AGE_SECONDS, drift, measure_pace, measure_speed
 
 
@@ -19,7 +19,9 @@ def test_a_figure_from_long_ago_or_from_the_future_is_measured_again(tmp_path, a
     cache = ModelCache(tmp_path)
     pace = measure_pace(cache, 1)
     (file,) = tmp_path.glob("measurements/speed-*")
-    store.save(file, replace(pace, speed=-1, measured_at=pace.measured_at - age_seconds))
+    measurement_cache.save(
+        file, replace(pace, speed=-1, measured_at=pace.measured_at - age_seconds)
+    )
     assert measure_speed(cache, 1) > 0
 
 

@@ -7,7 +7,7 @@ from shardpipe.api.plan import OperationCall
 from shardpipe.api.spec import Step
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.programs import is_built, open_program
-from shardpipe.runtime.samples import sample_inputs
+from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.support import profiling
 from tests.support.hub import hub_file
 
@@ -35,7 +35,7 @@ def test_a_dynamically_quantized_model_in_parts_answers_as_the_whole(tmp_path):
     cache = ModelCache(tmp_path)
     file = hub_file("Xenova/all-MiniLM-L6-v2", "onnx/model_quantized.onnx")
     (step,) = profiling.profile(cache, profiling.model_spec(file)).steps
-    inputs = sample_inputs([step.tensors[tensor.name] for tensor in step.outline.inputs])
+    inputs = sample_inputs([step.tensors[tensor.name] for tensor in step.signature.inputs])
     (expected,) = ort.InferenceSession(file).run(None, inputs)
     count = len(step.layers)
     for packed in (False, True):

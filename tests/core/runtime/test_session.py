@@ -6,8 +6,8 @@ import pytest
 from onnx import TensorProto
 
 from shardpipe.errors import InputError
-from shardpipe.profile.meter import Budget, Growth, resident_bytes
-from shardpipe.runtime.failures import OutOfMemoryError
+from shardpipe.profile.memory_meter import Budget, Growth, resident_bytes
+from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import Session
 from shardpipe.units import MIB
 from tests.support.profiling import node, residual_cnn, save_model

@@ -5,7 +5,7 @@ import pytest
 from onnx import helper
 
 from shardpipe.api.cluster import Link
-from shardpipe.api.rewritten import Product
+from shardpipe.api.graph_edits import BlockMatMul
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe.splits.split import Segment
 from tests.support.graphs import make_model
@@ -32,7 +32,7 @@ def check_whole_and_shared(subject, rng, *other_inputs):
 
 def products(pieces, member=None):
     chosen = (piece for piece in pieces if member in (None, piece.member))
-    return [x for piece in chosen for x in piece.program.rewritten if isinstance(x, Product)]
+    return [x for piece in chosen for x in piece.program.edits if isinstance(x, BlockMatMul)]
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -165,7 +165,7 @@ def test_unequal_members_finish_together(tmp_path, clusters):
     subject, _ = wide_layer(tmp_path, 0.04, clusters)
     speeds = [2, 1, 4]
     pieces = shared(subject, "sparse", speeds, bytes_per_second=1e12)
-    cells = subject.step.sketch.sparse[1].pruning
+    cells = subject.step.metadata.sparse[1].pruning
     sizes = [sum(x.size_bytes for x in products(pieces, member)) for member in range(3)]
     finishes = np.divide(sizes, speeds)
     assert len(cells.rows) == clusters

@@ -7,9 +7,9 @@ import pytest
 from onnx import helper
 
 from shardpipe.splits.branches import forks
-from shardpipe.splits.estimate import Traffic, traffic, transfers
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import Segment, share_out
+from shardpipe.splits.traffic import Traffic, traffic, transfers
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, small_cnn
 from tests.support.hub import hub_file
 from tests.support.splitting import Subject, floats, is_spread, random_shares, sent_bytes

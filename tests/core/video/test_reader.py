@@ -11,7 +11,7 @@ from PIL import Image
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
 from shardpipe.video.address import kind_of, shown
-from shardpipe.video.form import Jpeg, form_for, to_inputs
+from shardpipe.video.frame_format import Jpeg, frame_format_for, to_inputs
 from shardpipe.video.reader import open_video
 from tests.support.camera import HEIGHT, WIDTH, picture, write_clip
 from tests.support.plans import plan_of
@@ -25,7 +25,7 @@ def clip(tmp_path):
 
 def form_of(datatype, shape):
     tensor = SizedTensor(TensorType("x", datatype, shape), shape, 0)
-    return form_for(replace(plan_of(), inputs=(tensor,)))
+    return frame_format_for(replace(plan_of(), inputs=(tensor,)))
 
 
 def first_input(uri, form):

@@ -6,13 +6,13 @@ import pytest
 from msgspec.structs import replace
 from onnx import helper
 
-from shardpipe.api.plan import Batch
+from shardpipe.api.plan import BatchPolicy
 from shardpipe.runtime.session import Session
-from shardpipe_worker.node.crashes import CrashWatch
+from shardpipe_worker.node.crash_handler import CrashHandler
+from shardpipe_worker.node.downstream import DownstreamPeers
 from shardpipe_worker.node.executor import Executor
-from shardpipe_worker.node.neighbours import Neighbours
-from shardpipe_worker.node.shelf import Shelf
-from shardpipe_worker.transport.messages import Rejection, Tensors, Ticket
+from shardpipe_worker.node.shard_loader import ShardLoader
+from shardpipe_worker.transport.messages import Rejection, RequestContext, Tensors
 from shardpipe_worker.transport.tensors import pack, unpack
 from tests.support.graphs import make_model
 from tests.support.plans import deployment_of, plan_of, shard, stage
@@ -38,12 +38,14 @@ class Lookup(Session):
 def serve(requests, *, least=2, damage=bytes):
     """The answer or the rejection of each request, when all are waiting, and the runs made."""
     plan = plan_of(stage([shard("lookup", [".x"], ["y"])], "a"))
-    batch = Batch("lookup", least, 4, input_bytes=80, memory_bytes=0, once_factor=1, each_factor=0)
+    batch = BatchPolicy(
+        "lookup", least, 4, input_bytes=80, memory_bytes=0, once_factor=1, each_factor=0
+    )
     deployment = deployment_of(replace(plan, nodes=(replace(plan.nodes[0], batch=batch),)))
     program, shelf, neighbours = (
         Lookup(),
-        Shelf(SimpleNamespace(node="a")),
-        Neighbours("a", None, None),
+        ShardLoader(SimpleNamespace(node="a")),
+        DownstreamPeers("a", None, None),
     )
     shelf.deployments[deployment.id], shelf._programs["lookup"] = deployment, program
     neighbours.connect(deployment)
@@ -53,14 +55,14 @@ def serve(requests, *, least=2, damage=bytes):
 
         def send(_, message, frames=()):
             if isinstance(message, Tensors):
-                answers[message.ticket.attempt].set_result(unpack(message, frames)["y"])
+                answers[message.context.attempt].set_result(unpack(message, frames)["y"])
             elif isinstance(message, Rejection):
                 answers[message.attempt].set_result(message)
 
-        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours, CrashWatch())
+        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours, CrashHandler())
         for attempt, request in enumerate(requests):
-            ticket = Ticket("gateway", attempt, deployment.id, (0,))
-            message, (frame,) = pack(ticket, {".x": np.array(request)}, least_zeros=0.5)
+            context = RequestContext("gateway", attempt, deployment.id, (0,))
+            message, (frame,) = pack(context, {".x": np.array(request)}, least_zeros=0.5)
             executor.receive(message, [memoryview(damage(frame))])
         return await asyncio.wait_for(asyncio.gather(*answers), 60)
 

@@ -1,6 +1,6 @@
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.node.leases import Leases
-from shardpipe_worker.transport.messages import Load, Sync, Ticket
+from shardpipe_worker.transport.messages import Load, RequestContext, Sync
 from tests.support.plans import deployment_of, plan_of, shard, stage
 
 PLAN = plan_of(stage([shard("all", [".x"], ["y"])], "a"))
@@ -31,7 +31,7 @@ def test_a_deployment_lasts_while_its_gateway_asks_for_it():
 def test_late_tensors_of_an_abandoned_attempt_are_not_wanted_but_new_ones_are():
     leases = leases_of(one=1)
     leases.renew("one", sync("one", attempts=[4], next_attempt=6), now=1)
-    wanted = [n for n in range(3, 8) if leases.wants(Ticket("one", n, "one", (0,)))]
+    wanted = [n for n in range(3, 8) if leases.wants(RequestContext("one", n, "one", (0,)))]
     assert wanted == [4, 6, 7]
 
 

@@ -35,7 +35,7 @@ async def main():
         calls.append(call)
         if isinstance(call.question, messages.Describe):
             ctypes.PyDLL(None).sleep(4)  # Keeps the GIL, as loading a shard can.
-        listener.send(sender, messages.Answer(call.id, msgspec.Raw(messages.encode(len(calls)))))
+        listener.send(sender, messages.RpcReply(call.id, msgspec.Raw(messages.encode(len(calls)))))
 
     listener.serve(answer)
     print(address, flush=True)
@@ -59,7 +59,7 @@ def listening(*prefix):
 async def connected():
     with listening() as (process, address):
         peer = Peer(Dialer(Keys(KEY)), address)
-        assert await peer.call(messages.Swallow(), int) == 1
+        assert await peer.call(messages.BandwidthProbe(), int) == 1
         assert await peer.reached()
         yield process, peer
         peer.close()
@@ -92,8 +92,8 @@ async def test_a_peer_with_another_key_gets_nothing_in(connected):
     _, peer = connected
     stranger = Peer(Dialer(Keys("other")), peer.address)
     with pytest.raises(PeerDownError):
-        await stranger.call(messages.Swallow(), int)
-    assert await peer.call(messages.Swallow(), int) == 2
+        await stranger.call(messages.BandwidthProbe(), int)
+    assert await peer.call(messages.BandwidthProbe(), int) == 2
 
 
 async def test_knowing_the_public_key_is_not_enough(connected):
@@ -104,9 +104,9 @@ async def test_knowing_the_public_key_is_not_enough(connected):
         socket.curve_serverkey = Keys(KEY).public
         with socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor:
             socket.connect(peer.address)
-            socket.send(messages.encode(messages.Call(0, messages.Swallow())))
+            socket.send(messages.encode(messages.RpcRequest(0, messages.BandwidthProbe())))
             assert await asyncio.to_thread(monitor.poll, 60_000)
-    assert await peer.call(messages.Swallow(), int) == 2
+    assert await peer.call(messages.BandwidthProbe(), int) == 2
 
 
 SENDER = """
@@ -119,7 +119,7 @@ async def main():
     peer = Peer(Dialer(Keys(sys.argv[1])), sys.argv[2])
     await peer.reached()
     started = time.monotonic()
-    await peer.call(messages.Swallow(), int, frames=[memoryview(bytes(6_000_000))])
+    await peer.call(messages.BandwidthProbe(), int, frames=[memoryview(bytes(6_000_000))])
     print(time.monotonic() - started)
 
 asyncio.run(main())

@@ -4,7 +4,7 @@ import pytest
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.tensors import pack, unpack
 
-TICKET = messages.Ticket("gateway", 0, "first", (0,))
+TICKET = messages.RequestContext("gateway", 0, "first", (0,))
 
 
 @pytest.mark.parametrize(

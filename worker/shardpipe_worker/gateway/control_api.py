@@ -8,13 +8,13 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from shardpipe.api.control import Failure, Introduction, Progress, Rollout, SurveyRequest
+from shardpipe.api.control import Failure, PeerList, Progress, Rollout, SurveyRequest
 from shardpipe.api.value import Value
-from shardpipe.control import SurveyState, control_token
+from shardpipe.control.gateway_client import SurveyState, control_token
 from shardpipe.errors import ShardpipeError
 from shardpipe.units import MIB
-from shardpipe_worker.gateway.pilot import Pilot
-from shardpipe_worker.gateway.survey import Known, take_survey
+from shardpipe_worker.gateway.rollout.plan_controller import PlanController
+from shardpipe_worker.gateway.survey.run import Known, take_survey
 
 _log = logging.getLogger(__name__)
 
@@ -24,14 +24,14 @@ _PATIENCE_SECONDS = 0.2
 
 
 class _Surveying:
-    def __init__(self, request: SurveyRequest, pilot: Pilot) -> None:
+    def __init__(self, request: SurveyRequest, pilot: PlanController) -> None:
         self.request = request
         self.progress = Progress("Starting")
         rollout = pilot.rollout
         known = Known(rollout.spec, rollout.survey) if rollout else None
         self.task = asyncio.create_task(self._run(pilot, known))
 
-    async def _run(self, pilot: Pilot, known: Known | None) -> SurveyState:
+    async def _run(self, pilot: PlanController, known: Known | None) -> SurveyState:
         try:
             survey = await take_survey(self.request, pilot.fleet.roster, known, self._report)
         except Exception as error:
@@ -45,7 +45,7 @@ class _Surveying:
 
 
 class _Routes:
-    def __init__(self, pilot: Pilot, key: str) -> None:
+    def __init__(self, pilot: PlanController, key: str) -> None:
         self._pilot = pilot
         self._authorization = f"Bearer {control_token(key)}".encode()
         self._surveys: list[_Surveying] = []
@@ -68,7 +68,7 @@ class _Routes:
         return _json(self._pilot.state())
 
     async def introduce(self, request: web.Request) -> web.Response:
-        self._pilot.siblings.meet(msgspec.json.decode(await request.read(), type=Introduction))
+        self._pilot.siblings.meet(msgspec.json.decode(await request.read(), type=PeerList))
         return await self.state(request)
 
     async def survey(self, request: web.Request) -> web.Response:
@@ -96,7 +96,7 @@ def _json(value: Value) -> web.Response:
     return web.Response(body=msgspec.json.encode(value), content_type="application/json")
 
 
-async def serve_control(pilot: Pilot, key: str, address: str) -> web.AppRunner:
+async def serve_control(pilot: PlanController, key: str, address: str) -> web.AppRunner:
     """`address` is host:port, or the path of a Unix socket."""
     routes = _Routes(pilot, key)
     app = web.Application(middlewares=[routes.guard], client_max_size=_MAX_BODY_BYTES)

@@ -14,17 +14,17 @@ from pathlib import Path
 import prometheus_client
 
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, CONTROL_PORT, GRPC_PORT, HTTP_PORT
+from shardpipe.control.rollout_format import load_rollout
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import reuse_message_blocks
-from shardpipe.stored import load_rollout
-from shardpipe_worker.gateway.admission import Admission
+from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
 from shardpipe_worker.gateway.control_api import serve_control
-from shardpipe_worker.gateway.grpc_api import serve_grpc
-from shardpipe_worker.gateway.http_api import http_app, serve_http
-from shardpipe_worker.gateway.pilot import Pilot
-from shardpipe_worker.gateway.plan_metrics import PlanMetrics
+from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
+from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
+from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
+from shardpipe_worker.gateway.rollout.plan_controller import PlanController
 from shardpipe_worker.gateway.sources.routes import add_source_routes
-from shardpipe_worker.gateway.sources.tuners import Tuners
+from shardpipe_worker.gateway.sources.source_clients import SourceClients
 from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer
@@ -73,15 +73,15 @@ def main(argv: list[str]) -> None:
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
     dialer = Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}")
-    pilot = Pilot(dialer)
-    tuners = Tuners(pilot, dialer)
+    pilot = PlanController(dialer)
+    tuners = SourceClients(pilot, dialer)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
     prometheus_client.REGISTRY.register(PlanMetrics(pilot))
     if arguments.listen:
         pilot.siblings.listen(arguments.listen)
     _resume(pilot, arguments.rollout_file)
     name, host = arguments.name, arguments.host
-    token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), Admission()
+    token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), MemoryLimiter()
     app = http_app(name, pilot, token, admission)
     add_source_routes(app, pilot, tuners)
     with _listening(f"{host}:{arguments.http_port}", "--http-port"):
@@ -102,7 +102,7 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
     await until_one_ends(pilot.run(), tuners.run(), finish())
 
 
-def _resume(pilot: Pilot, file: Path | None) -> None:
+def _resume(pilot: PlanController, file: Path | None) -> None:
     if file is None or not file.exists():
         return
     try:

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shardpipe.api.plan import Batch, Shard, Turns
+from shardpipe.api.plan import BatchPolicy, OffloadedProgram, Shard
 from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
 from shardpipe.runtime.batches import can_stack
-from shardpipe_worker.routes import Itinerary
-from shardpipe_worker.transport.messages import Ticket
+from shardpipe_worker.routes import ResolvedRoute
+from shardpipe_worker.transport.messages import RequestContext
 
 
 class Firing(NamedTuple):
-    ticket: Ticket
+    context: RequestContext
     shard: Shard
     inputs: Arrays
     """By the program's own names."""
@@ -44,7 +44,7 @@ class _Visit:
     """One request on this node."""
 
     arrival: int
-    itinerary: Itinerary
+    itinerary: ResolvedRoute
     readers: dict[str, list[tuple[_Waiting, str]]]
     """By wire that is yet to come: the shards that read it, each with its name for it."""
     unfinished: int
@@ -58,7 +58,7 @@ _Done = list[tuple[Shard, Arrays]]
 class Dataflow:
     def __init__(self, node: str) -> None:
         self._node = node
-        self._visits: dict[Ticket, _Visit] = {}
+        self._visits: dict[RequestContext, _Visit] = {}
         self._ready: list[tuple[int, int, Firing]] = []
         self._counter = itertools.count()
 
@@ -70,20 +70,20 @@ class Dataflow:
     def has_firing(self) -> bool:
         return bool(self._ready)
 
-    def receive(self, ticket: Ticket, itinerary: Itinerary, values: Values) -> Outcome:
+    def receive(self, context: RequestContext, itinerary: ResolvedRoute, values: Values) -> Outcome:
         """What comes of it at once is only ever word of absent tensors."""
-        visit = self._visits.get(ticket) or self._begin(ticket, itinerary)
+        visit = self._visits.get(context) or self._begin(context, itinerary)
         visit.size_bytes += total_bytes(values)
-        return self._settle(ticket, visit, self._take_in(ticket, visit, values))
+        return self._settle(context, visit, self._take_in(context, visit, values))
 
     def next_firing(self) -> Firing | None:
         """The oldest request goes first, so that a node finishes work before it starts more."""
         return heapq.heappop(self._ready)[2] if self._ready else None
 
-    def batch_with(self, first: Firing, batch: Batch) -> list[Firing]:
+    def batch_with(self, first: Firing, batch: BatchPolicy) -> list[Firing]:
         """`first`, and the oldest that are ready to run with it. None is ever waited for."""
         taken, room_bytes = [first], batch.input_bytes - total_bytes(first.inputs)
-        left, is_stacked = [], not isinstance(first.shard.program, Turns)
+        left, is_stacked = [], not isinstance(first.shard.program, OffloadedProgram)
         for entry in sorted(self._ready):
             firing = entry[2]
             if (
@@ -103,34 +103,34 @@ class Dataflow:
 
     def complete(self, firing: Firing, outputs: Arrays, seconds: float = 0) -> Outcome:
         """An output that is missing is absent."""
-        visit = self._visits.get(firing.ticket)
+        visit = self._visits.get(firing.context)
         if visit is None:
             return Outcome({}, None)
         visit.seconds += seconds
-        return self._settle(firing.ticket, visit, [(firing.shard, outputs)])
+        return self._settle(firing.context, visit, [(firing.shard, outputs)])
 
-    def drop(self, unwanted: Callable[[Ticket], bool]) -> list[Ticket]:
+    def drop(self, unwanted: Callable[[RequestContext], bool]) -> list[RequestContext]:
         """Forget some requests, with all that they hold."""
-        dropped = [ticket for ticket in self._visits if unwanted(ticket)]
-        for ticket in dropped:
-            del self._visits[ticket]
+        dropped = [context for context in self._visits if unwanted(context)]
+        for context in dropped:
+            del self._visits[context]
         if dropped:
-            self._ready = [entry for entry in self._ready if entry[2].ticket in self._visits]
+            self._ready = [entry for entry in self._ready if entry[2].context in self._visits]
             heapq.heapify(self._ready)
         return dropped
 
-    def _begin(self, ticket: Ticket, itinerary: Itinerary) -> _Visit:
+    def _begin(self, context: RequestContext, itinerary: ResolvedRoute) -> _Visit:
         shards = itinerary.shards[self._node]
-        visit = self._visits[ticket] = _Visit(next(self._counter), itinerary, {}, len(shards))
+        visit = self._visits[context] = _Visit(next(self._counter), itinerary, {}, len(shards))
         for position, shard in enumerate(shards):
             waiting = _Waiting(shard, position, {})
             for name, wire in shard.inputs.items():
                 visit.readers.setdefault(wire, []).append((waiting, name))
             if not shard.inputs:
-                heapq.heappush(self._ready, (visit.arrival, position, Firing(ticket, shard, {})))
+                heapq.heappush(self._ready, (visit.arrival, position, Firing(context, shard, {})))
         return visit
 
-    def _settle(self, ticket: Ticket, visit: _Visit, done: _Done) -> Outcome:
+    def _settle(self, context: RequestContext, visit: _Visit, done: _Done) -> Outcome:
         """Pass on what these shards made, and the absence of what those that they stop won't."""
         deliveries: dict[str, Values] = {}
         while done:
@@ -143,13 +143,13 @@ class Dataflow:
             for wire, value in made.items():
                 for node in visit.itinerary.readers.get(wire, ()):
                     deliveries.setdefault(node, {})[wire] = value
-            done += self._take_in(ticket, visit, deliveries.pop(self._node, {}))
+            done += self._take_in(context, visit, deliveries.pop(self._node, {}))
         if visit.unfinished:
             return Outcome(deliveries, None)
-        del self._visits[ticket]
+        del self._visits[context]
         return Outcome(deliveries, visit.size_bytes, visit.seconds)
 
-    def _take_in(self, ticket: Ticket, visit: _Visit, values: Values) -> _Done:
+    def _take_in(self, context: RequestContext, visit: _Visit, values: Values) -> _Done:
         """Returns the shards that an absent input stops, each with its lack of outputs."""
         stopped: _Done = []
         for wire, value in values.items():
@@ -162,6 +162,6 @@ class Dataflow:
                 if len(inputs) < len(held):
                     stopped.append((shard, {}))
                 else:
-                    firing = Firing(ticket, shard, inputs)
+                    firing = Firing(context, shard, inputs)
                     heapq.heappush(self._ready, (visit.arrival, waiting.position, firing))
         return stopped

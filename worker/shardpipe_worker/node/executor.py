@@ -13,17 +13,17 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from shardpipe.api.control import Failure
-from shardpipe.api.plan import Batch
+from shardpipe.api.plan import BatchPolicy
 from shardpipe.arrays import Arrays, Values, total_bytes
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB
-from shardpipe_worker.node.crashes import CrashWatch
+from shardpipe_worker.node.crash_handler import CrashHandler
 from shardpipe_worker.node.dataflow import Dataflow, Firing, Outcome
-from shardpipe_worker.node.neighbours import Neighbours
-from shardpipe_worker.node.shelf import Shelf
+from shardpipe_worker.node.downstream import DownstreamPeers
+from shardpipe_worker.node.shard_loader import ShardLoader
 from shardpipe_worker.routes import GATEWAY
 from shardpipe_worker.transport.listener import Listener
-from shardpipe_worker.transport.messages import Receipt, Rejection, Tensors, Ticket
+from shardpipe_worker.transport.messages import Ack, Rejection, RequestContext, Tensors
 from shardpipe_worker.transport.tensors import pack, unpack
 
 _log = logging.getLogger(__name__)
@@ -37,10 +37,10 @@ class Executor:
     def __init__(
         self,
         node: str,
-        shelf: Shelf,
+        shelf: ShardLoader,
         listener: Listener,
-        neighbours: Neighbours,
-        crashes: CrashWatch,
+        neighbours: DownstreamPeers,
+        crashes: CrashHandler,
     ) -> None:
         self._crashes = crashes
         self._shelf = shelf
@@ -66,32 +66,32 @@ class Executor:
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
         shrunk = [header for header in message.headers if header.is_masked or header.is_halved]
         if not shrunk or _ELEMENT_BYTES * sum(math.prod(h.shape) for h in shrunk) <= _INLINE_BYTES:
-            self._take_in(message.ticket, partial(unpack, message, frames))
+            self._take_in(message.context, partial(unpack, message, frames))
             return
         future = asyncio.get_running_loop().run_in_executor(self._coder, unpack, message, frames)
-        future.add_done_callback(lambda done: self._take_in(message.ticket, done.result))
+        future.add_done_callback(lambda done: self._take_in(message.context, done.result))
 
-    def drop(self, unwanted: Callable[[Ticket], bool]) -> None:
+    def drop(self, unwanted: Callable[[RequestContext], bool]) -> None:
         self._dataflow.drop(unwanted)
 
-    def _take_in(self, ticket: Ticket, unpacked: Callable[[], Values]) -> None:
+    def _take_in(self, context: RequestContext, unpacked: Callable[[], Values]) -> None:
         try:
             values = unpacked()
         except Exception as error:
-            self._reject(ticket, "Between nodes", error)
+            self._reject(context, "Between nodes", error)
             return
-        if ticket.deployment in self._shelf.deployments:
-            outcome = self._dataflow.receive(ticket, self._neighbours.itinerary(ticket), values)
-            self._acknowledge(ticket, outcome)
+        if context.deployment in self._shelf.deployments:
+            outcome = self._dataflow.receive(context, self._neighbours.resolve(context), values)
+            self._acknowledge(context, outcome)
             for node, absent in outcome.deliveries.items():
-                self._send(node, *pack(ticket, absent))
+                self._send(node, *pack(context, absent))
             if self._dataflow.has_firing and (self._running is None or self._running.done()):
                 self._running = asyncio.create_task(self._run_all())
 
     async def _run_all(self) -> None:
         self._busy_since = time.monotonic()
         while first := self._dataflow.next_firing():
-            batch = self._shelf.batch(first.ticket.deployment, first.shard)
+            batch = self._shelf.batch(first.context.deployment, first.shard)
             firings = self._dataflow.batch_with(first, batch) if batch else [first]
             results = await self._run_together(firings, batch) if batch and firings[1:] else []
             while firings:
@@ -112,7 +112,7 @@ class Executor:
             self._trim = loop.call_later(_IDLE_SECONDS, self._trim_when_idle, busy_seconds)
 
     async def _run_together(
-        self, firings: Sequence[Firing], batch: Batch
+        self, firings: Sequence[Firing], batch: BatchPolicy
     ) -> list[tuple[Arrays, float]]:
         """Each one's outputs, and what it would have taken alone, as plans count time.
 
@@ -121,9 +121,9 @@ class Executor:
         first, requests = firings[0], [firing.inputs for firing in firings]
         started = time.perf_counter()
         try:
-            with self._crashes.running([firing.ticket for firing in firings]):
+            with self._crashes.running([firing.context for firing in firings]):
                 results = await self._shelf.run_batch(
-                    first.ticket.deployment, first.shard, requests
+                    first.context.deployment, first.shard, requests
                 )
         except Exception as error:
             _log.info("A batch of %d failed, so each runs alone: %s", len(firings), error)
@@ -136,52 +136,54 @@ class Executor:
             if result := result or await self._run_alone(firing):
                 await self._pass_on(firing, *result)
         except Exception as error:
-            self._reject(firing.ticket, f"Step {firing.shard.step!r}", error)
+            self._reject(firing.context, f"Step {firing.shard.step!r}", error)
 
     async def _run_alone(self, firing: Firing) -> tuple[Arrays, float] | None:
         started = time.perf_counter()
-        with self._crashes.running([firing.ticket]):
-            outputs = await self._shelf.run(firing.ticket.deployment, firing.shard, firing.inputs)
+        with self._crashes.running([firing.context]):
+            outputs = await self._shelf.run(firing.context.deployment, firing.shard, firing.inputs)
         return None if outputs is None else (outputs, time.perf_counter() - started)
 
     async def _pass_on(self, firing: Firing, outputs: Arrays, seconds: float) -> None:
         """The next shard waits for the packing: another node may be idle until this arrives."""
-        ticket = firing.ticket
+        context = firing.context
         _log.debug(
-            "Request %r ran %s in %.1f ms", ticket.request_id, firing.shard.id, seconds * 1e3
+            "Request %r ran %s in %.1f ms", context.request_id, firing.shard.id, seconds * 1e3
         )
         outcome = self._dataflow.complete(firing, outputs, seconds)
-        self._acknowledge(ticket, outcome)
+        self._acknowledge(context, outcome)
         for node, values in outcome.deliveries.items():
-            self._send(node, *await self._packed(ticket, node, values))
+            self._send(node, *await self._packed(context, node, values))
 
-    def _acknowledge(self, ticket: Ticket, outcome: Outcome) -> None:
+    def _acknowledge(self, context: RequestContext, outcome: Outcome) -> None:
         if outcome.finished_bytes is not None:
-            receipt = Receipt(ticket.attempt, outcome.finished_bytes, outcome.seconds)
-            self._listener.send(ticket.gateway.encode(), receipt)
+            receipt = Ack(context.attempt, outcome.finished_bytes, outcome.seconds)
+            self._listener.send(context.gateway.encode(), receipt)
 
     async def _packed(
-        self, ticket: Ticket, node: str, values: Values
+        self, context: RequestContext, node: str, values: Values
     ) -> tuple[Tensors, list[memoryview]]:
-        if node == GATEWAY or ticket.deployment not in self._shelf.deployments:
-            return pack(ticket, values)
-        least_zeros, fp16 = self._neighbours.shrinking(ticket, node)
-        packing = partial(pack, ticket, values, least_zeros=least_zeros, fp16=fp16)
+        if node == GATEWAY or context.deployment not in self._shelf.deployments:
+            return pack(context, values)
+        least_zeros, fp16 = self._neighbours.shrinking(context, node)
+        packing = partial(pack, context, values, least_zeros=least_zeros, fp16=fp16)
         if (fp16 or least_zeros is not None) and total_bytes(values) > _INLINE_BYTES:
             return await asyncio.get_running_loop().run_in_executor(self._coder, packing)
         return packing()
 
     def _send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         if node == GATEWAY:
-            self._listener.send(message.ticket.gateway.encode(), message, frames)
-        elif message.ticket.deployment in self._shelf.deployments:
+            self._listener.send(message.context.gateway.encode(), message, frames)
+        elif message.context.deployment in self._shelf.deployments:
             self._neighbours.send(node, message, frames)
 
-    def _reject(self, ticket: Ticket, place: str, error: Exception) -> None:
+    def _reject(self, context: RequestContext, place: str, error: Exception) -> None:
         """The failure is this request's alone."""
         failure = Failure.of(error)
         failure = Failure(failure.kind, f"{place}: {failure.message}")
         level, trace = (logging.INFO, None) if failure.kind == "input" else (logging.ERROR, error)
-        _log.log(level, "Request %r failed: %s", ticket.request_id, failure.message, exc_info=trace)
-        self._listener.send(ticket.gateway.encode(), Rejection(ticket.attempt, failure))
-        self._dataflow.drop(lambda other: other == ticket)
+        _log.log(
+            level, "Request %r failed: %s", context.request_id, failure.message, exc_info=trace
+        )
+        self._listener.send(context.gateway.encode(), Rejection(context.attempt, failure))
+        self._dataflow.drop(lambda other: other == context)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from shardpipe_worker.losses import Losses
-from shardpipe_worker.transport.messages import Load, Sync, Ticket
+from shardpipe_worker.transport.messages import Load, RequestContext, Sync
 
 _BUSY_SECONDS = 1.5
 _PRESENT_SECONDS = 5.0
@@ -45,9 +45,9 @@ class Leases:
     def deployments(self) -> set[str]:
         return {name for entry in self._gateways.values() for name in entry.loads}
 
-    def wants(self, ticket: Ticket) -> bool:
-        entry = self._gateways.get(ticket.gateway)
-        return entry is not None and (entry.sync is None or entry.sync.wants(ticket.attempt))
+    def wants(self, context: RequestContext) -> bool:
+        entry = self._gateways.get(context.gateway)
+        return entry is not None and (entry.sync is None or entry.sync.wants(context.attempt))
 
     def credit_share(self, gateway: str, now: float) -> float:
         others = self._others(gateway, now)

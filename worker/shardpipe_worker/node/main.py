@@ -5,11 +5,11 @@ import logging
 from pathlib import Path
 
 from shardpipe.api.control import WORKER_PORT
-from shardpipe.machine import available_memory_bytes, usable_cores
 from shardpipe.models.cache import ModelCache, default_cache_root
 from shardpipe.runtime.heap import map_large_blocks
+from shardpipe.system.resources import available_memory_bytes, usable_cores
 from shardpipe.units import format_bytes, parse_bytes
-from shardpipe_worker.node.settings import Settings
+from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.worker import Worker
 from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
 from shardpipe_worker.transport.keys import Keys
@@ -38,7 +38,7 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
 
     keys = Keys(pipeline_key())
-    settings = Settings(
+    settings = WorkerSettings(
         node=arguments.node,
         memory_bytes=parse_bytes(arguments.memory or available_memory_bytes()),
         threads=max(1, arguments.threads or usable_cores()),

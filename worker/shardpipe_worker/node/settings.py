@@ -6,7 +6,7 @@ from shardpipe.models.cache import ModelCache
 
 
 @dataclass(frozen=True)
-class Settings:
+class WorkerSettings:
     node: str
     memory_bytes: int
     threads: int

@@ -14,14 +14,14 @@ from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.node.capture.cameras import Cameras
-from shardpipe_worker.node.crashes import CrashWatch
+from shardpipe_worker.node.crash_handler import CrashHandler
+from shardpipe_worker.node.downstream import DownstreamPeers
 from shardpipe_worker.node.leases import Leases
-from shardpipe_worker.node.neighbours import Neighbours
-from shardpipe_worker.node.settings import Settings
-from shardpipe_worker.node.shelf import Shelf
-from shardpipe_worker.node.surveyor import Surveyor
+from shardpipe_worker.node.profiler import Profiler
+from shardpipe_worker.node.settings import WorkerSettings
+from shardpipe_worker.node.shard_loader import ShardLoader
 from shardpipe_worker.transport import messages as m
-from shardpipe_worker.transport.feeds import ToCamera
+from shardpipe_worker.transport.camera_messages import ToCamera
 from shardpipe_worker.transport.listener import Listener
 from shardpipe_worker.transport.peer import Dialer
 
@@ -33,14 +33,14 @@ _TIDY_SECONDS = 2.0
 
 
 class Worker:
-    def __init__(self, settings: Settings, listener: Listener, dialer: Dialer) -> None:
+    def __init__(self, settings: WorkerSettings, listener: Listener, dialer: Dialer) -> None:
         self._settings = settings
         self._listener = listener
         self._leases = Leases()
         self._cameras = Cameras(lambda gateway, message: listener.send(gateway.encode(), message))
-        self._shelf = Shelf(settings, self._cameras.taken_bytes)
-        self._neighbours = Neighbours(settings.node, dialer, self._alarm)
-        self._surveyor = Surveyor(settings, self._shelf, dialer)
+        self._shelf = ShardLoader(settings, self._cameras.taken_bytes)
+        self._neighbours = DownstreamPeers(settings.node, dialer, self._alarm)
+        self._surveyor = Profiler(settings, self._shelf, dialer)
         self._has_worked = False
         self._process = psutil.Process()
         self._loading = asyncio.Lock()
@@ -52,19 +52,19 @@ class Worker:
         from shardpipe_worker.node.executor import Executor
 
         self._has_worked = True
-        crashes = CrashWatch()
+        crashes = CrashHandler()
         crashes.install(self._report_crash)
         return Executor(self._settings.node, self._shelf, self._listener, self._neighbours, crashes)
 
     def on_message(self, sender: bytes, message: m.ToWorker, frames: Sequence[memoryview]) -> None:
-        if isinstance(message, m.Call):
+        if isinstance(message, m.RpcRequest):
             # Tasks start in the order made, so calls take effect in the order sent.
             task = asyncio.create_task(self._reply(sender, message))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
         elif isinstance(message, ToCamera):
             self._cameras.on_message(sender.decode(), message)
-        elif self._is_wanted(message.ticket):
+        elif self._is_wanted(message.context):
             self._executor.receive(message, frames)
 
     async def tidy(self) -> None:
@@ -77,26 +77,26 @@ class Worker:
 
     def _alarm(self) -> None:
         for gateway in self._leases.gateways():
-            self._listener.send(gateway.encode(), m.Alarm())
+            self._listener.send(gateway.encode(), m.SyncNow())
 
-    def _report_crash(self, tickets: Sequence[m.Ticket], signal: str) -> None:
-        requests = ", ".join(repr(ticket.request_id) for ticket in tickets)
+    def _report_crash(self, tickets: Sequence[m.RequestContext], signal: str) -> None:
+        requests = ", ".join(repr(context.request_id) for context in tickets)
         _log.error("Crashed with %s on request %s. Starting over", signal, requests)
         for gateway in self._leases.gateways():
-            attempts = tuple(ticket.attempt for ticket in tickets if ticket.gateway == gateway)
+            attempts = tuple(context.attempt for context in tickets if context.gateway == gateway)
             self._listener.send(gateway.encode(), m.Crash(attempts, len(tickets) > 1, signal))
 
-    def _is_wanted(self, ticket: m.Ticket) -> bool:
-        return ticket.deployment in self._shelf.deployments and self._leases.wants(ticket)
+    def _is_wanted(self, context: m.RequestContext) -> bool:
+        return context.deployment in self._shelf.deployments and self._leases.wants(context)
 
     def _drop_unwanted(self) -> None:
         if self._has_worked:
-            self._executor.drop(lambda ticket: not self._is_wanted(ticket))
+            self._executor.drop(lambda context: not self._is_wanted(context))
         self._neighbours.keep_only(self._shelf.deployments)
 
-    async def _reply(self, sender: bytes, call: m.Call) -> None:
+    async def _reply(self, sender: bytes, call: m.RpcRequest) -> None:
         def report(progress: Progress) -> None:
-            self._listener.send(sender, m.Update(call.id, progress))
+            self._listener.send(sender, m.RpcProgress(call.id, progress))
 
         value: object = None
         failure = None
@@ -106,7 +106,7 @@ class Worker:
                     value = self._sync(sender.decode(), sync)
                 case m.Load() as load:
                     value = await self._load(sender.decode(), load)
-                case m.StandBy(generation, shards):
+                case m.Preload(generation, shards):
                     await self._shelf.stand_by(generation, shards)
                 case m.Describe():
                     value = await self._surveyor.describe()
@@ -120,7 +120,7 @@ class Worker:
             if not isinstance(error, ShardpipeError):
                 _log.exception("%s failed", type(call.question).__name__)
             failure = Failure.of(error)
-        self._listener.send(sender, m.Answer(call.id, msgspec.Raw(m.encode(value)), failure))
+        self._listener.send(sender, m.RpcReply(call.id, msgspec.Raw(m.encode(value)), failure))
 
     def _sync(self, gateway: str, sync: m.Sync) -> m.SyncReply:
         now = time.monotonic()
@@ -131,14 +131,16 @@ class Worker:
             intact=frozenset(self._neighbours.intact()),
             credit_share=self._leases.credit_share(gateway, now),
             losses=cuts.merged(self._leases.losses_of_others(gateway, sync.generation, now)),
-            vitals=self._vitals(),
+            stats=self._vitals(),
         )
 
-    def _vitals(self) -> m.Vitals:
+    def _vitals(self) -> m.WorkerStats:
         resident_bytes = self._process.memory_info().rss
         if not self._has_worked:
-            return m.Vitals(0, 0, resident_bytes)
-        return m.Vitals(self._executor.busy_seconds, self._executor.queued_requests, resident_bytes)
+            return m.WorkerStats(0, 0, resident_bytes)
+        return m.WorkerStats(
+            self._executor.busy_seconds, self._executor.queued_requests, resident_bytes
+        )
 
     async def _load(self, gateway: str, load: m.Load) -> bool:
         deployment = load.deployment

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
-from shardpipe_worker.transport.slices import Frame, in_slices, joined
+from shardpipe_worker.transport.fragments import Frame, in_slices, joined
 
 _EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
 _BATCH = 32

@@ -26,7 +26,7 @@ def heartbeat_address(address: str) -> str:
     return f"{host}:{int(port) + 1}"
 
 
-class Echo:
+class HeartbeatServer:
     """The worker's end.
 
     Its context has no authenticator, since that would need the GIL. CURVE still demands the
@@ -50,7 +50,7 @@ class Echo:
         self._context.term()
 
 
-class Pulse:
+class HeartbeatClient:
     """The watcher's end. It counts beats, not time, so that its own stalls blame nobody."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:

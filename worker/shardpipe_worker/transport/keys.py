@@ -3,7 +3,7 @@
 import zmq
 from zmq.utils import z85
 
-from shardpipe.control import derive_secret
+from shardpipe.control.gateway_client import derive_secret
 
 
 class Keys:

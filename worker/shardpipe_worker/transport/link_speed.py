@@ -4,7 +4,7 @@ import time
 
 from shardpipe.api.cluster import Link
 from shardpipe.units import KIB, MIB
-from shardpipe_worker.transport.messages import Swallow
+from shardpipe_worker.transport.messages import BandwidthProbe
 from shardpipe_worker.transport.peer import Peer
 
 _FIRST_BYTES = 128 * KIB
@@ -29,6 +29,6 @@ async def _best_seconds(peer: Peer, size_bytes: int, tries: int) -> float:
     times = []
     for _ in range(tries):
         started = time.perf_counter()
-        await peer.call(Swallow(), type(None), frames=frames)
+        await peer.call(BandwidthProbe(), type(None), frames=frames)
         times.append(time.perf_counter() - started)
     return min(times)

@@ -10,7 +10,7 @@ from zmq.auth.asyncio import AsyncioAuthenticator
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.channel import Channel
-from shardpipe_worker.transport.heartbeat import Echo
+from shardpipe_worker.transport.heartbeat import HeartbeatServer
 from shardpipe_worker.transport.keys import Keys, is_private
 from shardpipe_worker.transport.messages import FromWorker, ToWorker
 
@@ -40,7 +40,7 @@ class Listener:
         self._socket.setsockopt(zmq.ROUTER_HANDOVER, True)
         try:
             self._socket.bind(address)
-            self._echo = Echo(address, keys)
+            self._echo = HeartbeatServer(address, keys)
         except (zmq.ZMQError, ValueError) as error:
             self._socket.close()
             self._authenticator.stop()

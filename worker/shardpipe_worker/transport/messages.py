@@ -7,23 +7,24 @@ Tags and field names are shared with peers of other releases, so they never chan
 from typing import TypeVar
 
 import msgspec
+from msgspec import field
 
 from shardpipe.api.control import Failure, Progress
 from shardpipe.api.plan import Plan, Program, Shard
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.summary import Outline
+from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import Route
-from shardpipe_worker.transport.feeds import FromCamera, ToCamera
-from shardpipe_worker.transport.turns import Claim, Copy, Hello
+from shardpipe_worker.transport.camera_messages import FromCamera, ToCamera
+from shardpipe_worker.transport.sequence_messages import LockRequest, PeerHello, WindowSnapshot
 
 _T = TypeVar("_T")
 
 
-class Ticket(Value, frozen=True, array_like=True):
+class RequestContext(Value, frozen=True, array_like=True):
     """Names one attempt at a request. A replay gets a new one, so old results are told apart."""
 
     gateway: str
@@ -45,13 +46,13 @@ class TensorHeader(Value, frozen=True, array_like=True):
 
 
 class Tensors(Value, frozen=True, tag="Tensors"):
-    ticket: Ticket
+    context: RequestContext = field(name="ticket")
     headers: tuple[TensorHeader, ...]
     absent: tuple[str, ...] = ()
     """Wires that have no value for this request."""
 
 
-class Receipt(Value, frozen=True, tag="Receipt"):
+class Ack(Value, frozen=True, tag="Receipt"):
     """A node has finished its part of an attempt, which frees the credit spent on it."""
 
     attempt: int
@@ -75,7 +76,7 @@ class Crash(Value, frozen=True, tag="Crash"):
     signal: str
 
 
-class Alarm(Value, frozen=True, tag="Alarm"):
+class SyncNow(Value, frozen=True, tag="Alarm"):
     """A deployment has broken on this worker. The gateway should sync now, not at its leisure."""
 
 
@@ -95,7 +96,7 @@ class Profile(Value, frozen=True, tag="Profile"):
     """Answered by a Summary."""
 
     spec: PipelineSpec
-    outlines: dict[str, Outline]
+    signatures: dict[str, StepSignature] = field(name="outlines")
 
 
 class MeasureLink(Value, frozen=True, tag="MeasureLink"):
@@ -104,7 +105,7 @@ class MeasureLink(Value, frozen=True, tag="MeasureLink"):
     address: str
 
 
-class Swallow(Value, frozen=True, tag="Swallow"):
+class BandwidthProbe(Value, frozen=True, tag="Swallow"):
     """Answered by None once the frames that came with it are in."""
 
 
@@ -126,7 +127,7 @@ class Load(Value, frozen=True, tag="Load"):
     """What the fallbacks and the plans for other roles would run here, to be built ahead."""
 
 
-class StandBy(Value, frozen=True, tag="StandBy"):
+class Preload(Value, frozen=True, tag="StandBy"):
     """Answered by None once those that there is room for are loaded, the first ones first."""
 
     generation: int
@@ -147,7 +148,7 @@ class Sync(Value, frozen=True, tag="Sync"):
         return attempt >= self.next_attempt or attempt in self.attempts
 
 
-class Vitals(Value, frozen=True):
+class WorkerStats(Value, frozen=True):
     """How a worker is doing, with the work of all gateways counted."""
 
     busy_seconds: float
@@ -163,42 +164,42 @@ class SyncReply(Value, frozen=True):
     """This gateway's part of the node's queue, which the busy gateways share."""
     losses: Losses
     """What this worker and the other gateways of that generation have found."""
-    vitals: Vitals | None = None
+    stats: WorkerStats | None = field(default=None, name="vitals")
 
 
-Question = (
+RpcBody = (
     Describe
     | Fetch
     | Profile
     | MeasureLink
-    | Swallow
+    | BandwidthProbe
     | Load
-    | StandBy
+    | Preload
     | Sync
-    | Claim
-    | Copy
-    | Hello
+    | LockRequest
+    | WindowSnapshot
+    | PeerHello
 )
 
 
-class Call(Value, frozen=True, tag="Call"):
+class RpcRequest(Value, frozen=True, tag="Call"):
     id: int
-    question: Question
+    question: RpcBody
 
 
-class Update(Value, frozen=True, tag="Update"):
+class RpcProgress(Value, frozen=True, tag="Update"):
     call: int
     progress: Progress
 
 
-class Answer(Value, frozen=True, tag="Answer"):
+class RpcReply(Value, frozen=True, tag="Answer"):
     call: int
     value: msgspec.Raw
     failure: Failure | None = None
 
 
-ToWorker = Call | Tensors | ToCamera
-FromWorker = Answer | Update | Tensors | Receipt | Rejection | Crash | Alarm | FromCamera
+ToWorker = RpcRequest | Tensors | ToCamera
+FromWorker = RpcReply | RpcProgress | Tensors | Ack | Rejection | Crash | SyncNow | FromCamera
 
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)

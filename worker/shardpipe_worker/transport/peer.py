@@ -12,25 +12,25 @@ import zmq
 from shardpipe.api.control import Progress
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe_worker.transport import messages
+from shardpipe_worker.transport.camera_messages import FromCamera
 from shardpipe_worker.transport.channel import Channel
-from shardpipe_worker.transport.feeds import FromCamera
-from shardpipe_worker.transport.heartbeat import Pulse
+from shardpipe_worker.transport.heartbeat import HeartbeatClient
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.messages import (
-    Alarm,
-    Answer,
-    Call,
+    Ack,
     Crash,
-    Question,
-    Receipt,
     Rejection,
+    RpcBody,
+    RpcProgress,
+    RpcReply,
+    RpcRequest,
+    SyncNow,
     Tensors,
     ToWorker,
-    Update,
 )
 
 _T = TypeVar("_T")
-Delivery = Tensors | Receipt | Rejection | Crash
+Delivery = Tensors | Ack | Rejection | Crash
 OnProgress = Callable[[Progress], None]
 
 _CLOSED = "its connection closed"
@@ -70,7 +70,7 @@ class Peer:
         self._on_delivery = on_delivery
         self._settled = asyncio.Event()
         self._call_ids = itertools.count()
-        self._calls: dict[int, tuple[asyncio.Future[Answer | None], OnProgress | None]] = {}
+        self._calls: dict[int, tuple[asyncio.Future[RpcReply | None], OnProgress | None]] = {}
 
         socket = dialer.data.socket(zmq.DEALER)
         dialer.keys.secure(socket, address, server=False)
@@ -84,7 +84,7 @@ class Peer:
         self._stop_monitoring = socket.disable_monitor
         self._monitor = Channel(monitor, lambda _: self.close(_CLOSED))
         self._channel = Channel(socket, self._receive)
-        self._pulse = Pulse(dialer.beats, address, dialer.keys)
+        self._pulse = HeartbeatClient(dialer.beats, address, dialer.keys)
         self._beat()
 
     @property
@@ -107,7 +107,7 @@ class Peer:
 
     async def call(
         self,
-        question: Question,
+        question: RpcBody,
         answer_type: type[_T],
         *,
         frames: Sequence[memoryview] = (),
@@ -115,10 +115,10 @@ class Peer:
     ) -> _T:
         """Wait for the answer for as long as the worker lives."""
         call = next(self._call_ids)
-        future: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[RpcReply | None] = asyncio.get_running_loop().create_future()
         self._calls[call] = future, on_progress
         try:
-            self.send(Call(call, question), frames)
+            self.send(RpcRequest(call, question), frames)
             answer = None if self.failure else await future
         finally:
             del self._calls[call]
@@ -149,13 +149,13 @@ class Peer:
         except ShardpipeError as error:
             self.close(f"it sent {error}")
             return
-        if isinstance(message, Answer | Update):
+        if isinstance(message, RpcReply | RpcProgress):
             future, on_progress = self._calls.get(message.call, (None, None))
-            if isinstance(message, Update) and on_progress:
+            if isinstance(message, RpcProgress) and on_progress:
                 on_progress(message.progress)
-            elif isinstance(message, Answer) and future and not future.done():
+            elif isinstance(message, RpcReply) and future and not future.done():
                 future.set_result(message)
-        elif isinstance(message, Alarm):
+        elif isinstance(message, SyncNow):
             self.on_alarm()
         elif isinstance(message, FromCamera):
             self.on_feed(message)

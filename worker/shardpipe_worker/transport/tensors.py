@@ -6,12 +6,12 @@ import numpy as np
 
 from shardpipe.arrays import DTYPES, Array, Values, datatype_of, from_raw, to_raw
 from shardpipe.errors import ShardpipeError
-from shardpipe_worker.transport import shrink
-from shardpipe_worker.transport.messages import TensorHeader, Tensors, Ticket
+from shardpipe_worker.transport import compression
+from shardpipe_worker.transport.messages import RequestContext, TensorHeader, Tensors
 
 
 def pack(
-    ticket: Ticket, values: Values, *, least_zeros: float | None = None, fp16: bool = False
+    context: RequestContext, values: Values, *, least_zeros: float | None = None, fp16: bool = False
 ) -> tuple[Tensors, list[memoryview]]:
     """The arrays must not change afterwards: ZeroMQ reads them while it sends.
 
@@ -22,12 +22,12 @@ def pack(
         if array is None:
             absent.append(wire)
             continue
-        is_halved = fp16 and shrink.fits_fp16(array)
+        is_halved = fp16 and compression.fits_fp16(array)
         sent = array.astype(np.float16) if is_halved else array
-        is_masked = least_zeros is not None and shrink.is_worth_masking(sent, least_zeros)
+        is_masked = least_zeros is not None and compression.is_worth_masking(sent, least_zeros)
         headers.append(TensorHeader(wire, datatype_of(sent), sent.shape, is_masked, is_halved))
-        frames.append(shrink.mask(sent) if is_masked else to_raw(sent))
-    return Tensors(ticket, tuple(headers), tuple(absent)), frames
+        frames.append(compression.mask(sent) if is_masked else to_raw(sent))
+    return Tensors(context, tuple(headers), tuple(absent)), frames
 
 
 def unpack(message: Tensors, frames: Sequence[memoryview]) -> Values:
@@ -43,7 +43,7 @@ def _array(header: TensorHeader, frame: memoryview) -> Array:
     if header.is_halved and header.datatype != "FP16":
         raise ShardpipeError(f"Tensor {header.wire!r} is said to be halved, but is not FP16.")
     if header.is_masked:
-        array = shrink.unmask(frame, DTYPES[header.datatype], header.shape)
+        array = compression.unmask(frame, DTYPES[header.datatype], header.shape)
     else:
         array = from_raw(frame, header.datatype, header.shape)
     return array.astype(np.float32) if header.is_halved else array

@@ -6,15 +6,15 @@ This is the method of "MoDNN: Local Distributed Mobile Computing System for Deep
 import math
 from collections.abc import Sequence
 
-from shardpipe.api.blocks import INDEX_BYTES
-from shardpipe.api.rewritten import Band, Picked
-from shardpipe.api.sketch import Sketch
-from shardpipe.splits.draft import Draft, Task, part_of
+from shardpipe.api.graph_edits import GatherClusters, RowBand
+from shardpipe.api.graph_metadata import GraphMetadata
+from shardpipe.api.sparse import INDEX_BYTES
+from shardpipe.splits.flops import COPY_WORK_PER_BYTE
+from shardpipe.splits.graph_builder import GraphBuilder, Task, part_of
 from shardpipe.splits.sparse.cells import cells_of
 from shardpipe.splits.sparse.layer import SparseLayer
 from shardpipe.splits.sparse.sharing import Share, share
-from shardpipe.splits.split import Division, Segment
-from shardpipe.splits.work import COPY_WORK_PER_BYTE
+from shardpipe.splits.split import Segment, SplitEffect
 
 _SENDING_WORK_PER_BYTE = 16 * COPY_WORK_PER_BYTE
 """Picking, encrypting and decrypting it, which even the fastest link does not save."""
@@ -23,16 +23,18 @@ _SENDING_WORK_PER_BYTE = 16 * COPY_WORK_PER_BYTE
 class Sparse:
     name = "sparse"
 
-    def division(self, sketch: Sketch, operators: range) -> Division | None:
-        found = [cells_of(sketch.sparse[index]) for index in operators if index in sketch.sparse]
+    def division(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
+        found = [
+            cells_of(metadata.sparse[index]) for index in operators if index in metadata.sparse
+        ]
         most_parts = max((cells.height - cells.empty_rows for cells in found), default=0)
         # What clusters save shows only in the rewrite. Until then it passes for `dense-output`.
-        return Division(most_parts, "everywhere", "channels") if most_parts > 1 else None
+        return SplitEffect(most_parts, "everywhere", "channels") if most_parts > 1 else None
 
-    def rewrite(self, draft: Draft, operators: range, segment: Segment) -> None:
+    def rewrite(self, draft: GraphBuilder, operators: range, segment: Segment) -> None:
         for index in operators:
-            if index in draft.sketch.sparse:
-                _Rewrite(draft, SparseLayer(draft.sketch, index), segment).add()
+            if index in draft.metadata.sparse:
+                _Rewrite(draft, SparseLayer(draft.metadata, index), segment).add()
             else:
                 draft.keep_operator(index, segment.members[0])
 
@@ -40,7 +42,7 @@ class Sparse:
 class _Rewrite:
     """The leader has the input. It sends each member its part, and puts the results together."""
 
-    def __init__(self, draft: Draft, layer: SparseLayer, segment: Segment) -> None:
+    def __init__(self, draft: GraphBuilder, layer: SparseLayer, segment: Segment) -> None:
         self._draft, self._layer, self._segment = draft, layer, segment
         self._cells, self._leader = layer.cells, segment.members[0]
         self._data = draft.fetch(layer.operands.data, self._leader)
@@ -80,7 +82,7 @@ class _Rewrite:
         terms = [theirs, self._product(self._leader, cells.clusters, bands)]
         return self._draft.add("Sum", self._leader, terms, self._draft.tensors[theirs])
 
-    def _product(self, member: int, given: tuple[int, ...], bands: Sequence[Band]) -> str:
+    def _product(self, member: int, given: tuple[int, ...], bands: Sequence[RowBand]) -> str:
         layer, cells, data = self._layer, self._cells, self._picked(given)
         name = self._draft.new(layer.result, layer.product_tensor(bands[-1].stop - bands[0].start))
         product, done = layer.product(data, name, given, bands), cells.work(bands)
@@ -96,6 +98,9 @@ class _Rewrite:
             return data
         axis, width = layer.operands.data_inner, self._cells.width(clusters)
         name = self._draft.new(data, part_of(layer.data, ((axis, 0, width),)))
-        picked, held_bytes = Picked(layer.matrix, data, name, axis, clusters), width * INDEX_BYTES
+        picked, held_bytes = (
+            GatherClusters(layer.matrix, data, name, axis, clusters),
+            width * INDEX_BYTES,
+        )
         self._draft.append(Task(self._leader, picked, (data,), (name,), held_bytes=held_bytes))
         return name

@@ -6,9 +6,8 @@ from functools import lru_cache
 import numpy as np
 import numpy.typing as npt
 
-from shardpipe.api.blocks import INDEX_BYTES, WEIGHT_BYTES
-from shardpipe.api.pruned import Storage
-from shardpipe.api.rewritten import Band
+from shardpipe.api.graph_edits import RowBand
+from shardpipe.api.sparse import INDEX_BYTES, WEIGHT_BYTES, SparseFormat
 
 Floats = npt.NDArray[np.float64]
 
@@ -19,7 +18,7 @@ BREAK_EVEN = WEIGHT_BYTES / (WEIGHT_BYTES + INDEX_BYTES)
 class Cells:
     """Rows go by their place in the clustered order. Work counts in weights of a dense block."""
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: SparseFormat) -> None:
         pruning = storage.pruning
         rows, self.columns = np.array(pruning.rows), np.array(pruning.columns)
         self._is_by_row = pruning.matrix.is_by_row
@@ -40,7 +39,7 @@ class Cells:
         """How many of these rows are in each cluster."""
         return np.diff(self.edges.clip(start, stop)).astype(float)
 
-    def bands(self, rows: range, clusters: Sequence[int]) -> Iterator[Band]:
+    def bands(self, rows: range, clusters: Sequence[int]) -> Iterator[RowBand]:
         """The rows, with the weights of these clusters of columns, in as few blocks as can be."""
         band = None
         for index in np.flatnonzero(self.overlaps(rows.start, rows.stop)).tolist():
@@ -51,17 +50,17 @@ class Cells:
                 start, sparse = band.start, sparse.union(band.sparse)
             elif band:
                 yield band
-            band = Band(start, stop, dense, tuple(sorted(sparse)))
+            band = RowBand(start, stop, dense, tuple(sorted(sparse)))
         if band:
             yield band
 
-    def work(self, bands: Iterable[Band]) -> float:
+    def work(self, bands: Iterable[RowBand]) -> float:
         return sum(
             float((self.overlaps(b.start, b.stop) @ self.row_work)[[*b.dense, *b.sparse]].sum())
             for b in bands
         )
 
-    def size_bytes(self, bands: Iterable[Band], given: Sequence[int]) -> int:
+    def size_bytes(self, bands: Iterable[RowBand], given: Sequence[int]) -> int:
         """The blocks, and the indices with which dense ones pick their inputs."""
         total = 0.0
         for band in bands:
@@ -78,5 +77,5 @@ class Cells:
 
 
 @lru_cache(maxsize=256)
-def cells_of(storage: Storage) -> Cells:
+def cells_of(storage: SparseFormat) -> Cells:
     return Cells(storage)

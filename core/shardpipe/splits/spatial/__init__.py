@@ -4,22 +4,22 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
-from shardpipe.api.sketch import Sketch
-from shardpipe.splits.draft import Draft
+from shardpipe.api.graph_metadata import GraphMetadata
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.spatial.exchanges import schedule
 from shardpipe.splits.spatial.grid import layouts, strips
 from shardpipe.splits.spatial.guard import GuardedRun
 from shardpipe.splits.spatial.rules import Rule, rule
 from shardpipe.splits.spatial.run import Run
 from shardpipe.splits.spatial.tiling import add_run
-from shardpipe.splits.split import Division, Segment
+from shardpipe.splits.split import Segment, SplitEffect
 
 
 class Spatial:
     name = "spatial"
 
-    def division(self, sketch: Sketch, operators: range) -> Division | None:
-        rules = [found for index in operators if (found := rule(sketch, index))]
+    def division(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
+        rules = [found for index in operators if (found := rule(metadata, index))]
         if len(rules) < len(operators):
             return None
         shape = rules[-1].shape
@@ -30,10 +30,10 @@ class Spatial:
             if found.windows and len(found.shape) == len(shape):
                 window = found.windows[axis]
                 rows = max(window.span - window.stride, 0) / 2
-                size_bytes = sketch.tensors[found.operator.inputs[0]].size_bytes
+                size_bytes = metadata.tensors[found.operator.inputs[0]].size_bytes
                 border_bytes += size_bytes * rows / window.size
                 border_work += found.work * rows / window.size
-        return Division(
+        return SplitEffect(
             most_parts=shape[axis],
             takes="strips",
             gives="strips",
@@ -44,13 +44,13 @@ class Spatial:
             border_work=border_work / work,
         )
 
-    def rewrite(self, draft: Draft, operators: range, segment: Segment) -> None:
-        rules = [found for index in operators if (found := rule(draft.sketch, index))]
+    def rewrite(self, draft: GraphBuilder, operators: range, segment: Segment) -> None:
+        rules = [found for index in operators if (found := rule(draft.metadata, index))]
         for _, alike in groupby(rules, lambda found: (len(found.shape), found.is_free)):
             _rewrite_run(draft, list(alike), segment)
 
 
-def _rewrite_run(draft: Draft, rules: Sequence[Rule], segment: Segment) -> None:
+def _rewrite_run(draft: GraphBuilder, rules: Sequence[Rule], segment: Segment) -> None:
     if not any(found.windows for found in rules):
         for found in rules:
             draft.keep_operator(found.index, segment.members[0])

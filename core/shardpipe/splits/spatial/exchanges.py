@@ -5,13 +5,13 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from shardpipe.splits.flops import COPY_WORK_PER_BYTE
 from shardpipe.splits.spatial.grid import Grid
+from shardpipe.splits.spatial.halo_ranges import Box, overlap, volume
 from shardpipe.splits.spatial.overlap import head, interior, rim
-from shardpipe.splits.spatial.rows import Box, overlap, volume
 from shardpipe.splits.spatial.rules import Rule
 from shardpipe.splits.spatial.run import Run, need, step_back
 from shardpipe.splits.split import Segment
-from shardpipe.splits.work import COPY_WORK_PER_BYTE
 
 _PHASE_WORK = 6e7
 """A worker's turn from one piece to the next."""

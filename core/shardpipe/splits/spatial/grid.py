@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from shardpipe.api.rewritten import Region
-from shardpipe.splits.spatial.rows import Box, bands
+from shardpipe.api.graph_edits import Region
+from shardpipe.splits.spatial.halo_ranges import Box, bands
 from shardpipe.splits.spatial.rules import Axes
 
 

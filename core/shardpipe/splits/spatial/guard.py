@@ -9,12 +9,12 @@ decided outside the graph: one number, computed from the inputs' shapes, picks t
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from shardpipe.api.rewritten import Region
-from shardpipe.api.sketch import Tensor
+from shardpipe.api.graph_edits import Region
+from shardpipe.api.graph_metadata import TensorInfo
 from shardpipe.api.tensor import Datatype
-from shardpipe.splits.draft import Draft, part_of
+from shardpipe.splits.graph_builder import GraphBuilder, part_of
 from shardpipe.splits.spatial.grid import Grid
-from shardpipe.splits.spatial.rows import Box
+from shardpipe.splits.spatial.halo_ranges import Box
 from shardpipe.splits.spatial.rules import Rule
 from shardpipe.splits.spatial.run import Run, cover
 from shardpipe.splits.spatial.tiling import Part, as_planned
@@ -25,7 +25,7 @@ _FLOAT, _INT64 = 1, 7
 
 
 class GuardedRun:
-    def __init__(self, draft: Draft, run: Run, grid: Grid, members: Sequence[int]) -> None:
+    def __init__(self, draft: GraphBuilder, run: Run, grid: Grid, members: Sequence[int]) -> None:
         self._draft, self._run, self._grid, self._members = draft, run, grid, members
         self._leader = members[0]
         (self._axis,) = grid.axes
@@ -122,7 +122,7 @@ class GuardedRun:
         # An empty batch of planned rows becomes a full batch of no rows, as wide as the top.
         # To Reshape, 0 means the size that the axis has.
         rows = self._of_any_size(name, height - len(first))
-        unbatched = Tensor(rows.datatype, rows.shape, (False,) * len(rows.shape))
+        unbatched = TensorInfo(rows.datatype, rows.shape, (False,) * len(rows.shape))
         below = self._first_rows(below, self._either(planned=[_ALL], other=[0]), unbatched)
         rank = len(rows.shape)
         others = draft.numbers([int(axis != self._axis) for axis in range(-rank, 0)])
@@ -136,7 +136,7 @@ class GuardedRun:
         ends = self._either(planned=[height], other=[_ALL])
         return self._reserved(self._first_rows(local, ends, self._of_any_size(name, height)), name)
 
-    def _first_rows(self, local: str, ends: str, result: Tensor) -> str:
+    def _first_rows(self, local: str, ends: str, result: TensorInfo) -> str:
         start, axis = (
             self._draft.numbers([0]),
             self._draft.numbers([self._axis + len(result.shape)]),
@@ -149,7 +149,7 @@ class GuardedRun:
         ends = self._either(planned=[_ALL, rows.stop], other=[0, rows.stop])
         result = as_planned(self._of_any_size(name, len(rows)))
         starts, axes = [0, rows.start], [0, self._axis + len(result.shape)]
-        loose = Tensor(result.datatype, result.shape, (False,) * len(result.shape))
+        loose = TensorInfo(result.datatype, result.shape, (False,) * len(result.shape))
         inputs = [top, draft.numbers(starts), ends, draft.numbers(axes)]
         sliced = draft.add("Slice", self._leader, inputs, loose)
         shape = draft.numbers([0, 0, *result.shape[2:]])
@@ -183,14 +183,14 @@ class GuardedRun:
         datatype: Datatype = "INT64",
         **attributes: int,
     ) -> str:
-        result = Tensor(datatype, shape, (True,) * len(shape))
+        result = TensorInfo(datatype, shape, (True,) * len(shape))
         return self._draft.add(kind, self._leader, inputs, result, **attributes)
 
-    def _of_any_size(self, name: str, height: int) -> Tensor:
+    def _of_any_size(self, name: str, height: int) -> TensorInfo:
         whole = self._run.tensors[name]
         shape = part_of(whole, ((self._axis, 0, height),)).shape
         fixed = tuple(axis < 2 and whole.is_fixed(axis) for axis in range(len(shape)))
-        return Tensor(whole.datatype, shape, fixed)
+        return TensorInfo(whole.datatype, shape, fixed)
 
     def _reserved(self, local: str, name: str) -> str:
         self._draft.most_bytes[local] = self._run.tensors[name].size_bytes
@@ -203,5 +203,5 @@ class _Renamed:
 
     name: str
 
-    def fetch(self, draft: Draft, member: int, region: Region) -> str:
+    def fetch(self, draft: GraphBuilder, member: int, region: Region) -> str:
         return draft.slice(self.name, region)

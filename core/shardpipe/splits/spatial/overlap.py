@@ -7,7 +7,7 @@ around it waits for the borders. No row is computed twice, but both pieces hold 
 
 from collections.abc import Sequence
 
-from shardpipe.splits.spatial.rows import Box, overlap
+from shardpipe.splits.spatial.halo_ranges import Box, overlap
 from shardpipe.splits.spatial.rules import Axes, Rule
 from shardpipe.splits.spatial.run import Run
 

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from shardpipe.api.sketch import Operator, Sketch
-from shardpipe.splits.followers import ELEMENTWISE, is_inert_dropout
-from shardpipe.splits.spatial.rows import Box, Window
-from shardpipe.splits.work import operator_work
+from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
+from shardpipe.splits.flops import operator_work
+from shardpipe.splits.sharding_propagation import ELEMENTWISE, is_inert_dropout
+from shardpipe.splits.spatial.halo_ranges import Box, KernelWindow
 
 Axes = tuple[int, ...]
 """Spatial axes, counted from the end."""
@@ -23,12 +23,12 @@ class Rule:
     """One operator on tensors of the form [batch, channels, *spatial axes]."""
 
     index: int
-    operator: Operator
+    operator: OperatorInfo
     result: str
     shape: tuple[int, ...]
     operands: dict[str, tuple[int, ...]]
     """The shapes of the inputs that depend on the request."""
-    windows: tuple[Window, ...]
+    windows: tuple[KernelWindow, ...]
     """For each spatial axis. Empty if it works position by position."""
     is_free: bool
     """Whether other requests may have other spatial sizes."""
@@ -66,28 +66,28 @@ class Rule:
         return self.repeated + (1 - self.repeated) * part
 
 
-def rule(sketch: Sketch, index: int) -> Rule | None:
+def rule(metadata: GraphMetadata, index: int) -> Rule | None:
     """None for an operator that needs whole axes, and wherever there is a doubt."""
-    operator = sketch.operators[index]
-    operands = [name for name in operator.inputs if name and name not in sketch.constants]
+    operator = metadata.operators[index]
+    operands = [name for name in operator.inputs if name and name not in metadata.constants]
     if len(operator.outputs) != 1 or not operands:
         return None
-    result = sketch.tensors[operator.outputs[0]]
+    result = metadata.tensors[operator.outputs[0]]
     rank = len(result.shape)
-    tensors = [result, *(sketch.tensors[name] for name in operands)]
+    tensors = [result, *(metadata.tensors[name] for name in operands)]
     if rank < 3 or any(not t.fixed or len(t.shape) != rank or 0 in t.shape for t in tensors):
         return None
     is_free = not all(t.is_fixed(axis) for t in tensors for axis in range(2, rank))
-    if is_free and sketch.opset < _SLICE_TAKES_INPUTS:
+    if is_free and metadata.opset < _SLICE_TAKES_INPUTS:
         return None
-    windows: tuple[Window, ...] | None = ()
+    windows: tuple[KernelWindow, ...] | None = ()
     if operator.kind in _SLIDING or operator.kind == "Pad":
-        windows = _windows(sketch, operator) if operands == [operator.inputs[0]] else None
-    elif not _is_positionwise(sketch, operator, operands, is_free):
+        windows = _windows(metadata, operator) if operands == [operator.inputs[0]] else None
+    elif not _is_positionwise(metadata, operator, operands, is_free):
         windows = None
     if windows is None:
         return None
-    shapes = {name: sketch.tensors[name].shape for name in operands}
+    shapes = {name: metadata.tensors[name].shape for name in operands}
     overhead = _WEIGHT_POSITIONS if operator.kind == "Conv" else 0
     return Rule(
         index,
@@ -97,18 +97,18 @@ def rule(sketch: Sketch, index: int) -> Rule | None:
         shapes,
         windows,
         is_free,
-        work=operator_work(sketch, operator),
+        work=operator_work(metadata, operator),
         repeated=overhead / (overhead + math.prod(result.shape) / result.shape[1]),
     )
 
 
-def stated_pads(sketch: Sketch, pad: Operator) -> tuple[int, ...] | None:
+def stated_pads(metadata: GraphMetadata, pad: OperatorInfo) -> tuple[int, ...] | None:
     """Of a Pad operator: before each of all axes, then after each. None if they are computed."""
     if len(pad.inputs) == 1:
         return pad.integers("pads", ()) or None
-    rank = len(sketch.tensors[pad.inputs[0]].shape)
-    pads = sketch.constants[pad.inputs[1]].values
-    axes = sketch.constants[pad.inputs[3]].values if any(pad.inputs[3:]) else range(rank)
+    rank = len(metadata.tensors[pad.inputs[0]].shape)
+    pads = metadata.constants[pad.inputs[1]].values
+    axes = metadata.constants[pad.inputs[3]].values if any(pad.inputs[3:]) else range(rank)
     if pads is None or axes is None:
         return None
     places = [side + int(axis) % rank for side in (0, rank) for axis in axes]
@@ -117,51 +117,55 @@ def stated_pads(sketch: Sketch, pad: Operator) -> tuple[int, ...] | None:
 
 
 def _is_positionwise(
-    sketch: Sketch, operator: Operator, operands: list[str], is_free: bool
+    metadata: GraphMetadata, operator: OperatorInfo, operands: list[str], is_free: bool
 ) -> bool:
-    shape = sketch.tensors[operator.outputs[0]].shape
+    shape = metadata.tensors[operator.outputs[0]].shape
     if operator.kind in ("BatchNormalization", "LRN"):
         is_inference = operator.integer("spatial", 1) and not operator.integer("training_mode", 0)
         return bool(is_inference) and operands == [operator.inputs[0]]
     if operator.kind == "Concat":
         return operator.integer("axis", 0) % len(shape) == 1 and operands == list(operator.inputs)
-    if operator.kind not in ELEMENTWISE and not is_inert_dropout(sketch, operator):
+    if operator.kind not in ELEMENTWISE and not is_inert_dropout(metadata, operator):
         return False
     if not is_free:
         return True
     # The members that sit out a request of another size get an empty batch, and the leader gets
     # any number of rows. Nothing may broadcast in a way that depends on either.
-    constants = (sketch.tensors[n].shape for n in operator.inputs if n in sketch.constants)
+    constants = (metadata.tensors[n].shape for n in operator.inputs if n in metadata.constants)
     aligned = ((1,) * (len(shape) - len(sizes)) + sizes for sizes in constants)
     return all(math.prod(sizes) == sizes[1] for sizes in aligned) and all(
-        sketch.tensors[name].shape[2:] == shape[2:] for name in operands
+        metadata.tensors[name].shape[2:] == shape[2:] for name in operands
     )
 
 
-def _windows(sketch: Sketch, operator: Operator) -> tuple[Window, ...] | None:
-    sizes = sketch.tensors[operator.inputs[0]].shape[2:]
+def _windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[KernelWindow, ...] | None:
+    sizes = metadata.tensors[operator.inputs[0]].shape[2:]
     find = _pad_windows if operator.kind == "Pad" else _kernel_windows
-    windows = find(sketch, operator, sizes)
+    windows = find(metadata, operator, sizes)
     ceil_mode = bool(operator.integer("ceil_mode", 0))
     # The runtime's own result settles the cases in which versions of the standard differ.
-    seen = sketch.tensors[operator.outputs[0]].shape[2:]
+    seen = metadata.tensors[operator.outputs[0]].shape[2:]
     return windows if tuple(window.output_size(ceil_mode) for window in windows) == seen else None
 
 
-def _pad_windows(sketch: Sketch, operator: Operator, sizes: tuple[int, ...]) -> tuple[Window, ...]:
-    pads, rank = stated_pads(sketch, operator), len(sizes) + 2
+def _pad_windows(
+    metadata: GraphMetadata, operator: OperatorInfo, sizes: tuple[int, ...]
+) -> tuple[KernelWindow, ...]:
+    pads, rank = stated_pads(metadata, operator), len(sizes) + 2
     is_local = operator.attributes.get("mode", "constant") in ("constant", "edge")
     if not is_local or pads is None or min(pads) < 0 or pads[0] or pads[rank]:
         return ()
-    return tuple(Window(size, 1, 1, pads[a], pads[rank + a]) for a, size in enumerate(sizes, 2))
+    return tuple(
+        KernelWindow(size, 1, 1, pads[a], pads[rank + a]) for a, size in enumerate(sizes, 2)
+    )
 
 
 def _kernel_windows(
-    sketch: Sketch, operator: Operator, sizes: tuple[int, ...]
-) -> tuple[Window, ...]:
+    metadata: GraphMetadata, operator: OperatorInfo, sizes: tuple[int, ...]
+) -> tuple[KernelWindow, ...]:
     count = len(sizes)
     if operator.kind == "Conv":
-        kernel = sketch.tensors[operator.inputs[1]].shape[2:]
+        kernel = metadata.tensors[operator.inputs[1]].shape[2:]
     else:
         kernel = operator.integers("kernel_shape", ())
     strides, dilations = (
@@ -182,5 +186,5 @@ def _kernel_windows(
             after = max(total, 0) - before
         if min(before, after) < 0:
             return ()
-        windows.append(Window(size, span, stride, before, after))
+        windows.append(KernelWindow(size, span, stride, before, after))
     return tuple(windows)

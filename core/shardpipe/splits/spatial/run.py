@@ -6,21 +6,21 @@ even what its neighbours compute too. Between phases they exchange borders.
 
 from collections.abc import Sequence
 
-from shardpipe.splits.draft import Draft
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.spatial.grid import Grid
-from shardpipe.splits.spatial.rows import Box, hull
+from shardpipe.splits.spatial.halo_ranges import Box, hull
 from shardpipe.splits.spatial.rules import Axes, Rule
 
 
 class Run:
-    def __init__(self, draft: Draft, rules: Sequence[Rule]) -> None:
+    def __init__(self, draft: GraphBuilder, rules: Sequence[Rule]) -> None:
         self.rules = rules
-        self.tensors = draft.sketch.tensors
+        self.tensors = draft.metadata.tensors
         self.makers = {rule.result: position for position, rule in enumerate(rules)}
         self.inputs = list(
             dict.fromkeys(n for rule in rules for n in rule.operands if n not in self.makers)
         )
-        later = draft.sketch.operators[rules[-1].index + 1 :]
+        later = draft.metadata.operators[rules[-1].index + 1 :]
         self.outputs = self.makers.keys() & {*draft.outputs, *(n for o in later for n in o.inputs)}
         self._last_reads = {name: at for at, rule in enumerate(rules) for name in rule.operands}
         self._last_reads |= dict.fromkeys(self.outputs, len(rules))

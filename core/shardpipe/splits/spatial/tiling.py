@@ -3,20 +3,20 @@
 from collections import defaultdict
 from collections.abc import Container, Sequence
 
-from shardpipe.api.rewritten import Region
-from shardpipe.api.sketch import Attribute, Tensor
-from shardpipe.splits.draft import Draft, part_of
-from shardpipe.splits.followers import ELEMENTWISE
+from shardpipe.api.graph_edits import Region
+from shardpipe.api.graph_metadata import Attribute, TensorInfo
+from shardpipe.splits.graph_builder import GraphBuilder, part_of
+from shardpipe.splits.sharding_propagation import ELEMENTWISE
 from shardpipe.splits.spatial.grid import Grid
+from shardpipe.splits.spatial.halo_ranges import Box
 from shardpipe.splits.spatial.overlap import bands_around, head, interior
-from shardpipe.splits.spatial.rows import Box
 from shardpipe.splits.spatial.rules import Rule, stated_pads
 from shardpipe.splits.spatial.run import Run, cover
 from shardpipe.splits.tiles import Tile, Tiles
 
 
 def add_run(
-    draft: Draft,
+    draft: GraphBuilder,
     run: Run,
     grid: Grid,
     phases: Sequence[range],
@@ -47,7 +47,12 @@ class Part:
     """What one member does in one phase."""
 
     def __init__(
-        self, draft: Draft, rules: Sequence[Rule], grid: Grid, member: int, owned: dict[str, Box]
+        self,
+        draft: GraphBuilder,
+        rules: Sequence[Rule],
+        grid: Grid,
+        member: int,
+        owned: dict[str, Box],
     ) -> None:
         self._draft, self._grid, self.member, self.owned = draft, grid, member, owned
         self._boxes = cover(rules, owned, grid.axes)
@@ -103,7 +108,7 @@ class Part:
         attributes: dict[str, Attribute | None] = {}
         if rule.operator.kind == "Pad":
             before, after = rule.padding(box, axes)
-            whole = stated_pads(draft.sketch, rule.operator)
+            whole = stated_pads(draft.metadata, rule.operator)
             assert whole
             pads = (0, whole[1], *before, 0, whole[len(rule.shape) + 1], *after)
             if len(inputs) == 1:
@@ -113,7 +118,7 @@ class Part:
         elif rule.windows:
             before, after = rule.padding(box, axes)
             attributes = {"auto_pad": None, "pads": before + after}
-        result = part_of(draft.sketch.tensors[rule.result], self._grid.region(box))
+        result = part_of(draft.metadata.tensors[rule.result], self._grid.region(box))
         if rule.is_free:
             result = as_planned(result)
         return draft.copy(
@@ -123,7 +128,7 @@ class Part:
     def _constant(self, rule: Rule, name: str, box: Box) -> str:
         if not name or rule.operator.kind not in ELEMENTWISE:
             return name
-        shape = self._draft.sketch.tensors[name].shape
+        shape = self._draft.metadata.tensors[name].shape
         region = self._grid.region(box)
         along = tuple(r for r in region if -r[0] <= len(shape) and shape[r[0]] > 1)
         return self._draft.fetch(name, self.member, along)
@@ -139,7 +144,7 @@ class Part:
         return self._names[name, box]
 
 
-def as_planned(tensor: Tensor) -> Tensor:
+def as_planned(tensor: TensorInfo) -> TensorInfo:
     """On a member that sees the planned spatial sizes only, and otherwise an empty batch."""
     fixed = (False, tensor.is_fixed(1), *(True for _ in tensor.shape[2:]))
-    return Tensor(tensor.datatype, tensor.shape, fixed)
+    return TensorInfo(tensor.datatype, tensor.shape, fixed)

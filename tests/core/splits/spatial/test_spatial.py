@@ -7,7 +7,7 @@ import pytest
 from onnx import helper
 
 from shardpipe.api.cluster import Link
-from shardpipe.api.rewritten import Changed
+from shardpipe.api.graph_edits import CopyOperator
 from shardpipe.errors import InputError
 from tests.support.graphs import make_model
 from tests.support.splitting import Subject, sent_bytes
@@ -46,7 +46,7 @@ def computing(pieces):
     return Counter(
         piece.member
         for piece in pieces
-        if any(isinstance(instruction, Changed) for instruction in piece.program.rewritten)
+        if any(isinstance(instruction, CopyOperator) for instruction in piece.program.edits)
     )
 
 

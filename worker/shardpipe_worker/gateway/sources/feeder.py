@@ -6,19 +6,19 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from shardpipe.api.sequence import Sequence
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import size_bytes
 from shardpipe.errors import ShardpipeError
 from shardpipe.protocol.results import FrameResult, encode_result
-from shardpipe.video.form import to_inputs
-from shardpipe_worker.gateway.backend import Backend
-from shardpipe_worker.gateway.endpoint import off_loop_if_large
-from shardpipe_worker.gateway.outcomes import message_for, recorded
-from shardpipe_worker.transport.feeds import Frame, Result
+from shardpipe.video.frame_format import to_inputs
+from shardpipe_worker.gateway.frontend.backend import Backend
+from shardpipe_worker.gateway.frontend.endpoint import off_loop_if_large
+from shardpipe_worker.gateway.frontend.outcomes import message_for, recorded
+from shardpipe_worker.transport.camera_messages import CameraFrame, CameraResult
 
 
 class Feeder:
-    def __init__(self, backend: Backend, send: Callable[[Result], None]) -> None:
+    def __init__(self, backend: Backend, send: Callable[[CameraResult], None]) -> None:
         self._backend = backend
         self._send = send
         self._stream = secrets.token_hex(16)
@@ -26,8 +26,10 @@ class Feeder:
         self._tasks: set[asyncio.Task[None]] = set()
         self._last: asyncio.Task[None] | None = None
 
-    def take(self, frame: Frame) -> None:
-        sequence = Sequence(self._stream, is_start=frame.turn != self._turn, source=frame.source)
+    def take(self, frame: CameraFrame) -> None:
+        sequence = SequenceInfo(
+            self._stream, is_start=frame.turn != self._turn, source=frame.source
+        )
         if sequence.is_start:
             self.stop()
         self._turn = frame.turn
@@ -43,7 +45,7 @@ class Feeder:
         self._turn = self._last = None
 
     async def _answer(
-        self, frame: Frame, sequence: Sequence, previous: asyncio.Task[None] | None
+        self, frame: CameraFrame, sequence: SequenceInfo, previous: asyncio.Task[None] | None
     ) -> None:
         result, event = FrameResult(frame.number, frame.captured_at, frame.dropped), b""
         try:
@@ -59,4 +61,4 @@ class Feeder:
                 event = encode_result(replace(result, error=message_for(error)), {})
         if previous:
             await previous
-        self._send(Result(frame.source, frame.turn, frame.number, event))
+        self._send(CameraResult(frame.source, frame.turn, frame.number, event))

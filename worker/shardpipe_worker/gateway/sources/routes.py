@@ -5,13 +5,13 @@ import asyncio
 import msgspec
 from aiohttp import web
 
-from shardpipe.documents import suggestion
 from shardpipe.errors import UnavailableError
-from shardpipe_worker.gateway.backend import Backend
-from shardpipe_worker.gateway.outcomes import UnknownModelError
+from shardpipe.spec.yaml_loader import suggestion
+from shardpipe_worker.gateway.frontend.backend import Backend
+from shardpipe_worker.gateway.frontend.outcomes import UnknownModelError
+from shardpipe_worker.gateway.sources.source_client import SourceClient
+from shardpipe_worker.gateway.sources.source_clients import SourceClients
 from shardpipe_worker.gateway.sources.subscription import Subscription
-from shardpipe_worker.gateway.sources.tuner import Tuner
-from shardpipe_worker.gateway.sources.tuners import Tuners
 
 MAX_SUBSCRIBERS = 64
 _KEEP_ALIVE_SECONDS = 5
@@ -24,7 +24,7 @@ _HEADERS = {
 }
 
 
-def add_source_routes(app: web.Application, backend: Backend, tuners: Tuners) -> None:
+def add_source_routes(app: web.Application, backend: Backend, tuners: SourceClients) -> None:
     routes = _Routes(backend, tuners)
     app.router.add_get("/sources", routes.statuses)
     app.router.add_get("/sources/{source}/results", routes.results, allow_head=False)
@@ -32,7 +32,7 @@ def add_source_routes(app: web.Application, backend: Backend, tuners: Tuners) ->
 
 
 class _Routes:
-    def __init__(self, backend: Backend, tuners: Tuners) -> None:
+    def __init__(self, backend: Backend, tuners: SourceClients) -> None:
         self._backend = backend
         self._tuners = tuners
 
@@ -64,7 +64,7 @@ class _Routes:
     def _subscriptions(self) -> list[Subscription]:
         return [one for tuner in self._tuners.by_source.values() for one in tuner.subscriptions]
 
-    def _find(self, name: str) -> Tuner:
+    def _find(self, name: str) -> SourceClient:
         if self._backend.plan is None:
             raise UnavailableError(self._backend.unready_reason or "There is no plan yet.")
         self._tuners.tune()

@@ -7,9 +7,15 @@ from collections.abc import Callable
 from shardpipe.api.source import CaptureState, SourceStatus
 from shardpipe.video.budget import CAPTURE_BYTES
 from shardpipe_worker.node.capture.decoder import Decoder
-from shardpipe_worker.node.capture.lines import Order, Sighting
+from shardpipe_worker.node.capture.messages import DecoderConfig, DecoderReport
 from shardpipe_worker.node.capture.relay import Relay
-from shardpipe_worker.transport.feeds import TUNE_SECONDS, FromCamera, Report, ToCamera, Tune
+from shardpipe_worker.transport.camera_messages import (
+    SUBSCRIBE_SECONDS,
+    FromCamera,
+    SourceReport,
+    Subscribe,
+    ToCamera,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -29,7 +35,7 @@ class Cameras:
         return CAPTURE_BYTES * sum(camera.is_open for camera in self._cameras.values())
 
     def on_message(self, gateway: str, message: ToCamera) -> None:
-        name = message.feed.source.name if isinstance(message, Tune) else message.source
+        name = message.feed.source.name if isinstance(message, Subscribe) else message.source
         if name not in self._cameras:
             self._cameras[name] = _Camera(self._send)
         self._cameras[name].on_message(gateway, message)
@@ -39,7 +45,7 @@ class _Camera:
     def __init__(self, send: _Send) -> None:
         self._send = send
         self._relay = Relay(send)
-        self._order: Order | None = None
+        self._order: DecoderConfig | None = None
         self._decoder: Decoder | None = None
         self._capturing: asyncio.Task[None] | None = None
         self._ticking: asyncio.Task[None] | None = None
@@ -52,7 +58,7 @@ class _Camera:
         return self._order is not None
 
     def on_message(self, gateway: str, message: ToCamera) -> None:
-        if isinstance(message, Tune):
+        if isinstance(message, Subscribe):
             self._relay.tune(gateway, message)
             self._follow_feed()
             self._send(gateway, self._report())
@@ -63,7 +69,7 @@ class _Camera:
     def _follow_feed(self) -> None:
         feed = self._relay.feed
         assert feed
-        if (order := Order(feed.source, feed.form)) != self._order:
+        if (order := DecoderConfig(feed.source, feed.form)) != self._order:
             self._close()
             self._order = order
             self._capturing = asyncio.create_task(self._capture(order))
@@ -79,13 +85,13 @@ class _Camera:
     async def _tick(self) -> None:
         lonely_ticks = 0
         while lonely_ticks < _LINGER_TICKS:
-            await asyncio.sleep(TUNE_SECONDS)
+            await asyncio.sleep(SUBSCRIBE_SECONDS)
             self._relay.tick()
             self._press()
             lonely_ticks = 0 if self._relay.gateways else lonely_ticks + 1
         self._close()
 
-    async def _capture(self, order: Order) -> None:
+    async def _capture(self, order: DecoderConfig) -> None:
         pause_seconds = _FIRST_PAUSE_SECONDS
         while True:
             self._decoder = Decoder(order, self._relay.mark)
@@ -101,7 +107,7 @@ class _Camera:
             await asyncio.sleep(pause_seconds)
             pause_seconds = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS)
 
-    def _on_sighting(self, sighting: Sighting) -> None:
+    def _on_sighting(self, sighting: DecoderReport) -> None:
         if self._state != "Capturing":
             self._relay.start_anew()
         self._relay.drop(sighting.dropped)
@@ -120,7 +126,7 @@ class _Camera:
         for gateway in self._relay.gateways:
             self._send(gateway, self._report())
 
-    def _report(self) -> Report:
+    def _report(self) -> SourceReport:
         relay = self._relay
         assert relay.feed
         status = SourceStatus(
@@ -132,4 +138,4 @@ class _Camera:
             frames=relay.frames,
             dropped=relay.dropped,
         )
-        return Report(status)
+        return SourceReport(status)

@@ -14,8 +14,8 @@ from shardpipe.api.spec import Source
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe.video import motion
 from shardpipe.video.address import password_variable, shown, with_password
-from shardpipe.video.thinning import Thinner
-from shardpipe_worker.node.capture.lines import Order, Pressure, Sighting
+from shardpipe.video.frame_dropping import FrameDropper
+from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
 if TYPE_CHECKING:
     from shardpipe.video.reader import Picture
@@ -28,14 +28,14 @@ class _Worker:
     """Follows what the worker says, and ends the process when the worker has."""
 
     def __init__(self) -> None:
-        self.pressure = Pressure()
+        self.pressure = Backpressure()
         self._hear(sys.stdin.buffer.readline())
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _hear(self, line: bytes) -> None:
         if not line.endswith(b"\n"):
             os._exit(0)
-        self.pressure = msgspec.json.decode(line, type=Pressure)
+        self.pressure = msgspec.json.decode(line, type=Backpressure)
 
     def _listen(self) -> None:
         while True:
@@ -72,8 +72,8 @@ def _pictures(uri: str) -> Iterator["Picture"]:
             raise InputError(f"{shown(uri)} has no frames.")
 
 
-def _sightings(order: Order, worker: _Worker) -> Iterator[Sighting]:
-    thinner, detector = Thinner(), motion.MotionDetector()
+def _sightings(order: DecoderConfig, worker: _Worker) -> Iterator[DecoderReport]:
+    thinner, detector = FrameDropper(), motion.MotionDetector()
     sent = dropped = 0
     reported_at = 0.0
     for picture in _pictures(_address(order.source)):
@@ -86,7 +86,7 @@ def _sightings(order: Order, worker: _Worker) -> Iterator[Sighting]:
         else:
             dropped += 1
         if content or detector.is_moving != was_moving or now - reported_at > _REPORT_SECONDS:
-            yield Sighting(dropped, detector.is_moving, captured_at, content)
+            yield DecoderReport(dropped, detector.is_moving, captured_at, content)
             dropped, reported_at = 0, now
 
 
@@ -96,13 +96,13 @@ def main() -> None:
     # Libraries print, too: keep them off the pipe.
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    order = msgspec.json.decode(sys.stdin.buffer.readline(), type=Order)
+    order = msgspec.json.decode(sys.stdin.buffer.readline(), type=DecoderConfig)
     try:
         for sighting in _sightings(order, _Worker()):
             pipe.write(sighting.framed())
             pipe.flush()
     except ShardpipeError as error:
-        pipe.write(Sighting(failure=str(error)).framed())
+        pipe.write(DecoderReport(failure=str(error)).framed())
         pipe.flush()
     # A thread holds the lock of standard input, for which shutting down would wait.
     os._exit(1)

@@ -9,10 +9,15 @@ from contextlib import suppress
 import msgspec
 import psutil
 
-from shardpipe.exits import describe_exit
+from shardpipe.system.exit_status import describe_exit
 from shardpipe.units import format_bytes
 from shardpipe.video.budget import PROCESS_BYTES
-from shardpipe_worker.node.capture.lines import LENGTH_BYTES, Order, Pressure, Sighting
+from shardpipe_worker.node.capture.messages import (
+    LENGTH_BYTES,
+    Backpressure,
+    DecoderConfig,
+    DecoderReport,
+)
 
 _START_SECONDS = 60
 _SILENCE_SECONDS = 15
@@ -22,19 +27,19 @@ _SILENCE_SECONDS = 15
 class Decoder:
     """One try at a source."""
 
-    def __init__(self, order: Order, mark: int) -> None:
+    def __init__(self, order: DecoderConfig, mark: int) -> None:
         self._order = order
-        self._pressure = Pressure(0, mark)
+        self._pressure = Backpressure(0, mark)
         self._stdin: asyncio.StreamWriter | None = None
         self._received = 0
 
     def press(self, under_way: int, mark: int) -> None:
-        pressure = Pressure(self._received - under_way, mark)
+        pressure = Backpressure(self._received - under_way, mark)
         if pressure != self._pressure:
             self._pressure = pressure
             self._say(pressure)
 
-    async def run(self, on_sighting: Callable[[Sighting], None]) -> str:
+    async def run(self, on_sighting: Callable[[DecoderReport], None]) -> str:
         """Returns why it failed."""
         child = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "shardpipe_worker.node.capture.child"),
@@ -56,7 +61,7 @@ class Decoder:
             await child.communicate()
 
     async def _follow(
-        self, child: asyncio.subprocess.Process, on_sighting: Callable[[Sighting], None]
+        self, child: asyncio.subprocess.Process, on_sighting: Callable[[DecoderReport], None]
     ) -> str:
         assert child.stdout
         process, patience_seconds = psutil.Process(child.pid), _START_SECONDS
@@ -67,7 +72,7 @@ class Decoder:
                     encoded = await child.stdout.readexactly(length)
             except TimeoutError:
                 return f"No frame came for {patience_seconds} s."
-            sighting = msgspec.msgpack.decode(encoded, type=Sighting)
+            sighting = msgspec.msgpack.decode(encoded, type=DecoderReport)
             if sighting.failure:
                 return sighting.failure
             if process.memory_info().rss > PROCESS_BYTES:
@@ -79,6 +84,6 @@ class Decoder:
             on_sighting(sighting)
             patience_seconds = _SILENCE_SECONDS
 
-    def _say(self, line: Order | Pressure) -> None:
+    def _say(self, line: DecoderConfig | Backpressure) -> None:
         if self._stdin and not self._stdin.is_closing():
             self._stdin.write(msgspec.json.encode(line) + b"\n")

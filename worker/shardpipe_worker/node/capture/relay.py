@@ -12,8 +12,14 @@ from msgspec.structs import replace
 
 from shardpipe.api.value import fingerprint
 from shardpipe.video.budget import KEPT_BYTES
-from shardpipe.video.thinning import limit_for
-from shardpipe_worker.transport.feeds import Feed, Frame, FromCamera, Result, Tune
+from shardpipe.video.frame_dropping import max_queue_length
+from shardpipe_worker.transport.camera_messages import (
+    CameraFrame,
+    CameraResult,
+    CaptureConfig,
+    FromCamera,
+    Subscribe,
+)
 
 _SILENT_TICKS = 4
 """Ticks are counted, not time, so that the worker's own stalls blame no gateway."""
@@ -23,13 +29,13 @@ _STALE_TICKS = 20
 
 @dataclass
 class _Gateway:
-    tune: Tune
+    tune: Subscribe
     silent_ticks: int = 0
 
 
 class Relay:
     def __init__(self, send: Callable[[str, FromCamera], None]) -> None:
-        self.feed: Feed | None = None
+        self.feed: CaptureConfig | None = None
         """That of the latest rollout that any gateway serves."""
         self.frames = 0
         self.dropped = 0
@@ -39,8 +45,8 @@ class Relay:
         """The gateway that gets the frames, and its connection."""
         self._turn = 0
         self._vacant_ticks = 0
-        self._answered: deque[Frame] = deque()
-        self._pending: deque[Frame] = deque()
+        self._answered: deque[CameraFrame] = deque()
+        self._pending: deque[CameraFrame] = deque()
         self._position = 0
         """In the stream, of the first frame that is not answered."""
         self._frame_bytes = 1
@@ -57,11 +63,11 @@ class Relay:
     def mark(self) -> int:
         """The holder's, as far as that many frames can be kept. 0 while there is no holder."""
         mark = self._gateways[self._holder[0]].tune.mark if self._holder else 0
-        while mark > 1 and limit_for(mark) * self._frame_bytes > KEPT_BYTES:
+        while mark > 1 and max_queue_length(mark) * self._frame_bytes > KEPT_BYTES:
             mark -= 1
         return mark
 
-    def tune(self, gateway: str, tune: Tune) -> None:
+    def tune(self, gateway: str, tune: Subscribe) -> None:
         self._gateways[gateway] = _Gateway(tune)
         self._review()
 
@@ -86,14 +92,14 @@ class Relay:
     def add(self, content: bytes, captured_at: float) -> None:
         assert self.feed
         name, form = self.feed.source.name, self.feed.form
-        frame = Frame(name, self._turn, form, self.frames, captured_at, self.dropped, content)
+        frame = CameraFrame(name, self._turn, form, self.frames, captured_at, self.dropped, content)
         self.frames += 1
         self._frame_bytes = len(content)
         self._pending.append(frame)
         self._forget_answered()
         self._offer(frame, is_due=True)
 
-    def settle(self, result: Result) -> None:
+    def settle(self, result: CameraResult) -> None:
         """Results come in the order of their frames."""
         if result.turn != self._turn or not self._pending:
             return
@@ -138,7 +144,7 @@ class Relay:
         for frame in self._pending:
             self._offer(frame, is_due=True)
 
-    def _offer(self, frame: Frame, *, is_due: bool) -> None:
+    def _offer(self, frame: CameraFrame, *, is_due: bool) -> None:
         if self._holder:
             is_wanted = is_due and any(g.tune.has_subscribers for g in self._gateways.values())
             self._send(self._holder[0], replace(frame, turn=self._turn, is_wanted=is_wanted))

@@ -1,0 +1,1 @@
+"""`shardpipe bench`: measuring a running pipeline."""

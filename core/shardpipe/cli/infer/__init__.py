@@ -1,0 +1,1 @@
+"""`shardpipe infer`: sending requests and video to a running pipeline."""

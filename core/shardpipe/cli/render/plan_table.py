@@ -1,0 +1,140 @@
+"""A plan as a table for the terminal."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from shardpipe.api.flow import Gate
+from shardpipe.api.plan import ModelPart, Plan, Shard, Stage, StageSegment
+from shardpipe.diagram.bottleneck import predicted_bottleneck
+from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
+
+_LAYER_WIDTH = 21
+_MOST_REPLICAS = 16
+_MOST_SEGMENTS = 12
+
+
+def plan_table(plan: Plan) -> RenderableType:
+    """One row for each node, then the prediction and the notes. Fits 80 columns."""
+    table = new_table()
+    table.add_column("Stage", justify="right", no_wrap=True)
+    table.add_column("Node", overflow="fold")
+    table.add_column("Layers", overflow="fold")
+    for heading in ("Weights", "Memory MiB", "Time", "Load"):
+        table.add_column(heading, justify="right", no_wrap=True)
+
+    several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
+    groups: list[RenderableType] = []
+    for number, stage in enumerate(plan.stages, 1):
+        for cells in _rows(plan, stage, several_steps):
+            table.add_row(str(number), *map(plain, cells))
+        if stage.segments:
+            groups += [_group_table(number, stage, several_steps), Text()]
+
+    lines = [
+        f"Predicted: {format_rate(plan.predicted.throughput)} requests/s, "
+        f"{format_seconds(plan.predicted.latency_seconds)} latency",
+        f"Bottleneck: {predicted_bottleneck(plan).place}",
+        f"Splits: {', '.join(plan.splits) or 'none'}",
+        *_rates(plan),
+        *plan.notes,
+        *_losses(plan),
+    ]
+    return Group(table, Text(), *groups, *map(plain, lines))
+
+
+def new_table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+
+
+def plain(text: str) -> Text:
+    """Names come from models, so neither markup nor a terminal's escape codes may take effect."""
+    return Text("".join(char if char.isprintable() or char == "\n" else "?" for char in text))
+
+
+def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
+    for replica in stage.replicas[:_MOST_REPLICAS]:
+        for name in replica.members:
+            node = plan.node(name)
+            shards = [s for s, at in zip(stage.shards, replica.nodes, strict=True) if at == name]
+            if replica is not stage.replicas[0]:
+                twin = stage.replicas[0].members[replica.members.index(name)]
+                layers = f"as {twin}" if stage.segments else "the same"
+            elif stage.segments:
+                layers = f"{len(shards)} shard{'s' * (len(shards) > 1)}, see below"
+            else:
+                layers = "\n".join(_layers(shard, several_steps) for shard in shards)
+            yield (
+                name,
+                layers,
+                format_bytes(sum(shard.weight_bytes for shard in shards)),
+                f"{node.memory_bytes / MIB:.0f} of {node.budget_bytes / MIB:.0f}",
+                format_seconds(replica.seconds),
+                f"{node.utilization:.0%}",
+            )
+    if rest := stage.replicas[_MOST_REPLICAS:]:
+        yield f"{sum(len(replica.members) for replica in rest)} more", "the same"
+
+
+def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
+    """A row for each run of layers. If those are many, for each way in which a step's are run."""
+    gates = {shard.step for shard in stage.shards if isinstance(shard.program, Gate)}
+    alike: dict[object, list[StageSegment]] = {}
+    for segment in (segment for segment in stage.segments if segment.step not in gates):
+        is_many = len(stage.segments) > _MOST_SEGMENTS
+        way = segment.step, segment.split, segment.members, segment.shares
+        alike.setdefault(way if is_many else segment, []).append(segment)
+    table = new_table()
+    table.add_column(f"Layers of stage {number}", overflow="fold")
+    table.add_column("Split", no_wrap=True)
+    table.add_column("Shares")
+    for first, *others in alike.values():
+        layers = f"{first.step}: " * several_steps + _tail(first.first_layer, _LAYER_WIDTH)
+        if others:
+            layers += f" and {sum(s.stop - s.first for s in (first, *others)) - 1} more"
+        elif first.stop - first.first > 1:
+            layers += f" to {_tail(first.last_layer, _LAYER_WIDTH)}"
+        shares = _shares(first, stage.replicas[0].members)
+        table.add_row(plain(layers), plain(first.split or "whole"), plain(shares))
+    return table
+
+
+def _shares(segment: StageSegment, members: tuple[str, ...]) -> str:
+    names, total = [members[member] for member in segment.members], sum(segment.shares)
+    if len(set(segment.shares)) == 1:
+        return f"all {len(names)} alike" if len(names) == len(members) else ", ".join(names)
+    percents = ":".join(f"{100 * share / total:.0f}" for share in segment.shares)
+    return f"all, {percents}" if tuple(names) == members else f"{', '.join(names)}, {percents}"
+
+
+def _layers(shard: Shard, several_steps: bool) -> str:
+    if not isinstance(shard.program, ModelPart):
+        return shard.step
+    lines = [f"{shard.step}:"] if several_steps else []
+    lines.append(_tail(shard.first_layer, _LAYER_WIDTH))
+    if shard.last_layer != shard.first_layer:
+        lines.append(f"to {_tail(shard.last_layer, _LAYER_WIDTH - 3)}")
+    return "\n".join(lines)
+
+
+def _tail(name: str, width: int) -> str:
+    """Exporters name layers by their path, so the end of a name tells most."""
+    return name if len(name) <= width else f"…{name[1 - width :]}"
+
+
+def _rates(plan: Plan) -> list[str]:
+    shares = ", ".join(f"{step} {100 * rate:.3g}%" for step, rate in plan.rates.items())
+    return [f"Rates of use: {shares}"] if shares else []
+
+
+def _losses(plan: Plan) -> list[str]:
+    if needed := [name for name, fallback in plan.fallbacks.items() if fallback is None]:
+        return [f"No fallback for the loss of {', '.join(needed)}: the rest can't hold it all."]
+    rates = [fallback.predicted.throughput for fallback in plan.fallbacks.values() if fallback]
+    if not rates:
+        return []
+    share = min(rates) / plan.predicted.throughput
+    return [f"Losing any one node leaves at least {share:.0%} of the throughput."]

@@ -1,0 +1,1 @@
+"""Facts that are derived from a prepared graph: its layers, fusions and metadata."""

@@ -1,0 +1,198 @@
+"""A weightless graph as a numbered list of operators, and what any run of them needs and makes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from onnx import ModelProto, NodeProto, TensorProto, TypeProto, ValueInfoProto
+
+from shardpipe.api.summary import StepSignature
+from shardpipe.api.tensor import TensorType
+from shardpipe.graph.ir import nodes
+from shardpipe.graph.ir.dtypes import DATATYPES, tensor_bytes
+from shardpipe.graph.ir.io_types import check_carriable
+from shardpipe.graph.ir.shape_inference import infer_types, to_shape
+
+GRAPH_FILE = "graph.onnx"
+_DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
+
+
+@dataclass(frozen=True)
+class Span:
+    """The operators start..stop-1."""
+
+    name: str
+    """That of the operator with most weights, else of the first."""
+    start: int
+    stop: int
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    """What it reads from before it, and what it makes for after it or for the model's caller."""
+    weights: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Operator:
+    node: NodeProto
+    inputs: tuple[str, ...]
+    constants: tuple[str, ...]
+    """All that it and its bodies read: what depends on the request, and what doesn't."""
+    outputs: tuple[str, ...]
+
+
+class PreparedGraph:
+    """Nodes that only compute on weights aren't operators: each shard gets those that it needs."""
+
+    def __init__(self, model: ModelProto) -> None:
+        """`model` is as `prepare` leaves it: sorted, names unique, all weights at the top."""
+        graph = model.graph
+        self.model = model
+        self.initializers: dict[str, TensorProto] = {t.name: t for t in graph.initializer}
+        self.weights = {name: tensor_bytes(tensor) for name, tensor in self.initializers.items()}
+
+        constant = nodes.constant_nodes(graph)
+        self._constant_nodes = [graph.node[position] for position in sorted(constant)]
+        self._constant_reads = [nodes.reads(node) for node in self._constant_nodes]
+        self._constant_producers = {
+            name: index
+            for index, node in enumerate(self._constant_nodes)
+            for name in nodes.writes(node)
+        }
+        self.operators = tuple(
+            self._operator(node) for place, node in enumerate(graph.node) if place not in constant
+        )
+        self.operator_count = len(self.operators)
+        self.operator_bytes = self._operator_bytes()
+        """The size of each operator's weights."""
+        self.producers = {name: i for i, op in enumerate(self.operators) for name in op.outputs}
+        self.readers: dict[str, list[int]] = {}
+        """In order. The caller reads the model's outputs, as if at `operator_count`."""
+        for index, operator in enumerate(self.operators):
+            for name in operator.inputs:
+                self.readers.setdefault(name, []).append(index)
+        for value in graph.output:
+            self.readers.setdefault(value.name, []).append(self.operator_count)
+
+        self._types = infer_types(model)
+        self.inputs = tuple(self._boundary_type("input", value) for value in graph.input)
+        self.outputs = tuple(self._boundary_type("output", value) for value in graph.output)
+
+    @classmethod
+    def load(cls, directory: Path) -> Self:
+        return cls(ModelProto.FromString((directory / GRAPH_FILE).read_bytes()))
+
+    def signature(self, digest: str) -> StepSignature:
+        largest = self._heaviest(0, self.operator_count)
+        random: set[str] = set()
+        for operator in self.operators:
+            random |= nodes.random_operators(operator.node, self.initializers)
+        whole = (
+            (size_bytes, operator.node.name)
+            for operator, size_bytes in zip(self.operators, self.operator_bytes, strict=True)
+            if operator.node.op_type not in _DIVISIBLE
+        )
+        whole_bytes, whole_name = max(whole, default=(0, ""))
+        return StepSignature(
+            digest=digest,
+            inputs=self.inputs,
+            outputs=self.outputs,
+            weight_bytes=sum(self.weights.values()),
+            largest_operator=self.operators[largest].node.name,
+            largest_operator_bytes=self.operator_bytes[largest],
+            random_operators=tuple(sorted(random)),
+            largest_whole_operator=whole_name,
+            largest_whole_operator_bytes=whole_bytes,
+        )
+
+    def value_type(self, name: str) -> TypeProto:
+        """What inference knows of any value, tensor or not. Empty if that is nothing."""
+        return self._types.get(name, TypeProto())
+
+    def tensor_type(self, name: str) -> TensorType | None:
+        """As it is sent between shards. None unless it is known to be a tensor that can be.
+
+        Its rank and fixed sizes hold for every request. Symbols are only labels.
+        """
+        value_type = self.value_type(name)
+        element_type = value_type.tensor_type.elem_type
+        datatype = DATATYPES.get(TensorProto.FLOAT if self.is_widened(name) else element_type)
+        return datatype and TensorType(name=name, datatype=datatype, shape=to_shape(value_type))
+
+    def is_widened(self, name: str) -> bool:
+        """Whether it is a float16 tensor inside the model, which crosses a cut as float32.
+
+        On a CPU the runtime computes most float16 operators in float32, and doesn't round between
+        them. Rounding at a cut would change the answer, and make values past 65504 infinite.
+        """
+        return (
+            self.value_type(name).tensor_type.elem_type == TensorProto.FLOAT16
+            and name in self.producers
+            and self.readers.get(name, [0])[-1] < self.operator_count
+        )
+
+    def span(self, start: int, stop: int) -> Span:
+        if not 0 <= start < stop <= self.operator_count:
+            raise ValueError(f"{start}..{stop} is not a run of {self.operator_count} operators")
+        operators = self.operators[start:stop]
+        read = dict.fromkeys(name for operator in operators for name in operator.inputs)
+        made = (name for operator in operators for name in operator.outputs)
+        return Span(
+            name=self.operators[self._heaviest(start, stop)].node.name,
+            start=start,
+            stop=stop,
+            inputs=tuple(name for name in read if self.producers.get(name, -1) < start),
+            outputs=tuple(name for name in made if self.readers.get(name, [-1])[-1] >= stop),
+            weights=self.constants_of(operators)[1],
+        )
+
+    def constants_of(
+        self, operators: Iterable[Operator]
+    ) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
+        """The nodes, in order, and the weights that make the constants which `operators` read."""
+        return self.makings(name for operator in operators for name in operator.constants)
+
+    def constant_node(self, name: str) -> NodeProto | None:
+        """The node that computes a constant. None for a weight, and for what isn't constant."""
+        index = self._constant_producers.get(name)
+        return None if index is None else self._constant_nodes[index]
+
+    def makings(self, constants: Iterable[str]) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
+        """The nodes, in order, and the weights that make these constants."""
+        pending = list(constants)
+        indices: set[int] = set()
+        weights: dict[str, None] = {}
+        for name in pending:
+            if name in self.weights:
+                weights[name] = None
+            elif (index := self._constant_producers[name]) not in indices:
+                indices.add(index)
+                pending += self._constant_reads[index]
+        return tuple(self._constant_nodes[index] for index in sorted(indices)), tuple(weights)
+
+    def _operator(self, node: NodeProto) -> Operator:
+        read = nodes.reads(node)
+        constants = tuple(n for n in read if n in self.weights or n in self._constant_producers)
+        inputs = tuple(name for name in read if name not in constants)
+        return Operator(node, inputs, constants, nodes.writes(node))
+
+    def _operator_bytes(self) -> tuple[int, ...]:
+        return tuple(
+            sum(self.weights[name] for name in self.constants_of([operator])[1])
+            for operator in self.operators
+        )
+
+    def _heaviest(self, start: int, stop: int) -> int:
+        return max(range(start, stop), key=self.operator_bytes.__getitem__)
+
+    def _boundary_type(self, role: str, value: ValueInfoProto) -> TensorType:
+        """As inferred, with the gaps filled from what the model says of itself."""
+        value_type = self.value_type(value.name)
+        check_carriable(role, value.name, value_type)
+        shape, stated = to_shape(value_type), to_shape(value.type)
+        if shape is None:
+            shape = stated
+        elif stated is not None and len(stated) == len(shape):
+            shape = tuple(b if a is None else a for a, b in zip(shape, stated, strict=True))
+        datatype = DATATYPES[value_type.tensor_type.elem_type]
+        return TensorType(name=value.name, datatype=datatype, shape=shape)

@@ -1,0 +1,1 @@
+"""Reading an ONNX file into a prepared graph, without loading its weights."""

@@ -1,0 +1,236 @@
+"""Turning a model into one namespace: functions inlined, names unique, weights at the top.
+
+Afterwards no Constant node is left, and no body has a weight of its own: it captures it. Every
+output of the main graph is written by a node.
+"""
+
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from onnx import (
+    AttributeProto,
+    FunctionProto,
+    GraphProto,
+    ModelProto,
+    NodeProto,
+    SparseTensorProto,
+    TensorProto,
+    ValueInfoProto,
+    helper,
+)
+
+from shardpipe.graph.ir.nodes import Names, writes
+from shardpipe.graph.ir.protobuf_scanner import MalformedError
+from shardpipe.graph.loader.reader import MAX_GRAPH_BYTES
+from shardpipe.units import format_bytes
+
+MAX_NODES = 200_000
+_MAX_DEPTH = 24
+_IDENTITY_OPSET = 13
+
+
+@dataclass(frozen=True)
+class _Scope:
+    """What the names in a graph or a function stand for."""
+
+    values: ChainMap[str, str]
+    attributes: Mapping[str, tuple[AttributeProto, "_Scope"]]
+    """A function's arguments, each with the scope that it was written in."""
+    depth: int
+
+    def value(self, name: str) -> str:
+        if name and name not in self.values:
+            raise MalformedError(f"it uses the tensor {name!r}, which nothing makes")
+        return name and self.values[name]
+
+
+def flatten(model: ModelProto) -> ModelProto:
+    flat = ModelProto(ir_version=model.ir_version)
+    versions: dict[str, int] = {}
+    for opsets in (*(function.opset_import for function in model.functions), model.opset_import):
+        versions |= {_domain(opset.domain): opset.version for opset in opsets}
+    versions.setdefault("", _IDENTITY_OPSET)
+    flat.opset_import.extend(helper.make_opsetid(*opset) for opset in versions.items())
+    root = _Scope(ChainMap(), {}, depth=0)
+    _Flattener(model.functions, flat.graph).graph(model.graph, flat.graph, root, fed_count=0)
+    return flat
+
+
+class _Flattener:
+    def __init__(self, functions: Iterable[FunctionProto], main: GraphProto) -> None:
+        self._functions = {(_domain(f.domain), f.name, f.overload): f for f in functions}
+        self._main = main
+        self._value_names = Names()
+        self._node_names = Names()
+        self._returned: set[str] = set()
+        self._node_count = 0
+        self._node_bytes = 0
+
+    def graph(self, source: GraphProto, target: GraphProto, outer: _Scope, fed_count: int) -> None:
+        weights: dict[str, TensorProto | SparseTensorProto] = {}
+        weights |= {tensor.name: tensor for tensor in source.initializer}
+        weights |= {tensor.values.name: tensor for tensor in source.sparse_initializer}
+        inputs = list(source.input)
+        if len(inputs) > fed_count:
+            # An input with an initializer is a weight, whether or not it could be overridden.
+            inputs = [value for value in inputs if value.name not in weights]
+        for value in inputs:
+            weights.pop(value.name, None)
+        made = [*weights, *(name for node in source.node for name in writes(node))]
+        own = self._declare([*(value.name for value in inputs), *made], {})
+        scope = _Scope(outer.values.new_child(own), outer.attributes, outer.depth + 1)
+        self._returned.update(scope.value(value.name) for value in source.output)
+
+        target.name = source.name or "graph"
+        for value in inputs:
+            target.input.add(name=own[value.name]).MergeFrom(_unnamed(value))
+        for name, tensor in weights.items():
+            self._add_weight(tensor, own[name], target)
+        self._nodes(source.node, target, scope)
+        returnable = own if outer.depth else set(made)
+        for value in source.output:
+            name = scope.value(value.name)
+            if not name:
+                raise MalformedError("an output has no name")
+            if value.name not in returnable:
+                name = self._add_identity(name, self._value_names.claim(f"{name}_output"), target)
+            target.output.add(name=name).MergeFrom(_unnamed(value))
+        if not outer.depth:
+            computed = {name for node in target.node for name in node.output} & own.keys()
+            computed -= self._returned
+            target.value_info.extend(v for v in source.value_info if v.name in computed)
+
+    def _declare(self, names: list[str], given: Mapping[str, str]) -> dict[str, str]:
+        unique: dict[str, str] = {}
+        for name in names:
+            if not name or name in unique:
+                raise MalformedError(f"it gives the name {name!r} to more than one tensor")
+            unique[name] = given.get(name) or self._value_names.claim(name)
+        return unique
+
+    def _nodes(self, nodes: Iterable[NodeProto], target: GraphProto, scope: _Scope) -> None:
+        if scope.depth > _MAX_DEPTH:
+            raise MalformedError(f"its functions and bodies are nested over {_MAX_DEPTH} deep")
+        for node in nodes:
+            self._count(node, scope)
+            key = _domain(node.domain), node.op_type, node.overload
+            if key in self._functions:
+                self._inline(node, self._functions[key], target, scope)
+            elif key == ("", "Constant", ""):
+                attributes = [value for value, _ in _attributes(node, scope).values()]
+                if len(attributes) != 1 or len(writes(node)) != 1:
+                    raise MalformedError(f"Constant {node.name!r} has no single value")
+                self._add_weight(_constant(attributes[0]), scope.value(*writes(node)), target)
+            else:
+                self._copy(node, target, scope)
+
+    def _count(self, node: NodeProto, scope: _Scope) -> None:
+        """Functions that call functions let a small file stand for a graph of any size."""
+        attributes = (value for value, _ in _attributes(node, scope).values())
+        self._node_count += 1
+        self._node_bytes += sum(a.ByteSize() for a in attributes if not a.HasField("g"))
+        if self._node_count > MAX_NODES or self._node_bytes > MAX_GRAPH_BYTES:
+            raise MalformedError(
+                f"it has over {MAX_NODES:,} operators, or over {format_bytes(MAX_GRAPH_BYTES)} in "
+                "their attributes"
+            )
+
+    def _copy(self, node: NodeProto, target: GraphProto, scope: _Scope) -> None:
+        copy = target.node.add(
+            name=self._node_names.claim(node.name or node.op_type),
+            op_type=node.op_type,
+            domain=_domain(node.domain),
+            input=map(scope.value, node.input),
+            output=map(scope.value, node.output),
+        )
+        fed_count = 0 if node.op_type == "If" else len(node.input)
+        for name, (source, origin) in _attributes(node, scope).items():
+            attribute = copy.attribute.add(type=source.type)
+            home = _Scope(origin.values, origin.attributes, scope.depth)
+            if source.HasField("g"):
+                self.graph(source.g, attribute.g, home, fed_count)
+            elif source.graphs:
+                for body in source.graphs:
+                    self.graph(body, attribute.graphs.add(), home, fed_count)
+            else:
+                attribute.CopyFrom(source)
+            attribute.name = name
+
+    def _inline(
+        self, call: NodeProto, function: FunctionProto, target: GraphProto, scope: _Scope
+    ) -> None:
+        # A call may leave out trailing inputs and outputs.
+        arguments = dict.fromkeys(function.input, "")
+        arguments |= zip(function.input, map(scope.value, call.input), strict=False)
+        results = list(zip(function.output, map(scope.value, call.output), strict=False))
+        made = [name for node in function.node for name in writes(node)]
+        values = ChainMap(self._declare(made, dict(results)), arguments)
+        empty = _Scope(ChainMap(), {}, scope.depth)
+        defaults = {attribute.name: (attribute, empty) for attribute in function.attribute_proto}
+        inner = _Scope(values, defaults | _attributes(call, scope), scope.depth + 1)
+        self._nodes(function.node, target, inner)
+        for formal, actual in results:
+            if actual and inner.value(formal) != actual:
+                self._add_identity(inner.value(formal), actual, target)
+
+    def _add_weight(
+        self, tensor: TensorProto | SparseTensorProto, name: str, target: GraphProto
+    ) -> None:
+        if name in self._returned:
+            output, name = name, self._value_names.claim(f"{name}_weight")
+            self._add_identity(name, output, target)
+        if isinstance(tensor, TensorProto):
+            self._main.initializer.append(tensor)
+            self._main.initializer[-1].name = name
+        else:
+            self._main.sparse_initializer.append(tensor)
+            self._main.sparse_initializer[-1].values.name = name
+
+    def _add_identity(self, source: str, result: str, target: GraphProto) -> str:
+        name = self._node_names.claim("Identity")
+        target.node.add(name=name, op_type="Identity", input=[source], output=[result])
+        return result
+
+
+def _domain(domain: str) -> str:
+    return "" if domain == "ai.onnx" else domain
+
+
+def _unnamed(value: ValueInfoProto) -> ValueInfoProto:
+    return ValueInfoProto(type=value.type if value.HasField("type") else None)
+
+
+def _attributes(node: NodeProto, scope: _Scope) -> dict[str, tuple[AttributeProto, _Scope]]:
+    """With references to a function's arguments resolved. One that wasn't given is left out."""
+    resolved = {}
+    for attribute in node.attribute:
+        if not attribute.ref_attr_name:
+            resolved[attribute.name] = attribute, scope
+        elif attribute.ref_attr_name in scope.attributes:
+            resolved[attribute.name] = scope.attributes[attribute.ref_attr_name]
+    return resolved
+
+
+def _constant(value: AttributeProto) -> TensorProto | SparseTensorProto:
+    match value.type:
+        case AttributeProto.TENSOR:
+            return value.t
+        case AttributeProto.SPARSE_TENSOR:
+            return value.sparse_tensor
+        case AttributeProto.FLOAT:
+            return TensorProto(data_type=TensorProto.FLOAT, float_data=[value.f])
+        case AttributeProto.INT:
+            return TensorProto(data_type=TensorProto.INT64, int64_data=[value.i])
+        case AttributeProto.STRING:
+            return TensorProto(data_type=TensorProto.STRING, string_data=[value.s])
+        case AttributeProto.FLOATS:
+            dims = [len(value.floats)]
+            return TensorProto(data_type=TensorProto.FLOAT, dims=dims, float_data=value.floats)
+        case AttributeProto.INTS:
+            dims = [len(value.ints)]
+            return TensorProto(data_type=TensorProto.INT64, dims=dims, int64_data=value.ints)
+        case AttributeProto.STRINGS:
+            dims = [len(value.strings)]
+            return TensorProto(data_type=TensorProto.STRING, dims=dims, string_data=value.strings)
+    raise MalformedError(f"a Constant has the attribute {value.name!r}, which is not a value")

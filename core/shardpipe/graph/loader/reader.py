@@ -1,0 +1,199 @@
+"""Reading a model file into its graph and the place of each weight, without loading any.
+
+The file is read with seeks, not mapped: pages that were touched would count as resident memory.
+"""
+
+import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PureWindowsPath
+from typing import Any, BinaryIO
+
+from google.protobuf.message import DecodeError, Message
+from onnx import ModelProto, TensorProto
+
+from shardpipe.errors import InputError
+from shardpipe.graph.ir import protobuf_scanner
+from shardpipe.graph.ir.protobuf_scanner import MalformedError, TruncatedError
+from shardpipe.graph.loader import format_detection
+from shardpipe.units import MIB, format_bytes
+
+EMBEDDED = "embedded"
+"""The external-data key of a tensor whose `offset` and `length` lie in the model file itself.
+
+They span the raw data if its value is RAW, and the whole TensorProto if it is CODED.
+"""
+RAW, CODED = "raw", "coded"
+
+FIXED_WIDTH_FIELDS = (
+    TensorProto.RAW_DATA_FIELD_NUMBER,
+    TensorProto.FLOAT_DATA_FIELD_NUMBER,
+    TensorProto.DOUBLE_DATA_FIELD_NUMBER,
+)
+VARINT_FIELDS = (
+    TensorProto.INT32_DATA_FIELD_NUMBER,
+    TensorProto.INT64_DATA_FIELD_NUMBER,
+    TensorProto.UINT64_DATA_FIELD_NUMBER,
+)
+
+MAX_GRAPH_BYTES = 256 * MIB
+"""For all that is not a numeric tensor: operators, their attributes, and strings."""
+_MAX_DEPTH = 100
+_WHOLE_MESSAGE_BYTES = 1024
+_UNUSED_FIELDS = ("doc_string", "metadata_props", "training_info", "quantization_annotation")
+
+
+def read_model(model_file: Path) -> ModelProto:
+    """The model, with each large embedded tensor turned into an EMBEDDED reference."""
+    with named_errors(model_file), _open(model_file) as file:
+        head = file.read(format_detection.HEAD_BYTES)
+        if description := format_detection.other_format(head):
+            raise InputError(f"{model_file.name} {description}")
+        try:
+            content = _Skimmer(file).message(ModelProto.DESCRIPTOR, 0, file.seek(0, 2), depth=0)
+        except TruncatedError as error:
+            if head[0] == ModelProto.IR_VERSION_FIELD_NUMBER << 3:
+                raise
+            raise MalformedError("it doesn't start as one") from error
+        model = ModelProto.FromString(bytes(content))
+        if not model.HasField("graph"):
+            raise MalformedError("it has no graph, and may be truncated")
+        if not model.opset_import:
+            raise MalformedError("it names no opset, and may be truncated")
+        for message in _messages(model):
+            _clean_text(message)
+        return model
+
+
+def external_locations(model_file: Path) -> tuple[str, ...]:
+    """The files that hold the model's external data, relative to its folder and inside it."""
+    return locations_in(read_model(model_file))
+
+
+def locations_in(model: ModelProto) -> tuple[str, ...]:
+    references = (
+        reference_of(message)
+        for message in _messages(model)
+        if isinstance(message, TensorProto) and message.data_location == TensorProto.EXTERNAL
+    )
+    return tuple(sorted({location_of(entry) for entry in references if EMBEDDED not in entry}))
+
+
+def reference_of(tensor: TensorProto) -> dict[str, str]:
+    return {entry.key: entry.value for entry in tensor.external_data}
+
+
+def set_reference(tensor: TensorProto, **reference: str | int) -> None:
+    tensor.data_location = TensorProto.EXTERNAL
+    del tensor.external_data[:]
+    for key, value in reference.items():
+        tensor.external_data.add(key=key, value=str(value))
+
+
+def location_of(reference: dict[str, str]) -> str:
+    """The normalised path of an external tensor's file. It comes from the model, so is checked."""
+    written = reference.get("location", "")
+    location = posixpath.normpath(written)
+    # Windows' rules know both separators, and drives.
+    path = PureWindowsPath(location)
+    if path.anchor or not path.parts or ".." in path.parts or "\0" in location:
+        raise InputError(
+            f"The model keeps external data at {written!r}, which is not a file inside its "
+            "folder. Save it again with its data beside it."
+        )
+    return location
+
+
+@contextmanager
+def named_errors(model_file: Path) -> Iterator[None]:
+    """Tells the user which file a fault in a model's bytes or structure was found in."""
+    try:
+        yield
+    except TruncatedError as error:
+        raise InputError(
+            f"{model_file.name} is truncated: {error}. Copy or download it again."
+        ) from error
+    except (MalformedError, DecodeError) as error:
+        raise InputError(
+            f"{model_file.name} is not a valid ONNX model: {error}. Copy or export it again."
+        ) from error
+
+
+def _open(model_file: Path) -> BinaryIO:
+    try:
+        return model_file.open("rb")
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Can't read the model {model_file}: {error.strerror}.") from error
+
+
+class _Skimmer:
+    """Copies a message out of a file, leaving the data of its large tensors behind."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._read_bytes = 0
+
+    def message(self, descriptor: Any, start: int, stop: int, depth: int) -> bytes | bytearray:
+        if depth > _MAX_DEPTH:
+            raise MalformedError(f"it is nested more than {_MAX_DEPTH} deep")
+        if depth and stop - start <= _WHOLE_MESSAGE_BYTES:
+            return self._read(start, stop)
+        if descriptor is TensorProto.DESCRIPTOR:
+            return self._tensor(start, stop)
+        content = bytearray()
+        for field in protobuf_scanner.fields(self._file, start, stop):
+            known = descriptor.fields_by_number.get(field.number)
+            if known is None or known.name in _UNUSED_FIELDS:
+                continue
+            if known.message_type and field.wire_type == protobuf_scanner.DELIMITED:
+                value = self.message(known.message_type, field.start, field.stop, depth + 1)
+            else:
+                value = self._read(field.start, field.stop)
+            content += protobuf_scanner.encode_field(field.number, field.wire_type, value)
+        return content
+
+    def _tensor(self, start: int, stop: int) -> bytes:
+        header = bytearray()
+        reference: dict[str, str | int] = {}
+        for field in protobuf_scanner.fields(self._file, start, stop):
+            if field.number not in FIXED_WIDTH_FIELDS + VARINT_FIELDS:
+                value = self._read(field.start, field.stop)
+                header += protobuf_scanner.encode_field(field.number, field.wire_type, value)
+            elif field.stop == field.start:
+                continue
+            elif field.number in FIXED_WIDTH_FIELDS and not reference:
+                length = field.stop - field.start
+                reference = {EMBEDDED: RAW, "offset": field.start, "length": length}
+            else:
+                reference = {EMBEDDED: CODED, "offset": start, "length": stop - start}
+        tensor = TensorProto.FromString(bytes(header))
+        if reference and tensor.data_location != TensorProto.EXTERNAL:
+            set_reference(tensor, **reference)
+        return tensor.SerializeToString()
+
+    def _read(self, start: int, stop: int) -> bytes:
+        self._read_bytes += stop - start
+        if self._read_bytes > MAX_GRAPH_BYTES:
+            raise MalformedError(f"it has over {format_bytes(MAX_GRAPH_BYTES)} besides its weights")
+        return protobuf_scanner.read_range(self._file, start, stop)
+
+
+def _messages(root: Message) -> Iterator[Message]:
+    pending = [root]
+    while pending:
+        message = pending.pop()
+        yield message
+        for field, value in message.ListFields():
+            if field.message_type:
+                pending.extend([value] if isinstance(value, Message) else value)
+
+
+def _clean_text(message: Message) -> None:
+    """Protobuf hands out a string that is not UTF-8 as bytes, which nothing later expects."""
+    for field, value in message.ListFields():
+        if field.name in _UNUSED_FIELDS:
+            message.ClearField(field.name)
+        elif field.type == field.TYPE_STRING:
+            texts = [value] if isinstance(value, str | bytes) else value
+            if any(isinstance(text, bytes) for text in texts):
+                raise MalformedError(f"a {field.full_name} is not UTF-8")

@@ -1,0 +1,1 @@
+"""Building a shard's ONNX model from a prepared graph and graph edits."""

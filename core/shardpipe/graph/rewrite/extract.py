@@ -1,0 +1,85 @@
+"""Cutting a run of operators out of a prepared graph, as a model of its own."""
+
+from collections.abc import Sequence
+
+from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
+
+from shardpipe.api.tensor import TensorType
+from shardpipe.graph.ir.dtypes import ELEMENT_TYPES
+from shardpipe.graph.ir.nodes import Names, nested, value_names
+from shardpipe.graph.ir.prepared import PreparedGraph
+
+_FIRST_IR_WITH_PLAIN_WEIGHTS = 4
+
+
+def extract(
+    graph: PreparedGraph,
+    start: int,
+    stop: int,
+    inputs: Sequence[TensorType],
+    outputs: Sequence[str],
+) -> ModelProto:
+    """The operators start..stop-1 and their weights, to be saved in the graph's directory.
+
+    An input of the span that `inputs` leaves out, such as a sequence, takes its inferred type.
+    """
+    span = graph.span(start, stop)
+    operators = graph.operators[start:stop]
+    constant_nodes, weights = graph.constants_of(operators)
+    body = GraphProto(name=span.name)
+    body.node.extend(constant_nodes)
+    body.node.extend(operator.node for operator in operators)
+    body.initializer.extend(graph.initializers[name] for name in weights)
+
+    given = {tensor.name for tensor in inputs}
+    for name in span.inputs:
+        if name not in given:
+            if not graph.value_type(name).WhichOneof("value"):
+                raise ValueError(f"operators {start}..{stop} need a type for their input {name!r}")
+            body.input.add(name=name, type=graph.value_type(name))
+    return enclose(graph, body, inputs, outputs)
+
+
+def enclose(
+    graph: PreparedGraph, content: GraphProto, inputs: Sequence[TensorType], outputs: Sequence[str]
+) -> ModelProto:
+    """A model of the graph's versions around some nodes and their weights."""
+    source = graph.model
+    shard = ModelProto(ir_version=source.ir_version, opset_import=source.opset_import)
+    body = shard.graph
+    body.input.extend(map(_input, inputs))
+    body.MergeFrom(content)
+    if shard.ir_version < _FIRST_IR_WITH_PLAIN_WEIGHTS:
+        body.input.extend(
+            helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
+            for tensor in body.initializer
+        )
+    body.output.extend(ValueInfoProto(name=name) for name in outputs)
+    given = {tensor.name for tensor in inputs}
+    narrowed = [t.name for t in inputs if graph.is_widened(t.name) and t.datatype == "FP32"]
+    widened = [name for name in outputs if graph.is_widened(name) and name not in given]
+    if narrowed or widened:
+        _cast_at_edges(body, narrowed, widened)
+    return shard
+
+
+def _input(tensor: TensorType) -> ValueInfoProto:
+    # The runtime takes axes with one symbol to be equal, and shares buffers on the strength of it.
+    # Nothing holds a request to that, so no symbol is passed on.
+    shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
+    return helper.make_tensor_value_info(tensor.name, ELEMENT_TYPES[tensor.datatype], shape)
+
+
+def _cast_at_edges(body: GraphProto, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Makes these float32 outside and float16 inside. The runtime cancels casts against its own."""
+    names = Names(value_names(body))
+    inside = {name: names.claim(f"{name}_float16") for name in (*inputs, *outputs)}
+    for node in nested(body.node):
+        node.input[:] = [inside.get(name, name) for name in node.input]
+        node.output[:] = [inside.get(name, name) for name in node.output]
+    for name in inputs:
+        body.node.insert(
+            0, helper.make_node("Cast", [name], [inside[name]], to=TensorProto.FLOAT16)
+        )
+    for name in outputs:
+        body.node.append(helper.make_node("Cast", [inside[name]], [name], to=TensorProto.FLOAT))

@@ -1,0 +1,1 @@
+"""Storing a pruned weight as dense and sparse blocks, and multiplying by them."""

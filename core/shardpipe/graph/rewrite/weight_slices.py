@@ -1,0 +1,147 @@
+"""Slices of weights that a node maps without the rest of the weight.
+
+A slice along the first axis is a range of bytes where the weight lies. Any other is streamed into
+a file of its own, once. A slice of a transposed, cast or dequantised weight is made from a slice
+of what is stored.
+"""
+
+import math
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from onnx import NodeProto, TensorProto
+
+from shardpipe.api.graph_edits import Region
+from shardpipe.api.value import fingerprint
+from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
+from shardpipe.graph.ir.prepared import PreparedGraph
+from shardpipe.graph.ir.shape_inference import to_shape
+from shardpipe.graph.loader import reader
+from shardpipe.models.cache import unwritable
+from shardpipe.units import MIB
+
+SLICE_PREFIX = "slice-"
+_CHUNK_BYTES = MIB
+
+
+def constant_shape(graph: PreparedGraph, name: str) -> tuple[int, ...] | None:
+    if name in graph.initializers:
+        return tuple(graph.initializers[name].dims)
+    shape = to_shape(graph.value_type(name))
+    sizes = tuple(size for size in shape or () if isinstance(size, int))
+    return sizes if sizes == shape else None
+
+
+def first_axis(graph: PreparedGraph, name: str) -> int | None:
+    """As `Constant.first_axis`."""
+    shape = constant_shape(graph, name)
+    if not shape:
+        return None
+    node = graph.constant_node(name)
+    if node is None:
+        tensor = graph.initializers[name]
+        is_plain = tensor.data_type != TensorProto.STRING and (
+            tensor_bytes(tensor) == math.prod(shape) * element_bytes(tensor)
+        )
+        return -len(shape) if is_plain else None
+    if not _commutes_with_slicing(node) or (axis := first_axis(graph, node.input[0])) is None:
+        return None
+    return _permutation(node, len(shape)).index(axis) - len(shape)
+
+
+def operand_regions(graph: PreparedGraph, node: NodeProto, region: Region) -> list[Region]:
+    """What `region` of a constant that has a `first_axis` takes of each input of its node."""
+    rank = len(constant_shape(graph, node.output[0]) or ())
+    axes = _permutation(node, rank)
+    regions = [tuple(sorted((axes[axis], start, stop) for axis, start, stop in region))]
+    scaled = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
+    for name in node.input[1:]:
+        is_per_axis = name and math.prod(constant_shape(graph, name) or ()) > 1
+        regions.append(tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scaled))
+    return regions
+
+
+def slice_weight(tensor: TensorProto, region: Region, name: str, directory: Path) -> TensorProto:
+    """`directory` is the one that the tensor's reference is relative to."""
+    box = [range(size) for size in tensor.dims]
+    for axis, start, stop in region:
+        box[axis] = range(start, stop)
+    part = TensorProto(name=name, data_type=tensor.data_type, dims=map(len, box))
+    # As bytes, the elements are one more axis, and their type does not matter.
+    shape = (*tensor.dims, element_bytes(tensor))
+    box.append(range(shape[-1]))
+    if tensor.data_location != TensorProto.EXTERNAL:
+        content = np.frombuffer(tensor.raw_data, np.uint8).reshape(shape)
+        part.raw_data = content[tuple(slice(r.start, r.stop) for r in box)].tobytes()
+        return part
+    reference = reader.reference_of(tensor)
+    location, offset = reader.location_of(reference), int(reference.get("offset", "0"))
+    if all(len(taken) == size for taken, size in zip(box[1:], shape[1:], strict=True)):
+        offset += box[0].start * math.prod(shape[1:])
+    else:
+        file = directory / f"{SLICE_PREFIX}{fingerprint(location, offset, shape, region)}"
+        write_once(file, partial(_copy, directory / location, offset, shape, box))
+        location, offset = file.name, 0
+    reader.set_reference(part, location=location, offset=offset, length=tensor_bytes(part))
+    return part
+
+
+def write_once(file: Path, write: Callable[[BinaryIO], None]) -> None:
+    """A file that is there is only marked as used."""
+    unfinished = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        if file.exists():
+            os.utime(file)
+            return
+        with unfinished.open("wb") as output:
+            write(output)
+            # The file's name vouches for its content, also after the board has lost power.
+            output.flush()
+            os.fsync(output.fileno())
+        unfinished.replace(file)
+    except OSError as error:
+        raise unwritable(file.parent, error) from error
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _commutes_with_slicing(node: NodeProto) -> bool:
+    if node.op_type == "DequantizeLinear":
+        return not node.domain and not any(a.name == "block_size" and a.i for a in node.attribute)
+    return not node.domain and node.op_type in ("Cast", "Identity", "Transpose")
+
+
+def _permutation(node: NodeProto, rank: int) -> list[int]:
+    """For each axis of the result, that of the first input, counted from the end."""
+    order = list(range(rank))
+    if node.op_type == "Transpose":
+        order = next((list(a.ints) for a in node.attribute if a.name == "perm"), order[::-1])
+    return [axis - rank for axis in order]
+
+
+def _copy(
+    source: Path, offset: int, shape: tuple[int, ...], box: list[range], output: BinaryIO
+) -> None:
+    with source.open("rb") as weights:
+        output.writelines(_chunks(weights, offset, shape, box))
+
+
+def _chunks(
+    file: BinaryIO, offset: int, shape: tuple[int, ...], box: list[range]
+) -> Iterator[bytes]:
+    """Reads several rows at a time, along the first axis whose rows fit a chunk."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    axis = next(axis for axis, stride in enumerate(strides) if stride <= _CHUNK_BYTES)
+    inner = (slice(None), *(slice(taken.start, taken.stop) for taken in box[axis + 1 :]))
+    step = _CHUNK_BYTES // strides[axis]
+    for position in product(*box[:axis], box[axis][::step]):
+        count = min(step, box[axis].stop - position[-1])
+        file.seek(offset + sum(i * stride for i, stride in zip(position, strides, strict=False)))
+        rows = np.frombuffer(file.read(count * strides[axis]), np.uint8)
+        yield rows.reshape(count, *shape[axis + 1 :])[inner].tobytes()

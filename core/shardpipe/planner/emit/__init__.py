@@ -1,0 +1,1 @@
+"""Turning the chosen layout into a Plan."""

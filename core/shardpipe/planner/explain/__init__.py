@@ -1,0 +1,1 @@
+"""Notes and errors that explain a plan, or why there is none."""

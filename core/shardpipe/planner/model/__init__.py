@@ -1,0 +1,1 @@
+"""What the planner searches over: layers, nodes, shard candidates and layouts."""

@@ -1,0 +1,1 @@
+"""Pipeline and data parallelism: stages of whole layers, each replica on one node."""

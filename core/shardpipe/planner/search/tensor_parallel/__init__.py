@@ -1,0 +1,1 @@
+"""Tensor parallelism: stages whose replicas are groups of nodes that split layers."""

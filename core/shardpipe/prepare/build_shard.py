@@ -1,0 +1,73 @@
+"""Writing the weightless ONNX files of shards. Imports onnx, so it is for a child process."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from functools import lru_cache
+from pathlib import Path
+
+from shardpipe.api.plan import ModelPart
+from shardpipe.graph.ir.prepared import PreparedGraph
+from shardpipe.graph.rewrite.assemble import assemble, copied_bytes
+from shardpipe.graph.rewrite.extract import extract
+from shardpipe.graph.rewrite.sparse.block_matmul import cluster_ahead
+from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX
+from shardpipe.models.atomic_write import write_atomically
+from shardpipe.models.cache import ModelCache
+from shardpipe.runtime.programs import PART_PREFIX, part_file
+from shardpipe.units import MIB
+
+_AHEAD_BYTES = 16 * MIB
+"""The slices of weights that are written for parts which may never be needed."""
+_FRESH_SECONDS = 3600
+"""A slice as new as this stays: a worker that shares the cache may be about to load it."""
+
+
+def build_part(cache: ModelCache, part: ModelPart) -> None:
+    build_parts(cache, [part])
+
+
+def build_parts(
+    cache: ModelCache, parts: Sequence[ModelPart], ahead: Sequence[ModelPart] = ()
+) -> None:
+    """Those `ahead` are left out where they would take much of the disk."""
+    load = lru_cache(maxsize=1)(PreparedGraph.load)
+    allowed_bytes = _AHEAD_BYTES
+    for position, part in enumerate((*parts, *ahead)):
+        directory = cache.directory(part.digest)
+        graph = load(directory)
+        size_bytes = copied_bytes(graph, part.edits)
+        if position >= len(parts):
+            if size_bytes > allowed_bytes:
+                cluster_ahead(graph, directory, part.edits)
+                continue
+            allowed_bytes -= size_bytes
+        if size_bytes:
+            _drop_old_slices(directory, kept_bytes=sum(graph.weights.values()))
+        if part.edits:
+            model = assemble(graph, directory, part.edits, part.inputs, part.outputs)
+        else:
+            model = extract(graph, part.start, part.stop, part.inputs, part.outputs)
+        write_atomically(part_file(cache, part), model.SerializeToString())
+    _trim(cache, sparing={part.digest for part in (*parts, *ahead)})
+
+
+def _trim(cache: ModelCache, sparing: set[str]) -> None:
+    """Shards and their slices count towards the cache's limit."""
+    with ExitStack() as holds:
+        for digest in sparing:
+            holds.enter_context(cache.hold(digest))
+        cache.trim()
+
+
+def _drop_old_slices(directory: Path, kept_bytes: int) -> None:
+    """Every new plan may slice differently. A session keeps what it has mapped."""
+    with suppress(OSError):
+        files = {file: file.stat() for file in directory.glob(f"{SLICE_PREFIX}*")}
+        for file, status in sorted(files.items(), key=lambda item: -item[1].st_mtime):
+            kept_bytes -= status.st_size
+            if kept_bytes < 0 and time.time() - status.st_mtime > _FRESH_SECONDS:
+                for part in directory.glob(f"{PART_PREFIX}*"):
+                    if file.name.encode() in part.read_bytes():
+                        part.unlink()
+                file.unlink()

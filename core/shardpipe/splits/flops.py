@@ -1,0 +1,23 @@
+"""Rough operation counts: to share a layer's measured time among its operators, and no more."""
+
+import math
+
+from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
+
+COPY_WORK_PER_BYTE = 12.0
+"""Moving a byte takes about as long as this many operations of a matrix product."""
+CALL_WORK = 3e7
+"""Calling the runtime once more, with cold caches."""
+
+
+def operator_work(metadata: GraphMetadata, operator: OperatorInfo) -> float:
+    result = metadata.tensors[operator.outputs[0]]
+    work = 1 + COPY_WORK_PER_BYTE * result.size_bytes
+    if operator.kind in ("Conv", "Gemm", "MatMul"):
+        left, right = (metadata.tensors[name] for name in operator.inputs[:2])
+        if operator.kind == "Conv":
+            terms = math.prod(right.shape[1:])
+        else:
+            terms = left.shape[0 if operator.integer("transA", 0) else -1]
+        work += 2 * terms * math.prod(result.shape) + COPY_WORK_PER_BYTE * right.size_bytes
+    return work

@@ -1,0 +1,253 @@
+"""A piece of a rewritten graph: its program, what it takes and gives, its time and its memory."""
+
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from msgspec.structs import replace
+
+from shardpipe.api.graph_edits import (
+    BlockMatMul,
+    CopyOperator,
+    GraphEdit,
+    KeepOperators,
+    WeightSlice,
+)
+from shardpipe.api.plan import ModelPart
+from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
+from shardpipe.api.tensor import SizedTensor
+from shardpipe.memory_model import OPERATOR_BYTES, PIECE_BYTES, added_bytes
+from shardpipe.splits.flops import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
+from shardpipe.splits.graph_builder import GraphBuilder, Task
+from shardpipe.splits.sparse.layer import with_blocks
+
+
+@dataclass(frozen=True)
+class ShardCandidate:
+    """It becomes a shard. Tensors go by their names in the step: the source's, or new ones."""
+
+    member: int
+    first: int
+    last: int
+    """The layers that it has a share of. If it only slices or merges, those of the group."""
+    program: ModelPart
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    """The name in the step, by the program's own name."""
+    sizes: dict[str, int]
+    """The bytes of each input and output, by its name in the step. Of a crop, only its own."""
+    seconds: float
+    weight_bytes: int
+    memory_bytes: int
+    """What it adds to the earlier pieces of its member. The first pays for the runtime's code."""
+
+
+class ShardCostEstimator:
+    """Scales what was measured for whole layers to the tasks of one draft."""
+
+    def __init__(self, step: StepSummary, draft: GraphBuilder, speed: float) -> None:
+        self._step = step
+        self._draft = draft
+        self._seconds_per_work = 1 / (speed * 1e9)
+        self._starts = [layer.start for layer in step.layers]
+        self._tensors = dict(step.tensors)
+        self._peaks: dict[int, int] = {}
+
+    def piece(
+        self,
+        tasks: Sequence[Task],
+        outputs: Sequence[str],
+        public: Mapping[str, str],
+        layers: range,
+        may_pack: bool,
+    ) -> ShardCandidate:
+        """`public` has the source's name for each tensor that leaves the group."""
+        inputs = self._inputs(tasks)
+        model = self._as_step(tasks, outputs)
+        packed = may_pack and _is_faster_packed(model.layers)
+        member = tasks[0].member
+        shared = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
+        first, last = min(shared), max(shared)
+        program = ModelPart(
+            self._step.signature.digest or "",
+            self._step.layers[first].start,
+            self._step.layers[last].stop,
+            tuple(model.tensors[name].type for name in inputs),
+            tuple(outputs),
+            packed,
+            tuple(with_blocks(self._draft.metadata, self._instructions(tasks))),
+        )
+        costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
+        crops = self._draft.crops
+        wires = {n: crops[n][0] if n in crops else public.get(n, n) for n in (*inputs, *outputs)}
+        sizes = Counter[str]()
+        for name, wire in wires.items():
+            sizes[wire] += self._sized(name).size_bytes
+        return ShardCandidate(
+            member,
+            first,
+            last,
+            program,
+            inputs={name: wires[name] for name in inputs},
+            outputs={name: wires[name] for name in outputs},
+            sizes=dict(sizes),
+            seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
+            weight_bytes=sum(model.weights.values()),
+            memory_bytes=self._added_bytes(member, model, packed),
+        )
+
+    def _added_bytes(self, member: int, model: StepSummary, packed: bool) -> int:
+        """A member's pieces load and run one at a time, so only the highest peak counts."""
+        names = [name for layer in model.layers for name in layer.weights]
+        held_bytes = sum(model.weights[name] for name in (names if packed else set(names)))
+        held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in model.layers)
+        peak_bytes = (added_bytes(model, 0, len(model.layers) - 1, packed) or 0) - held_bytes
+        before_bytes = self._peaks.get(member, 0)
+        self._peaks[member] = max(before_bytes, peak_bytes)
+        return held_bytes + PIECE_BYTES + self._peaks[member] - before_bytes
+
+    def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
+        made = {name for task in tasks for name in task.makes}
+        own, source = self._draft.constants, self._draft.metadata.constants
+        read = dict.fromkeys(name for task in tasks for name in task.reads if name not in made)
+        return tuple(name for name in read if name not in own and name not in source)
+
+    def _instructions(self, tasks: Sequence[Task]) -> list[GraphEdit]:
+        read = dict.fromkeys(name for task in tasks for name in task.reads)
+        constants = self._draft.constants
+        found: list[GraphEdit] = [constants[name] for name in read if name in constants]
+        found += [self._draft.crops[name][1] for name in read if name in self._draft.crops]
+        for task in tasks:
+            this, before = task.instruction, found[-1] if found else None
+            match before, this:
+                case KeepOperators(start, end, some), KeepOperators(begin, stop, more) if (
+                    end == begin
+                ):
+                    found[-1] = KeepOperators(start, stop, some | more)
+                case _:
+                    found.append(this)
+        return found
+
+    def _layer_of(self, task: Task) -> int | None:
+        operators = _operators(task)
+        return bisect_right(self._starts, operators.start) - 1 if operators else None
+
+    def _as_step(self, tasks: Sequence[Task], outputs: Sequence[str]) -> StepSummary:
+        """The piece as a model of its own, so that one account of memory serves both."""
+        last_read = {name: index for index, task in enumerate(tasks) for name in task.reads}
+        last_read |= dict.fromkeys(outputs, len(tasks))
+        weights: dict[str, int] = {}
+        layers, position = [], 0
+        for index, group in groupby(tasks, self._layer_of):
+            alike = list(group)
+            for run in [[task] for task in alike] if index is None else [alike]:
+                position += len(run)
+                made = (n for task in run for n in task.makes if last_read.get(n, -1) >= position)
+                source = None if index is None else self._step.layers[index]
+                held = dict(self._weights(run, source))
+                mapped, packed = self._costs(run, source, sum(held.values()))
+                layers.append(
+                    Layer("", 0, 0, self._inputs(run), tuple(made), tuple(held), mapped, packed)
+                )
+                weights |= held
+        tensors = {n: self._sized(n) for layer in layers for n in (*layer.inputs, *layer.outputs)}
+        for name in tensors.keys() & self._draft.most_bytes.keys():
+            tensors[name] = replace(tensors[name], size_bytes=self._draft.most_bytes[name])
+        signature = StepSignature(None, (), tuple(tensors[name].type for name in outputs))
+        return StepSummary("", signature, tuple(layers), tensors, weights)
+
+    def _sized(self, name: str) -> SizedTensor:
+        if name not in self._tensors:
+            tensor = self._draft.tensors[name]
+            self._tensors[name] = SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
+        return self._tensors[name]
+
+    def _weights(self, run: Sequence[Task], layer: Layer | None) -> Iterator[tuple[str, int]]:
+        draft, sizes = self._draft, self._step.weights
+        if layer and _is_whole(run, layer):
+            yield from ((name, sizes[name]) for name in layer.weights)
+            return
+        yield from ((task.makes[0], task.held_bytes) for task in run if task.held_bytes)
+        for name in (name for task in run for name in task.reads):
+            if constant := draft.metadata.constants.get(name):
+                yield from ((weight, sizes[weight]) for weight in constant.weights)
+            elif isinstance(part := draft.constants.get(name), WeightSlice):
+                share = draft.tensors[name].size_bytes / draft.tensors[part.constant].size_bytes
+                stored = draft.metadata.constants[part.constant].weights
+                yield name, math.ceil(share * sum(sizes[weight] for weight in stored))
+
+    def _costs(
+        self, run: Sequence[Task], layer: Layer | None, weight_bytes: int
+    ) -> tuple[LayerCost, LayerCost | None]:
+        if layer is None:
+            work = COPY_WORK_PER_BYTE * self._draft.tensors[run[0].makes[0]].size_bytes
+            cost = LayerCost(work * self._seconds_per_work, OPERATOR_BYTES, 0, 0)
+            return cost, cost
+        if _is_whole(run, layer):
+            return layer.mapped, layer.packed
+        metadata = self._draft.metadata
+        works = {
+            i: operator_work(metadata, metadata.operators[i])
+            for i in range(layer.start, layer.stop)
+        }
+        done = sum(task.share * works[_operators(task).start] for task in run) / sum(works.values())
+        held = weight_bytes / max(1, sum(self._step.weights[name] for name in layer.weights))
+        # Scratch space goes with the largest tensor: all of the input, or a term of all the result.
+        touched = max(self._largest_share(task) for task in run)
+        computed_bytes = computed_constant_bytes(self._step, layer)
+
+        def scaled(cost: LayerCost) -> LayerCost:
+            weights_bytes = min(cost.run_bytes, computed_bytes)
+            return LayerCost(
+                cost.seconds * done,
+                int(cost.kept_bytes * held) + OPERATOR_BYTES * len(run),
+                int(cost.load_bytes * held),
+                int(weights_bytes * held + (cost.run_bytes - weights_bytes) * touched),
+                int(cost.staged_bytes * held),
+            )
+
+        return scaled(layer.mapped), layer.packed and scaled(layer.packed)
+
+    def _largest_share(self, task: Task) -> float:
+        if (
+            not isinstance(task.instruction, CopyOperator)
+            or task.makes[0] in self._draft.most_bytes
+        ):
+            return 1.0
+        tensors = self._draft.tensors
+        source = self._draft.metadata.operators[task.instruction.index]
+        pairs = (task.instruction.inputs[0], source.inputs[0]), (task.makes[0], source.outputs[0])
+        return max(tensors[a].size_bytes / max(1, tensors[b].size_bytes) for a, b in pairs)
+
+
+def computed_constant_bytes(step: StepSummary, layer: Layer) -> int:
+    """The weights that a layer transposes, casts or dequantises before it can use them."""
+    assert step.metadata
+    read = {name for op in step.metadata.operators[layer.start : layer.stop] for name in op.inputs}
+    computed = (read & step.metadata.constants.keys() & step.metadata.tensors.keys()) - set(
+        layer.weights
+    )
+    return sum(step.metadata.tensors[name].size_bytes for name in computed)
+
+
+def _operators(task: Task) -> range:
+    match task.instruction:
+        case KeepOperators(start, stop):
+            return range(start, stop)
+        case CopyOperator(index) | BlockMatMul(index=index):
+            return range(index, index + 1)
+        case _:
+            return range(0)
+
+
+def _is_whole(run: Sequence[Task], layer: Layer) -> bool:
+    is_kept = isinstance(run[0].instruction, KeepOperators)
+    return is_kept and _operators(run[0]) == range(layer.start, layer.stop)
+
+
+def _is_faster_packed(layers: Sequence[Layer]) -> bool:
+    packed_seconds = sum(layer.packed.seconds if layer.packed else math.inf for layer in layers)
+    return packed_seconds < sum(layer.mapped.seconds for layer in layers)

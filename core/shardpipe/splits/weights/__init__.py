@@ -1,0 +1,1 @@
+"""The splits that divide an operator's weight among the members of a group."""

@@ -1,0 +1,1 @@
+"""Checking a served pipeline: the unsplit reference, and a load generator."""

@@ -1,0 +1,1 @@
+"""Generating the CRD and its reference page from the spec's types."""

@@ -1,0 +1,168 @@
+"""Turns the spec and status types into the structural schema that a CRD needs."""
+
+import msgspec
+from msgspec import inspect
+
+from shardpipe.api.spec import Model, Nodes, PipelineSpec, Source, Step, Toleration
+from shardpipe.api.status import PipelineStatus
+from shardpipe.spec.validation import MIN_WORKER_BYTES, SETTINGS
+from shardpipe.units import MIB
+from shardpipe_operator.names import Object
+
+_NUMBER = r"([0-9]+\.?[0-9]*|\.[0-9]+) *"
+_SCALARS: dict[type[inspect.Type], str] = {
+    inspect.StrType: "string",
+    inspect.IntType: "integer",
+    inspect.FloatType: "number",
+    inspect.BoolType: "boolean",
+}
+_BOUNDS = {"ge": "minimum", "le": "maximum", "pattern": "pattern"}
+
+
+def rules(*pairs: tuple[str, str]) -> Object:
+    """CEL rules, each with the message for its violation."""
+    return {"x-kubernetes-validations": [{"rule": r, "message": m} for r, m in pairs]}
+
+
+def _keyed_by(key: str) -> Object:
+    return {"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": [key]}
+
+
+def _only_for(operation: str, settings: tuple[str, ...]) -> tuple[str, str]:
+    names = dict(zip(Step.__struct_fields__, Step.__struct_encode_fields__, strict=True))
+    fields = [names[setting] for setting in settings]
+    given = " || ".join(f"has(self.{name})" for name in fields)
+    return (
+        f"(has(self.op) && self.op == '{operation}') || !({given})",
+        f"{', '.join(fields)} {'are' if fields[1:] else 'is'} only for op: {operation}",
+    )
+
+
+_REMOTE = rules(
+    (
+        "self.matches('^(?i)(https?|hf|pvc)://.')",
+        "pods can't read a local path: use http(s)://, hf://owner/repo/file or pvc://claim/file",
+    )
+)
+_SMALLEST = f"{MIN_WORKER_BYTES // MIB}Mi"
+
+_TYPE_EXTRAS: dict[type, Object] = {
+    PipelineSpec: rules(
+        (
+            "has(self.model) != (has(self.steps) && size(self.steps) > 0)",
+            "give either model or steps",
+        )
+    ),
+    Step: rules(
+        ("has(self.model) != has(self.op)", "give either model or op"),
+        (
+            "!has(self.op) || self.op != 'labels' || has(self.file) != has(self.names)",
+            "op: labels needs either file or names",
+        ),
+        ("!has(self.op) || self.op != 'window' || has(self.size)", "op: window needs size"),
+        ("!has(self.rate) || has(self.when)", "rate is only for a step with when"),
+        *(_only_for(operation, settings) for operation, settings in SETTINGS.items()),
+    ),
+    Toleration: rules(
+        ("has(self.key) || self.operator == 'Exists'", "without a key, operator must be Exists"),
+        (
+            "self.operator != 'Exists' || !has(self.value) || size(self.value) == 0",
+            "operator: Exists takes no value",
+        ),
+        (
+            "!has(self.tolerationSeconds) || (has(self.effect) && self.effect == 'NoExecute')",
+            "tolerationSeconds is only for effect: NoExecute",
+        ),
+    ),
+}
+
+_FIELD_EXTRAS: dict[tuple[type, str], Object] = {
+    (Model, "uri"): _REMOTE,
+    (Step, "file"): _REMOTE,
+    (PipelineSpec, "steps"): _keyed_by("name"),
+    (PipelineSpec, "sources"): _keyed_by("name"),
+    (Source, "uri"): rules(
+        (
+            "self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')",
+            "pods can't read a local path: use /dev/videoN, rtsp(s):// or http(s)://",
+        )
+    ),
+    (PipelineSpec, "max_latency"): rules(
+        (f"self.matches(r'^{_NUMBER}(us|µs|ms|s|m)$')", "give a duration such as 900ms or 1.5s")
+    ),
+    (Nodes, "cpu"): {"pattern": f"^{_NUMBER}m?$", "maxLength": 32, "minimum": 0.001},
+    (Nodes, "memory"): {
+        "maxLength": 32,
+        **rules(
+            (
+                f"type(self) == int || self.matches(r'^{_NUMBER}(k|[KMGT]i?)?B?$')",
+                "give a size such as 600Mi or 2Gi",
+            ),
+            (
+                f"type(self) == int ? self >= {MIN_WORKER_BYTES} : "
+                f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_SMALLEST}'))",
+                f"a worker needs at least {_SMALLEST}",
+            ),
+        ),
+    },
+    (PipelineStatus, "conditions"): _keyed_by("type"),
+}
+
+
+def schema_of(kind: type) -> Object:
+    return _convert(inspect.type_info(kind))
+
+
+def _convert(info: inspect.Type) -> Object:
+    match info:
+        case inspect.Metadata():
+            return _convert(info.type) | (info.extra_json_schema or {})
+        case inspect.UnionType():
+            return _union([one for one in info.types if not isinstance(one, inspect.NoneType)])
+        case inspect.StructType():
+            return _struct(info)
+        case inspect.LiteralType():
+            return {"type": "string", "enum": list(info.values)}
+        case inspect.DictType():
+            values = _convert(info.value_type)
+            return {"type": "object", "additionalProperties": values, **_sizes(info, "Properties")}
+        case inspect.VarTupleType():
+            return {"type": "array", "items": _convert(info.item_type), **_sizes(info, "Items")}
+        case _:
+            return {"type": _SCALARS[type(info)], **_sizes(info, "Length"), **_set(info, _BOUNDS)}
+
+
+def _union(members: list[inspect.Type]) -> Object:
+    schemas = [_convert(member) for member in members]
+    if len(schemas) == 1:
+        return schemas[0]
+    if {schema["type"] for schema in schemas} == {"integer", "string"}:
+        return {"x-kubernetes-int-or-string": True}
+    # A structural schema has no other union. The operator checks these.
+    return {"x-kubernetes-preserve-unknown-fields": True}
+
+
+def _struct(info: inspect.StructType) -> Object:
+    properties = {}
+    for field in info.fields:
+        schema = _convert(field.type) | _FIELD_EXTRAS.get((info.cls, field.name), {})
+        if field.default not in (msgspec.NODEFAULT, None, (), "", 0):
+            schema["default"] = field.default
+        properties[field.encode_name] = schema
+    required = [field.encode_name for field in info.fields if field.required]
+    return {
+        "description": " ".join((info.cls.__doc__ or "").split()),
+        "type": "object",
+        **({"required": required} if required else {}),
+        "properties": properties,
+        **_TYPE_EXTRAS.get(info.cls, {}),
+    }
+
+
+def _sizes(info: inspect.Type, unit: str) -> Object:
+    return _set(info, {"min_length": f"min{unit}", "max_length": f"max{unit}"})
+
+
+def _set(info: inspect.Type, keywords: dict[str, str]) -> Object:
+    values = {keyword: getattr(info, name, None) for name, keyword in keywords.items()}
+    return {keyword: value for keyword, value in values.items() if value is not None}

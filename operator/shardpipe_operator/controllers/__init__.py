@@ -1,0 +1,1 @@
+"""The reconcilers, which carry out decisions against the API server."""

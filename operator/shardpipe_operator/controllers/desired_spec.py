@@ -1,0 +1,71 @@
+"""The spec that a pipeline's pods should serve: the applied one, or the last that could be."""
+
+import functools
+from dataclasses import dataclass
+
+from shardpipe.api.spec import PipelineSpec, Source
+from shardpipe.errors import InputError
+from shardpipe.models import sources
+from shardpipe.spec.validation import parse_spec
+from shardpipe.video.address import kind_of
+from shardpipe_operator.kube.client import Api
+from shardpipe_operator.kube.models import Pipeline
+from shardpipe_operator.manifests.references import Access, resolve
+from shardpipe_operator.status.conditions import Cause
+
+
+@dataclass(frozen=True)
+class DesiredSpec:
+    generation: int
+    spec: PipelineSpec | None
+    """None if the applied spec is unusable and none was served before."""
+    access: Access
+    launch_access: Access
+    """For new workers, which also have to serve the earlier spec for a while."""
+    problem: Cause | None
+
+
+def cluster_spec(document: object) -> PipelineSpec:
+    spec = parse_spec(document)
+    for uri in sources.file_uris(spec):
+        if sources.is_local(uri):
+            raise InputError(
+                f"{uri} is a local path, which pods can't read. "
+                "Use http(s)://, hf://owner/repo/file or pvc://claim/file."
+            )
+        sources.parse_source(uri)
+    for source in spec.sources:
+        _check_camera(source)
+    return spec
+
+
+def _check_camera(source: Source) -> None:
+    kind = kind_of(source.uri)
+    if kind == "file":
+        raise InputError(
+            f"Source {source.name!r}: {source.uri} is a local path, which pods can't read. "
+            "Use rtsp(s)://, http(s):// or /dev/videoN."
+        )
+    if kind == "device" and not source.device_resource:
+        raise InputError(
+            f"Source {source.name!r}: a pod gets {source.uri} only from a device plugin. "
+            "Install one, and give its resource as deviceResource."
+        )
+
+
+def find_desired_spec(
+    api: Api, pipeline: Pipeline, key: str, served: PipelineSpec | None
+) -> DesiredSpec:
+    get = functools.cache(lambda kind, name: api.get(kind, pipeline.namespace, name))
+    earlier = resolve(served, key, get) if served else Access()
+    try:
+        spec = cluster_spec(pipeline.spec)
+    except InputError as error:
+        return DesiredSpec(
+            pipeline.generation, served, earlier, earlier, Cause("InvalidSpec", str(error))
+        )
+    access = resolve(spec, key, get)
+    if access.missing:
+        problem = Cause("MissingReference", " ".join(access.missing))
+        return DesiredSpec(pipeline.generation, served, earlier, earlier, problem)
+    return DesiredSpec(pipeline.generation, spec, access, access.including(earlier), None)

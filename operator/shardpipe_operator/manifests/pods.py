@@ -1,0 +1,281 @@
+"""A pipeline's worker pods and its gateway Deployment. All pass `restricted` Pod Security."""
+
+import msgspec
+
+from shardpipe.api.control import (
+    CLIENT_TOKEN_VARIABLE,
+    CONTROL_PORT,
+    GRPC_PORT,
+    HTTP_PORT,
+    KEY_VARIABLE,
+    WORKER_PORT,
+)
+from shardpipe.api.sequence import MAX_HELD_BYTES
+from shardpipe.api.spec import Nodes, PipelineSpec, SecretKey
+from shardpipe.api.value import fingerprint
+from shardpipe.models.sources import PVC_ROOT
+from shardpipe.units import MIB, parse_bytes, parse_cores
+from shardpipe_operator import names
+from shardpipe_operator.kube.models import Pipeline, Resources
+from shardpipe_operator.manifests import objects
+from shardpipe_operator.manifests.references import Access, Cameras
+from shardpipe_operator.names import Object, Role
+from shardpipe_operator.scheduling.sizing import Size
+from shardpipe_operator.settings import Settings
+
+USER_ID = 65532
+_VIDEO_GROUP_ID = 44
+"""Owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu."""
+_CACHE_PATH = "/var/cache/shardpipe"
+_ROLLOUT_PATH = "/etc/shardpipe"
+_DRAIN_SECONDS = 5
+"""How long a stopping gateway still takes requests, while every node's proxy forgets it."""
+_GATEWAY_EVICTION_SECONDS = 30
+
+
+def worker_revision(wanted: Nodes, key: str, settings: Settings) -> str:
+    """Changes only with what a running worker can't follow. Default sizes are not part of it."""
+    return fingerprint(
+        None if wanted.memory is None else parse_bytes(wanted.memory),
+        None if wanted.cpu is None else parse_cores(wanted.cpu),
+        key,
+        settings.image,
+        settings.worker_env,
+        settings.cache_host_path,
+        settings.pod_log_level,
+    )
+
+
+def revision_on(node: str, revision: str, access: Access) -> str:
+    """A change to a source's password or device replaces only the worker that has it."""
+    return fingerprint(revision, access.cameras[node]) if node in access.cameras else revision
+
+
+def worker_pod(
+    pipeline: Pipeline,
+    wanted: Nodes,
+    node: str,
+    size: Size,
+    access: Access,
+    revision: str,
+    settings: Settings,
+) -> Object:
+    requests = _quantities(size.requests)
+    cameras = access.cameras.get(node, Cameras())
+    tokens = access.model_tokens | cameras.passwords
+    devices = {resource: str(count) for resource, count in cameras.devices.items()}
+    cache: Object = {"emptyDir": {}}
+    if settings.cache_host_path:
+        cache = {"hostPath": {"path": settings.cache_host_path, "type": "Directory"}}
+    volumes = {_CACHE_PATH: cache} | {
+        str(PVC_ROOT / claim): {"persistentVolumeClaim": {"claimName": claim, "readOnly": True}}
+        for claim in sorted(access.claims)
+    }
+    container = {
+        "args": [
+            "worker",
+            *("--node", node),
+            *("--listen", f"tcp://0.0.0.0:{WORKER_PORT}"),
+            *("--memory", requests["memory"]),
+            *("--threads", str(size.threads)),
+            # Namespaces that share a hostPath do not find each other's private models.
+            *("--cache", f"{_CACHE_PATH}/{pipeline.namespace}"),
+        ],
+        "env": [
+            *settings.worker_env,
+            *(_secret_variable(name, token.source) for name, token in tokens.items()),
+        ],
+        "ports": _ports(tensors=WORKER_PORT, heartbeats=WORKER_PORT + 1),
+        "resources": {
+            "requests": requests,
+            "limits": (requests if size.cpu_limited else {"memory": requests["memory"]}) | devices,
+        },
+        "readinessProbe": {"tcpSocket": {"port": WORKER_PORT}, **_timing(2, failures=10)},
+    }
+    # Unlike nodeName, this goes through the scheduler, which knows of cordons and volumes.
+    pin = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
+    pod_spec, grants = _pod_spec(pipeline, "worker", container, volumes, settings), access.grants
+    if devices:
+        pod_spec["securityContext"]["supplementalGroups"] = [_VIDEO_GROUP_ID]
+        grants |= {names.DEVICE_GRANT}
+    return {
+        "kind": "Pod",
+        "metadata": objects.metadata(
+            pipeline,
+            "worker",
+            generateName=f"{pipeline.name}-worker-{node.partition('.')[0]}-",
+            annotations={
+                names.NODE: node,
+                names.REVISION: revision_on(node, revision, access),
+                names.GRANTS: " ".join(sorted(grants)),
+            },
+        ),
+        "spec": {
+            **pod_spec,
+            "affinity": {
+                "nodeAffinity": {
+                    "requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [pin]}
+                }
+            },
+            # The operator decides: a node that has only lost the API server still computes.
+            "tolerations": _tolerations(wanted, eviction_seconds=None),
+            "terminationGracePeriodSeconds": 10,
+        },
+    }
+
+
+def gateway_requests(spec: PipelineSpec, settings: Settings) -> Resources:
+    has_windows = any(step.op == "window" for step in spec.all_steps)
+    memory_bytes = settings.gateway_memory_bytes + (MAX_HELD_BYTES if has_windows else 0)
+    return Resources(memory_bytes, settings.gateway_millicores)
+
+
+def gateway_deployment(
+    pipeline: Pipeline, spec: PipelineSpec, access: Access, key: str, settings: Settings
+) -> Object:
+    token = access.client_token
+    container = {
+        "args": [
+            "gateway",
+            *("--name", pipeline.name),
+            *("--host", "0.0.0.0"),
+            *("--http-port", str(HTTP_PORT)),
+            *("--grpc-port", str(GRPC_PORT)),
+            *("--control", f"0.0.0.0:{CONTROL_PORT}"),
+            *("--listen", f"tcp://0.0.0.0:{WORKER_PORT}"),
+            *("--rollout-file", f"{_ROLLOUT_PATH}/{objects.ROLLOUT_ENTRY}"),
+            *("--drain-seconds", str(_DRAIN_SECONDS)),
+        ],
+        "env": [_secret_variable(CLIENT_TOKEN_VARIABLE, token.source)] if token else [],
+        "ports": _ports(
+            http=HTTP_PORT,
+            grpc=GRPC_PORT,
+            control=CONTROL_PORT,
+            streams=WORKER_PORT,
+            heartbeats=WORKER_PORT + 1,
+        ),
+        "resources": {"requests": _quantities(gateway_requests(spec, settings))},
+        "readinessProbe": {**_health("ready"), **_timing(1, failures=3)},
+        "livenessProbe": {**_health("live"), **_timing(10, failures=9)},
+    }
+    rollout = {"configMap": {"name": objects.rollout_name(pipeline), "optional": True}}
+    siblings = {"matchLabels": objects.selector(pipeline, "gateway")}
+    apart = {
+        "labelSelector": siblings,
+        "matchLabelKeys": ["pod-template-hash"],
+        "topologyKey": "kubernetes.io/hostname",
+    }
+    pod_spec = {
+        **_pod_spec(pipeline, "gateway", container, {_ROLLOUT_PATH: rollout}, settings),
+        "nodeSelector": spec.nodes.selector,
+        "affinity": {
+            "podAntiAffinity": {
+                "preferredDuringSchedulingIgnoredDuringExecution": [
+                    {"weight": 100, "podAffinityTerm": apart}
+                ]
+            }
+        },
+        "tolerations": _tolerations(spec.nodes, _GATEWAY_EVICTION_SECONDS),
+        "terminationGracePeriodSeconds": 60,
+    }
+    return {
+        "kind": "Deployment",
+        "metadata": objects.metadata(pipeline, "gateway", name=f"{pipeline.name}-gateway"),
+        "spec": {
+            "replicas": spec.gateway.replicas,
+            "revisionHistoryLimit": 0,
+            "selector": siblings,
+            "strategy": {"rollingUpdate": {"maxSurge": "100%", "maxUnavailable": 0}},
+            "template": {
+                "metadata": {
+                    "labels": {**objects.labels(pipeline, "gateway"), names.IN_SERVICE: "true"},
+                    "annotations": {names.REVISION: fingerprint(pod_spec, token, key)},
+                },
+                "spec": pod_spec,
+            },
+        },
+    }
+
+
+def gateway_revision(deployment: Object) -> str:
+    return str(deployment["spec"]["template"]["metadata"]["annotations"][names.REVISION])
+
+
+def _pod_spec(
+    pipeline: Pipeline,
+    role: Role,
+    container: Object,
+    volumes: dict[str, Object],
+    settings: Settings,
+) -> Object:
+    """`volumes` are by mount path."""
+    mounts = list(enumerate({"/tmp": {"emptyDir": {}}, **volumes}.items()))
+    key = SecretKey(objects.key_name(pipeline), objects.KEY_ENTRY)
+    return {
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "imagePullSecrets": [{"name": name} for name in settings.image_pull_secrets],
+        "securityContext": {
+            "runAsNonRoot": True,
+            "runAsUser": USER_ID,
+            "runAsGroup": USER_ID,
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "containers": [
+            {
+                **container,
+                "name": role,
+                "image": settings.image,
+                "imagePullPolicy": settings.image_pull_policy,
+                "command": ["shardpipe"],
+                "args": [*container["args"], "--log-level", settings.pod_log_level],
+                "env": [*container["env"], _secret_variable(KEY_VARIABLE, key)],
+                "terminationMessagePolicy": "FallbackToLogsOnError",
+                "securityContext": {
+                    "allowPrivilegeEscalation": False,
+                    "readOnlyRootFilesystem": True,
+                    "capabilities": {"drop": ["ALL"]},
+                },
+                "volumeMounts": [
+                    {
+                        "name": f"volume-{index}",
+                        "mountPath": path,
+                        "readOnly": "persistentVolumeClaim" in source,
+                    }
+                    for index, (path, source) in mounts
+                ],
+            }
+        ],
+        "volumes": [{"name": f"volume-{index}", **source} for index, (_, source) in mounts],
+    }
+
+
+def _tolerations(wanted: Nodes, eviction_seconds: int | None) -> list[Object]:
+    limit = {} if eviction_seconds is None else {"tolerationSeconds": eviction_seconds}
+    own = [
+        {"key": f"node.kubernetes.io/{state}", "operator": "Exists", "effect": "NoExecute", **limit}
+        for state in ("not-ready", "unreachable")
+    ]
+    return [*msgspec.to_builtins(wanted.tolerations), *own]
+
+
+def _quantities(resources: Resources) -> dict[str, str]:
+    mebibytes, rest = divmod(resources.memory_bytes, MIB)
+    memory = str(resources.memory_bytes) if rest else f"{mebibytes}Mi"
+    return {"memory": memory, "cpu": f"{resources.millicores}m"}
+
+
+def _secret_variable(name: str, source: SecretKey) -> Object:
+    return {"name": name, "valueFrom": {"secretKeyRef": {"name": source.name, "key": source.key}}}
+
+
+def _ports(**numbers: int) -> list[Object]:
+    return [{"name": name, "containerPort": number} for name, number in numbers.items()]
+
+
+def _health(path: str) -> Object:
+    return {"httpGet": {"path": f"/v2/health/{path}", "port": HTTP_PORT}}
+
+
+def _timing(period_seconds: int, failures: int) -> Object:
+    return {"periodSeconds": period_seconds, "timeoutSeconds": 3, "failureThreshold": failures}

@@ -1,0 +1,1 @@
+"""Pure decisions about which pods to create, use and delete."""

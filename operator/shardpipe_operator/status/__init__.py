@@ -1,0 +1,1 @@
+"""Deriving a pipeline's status and events."""

@@ -1,0 +1,82 @@
+import random
+
+import pytest
+from msgspec.structs import replace
+
+from shardpipe.api.control import BranchCounts, Rollout, Survey
+from shardpipe.control.branch_rate_drift import BranchRateDrift
+from tests.core.planner.model.test_branch_tree import model, pipeline
+
+SPEC, SUMMARY = pipeline(model("root", 1), model("a", 1, "root", [0]), seen={"a": 0.5})
+
+
+class Site:
+    """A gateway's counts, looked at each second, and a new plan whenever one is due."""
+
+    def __init__(self):
+        self.follower, self.random = BranchRateDrift(), random.Random(0)
+        self.served = Rollout(1, 1, SPEC, {}, Survey(SUMMARY, None), None)
+        self.now, self.total, self.changes = 0, BranchCounts(0, {"a": 0}), []
+
+    @property
+    def rate(self):
+        return self.served.survey.summary.rates["a"]
+
+    def run(self, seconds, rate, per_second=20):
+        for _ in range(seconds):
+            runs = sum(self.random.random() < rate for _ in range(per_second))
+            self.total = BranchCounts(
+                self.total.requests + per_second, {"a": self.total.runs["a"] + runs}
+            )
+            self.now += 1
+            self.follower.observe(self.served.spec, {"a": self.rate}, {"g": self.total}, self.now)
+            if self.follower.is_due:
+                summary = self.follower.apply(self.served.spec, SUMMARY, self.served)
+                self.served = replace(self.served, survey=Survey(summary, None))
+                self.changes.append(self.now)
+        return self
+
+
+def test_an_hour_of_chance_changes_nothing():
+    assert not Site().run(3600, 0.5).changes
+
+
+def test_a_shift_is_followed_soon_and_once():
+    site = Site().run(600, 0.9)
+    assert len(site.changes) == 1
+    assert site.changes[0] <= 10
+    assert site.rate == pytest.approx(0.9, abs=0.06)
+
+
+def test_a_few_requests_prove_nothing():
+    assert not Site().run(90, 1, per_second=1).run(600, 1, per_second=0).changes
+
+
+@pytest.mark.parametrize("seconds", [3, 10, 20, 45])
+def test_a_mix_that_swings_ends_up_planned_for_by_its_mean(seconds):
+    site = Site()
+    while site.now < 3600:
+        site.run(seconds, 0.9).run(seconds, 0.1)
+    assert len(site.changes) <= 6
+    assert site.rate == pytest.approx(0.5, abs=0.15)
+
+
+def test_a_gateway_that_restarts_is_counted_afresh():
+    site = Site().run(300, 0.5)
+    site.total = BranchCounts(0, {"a": 0})
+    assert not site.run(300, 0.5).changes
+
+
+def test_live_rates_outlast_a_restart_and_an_edit_of_anything_but_the_tree():
+    site = Site().run(60, 0.9)
+    for follower in (site.follower, BranchRateDrift()):
+        kept = follower.apply(replace(SPEC, objective="latency"), SUMMARY, site.served)
+        assert kept.rates["a"] == site.rate > 0.8
+        assert follower.apply(replace(SPEC, samples="new.npz"), SUMMARY, site.served) == SUMMARY
+
+
+def test_after_ten_calm_minutes_a_shift_is_followed_soon_again():
+    site = Site()
+    for rate in (0.9, 0.1, 0.9, 0.1):
+        site.run(200, rate)
+    assert site.run(1000, 0.1).run(20, 0.9).rate > 0.5

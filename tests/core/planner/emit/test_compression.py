@@ -1,0 +1,27 @@
+from shardpipe.api.cluster import Link
+from shardpipe.planner import make_plan
+from shardpipe.planner.emit.compression import least_zeros
+from tests.support.summaries import SPEED, cluster_of, model_spec, summary_of
+
+SLOW = Link(12e6, 0.0003)
+
+
+def threshold(tensor_bytes, **fields):
+    summary = summary_of([0.1, 0.1], [1, 1], tensor_bytes=[1000, tensor_bytes, 1000])
+    spec = model_spec(splits=("pipeline",), **fields)
+    plan = make_plan(spec, summary, cluster_of([1, 1], 600, SLOW), fallbacks=False)
+    first, last = (plan.node(stage.replicas[0].nodes[0]) for stage in plan.stages)
+    assert not last.least_zeros
+    return first.least_zeros.get(last.name)
+
+
+def test_slower_links_and_faster_nodes_need_fewer_zeros():
+    assert least_zeros(1 / 12e6, SPEED, SPEED) < least_zeros(1 / 117e6, SPEED, SPEED)
+    assert least_zeros(1 / 117e6, SPEED, SPEED) < least_zeros(1 / 117e6, SPEED, SPEED / 10)
+
+
+def test_a_link_counts_only_where_something_waits_for_it():
+    assert least_zeros(0, SPEED, SPEED) > 1, "Encryption alone is cheaper than packing."
+    assert threshold(100_000) is None
+    assert threshold(100_000, objective="latency") < 0.1
+    assert threshold(5_000_000) < 0.1

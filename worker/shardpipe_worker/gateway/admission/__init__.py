@@ -1,0 +1,1 @@
+"""Admission control: which requests the gateway accepts, by memory, load and size."""

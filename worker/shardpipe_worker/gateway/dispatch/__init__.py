@@ -1,0 +1,1 @@
+"""Routing each request to workers, with flow control and replay."""

@@ -1,0 +1,1 @@
+"""What clients talk to: HTTP, gRPC, the dashboard and the metrics."""

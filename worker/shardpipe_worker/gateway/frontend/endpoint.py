@@ -1,0 +1,110 @@
+"""The served model as both protocols see it: who may ask, for which name, and for how long."""
+
+import asyncio
+import hmac
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
+
+from shardpipe.api.plan import Plan
+from shardpipe.api.tensor import TensorType
+from shardpipe.arrays import Arrays
+from shardpipe.errors import UnavailableError
+from shardpipe.protocol.metadata import MODEL_VERSION, IndexEntry, ModelMetadata, model_metadata
+from shardpipe.protocol.request import InferRequest
+from shardpipe.units import MIB, format_seconds
+from shardpipe_worker.gateway.frontend.backend import Backend
+from shardpipe_worker.gateway.frontend.outcomes import (
+    Call,
+    DeadlineError,
+    UnauthorizedError,
+    UnknownModelError,
+)
+
+_INLINE_BYTES = MIB
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    name: str
+    backend: Backend
+    token: str | None
+
+    def authorize(self, authorization: str) -> None:
+        if not self.token:
+            return
+        scheme, _, given = authorization.partition(" ")
+        matches = hmac.compare_digest(
+            given.strip().encode(errors="replace"), self.token.strip().encode()
+        )
+        if not (matches and scheme.lower() == "bearer"):
+            raise UnauthorizedError(
+                "The token is missing or wrong. Send it as `Authorization: Bearer TOKEN`; "
+                "the shardpipe command reads it from SHARDPIPE_TOKEN."
+            )
+
+    def check_model(self, name: str, version: str) -> None:
+        if name != self.name:
+            raise UnknownModelError(f"There is no model {name[:200]!r}, only {self.name!r}.")
+        if version not in ("", MODEL_VERSION):
+            raise UnknownModelError(f"There is no version {version[:200]!r}, only {MODEL_VERSION}.")
+
+    def check_ready(self) -> None:
+        if (reason := self.backend.unready_reason) is not None:
+            raise UnavailableError(reason)
+
+    def plan(self) -> Plan:
+        if (plan := self.backend.plan) is None:
+            raise UnavailableError(self.backend.unready_reason or "There is no plan yet.")
+        return plan
+
+    def signature(self) -> tuple[tuple[TensorType, ...], tuple[TensorType, ...]]:
+        """The inputs and the outputs."""
+        plan = self.plan()
+        return tuple(tensor.type for tensor in plan.inputs), plan.outputs
+
+    def metadata(self) -> ModelMetadata:
+        return model_metadata(self.name, self.plan())
+
+    def index(self) -> list[IndexEntry]:
+        reason = self.backend.unready_reason
+        state = "READY" if reason is None else "UNAVAILABLE"
+        return [IndexEntry(self.name, MODEL_VERSION, state, reason or "")]
+
+    def check_room(self, unread: int) -> None:
+        self.backend.load_shedder.check(unread)
+
+    async def infer(self, request: InferRequest, call: Call) -> Arrays:
+        """For a request that has passed `check_room`."""
+        # One of a stream may have entered a window, so that its client could not send it again.
+        async with self.backend.load_shedder.place(is_revocable=request.sequence is None):
+            return await self.infer_unthrottled(request, call)
+
+    async def infer_unthrottled(self, request: InferRequest, call: Call) -> Arrays:
+        """For a client that flow control holds back, and that need not be turned away."""
+        call.request_id = request.id or call.request_id
+        try:
+            async with asyncio.timeout(request.timeout_seconds) as deadline:
+                outputs = await self.backend.infer(
+                    request.inputs, call.request_id, request.sequence
+                )
+        except TimeoutError:
+            if request.timeout_seconds is None or not deadline.expired():
+                raise
+            raise DeadlineError(
+                f"No answer within the timeout of {format_seconds(request.timeout_seconds)}. "
+                "That parameter counts microseconds."
+            ) from None
+        return {name: outputs[name] for name in request.outputs if name in outputs}
+
+
+async def off_loop_if_large(
+    size_bytes: int, work: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs
+) -> _T:
+    """Heartbeats share the event loop. Small work is done sooner than it is handed to a thread."""
+    if size_bytes <= _INLINE_BYTES:
+        return work(*args, **kwargs)
+    return await asyncio.to_thread(work, *args, **kwargs)

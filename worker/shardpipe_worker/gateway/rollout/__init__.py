@@ -1,0 +1,1 @@
+"""The plan life cycle: choosing the plan to serve, loading it, and failing over."""

@@ -1,0 +1,1 @@
+"""Sequences of requests, and the windows that gateways keep and replicate for them."""

@@ -1,0 +1,1 @@
+"""What the gateway records about its plans and nodes, for the dashboard and the metrics."""

@@ -1,0 +1,1 @@
+"""Having workers measure the steps, themselves and their links."""

@@ -1,0 +1,193 @@
+"""Having the workers fetch a pipeline's files and measure its steps, themselves and their links."""
+
+import asyncio
+import itertools
+import statistics
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from shardpipe.api.cluster import Cluster, Link, Node
+from shardpipe.api.control import Progress, Survey, SurveyRequest
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.summary import PipelineSummary, StepSignature
+from shardpipe.errors import InputError, ShardpipeError, UnavailableError
+from shardpipe.planner import check_fits
+from shardpipe.spec.dag import build_step_graph
+from shardpipe_worker.gateway.connections import ConnectionPool
+from shardpipe_worker.gateway.survey.shared_medium import is_shared
+from shardpipe_worker.losses import Losses
+from shardpipe_worker.transport.link_speed import measure_link
+from shardpipe_worker.transport.messages import Describe, Fetch, MeasureLink, Profile
+from shardpipe_worker.transport.peer import OnProgress, Peer, PeerDownError
+
+_T = TypeVar("_T")
+
+_NEIGHBOURS = 4
+"""Each node's link to this many of the next is measured: every pair, up to nine nodes."""
+
+
+@dataclass(frozen=True)
+class Known:
+    """An earlier survey, of which what still holds need not be measured again."""
+
+    spec: PipelineSpec
+    survey: Survey
+
+
+@dataclass
+class _Run:
+    request: SurveyRequest
+    roster: ConnectionPool
+    report: OnProgress
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in sorted(self.request.workers) if name not in self.skipped]
+
+    def peer(self, node: str) -> Peer:
+        return self.roster.peer(self.request.workers[node])
+
+    async def on_each(self, ask: Callable[[str], Awaitable[_T]]) -> dict[str, _T]:
+        """The answers of the nodes that manage. If none does, the first one's error."""
+        names = self.names
+        results = await asyncio.gather(*map(ask, names), return_exceptions=True)
+        answers: dict[str, _T] = {}
+        errors = []
+        for name, result in zip(names, results, strict=True):
+            if isinstance(result, BaseException):
+                errors.append(_naming(name, result))
+                self.skipped[name] = str(result)
+            else:
+                answers[name] = result
+        if not answers:
+            raise next((error for error in errors if isinstance(error, InputError)), errors[0])
+        return answers
+
+    async def describe(self, name: str) -> Node:
+        node = await self.peer(name).call(Describe(), Node)
+        if node.name != name:
+            raise UnavailableError(f"its address now belongs to the worker of {node.name}")
+        return node
+
+    async def fetch(self) -> dict[str, StepSignature]:
+        for refresh in (False, True):
+            question = Fetch(self.request.spec, refresh)
+            first, *others = (await self.on_each(partial(self._fetch, question))).values()
+            if all(other == first for other in others):
+                return first
+        raise UnavailableError(
+            "The nodes fetched different files from the same URI. Pin the model with sha256."
+        )
+
+    async def _fetch(self, question: Fetch, name: str) -> dict[str, StepSignature]:
+        return await self.peer(name).call(
+            question, dict[str, StepSignature], on_progress=self.report
+        )
+
+    async def profile(
+        self, nodes: dict[str, Node], signatures: dict[str, StepSignature]
+    ) -> PipelineSummary:
+        """On the node with most memory, which can measure most."""
+        while True:
+            name = max(self.names, key=lambda name: nodes[name].memory_bytes)
+            question = Profile(self.request.spec, signatures)
+            try:
+                return await self.peer(name).call(
+                    question, PipelineSummary, on_progress=self.report
+                )
+            except PeerDownError as error:
+                self.skipped[name] = str(error)
+                if not self.names:
+                    raise _naming(name, error) from error
+
+    async def links(self) -> list[tuple[str, str, Link]]:
+        """One at a time, since they may share a medium."""
+        pairs = list(_pairs(self.names))
+        links, cuts = [], set()
+        for done, (source, target) in enumerate(pairs):
+            self.report(Progress("Measuring links", done, len(pairs)))
+            try:
+                question = MeasureLink(self.request.workers[target])
+                found = await self.peer(source).call(question, list[Link])
+            except PeerDownError as error:
+                self.skipped[source] = str(error)
+                continue
+            links += [(source, target, link) for link in found]
+            if not found:
+                cuts.add((source, target))
+        self.skipped = Losses(self.skipped, frozenset(cuts)).excluded()
+        return [link for link in links if self.skipped.keys().isdisjoint(link[:2])]
+
+    async def link(self, source: str, target: str) -> Link | None:
+        try:
+            question = MeasureLink(self.request.workers[target])
+            return next(iter(await self.peer(source).call(question, list[Link])), None)
+        except PeerDownError:
+            return None
+
+    async def own_link(self) -> Link:
+        """The best of a few, since a slow one may be the node's."""
+        links = []
+        for name in self.names[:_NEIGHBOURS]:
+            try:
+                links.append(await measure_link(self.peer(name)))
+            except PeerDownError as error:
+                self.skipped[name] = str(error)
+        if not links:
+            raise UnavailableError("The workers stopped answering while they were measured.")
+        return Link(
+            max(link.bytes_per_second for link in links),
+            statistics.median(link.latency_seconds for link in links),
+        )
+
+
+async def take_survey(
+    request: SurveyRequest, roster: ConnectionPool, known: Known | None, report: OnProgress
+) -> Survey:
+    """A node that fails is skipped. Only a fault of the spec, or of all nodes, is an error."""
+    with roster.using(request.workers.values()):
+        run = _Run(request, roster, report)
+        report(Progress("Measuring nodes"))
+        nodes = await run.on_each(run.describe)
+        report(Progress("Fetching"))
+        signatures = await run.fetch()
+        build_step_graph(request.spec, signatures)
+        check_fits(signatures, [nodes[name] for name in run.names])
+        if known and _still_holds(known, request.spec, signatures, nodes):
+            summary, network = known.survey.summary, known.survey.cluster.network
+        else:
+            summary, network = await run.profile(nodes, signatures), await run.own_link()
+        links = await run.links()
+        cluster = Cluster(tuple(nodes[name] for name in run.names), network, tuple(links))
+        cluster = replace(cluster, is_shared=await is_shared(cluster, run.link))
+        return Survey(summary, cluster, run.skipped)
+
+
+def _still_holds(
+    known: Known, spec: PipelineSpec, signatures: dict[str, StepSignature], nodes: dict[str, Node]
+) -> bool:
+    """More memory than there was may let the profiler measure more."""
+    return (
+        (known.spec.all_steps, known.spec.samples) == (spec.all_steps, spec.samples)
+        and {step.name: step.signature.digest for step in known.survey.summary.steps}
+        == {name: signature.digest for name, signature in signatures.items()}
+        and max(node.memory_bytes for node in nodes.values())
+        <= max(node.memory_bytes for node in known.survey.cluster.nodes)
+    )
+
+
+def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
+    for (i, source), (j, target) in itertools.combinations(enumerate(names), 2):
+        if min(j - i, len(names) - j + i) <= _NEIGHBOURS:
+            yield source, target
+
+
+def _naming(node: str, error: BaseException) -> BaseException:
+    if isinstance(error, ShardpipeError) and not isinstance(error, InputError):
+        return type(error)(f"{node}: {error}")
+    return error

@@ -1,0 +1,65 @@
+"""Outliving a request on which native code crashes, as ONNX Runtime does on some odd inputs.
+
+Replayed, such a request would take down one worker after another. So the worker tells the gateways
+which it was, and then starts over under the same process id, since nothing in it can be trusted.
+"""
+
+import asyncio
+import ctypes
+import faulthandler
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from shardpipe_worker.transport.messages import RequestContext
+
+_SIGNALS = (signal.SIGFPE, signal.SIGSEGV, signal.SIGABRT)
+_FLUSH_SECONDS = 0.5
+_GIVE_UP_SECONDS = 10
+"""The crash may have left a lock taken that Python needs."""
+
+_Handler = ctypes.CFUNCTYPE(None, ctypes.c_int)
+_set_handler = ctypes.CDLL(None).signal
+_set_handler.argtypes = ctypes.c_int, ctypes.c_void_p
+
+
+class CrashHandler:
+    def __init__(self) -> None:
+        self._running: Sequence[RequestContext] = ()
+
+    def install(self, report: Callable[[Sequence[RequestContext], str], None]) -> None:
+        """`report` is called on the event loop's thread, with the requests and the signal."""
+        self._report = report
+        self._loop = asyncio.get_running_loop()
+        self._loop_thread = threading.get_ident()
+        # signal.signal would only note the signal and return to the instruction that raised it.
+        self._handler = _Handler(self._on_crash)
+        for number in _SIGNALS:
+            _set_handler(number, self._handler)
+
+    @contextmanager
+    def running(self, tickets: Sequence[RequestContext]) -> Iterator[None]:
+        self._running = tickets
+        try:
+            yield
+        finally:
+            self._running = ()
+
+    def _on_crash(self, number: int) -> None:
+        if not self._running:
+            _set_handler(number, None)
+            signal.raise_signal(number)
+            return
+        faulthandler.dump_traceback_later(_GIVE_UP_SECONDS, exit=True)
+        name = signal.Signals(number).name
+        if threading.get_ident() == self._loop_thread:
+            self._report(self._running, name)
+        else:
+            self._loop.call_soon_threadsafe(self._report, self._running, name)
+        time.sleep(_FLUSH_SECONDS)
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+        os.execv(sys.executable, sys.orig_argv)

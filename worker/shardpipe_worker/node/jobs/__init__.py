@@ -1,0 +1,1 @@
+"""Memory-heavy jobs that a worker runs in short-lived child processes."""

@@ -1,0 +1,96 @@
+"""The process that runs one job. Each job imports only what it needs, to stay small."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+
+from shardpipe.api.control import Failure, Progress
+from shardpipe.errors import ShardpipeError
+from shardpipe.models.cache import ModelCache
+from shardpipe.units import MIB
+from shardpipe_worker.node.jobs.messages import (
+    BuildParts,
+    Calibrate,
+    Calibration,
+    FetchSteps,
+    Job,
+    Line,
+    ProfileSteps,
+)
+
+_RUNNING_BYTES = 5 * MIB
+"""What a worker takes beyond its imports: threads, sockets and plans."""
+
+
+def _calibrate(job: Calibrate, cache: ModelCache) -> Calibration:
+    import psutil
+
+    for module in ("main", "executor"):
+        importlib.import_module(f"shardpipe_worker.node.{module}")
+    importlib.import_module("shardpipe.runtime.session")
+    base_bytes = psutil.Process().memory_info().rss + _RUNNING_BYTES
+
+    from shardpipe.profile.disk import measure_disk
+    from shardpipe.profile.speed import measure_speed
+
+    # In whole steps, so that a restart does not change the plan.
+    base_bytes = -(-base_bytes // MIB) * MIB
+    return Calibration(measure_speed(cache, job.threads), base_bytes, measure_disk(cache))
+
+
+def _run(job: Job, cache: ModelCache, report: Callable[[Progress], None]) -> object:
+    match job:
+        case Calibrate():
+            return _calibrate(job, cache)
+        case FetchSteps(spec):
+            from shardpipe.prepare.fetch_model import fetch_steps
+
+            return fetch_steps(cache, spec.all_steps, report)
+        case ProfileSteps(spec, signatures, memory_bytes, threads):
+            from shardpipe.profile.pipeline import profile_pipeline
+
+            return profile_pipeline(cache, spec, signatures, memory_bytes, threads, report)
+        case BuildParts(parts, ahead):
+            from shardpipe.prepare.build_shard import build_parts
+
+            build_parts(cache, parts, ahead)
+            return None
+
+
+def _exit_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # numpy's BLAS ignores CPU quotas, and its idle threads would spin while layers are timed.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Libraries print, too: keep them off the pipe.
+    pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+    def say(line: Line) -> None:
+        pipe.write(msgspec.json.encode(line) + b"\n")
+        pipe.flush()
+
+    job: Job = msgspec.json.decode(sys.stdin.buffer.readline(), type=Job)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    try:
+        result = _run(job, ModelCache(Path(sys.argv[1])), lambda progress: say(Line(progress)))
+        say(Line(result=msgspec.Raw(msgspec.json.encode(result))))
+    except Exception as error:
+        if not isinstance(error, ShardpipeError):
+            logging.exception("%s failed", type(job).__name__)
+        say(Line(failure=Failure.of(error)))
+
+
+if __name__ == "__main__":
+    main()
