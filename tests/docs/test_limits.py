@@ -1,4 +1,4 @@
-"""docs/limits.md gives the figures that the code holds to."""
+"""docs/reference/limits.md gives the figures that the code holds to."""
 
 import re
 
@@ -57,7 +57,7 @@ UNITS = {"": 1, " MiB": MIB, " megapixels": 10**6}
 
 
 def test_every_row_has_the_figures_of_its_constants():
-    page = (ROOT / "docs" / "limits.md").read_text()
+    page = (ROOT / "docs/reference/limits.md").read_text()
     stated = {}
     for table in re.findall(r"^\| what \| limit \|\n.*\n((?:\|.*\n)+)", page, re.MULTILINE):
         for what, limit in re.findall(r"\| (.*) \| (.*) \|", table):
