@@ -1,8 +1,8 @@
-"""The most memory that loading and running consecutive layers adds to a worker.
+"""The memory model: the peak memory that loading and running a span of layers adds to a worker.
 
-A shard holds its weights and what the runtime keeps for each layer. On top of that comes the
-larger of two peaks that never coincide: the copies made while it loads, and the tensors and
-scratch space of its hungriest layer. Messages in the worker's queue are not counted here.
+A shard holds its weights and the runtime's state for each layer. On top of that comes the larger
+of two peaks that never coincide: the copies made while the shard loads, and the tensors and
+scratch space of its most demanding layer. Messages in the worker's queue are not counted here.
 """
 
 from collections.abc import Iterator
@@ -12,47 +12,48 @@ from shardpipe.api.summary import StepSummary
 from shardpipe.units import KIB, MIB
 
 CODE_BYTES = 10 * MIB
-"""The runtime's code, which is paged in as it is first used."""
+"""ONNX Runtime's code, which is paged in on first use."""
 
 SESSION_BYTES = 2 * MIB
-"""An empty session and its threads."""
+"""An empty ONNX Runtime session and its threads."""
 
-PIECE_BYTES = 256 * KIB
-"""Each further session of a node that shares the first one's arena."""
+EXTRA_SESSION_BYTES = 256 * KIB
+"""Each further session on a node, if it shares the first session's arena."""
 
 OPERATOR_BYTES = 6 * KIB
-"""A node, its kernel and its plan: too little to measure one at a time."""
+"""An operator's graph node, kernel and execution plan, which are too small to measure singly."""
 
 ARENA_FACTOR = 1.5
-"""A shard's tensors lie in an arena, whose gaps stay resident."""
+"""The overhead of the arena that holds a shard's tensors, whose gaps stay resident."""
 
 
 class Footprint:
-    """The figures for every run of one step's layers, in one way of loading them."""
+    """The memory of any span of one step's layers, with mapped or with prepacked weights."""
 
     def __init__(self, step: StepSummary, packed: bool) -> None:
         self._step = step
         self._packed = packed
         self._live_bytes = _live_bytes(step)
 
-    def added_bytes_from(self, first: int) -> Iterator[int]:
-        """For last = first, first + 1 and so on, up to a layer that was not measured this way.
+    def added_bytes_from(self, start: int) -> Iterator[int]:
+        """Yield the memory of the spans of 1, 2, 3... layers that begin at `start`.
 
-        The figure never falls as the run grows at either end.
+        Stops at a layer that was not measured in this mode. A span never needs less memory than
+        a span that it contains.
         """
         sizes, packed = self._step.weights, self._packed
         factor = ARENA_FACTOR if self._step.has_arena else 1
-        mapped: set[str] = set()
+        counted: set[str] = set()
         held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
-        for index in range(first, len(self._step.layers)):
+        for index in range(start, len(self._step.layers)):
             layer = self._step.layers[index]
             cost = layer.packed if packed else layer.mapped
             if cost is None:
                 return
             for name in layer.weights:
-                # Layers share a mapped weight, but each packs a copy of its own.
-                if packed or name not in mapped:
-                    mapped.add(name)
+                # Layers share a mapped weight, but each prepacks its own copy.
+                if packed or name not in counted:
+                    counted.add(name)
                     held += sizes[name]
             held += cost.kept_bytes
             staged += cost.staged_bytes
@@ -60,36 +61,32 @@ class Footprint:
             running = max(running, self._live_bytes[index] + cost.run_bytes)
             yield held + max(staged + loading, int(factor * running))
 
-    def running_bytes(self, first: int, stop: int) -> int:
-        """The tensors and scratch space of the hungriest of the layers first..stop-1."""
-        layers = self._step.layers[first:stop]
+    def running_bytes(self, start: int, stop: int) -> int:
+        """Return the peak of tensors and scratch space while the layers start..stop-1 run."""
+        layers = self._step.layers[start:stop]
         costs = ((layer.packed if self._packed else None) or layer.mapped for layer in layers)
-        pairs = zip(self._live_bytes[first:stop], costs, strict=True)
+        pairs = zip(self._live_bytes[start:stop], costs, strict=True)
         return int(ARENA_FACTOR * max(live_bytes + cost.run_bytes for live_bytes, cost in pairs))
 
 
-def added_bytes_from(step: StepSummary, first: int, packed: bool) -> Iterator[int]:
-    """As `Footprint.added_bytes_from`. Keep a `Footprint` to ask for many values of `first`."""
-    return Footprint(step, packed).added_bytes_from(first)
-
-
-def added_bytes(step: StepSummary, first: int, last: int, packed: bool) -> int | None:
-    """For the layers first..last inclusive. None if one of them was not measured packed."""
-    return next(islice(added_bytes_from(step, first, packed), last - first, None), None)
+def added_bytes(step: StepSummary, start: int, stop: int, packed: bool) -> int | None:
+    """Return the memory of the layers start..stop-1, or None if one lacks that measurement."""
+    sizes = Footprint(step, packed).added_bytes_from(start)
+    return next(islice(sizes, stop - start - 1, None), None)
 
 
 def _live_bytes(step: StepSummary) -> list[int]:
-    """For each layer, the tensors that exist while it runs, its own included."""
-    born: dict[str, int] = {}
-    last_used: dict[str, int] = {}
+    """Return the size of the tensors that are live while each layer runs, its own included."""
+    first_use: dict[str, int] = {}
+    last_use: dict[str, int] = {}
     for index, layer in enumerate(step.layers):
         for name in (*layer.inputs, *layer.outputs):
-            born.setdefault(name, index)
-            last_used[name] = index
+            first_use.setdefault(name, index)
+            last_use[name] = index
     for output in step.signature.outputs:
-        last_used[output.name] = len(step.layers) - 1
+        last_use[output.name] = len(step.layers) - 1
     changes = [0] * (len(step.layers) + 1)
-    for name, index in born.items():
+    for name, index in first_use.items():
         changes[index] += step.tensors[name].size_bytes
-        changes[last_used[name] + 1] -= step.tensors[name].size_bytes
+        changes[last_use[name] + 1] -= step.tensors[name].size_bytes
     return list(accumulate(changes[:-1]))

@@ -4,8 +4,8 @@ import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -19,30 +19,42 @@ from shardpipe.api.graph_edits import (
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
-from shardpipe.memory_model import OPERATOR_BYTES, PIECE_BYTES, added_bytes
+from shardpipe.memory_model import EXTRA_SESSION_BYTES, OPERATOR_BYTES, added_bytes
 from shardpipe.splits.flops import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
 from shardpipe.splits.graph_builder import GraphBuilder, Task
 from shardpipe.splits.sparse.layer import with_blocks
 
 
-@dataclass(frozen=True)
-class ShardCandidate:
-    """It becomes a shard. Tensors go by their names in the step: the source's, or new ones."""
+class ShardCandidate(NamedTuple):
+    """A shard that the planner considers for one member of a group, with its estimated costs.
+
+    The splitter numbers layers and names tensors within one step. The planner converts these to
+    indices into the layer chain and to tensor ids.
+    """
 
     member: int
-    first: int
-    last: int
-    """The layers that it has a share of. If it only slices or merges, those of the group."""
-    program: ModelPart
+    start: int
+    stop: int
+    """The layers that it computes a share of, or all the group's if it only slices or merges."""
+    rewrite: ModelPart | None
+    """The rewritten graph. None if the layers run whole, which never comes from the splitter."""
+    packed: bool
     inputs: dict[str, str]
     outputs: dict[str, str]
-    """The name in the step, by the program's own name."""
+    """The tensors' names outside the shard, keyed by their names in its program."""
     sizes: dict[str, int]
-    """The bytes of each input and output, by its name in the step. Of a crop, only its own."""
+    """The bytes of each input and output, by outside name. A cropped input counts only the crop."""
     seconds: float
+    """The time for one request, at the summary's speed."""
     weight_bytes: int
-    memory_bytes: int
-    """What it adds to the earlier pieces of its member. The first pays for the runtime's code."""
+    memory_bytes: float
+    """The memory added to the member's earlier shards. The first includes the runtime's code."""
+
+    @property
+    def program(self) -> ModelPart:
+        """The program of a candidate that the splitter made."""
+        assert self.rewrite
+        return self.rewrite
 
 
 class ShardCostEstimator:
@@ -70,11 +82,11 @@ class ShardCostEstimator:
         packed = may_pack and _is_faster_packed(model.layers)
         member = tasks[0].member
         shared = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
-        first, last = min(shared), max(shared)
+        start, stop = min(shared), max(shared) + 1
         program = ModelPart(
             self._step.signature.digest or "",
-            self._step.layers[first].start,
-            self._step.layers[last].stop,
+            self._step.layers[start].start,
+            self._step.layers[stop - 1].stop,
             tuple(model.tensors[name].type for name in inputs),
             tuple(outputs),
             packed,
@@ -88,9 +100,10 @@ class ShardCostEstimator:
             sizes[wire] += self._sized(name).size_bytes
         return ShardCandidate(
             member,
-            first,
-            last,
+            start,
+            stop,
             program,
+            packed,
             inputs={name: wires[name] for name in inputs},
             outputs={name: wires[name] for name in outputs},
             sizes=dict(sizes),
@@ -104,10 +117,10 @@ class ShardCostEstimator:
         names = [name for layer in model.layers for name in layer.weights]
         held_bytes = sum(model.weights[name] for name in (names if packed else set(names)))
         held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in model.layers)
-        peak_bytes = (added_bytes(model, 0, len(model.layers) - 1, packed) or 0) - held_bytes
+        peak_bytes = (added_bytes(model, 0, len(model.layers), packed) or 0) - held_bytes
         before_bytes = self._peaks.get(member, 0)
         self._peaks[member] = max(before_bytes, peak_bytes)
-        return held_bytes + PIECE_BYTES + self._peaks[member] - before_bytes
+        return held_bytes + EXTRA_SESSION_BYTES + self._peaks[member] - before_bytes
 
     def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
         made = {name for task in tasks for name in task.makes}

@@ -109,7 +109,7 @@ def test_weights_are_packed_where_that_fits_and_is_faster(memory_mib, share, pac
     summary = summary_of([0.1] * 8, [20] * 8, packed_share=share)
     (shard,) = plan(summary, cluster_of([1], memory_mib)).stages[0].shards
     assert shard.program.packed == packed
-    assert shard.memory_bytes == added_bytes(summary.steps[0], 0, 7, packed)
+    assert shard.memory_bytes == added_bytes(summary.steps[0], 0, 8, packed)
 
 
 def test_a_shared_weight_counts_once_in_a_shard():
@@ -128,7 +128,7 @@ def test_later_stages_get_credit_for_the_requests_still_upstream():
 
 def test_too_little_room_for_a_queue_shows_in_the_prediction():
     summary = summary_of([0.5] * 2, [100] * 2, tensor_bytes=4 * MIB)
-    tight_mib = (BASE_BYTES + added_bytes(summary.steps[0], 0, 0, False)) // MIB + 18
+    tight_mib = (BASE_BYTES + added_bytes(summary.steps[0], 0, 1, False)) // MIB + 18
     tight, roomy = (plan(summary, cluster_of([1, 1], tight_mib + more)) for more in (0, 40))
     assert tight.predicted.throughput < 0.6 * roomy.predicted.throughput
     assert "queue" in tight.notes[0]

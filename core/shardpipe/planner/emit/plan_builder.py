@@ -37,11 +37,12 @@ from shardpipe.planner.cost.objective import splits_of
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Placement
-from shardpipe.planner.model.shard_candidates import MemberLoad, Part, RewriteCache, whole_part
+from shardpipe.planner.model.shard_candidates import MemberLoad, RewriteCache, whole_part
 from shardpipe.planner.model.sparse_variants import has_blocks
 from shardpipe.planner.search.offload.residency import Seat
 from shardpipe.planner.search.offload.schedule import OffloadSchedule
 from shardpipe.splits.registry import REWRITES
+from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.splits.sparse.layer import run_with_blocks
 from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
@@ -124,9 +125,10 @@ class PlanBuilder:
         return self._made[stage]
 
     def _shard(
-        self, part: Part, message_bytes: int, seats: Sequence[Seat] = (), sharing: int = 1
+        self, part: ShardCandidate, message_bytes: int, seats: Sequence[Seat] = (), sharing: int = 1
     ) -> Shard:
-        chain, (index, first, stop) = self._chain, part.piece
+        chain, first, stop = self._chain, part.start, part.stop
+        index = chain.step_of(first)
         name, offset = chain.steps[index].name, chain.offsets[index]
         program = self._turns(part, seats, sharing) if seats else self._program(part)
         content = fingerprint(program, part.inputs, part.outputs)[:8]
@@ -144,7 +146,7 @@ class PlanBuilder:
             reloaded_bytes=sum(seat.reloaded_bytes for seat in seats),
         )
 
-    def _turns(self, part: Part, seats: Sequence[Seat], sharing: int) -> OffloadedProgram:
+    def _turns(self, part: ShardCandidate, seats: Sequence[Seat], sharing: int) -> OffloadedProgram:
         turns = []
         for _, (own, *_), weights in seats:
             program = self._program(own)
@@ -160,16 +162,16 @@ class PlanBuilder:
             input_bytes=sharing * sum(part.sizes[wire] for wire in part.inputs),
         )
 
-    def _program(self, part: Part) -> Program:
-        if part.rewritten:
-            return part.rewritten
-        summary = self._chain.steps[part.piece.step]
+    def _program(self, part: ShardCandidate) -> Program:
+        if part.rewrite:
+            return part.rewrite
+        summary = self._chain.steps[self._chain.step_of(part.start)]
         if gate := self._chain.step_graph.gates.get(summary.name):
             return gate
         step, digest = self._steps[summary.name], summary.signature.digest
         if step.op is not None or digest is None:
             return OperationCall(step, digest)
-        first, last = self._chain.layers[part.piece.first], self._chain.layers[part.piece.stop - 1]
+        first, last = self._chain.layers[part.start], self._chain.layers[part.stop - 1]
         types = tuple(summary.tensors[name].type for name in part.inputs)
         # A model needs an output, even where spec.outputs leaves all of this one's unread.
         outputs = tuple(part.outputs) or last.outputs

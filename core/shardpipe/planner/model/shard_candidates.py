@@ -4,42 +4,26 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from shardpipe.api.plan import ModelPart, step_tensor_id
+from shardpipe.api.plan import step_tensor_id
 from shardpipe.memory_model import CODE_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS
 from shardpipe.planner.model.branch_tree import BranchProbabilities
 from shardpipe.planner.model.layer_chain import ChainTensor, LayerChain, LayerSpan
 from shardpipe.planner.search.tensor_parallel.split_selection import SplitOptions
+from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.splits.split import Segment
 
 Segments = tuple[Segment, ...]
 
 
-class Part(NamedTuple):
-    """One member's shard. Its time is at the summary's speed."""
-
-    member: int
-    piece: LayerSpan
-    """The layers that it has a share of."""
-    rewritten: ModelPart | None
-    """None if it is all of these layers, as they are."""
-    packed: bool
-    inputs: dict[str, str]
-    outputs: dict[str, str]
-    sizes: dict[str, int]
-    """Bytes by wire."""
-    seconds: float
-    weight_bytes: int
-    memory_bytes: float
-
-
-def whole_part(chain: LayerChain, piece: LayerSpan, member: int, packed: bool) -> Part:
+def whole_part(chain: LayerChain, piece: LayerSpan, member: int, packed: bool) -> ShardCandidate:
     costs, border = chain.costs(piece.step, packed), chain.border(piece)
     wires = (*border.inputs.values(), *border.outputs.values())
     weights = {name for layer in chain.layers[piece.first : piece.stop] for name in layer.weights}
-    return Part(
+    return ShardCandidate(
         member,
-        piece,
+        piece.first,
+        piece.stop,
         None,
         packed,
         border.inputs,
@@ -68,7 +52,7 @@ class MemberLoad(NamedTuple):
 class GroupRun:
     """The parts of a group, each after those that feed it, and the tensors between them."""
 
-    def __init__(self, chain: LayerChain, parts: Sequence[Part], width: int) -> None:
+    def __init__(self, chain: LayerChain, parts: Sequence[ShardCandidate], width: int) -> None:
         self.parts = parts
         self.feeders: list[set[int]] = []
         """For each part, the parts of other members that it waits for."""
@@ -77,7 +61,7 @@ class GroupRun:
         self.entering: list[list[ChainTensor]] = [[] for _ in range(width)]
         """For each member, what it reads from before the stage."""
         self.reads_outside: list[bool] = []
-        self.seats = [chain.seats[part.piece.step] for part in parts]
+        self.seats = [chain.seats[chain.step_of(part.start)] for part in parts]
         self.window_feeders: list[set[int]] = []
         """For each part, those that it waits for by way of a window in the gateway."""
         self.message_bytes: list[int] = []
@@ -110,7 +94,7 @@ class GroupRun:
             memory[member] += part.memory_bytes
             charged[member] += self.message_bytes[-1]
 
-        stop = max(part.piece.stop for part in parts)
+        stop = max(part.stop for part in parts)
         made = [(parts[i].member, chain.wires[w]) for w, i in makers.items() if w in chain.wires]
         leaving = Counter({parts[-1].member: 0})
         for member, tensor in made:
@@ -136,7 +120,7 @@ class RewriteCache:
     def __init__(self, chain: LayerChain) -> None:
         self.chain = chain
         self._ways: dict[frozenset[str], SplitOptions] = {}
-        self._parts: dict[tuple[Segments, bool], list[Part]] = {}
+        self._parts: dict[tuple[Segments, bool], list[ShardCandidate]] = {}
         self._runs: dict[tuple[Segments, frozenset[int]], GroupRun] = {}
 
     def ways(self, names: frozenset[str]) -> SplitOptions:
@@ -173,9 +157,9 @@ class RewriteCache:
                 packed.remove(i)
         return frozenset(packed)
 
-    def _all(self, segments: Segments, packed: bool) -> list[Part]:
+    def _all(self, segments: Segments, packed: bool) -> list[ShardCandidate]:
         if (segments, packed) not in self._parts:
-            parts: list[Part] = []
+            parts: list[ShardCandidate] = []
             for piece in self.chain.pieces(segments[0].first, segments[-1].stop):
                 own = [s for s in segments if piece.first <= s.first < piece.stop]
                 make = self._rewritten if any(s.split for s in own) else self._whole
@@ -183,7 +167,9 @@ class RewriteCache:
             self._parts[segments, packed] = parts
         return self._parts[segments, packed]
 
-    def _whole(self, within: LayerSpan, segments: list[Segment], may_pack: bool) -> Iterator[Part]:
+    def _whole(
+        self, within: LayerSpan, segments: list[Segment], may_pack: bool
+    ) -> Iterator[ShardCandidate]:
         started = set[int]()
         for first, stop, (member, *_), *_ in segments:
             packed = may_pack and bool(self.chain.worth_packing(first, stop))
@@ -194,7 +180,7 @@ class RewriteCache:
 
     def _rewritten(
         self, within: LayerSpan, segments: list[Segment], may_pack: bool
-    ) -> Iterator[Part]:
+    ) -> Iterator[ShardCandidate]:
         chain = self.chain
         step, offset = chain.steps[within.step], chain.offsets[within.step]
         border = chain.border(within)
@@ -209,15 +195,10 @@ class RewriteCache:
             tuple(border.outputs),
             {member for s in segments for member in s.members} if may_pack else (),
         ):
-            yield Part(
-                piece.member,
-                LayerSpan(within.step, offset + piece.first, offset + piece.last + 1),
-                piece.program,
-                piece.program.packed,
-                {own: wire(name) for own, name in piece.inputs.items()},
-                {own: wire(name) for own, name in piece.outputs.items()},
-                {wire(name): size for name, size in piece.sizes.items()},
-                piece.seconds,
-                piece.weight_bytes,
-                piece.memory_bytes,
+            yield piece._replace(
+                start=offset + piece.start,
+                stop=offset + piece.stop,
+                inputs={own: wire(name) for own, name in piece.inputs.items()},
+                outputs={own: wire(name) for own, name in piece.outputs.items()},
+                sizes={wire(name): size for name, size in piece.sizes.items()},
             )

@@ -4,16 +4,17 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from shardpipe.memory_model import ARENA_FACTOR, CODE_BYTES, PIECE_BYTES, SESSION_BYTES
+from shardpipe.memory_model import ARENA_FACTOR, CODE_BYTES, EXTRA_SESSION_BYTES, SESSION_BYTES
 from shardpipe.planner.model.layer_chain import LayerChain, LayerSpan
-from shardpipe.planner.model.shard_candidates import Part, whole_part
+from shardpipe.planner.model.shard_candidates import whole_part
 from shardpipe.planner.search.offload.units import Unit
+from shardpipe.splits.shard_costs import ShardCandidate
 
 
 class Loading(NamedTuple):
     """One way to load a turn."""
 
-    part: Part
+    part: ShardCandidate
     kept_bytes: float
     """What stays in memory, besides the weights."""
     running_bytes: float
@@ -30,7 +31,7 @@ class Turn(NamedTuple):
     """The tensors that its shard holds meanwhile for other turns."""
 
     @property
-    def part(self) -> Part:
+    def part(self) -> ShardCandidate:
         return self.mapped.part
 
     @property
@@ -41,7 +42,7 @@ class Turn(NamedTuple):
 class Round(NamedTuple):
     """The turns of one shard."""
 
-    part: Part
+    part: ShardCandidate
     """All of them as one, without a time or a size in memory."""
     turns: tuple[Turn, ...]
     between_bytes: int
@@ -52,7 +53,7 @@ def rounds_of(
     chain: LayerChain, units: Sequence[Unit], homes: Sequence[int], turn_bytes: int
 ) -> list[Round]:
     """Each after those that feed it."""
-    groups = _without_waits(list(_turns(chain, units, homes, turn_bytes)))
+    groups = _without_waits(chain, list(_turns(chain, units, homes, turn_bytes)))
     readers = defaultdict[str, set[int]](set)
     for number, turns in enumerate(groups):
         for wire in (wire for turn in turns for wire in turn.part.inputs.values()):
@@ -90,10 +91,10 @@ def _may_join(chain: LayerChain, one: Unit, other: Unit) -> bool:
     return not is_apart and chain.step_of(one.layer) == chain.step_of(other.layer)
 
 
-def _slice(chain: LayerChain, unit: Unit, part: Part) -> Turn:
-    layer, step = chain.layers[unit.layer], chain.steps[part.piece.step]
+def _slice(chain: LayerChain, unit: Unit, part: ShardCandidate) -> Turn:
+    layer, step = chain.layers[unit.layer], chain.steps[chain.step_of(part.start)]
     share = part.weight_bytes / max(1, sum(step.weights[name] for name in layer.weights))
-    kept_bytes = PIECE_BYTES + share * layer.mapped.kept_bytes
+    kept_bytes = EXTRA_SESSION_BYTES + share * layer.mapped.kept_bytes
     return Turn(
         Loading(part, kept_bytes, unit.running_bytes, unit.running_bytes), None, unit.read_bytes
     )
@@ -113,7 +114,9 @@ def _whole(chain: LayerChain, units: Sequence[Unit], member: int) -> Turn:
         if packed:  # Layers pack a copy each of a weight that they share.
             kept_bytes += sum(unit.weight_bytes for unit in units) - part.weight_bytes
         running_bytes = chain.costs(piece.step, packed).running_bytes(piece.first, piece.stop)
-        return Loading(part, PIECE_BYTES + kept_bytes, running_bytes, added_bytes - kept_bytes)
+        return Loading(
+            part, EXTRA_SESSION_BYTES + kept_bytes, running_bytes, added_bytes - kept_bytes
+        )
 
     mapped = loading(packed=False)
     is_faster = step.weights and chain.worth_packing(piece.first, piece.stop)
@@ -121,7 +124,7 @@ def _whole(chain: LayerChain, units: Sequence[Unit], member: int) -> Turn:
     return Turn(mapped, loading(packed=True) if is_faster else None, read_bytes)
 
 
-def _without_waits(turns: Sequence[Turn]) -> list[list[Turn]]:
+def _without_waits(chain: LayerChain, turns: Sequence[Turn]) -> list[list[Turn]]:
     """A shard starts when all its inputs are there, and sends when it ends.
 
     So a turn joins its member's last shard only if that holds up neither it nor another member.
@@ -136,7 +139,9 @@ def _without_waits(turns: Sequence[Turn]) -> list[list[Turn]]:
         feeders = {number for number in feeders if groups[number][0].part.member != member}
         unsent = {other: number for other, number in unsent.items() if number not in feeders}
         last = unsent.get(member)
-        is_alike = last is not None and groups[last][0].part.piece.step == turn.part.piece.step
+        is_alike = last is not None and chain.step_of(groups[last][0].part.start) == chain.step_of(
+            turn.part.start
+        )
         if last is None or not is_alike or not feeders <= awaited[last]:
             last = unsent[member] = len(groups)
             groups.append([])
@@ -161,10 +166,11 @@ def _round(chain: LayerChain, turns: Sequence[Turn], outputs: Sequence[str]) -> 
         carried_bytes = sum(sizes[wire] for wire in live if wire not in turn.part.sizes)
         carrying.append(turn._replace(carried_bytes=int(ARENA_FACTOR * carried_bytes)))
     inputs = {wire: wire for part in parts for wire in part.inputs.values() if wire not in born}
-    whole = Part(
+    whole = ShardCandidate(
         parts[0].member,
-        parts[0].piece._replace(stop=parts[-1].piece.stop),
-        rewritten=None,
+        parts[0].start,
+        parts[-1].stop,
+        rewrite=None,
         packed=False,
         inputs=inputs,
         outputs={wire: wire for wire in outputs},

@@ -72,7 +72,7 @@ class OffloadSchedule(GroupRun):
             lone = together = 0.0
             parts = (part for part in self.parts if part.member == member)
             for part, seats in zip(parts, self._residences[member].seats, strict=True):
-                rate = float(self._rates[part.piece.first])
+                rate = float(self._rates[part.start])
                 lone += rate * part.seconds * self._speed / node.speed
                 together += rate * seconds_for(seats, node, self._speed, self.sharing)
             compute_seconds = max(0.0, own.compute_seconds - lone) + together / self.sharing

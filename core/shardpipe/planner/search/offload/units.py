@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from shardpipe.memory_model import CODE_BYTES, PIECE_BYTES, SESSION_BYTES
+from shardpipe.memory_model import CODE_BYTES, EXTRA_SESSION_BYTES, SESSION_BYTES
 from shardpipe.planner.model.layer_chain import LayerChain
-from shardpipe.planner.model.shard_candidates import Part, RewriteCache
-from shardpipe.splits.shard_costs import computed_constant_bytes
+from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.splits.shard_costs import ShardCandidate, computed_constant_bytes
 from shardpipe.splits.slicing import Slicing, slicing
 from shardpipe.splits.split import Segment
 from shardpipe.splits.weights.row_slicing import lookups
@@ -23,7 +23,7 @@ class Unit(NamedTuple):
     read_bytes: int
     """What reloading it costs a request: its weights, or less if they are only looked up."""
     seconds: float
-    piece: Part | None = None
+    piece: ShardCandidate | None = None
     """If it is not the whole layer."""
     running_bytes: int = 0
     """The tensors and scratch space of that piece."""
@@ -77,7 +77,7 @@ def _slices(workshop: RewriteCache, whole: Unit, how: Slicing) -> Iterator[Unit]
     peaks = Counter[int]()
     for piece in workshop.run((segment,), packed=frozenset()).parts:
         # A piece's figure is what it adds to the peak of its member's earlier ones.
-        peaks[piece.member] += int(piece.memory_bytes) - piece.weight_bytes - PIECE_BYTES
+        peaks[piece.member] += int(piece.memory_bytes) - piece.weight_bytes - EXTRA_SESSION_BYTES
         yield Unit(
             whole.layer,
             piece.weight_bytes,

@@ -9,7 +9,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from shardpipe.memory_model import PIECE_BYTES
+from shardpipe.memory_model import EXTRA_SESSION_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.model.layer_chain import Floats, Indices, LayerChain
 from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile
@@ -214,7 +214,7 @@ def _unit_costs(crew: GroupProfile, summary_speed: float) -> Floats:
         cpu = work + per_message * messages + per_byte * moved
         on_link = sent.sum() if crew.is_shared else max(sent.max(), received.max())
         link = on_link / crew.link.bytes_per_second + is_round * crew.link.latency_seconds
-        held = PIECE_BYTES * is_round + (1 + COPIED_REQUESTS) * moved.max()
+        held = EXTRA_SESSION_BYTES * is_round + (1 + COPIED_REQUESTS) * moved.max()
         columns.append(((cpu / crew.speeds).max(), link, held))
     return np.array(columns).T
 
