@@ -1,4 +1,4 @@
-"""Real plans of made-up models, one of each kind that the picture has to show."""
+"""Real plans of synthetic models, one of each kind that the diagram has to show."""
 
 from msgspec.structs import replace
 
@@ -32,7 +32,7 @@ def layer_split(*splits):
 
 
 def profiled(target, splits=("pipeline",), count=3):
-    """Of a real, small model or pipeline."""
+    """Return the scene of a real, small model or pipeline."""
     spec = replace(load_target(str(target), Overrides(*[None] * 7)).spec, splits=splits)
     summary = profile(ModelCache(target.parent / "cache"), spec)
     return scene_of(spec, summary, cluster_of([0.01] * count, 400))

@@ -1,1 +1,1 @@
-"""The picture of a plan, as `plan -o svg` prints it and the gateway's page shows it."""
+"""The SVG diagram of a plan, which `plan -o svg` prints and the gateway's dashboard shows."""

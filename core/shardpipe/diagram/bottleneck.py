@@ -1,4 +1,4 @@
-"""What holds a plan's throughput back, by prediction or by measurement."""
+"""Finds what limits a plan's throughput, by prediction or by measurement."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from statistics import fmean
 
 from shardpipe.api.plan import Plan, Stage
 
-_MOST_NAMES = 6
+_MAX_NAMES = 6
 _SATURATED = 0.999
 _BUSY = 0.7
-"""Below this load the clients set the pace, and the busiest stage need not be the slowest."""
+"""Below this load the clients limit the rate, and the busiest stage need not be the slowest."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def predicted_bottleneck(plan: Plan) -> Bottleneck:
 
 
 def measured_bottleneck(plan: Plan, loads: Mapping[str, float]) -> Bottleneck | None:
-    """None unless some stage is busy."""
+    """Return the stage with the highest load, or None if no stage is busy."""
 
     def load(stage: Stage) -> float:
         return fmean(loads.get(node, 0) for node in _busiest(stage, loads))
@@ -44,10 +44,10 @@ def _rate(stage: Stage) -> float:
 
 
 def _busiest(stage: Stage, loads: Mapping[str, float]) -> tuple[str, ...]:
-    """One node of each replica."""
+    """Return the busiest node of each replica."""
     return tuple(max(r.members, key=lambda node: loads.get(node, 0)) for r in stage.replicas)
 
 
 def _place(plan: Plan, stage: Stage, nodes: tuple[str, ...]) -> str:
-    where = ", ".join(nodes) if len(nodes) <= _MOST_NAMES else f"{len(nodes)} replicas"
+    where = ", ".join(nodes) if len(nodes) <= _MAX_NAMES else f"{len(nodes)} replicas"
     return f"stage {plan.stages.index(stage) + 1}, on {where}"

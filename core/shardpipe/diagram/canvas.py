@@ -1,18 +1,18 @@
-"""SVG shapes and text. All text goes through here, so that no name can become markup."""
+"""SVG shapes and text. All text is escaped here, so that no name can inject markup."""
 
 import unicodedata
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
 _EM = {"heading": 21.0, "name": 15.5}
-"""Font sizes, and a tenth more for being bold."""
+"""The font sizes of the bold styles, with 10% added for their wider glyphs."""
 _SMALL_EM = 12.0
 _NARROW = frozenset(" .,:;·'|!/-()[]fijlrtI")
 _BROAD = frozenset("mwMW%@…→")
 
 
 class Canvas:
-    """An element to draw in. Its look comes from the classes that diagram.css gives it."""
+    """An SVG element to draw in. A `style` is a list of CSS classes from diagram.css."""
 
     def __init__(self, element: ElementTree.Element) -> None:
         self._element = element
@@ -36,49 +36,49 @@ class Canvas:
     ) -> "Canvas":
         return self.add("rect", style, x=x, y=y, width=max(0, width), height=height, rx=radius)
 
-    def text(self, style: str, x: float, y: float, text: str, room: float = 1e9) -> None:
-        """`y` is the baseline. What does not fit in `room` is cut from the middle."""
-        if shown := shortened(text, room, style):
+    def text(self, style: str, x: float, y: float, text: str, max_width: float = 1e9) -> None:
+        """Draw text on the baseline `y`, shortened to fit `max_width`."""
+        if shown := shortened(text, max_width, style):
             self.add("text", style, x=x, y=y)._element.text = _printable(shown)
 
-    def explain(self, text: str) -> None:
-        """The tooltip, and what a screen reader says."""
+    def set_tooltip(self, text: str) -> None:
+        """Set the element's tooltip, which is also what a screen reader says."""
         self.add("title")._element.text = _printable(text)
 
     def embed_style(self, css: str) -> None:
         self.add("style")._element.text = css
 
     def markup(self) -> str:
-        """In ASCII, so that it survives any terminal's encoding."""
+        """Serialize the SVG as ASCII, so that it survives any terminal's encoding."""
         ElementTree.indent(self._element, "")
         return ElementTree.tostring(self._element).decode()
 
 
 def text_width(text: str, style: str = "") -> float:
-    """An estimate that errs on the wide side, since the font is the viewer's."""
+    """Estimate the width of `text`, erring on the wide side, since the viewer picks the font."""
     size = next((_EM[name] for name in style.split() if name in _EM), _SMALL_EM)
     return size * sum(map(_advance, text))
 
 
-def shortened(text: str, room: float, style: str = "") -> str:
-    """Names of nodes and layers tend to differ at both ends."""
-    if text_width(text, style) <= room:
+def shortened(text: str, max_width: float, style: str = "") -> str:
+    """Elide the middle of `text`, since node and layer names tend to differ at both ends."""
+    if text_width(text, style) <= max_width:
         return text
-    for kept in range(min(len(text) - 1, int(room / 3)), 2, -1):
+    for kept in range(min(len(text) - 1, int(max_width / 3)), 2, -1):
         short = f"{text[: (kept + 1) // 2]}…{text[-(kept // 2) :]}"
-        if text_width(short, style) <= room:
+        if text_width(short, style) <= max_width:
             return short
     return ""
 
 
-def first_that_fits(room: float, *texts: str) -> str:
-    return next((text for text in texts if text_width(text) <= room), "")
+def first_that_fits(max_width: float, *texts: str) -> str:
+    return next((text for text in texts if text_width(text) <= max_width), "")
 
 
-def wrapped(text: str, room: float) -> Iterator[str]:
+def wrapped(text: str, max_width: float) -> Iterator[str]:
     line = ""
     for word in text.split():
-        if line and text_width(f"{line} {word}") > room:
+        if line and text_width(f"{line} {word}") > max_width:
             yield line
             line = ""
         line = f"{line} {word}".lstrip()
@@ -94,5 +94,5 @@ def _advance(char: str) -> float:
 
 
 def _printable(text: str) -> str:
-    """XML can't hold control characters, not even escaped."""
+    """Replace control characters, which XML can't hold even when escaped."""
     return "".join(char if char.isprintable() else "?" for char in text)

@@ -1,4 +1,4 @@
-"""What there is to draw: a plan and, where it runs, how its nodes are doing."""
+"""The input of a diagram: a plan and, if it is being served, its nodes' measurements."""
 
 from dataclasses import dataclass, field
 
@@ -9,12 +9,12 @@ from shardpipe.api.summary import PipelineSummary
 
 @dataclass(frozen=True)
 class Reading:
-    """A node as measured just now."""
+    """A node's current measurements."""
 
     load: float
-    """The share of the last seconds that it spent running shards."""
+    """The fraction of the last few seconds that the node spent running shards."""
     busy_seconds: float
-    """All the time that it has spent so."""
+    """The total time that the node has spent running shards."""
     queued_requests: int
     resident_bytes: int
 
@@ -25,12 +25,12 @@ class Scene:
     summary: PipelineSummary
     plan: Plan
     readings: dict[str, Reading] | None = None
-    """By node. None where the plan does not run, and is drawn with its predictions."""
+    """The measurements by node. None if the plan is not served: its predictions are drawn."""
     lost: dict[str, str] = field(default_factory=dict)
-    """Why each of these nodes is out."""
+    """Why each lost node is not in use."""
 
     def node_counts(self) -> dict[str, int]:
-        """By state."""
+        """Count the nodes in each state."""
         return {
             "serving": len({node.name for node in self.plan.nodes} - self.lost.keys()),
             "idle": len(set(self.plan.idle_nodes) - self.lost.keys()),

@@ -1,59 +1,60 @@
-"""The top of the picture: the steps, their conditions, and which feeds which."""
+"""Draws the diagram's header: the steps, their conditions, and the edges between them."""
 
 from collections.abc import Mapping, Sequence
 
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
-from shardpipe.diagram.columns import sources_of
-from shardpipe.diagram.grid import Column, step_spans
+from shardpipe.diagram.layout import Column, producers_of, step_extents
 from shardpipe.diagram.scene import Scene
 
 _HEIGHT = 42
 _ARC_STEP = 8
-_MOST_LABEL = 120
-_MOST_CLASSES = 6
+_MAX_LABEL_WIDTH = 120
+_MAX_CLASSES = 6
 
 
 def label_width(step: Step) -> float:
     widths = text_width(step.name, "name"), text_width(_captions(step, 1)[-1])
-    return min(_MOST_LABEL, max(widths) + 14)
+    return min(_MAX_LABEL_WIDTH, max(widths) + 14)
 
 
 def condition_of(step: Step) -> str:
     if step.when is None:
         return ""
-    classes = ", ".join(map(str, step.when.classes[:_MOST_CLASSES]))
-    more = len(step.when.classes) - _MOST_CLASSES
+    classes = ", ".join(map(str, step.when.classes[:_MAX_CLASSES]))
+    more = len(step.when.classes) - _MAX_CLASSES
     return f"when {step.when.argmax} picks {classes}" + (f" or {more} more" if more > 0 else "")
 
 
 def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: float) -> float:
-    """Returns where they end."""
+    """Draw the header from `top` down, and return its bottom edge."""
     steps = {step.name: step for step in scene.spec.all_steps}
     layer_counts = {step.name: len(step.layers) for step in scene.summary.steps}
-    spans = step_spans(columns)
-    places = {name: place for place, (name, _, _) in enumerate(spans)}
-    feeds = sorted(
-        (places[source], place)
-        for name, place in places.items()
-        for source in sources_of(steps[name]) & places.keys()
+    extents = step_extents(columns)
+    indices = {name: index for index, (name, _, _) in enumerate(extents)}
+    edges = sorted(
+        (indices[producer], index)
+        for name, index in indices.items()
+        for producer in producers_of(steps[name]) & indices.keys()
     )
-    levels = _levels([(source, reader) for source, reader in feeds if reader != source + 1])
+    levels = _arc_levels(
+        [(producer, consumer) for producer, consumer in edges if consumer != producer + 1]
+    )
     top += _ARC_STEP * (max(levels.values(), default=-1) + 1)
 
-    for name, left, right in spans:
-        step, room, middle = steps[name], right - left - 6, (left + right) / 2
+    for name, left, right in extents:
+        step, max_width, middle = steps[name], right - left - 6, (left + right) / 2
         captions = _captions(step, layer_counts.get(name, 0))
         group = canvas.add("g", role="img")
-        group.explain(f"Step {name}: {captions[0]}")
+        group.set_tooltip(f"Step {name}: {captions[0]}")
         group.box("step optional" if step.when else "step", left, top, right - left, _HEIGHT, 7)
-        group.text("name middle", middle, top + 18, name, room)
-        group.text("faint middle", middle, top + 34, first_that_fits(room, *captions))
+        group.text("name middle", middle, top + 18, name, max_width)
+        group.text("faint middle", middle, top + 34, first_that_fits(max_width, *captions))
 
-    for source, reader in feeds:
-        (_, _, start), (_, left, right) = spans[source], spans[reader]
-        if level := levels.get((source, reader)):
-            x, end = (spans[source][1] + start) / 2, (left + right) / 2
+    for producer, consumer in edges:
+        (_, _, start), (_, left, right) = extents[producer], extents[consumer]
+        if level := levels.get((producer, consumer)):
+            x, end = (extents[producer][1] + start) / 2, (left + right) / 2
             y = top - 4 - _ARC_STEP * level
             arc = f"M{x:.0f} {top}V{y + 6}q0 -6 6 -6H{end - 6:.0f}q6 0 6 6V{top - 1}"
             canvas.add("path", "flow", d=f"{arc}m-3.5 -4l3.5 4l3.5 -4")
@@ -63,25 +64,25 @@ def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: flo
     return top + _HEIGHT
 
 
-def _levels(arcs: Sequence[tuple[int, int]]) -> Mapping[tuple[int, int], int]:
-    """How high each arc runs. Those from one step share a line, and others pass above it."""
-    reach = dict(arcs)
-    by_source: dict[int, int] = {}
-    for source in sorted(reach, key=lambda source: reach[source] - source):
+def _arc_levels(arcs: Sequence[tuple[int, int]]) -> Mapping[tuple[int, int], int]:
+    """Assign each arc a height. Arcs from one step share one, and longer arcs pass above."""
+    farthest = dict(arcs)
+    by_producer: dict[int, int] = {}
+    for producer in sorted(farthest, key=lambda producer: farthest[producer] - producer):
         taken = [
             level
-            for other, level in by_source.items()
-            if other <= reach[source] and source <= reach[other]
+            for other, level in by_producer.items()
+            if other <= farthest[producer] and producer <= farthest[other]
         ]
-        by_source[source] = 1 + max(taken, default=0)
-    return {arc: by_source[arc[0]] for arc in arcs}
+        by_producer[producer] = 1 + max(taken, default=0)
+    return {arc: by_producer[arc[0]] for arc in arcs}
 
 
 def _captions(step: Step, layer_count: int) -> list[str]:
-    """From the fullest to the shortest."""
+    """Return the possible captions of a step, longest first."""
     if step.when:
-        classes = ", ".join(map(str, step.when.classes[:_MOST_CLASSES]))
-        more = "…" * (len(step.when.classes) > _MOST_CLASSES)
+        classes = ", ".join(map(str, step.when.classes[:_MAX_CLASSES]))
+        more = "…" * (len(step.when.classes) > _MAX_CLASSES)
         return [condition_of(step), f"if {classes}{more}"]
     if step.op == "window":
         last = f"last {step.size}"

@@ -1,4 +1,4 @@
-"""The picture of a plan, read back as XML."""
+"""The diagram of a plan, read back as XML."""
 
 from itertools import combinations
 from xml.etree import ElementTree
@@ -16,13 +16,13 @@ from tests.support.summaries import model_spec, random_case
 from tests.support.trees import node_model, write_pipeline, write_tree
 
 
-class Picture:
+class Diagram:
     def __init__(self, markup):
         self.root = ElementTree.fromstring(markup)
         self.text = " ".join(text.text for text in self.root.iterfind(".//{*}text"))
 
     def blocks(self):
-        """Each one's tooltip and its edges: left, top, right, bottom."""
+        """Return each block's tooltip and edges: left, top, right, bottom."""
         found = []
         for group in self.root.iterfind("{*}g"):
             if (box := group.find("{*}rect")).get("class").startswith("block"):
@@ -36,14 +36,14 @@ class Picture:
 
 
 def drawn(scene):
-    return Picture(svg_document("name", scene))
+    return Diagram(svg_document("name", scene))
 
 
-def assert_is_tidy(scene):
-    """At every width: each node has a block, and blocks neither overlap nor leave the picture."""
+def assert_no_overlap(scene):
+    """At every width: each node has a block, and blocks neither overlap nor leave the diagram."""
     for width in (280, 700, 1600):
-        picture = Picture(svg_fragment(scene, width))
-        blocks, height = picture.blocks(), float(picture.root.get("height"))
+        diagram = Diagram(svg_fragment(scene, width))
+        blocks, height = diagram.blocks(), float(diagram.root.get("height"))
         holders = {tooltip.partition(" runs ")[0] for tooltip, _ in blocks} - {"The gateway"}
         assert holders == {node.name for node in scene.plan.nodes}
         for _, (left, top, right, bottom) in blocks:
@@ -54,9 +54,9 @@ def assert_is_tidy(scene):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_any_plan_is_drawn_tidily(seed):
+def test_any_plan_is_drawn_without_overlap(seed):
     summary, cluster = random_case(seed, layer_count=30, node_count=2 + seed)
-    assert_is_tidy(scenes.scene_of(model_spec(), summary, cluster))
+    assert_no_overlap(scenes.scene_of(model_spec(), summary, cluster))
 
 
 def test_a_pipelines_blocks_follow_each_other_and_are_as_wide_as_their_work():
@@ -69,36 +69,36 @@ def test_a_pipelines_blocks_follow_each_other_and_are_as_wide_as_their_work():
 
 
 def test_replicas_lie_above_each_other():
-    picture = drawn(scenes.replicas(3))
-    assert len({(left, right) for _, (left, _, right, _) in picture.blocks()}) == 1
-    assert "replica 3 of 3" in picture.text
+    diagram = drawn(scenes.replicas(3))
+    assert len({(left, right) for _, (left, _, right, _) in diagram.blocks()}) == 1
+    assert "replica 3 of 3" in diagram.text
 
 
 @pytest.mark.parametrize("splits", [("spatial", "dense-output"), ("channel",), ("filter",)])
 def test_a_layer_split_shows_each_nodes_share(splits):
-    assert_is_tidy(scene := scenes.layer_split(*splits))
-    picture = drawn(scene)
+    assert_no_overlap(scene := scenes.layer_split(*splits))
+    diagram = drawn(scene)
     for split in splits:
-        assert f"{split} split" in picture.text
-        shared = [tip for tip, _ in picture.blocks() if tip.endswith(f"split by {split}")]
+        assert f"{split} split" in diagram.text
+        shared = [tip for tip, _ in diagram.blocks() if tip.endswith(f"split by {split}")]
         assert len({tip.partition("% of")[0] for tip in shared}) >= 3
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_pruned_layers_are_marked_whether_whole_or_shared(count, tmp_path):
+def test_pruned_layers_are_marked_whether_whole_or_split(count, tmp_path):
     onnx.save(pruned_mlp([1024] * 3, 0.05, clusters=4), file := tmp_path / "model.onnx")
-    assert_is_tidy(scene := scenes.profiled(file, ("sparse",), count))
-    picture = drawn(scene)
-    assert "pruned weights in blocks" in picture.text
-    assert ("% of" in picture.text) == (count > 1)
+    assert_no_overlap(scene := scenes.profiled(file, ("sparse",), count))
+    diagram = drawn(scene)
+    assert "pruned weights in blocks" in diagram.text
+    assert ("% of" in diagram.text) == (count > 1)
 
 
 def test_a_tree_shows_its_conditions(tmp_path):
-    assert_is_tidy(scene := scenes.profiled(write_tree(tmp_path)))
-    picture = drawn(scene)
+    assert_no_overlap(scene := scenes.profiled(write_tree(tmp_path)))
+    diagram = drawn(scene)
     share = f"{scene.plan.rates['left']:.0%}"
-    assert f"left runs when root.logits picks 0, 1, planned as {share} of" in picture.text
-    assert len(picture.root.findall(".//{*}rect[@class='step optional']")) == 4
+    assert f"left runs when root.logits picks 0, 1, planned as {share} of" in diagram.text
+    assert len(diagram.root.findall(".//{*}rect[@class='step optional']")) == 4
 
 
 def test_a_window_is_in_the_gateways_row(tmp_path):
@@ -107,7 +107,7 @@ def test_a_window_is_in_the_gateways_row(tmp_path):
         {"name": "encoder", "model": {"uri": "node.onnx"}},
         {"name": "recent", "op": "window", "size": 4, "inputs": {"x": "encoder.features"}},
     ]
-    assert_is_tidy(scene := scenes.profiled(write_pipeline(tmp_path, {"steps": steps})))
+    assert_no_overlap(scene := scenes.profiled(write_pipeline(tmp_path, {"steps": steps})))
     assert "The gateway runs recent, for each stream" in dict(drawn(scene).blocks())
 
 
@@ -122,8 +122,8 @@ def test_the_bottleneck_is_the_predicted_one_until_a_node_is_busy():
 
     def limit(**loads):
         readings = {name: Reading(load, 0, 0, 0) for name, load in loads.items()}
-        picture = drawn(Scene(scene.spec, scene.summary, scene.plan, readings))
-        return [tip.partition(",")[0] for tip in picture.tooltips("limit")], picture.text
+        diagram = drawn(Scene(scene.spec, scene.summary, scene.plan, readings))
+        return [tip.partition(",")[0] for tip in diagram.tooltips("limit")], diagram.text
 
     slowest = max(scene.plan.stages, key=lambda stage: stage.replicas[0].seconds)
     nodes, text = limit(n0=0.1, n1=0.1, n2=0.5)
@@ -135,8 +135,8 @@ def test_the_bottleneck_is_the_predicted_one_until_a_node_is_busy():
 @pytest.mark.parametrize("name", ["<script>x</script>", "a&b\"'", "]]>", "żółw 龜", "a\0b\x1b"])
 def test_names_stay_text(name):
     markup = svg_document(name, scenes.renamed_layers(scenes.replicas(1), name))
-    picture, shown = Picture(markup), name.replace("\0", "?").replace("\x1b", "?")
+    diagram, shown = Diagram(markup), name.replace("\0", "?").replace("\x1b", "?")
     assert markup.isascii()
-    assert f"{shown} on 1 node" in picture.text
-    assert f"{shown} → {shown}" in picture.text
-    assert picture.root.find(".//{*}script") is None
+    assert f"{shown} on 1 node" in diagram.text
+    assert f"{shown} → {shown}" in diagram.text
+    assert diagram.root.find(".//{*}script") is None
