@@ -1,4 +1,4 @@
-"""The kopf handlers. They only pass on what the watches see.
+"""The kopf handlers, which feed watch events to the cache and wake the reconcilers.
 
 Event handlers add no finalizer and no annotation, so nothing hangs when the operator is gone.
 """
@@ -14,9 +14,10 @@ import kopf
 
 from shardpipe.api.spec import GROUP, PLURAL, VERSION
 from shardpipe.errors import ShardpipeError
-from shardpipe_operator.controllers.pipeline import Reconciler
+from shardpipe_operator.controllers.context import OperatorContext
+from shardpipe_operator.controllers.pipeline import PipelineReconciler
 from shardpipe_operator.kube.cache import ClusterCache, Store
-from shardpipe_operator.kube.client import Api
+from shardpipe_operator.kube.client import KubeClient
 from shardpipe_operator.settings import Settings
 
 _RELIST_SECONDS = 60
@@ -25,10 +26,10 @@ _log = logging.getLogger(__name__)
 
 class Operator:
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._api = Api()
-        self._inventory = ClusterCache(self._api)
-        self._reconcilers: dict[str, Reconciler] = {}
+        api = KubeClient()
+        self._cache = ClusterCache(api)
+        self._context = OperatorContext(api, self._cache, settings)
+        self._reconcilers: dict[str, PipelineReconciler] = {}
         self._relisting: asyncio.Task[None] | None = None
 
     def registry(self) -> kopf.OperatorRegistry:
@@ -37,17 +38,17 @@ class Operator:
         kopf.on.startup(registry=registry, id="start", backoff=2)(self._start)
         kopf.on.cleanup(registry=registry, id="stop")(self._stop)
         watched: list[tuple[str, str, Store[Any]]] = [
-            (f"{GROUP}/{VERSION}", PLURAL, self._inventory.pipelines),
-            ("v1", "nodes", self._inventory.nodes),
-            ("v1", "pods", self._inventory.pods),
+            (f"{GROUP}/{VERSION}", PLURAL, self._cache.pipelines),
+            ("v1", "nodes", self._cache.nodes),
+            ("v1", "pods", self._cache.pods),
         ]
-        for version, plural, table in watched:
-            kopf.on.event(version, plural, registry=registry, id=plural)(self._watcher(table))
+        for version, plural, store in watched:
+            kopf.on.event(version, plural, registry=registry, id=plural)(self._watch_handler(store))
         return registry
 
     async def _start(self, **_: Any) -> None:
         try:
-            await asyncio.to_thread(self._inventory.refresh)
+            await asyncio.to_thread(self._cache.refresh)
         except ShardpipeError as error:
             raise kopf.TemporaryError(str(error), delay=2) from error
         self._wake_all()
@@ -58,29 +59,29 @@ class Operator:
             self._relisting.cancel()
 
     async def _relist(self) -> None:
-        """A watch that has to start anew does not report what was deleted in the gap."""
+        """List everything periodically: a restarted watch does not report deletions in the gap."""
         while True:
             await asyncio.sleep(_RELIST_SECONDS)
             with contextlib.suppress(ShardpipeError):
-                await asyncio.to_thread(self._inventory.refresh)
+                await asyncio.to_thread(self._cache.refresh)
             self._wake_all()
 
-    def _watcher(self, table: Store[Any]) -> Callable[..., Coroutine[None, None, None]]:
+    def _watch_handler(self, store: Store[Any]) -> Callable[..., Coroutine[None, None, None]]:
         async def on_event(event: kopf.RawEvent, **_: Any) -> None:
-            # A list may have brought the change first, without waking anyone.
-            changed = table.note(dict(event["object"]), deleted=event["type"] == "DELETED")
-            if changed or table is self._inventory.pipelines:
+            # A list may have delivered a pipeline's change first, without waking its reconciler.
+            changed = store.update(dict(event["object"]), deleted=event["type"] == "DELETED")
+            if changed or store is self._cache.pipelines:
                 self._wake_all()
 
         return on_event
 
     def _wake_all(self) -> None:
-        """Pipelines share nodes, so a change anywhere may concern any of them."""
-        pipelines = {p.uid: p for p in self._inventory.pipelines.values() if not p.terminating}
+        """Start and wake every reconciler. Pipelines share nodes, so any change may affect all."""
+        pipelines = {p.uid: p for p in self._cache.pipelines.values() if not p.terminating}
         for uid in pipelines.keys() - self._reconcilers.keys():
             pipeline = pipelines[uid]
-            _log.info("%s/%s: watching.", pipeline.namespace, pipeline.name)
-            reconciler = Reconciler(pipeline, self._api, self._inventory, self._settings)
+            _log.info("%s: watching.", pipeline)
+            reconciler = PipelineReconciler(pipeline, self._context)
             self._reconcilers[uid] = reconciler
             threading.Thread(target=reconciler.run, name=pipeline.name, daemon=True).start()
         for reconciler in self._reconcilers.values():
@@ -90,12 +91,12 @@ class Operator:
 
 def kopf_settings() -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
-    settings.scanning.disabled = True  # Spares the right to watch CRDs and namespaces.
+    settings.scanning.disabled = True  # Avoids needing RBAC to watch CRDs and namespaces.
     settings.posting.enabled = False
     settings.watching.server_timeout = 60
     settings.watching.client_timeout = 70
     settings.watching.connect_timeout = 5
     settings.networking.request_timeout = 15
-    # The default pauses grow to 21 s, for which the operator would be blind after an outage.
+    # The default backoff grows to 21 s, during which the operator would miss all changes.
     settings.networking.error_backoffs = (1,) * 10 + (3,) * 20
     return settings

@@ -23,10 +23,10 @@ def main(argv: list[str]) -> None:
     health_port = options.pop("health_port")
     settings = msgspec.convert(options, Settings)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    for chatty in ("kopf.objects", "aiohttp.access"):
-        logging.getLogger(chatty).setLevel(logging.WARNING)
+    for verbose_logger in ("kopf.objects", "aiohttp.access"):
+        logging.getLogger(verbose_logger).setLevel(logging.WARNING)
     logging.getLogger("urllib3").setLevel(logging.ERROR)
-    # Otherwise kopf looks up the user's name, and the pod's user has none.
+    # Without POD_ID, kopf looks up the user name, and the pod's user has none.
     os.environ.setdefault("POD_ID", socket.gethostname())
     kopf.run(
         registry=Operator(settings).registry(),
@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--worker-env",
         action="append",
-        type=_checked(_variable),
+        type=_argument_type(_env_entry),
         metavar="JSON",
         help='an entry of the workers\' env, such as {"name": "HF_ENDPOINT", "value": "..."}',
     )
@@ -64,11 +64,11 @@ def _parser() -> argparse.ArgumentParser:
         ("gateway-memory", "that each gateway requests"),
     ):
         dest = f"{flag.replace('-', '_')}_bytes"
-        add(f"--{flag}", dest=dest, type=_checked(parse_bytes), metavar="SIZE", help=purpose)
+        add(f"--{flag}", dest=dest, type=_argument_type(parse_bytes), metavar="SIZE", help=purpose)
     add(
         "--gateway-cpu",
         dest="gateway_millicores",
-        type=_checked(lambda text: round(parse_cores(text) * 1000)),
+        type=_argument_type(lambda text: round(parse_cores(text) * 1000)),
         metavar="CORES",
         help="that each gateway requests",
     )
@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _checked(parse: Callable[[str], object]) -> Callable[[str], object]:
+def _argument_type(parse: Callable[[str], object]) -> Callable[[str], object]:
     def checked(text: str) -> object:
         try:
             return parse(text)
@@ -88,7 +88,7 @@ def _checked(parse: Callable[[str], object]) -> Callable[[str], object]:
     return checked
 
 
-def _variable(text: str) -> Object:
+def _env_entry(text: str) -> Object:
     variable = json.loads(text)
     if not isinstance(variable, dict) or "name" not in variable:
         raise InputError(f"{text} is not a JSON object with a name.")

@@ -1,4 +1,4 @@
-"""The labels and annotations by which the operator knows its own objects again."""
+"""The labels and annotations that identify the operator's objects."""
 
 from typing import Any, Literal
 
@@ -13,16 +13,15 @@ APP = "app.kubernetes.io/name"
 ROLE = "app.kubernetes.io/component"
 PIPELINE = f"{GROUP}/pipeline"
 PIPELINE_UID = f"{GROUP}/pipeline-uid"
-"""Tells a pipeline's pods from those of a deleted one that had its name."""
+"""Distinguishes a pipeline's pods from those of a deleted pipeline with the same name."""
 IN_SERVICE = f"{GROUP}/in-service"
-"""The Service selects on this, so that a silent gateway leaves it long before its node is known
-to be dead."""
+"""Selected by the Service, to drop an unresponsive gateway long before its node turns NotReady."""
 
 REVISION = f"{GROUP}/revision"
-"""A fingerprint of what an object was made from."""
+"""A fingerprint of the inputs that an object was generated from."""
 NODE = f"{GROUP}/node"
-"""The node that a worker is for, also before it is scheduled."""
+"""The node that a worker is pinned to, known even before the pod is scheduled."""
 GRANTS = f"{GROUP}/grants"
 """The claims and tokens that a worker was started with."""
 DEVICE_GRANT = "+device"
-"""Among those, if it holds a camera's device, which no other pod can have meanwhile."""
+"""Listed in GRANTS if the worker holds a camera device, which no other pod can use meanwhile."""

@@ -1,4 +1,4 @@
-"""What an installation sets for all of its pipelines."""
+"""The operator's flags, which apply to all pipelines."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,12 @@ class Settings:
     image_pull_policy: str = "IfNotPresent"
     image_pull_secrets: tuple[str, ...] = ()
     namespace: str = "default"
-    """The operator's own, from which gateways accept control connections."""
+    """The operator's namespace, from which gateways accept control connections."""
     worker_env: tuple[Object, ...] = ()
     cache_host_path: str = ""
     agent_reserve_bytes: int = 350 * MIB
     server_reserve_bytes: int = 1400 * MIB
-    """What k3s and the system take. No pod requests it, and k3s counts it as allocatable."""
+    """The memory that k3s and the OS use. No pod requests it, and k3s counts it as allocatable."""
     gateway_memory_bytes: int = 128 * MIB
     gateway_millicores: int = 50
     service_type: str = "ClusterIP"

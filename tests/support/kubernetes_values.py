@@ -3,13 +3,13 @@
 import itertools
 
 from shardpipe.units import MIB
-from shardpipe_operator.kube.models import Node, Pod, Resources
+from shardpipe_operator.kube.models import NodeInfo, Pod, Resources
 
 _addresses = itertools.count(1)
 
 
 def node(name, memory_mib=2048, millicores=4000, **fields):
-    return Node(name, Resources(memory_mib * MIB, millicores), **fields)
+    return NodeInfo(name, Resources(memory_mib * MIB, millicores), **fields)
 
 
 def pod(name, on, memory_mib=600, millicores=100, role="worker", **fields):

@@ -1,4 +1,4 @@
-"""Writes the manual page of the resource from its schema."""
+"""Renders the resource's reference page from its schema."""
 
 from collections.abc import Iterator
 
@@ -36,23 +36,23 @@ def render(schema: Object) -> str:
 
 
 def _sections(path: str, schema: Object, seen: dict[str, str]) -> Iterator[str]:
-    """One table for each type, at the first path that has it."""
+    """Yield one table for each type, under the first path at which the type occurs."""
     lines = [f"## `{path}`", "", schema["description"], ""]
     lines += ["| field | type | description |", "|---|---|---|"]
     nested = []
     for name, field in schema["properties"].items():
         inner = field.get("items", field)
-        kind = _kind(field)
+        type_name = _type_name(field)
         if "properties" in inner:
             inner_path = f"{path}.{name}" + ("[]" if inner is not field else "")
             first_path = seen.setdefault(repr(inner["properties"]), inner_path)
             if first_path == inner_path:
                 nested.append((inner_path, inner))
-            kind = f"[{kind}](#{''.join(filter(str.isalnum, first_path)).lower()})"
+            type_name = f"[{type_name}](#{''.join(filter(str.isalnum, first_path)).lower()})"
         notes = [field["description"]]
         notes += ["Required."] if name in schema.get("required", ()) and path[:4] == "spec" else []
         notes += [f"Default `{field['default']}`."] if "default" in field else []
-        lines.append(f"| `{name}` | {kind} | {' '.join(notes)} |")
+        lines.append(f"| `{name}` | {type_name} | {' '.join(notes)} |")
     if rules := schema.get("x-kubernetes-validations"):
         lines += ["", "Rules:", "", *(f"- {rule['message']}" for rule in rules)]
     yield "\n".join(lines) + "\n"
@@ -60,13 +60,13 @@ def _sections(path: str, schema: Object, seen: dict[str, str]) -> Iterator[str]:
         yield from _sections(inner_path, inner, seen)
 
 
-def _kind(field: Object) -> str:
+def _type_name(field: Object) -> str:
     if "enum" in field:
         return ", ".join(f"`{value}`" for value in field["enum"])
     if "items" in field:
-        return f"list of {_kind(field['items'])}"
+        return f"list of {_type_name(field['items'])}"
     if "additionalProperties" in field:
-        return f"map to {_kind(field['additionalProperties'])}"
+        return f"map to {_type_name(field['additionalProperties'])}"
     if "type" in field:
         return str(field["type"])
     return "quantity" if "maxLength" in field else "string or list"

@@ -1,4 +1,4 @@
-"""Generates the CRD, the chart's copy of it and its manual page. Run it in the checkout's root."""
+"""Generates the CRD, the chart's copy and the reference page. Run it in the checkout's root."""
 
 import argparse
 import sys
@@ -9,7 +9,7 @@ import yaml
 from shardpipe.api.spec import GROUP, KIND, PLURAL, VERSION, PipelineSpec
 from shardpipe.api.status import PipelineStatus
 from shardpipe_operator.codegen import api_docs
-from shardpipe_operator.codegen.schema import rules, schema_of
+from shardpipe_operator.codegen.schema import cel_rules, schema_of
 from shardpipe_operator.names import Object
 
 _COMMAND = "python -m shardpipe_operator.codegen.crd"
@@ -42,7 +42,7 @@ def root_schema() -> Object:
             "spec": schema_of(PipelineSpec),
             "status": schema_of(PipelineStatus),
         },
-        **rules(
+        **cel_rules(
             (
                 "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')",
                 "the name is also a Service's: up to 63 lower-case letters, digits and dashes, "

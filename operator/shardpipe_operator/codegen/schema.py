@@ -19,8 +19,8 @@ _SCALARS: dict[type[inspect.Type], str] = {
 _BOUNDS = {"ge": "minimum", "le": "maximum", "pattern": "pattern"}
 
 
-def rules(*pairs: tuple[str, str]) -> Object:
-    """CEL rules, each with the message for its violation."""
+def cel_rules(*pairs: tuple[str, str]) -> Object:
+    """Build the schema extension for (CEL rule, error message) pairs."""
     return {"x-kubernetes-validations": [{"rule": r, "message": m} for r, m in pairs]}
 
 
@@ -31,29 +31,29 @@ def _keyed_by(key: str) -> Object:
 def _only_for(operation: str, settings: tuple[str, ...]) -> tuple[str, str]:
     names = dict(zip(Step.__struct_fields__, Step.__struct_encode_fields__, strict=True))
     fields = [names[setting] for setting in settings]
-    given = " || ".join(f"has(self.{name})" for name in fields)
+    any_set = " || ".join(f"has(self.{name})" for name in fields)
     return (
-        f"(has(self.op) && self.op == '{operation}') || !({given})",
+        f"(has(self.op) && self.op == '{operation}') || !({any_set})",
         f"{', '.join(fields)} {'are' if fields[1:] else 'is'} only for op: {operation}",
     )
 
 
-_REMOTE = rules(
+_REMOTE_URI = cel_rules(
     (
         "self.matches('^(?i)(https?|hf|pvc)://.')",
         "pods can't read a local path: use http(s)://, hf://owner/repo/file or pvc://claim/file",
     )
 )
-_SMALLEST = f"{MIN_WORKER_BYTES // MIB}Mi"
+_MIN_MEMORY = f"{MIN_WORKER_BYTES // MIB}Mi"
 
 _TYPE_EXTRAS: dict[type, Object] = {
-    PipelineSpec: rules(
+    PipelineSpec: cel_rules(
         (
             "has(self.model) != (has(self.steps) && size(self.steps) > 0)",
             "give either model or steps",
         )
     ),
-    Step: rules(
+    Step: cel_rules(
         ("has(self.model) != has(self.op)", "give either model or op"),
         (
             "!has(self.op) || self.op != 'labels' || has(self.file) != has(self.names)",
@@ -63,7 +63,7 @@ _TYPE_EXTRAS: dict[type, Object] = {
         ("!has(self.rate) || has(self.when)", "rate is only for a step with when"),
         *(_only_for(operation, settings) for operation, settings in SETTINGS.items()),
     ),
-    Toleration: rules(
+    Toleration: cel_rules(
         ("has(self.key) || self.operator == 'Exists'", "without a key, operator must be Exists"),
         (
             "self.operator != 'Exists' || !has(self.value) || size(self.value) == 0",
@@ -77,31 +77,31 @@ _TYPE_EXTRAS: dict[type, Object] = {
 }
 
 _FIELD_EXTRAS: dict[tuple[type, str], Object] = {
-    (Model, "uri"): _REMOTE,
-    (Step, "file"): _REMOTE,
+    (Model, "uri"): _REMOTE_URI,
+    (Step, "file"): _REMOTE_URI,
     (PipelineSpec, "steps"): _keyed_by("name"),
     (PipelineSpec, "sources"): _keyed_by("name"),
-    (Source, "uri"): rules(
+    (Source, "uri"): cel_rules(
         (
             "self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')",
             "pods can't read a local path: use /dev/videoN, rtsp(s):// or http(s)://",
         )
     ),
-    (PipelineSpec, "max_latency"): rules(
+    (PipelineSpec, "max_latency"): cel_rules(
         (f"self.matches(r'^{_NUMBER}(us|µs|ms|s|m)$')", "give a duration such as 900ms or 1.5s")
     ),
     (Nodes, "cpu"): {"pattern": f"^{_NUMBER}m?$", "maxLength": 32, "minimum": 0.001},
     (Nodes, "memory"): {
         "maxLength": 32,
-        **rules(
+        **cel_rules(
             (
                 f"type(self) == int || self.matches(r'^{_NUMBER}(k|[KMGT]i?)?B?$')",
                 "give a size such as 600Mi or 2Gi",
             ),
             (
                 f"type(self) == int ? self >= {MIN_WORKER_BYTES} : "
-                f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_SMALLEST}'))",
-                f"a worker needs at least {_SMALLEST}",
+                f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_MIN_MEMORY}'))",
+                f"a worker needs at least {_MIN_MEMORY}",
             ),
         ),
     },
@@ -125,11 +125,23 @@ def _convert(info: inspect.Type) -> Object:
             return {"type": "string", "enum": list(info.values)}
         case inspect.DictType():
             values = _convert(info.value_type)
-            return {"type": "object", "additionalProperties": values, **_sizes(info, "Properties")}
+            return {
+                "type": "object",
+                "additionalProperties": values,
+                **_size_limits(info, "Properties"),
+            }
         case inspect.VarTupleType():
-            return {"type": "array", "items": _convert(info.item_type), **_sizes(info, "Items")}
+            return {
+                "type": "array",
+                "items": _convert(info.item_type),
+                **_size_limits(info, "Items"),
+            }
         case _:
-            return {"type": _SCALARS[type(info)], **_sizes(info, "Length"), **_set(info, _BOUNDS)}
+            return {
+                "type": _SCALARS[type(info)],
+                **_size_limits(info, "Length"),
+                **_constraints(info, _BOUNDS),
+            }
 
 
 def _union(members: list[inspect.Type]) -> Object:
@@ -138,7 +150,7 @@ def _union(members: list[inspect.Type]) -> Object:
         return schemas[0]
     if {schema["type"] for schema in schemas} == {"integer", "string"}:
         return {"x-kubernetes-int-or-string": True}
-    # A structural schema has no other union. The operator checks these.
+    # A structural schema can express no other union, so the operator validates these fields.
     return {"x-kubernetes-preserve-unknown-fields": True}
 
 
@@ -159,10 +171,10 @@ def _struct(info: inspect.StructType) -> Object:
     }
 
 
-def _sizes(info: inspect.Type, unit: str) -> Object:
-    return _set(info, {"min_length": f"min{unit}", "max_length": f"max{unit}"})
+def _size_limits(info: inspect.Type, unit: str) -> Object:
+    return _constraints(info, {"min_length": f"min{unit}", "max_length": f"max{unit}"})
 
 
-def _set(info: inspect.Type, keywords: dict[str, str]) -> Object:
+def _constraints(info: inspect.Type, keywords: dict[str, str]) -> Object:
     values = {keyword: getattr(info, name, None) for name, keyword in keywords.items()}
     return {keyword: value for keyword, value in values.items() if value is not None}

@@ -1,1 +1,1 @@
-"""The reconcilers, which carry out decisions against the API server."""
+"""The reconcilers, which read and write the cluster, and the state machine that drives them."""

@@ -1,4 +1,4 @@
-"""Reads and writes a pipeline's own objects, and writes only what differs."""
+"""Server-side apply for the objects that a pipeline owns, skipping those that are up to date."""
 
 import base64
 import logging
@@ -9,7 +9,7 @@ from shardpipe.api.value import fingerprint
 from shardpipe.control.rollout_format import dump_rollout, load_rollout
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_operator import names
-from shardpipe_operator.kube.client import Api, RefusedError
+from shardpipe_operator.kube.client import KubeClient, RefusedError
 from shardpipe_operator.kube.models import Pipeline
 from shardpipe_operator.manifests import objects
 from shardpipe_operator.names import Object
@@ -18,19 +18,19 @@ _log = logging.getLogger(__name__)
 
 
 class Applier:
-    def __init__(self, api: Api, pipeline: Pipeline) -> None:
+    def __init__(self, api: KubeClient, pipeline: Pipeline) -> None:
         self._api = api
         self._pipeline = pipeline
         self._revisions: dict[tuple[str, str], str] = {}
         self._stored: Rollout | None = None
 
-    def forget(self) -> None:
-        """Look at every object again, in case someone has deleted it."""
+    def invalidate(self) -> None:
+        """Forget what was applied, so that an object that someone has deleted is restored."""
         self._revisions.clear()
         self._stored = None
 
     def ensure(self, body: Object, revision: str = "") -> None:
-        """Fields that the operator does not set stay as others have set them."""
+        """Apply `body` unless its revision is there. Fields that it does not set are left alone."""
         kind, name, revision = body["kind"], body["metadata"]["name"], revision or fingerprint(body)
         if self._revisions.get((kind, name)) == revision:
             return
@@ -40,15 +40,15 @@ class Applier:
             self._api.apply({**body, "metadata": metadata})
         self._revisions[kind, name] = revision
 
-    def key(self, known: str | None) -> str:
-        """The pipeline's key. A Secret that was deleted comes back with the `known` one."""
+    def ensure_key(self, known: str | None) -> str:
+        """Return the pipeline's key. A missing Secret is created, with the `known` key if any."""
         if found := self._get("Secret", objects.key_name(self._pipeline)):
             return base64.b64decode(found["data"][objects.KEY_ENTRY]).decode()
         key = known or secrets.token_urlsafe(32)
         self._api.create(objects.key_secret(self._pipeline, key))
         return key
 
-    def load(self) -> Rollout | None:
+    def load_rollout(self) -> Rollout | None:
         found = self._get("ConfigMap", objects.rollout_name(self._pipeline))
         if not found:
             return None
@@ -59,15 +59,15 @@ class Applier:
             _log.warning("%s: %s Planning afresh.", self._pipeline.name, error)
             return None
 
-    def store(self, rollout: Rollout) -> None:
+    def store_rollout(self, rollout: Rollout) -> None:
         if rollout is self._stored:
             return
         body = objects.rollout_config_map(self._pipeline, dump_rollout(rollout))
         try:
-            # Not by its bytes, which differ once it has been read back: 0 becomes 0.0.
+            # A hash of the bytes would change once the rollout is read back: 0 becomes 0.0.
             self.ensure(body, revision=f"{rollout.generation}-{rollout.plan.id}")
         except RefusedError as error:
-            # It is served all the same. A restarted operator or gateway only has more to do.
+            # The rollout is served anyway. A restarted operator or gateway only has more to do.
             _log.warning("%s: the plan can't be stored: %s", self._pipeline.name, error)
         self._stored = rollout
 

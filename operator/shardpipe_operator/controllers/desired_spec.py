@@ -1,4 +1,4 @@
-"""The spec that a pipeline's pods should serve: the applied one, or the last that could be."""
+"""Finds the spec that a pipeline's pods should serve: the applied one, or else the served one."""
 
 import functools
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from shardpipe.errors import InputError
 from shardpipe.models import sources
 from shardpipe.spec.validation import parse_spec
 from shardpipe.video.address import kind_of
-from shardpipe_operator.kube.client import Api
+from shardpipe_operator.kube.client import KubeClient
 from shardpipe_operator.kube.models import Pipeline
-from shardpipe_operator.manifests.references import Access, resolve
+from shardpipe_operator.manifests.references import PodAccess, resolve_references
 from shardpipe_operator.status.conditions import Cause
 
 
@@ -19,13 +19,14 @@ class DesiredSpec:
     generation: int
     spec: PipelineSpec | None
     """None if the applied spec is unusable and none was served before."""
-    access: Access
-    launch_access: Access
-    """For new workers, which also have to serve the earlier spec for a while."""
+    access: PodAccess
+    new_worker_access: PodAccess
+    """The access for new workers, which must also serve the earlier spec for a while."""
     problem: Cause | None
 
 
-def cluster_spec(document: object) -> PipelineSpec:
+def parse_cluster_spec(document: object) -> PipelineSpec:
+    """Parse a spec, and reject the files and cameras that a pod can't open."""
     spec = parse_spec(document)
     for uri in sources.file_uris(spec):
         if sources.is_local(uri):
@@ -54,18 +55,17 @@ def _check_camera(source: Source) -> None:
 
 
 def find_desired_spec(
-    api: Api, pipeline: Pipeline, key: str, served: PipelineSpec | None
+    api: KubeClient, pipeline: Pipeline, key: str, served: PipelineSpec | None
 ) -> DesiredSpec:
     get = functools.cache(lambda kind, name: api.get(kind, pipeline.namespace, name))
-    earlier = resolve(served, key, get) if served else Access()
+    earlier = resolve_references(served, key, get) if served else PodAccess()
     try:
-        spec = cluster_spec(pipeline.spec)
+        spec = parse_cluster_spec(pipeline.spec)
     except InputError as error:
-        return DesiredSpec(
-            pipeline.generation, served, earlier, earlier, Cause("InvalidSpec", str(error))
-        )
-    access = resolve(spec, key, get)
-    if access.missing:
+        problem = Cause("InvalidSpec", str(error))
+    else:
+        access = resolve_references(spec, key, get)
+        if not access.missing:
+            return DesiredSpec(pipeline.generation, spec, access, access.including(earlier), None)
         problem = Cause("MissingReference", " ".join(access.missing))
-        return DesiredSpec(pipeline.generation, served, earlier, earlier, problem)
-    return DesiredSpec(pipeline.generation, spec, access, access.including(earlier), None)
+    return DesiredSpec(pipeline.generation, served, earlier, earlier, problem)

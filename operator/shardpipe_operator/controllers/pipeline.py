@@ -1,10 +1,11 @@
-"""One pipeline's loop: find the goal, conduct, tend the pods and objects, and write status."""
+"""The reconciler of one pipeline. It runs the state machine's commands, and reports the events."""
 
 import datetime
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Iterator
 
 import msgspec
 
@@ -12,194 +13,177 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.status import PipelineStatus
 from shardpipe.control.rollout_controller import RolloutController, RolloutReport
 from shardpipe.errors import UnavailableError
+from shardpipe_operator.controllers import state_machine as machine
 from shardpipe_operator.controllers.apply import Applier
+from shardpipe_operator.controllers.context import OperatorContext
 from shardpipe_operator.controllers.desired_spec import DesiredSpec, find_desired_spec
 from shardpipe_operator.controllers.gateways import GatewayReconciler
 from shardpipe_operator.controllers.workers import WorkerReconciler
-from shardpipe_operator.kube.cache import ClusterCache
-from shardpipe_operator.kube.client import Api, RefusedError
+from shardpipe_operator.kube.client import RefusedError
 from shardpipe_operator.kube.models import Pipeline
 from shardpipe_operator.manifests import objects
-from shardpipe_operator.settings import Settings
-from shardpipe_operator.status import conditions
-from shardpipe_operator.status.conditions import Cause, Facts
-
-_BUSY_PAUSE_SECONDS, _SETTLED_PAUSE_SECONDS, _SHORTEST_PAUSE_SECONDS = 0.5, 1.0, 0.1
-_RESYNC_SECONDS, _RESYNC_WITH_PROBLEM_SECONDS = 30.0, 3.0
-_API_RETRY_SECONDS = 2.0
-_GATEWAYS_FIRST_SECONDS = 5.0
+from shardpipe_operator.names import Object
+from shardpipe_operator.status.conditions import Cause, StatusInputs, derive_status, status_events
 
 _log = logging.getLogger(__name__)
 
 
-class Reconciler:
-    """Runs in a thread of its own, since planning blocks, until its pipeline is deleted."""
+class PipelineReconciler:
+    """Runs each `Action` by the method of the same name, in its own thread: planning blocks."""
 
-    def __init__(
-        self, pipeline: Pipeline, api: Api, inventory: ClusterCache, settings: Settings
-    ) -> None:
+    _report: RolloutReport
+    """The result of this pass's STEP_ROLLOUT."""
+
+    def __init__(self, pipeline: Pipeline, context: OperatorContext) -> None:
         self.wake = threading.Event()
-        self._pipeline = pipeline
-        self._api, self._inventory, self._settings = api, inventory, settings
-        self._owned = Applier(api, pipeline)
-        self._workers = WorkerReconciler(pipeline, api, inventory, settings)
-        self._gateways = GatewayReconciler(pipeline, api, inventory, self._owned, settings)
-        self._conductor: RolloutController | None = None
-        self._goal: DesiredSpec | None = None
-        self._refusal: Cause | None = None
-        self._status = _read_status(pipeline)
-        self._started_at = time.monotonic()
-        self._resync_at = self._api_retry_at = 0.0
+        self.state = machine.ReconcilerState(context.clock(), _stored_status(pipeline))
+        self._pipeline, self._context = pipeline, context
+        self._applier = Applier(context.api, pipeline)
+        self._workers = WorkerReconciler(pipeline, context)
+        self._gateways = GatewayReconciler(pipeline, context, self._applier)
+        self._controller: RolloutController | None = None
+        self._pending_events: list[Object] = []
 
     def run(self) -> None:
-        while pipeline := self._current():
-            self._pipeline = pipeline
-            self.wake.clear()
-            try:
-                self._reconcile()
-            except Exception:
-                _log.exception("%s/%s: reconciling failed.", pipeline.namespace, pipeline.name)
-                time.sleep(_API_RETRY_SECONDS)
-            time.sleep(_SHORTEST_PAUSE_SECONDS)
-            self.wake.wait(_SETTLED_PAUSE_SECONDS if self._is_steady() else _BUSY_PAUSE_SECONDS)
+        for sleep in self.run_actions():
+            (self.wake.wait if sleep.until_woken else time.sleep)(sleep.seconds)
 
-    def _is_steady(self) -> bool:
-        return self._status is not None and self._status.phase == "Ready"
+    def run_actions(self) -> Iterator[machine.Sleep]:
+        """Reconcile until the pipeline is deleted, and leave each sleep to the caller."""
+        commands = deque[machine.Action | machine.Sleep]([self.state.action])
+        while commands:
+            if isinstance(command := commands.popleft(), machine.Sleep):
+                yield command
+            else:
+                event = self._execute(command)
+                self.state, following = machine.step(self.state, event, self._context.clock())
+                commands.extend(following)
 
-    def _current(self) -> Pipeline | None:
-        pipeline = self._inventory.pipelines.get(self._pipeline.uid)
-        return pipeline if pipeline and not pipeline.terminating else None
-
-    def _reconcile(self) -> None:
-        self._with_api(self._resync)
-        rollout_controller, goal = self._conductor, self._goal
-        if not (rollout_controller and goal and goal.spec):
-            if problem := self._refusal or (goal.problem if goal else None):
-                self._with_api(lambda: self._publish(Facts(self._pipeline, problem=problem)))
-            return
-        spec = goal.spec
-        report = self._conduct(rollout_controller, goal, spec)
-        if rollout := report.rollout:
-            self._with_api(lambda: self._owned.store(rollout))
-        self._with_api(self._gateways.tend)
-        self._with_api(lambda: self._tend_workers(rollout_controller, goal, spec))
-        if not self._gateways.in_doubt and goal.generation == self._pipeline.generation:
-            self._with_api(lambda: self._publish(self._facts(goal, spec, report)))
-        if self._is_steady():
-            self._with_api(lambda: self._gateways.spread(spec, self._workers.roster.use))
-
-    def _conduct(
-        self, rollout_controller: RolloutController, goal: DesiredSpec, spec: PipelineSpec
-    ) -> RolloutReport:
-        """This needs no API server, and so goes on while that is down."""
-        self._review(rollout_controller, goal)
-        roster, served = self._workers.roster, rollout_controller.served
-        equipped = all(goal.access.grants <= pod.grants for pod in roster.use.values())
-        gateways = [pod for pod in self._gateways.pods() if pod.ip]
-        report = rollout_controller.step(
-            served.spec if served and not equipped else spec,
-            {node: pod.address for node, pod in roster.use.items()},
-            self._gateways.addresses(gateways),
-            hold=roster.replacing is not None,
-        )
-        self._workers.note(roster.use, report)
-        self._gateways.note(gateways, report)
-        self._gateways.introduce(gateways, report, rollout_controller.key)
-        return report
-
-    def _with_api(self, action: Callable[[], None]) -> None:
-        if time.monotonic() < self._api_retry_at:
-            return
+    def _execute(self, action: machine.Action) -> machine.ReconcilerEvent:
         try:
-            action()
-        except RefusedError as error:
-            _log.warning("%s/%s: %s", self._pipeline.namespace, self._pipeline.name, error)
-            self._refusal = Cause("Refused", str(error))
-        except UnavailableError as error:
-            _log.warning("%s/%s: %s", self._pipeline.namespace, self._pipeline.name, error)
-            self._api_retry_at = time.monotonic() + _API_RETRY_SECONDS
+            return getattr(self, f"_{action.name.lower()}")() or machine.ActionResult.DONE
+        except Exception as error:
+            calls_api = action is not machine.Action.STEP_ROLLOUT
+            if not (calls_api and isinstance(error, RefusedError | UnavailableError)):
+                _log.exception("%s: reconciling failed.", self._pipeline)
+                return machine.ActionResult.CRASHED
+            _log.warning("%s: %s", self._pipeline, error)
+            if isinstance(error, RefusedError):
+                return machine.WriteRefused(str(error))
+            return machine.ActionResult.API_UNAVAILABLE
 
-    def _resync(self) -> None:
-        """Read what is not watched, and put back any object that is missing or outdated."""
-        pipeline, now = self._pipeline, time.monotonic()
-        edited = self._goal is not None and self._goal.generation != pipeline.generation
-        if now < self._resync_at and not edited:
-            return
-        self._resync_at = now + _RESYNC_WITH_PROBLEM_SECONDS
-        self._owned.forget()
-        key = self._owned.key(self._conductor.key if self._conductor else None)
-        if self._conductor is None or self._conductor.key != key:
-            self._conductor = RolloutController(key, served=self._owned.load())
-        served = self._conductor.served
-        self._goal = goal = find_desired_spec(
-            self._api, pipeline, key, served.spec if served else None
+    def _read_pipeline(self) -> machine.ReconcilerEvent:
+        pipeline = self._context.cache.pipelines.get(self._pipeline.uid)
+        if pipeline is None or pipeline.terminating:
+            return machine.ActionResult.PIPELINE_DELETED
+        self._pipeline = pipeline
+        self.wake.clear()
+        return machine.PipelineRead(pipeline.generation)
+
+    def _resolve_spec(self) -> machine.SpecResolved:
+        self._applier.invalidate()
+        key = self._applier.ensure_key(self._controller.key if self._controller else None)
+        if self._controller is None or self._controller.key != key:
+            stored = self._applier.load_rollout()
+            self._controller = self._context.new_rollout_controller(key, stored)
+        served = self._controller.served.spec if self._controller.served else None
+        desired = find_desired_spec(self._context.api, self._pipeline, key, served)
+        return machine.SpecResolved(desired)
+
+    def _apply_objects(self) -> None:
+        controller, desired, spec = self._resolved()
+        for policy in objects.network_policies(self._pipeline, self._context.settings):
+            self._applier.ensure(policy)
+        self._gateways.deploy(spec, desired.access, controller.key)
+
+    def _step_rollout(self) -> machine.RolloutStepped:
+        controller, desired, spec = self._resolved()
+        diff = self._workers.update_diff(desired, controller, self._gateways.image_runs())
+        can_fetch = all(desired.access.grants <= pod.grants for pod in diff.use.values())
+        gateways = [pod for pod in self._gateways.pods() if pod.ip]
+        self._report = report = controller.step(
+            controller.served.spec if controller.served and not can_fetch else spec,
+            {node: pod.address for node, pod in diff.use.items()},
+            self._gateways.addresses_to_call(gateways),
+            hold=diff.replacing is not None,
         )
-        # An earlier spec may have had no client token, so gateways never go back to it.
-        if goal.spec and not goal.problem:
-            for policy in objects.network_policies(pipeline, self._settings):
-                self._owned.ensure(policy)
-            self._gateways.deploy(goal.spec, goal.access, key)
-        self._refusal = None
-        # While a model is refused, someone may be correcting its token.
-        if not goal.problem and self._status and self._status.reason != "BadModel":
-            self._resync_at = now + _RESYNC_SECONDS
-
-    def _review(self, rollout_controller: RolloutController, goal: DesiredSpec) -> None:
-        self._workers.review(
-            goal, rollout_controller.key, rollout_controller.served, self._gateways.image_runs()
+        self._workers.observe(report)
+        self._gateways.observe(gateways, report)
+        self._gateways.send_peer_lists(gateways, report, controller.key)
+        return machine.RolloutStepped(
+            has_workers=bool(self._workers.pods()),
+            gateways_deployed=bool(self._gateways.revision),
+            gateways_scheduled=self._gateways.scheduled_count() >= spec.gateway.replicas,
+            gateway_in_doubt=self._gateways.in_doubt,
         )
 
-    def _tend_workers(
-        self, rollout_controller: RolloutController, goal: DesiredSpec, spec: PipelineSpec
-    ) -> None:
-        # Workers are sized by the room that is left, so the gateways get theirs first.
-        young = time.monotonic() - self._started_at < _GATEWAYS_FIRST_SECONDS
-        unplaced = young and self._gateways.placed_count() < spec.gateway.replicas
-        if not self._workers.pods() and (unplaced or not self._gateways.revision):
-            return
-        if self._workers.roster.create or self._workers.roster.delete:
-            with self._inventory.placing:
-                # Watches lag, also behind the operator's own writes.
-                self._inventory.refresh()
-                if self._current() != self._pipeline:
+    def _store_rollout(self) -> None:
+        if self._report.rollout:
+            self._applier.store_rollout(self._report.rollout)
+
+    def _reconcile_gateways(self) -> None:
+        self._gateways.reconcile()
+
+    def _reconcile_workers(self) -> None:
+        (controller, desired, _), cache = self._resolved(), self._context.cache
+        if self._workers.diff.create or self._workers.diff.delete:
+            with cache.placement_lock:
+                # Watches lag, even behind the operator's own writes.
+                cache.refresh()
+                if cache.pipelines.get(self._pipeline.uid) != self._pipeline:
                     return
-                self._review(rollout_controller, goal)
-                self._workers.carry_out(goal)
-                self._inventory.refresh()
-        count = sum(pod.live for pod in self._workers.pods())
+                self._workers.update_diff(desired, controller, self._gateways.image_runs())
+                self._workers.apply_diff(desired)
+                cache.refresh()
+        count = sum(pod.active for pod in self._workers.pods())
         for budget in objects.disruption_budgets(self._pipeline, count):
-            self._owned.ensure(budget)
+            self._applier.ensure(budget)
 
-    def _facts(self, goal: DesiredSpec, spec: PipelineSpec, report: RolloutReport) -> Facts:
-        too_small = self._workers.refusal if report.current else ""
-        problem = goal.problem or self._refusal
-        return Facts(
+    def _write_status(self) -> machine.StatusWritten | None:
+        pipeline, previous = self._pipeline, self.state.status
+        timestamp = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        status = derive_status(self._status_inputs(), previous, timestamp)
+        if status == previous:
+            return None
+        body = msgspec.to_builtins(status)
+        self._context.api.write_status(pipeline.namespace, pipeline.name, pipeline.uid, body)
+        events = status_events(previous, status)
+        self._pending_events = [objects.event(pipeline, *event, timestamp) for event in events]
+        return machine.StatusWritten(status)
+
+    def _record_events(self) -> None:
+        for event in self._pending_events:
+            _log.info("%s: %s", self._pipeline, event["message"])
+            self._context.api.create(event)
+
+    def _spread_gateways(self) -> None:
+        _, _, spec = self._resolved()
+        self._gateways.spread(spec, self._workers.diff.use)
+
+    def _resolved(self) -> tuple[RolloutController, DesiredSpec, PipelineSpec]:
+        desired = self.state.desired
+        if not (self._controller and desired and desired.spec):
+            raise RuntimeError(f"{self.state.action.name} needs a usable spec.")
+        return self._controller, desired, desired.spec
+
+    def _status_inputs(self) -> StatusInputs:
+        if not self.state.has_spec:
+            return StatusInputs(self._pipeline, problem=self.state.problem)
+        (_, _, spec), report = self._resolved(), self._report
+        too_small = self._workers.resize_error if report.current else ""
+        return StatusInputs(
             pipeline=self._pipeline,
             spec=spec,
             report=report,
-            problem=problem or (Cause("DoesNotFit", too_small) if too_small else None),
-            nodes=self._workers.describe(report),
+            problem=self.state.problem or (Cause("DoesNotFit", too_small) if too_small else None),
+            nodes=self._workers.node_statuses(report),
             ready_gateways=self._gateways.serving_count(),
-            gateway_troubles=self._gateways.troubles(),
+            gateway_problems=self._gateways.problems(),
             replacing=self._workers.outdated() + self._gateways.outdated(),
         )
 
-    def _publish(self, facts: Facts) -> None:
-        pipeline = self._pipeline
-        timestamp = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        previous, new = self._status, conditions.derive(facts, self._status, timestamp)
-        if new == previous:
-            return
-        self._api.write_status(
-            pipeline.namespace, pipeline.name, pipeline.uid, msgspec.to_builtins(new)
-        )
-        self._status = new
-        for event in conditions.events(previous, new):
-            _log.info("%s/%s: %s", pipeline.namespace, pipeline.name, event.message)
-            self._api.create(objects.event(pipeline, *event, timestamp))
 
-
-def _read_status(pipeline: Pipeline) -> PipelineStatus | None:
+def _stored_status(pipeline: Pipeline) -> PipelineStatus | None:
     try:
         return msgspec.convert(pipeline.status, PipelineStatus)
     except msgspec.ValidationError:

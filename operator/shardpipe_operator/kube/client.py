@@ -1,7 +1,4 @@
-"""Calls to the API server, with plain JSON in and out.
-
-The client's typed models are left aside: importing them costs about 25 MB.
-"""
+"""The API server's client, in plain JSON: importing the typed models costs about 25 MB."""
 
 import json
 from http import HTTPStatus
@@ -37,11 +34,11 @@ _REFUSALS = (
 
 
 class RefusedError(InputError):
-    """The cluster will not have an object: a quota, a policy or another object is in its way."""
+    """The API server rejected a write, because of a quota, a policy or a conflicting object."""
 
 
-class Api:
-    """Each call raises RefusedError, or UnavailableError if trying again may work."""
+class KubeClient:
+    """A failed call raises RefusedError, or UnavailableError if a retry may succeed."""
 
     def __init__(self) -> None:
         configuration = client.Configuration(retries=1)
@@ -77,8 +74,8 @@ class Api:
         patch = {"metadata": {"labels": labels}}
         self._call("PATCH", _path("Pod", namespace, name), patch, "application/merge-patch+json")
 
-    def delete_pod(self, namespace: str, name: str, *, at_once: bool) -> None:
-        query = "?gracePeriodSeconds=0" if at_once else ""
+    def delete_pod(self, namespace: str, name: str, *, force: bool) -> None:
+        query = "?gracePeriodSeconds=0" if force else ""
         self._call("DELETE", _path("Pod", namespace, name) + query)
 
     def write_status(self, namespace: str, name: str, uid: str, status: Object) -> None:
@@ -92,7 +89,7 @@ class Api:
     def _call(
         self, method: str, path: str, body: object = None, content_type: str = "application/json"
     ) -> Object:
-        """Empty if there is no such object."""
+        """Send a request, and return the reply, which is empty for 404 Not Found."""
         request = self._client.param_serialize(
             method,
             path,
@@ -107,7 +104,7 @@ class Api:
             raise UnavailableError(f"The API server does not answer: {error}") from error
         if response.status == HTTPStatus.NOT_FOUND:
             return {}
-        # An API server that has just started forbids reads until it has loaded its roles.
+        # A 403 on a read is transient: a starting API server has not loaded its RBAC roles yet.
         if response.status in _REFUSALS and method != "GET":
             raise RefusedError(reply.get("message", response.reason))
         if response.status >= HTTPStatus.BAD_REQUEST:

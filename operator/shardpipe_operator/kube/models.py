@@ -1,4 +1,4 @@
-"""Nodes, pods and pipelines, reduced to what decisions depend on."""
+"""Nodes, pods and pipelines, reduced to the fields that the operator's decisions depend on."""
 
 import math
 import signal
@@ -12,7 +12,7 @@ from shardpipe.units import format_bytes
 from shardpipe_operator import names
 from shardpipe_operator.names import Object
 
-_NORMAL_WAITS = ("ContainerCreating", "PodInitializing")
+_NORMAL_WAIT_REASONS = ("ContainerCreating", "PodInitializing")
 _SIGNALS = {128 + number: number.name for number in signal.Signals}
 
 
@@ -34,7 +34,7 @@ class Resources:
     def __sub__(self, other: "Resources") -> "Resources":
         return Resources(self.memory_bytes - other.memory_bytes, self.millicores - other.millicores)
 
-    def holds(self, other: "Resources") -> bool:
+    def covers(self, other: "Resources") -> bool:
         return self.memory_bytes >= other.memory_bytes and self.millicores >= other.millicores
 
 
@@ -46,24 +46,24 @@ class Taint:
 
 
 @dataclass(frozen=True)
-class Node:
+class NodeInfo:
     name: str
     allocatable: Resources
-    withheld_bytes: int = 0
-    """The memory that the kubelet already keeps from pods."""
+    reserved_bytes: int = 0
+    """The memory that the kubelet already reserves: capacity minus allocatable."""
     labels: dict[str, str] = field(default_factory=dict)
     taints: tuple[Taint, ...] = ()
     ready: bool = True
     cordoned: bool = False
 
     @classmethod
-    def parse(cls, body: Object) -> "Node":
+    def parse(cls, body: Object) -> "NodeInfo":
         spec, status = body.get("spec", {}), body.get("status", {})
         allocatable = Resources.parse(status.get("allocatable", {}))
         return cls(
             name=body["metadata"]["name"],
             allocatable=allocatable,
-            withheld_bytes=(Resources.parse(status.get("capacity", {})) - allocatable).memory_bytes,
+            reserved_bytes=(Resources.parse(status.get("capacity", {})) - allocatable).memory_bytes,
             labels=body["metadata"].get("labels", {}),
             taints=tuple(
                 Taint(taint["key"], taint.get("value", ""), taint["effect"])
@@ -78,7 +78,7 @@ class Node:
 class Pod:
     name: str
     node: str
-    """Where it runs or, for a worker, is going to. Empty if that is open."""
+    """The node that the pod runs on, or that a worker is pinned to. Empty if undecided."""
     requests: Resources
     namespace: str = ""
     uid: str = ""
@@ -91,10 +91,10 @@ class Pod:
     ip: str = ""
     ready: bool = False
     terminating: bool = False
-    ended: bool = False
-    """For good: it was evicted, or the kubelet refused it."""
-    trouble: str = ""
-    """Why it does not run, if that will not pass by itself in a moment."""
+    terminated: bool = False
+    """The pod will never run again: it was evicted, or the kubelet rejected it."""
+    problem: str = ""
+    """Why the pod is not running. Empty if it runs or is starting normally."""
     restarts: int = 0
     last_exit: str = ""
 
@@ -104,7 +104,7 @@ class Pod:
         labels, annotations = metadata.get("labels", {}), metadata.get("annotations", {})
         container: Object = next(iter(status.get("containerStatuses") or ()), {})
         requests = _requests(spec)
-        ended = status.get("phase") in ("Failed", "Succeeded")
+        terminated = status.get("phase") in ("Failed", "Succeeded")
         last_exit = _last_exit(container, requests)
         return cls(
             name=metadata["name"],
@@ -118,12 +118,12 @@ class Pod:
             grants=frozenset(annotations.get(names.GRANTS, "").split()),
             in_service=labels.get(names.IN_SERVICE) == "true",
             scheduled="nodeName" in spec,
-            ip="" if ended else status.get("podIP", ""),
+            ip="" if terminated else status.get("podIP", ""),
             # The pod's own Ready condition can stay false after its node has come back.
-            ready=bool(container.get("ready") and status.get("podIP") and not ended),
+            ready=bool(container.get("ready") and status.get("podIP") and not terminated),
             terminating="deletionTimestamp" in metadata,
-            ended=ended,
-            trouble=_trouble(status, container, last_exit, ended),
+            terminated=terminated,
+            problem=_problem(status, container, last_exit, terminated),
             restarts=container.get("restartCount", 0)
             + bool(last_exit and "running" not in _state(container)),
             last_exit=last_exit,
@@ -131,18 +131,18 @@ class Pod:
 
     @property
     def address(self) -> str:
-        """Where the conductor finds it."""
+        """The address by which the rollout controller knows this pod."""
         if self.role == "gateway":
             return f"{self.ip}:{CONTROL_PORT}"
-        return self.tensor_address
+        return self.zmq_address
 
     @property
-    def tensor_address(self) -> str:
+    def zmq_address(self) -> str:
         return f"tcp://{self.ip}:{WORKER_PORT}"
 
     @property
-    def live(self) -> bool:
-        return not (self.terminating or self.ended)
+    def active(self) -> bool:
+        return not (self.terminating or self.terminated)
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,9 @@ class Pipeline:
             status=body.get("status"),
         )
 
+    def __str__(self) -> str:
+        return f"{self.namespace}/{self.name}"
+
     def owns(self, pod: Pod, role: names.Role) -> bool:
         return (pod.namespace, pod.pipeline_uid, pod.role) == (self.namespace, self.uid, role)
 
@@ -181,47 +184,48 @@ def _state(container: Object) -> Object:
 
 
 def _requests(spec: Object) -> Resources:
-    """As the scheduler counts them: init containers run alone, but for sidecars."""
+    """Sum a pod's requests as the scheduler does: init containers, except sidecars, run alone."""
 
     def of(holder: Object) -> Resources:
         return Resources.parse(holder.get("resources", {}).get("requests", {}))
 
-    first = spec.get("initContainers", [])
-    lasting = spec["containers"] + [one for one in first if one.get("restartPolicy") == "Always"]
-    peaks = [sum(map(of, lasting), Resources()), *map(of, first), of(spec)]
+    init_containers = spec.get("initContainers", [])
+    sidecars = [one for one in init_containers if one.get("restartPolicy") == "Always"]
+    running = sum(map(of, spec["containers"] + sidecars), Resources())
+    peaks = [running, *map(of, init_containers), of(spec)]
     peak = Resources(max(p.memory_bytes for p in peaks), max(p.millicores for p in peaks))
     return peak + Resources.parse(spec.get("overhead", {}))
 
 
 def _last_exit(container: Object, requests: Resources) -> str:
-    ended = _state(container).get("terminated") or container.get("lastState", {}).get("terminated")
-    if not ended:
+    state = _state(container).get("terminated") or container.get("lastState", {}).get("terminated")
+    if not state:
         return ""
-    code = ended.get("exitCode", 0)
-    if ended.get("reason") == "OOMKilled":
+    code = state.get("exitCode", 0)
+    if state.get("reason") == "OOMKilled":
         return f"was killed for memory (OOMKilled) at {format_bytes(requests.memory_bytes)}"
-    if ended.get("reason") in ("Unknown", "ContainerStatusUnknown"):
+    if state.get("reason") in ("Unknown", "ContainerStatusUnknown"):
         return "was stopped by a reboot"
     if code in _SIGNALS:
         return f"was killed by {_SIGNALS[code]}"
-    last_words = (ended.get("message") or "").strip().rpartition("\n")[2][:200].rstrip(".")
-    return f"exited with status {code}" + (f": {last_words}" if last_words else "")
+    last_line = (state.get("message") or "").strip().rpartition("\n")[2][:200].rstrip(".")
+    return f"exited with status {code}" + (f": {last_line}" if last_line else "")
 
 
-def _trouble(status: Object, container: Object, last_exit: str, ended: bool) -> str:
+def _problem(status: Object, container: Object, last_exit: str, terminated: bool) -> str:
     scheduling = _condition(status, "PodScheduled")
     waiting = _state(container).get("waiting")
-    if ended and status.get("reason"):
+    if terminated and status.get("reason"):
         return f"was stopped by its node ({status['reason']}): {status.get('message', '')}"
     if scheduling.get("reason") == "Unschedulable":
         return f"can't be scheduled: {scheduling.get('message', '').partition('. ')[0]}"
-    if ended or "terminated" in _state(container):
+    if terminated or "terminated" in _state(container):
         return last_exit or "has ended"
-    if not waiting or waiting.get("reason") in _NORMAL_WAITS:
+    if not waiting or waiting.get("reason") in _NORMAL_WAIT_REASONS:
         return ""
     if waiting.get("reason") == "CrashLoopBackOff":
         return last_exit
     if waiting.get("reason") in ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull"):
-        # One sentence for all three, between which the kubelet alternates.
+        # The kubelet alternates between these reasons, so one message keeps the status stable.
         return f"can't pull the image {container.get('image', '')}"
     return f"can't start ({waiting.get('reason')}): {waiting.get('message', '')}"

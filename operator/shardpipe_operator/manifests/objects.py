@@ -1,4 +1,4 @@
-"""The objects of a pipeline other than its pods. Each is owned by it, and so goes with it."""
+"""The manifests of a pipeline's objects other than pods. All are garbage-collected with it."""
 
 import base64
 
@@ -29,7 +29,7 @@ def labels(pipeline: Pipeline, role: Role | None = None) -> dict[str, str]:
     return {names.APP: "shardpipe", names.PIPELINE: pipeline.name, **selector(pipeline, role)}
 
 
-def reference(pipeline: Pipeline) -> Object:
+def object_reference(pipeline: Pipeline) -> Object:
     return {
         "apiVersion": f"{GROUP}/{VERSION}",
         "kind": KIND,
@@ -42,7 +42,7 @@ def metadata(pipeline: Pipeline, role: Role | None = None, **fields: object) -> 
     return {
         "namespace": pipeline.namespace,
         "labels": labels(pipeline, role),
-        "ownerReferences": [{**reference(pipeline), "controller": True}],
+        "ownerReferences": [{**object_reference(pipeline), "controller": True}],
         **fields,
     }
 
@@ -65,7 +65,7 @@ def rollout_config_map(pipeline: Pipeline, stored: bytes) -> Object:
 
 
 def service(pipeline: Pipeline, settings: Settings, *, refusing: bool) -> Object:
-    """While every gateway is `refusing`, clients should get its 503 and the reason, not a reset."""
+    """Build the Service. `refusing` keeps unready gateways in it: a 503 tells more than a reset."""
     return {
         "kind": "Service",
         "metadata": metadata(pipeline, "gateway", name=pipeline.name),
@@ -82,19 +82,19 @@ def service(pipeline: Pipeline, settings: Settings, *, refusing: bool) -> Object
 
 
 def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
-    """ZeroMQ ports hear only their own pipeline, and the control port only the operator."""
-    siblings = {"podSelector": {"matchLabels": selector(pipeline)}}
+    """Admit only the pipeline's pods to ZeroMQ ports, and only the operator to the control port."""
+    own_pods = {"podSelector": {"matchLabels": selector(pipeline)}}
     operator = {
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": settings.namespace}},
         "podSelector": {"matchLabels": {names.APP: "shardpipe", names.ROLE: "operator"}},
     }
-    tensors = {"from": [siblings], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}
+    from_own_pods = {"from": [own_pods], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}
     ingress: dict[Role, list[Object]] = {
-        "worker": [tensors],
+        "worker": [from_own_pods],
         "gateway": [
             {"ports": _ports(HTTP_PORT, GRPC_PORT)},
             {"from": [operator], "ports": _ports(CONTROL_PORT)},
-            tensors,
+            from_own_pods,
         ],
     }
     return [
@@ -112,7 +112,7 @@ def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
 
 
 def disruption_budgets(pipeline: Pipeline, worker_count: int) -> list[Object]:
-    """No worker is evicted: a drain waits until the operator has taken it out of the plan."""
+    """Forbid evicting workers, so that a drain waits until the plan no longer uses the node."""
     bounds: dict[Role, Object] = {
         "worker": {"minAvailable": worker_count},
         "gateway": {"maxUnavailable": 1},
@@ -135,7 +135,7 @@ def event(pipeline: Pipeline, warning: bool, reason: str, message: str, timestam
     return {
         "kind": "Event",
         "metadata": {"namespace": pipeline.namespace, "generateName": f"{pipeline.name}-"},
-        "involvedObject": {**reference(pipeline), "namespace": pipeline.namespace},
+        "involvedObject": {**object_reference(pipeline), "namespace": pipeline.namespace},
         "type": "Warning" if warning else "Normal",
         "reason": reason,
         "message": message,

@@ -1,4 +1,4 @@
-"""A pipeline's worker pods and its gateway Deployment. All pass `restricted` Pod Security."""
+"""The manifests of worker pods and the gateway Deployment. All pass `restricted` Pod Security."""
 
 import msgspec
 
@@ -18,26 +18,26 @@ from shardpipe.units import MIB, parse_bytes, parse_cores
 from shardpipe_operator import names
 from shardpipe_operator.kube.models import Pipeline, Resources
 from shardpipe_operator.manifests import objects
-from shardpipe_operator.manifests.references import Access, Cameras
+from shardpipe_operator.manifests.references import CameraAccess, PodAccess
 from shardpipe_operator.names import Object, Role
-from shardpipe_operator.scheduling.sizing import Size
+from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.settings import Settings
 
 USER_ID = 65532
 _VIDEO_GROUP_ID = 44
-"""Owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu."""
+"""The group that owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu."""
 _CACHE_PATH = "/var/cache/shardpipe"
 _ROLLOUT_PATH = "/etc/shardpipe"
 _DRAIN_SECONDS = 5
-"""How long a stopping gateway still takes requests, while every node's proxy forgets it."""
+"""How long a stopping gateway still accepts requests, while each kube-proxy drops its endpoint."""
 _GATEWAY_EVICTION_SECONDS = 30
 
 
-def worker_revision(wanted: Nodes, key: str, settings: Settings) -> str:
-    """Changes only with what a running worker can't follow. Default sizes are not part of it."""
+def worker_revision(node_spec: Nodes, key: str, settings: Settings) -> str:
+    """Fingerprint the settings that a running worker can't change. Default sizes are left out."""
     return fingerprint(
-        None if wanted.memory is None else parse_bytes(wanted.memory),
-        None if wanted.cpu is None else parse_cores(wanted.cpu),
+        None if node_spec.memory is None else parse_bytes(node_spec.memory),
+        None if node_spec.cpu is None else parse_cores(node_spec.cpu),
         key,
         settings.image,
         settings.worker_env,
@@ -46,22 +46,22 @@ def worker_revision(wanted: Nodes, key: str, settings: Settings) -> str:
     )
 
 
-def revision_on(node: str, revision: str, access: Access) -> str:
-    """A change to a source's password or device replaces only the worker that has it."""
+def revision_for_node(node: str, revision: str, access: PodAccess) -> str:
+    """Add the node's camera passwords and devices, so that changing one replaces one worker."""
     return fingerprint(revision, access.cameras[node]) if node in access.cameras else revision
 
 
 def worker_pod(
     pipeline: Pipeline,
-    wanted: Nodes,
+    node_spec: Nodes,
     node: str,
-    size: Size,
-    access: Access,
+    size: WorkerSize,
+    access: PodAccess,
     revision: str,
     settings: Settings,
 ) -> Object:
     requests = _quantities(size.requests)
-    cameras = access.cameras.get(node, Cameras())
+    cameras = access.cameras.get(node, CameraAccess())
     tokens = access.model_tokens | cameras.passwords
     devices = {resource: str(count) for resource, count in cameras.devices.items()}
     cache: Object = {"emptyDir": {}}
@@ -78,7 +78,7 @@ def worker_pod(
             *("--listen", f"tcp://0.0.0.0:{WORKER_PORT}"),
             *("--memory", requests["memory"]),
             *("--threads", str(size.threads)),
-            # Namespaces that share a hostPath do not find each other's private models.
+            # Namespaces that share a hostPath must not see each other's private models.
             *("--cache", f"{_CACHE_PATH}/{pipeline.namespace}"),
         ],
         "env": [
@@ -90,9 +90,9 @@ def worker_pod(
             "requests": requests,
             "limits": (requests if size.cpu_limited else {"memory": requests["memory"]}) | devices,
         },
-        "readinessProbe": {"tcpSocket": {"port": WORKER_PORT}, **_timing(2, failures=10)},
+        "readinessProbe": {"tcpSocket": {"port": WORKER_PORT}, **_probe_timing(2, failures=10)},
     }
-    # Unlike nodeName, this goes through the scheduler, which knows of cordons and volumes.
+    # Unlike nodeName, affinity goes through the scheduler, which respects cordons and volumes.
     pin = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
     pod_spec, grants = _pod_spec(pipeline, "worker", container, volumes, settings), access.grants
     if devices:
@@ -106,7 +106,7 @@ def worker_pod(
             generateName=f"{pipeline.name}-worker-{node.partition('.')[0]}-",
             annotations={
                 names.NODE: node,
-                names.REVISION: revision_on(node, revision, access),
+                names.REVISION: revision_for_node(node, revision, access),
                 names.GRANTS: " ".join(sorted(grants)),
             },
         ),
@@ -117,8 +117,8 @@ def worker_pod(
                     "requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [pin]}
                 }
             },
-            # The operator decides: a node that has only lost the API server still computes.
-            "tolerations": _tolerations(wanted, eviction_seconds=None),
+            # No taint eviction: a node that has only lost the API server can still compute.
+            "tolerations": _tolerations(node_spec, eviction_seconds=None),
             "terminationGracePeriodSeconds": 10,
         },
     }
@@ -131,7 +131,7 @@ def gateway_requests(spec: PipelineSpec, settings: Settings) -> Resources:
 
 
 def gateway_deployment(
-    pipeline: Pipeline, spec: PipelineSpec, access: Access, key: str, settings: Settings
+    pipeline: Pipeline, spec: PipelineSpec, access: PodAccess, key: str, settings: Settings
 ) -> Object:
     token = access.client_token
     container = {
@@ -155,13 +155,13 @@ def gateway_deployment(
             heartbeats=WORKER_PORT + 1,
         ),
         "resources": {"requests": _quantities(gateway_requests(spec, settings))},
-        "readinessProbe": {**_health("ready"), **_timing(1, failures=3)},
-        "livenessProbe": {**_health("live"), **_timing(10, failures=9)},
+        "readinessProbe": {**_health_probe("ready"), **_probe_timing(1, failures=3)},
+        "livenessProbe": {**_health_probe("live"), **_probe_timing(10, failures=9)},
     }
     rollout = {"configMap": {"name": objects.rollout_name(pipeline), "optional": True}}
-    siblings = {"matchLabels": objects.selector(pipeline, "gateway")}
-    apart = {
-        "labelSelector": siblings,
+    selector = {"matchLabels": objects.selector(pipeline, "gateway")}
+    anti_affinity = {
+        "labelSelector": selector,
         "matchLabelKeys": ["pod-template-hash"],
         "topologyKey": "kubernetes.io/hostname",
     }
@@ -171,7 +171,7 @@ def gateway_deployment(
         "affinity": {
             "podAntiAffinity": {
                 "preferredDuringSchedulingIgnoredDuringExecution": [
-                    {"weight": 100, "podAffinityTerm": apart}
+                    {"weight": 100, "podAffinityTerm": anti_affinity}
                 ]
             }
         },
@@ -184,7 +184,7 @@ def gateway_deployment(
         "spec": {
             "replicas": spec.gateway.replicas,
             "revisionHistoryLimit": 0,
-            "selector": siblings,
+            "selector": selector,
             "strategy": {"rollingUpdate": {"maxSurge": "100%", "maxUnavailable": 0}},
             "template": {
                 "metadata": {
@@ -208,7 +208,7 @@ def _pod_spec(
     volumes: dict[str, Object],
     settings: Settings,
 ) -> Object:
-    """`volumes` are by mount path."""
+    """Build the pod spec that workers and gateways share. `volumes` is keyed by mount path."""
     mounts = list(enumerate({"/tmp": {"emptyDir": {}}, **volumes}.items()))
     key = SecretKey(objects.key_name(pipeline), objects.KEY_ENTRY)
     return {
@@ -250,18 +250,18 @@ def _pod_spec(
     }
 
 
-def _tolerations(wanted: Nodes, eviction_seconds: int | None) -> list[Object]:
+def _tolerations(node_spec: Nodes, eviction_seconds: int | None) -> list[Object]:
     limit = {} if eviction_seconds is None else {"tolerationSeconds": eviction_seconds}
-    own = [
+    node_failures = [
         {"key": f"node.kubernetes.io/{state}", "operator": "Exists", "effect": "NoExecute", **limit}
         for state in ("not-ready", "unreachable")
     ]
-    return [*msgspec.to_builtins(wanted.tolerations), *own]
+    return [*msgspec.to_builtins(node_spec.tolerations), *node_failures]
 
 
 def _quantities(resources: Resources) -> dict[str, str]:
-    mebibytes, rest = divmod(resources.memory_bytes, MIB)
-    memory = str(resources.memory_bytes) if rest else f"{mebibytes}Mi"
+    mebibytes, remainder = divmod(resources.memory_bytes, MIB)
+    memory = str(resources.memory_bytes) if remainder else f"{mebibytes}Mi"
     return {"memory": memory, "cpu": f"{resources.millicores}m"}
 
 
@@ -273,9 +273,9 @@ def _ports(**numbers: int) -> list[Object]:
     return [{"name": name, "containerPort": number} for name, number in numbers.items()]
 
 
-def _health(path: str) -> Object:
+def _health_probe(path: str) -> Object:
     return {"httpGet": {"path": f"/v2/health/{path}", "port": HTTP_PORT}}
 
 
-def _timing(period_seconds: int, failures: int) -> Object:
+def _probe_timing(period_seconds: int, failures: int) -> Object:
     return {"periodSeconds": period_seconds, "timeoutSeconds": 3, "failureThreshold": failures}

@@ -1,4 +1,7 @@
-"""The claims, tokens and devices that a spec refers to, and whether they exist."""
+"""Resolves the claims, Secrets and devices that a spec refers to.
+
+The field names of `SecretToken` and `CameraAccess` are hashed into pods' revisions.
+"""
 
 import base64
 from collections import Counter, defaultdict
@@ -13,56 +16,58 @@ from shardpipe_operator.names import Object
 
 
 @dataclass(frozen=True)
-class Token:
+class SecretToken:
     source: SecretKey
     digest: str
-    """Changes with the token, which a running pod would not notice, and tells nothing about it."""
+    """A keyed hash, which reveals nothing but lets a changed token replace the pods that use it."""
 
 
 @dataclass(frozen=True)
-class Cameras:
-    """What the worker on one node needs for its sources. No other worker gets it."""
+class CameraAccess:
+    """The passwords and devices for one node's sources. Only that node's worker gets them."""
 
-    passwords: dict[str, Token] = field(default_factory=dict)
-    """By environment variable."""
+    passwords: dict[str, SecretToken] = field(default_factory=dict)
+    """The passwords, by environment variable."""
     devices: Counter[str] = field(default_factory=Counter)
-    """How many of each device plugin's resource."""
+    """The number of devices, by device plugin resource."""
 
 
 @dataclass(frozen=True)
-class Access:
+class PodAccess:
     claims: frozenset[str] = frozenset()
-    model_tokens: dict[str, Token] = field(default_factory=dict)
-    """By environment variable."""
-    client_token: Token | None = None
+    model_tokens: dict[str, SecretToken] = field(default_factory=dict)
+    """The tokens for model downloads, by environment variable."""
+    client_token: SecretToken | None = None
     missing: tuple[str, ...] = ()
-    """A sentence for each reference that leads nowhere."""
-    cameras: dict[str, Cameras] = field(default_factory=dict)
-    """By node, for those that need anything."""
+    """An error message for each reference that can't be resolved."""
+    cameras: dict[str, CameraAccess] = field(default_factory=dict)
+    """The needs of each node that has any, by node name."""
 
     @property
     def grants(self) -> frozenset[str]:
-        """A worker that has all of these can fetch the spec's files."""
+        """The claims and tokens that a worker needs to fetch the spec's files."""
         tokens = (f"{name}={token.digest}" for name, token in self.model_tokens.items())
         return self.claims.union(tokens)
 
-    def including(self, earlier: "Access") -> "Access":
-        """With what an earlier spec needs, which has to be served until this one is."""
+    def including(self, earlier: "PodAccess") -> "PodAccess":
+        """Add the claims and tokens of an earlier spec, which is served until this one is."""
         tokens = earlier.model_tokens | self.model_tokens
         return replace(self, claims=self.claims | earlier.claims, model_tokens=tokens)
 
 
-def resolve(spec: PipelineSpec, key: str, get: Callable[[str, str], Object | None]) -> Access:
-    """`get` finds an object in the pipeline's namespace by kind and name."""
+def resolve_references(
+    spec: PipelineSpec, key: str, get: Callable[[str, str], Object | None]
+) -> PodAccess:
+    """Look up the spec's references. `get` reads an object of the namespace by kind and name."""
     missing = []
 
-    def find_token(source: SecretKey | None) -> Token | None:
+    def find_token(source: SecretKey | None) -> SecretToken | None:
         if source is None:
             return None
         secret = get("Secret", source.name)
         value = (secret or {}).get("data", {}).get(source.key, "")
         if base64.b64decode(value).strip():
-            return Token(source, derive_secret(key, f"token {value}").hex()[:12])
+            return SecretToken(source, derive_secret(key, f"token {value}").hex()[:12])
         missing.append(
             f"The Secret {source.name!r} has no token under the key {source.key!r}."
             if secret
@@ -70,9 +75,9 @@ def resolve(spec: PipelineSpec, key: str, get: Callable[[str, str], Object | Non
         )
         return None
 
-    wanted = sources.claims(spec)
-    claims = frozenset(name for name in wanted if get("PersistentVolumeClaim", name))
-    for name in sorted(wanted - claims):
+    claim_names = sources.claims(spec)
+    claims = frozenset(name for name in claim_names if get("PersistentVolumeClaim", name))
+    for name in sorted(claim_names - claims):
         missing.append(f"The PersistentVolumeClaim {name!r} does not exist in this namespace.")
     tokens = {
         sources.token_variable(step.name): token
@@ -80,10 +85,10 @@ def resolve(spec: PipelineSpec, key: str, get: Callable[[str, str], Object | Non
         if step.model and (token := find_token(step.model.token_secret))
     }
     client_token = find_token(spec.gateway.token_secret)
-    cameras = defaultdict[str, Cameras](Cameras)
+    cameras = defaultdict[str, CameraAccess](CameraAccess)
     for source in spec.sources:
         if password := find_token(source.password_secret):
             cameras[source.node].passwords[password_variable(source.name)] = password
         if source.device_resource:
             cameras[source.node].devices[source.device_resource] += 1
-    return Access(claims, tokens, client_token, tuple(dict.fromkeys(missing)), dict(cameras))
+    return PodAccess(claims, tokens, client_token, tuple(dict.fromkeys(missing)), dict(cameras))

@@ -1,10 +1,10 @@
-"""Decides what to do about gateways sooner than their Deployment would."""
+"""Decides which gateways to relabel, delete or move, sooner than their Deployment would."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from shardpipe.api.control import PeerList
-from shardpipe_operator.kube.models import Node, Pod
+from shardpipe_operator.kube.models import NodeInfo, Pod
 
 
 @dataclass(frozen=True)
@@ -13,53 +13,59 @@ class GatewayDiff:
     delete: tuple[Pod, ...] = ()
 
 
-def tend(
+def diff_gateways(
     gateways: Sequence[Pod],
-    nodes: Mapping[str, Node],
-    answering: frozenset[str],
-    silent: frozenset[str],
+    nodes: Mapping[str, NodeInfo],
+    responsive: frozenset[str],
+    unresponsive: frozenset[str],
 ) -> GatewayDiff:
-    """`answering` and `silent` are pod names. A gateway that missed one call is in neither."""
-    # If none answers, the operator may be the one that is cut off.
-    witnessed = any(pod.name in answering and pod.live for pod in gateways)
+    """Compare the gateways with their health. A pod that missed one call is in neither name set."""
+    # If no gateway responds, the operator itself may be partitioned.
+    any_responsive = any(pod.name in responsive and pod.active for pod in gateways)
     in_service, delete = [], []
     for pod in gateways:
         node = nodes.get(pod.node)
-        if node and not node.ready and (pod.name in silent or not pod.ip):
+        if node and not node.ready and (pod.name in unresponsive or not pod.ip):
             delete.append(pod)
-        elif pod.live and not pod.in_service and pod.name in answering:
+        elif pod.active and not pod.in_service and pod.name in responsive:
             in_service.append((pod, True))
-        elif pod.live and pod.in_service and pod.ready and pod.name in silent and witnessed:
+        elif (
+            pod.active
+            and pod.in_service
+            and pod.ready
+            and pod.name in unresponsive
+            and any_responsive
+        ):
             in_service.append((pod, False))
     return GatewayDiff(tuple(in_service), tuple(delete))
 
 
-def introductions(
-    gateways: Collection[Pod], told: Mapping[str, PeerList | None]
+def peer_list_updates(
+    gateways: Collection[Pod], current: Mapping[str, PeerList | None]
 ) -> dict[str, PeerList]:
-    """Those that are news, by `Pod.address`. `told` has what each gateway that answers knows.
+    """Return the peer lists that differ from the responsive gateways' `current` ones, by address.
 
-    One that has not started is left out, since streams would wait for it.
+    A gateway that has not started is not listed as a peer, since sequences would wait for it.
     """
-    known = {other for one in told.values() if one for other in one.others}
+    known = {other for peers in current.values() if peers for other in peers.others}
     started = {
-        pod.tensor_address
+        pod.zmq_address
         for pod in gateways
-        if pod.ready or pod.address in told or pod.tensor_address in known
+        if pod.ready or pod.address in current or pod.zmq_address in known
     }
-    wanted = {
-        pod.address: PeerList(pod.tensor_address, tuple(sorted(started - {pod.tensor_address})))
+    desired = {
+        pod.address: PeerList(pod.zmq_address, tuple(sorted(started - {pod.zmq_address})))
         for pod in gateways
-        if pod.address in told
+        if pod.address in current
     }
-    return {address: one for address, one in wanted.items() if one != told[address]}
+    return {address: peers for address, peers in desired.items() if peers != current[address]}
 
 
-def crowded(gateways: Sequence[Pod], roomy_nodes: frozenset[str]) -> Pod | None:
-    """A gateway that shares its node with another, although some node with room has none."""
-    if not all(pod.live and pod.ready and pod.in_service for pod in gateways):
+def colocated_gateway(gateways: Sequence[Pod], available_nodes: frozenset[str]) -> Pod | None:
+    """Return a gateway that shares its node with another while an available node has none."""
+    if not all(pod.active and pod.ready and pod.in_service for pod in gateways):
         return None
-    taken = [pod.node for pod in gateways]
-    if roomy_nodes <= set(taken) or len({pod.revision for pod in gateways}) > 1:
+    occupied = [pod.node for pod in gateways]
+    if available_nodes <= set(occupied) or len({pod.revision for pod in gateways}) > 1:
         return None
-    return next((pod for pod in gateways if taken.count(pod.node) > 1), None)
+    return next((pod for pod in gateways if occupied.count(pod.node) > 1), None)

@@ -1,54 +1,47 @@
-"""How long things have been so, by the operator's own clock: those of the nodes may jump."""
+"""Debouncing and backoff, timed by the operator's monotonic clock, since nodes' clocks may jump."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-FIRST_REST_SECONDS = 5.0
-LONGEST_REST_SECONDS = 300.0
-FORGIVEN_AFTER_SECONDS = 900.0
+_INITIAL_BACKOFF_SECONDS = 5.0
+_MAX_BACKOFF_SECONDS = 300.0
+_BACKOFF_RESET_SECONDS = 900.0
 
 
-class Stopwatch:
-    def __init__(self) -> None:
+class Debouncer:
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
         self._since: dict[str, float] = {}
 
-    def lasting(self, names: Iterable[str], seconds: float, now: float) -> frozenset[str]:
-        """Those of `names` that have been in every call for at least `seconds`."""
+    def update(self, names: Iterable[str], now: float) -> frozenset[str]:
+        """Return the `names` that have been present in every call for at least `seconds`."""
         self._since = {name: self._since.get(name, now) for name in names}
-        return frozenset(name for name, since in self._since.items() if now - since >= seconds)
+        return frozenset(name for name in self._since if now - self._since[name] >= self._seconds)
 
 
 @dataclass(frozen=True)
-class BackoffEntry:
+class PodFailure:
     cause: str
     count: int
     at: float
 
 
-class Backoff:
-    """Doubles the rest after each failure to get a worker running on a node.
-
-    The kubelet does the same for a container that ends. This is for pods that fail as a whole.
-    """
+class PodBackoff:
+    """Exponential backoff, by node, for evicted or rejected pods, which no kubelet restarts."""
 
     def __init__(self) -> None:
-        self._setbacks: dict[str, BackoffEntry] = {}
+        self._failures: dict[str, PodFailure] = {}
 
-    def fail(self, node: str, cause: str, now: float) -> None:
-        earlier = self.recent(now).get(node)
-        self._setbacks[node] = BackoffEntry(cause, earlier.count + 1 if earlier else 1, now)
+    def record_failure(self, node: str, cause: str, now: float) -> None:
+        last = self._failures.get(node)
+        count = last.count + 1 if last and now - last.at < _BACKOFF_RESET_SECONDS else 1
+        self._failures[node] = PodFailure(cause, count, now)
 
-    def recent(self, now: float) -> dict[str, BackoffEntry]:
+    def backing_off(self, now: float) -> dict[str, str]:
+        """Return the cause of the last failure on each node where it is too early to retry."""
         return {
-            node: setback
-            for node, setback in self._setbacks.items()
-            if now - setback.at < FORGIVEN_AFTER_SECONDS
+            node: failure.cause
+            for node, failure in self._failures.items()
+            if now - failure.at
+            < min(_INITIAL_BACKOFF_SECONDS * 2 ** min(failure.count - 1, 10), _MAX_BACKOFF_SECONDS)
         }
-
-    def resting(self, now: float) -> frozenset[str]:
-        return frozenset(
-            node
-            for node, setback in self._setbacks.items()
-            if now - setback.at
-            < min(FIRST_REST_SECONDS * 2 ** min(setback.count - 1, 10), LONGEST_REST_SECONDS)
-        )

@@ -1,7 +1,7 @@
-"""Decides which workers to create, use and delete, so that no change costs a request.
+"""Decides which workers to create, use and delete, so that no change loses a request.
 
-A worker is used until its successor runs, and deleted only when no request needs it. Where a node
-has no room for both, workers are replaced one at a time while gateways hold requests.
+A worker is used until its replacement runs, and deleted only when no request needs it. Where a
+node can't fit both, workers are replaced in place, one at a time, while gateways hold requests.
 """
 
 from collections import defaultdict
@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 
 from shardpipe.api.spec import Nodes
 from shardpipe_operator import names
-from shardpipe_operator.kube.models import Node, Pod, Resources
+from shardpipe_operator.kube.models import NodeInfo, Pod, Resources
 from shardpipe_operator.scheduling import sizing
-from shardpipe_operator.scheduling.sizing import Size
+from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.settings import Settings
 
 
 @dataclass(frozen=True)
-class Traffic:
-    """What the conductor's last step says about the workers. Sets hold addresses."""
+class WorkerUsage:
+    """The workers' addresses that the rollout controller was last offered, and what it reported."""
 
-    given: frozenset[str] = frozenset()
+    offered: frozenset[str] = frozenset()
     needed: frozenset[str] = frozenset()
     settled: bool = False
     holding: bool = False
@@ -30,25 +30,25 @@ class Traffic:
 
 @dataclass(frozen=True)
 class ObservedState:
-    wanted: Nodes
-    nodes: Mapping[str, Node]
-    others: Sequence[Pod]
+    node_spec: Nodes
+    nodes: Mapping[str, NodeInfo]
+    other_pods: Sequence[Pod]
     """Every pod of the cluster that is not in `workers`."""
     workers: Sequence[Pod]
-    traffic: Traffic
+    usage: WorkerUsage
     outdated: frozenset[str] = frozenset()
-    """Names of workers that were made from another spec or image."""
-    early: frozenset[str] = frozenset()
-    """Names of workers that wait for their siblings, so that one plan takes in all."""
+    """The names of workers that were created from another spec or image."""
+    deferred: frozenset[str] = frozenset()
+    """The names of new workers that wait for others to start, so that one plan includes all."""
     lost: frozenset[str] = frozenset()
-    """Nodes that gateways have given up, whatever Kubernetes says."""
-    resting: frozenset[str] = frozenset()
-    """Nodes where a worker failed too recently for another try."""
-    may_stop: bool = True
-    """Whether a successor can be trusted to start, so that a worker may be stopped for it."""
+    """The nodes that gateways consider lost, whatever Kubernetes reports."""
+    backing_off: Mapping[str, str] = field(default_factory=dict)
+    """The cause of the last failure, for each node where it is too early for another worker."""
+    may_replace: bool = True
+    """Whether a replacement is expected to start, so that a worker may be stopped for it."""
     replacing: str | None = None
-    with_source: frozenset[str] = frozenset()
-    """Nodes for which no other can stand in, since a source names them."""
+    source_nodes: frozenset[str] = frozenset()
+    """The nodes that a source names, which no other node can replace."""
 
 
 @dataclass
@@ -56,134 +56,154 @@ class WorkerDiff:
     use: dict[str, Pod] = field(default_factory=dict)
     create: list[str] = field(default_factory=list)
     delete: list[Pod] = field(default_factory=list)
-    chosen: dict[str, Size] = field(default_factory=dict)
+    chosen: dict[str, WorkerSize] = field(default_factory=dict)
     """The nodes that should have a worker, and the size of a new one on each."""
-    passed_over: dict[str, str] = field(default_factory=dict)
-    """Why each other node should not."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    """Why each other node should have no worker."""
     replacing: str | None = None
-    """The node whose worker stops before its successor starts. Gateways hold requests meanwhile."""
+    """The node whose worker is being replaced in place. Gateways hold requests meanwhile."""
 
 
 @dataclass(frozen=True)
-class _Seat:
-    """A node that may have a worker."""
+class _NodeCandidate:
+    """A node that is eligible for a worker."""
 
     node: str
     current: Pod | None
     previous: Pod | None
-    """An outdated worker that runs."""
-    size: Size
-    has_room: bool
-    """For a worker of that size, beside those that are there."""
-    troubled: bool
+    """An outdated worker that is still ready."""
+    size: WorkerSize
+    fits: bool
+    """Whether a new worker of `size` fits beside the existing ones."""
+    unhealthy: bool
 
     @property
     def running(self) -> bool:
-        return not self.troubled and bool(self.previous or (self.current and self.current.ready))
+        return not self.unhealthy and bool(self.previous or (self.current and self.current.ready))
 
 
-def decide(situation: ObservedState, settings: Settings) -> WorkerDiff:
-    roster = WorkerDiff()
-    seats = _choose(_seats(situation, settings, roster), situation, roster)
-    roster.chosen = {seat.node: seat.size for seat in seats}
-    roster.replacing = _replacing(seats, situation)
+def diff_workers(observed: ObservedState, settings: Settings) -> WorkerDiff:
+    diff = WorkerDiff()
+    candidates = _choose(_candidates(observed, settings, diff), observed, diff)
+    diff.chosen = {candidate.node: candidate.size for candidate in candidates}
+    diff.replacing = _node_to_replace(candidates, observed)
     kept = set()
-    for seat in seats:
-        if seat.current:
-            kept.add(seat.current.name)
-        elif seat.has_room and seat.node not in situation.resting:
-            roster.create.append(seat.node)
-        if seat.current and seat.current.ready and seat.current.name not in situation.early:
-            roster.use[seat.node] = seat.current
-        elif seat.previous and seat.node != roster.replacing and not situation.traffic.down:
-            roster.use[seat.node] = seat.previous
-            kept.add(seat.previous.name)
-    roster.delete = [
-        pod for pod in situation.workers if pod.name not in kept and _may_go(pod, situation, roster)
+    for candidate in candidates:
+        if candidate.current:
+            kept.add(candidate.current.name)
+        elif candidate.fits and candidate.node not in observed.backing_off:
+            diff.create.append(candidate.node)
+        if (
+            candidate.current
+            and candidate.current.ready
+            and candidate.current.name not in observed.deferred
+        ):
+            diff.use[candidate.node] = candidate.current
+        elif candidate.previous and candidate.node != diff.replacing and not observed.usage.down:
+            diff.use[candidate.node] = candidate.previous
+            kept.add(candidate.previous.name)
+    diff.delete = [
+        pod for pod in observed.workers if pod.name not in kept and _may_delete(pod, observed, diff)
     ]
-    return roster
+    return diff
 
 
-def _seats(situation: ObservedState, settings: Settings, roster: WorkerDiff) -> list[_Seat]:
-    wanted = situation.wanted
+def _candidates(
+    observed: ObservedState, settings: Settings, diff: WorkerDiff
+) -> list[_NodeCandidate]:
+    node_spec = observed.node_spec
     by_node = defaultdict(list)
-    for pod in sorted(situation.workers, key=lambda pod: _seniority(pod, situation.traffic)):
+    for pod in sorted(observed.workers, key=lambda pod: _keep_order(pod, observed.usage)):
         by_node[pod.node].append(pod)
-    seats = []
-    for name, node in sorted(situation.nodes.items()):
+    candidates = []
+    for name, node in sorted(observed.nodes.items()):
         own = by_node[name]
-        room = sizing.room(node, situation.others)
-        free = sizing.usable(node, room, wanted, settings)
-        size = sizing.size(node, free, wanted, settings)
-        live = [pod for pod in own if pod.live and (pod.scheduled or room.holds(pod.requests))]
-        current = next((pod for pod in live if pod.name not in situation.outdated), None)
-        lack = "" if current else sizing.shortage(free, size.requests)
-        if why := sizing.obstacle(node, wanted) or lack:
-            roster.passed_over[name] = why
+        unrequested = sizing.free_resources(node, observed.other_pods)
+        free = sizing.minus_reserve(node, unrequested, node_spec, settings)
+        size = sizing.worker_size(node, free, node_spec, settings)
+        active = [
+            pod for pod in own if pod.active and (pod.scheduled or unrequested.covers(pod.requests))
+        ]
+        current = next((pod for pod in active if pod.name not in observed.outdated), None)
+        shortage = "" if current else sizing.shortage(free, size.requests)
+        if why := sizing.why_ineligible(node, node_spec) or shortage:
+            diff.skipped[name] = why
             continue
-        previous = next((p for p in live if p.ready and p.name in situation.outdated), None)
-        taken = sum((pod.requests for pod in own if not pod.ended), Resources())
-        failing = current.trouble if current else name in situation.resting
-        troubled = name in situation.lost or bool(failing and not previous)
-        holds_device = any(names.DEVICE_GRANT in pod.grants for pod in own if not pod.ended)
-        has_room = free.holds(taken + size.requests) and not holds_device
-        seats.append(_Seat(name, current, previous, size, has_room, troubled))
-    return seats
+        previous = next((p for p in active if p.ready and p.name in observed.outdated), None)
+        requested = sum((pod.requests for pod in own if not pod.terminated), Resources())
+        failing = current.problem if current else name in observed.backing_off
+        unhealthy = name in observed.lost or bool(failing and not previous)
+        holds_device = any(names.DEVICE_GRANT in pod.grants for pod in own if not pod.terminated)
+        fits = free.covers(requested + size.requests) and not holds_device
+        candidates.append(_NodeCandidate(name, current, previous, size, fits, unhealthy))
+    return candidates
 
 
-def _seniority(pod: Pod, traffic: Traffic) -> tuple[bool, bool, str]:
-    return pod.address not in traffic.needed, not pod.ready, pod.name
+def _keep_order(pod: Pod, usage: WorkerUsage) -> tuple[bool, bool, str]:
+    return pod.address not in usage.needed, not pod.ready, pod.name
 
 
-def _choose(seats: list[_Seat], situation: ObservedState, roster: WorkerDiff) -> list[_Seat]:
-    """Up to `max` seats that work, and troubled ones until others have really taken over."""
-    limit = situation.wanted.max or len(seats)
+def _choose(
+    candidates: list[_NodeCandidate], observed: ObservedState, diff: WorkerDiff
+) -> list[_NodeCandidate]:
+    """Choose up to `nodes.max` healthy nodes, and keep unhealthy ones until those all run."""
+    limit = observed.node_spec.max or len(candidates)
 
-    def rank(seat: _Seat) -> tuple[bool, bool, bool, int, int]:
-        pods = [pod for pod in (seat.current, seat.previous) if pod]
-        needed = any(pod.address in situation.traffic.needed for pod in pods)
-        node = situation.nodes[seat.node].allocatable
-        has_source = seat.node in situation.with_source
+    def rank(candidate: _NodeCandidate) -> tuple[bool, bool, bool, int, int]:
+        pods = [pod for pod in (candidate.current, candidate.previous) if pod]
+        needed = any(pod.address in observed.usage.needed for pod in pods)
+        node = observed.nodes[candidate.node].allocatable
+        has_source = candidate.node in observed.source_nodes
         return not has_source, not needed, not pods, -node.millicores, -node.memory_bytes
 
-    chosen = sorted((seat for seat in seats if not seat.troubled), key=rank)[:limit]
-    if sum(seat.running for seat in chosen) < limit:
-        chosen += [seat for seat in seats if seat.troubled]
-    for seat in seats:
-        if seat not in chosen:
-            roster.passed_over[seat.node] = f"is a spare, since nodes.max is {limit}"
+    chosen = sorted((candidate for candidate in candidates if not candidate.unhealthy), key=rank)[
+        :limit
+    ]
+    if sum(candidate.running for candidate in chosen) < limit:
+        chosen += [candidate for candidate in candidates if candidate.unhealthy]
+    for candidate in candidates:
+        if candidate not in chosen:
+            diff.skipped[candidate.node] = f"is a spare, since nodes.max is {limit}"
     return chosen
 
 
-def _replacing(seats: list[_Seat], situation: ObservedState) -> str | None:
-    traffic = situation.traffic
+def _node_to_replace(candidates: list[_NodeCandidate], observed: ObservedState) -> str | None:
+    usage = observed.usage
 
-    def is_joining(seat: _Seat) -> bool:
-        if seat.troubled or (seat.current and seat.current.trouble):
+    def is_joining(candidate: _NodeCandidate) -> bool:
+        if candidate.unhealthy or (candidate.current and candidate.current.problem):
             return False
-        return not (seat.current and seat.current.address in traffic.given and traffic.settled)
+        return not (
+            candidate.current and candidate.current.address in usage.offered and usage.settled
+        )
 
-    cramped = [seat for seat in seats if seat.previous and not seat.current and not seat.has_room]
-    if any(seat.node == situation.replacing and is_joining(seat) for seat in seats):
-        return situation.replacing
-    if traffic.down or not (traffic.settled and situation.may_stop):
+    full = [
+        candidate
+        for candidate in candidates
+        if candidate.previous and not candidate.current and not candidate.fits
+    ]
+    if any(
+        candidate.node == observed.replacing and is_joining(candidate) for candidate in candidates
+    ):
+        return observed.replacing
+    if usage.down or not (usage.settled and observed.may_replace):
         return None
-    if any(is_joining(seat) for seat in seats if seat not in cramped):
+    if any(is_joining(candidate) for candidate in candidates if candidate not in full):
         return None
-    successors = [seat.current for seat in seats if seat.current]
-    if successors and not any(pod.ready for pod in successors):
+    replacements = [candidate.current for candidate in candidates if candidate.current]
+    if replacements and not any(pod.ready for pod in replacements):
         return None
-    return cramped[0].node if cramped else None
+    return full[0].node if full else None
 
 
-def _may_go(pod: Pod, situation: ObservedState, roster: WorkerDiff) -> bool:
-    traffic = situation.traffic
+def _may_delete(pod: Pod, observed: ObservedState, diff: WorkerDiff) -> bool:
+    usage = observed.usage
     if pod.terminating:
-        node = situation.nodes.get(pod.node)
+        node = observed.nodes.get(pod.node)
         return node is not None and not node.ready
     if not pod.ready:
         return True
-    if pod.address in traffic.given:
+    if pod.address in usage.offered:
         return False
-    held = pod.node == roster.replacing and traffic.holding and traffic.settled
-    return pod.address not in traffic.needed or held or traffic.down
+    requests_wait = pod.node == diff.replacing and usage.holding and usage.settled
+    return pod.address not in usage.needed or requests_wait or usage.down

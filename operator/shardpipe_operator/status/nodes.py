@@ -1,6 +1,4 @@
-"""Says of each node what it does for a pipeline, or why it does nothing."""
-
-from collections.abc import Mapping
+"""Derives each node's status: what it does for a pipeline, or why it does nothing."""
 
 from shardpipe.api.plan import Plan
 from shardpipe.api.status import NodeState, NodeStatus
@@ -8,31 +6,27 @@ from shardpipe.control.rollout_controller import RolloutReport
 from shardpipe.units import format_bytes
 from shardpipe_operator.kube.models import Pod
 from shardpipe_operator.scheduling import sizing
-from shardpipe_operator.scheduling.timers import BackoffEntry
 from shardpipe_operator.scheduling.worker_diff import ObservedState, WorkerDiff
 
 
 def describe_nodes(
-    situation: ObservedState,
-    roster: WorkerDiff,
-    report: RolloutReport,
-    setbacks: Mapping[str, BackoffEntry],
+    observed: ObservedState, diff: WorkerDiff, report: RolloutReport
 ) -> list[NodeStatus]:
     plan = report.rollout.plan if report.rollout else None
     planned = {node.name: node for node in plan.nodes} if plan else {}
     statuses = []
-    for name, node in sorted(situation.nodes.items()):
-        own = [pod for pod in situation.workers if pod.node == name and pod.live]
-        pod = min(own, key=lambda pod: (pod.name in situation.outdated, pod.name), default=None)
-        if pod is None and not sizing.matches(node, situation.wanted):
+    for name, node in sorted(observed.nodes.items()):
+        own = [pod for pod in observed.workers if pod.node == name and pod.active]
+        pod = min(own, key=lambda pod: (pod.name in observed.outdated, pod.name), default=None)
+        if pod is None and not sizing.matches(node, observed.node_spec):
             continue
-        state, message = _state(name, pod, situation, roster, report, setbacks)
+        state, message = _node_state(name, pod, observed, diff, report)
         memory = ""
         if plan and name in planned and state not in ("Lost", "Unused"):
             holder = planned[name]
             memory = f"{format_bytes(holder.memory_bytes)} of {format_bytes(holder.budget_bytes)}"
             if state == "Idle":
-                state, message = "Serving", _holdings(plan, name)
+                state, message = "Serving", _describe_shards(plan, name)
         statuses.append(
             NodeStatus(
                 name,
@@ -47,36 +41,30 @@ def describe_nodes(
     return statuses
 
 
-def _state(
-    node: str,
-    pod: Pod | None,
-    situation: ObservedState,
-    roster: WorkerDiff,
-    report: RolloutReport,
-    setbacks: Mapping[str, BackoffEntry],
+def _node_state(
+    node: str, pod: Pod | None, observed: ObservedState, diff: WorkerDiff, report: RolloutReport
 ) -> tuple[NodeState, str]:
-    if why := roster.passed_over.get(node):
-        fully_staffed = len(roster.use) >= (situation.wanted.max or len(situation.nodes))
-        if not (situation.nodes[node].ready or fully_staffed):
+    if why := diff.skipped.get(node):
+        has_enough_workers = len(diff.use) >= (observed.node_spec.max or len(observed.nodes))
+        if not (observed.nodes[node].ready or has_enough_workers):
             return "Lost", f"the node {why}"
         if pod and pod.address in report.needed:
             return "Leaving", f"the node {why}, and its worker stays until others can take over"
         return "Unused", f"the node {why}"
-    if pod and pod.trouble:
-        return "Failing", f"worker {pod.name} {pod.trouble}"
-    if node in situation.resting:
-        return "Failing", f"{setbacks[node].cause.rstrip('.')}; trying again after a pause"
+    if pod and pod.problem:
+        return "Failing", f"worker {pod.name} {pod.problem}"
+    if node in observed.backing_off:
+        return "Failing", f"{observed.backing_off[node].rstrip('.')}; trying again after a pause"
     if why := report.left_out.get(node):
-        ending = (
-            f"; when its worker last ended, it {pod.last_exit}" if pod and pod.last_exit else ""
-        )
-        return "Lost", why.rstrip(".") + ending
-    if node not in roster.use or node == roster.replacing:
+        if pod and pod.last_exit:
+            return "Lost", f"{why.rstrip('.')}; when its worker last ended, it {pod.last_exit}"
+        return "Lost", why.rstrip(".")
+    if node not in diff.use or node == diff.replacing:
         return "Starting", "its worker is starting"
     return "Idle", "holds no shard in this plan"
 
 
-def _holdings(plan: Plan, node: str) -> str:
+def _describe_shards(plan: Plan, node: str) -> str:
     held = [
         (number, shard)
         for number, stage in enumerate(plan.stages, 1)

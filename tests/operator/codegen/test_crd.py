@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 from shardpipe_operator.codegen import crd
-from shardpipe_operator.controllers.desired_spec import cluster_spec
+from shardpipe_operator.controllers.desired_spec import parse_cluster_spec
 
 ROOT = Path(__file__).parents[3]
 
@@ -28,4 +28,4 @@ def test_every_field_is_described_and_the_specs_are_bounded():
 
 def test_the_minilm_example_is_a_valid_spec():
     example = yaml.safe_load((ROOT / "examples/minilm/pipeline.yaml").read_text())
-    assert cluster_spec(example["spec"]).splits == ("pipeline",)
+    assert parse_cluster_spec(example["spec"]).splits == ("pipeline",)

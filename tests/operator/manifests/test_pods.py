@@ -1,4 +1,4 @@
-"""What pods are made from, and which edits replace them."""
+"""The pods' manifests, and which edits replace the pods."""
 
 import base64
 
@@ -6,11 +6,11 @@ import pytest
 
 from shardpipe.api.spec import Nodes
 from shardpipe.errors import InputError
-from shardpipe_operator.controllers.desired_spec import cluster_spec
+from shardpipe_operator.controllers.desired_spec import parse_cluster_spec
 from shardpipe_operator.kube.models import Pipeline, Resources
 from shardpipe_operator.manifests import pods
-from shardpipe_operator.manifests.references import resolve
-from shardpipe_operator.scheduling.sizing import Size
+from shardpipe_operator.manifests.references import resolve_references
+from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.settings import Settings
 
 PIPELINE = Pipeline("lab", "net", "uid")
@@ -19,17 +19,17 @@ PRIVATE = {"uri": "pvc://models/m.onnx", "tokenSecret": {"name": "hub"}}
 
 def access_for(model, token="secret"):
     found = {"data": {"token": base64.b64encode(token.encode()).decode()}}
-    return resolve(cluster_spec({"model": model}), "key", lambda kind, name: found)
+    return resolve_references(parse_cluster_spec({"model": model}), "key", lambda kind, name: found)
 
 
 def worker(access, settings):
-    size = Size(Resources(600 * 2**20, 500), 4, cpu_limited=False)
+    size = WorkerSize(Resources(600 * 2**20, 500), 4, cpu_limited=False)
     return pods.worker_pod(PIPELINE, Nodes(), "pi.lan", size, access, "revision", settings)
 
 
 def test_a_worker_is_replaced_for_its_size_or_image_and_nothing_else():
-    def revision(image="one", **wanted):
-        return pods.worker_revision(Nodes(**wanted), "key", Settings(image=image))
+    def revision(image="one", **node_spec):
+        return pods.worker_revision(Nodes(**node_spec), "key", Settings(image=image))
 
     assert revision(memory="1Gi", cpu=0.5) == revision(memory="1024Mi", cpu="500m", max=2)
     assert len({revision(), revision(memory="1Gi"), revision(cpu=1), revision("two")}) == 4
@@ -44,8 +44,10 @@ def test_a_new_log_level_replaces_workers_with_ones_that_have_it():
 
 def test_gateways_are_not_replaced_for_a_model_or_a_count():
     def revision(**spec):
-        parsed = cluster_spec({"model": {"uri": "hf://a/b/c"}, **spec})
-        access = resolve(parsed, "key", lambda kind, name: {"data": {"token": "dG9rZW4="}})
+        parsed = parse_cluster_spec({"model": {"uri": "hf://a/b/c"}, **spec})
+        access = resolve_references(
+            parsed, "key", lambda kind, name: {"data": {"token": "dG9rZW4="}}
+        )
         return pods.gateway_revision(
             pods.gateway_deployment(PIPELINE, parsed, access, "key", Settings())
         )
@@ -55,9 +57,9 @@ def test_gateways_are_not_replaced_for_a_model_or_a_count():
 
 
 @pytest.mark.parametrize(("op", "memory"), [("pyramid", "128Mi"), ("opticalFlow", "256Mi")])
-def test_gateways_request_room_for_windows(op, memory):
-    spec = cluster_spec({"steps": [{"name": "only", "op": op}]})
-    access = resolve(spec, "key", lambda kind, name: None)
+def test_gateways_request_memory_for_windows(op, memory):
+    spec = parse_cluster_spec({"steps": [{"name": "only", "op": op}]})
+    access = resolve_references(spec, "key", lambda kind, name: None)
     deployment = pods.gateway_deployment(PIPELINE, spec, access, "key", Settings())
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     assert container["resources"]["requests"]["memory"] == memory
@@ -88,9 +90,9 @@ def test_the_cache_can_outlive_the_pod():
 
 
 @pytest.mark.parametrize(
-    ("uri", "complaint"),
+    ("uri", "message"),
     [("/etc/m.onnx", "local path"), ("file:///m.onnx", "local path"), ("hf://a/b", "owner/repo")],
 )
-def test_a_uri_that_pods_cannot_fetch_is_refused(uri, complaint):
-    with pytest.raises(InputError, match=complaint):
-        cluster_spec({"model": {"uri": uri}})
+def test_a_uri_that_pods_cannot_fetch_is_refused(uri, message):
+    with pytest.raises(InputError, match=message):
+        parse_cluster_spec({"model": {"uri": uri}})

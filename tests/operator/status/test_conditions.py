@@ -11,7 +11,7 @@ from shardpipe.api.status import NodeStatus
 from shardpipe.control.rollout_controller import RolloutReport
 from shardpipe.planner import make_plan
 from shardpipe_operator.kube.models import Pipeline
-from shardpipe_operator.status.conditions import Facts, derive, events
+from shardpipe_operator.status.conditions import StatusInputs, derive_status, status_events
 from tests.support.kubernetes_values import pod
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
@@ -35,21 +35,23 @@ def steady():
         needed=frozenset(),
         holding=False,
     )
-    return Facts(Pipeline("lab", "net", "uid"), spec, report, nodes=[SERVING], ready_gateways=2)
+    return StatusInputs(
+        Pipeline("lab", "net", "uid"), spec, report, nodes=[SERVING], ready_gateways=2
+    )
 
 
-def after(steady, report=(), **facts):
-    before = derive(steady, None, "then")
-    changed = replace(steady, report=replace(steady.report, **dict(report)), **facts)
-    status = derive(changed, before, "now")
+def after(steady, report=(), **inputs):
+    before = derive_status(steady, None, "then")
+    changed = replace(steady, report=replace(steady.report, **dict(report)), **inputs)
+    status = derive_status(changed, before, "now")
     true = {condition.type for condition in status.conditions if condition.status == "True"}
-    return status, true, [event.reason for event in events(before, status)]
+    return status, true, [event.reason for event in status_events(before, status)]
 
 
-def test_the_same_facts_give_the_same_status_and_no_event(steady):
-    status, true, told = after(steady)
-    assert status == derive(steady, None, "then")
-    assert (status.phase, true, told) == ("Ready", {"Ready", "Available"}, [])
+def test_the_same_inputs_give_the_same_status_and_no_event(steady):
+    status, true, reasons = after(steady)
+    assert status == derive_status(steady, None, "then")
+    assert (status.phase, true, reasons) == ("Ready", {"Ready", "Available"}, [])
 
 
 @pytest.mark.parametrize(
@@ -67,13 +69,13 @@ def test_an_edit_is_not_ready_until_all_of_it_is_served(steady, pending):
 
 
 def test_a_lost_node_degrades_a_pipeline_that_stays_ready(steady):
-    status, true, told = after(steady, {"settled": False}, nodes=[SERVING, LOST])
-    assert (status.phase, status.workers, told) == ("Degraded", "1/2", ["NodeLost"])
+    status, true, reasons = after(steady, {"settled": False}, nodes=[SERVING, LOST])
+    assert (status.phase, status.workers, reasons) == ("Degraded", "1/2", ["NodeLost"])
     assert {"Ready", "Degraded"} <= true
     assert status.condition("Ready").last_transition_time == "then"
 
 
-def test_reloading_for_want_of_a_node_is_degraded_even_if_that_node_was_deleted(steady):
+def test_offloading_after_a_node_loss_is_degraded_even_if_that_node_was_deleted(steady):
     rollout = steady.report.rollout
     plan = structs.replace(rollout.plan, degraded_by=("n1",))
     report = {"rollout": structs.replace(rollout, plan=plan)}
@@ -86,15 +88,19 @@ def test_reloading_for_want_of_a_node_is_degraded_even_if_that_node_was_deleted(
 
 def test_too_few_nodes_name_the_figures_and_the_missing_node(steady):
     report = {"gateways": {}, "failure": Failure("doesNotFit", "It needs 500 MiB.")}
-    status, true, told = after(steady, report, nodes=[SERVING, LOST], ready_gateways=0)
-    assert (status.phase, true, told) == ("Unavailable", {"Degraded"}, ["NodeLost", "DoesNotFit"])
+    status, true, reasons = after(steady, report, nodes=[SERVING, LOST], ready_gateways=0)
+    assert (status.phase, true, reasons) == (
+        "Unavailable",
+        {"Degraded"},
+        ["NodeLost", "DoesNotFit"],
+    )
     assert status.message.startswith("It needs 500 MiB. n1: it stopped answering heartbeats.")
 
 
-def test_not_fitting_is_no_news_while_workers_are_starting(steady):
+def test_not_fitting_is_not_reported_while_workers_are_starting(steady):
     report = {"failure": Failure("doesNotFit", "It needs 500 MiB.")}
-    status, _, told = after(steady, report, nodes=[SERVING, NodeStatus("n1", "Starting")])
-    assert (status.reason, told) == ("StartingWorkers", [])
+    status, _, reasons = after(steady, report, nodes=[SERVING, NodeStatus("n1", "Starting")])
+    assert (status.reason, reasons) == ("StartingWorkers", [])
 
 
 def test_progress_changes_status_only_by_tenths(steady):
