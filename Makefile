@@ -5,7 +5,7 @@ READY := .venv/.installed
 export ORT_DISABLE_TELEMETRY := 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: bench demo cluster test-kind setup test lint lock
+.PHONY: bench demo cluster test-kind setup test test-quick lint lock
 
 setup: $(READY)
 
@@ -20,8 +20,16 @@ demo: $(READY)
 	$(BIN)/python examples/resnet50/build.py
 	$(BIN)/python examples/resnet50/demo.py
 
+# tests/conftest.py makes the groups and orders them.
+PYTEST := $(BIN)/pytest --dist loadgroup --no-loadscope-reorder
+
+# Three processes suit two cores, because the one with the e2e tests mostly waits.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) --numprocesses 3 --durations 30 $(ARGS)
+
+# No root, no downloads, and under three minutes on two cores.
+test-quick: $(READY)
+	$(PYTEST) --numprocesses 2 -m "not slow" $(ARGS)
 
 # A shell inside the test cluster; see docs/testing.md.
 cluster: $(READY)

@@ -31,7 +31,7 @@ from benchmarks.results import Results
 from benchmarks.rig import shared_cache
 from benchmarks.rounds import Effort
 from shardpipe.errors import InputError, ShardpipeError
-from tests.cluster.drivers import what_is_missing
+from tests.support import needs
 
 _CHECKOUT = Path(__file__).parents[1]
 _Job = Callable[[], Iterable[Results]]
@@ -55,8 +55,6 @@ def _speed_jobs(arguments: argparse.Namespace) -> dict[str, _Job]:
         return [overhead(table, with_ray=name == "ray")]
 
     names = _chosen(arguments.rows, [*_SPEED_ROWS, "empty"]) if arguments.rows else _SPEED_ROWS
-    if arguments.fresh:
-        shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
     return {name: partial(run, name) for name in names}
 
 
@@ -241,9 +239,11 @@ def main(argv: list[str]) -> int:
             return 0
         if arguments.command == "planner":
             return 0 if _run(_planner_jobs(arguments), arguments.results) else 1
-        if lack := what_is_missing():
-            raise InputError(f"The benchmarks need {lack}.")
         jobs = _BOARD_JOBS[arguments.command](arguments)
+        if missing := needs.missing(*needs.EMULATED_BOARDS):
+            raise InputError(f"The benchmarks need {missing}.")
+        if arguments.command == "speed" and arguments.fresh:
+            shutil.rmtree(shared_cache() / "measurements", ignore_errors=True)
         with cores_awake():
             return 0 if _run(jobs, arguments.results) else 1
     except ShardpipeError as error:

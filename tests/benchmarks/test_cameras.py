@@ -4,8 +4,9 @@ import pytest
 
 from benchmarks import results, tables
 from benchmarks.__main__ import main
+from tests.support.needs import EMULATED_BOARDS
 
-pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
+pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
 
 def test_no_window_is_wrong_in_a_swap_or_a_flood(tmp_path, monkeypatch):

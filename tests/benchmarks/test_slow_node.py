@@ -11,8 +11,9 @@ from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.spec.validation import parse_spec
 from shardpipe.verify.load_generator import Case, LoadGenerator, Tally
 from tests.support.graphs import run_whole
+from tests.support.needs import EMULATED_BOARDS
 
-pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
+pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
 HASTE = 2
 """How much faster the conductor's clock runs."""

@@ -11,8 +11,9 @@ from benchmarks.__main__ import main
 from benchmarks.boards import switch
 from benchmarks.rounds import Effort
 from tests.cluster.linux import in_network
+from tests.support.needs import EMULATED_BOARDS
 
-pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
+pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
 BRIEF = Effort(rounds=1, seconds=0.1)
 

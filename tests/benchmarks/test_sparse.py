@@ -3,8 +3,9 @@
 import pytest
 
 from benchmarks import sparse, tables
+from tests.support.needs import EMULATED_BOARDS
 
-pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
+pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
 
 def test_both_splits_are_measured_on_the_same_boards():

@@ -5,6 +5,7 @@ from benchmarks.results import Results
 from benchmarks.rounds import Effort
 from benchmarks.tree_models import FRAMES, Branch
 from benchmarks.tree_paper import Model, assign
+from tests.support.needs import EMULATED_BOARDS
 
 
 def test_the_papers_method_balances_by_rate_and_keeps_a_costly_edge_whole():
@@ -17,8 +18,7 @@ def test_the_papers_method_balances_by_rate_and_keeps_a_costly_edge_whole():
     assert assign(models | {"b": Model("root", 0.5, 1, 2)}, 2) == {"root": 0, "a": 1, "b": 0}
 
 
-@pytest.mark.cluster
-@pytest.mark.local_cluster
+@pytest.mark.needs(*EMULATED_BOARDS)
 def test_a_small_tree_is_measured_by_each_method():
     tree, found = Branch(FRAMES, 4, 1, (Branch(4, 4, 1), Branch(6, 8, 1))), Results()
     for part in trees.measure(2, Effort(rounds=1, seconds=0.1), tree):

@@ -4,9 +4,10 @@ import pytest
 
 from benchmarks import tables, two_stream
 from benchmarks.rounds import Effort
+from tests.support.needs import EMULATED_BOARDS
 from tests.support.two_stream import SMALL
 
-pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
+pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
 
 def test_a_looped_clip_is_measured_beside_the_plain_version():

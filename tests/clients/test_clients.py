@@ -74,6 +74,7 @@ def test_kserve_shows_why_a_request_was_refused(kserve, protocol):
     assert "'z'" in kserve[protocol]["misnamed"]["error"]
 
 
+@pytest.mark.needs("linux", "libb64")
 @pytest.mark.parametrize(
     "options",
     ["-i http", "-i http --input-tensor-format json", "-i grpc", "-i grpc --async --streaming"],

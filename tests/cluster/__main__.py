@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from tests.cluster import drivers
 from tests.cluster.binaries import search_path
+from tests.support import needs
 from tests.support.hub import hub_file, hub_root
 
 _WELCOME = """
@@ -48,8 +49,8 @@ def main() -> int | str:
     if arguments.action == "build":
         search_path()
         return 0
-    if lack := drivers.what_is_missing():
-        return f"The test cluster needs {lack}. See docs/testing.md."
+    if missing := needs.missing(*drivers.needs()):
+        return f"The test cluster needs {missing}. See docs/testing.md."
     try:
         return shell(arguments.nodes, arguments.command)
     except FileNotFoundError as error:

@@ -3,7 +3,9 @@
 import fcntl
 import hashlib
 import shutil
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from tests.support.hub import cache_root
@@ -14,7 +16,7 @@ def cached(name: str, recipe: bytes, make: Callable[[Path], None]) -> Path:
     root = cache_root()
     root.mkdir(parents=True, exist_ok=True)
     folder = root / f"{name}-{hashlib.sha256(recipe).hexdigest()[:16]}"
-    with (root / f"{name}.lock").open("w") as lock:
+    with _test_timeout_paused(), (root / f"{name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             partial = root / f"{name}.partial"
@@ -23,3 +25,13 @@ def cached(name: str, recipe: bytes, make: Callable[[Path], None]) -> Path:
             make(partial)
             partial.rename(folder)
     return folder
+
+
+@contextmanager
+def _test_timeout_paused() -> Iterator[None]:
+    """Stop pytest-timeout's timer: a first build takes longer than any test is allowed to."""
+    remaining_seconds, _ = signal.setitimer(signal.ITIMER_REAL, 0)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, remaining_seconds)

@@ -1,4 +1,4 @@
-"""etcd, the API server, the controller manager and the scheduler, with their default timings."""
+"""The control plane: etcd, the API server, the controller manager and the scheduler."""
 
 import json
 import secrets
@@ -11,6 +11,8 @@ from tests.cluster.driver import wait_for
 from tests.cluster.linux import in_network
 
 _ETCD = "http://127.0.0.1:2379"
+_FAST_NODE_MONITOR = ("--node-monitor-period=2s", "--node-monitor-grace-period=20s")
+"""The values that k3s/install.sh sets. By default a lost node takes 50 s to become NotReady."""
 
 
 class ControlPlane:
@@ -19,6 +21,7 @@ class ControlPlane:
         self._daemons = daemons
         self._network = network
         self._address = address
+        self._node_monitor_flags: tuple[str, ...] = _FAST_NODE_MONITOR
         self.kubeconfig = folder / "kubeconfig"
         self.audit_log = folder / "audit.log"
         self.certificate = folder / "server.crt"
@@ -58,19 +61,32 @@ class ControlPlane:
             f"--audit-log-path={self.audit_log}",
         )
         self._wait_for("/readyz")
-        client = (f"--kubeconfig={self.kubeconfig}", "--leader-elect=false", "--secure-port=0")
-        self._start("kube-scheduler", *client)
-        self._start(
-            "kube-controller-manager",
-            *client,
-            f"--root-ca-file={self.certificate}",
-            f"--service-account-private-key-file={self.key}",
-        )
+        self._start_client("kube-scheduler")
+        self._start_controller_manager()
 
     def stop_api_server(self) -> None:
         # All three, as in k3s. Survivors would back off, and act on stale caches for a minute.
         for program in ("kube-apiserver", "kube-scheduler", "kube-controller-manager"):
             self._daemons.kill(program)
+
+    def set_node_monitor(self, *, fast: bool) -> None:
+        """Restart the controller manager with the short grace period, or with the default."""
+        self._node_monitor_flags = _FAST_NODE_MONITOR if fast else ()
+        if self._daemons.pid("kube-controller-manager"):
+            self._daemons.kill("kube-controller-manager")
+            self._start_controller_manager()
+
+    def _start_controller_manager(self) -> None:
+        self._start_client(
+            "kube-controller-manager",
+            f"--root-ca-file={self.certificate}",
+            f"--service-account-private-key-file={self.key}",
+            *self._node_monitor_flags,
+        )
+
+    def _start_client(self, program: str, *flags: str) -> None:
+        common = (f"--kubeconfig={self.kubeconfig}", "--leader-elect=false", "--secure-port=0")
+        self._start(program, *common, *flags)
 
     def _start(self, program: str, *flags: str) -> None:
         self._daemons.start(program, self._network, program, *flags)

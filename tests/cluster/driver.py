@@ -12,7 +12,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -126,6 +126,10 @@ class Cluster(ABC):
     @abstractmethod
     def pid(self, pod: str, namespace: str = "default") -> int:
         """The main process of the pod's first container, as the test's psutil and kill see it."""
+
+    def default_grace_period(self) -> AbstractContextManager[None]:
+        """Use Kubernetes' default node-monitor grace period, if the driver has shortened it."""
+        return nullcontext()
 
     def inside(self) -> AbstractContextManager[None]:
         """Put the calling thread, and whatever it starts meanwhile, on the cluster's network."""

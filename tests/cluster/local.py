@@ -161,6 +161,14 @@ class LocalCluster(Cluster):
     def start_api_server(self) -> None:
         self._control.start_api_server()
 
+    @contextmanager
+    def default_grace_period(self) -> Iterator[None]:
+        self._control.set_node_monitor(fast=False)
+        try:
+            yield
+        finally:
+            self._control.set_node_monitor(fast=True)
+
     def serve(self, directory: Path) -> str:
         return self._cleanup.enter_context(file_server(directory, self.network, str(_ROUTER.ip)))
 

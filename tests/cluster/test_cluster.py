@@ -327,7 +327,9 @@ with local_cluster() as cluster:
     with psutil.Popen(
         [sys.executable, "-c", script], cwd=Path(__file__).parents[2], **pipes
     ) as run:
-        folder = Path(run.stdout.readline().decode().strip())
+        printed = run.stdout.readline().decode().strip()
+        assert printed, f"The cluster did not start: exit code {run.wait()}."
+        folder = Path(printed)
         started = run.children(recursive=True)
         run.kill()
 

@@ -1,21 +1,29 @@
 """The installation that the tests share, and a pipeline as its user sees it."""
 
+import itertools
 import json
 import secrets
-from contextlib import contextmanager
+import threading
+import time
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from shardpipe.errors import ShardpipeError
 from shardpipe.protocol.client import InferenceClient
 from tests.cluster.driver import CommandError, wait_for
-from tests.e2e.load import WIDTH, is_close, sample
 from tests.support.graphs import mlp, run_whole
+from tests.support.shards import assert_close
+from tests.support.traffic import Traffic
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/shardpipe"
 SYSTEM = "shardpipe-system"
 OPERATOR = "shardpipe-operator"
 POOL = {"pool": "e2e"}
+WIDTH = 32
 _WAIT_SECONDS = 240
 
 
@@ -164,9 +172,19 @@ class Pipeline:
     def client(self, token=None):
         return InferenceClient(wait_for(self.endpoints, "an endpoint")[0], token)
 
-    def answers_like(self, model, token=None):
+    def assert_serves(self, model, token=None):
         with self.client(token) as client:
-            return is_close(client.infer(self.name, sample(0)), run_whole(model.path, sample(0)))
+            assert_close(client.infer(self.name, _sample(0)), run_whole(model.path, _sample(0)))
+
+    @contextmanager
+    def traffic(self, *models):
+        """Steady requests through the Service. Each response must match one of `models`."""
+        files, requests = [model.path for model in models], map(_sample, range(8))
+        with (
+            _ServiceProxy(self) as service,
+            Traffic(service.infer, files, requests, clients=2, pause_seconds=0.03) as traffic,
+        ):
+            yield traffic
 
     def wait_event(self, reason, text=""):
         def find():
@@ -174,6 +192,45 @@ class Pipeline:
             return [e for e in events if e["reason"] == reason and text in e["message"]]
 
         return wait_for(find, f"a {reason} event with {text!r}")[-1]
+
+
+class _ServiceProxy:
+    """Stands in for kube-proxy: sends requests round-robin to the Service's ready endpoints."""
+
+    def __init__(self, pipeline):
+        self._pipeline = pipeline
+        self._endpoints = wait_for(pipeline.endpoints, "the Service to have an endpoint")
+        self._request_numbers = itertools.count()
+        self._stop = threading.Event()
+        self._watcher = threading.Thread(target=self._watch_endpoints, daemon=True)
+
+    def __enter__(self):
+        self._watcher.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._watcher.join(60)
+
+    def infer(self, inputs):
+        endpoints = self._endpoints
+        assert endpoints, "The Service has no endpoint."
+        address = endpoints[next(self._request_numbers) % len(endpoints)]
+        try:
+            with InferenceClient(address) as client:
+                return client.infer(self._pipeline.name, inputs)
+        except ShardpipeError as error:
+            raise AssertionError(f"{time.strftime('%X')} {address}: {error}") from error
+
+    def _watch_endpoints(self):
+        while not self._stop.wait(1.5):
+            # Like kube-proxy, keep the last known endpoints while the API server is down.
+            with suppress(CommandError):
+                self._endpoints = self._pipeline.endpoints()
+
+
+def _sample(seed):
+    return {"x": np.random.default_rng(seed).normal(size=(1, WIDTH)).astype(np.float32)}
 
 
 def manifest(name, spec):

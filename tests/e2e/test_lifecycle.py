@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from tests.cluster.driver import CommandError, wait_for
-from tests.e2e.installation import ROOT, holds, serving
-from tests.e2e.load import WIDTH, Load
+from tests.e2e.installation import ROOT, WIDTH, holds, serving
 from tests.support.graphs import run_whole
 from tests.support.hub import hub_file
 from tests.support.shards import assert_close
@@ -52,19 +51,19 @@ def test_status_is_readable(running, cluster, pool):
 
 def test_a_new_model_or_split_restarts_no_pod_and_costs_no_request(running, site):
     before, old, new = running.processes(), site.model(), site.model(seed=1)
-    with Load(running, old, new) as load:
+    with running.traffic(old, new) as traffic:
         running.edit(model={"uri": new.uri})
         running.wait_ready()
-        assert running.answers_like(new), "kubectl wait passed on the old spec"
+        running.assert_serves(new)  # Fails if `kubectl wait` passed on the old spec.
         running.edit(splits=["replicate"], objective="latency")
         assert running.wait_ready()["plan"]["splits"] == ["replicate"]
-        assert load.flows() == {new}
+        assert traffic.wait_for_responses() == {new.path}
     assert running.processes() == before
 
 
 def test_a_bad_new_model_leaves_the_old_one_serving(running, site):
     (site.folder / "page.onnx").write_text("<!DOCTYPE html><html>Sign in</html>")
-    with Load(running, site.model()):
+    with running.traffic(site.model()):
         running.edit(model={"uri": f"{site.url}/page.onnx"})
         status = running.wait_until(phase="Degraded", reason="BadModel")
     assert "HTML" in status["message"]
@@ -77,7 +76,7 @@ def test_a_worker_with_no_room_for_its_successor_is_replaced_while_requests_wait
     model = site.model()
     pipeline.apply(model, nodes={"max": 1, "cpu": 2.5}, gateway={"replicas": 1})
     [node] = serving(pipeline.wait_ready())
-    with Load(pipeline, model):
+    with pipeline.traffic(model):
         pipeline.edit(nodes={"cpu": 2.25})
         assert serving(pipeline.wait_ready()) == {node}
     [worker] = pipeline.pods("worker")
@@ -86,10 +85,10 @@ def test_a_worker_with_no_room_for_its_successor_is_replaced_while_requests_wait
 
 def test_two_pipelines_share_nodes_and_one_is_deleted_without_a_trace(running, site, cluster):
     other_model = site.model(seed=3, widths=(WIDTH,) * 4)
-    with site.pipeline("other", running.namespace) as other, Load(running, site.model()):
+    with site.pipeline("other", running.namespace) as other, running.traffic(site.model()):
         other.apply(other_model, nodes={"memory": None, "cpu": None, "max": 2})
         other.wait_ready()
-        assert other.answers_like(other_model)
+        other.assert_serves(other_model)
         assert set(other.workers()) < set(running.workers())
         # Sized by default, it leaves room for a third.
         for pod in other.pods("worker"):
@@ -120,9 +119,9 @@ def test_moving_the_model_to_a_claim_and_resizing_cost_no_request(running, site,
         ),
         namespace=running.namespace,
     )
-    with Load(running, old, new) as load:
+    with running.traffic(old, new) as traffic:
         running.edit(model={"uri": "pvc://models/new.onnx"}, nodes={"memory": "320Mi"})
         running.wait_ready()
-        assert load.flows() == {new}
+        assert traffic.wait_for_responses() == {new.path}
     limits = [pod["spec"]["containers"][0]["resources"]["limits"] for pod in running.pods("worker")]
     assert limits == [{"memory": "320Mi", "cpu": "500m"}] * 4

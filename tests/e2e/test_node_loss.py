@@ -7,8 +7,7 @@ from itertools import pairwise
 import pytest
 
 from tests.cluster.driver import wait_for
-from tests.e2e.installation import POOL, holds, node_status, serving
-from tests.e2e.load import WIDTH, Load
+from tests.e2e.installation import POOL, WIDTH, holds, node_status, serving
 
 pytestmark = pytest.mark.cluster
 
@@ -23,9 +22,9 @@ def forget_losses(site):
 @pytest.mark.parametrize("fault", ["freeze", "cut"])
 def test_a_silent_node_is_planned_around_and_used_again(running, site, pool, fault):
     victim = running.nodes_without_gateway()[0]
-    with Load(running, site.model()) as load:
+    with running.traffic(site.model()) as traffic:
         getattr(victim, fault)()
-        load.flows()
+        traffic.wait_for_responses()
         status = running.wait_serving(set(pool) - {victim}, phase="Degraded", reason="NodeLost")
         assert holds(status, "Ready")
         assert victim.name in status["message"]
@@ -36,9 +35,9 @@ def test_a_silent_node_is_planned_around_and_used_again(running, site, pool, fau
 
 def test_two_nodes_die_one_after_the_other(running, site, pool):
     first, second = running.nodes_without_gateway()
-    with Load(running, site.model()) as load:
+    with running.traffic(site.model()) as traffic:
         first.kill()
-        load.flows(1)
+        traffic.wait_for_responses(1)
         second.kill()
         running.wait_serving(set(pool) - {first, second})
         first.revive()
@@ -46,18 +45,19 @@ def test_two_nodes_die_one_after_the_other(running, site, pool):
         running.wait_serving(pool, phase="Ready")
 
 
-def test_a_link_between_two_neighbours_is_cut(running, site, cluster):
+def test_a_cut_link_between_two_stages_is_avoided_and_used_again(running, site, pool, cluster):
     with running.client() as client:
         order = [stage.replicas[0].nodes[0] for stage in client.plan().stages]
     # Where it can, the cut spares the gateways, so that only the two workers notice.
     plain = {node.name for node in running.nodes_without_gateway()}
     pair = max(pairwise(order), key=lambda names: len(plain.intersection(names)))
     one, other = (cluster.nodes[name] for name in pair)
-    with Load(running, site.model()) as load:
+    with running.traffic(site.model()) as traffic:
         one.cut(other)
-        load.flows(50)
+        traffic.wait_for_responses(50)
         running.wait_until(lambda status: not serving(status).issuperset(pair))
         one.restore()
+        running.wait_serving(pool, phase="Ready")
 
 
 @pytest.mark.local_cluster
@@ -79,7 +79,7 @@ def test_a_dead_gateway_leaves_the_service_and_is_replaced(running, site, cluste
     node = dead["spec"]["nodeName"]
     cluster.nodes[node].kill()
     wait_for(lambda: len(running.endpoints()) == 1, "the dead gateway to leave the Service")
-    with Load(running, site.model()):
+    with running.traffic(site.model()):
         wait_for(lambda: len(running.endpoints()) == 2, "another gateway")
     # Kubernetes alone would keep the node's pods until it returns.
     on_node = ("get", "pods", "-oname", f"--field-selector=spec.nodeName={node}")
@@ -90,7 +90,7 @@ def test_a_drain_waits_for_the_plan_to_leave_the_node(running, site, pool, clust
     name = running.pods("gateway")[0]["spec"]["nodeName"]
     worker = running.workers()[name]["metadata"]["name"]
     try:
-        with Load(running, site.model()):
+        with running.traffic(site.model()):
             drain = ("drain", name, "--delete-emptydir-data", "--timeout=3m")
             cluster.kubectl(*drain, "--pod-selector", running.selector)
             assert name not in serving(running.status())
@@ -104,7 +104,7 @@ def test_a_drain_waits_for_the_plan_to_leave_the_node(running, site, pool, clust
 def test_a_worker_that_is_killed_is_named_with_the_cause(running, site, cluster):
     node = running.nodes_without_gateway()[0].name
     pod = running.workers()[node]["metadata"]["name"]
-    with Load(running, site.model()):
+    with running.traffic(site.model()):
         os.kill(cluster.pid(pod, running.namespace), signal.SIGKILL)
         running.wait_event("WorkerEnded", f"{pod} on {node} was killed by SIGKILL")
         running.wait_until(lambda status: node in serving(status), phase="Ready")
@@ -120,7 +120,7 @@ def test_a_worker_that_is_killed_is_named_with_the_cause(running, site, cluster)
 def test_a_spare_node_takes_over_and_a_new_node_is_used(running, site, pool, cluster):
     victim, spare = running.nodes_without_gateway()
     created = f"create /api/v1/namespaces/{running.namespace}/pods"
-    with Load(running, site.model()):
+    with cluster.default_grace_period(), running.traffic(site.model()):
         cluster.kubectl("cordon", spare.name)
         running.edit(nodes={"max": 3})
         running.wait_serving(set(pool) - {spare})
@@ -155,8 +155,8 @@ def test_too_small_a_size_is_not_applied_and_the_last_node_reloads(site, pipelin
     assert (status["phase"], status["plan"]["splits"]) == ("Degraded", ["reload"])
     assert victim.name in status["message"]
     assert holds(status, "Ready")
-    assert pipeline.answers_like(model)
+    pipeline.assert_serves(model)
 
     victim.restore()
     pipeline.wait_serving(nodes, phase="Ready")
-    assert pipeline.answers_like(model)
+    pipeline.assert_serves(model)

@@ -7,7 +7,6 @@ import pytest
 
 from tests.cluster.driver import CommandError, wait_for
 from tests.e2e.installation import CHART, OPERATOR, SYSTEM
-from tests.e2e.load import Load
 
 pytestmark = pytest.mark.cluster
 
@@ -25,11 +24,13 @@ def wait_until_watching(site, pipeline):
 
 def test_a_restarted_operator_adopts_what_runs_and_writes_nothing(running, site, cluster):
     before = running.processes()
-    with Load(running, site.model()) as load:
+    with running.traffic(site.model()) as traffic:
         with site.operator_stopped():
             writes = site.writes()
         wait_until_watching(site, running)
-        load.flows(500)  # At least seven seconds, so several rounds of the operator's loop.
+        traffic.wait_for_responses(
+            500
+        )  # At least seven seconds, so several rounds of the operator's loop.
     assert site.writes() == writes
     assert running.processes() == before
 
@@ -43,19 +44,19 @@ def test_the_operator_stays_small(running, site, cluster):
 
 def test_failover_needs_neither_the_operator_nor_the_api_server(running, site, pool, cluster):
     first, second = running.nodes_without_gateway()
-    with Load(running, site.model()) as load:
+    with running.traffic(site.model()) as traffic:
         with site.operator_stopped():
             cluster.stop_api_server()
             first.kill()
-            load.flows()
+            traffic.wait_for_responses()
             second.freeze()
-            load.flows()
+            traffic.wait_for_responses()
         running.wait_serving(set(pool) - {first, second})
 
 
 def test_the_operator_plans_through_an_outage_of_the_api_server(running, site, pool, cluster):
     victim = running.nodes_without_gateway()[0]
-    with running.client() as client, Load(running, site.model()):
+    with running.client() as client, running.traffic(site.model()):
 
         def in_use():
             return {node.name for node in client.plan().nodes}
@@ -97,7 +98,7 @@ def test_an_upgrade_brings_the_crd_and_the_image_and_costs_no_request(running, s
         pods = running.pods("worker") + running.pods("gateway")
         return {pod["spec"]["containers"][0]["image"] for pod in pods}
 
-    with Load(running, site.model()):
+    with running.traffic(site.model()):
         site.helm("upgrade", "--set=image.tag=next", chart=chart)
         wait_for(lambda: images() == {"shardpipe:next"}, "every pod to have the new image", 240)
         running.wait_until(phase="Ready", workers="4/4", gateways="2/2")
@@ -109,7 +110,7 @@ def test_uninstalling_keeps_pipelines_serving_and_deletable(running, site, clust
         cluster.helm("uninstall", "shardpipe", "-n", SYSTEM, "--wait", "--timeout=2m")
         assert cluster.get("clusterrole", OPERATOR) is None
         assert cluster.get("crd", CRD)
-        assert running.answers_like(site.model())
+        running.assert_serves(site.model())
         running.kubectl("delete", "pipe", running.name, "--timeout=1m")
         wait_for(lambda: not running.pods("worker") + running.pods("gateway"), "its pods to go")
     finally:

@@ -19,8 +19,7 @@ from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer, Peer
 from tests.cluster.driver import wait_for
-from tests.e2e.installation import Model, secret
-from tests.e2e.load import WIDTH
+from tests.e2e.installation import WIDTH, Model, secret
 from tests.support.graphs import make_model
 
 pytestmark = pytest.mark.cluster
@@ -73,10 +72,10 @@ def test_a_private_model_and_a_private_gateway_take_their_tokens_from_secrets(
 
         cluster.apply(secret("hub", "open-sesame"), namespace=pipeline.namespace)
         pipeline.wait_ready()
-    assert pipeline.answers_like(model, token="hi")
+    pipeline.assert_serves(model, token="hi")
     for token in (None, "ho"):
         with pytest.raises(InputError, match="token"):
-            pipeline.answers_like(model, token=token)
+            pipeline.assert_serves(model, token=token)
 
 
 def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipeline, cluster):
@@ -127,4 +126,4 @@ def test_a_worker_past_its_memory_limit_is_named_with_the_cause(site, pipeline):
         lambda status: any("memory" in node.get("lastExit", "") for node in status["nodes"]),
         phase="Ready",
     )
-    assert pipeline.answers_like(model)
+    pipeline.assert_serves(model)

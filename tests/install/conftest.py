@@ -1,6 +1,5 @@
 """The image, built by buildah on a stand-in for its base, since no registry may be in reach."""
 
-import os
 import shutil
 import ssl
 from dataclasses import dataclass
@@ -41,8 +40,6 @@ def make_base(folder):
 
 @pytest.fixture(scope="session")
 def buildah():
-    if os.geteuid() or not (shutil.which("buildah") and shutil.which("debootstrap")):
-        pytest.skip("Building the image needs root, `buildah` and `debootstrap`.")
     return Buildah(cached("images", DEBOOTSTRAP.encode(), lambda folder: None))
 
 

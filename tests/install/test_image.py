@@ -15,6 +15,12 @@ from tests.cluster.driver import wait_for
 from tests.cluster.linux import in_network
 from tests.cluster.network import Network
 
+pytestmark = [
+    pytest.mark.needs("namespaces", "buildah", "debootstrap", "ip", "setpriv"),
+    pytest.mark.download,
+    pytest.mark.timeout(1800),  # includes the first build of the image
+]
+
 MODEL = """
 <ir_version: 9, opset_import: ["" : 17]>
 tiny (float[1, 2] x) => (float[1, 2] y)

@@ -3,14 +3,13 @@
 import io
 import os
 import subprocess
-import sys
 import tarfile
 from pathlib import Path
 
 import pytest
 import yaml
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The scripts are for Linux.")
+pytestmark = pytest.mark.needs("linux")
 
 SCRIPTS = Path(__file__).parents[2] / "k3s"
 CMDLINE = "console=tty1 root=PARTUUID=1234-02 rootwait"

@@ -1,60 +1,59 @@
 """Installing with pip alone, outside the checkout."""
 
 import shutil
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import urllib3
 
+from tests.install.commands import CHECKOUT, output_of
 from tests.support.graphs import mlp, run_whole
 from tests.support.serving import serving
 from tests.support.shards import assert_close
 
-ROOT = Path(__file__).parents[2]
-
-
-def call(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
 
 def wheel(folder):
-    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
+    output_of(
+        sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, CHECKOUT
+    )
     return next(folder.glob("*.whl"))
 
 
 def git_url(folder):
     """A repository of the files as they are now, committed or not."""
-    names = call("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
-    for name in filter(lambda name: (ROOT / name).is_file(), names.split("\0")):
+    names = output_of(
+        "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=CHECKOUT
+    )
+    for name in filter(lambda name: (CHECKOUT / name).is_file(), names.split("\0")):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, folder / name)
+        shutil.copy(CHECKOUT / name, folder / name)
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.com")
     for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message=Test"]):
-        call(*git, *command, cwd=folder)
+        output_of(*git, *command, cwd=folder)
     return f"git+{folder.as_uri()}"
 
 
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):
     folder = tmp_path_factory.mktemp("environment")
-    call(sys.executable, "-m", "venv", folder)
+    output_of(sys.executable, "-m", "venv", folder)
     yield folder / "bin"
     shutil.rmtree(folder)
 
 
 @pytest.mark.download
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize(
+    "source", [wheel, pytest.param(git_url, marks=pytest.mark.needs("git-checkout"))]
+)
 def test_the_installed_command_serves_a_model(source, environment, tmp_path, monkeypatch):
     monkeypatch.setenv("SHARDPIPE_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("PYTHONPATH", raising=False)
     (tmp_path / "source").mkdir()
-    call(environment / "pip", "uninstall", "--yes", "shardpipe")
-    call(environment / "pip", "install", "--no-compile", source(tmp_path / "source"), cwd=tmp_path)
+    output_of(environment / "pip", "uninstall", "--yes", "shardpipe")
+    output_of(
+        environment / "pip", "install", "--no-compile", source(tmp_path / "source"), cwd=tmp_path
+    )
     shutil.rmtree(tmp_path / "source")
 
     model = mlp(tmp_path / "model.onnx", [16] * 4)

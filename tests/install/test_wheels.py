@@ -3,6 +3,8 @@
 import re
 import sys
 
+import pytest
+
 from tests.cluster.cache import cached
 from tests.install.commands import CHECKOUT, output_of
 
@@ -10,6 +12,7 @@ LOCK = CHECKOUT / "requirements/runtime.lock"
 GLIBC_MINOR = 36  # Debian 12: the image's base, and the older of the current Raspberry Pi OSes
 
 
+@pytest.mark.download
 def test_every_runtime_dependency_has_an_aarch64_wheel():
     platforms = [
         "--platform=manylinux2014_aarch64",

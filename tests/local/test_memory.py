@@ -8,7 +8,7 @@ from onnx import helper
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, mlp
-from tests.support.serving import PeakMemory, Traffic, launched, shardpipe
+from tests.support.serving import PeakMemory, launched, shardpipe
 from tests.support.static_server import static_server
 
 WIDTH = 3953
@@ -39,7 +39,7 @@ def test_four_small_workers_serve_500_megabytes_within_their_budget(large_model)
         PeakMemory(served) as memory,
     ):
         served.wait_until_ready()
-        with Traffic(served, large_model, requests):
+        with served.traffic(large_model, requests):
             pass
         plan, children = served.client.plan(), served.children()
         weights = {shard.id: shard.weight_bytes for s in plan.stages for shard in s.shards}
@@ -52,7 +52,7 @@ def test_four_small_workers_serve_500_megabytes_within_their_budget(large_model)
         children[lost].kill()
         if plan.fallbacks[lost]:
             wait_for(lambda: lost not in served.nodes(), "the fallback")
-            with Traffic(served, large_model, requests):
+            with served.traffic(large_model, requests):
                 pass
     print({name: peak // MIB for name, peak in memory.peaks.items()}, idle)
     assert len(memory.peaks) == 6

@@ -7,9 +7,7 @@ import numpy as np
 import onnx
 import pytest
 import tritonclient.grpc as triton
-import urllib3
 from onnx import helper
-from prometheus_client.parser import text_string_to_metric_families
 
 from shardpipe.errors import InputError
 from shardpipe.units import MIB
@@ -45,14 +43,8 @@ def rows(count):
     return {"x": np.linspace(0, 1, count * 256, dtype=np.float32).reshape(count, 1, 256)}
 
 
-def metrics(served):
-    text = urllib3.request("GET", f"http://{served.http}/metrics").data.decode()
-    families = text_string_to_metric_families(text)
-    return {sample.name: sample.value for family in families for sample in family.samples}
-
-
 def queued(served):
-    found = metrics(served)
+    found = served.metrics()
     return found["shardpipe_requests_waiting"] + found["shardpipe_requests_under_way"]
 
 

@@ -8,7 +8,7 @@ import pytest
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import mlp
-from tests.support.serving import PeakMemory, Traffic, launched, shardpipe
+from tests.support.serving import PeakMemory, launched, shardpipe
 from tests.support.static_server import static_server
 from tests.support.trees import write_tree
 
@@ -38,7 +38,7 @@ def test_one_worker_serves_a_layer_larger_than_its_budget_and_writes_nothing(mod
         served.wait_until_ready()
         plan, worker = served.client.plan(), served.children()["node-0"]
         written_bytes = worker.io_counters().write_bytes
-        with Traffic(served, model, requests):
+        with served.traffic(model, requests):
             pass
         assert worker.io_counters().write_bytes == written_bytes
     assert plan.splits == ("reload",)
@@ -56,14 +56,14 @@ def test_the_last_node_reloads_until_the_other_is_back(model, requests):
     with (
         launched(model, "--nodes=2", "--memory=220Mi", "--splits=dense-input") as served,
         PeakMemory(served) as memory,
-        Traffic(served.wait_until_ready(), model, requests) as traffic,
+        served.wait_until_ready().traffic(model, requests) as traffic,
     ):
         assert "reload" not in served.client.plan().splits
         frozen = served.children()["node-1"]
         frozen.suspend()
         try:
             wait_for(lambda: "Degraded. Without node-1" in served.stderr, "word of it")
-            traffic.flows()
+            traffic.wait_for_responses()
             plan = served.client.plan()
         finally:
             frozen.resume()

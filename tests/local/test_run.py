@@ -15,7 +15,7 @@ from onnx import helper
 from shardpipe.errors import InputError
 from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, run_whole
-from tests.support.serving import Traffic, launched, serving, shardpipe
+from tests.support.serving import launched, serving, shardpipe
 from tests.support.shards import assert_close
 
 
@@ -50,8 +50,8 @@ def test_tritonclient_gets_the_whole_models_answer(served, small_model, protocol
 
 
 def test_concurrent_clients_each_get_their_own_answer(served, small_model, small_requests):
-    with Traffic(served, small_model, small_requests, clients=16) as traffic:
-        traffic.flows()
+    with served.traffic(small_model, small_requests, clients=16) as traffic:
+        traffic.wait_for_responses()
     assert "Lost" not in served.stderr
 
 
@@ -74,8 +74,8 @@ def test_replicas_of_stages_meet_again(small_model, small_requests):
         stages = running.client.plan().stages
         assert len(stages) > 1
         assert max(len(stage.replicas) for stage in stages) > 1
-        with Traffic(running, small_model, small_requests, clients=8) as traffic:
-            traffic.flows()
+        with running.traffic(small_model, small_requests, clients=8) as traffic:
+            traffic.wait_for_responses()
 
 
 def test_a_request_that_fails_in_a_shard_harms_no_other(tmp_path):

@@ -8,7 +8,7 @@ from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import run_whole
 from tests.support.pruning import pruned_mlp, with_sparse_initializers
-from tests.support.serving import PeakMemory, Traffic, launched, serving, shardpipe
+from tests.support.serving import PeakMemory, launched, serving, shardpipe
 from tests.support.shards import assert_close
 from tests.support.splitting import floats
 
@@ -25,7 +25,7 @@ def test_requests_outlive_all_but_one_member_of_their_group(clustered):
     requests = [{"x": floats(random, rows, 1200)} for rows in (1, 3, 70)]
     with (
         serving(clustered, "--nodes=3", "--splits=sparse") as served,
-        Traffic(served, clustered, requests) as traffic,
+        served.traffic(clustered, requests) as traffic,
     ):
         for count in (3, 2):
             plan = served.client.plan()
@@ -33,7 +33,7 @@ def test_requests_outlive_all_but_one_member_of_their_group(clustered):
             victim = plan.nodes[0 if count == 3 else -1].name
             served.children()[victim].kill()
             wait_for(lambda lost=victim: lost not in served.nodes(), "the fallback")
-            traffic.flows()
+            traffic.wait_for_responses()
         assert served.client.plan().splits == ("sparse",)
 
 

@@ -10,7 +10,7 @@ from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.units import MIB
 from tests.cluster.driver import wait_for
 from tests.support.graphs import run_whole
-from tests.support.serving import PeakMemory, Traffic, launched, serving
+from tests.support.serving import PeakMemory, launched, serving
 from tests.support.shards import assert_close
 
 LAYER_SPLITS = ("spatial", "channel", "filter", "dense-output", "dense-input")
@@ -86,7 +86,7 @@ def test_requests_of_any_size_outlive_a_member_of_their_group(split, any_size):
         plan = served.client.plan()
         assert (plan.splits, len(plan.nodes)) == ((split,), 3)
         victim = plan.nodes[LAYER_SPLITS.index(split) % 3].name
-        with Traffic(served, any_size, requests):
+        with served.traffic(any_size, requests):
             served.children()[victim].kill()
             wait_for(lambda: victim not in served.nodes(), "the fallback")
         assert served.client.plan().splits == (split,)

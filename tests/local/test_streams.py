@@ -1,7 +1,7 @@
 """Windows on real workers, behind `shardpipe run`."""
 
 import json
-import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -42,6 +42,24 @@ def play(stream, clips, count, meanwhile=lambda: None):
         clips[name].check(index, stream.outputs())
 
 
+def when_stalled(served, stream, frame_count, action):
+    """Call `action` once the running workers have done all they can and a stopped one blocks.
+
+    The count of requests in flight is then above zero, and the same in two polls. If the router
+    gave the stopped worker no frame, all replies arrive instead.
+    """
+    in_flight = [0]
+
+    def is_stalled():
+        in_flight.append(served.metrics()["shardpipe_requests_under_way"])
+        return in_flight[-1] == in_flight[-2] > 0 or stream.unread_replies() == frame_count
+
+    try:
+        wait_for(is_stalled, "frames to queue behind the stopped worker")
+    finally:
+        action()
+
+
 def test_windows_keep_the_order_while_one_replica_lags(served, encoder):
     clips = {"left": Clip(encoder, 1), "right": Clip(encoder, 2)}
     assert len(served.nodes()) == 3
@@ -49,7 +67,7 @@ def test_windows_keep_the_order_while_one_replica_lags(served, encoder):
         for node in served.nodes():
             lagging = served.children()[node]
             lagging.suspend()
-            play(stream, clips, 20, lambda worker=lagging: (time.sleep(0.3), worker.resume()))
+            play(stream, clips, 20, partial(when_stalled, served, stream, 40, lagging.resume))
 
 
 def test_windows_stay_right_through_one_loss_after_another_and_a_return(pipeline, encoder):
@@ -62,7 +80,7 @@ def test_windows_stay_right_through_one_loss_after_another_and_a_return(pipeline
         play(stream, clips, 10)
         # Stopped first, so that it is sure to take frames with it.
         workers["node-0"].suspend()
-        play(stream, clips, 30, lambda: (time.sleep(0.2), workers["node-0"].kill()))
+        play(stream, clips, 30, partial(when_stalled, served, stream, 60, workers["node-0"].kill))
         workers["node-1"].suspend()
         play(stream, clips, 30)
         wait_for(lambda: served.nodes() == ["node-2"], "a plan for one node")

@@ -59,7 +59,9 @@ class Site:
         self._workers = {"node": f"ipc://{self.folder}/node"}
         self._names = (f"gateway-{number}" for number in itertools.count())
         self._gateways = []
-        self.spawn("worker", "--node=node", "--listen", self._workers["node"], "--memory=500Mi")
+        self._worker = self.spawn(
+            "worker", "--node=node", "--listen", self._workers["node"], "--memory=500Mi"
+        )
 
     def spawn(self, *arguments):
         command, env = [*SHARDPIPE, *arguments, "--exit-with-stdin"], {KEY_VARIABLE: KEY}
@@ -74,7 +76,7 @@ class Site:
         gateways += [Gateway(self, next(self._names)) for _ in range(2 - len(gateways))]
         self._gateways, controls = gateways, [gateway.control for gateway in gateways]
         paths = [self.folder / "node", *map(Path, controls)]
-        wait_for(lambda: all(path.exists() for path in paths), "all to listen")
+        self._wait_for(lambda: all(path.exists() for path in paths), "all to listen")
         for one, other in itertools.permutations(gateways):
             peer_list = PeerList(one.address, (other.address,))
             GatewayClient(one.control, KEY, 60).introduce(peer_list)
@@ -83,8 +85,16 @@ class Site:
             report = self._conductor.step(self._spec, self._workers, controls)
             return report.settled and all(report.gateways.values())
 
-        wait_for(is_served, "the pipeline")
+        self._wait_for(is_served, "the pipeline")
         return gateways
+
+    def _wait_for(self, condition, what):
+        def check():
+            for process in (self._worker, *(gateway.process for gateway in self._gateways)):
+                assert process.poll() is None, f"{process.args} exited {process.returncode}."
+            return condition()
+
+        wait_for(check, what)
 
 
 @pytest.fixture(scope="module")

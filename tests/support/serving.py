@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import urllib3
+from prometheus_client.parser import text_string_to_metric_families
 
 from shardpipe.protocol.client import InferenceClient
-from tests.cluster.driver import wait_for
-from tests.support.graphs import run_whole
-from tests.support.shards import assert_close
+from tests.support.traffic import Traffic
 
 SHARDPIPE = (sys.executable, "-m", "shardpipe")
 
@@ -46,6 +46,15 @@ class Served:
     def infer(self, inputs):
         return self.client.infer(self.name, inputs)
 
+    def traffic(self, model, requests, clients=4):
+        return Traffic(self.infer, [model], requests, clients)
+
+    def metrics(self):
+        """The gateway's metrics by name. Of a metric with labels, only the last sample is kept."""
+        text = urllib3.request("GET", f"http://{self.http}/metrics").data.decode()
+        families = text_string_to_metric_families(text)
+        return {sample.name: sample.value for family in families for sample in family.samples}
+
     def nodes(self):
         return [node.name for node in self.client.plan().nodes]
 
@@ -74,62 +83,17 @@ def launched(target, *options, command=SHARDPIPE, **popen):
             yield served
         finally:
             process.terminate()
-            process.communicate(timeout=60)
-            print(served.stderr, file=sys.stderr)
+            try:
+                process.communicate(timeout=60)
+            finally:
+                process.kill()
+                print(served.stderr, file=sys.stderr)
 
 
 @contextmanager
 def serving(target, *options, **keywords):
     with launched(target, *options, **keywords) as served:
         yield served.wait_until_ready()
-
-
-class Traffic:
-    """Clients that ask without pause. Leaving the block fails if any got no or a wrong answer."""
-
-    def __init__(self, served, model, requests, clients=4):
-        self._served = served
-        self._cases = [(inputs, run_whole(model, inputs)) for inputs in requests]
-        self._stop = threading.Event()
-        self._threads = [
-            threading.Thread(target=self._ask, args=(first,), daemon=True)
-            for first in range(clients)
-        ]
-        self._answers = [0] * clients
-        self._failures = []
-
-    def __enter__(self):
-        for thread in self._threads:
-            thread.start()
-        self.flows()
-        return self
-
-    def __exit__(self, error_type, *_):
-        try:
-            if error_type is None:
-                self.flows()
-        finally:
-            self._stop.set()
-
-    def flows(self):
-        """Wait until every client has had some more answers, so that none is left hanging."""
-        goals = [count + 5 for count in self._answers]
-
-        def reached():
-            return all(count >= goal for count, goal in zip(self._answers, goals, strict=True))
-
-        wait_for(lambda: self._failures or reached(), "answers")
-        assert not self._failures
-
-    def _ask(self, client):
-        while not self._stop.wait(0.002):
-            inputs, expected = self._cases[(client + self._answers[client]) % len(self._cases)]
-            try:
-                assert_close(self._served.infer(inputs), expected)
-            except Exception as error:
-                self._failures.append(error)
-                return
-            self._answers[client] += 1
 
 
 class PeakMemory:

@@ -21,6 +21,9 @@ class TritonStream:
             tensor.set_data_from_numpy(array)
         self.client.async_stream_infer(self._model, inputs, **options)
 
+    def unread_replies(self):
+        return self._replies.qsize()
+
     def reply(self):
         """The next result, or error."""
         return self._replies.get(timeout=120)

@@ -1,7 +1,6 @@
 """The chart's optional objects for Prometheus and Grafana, as Helm renders them."""
 
 import json
-import shutil
 
 import pytest
 import yaml
@@ -14,7 +13,7 @@ from tests.install.commands import CHECKOUT, output_of
 
 CHART = CHECKOUT / "charts/shardpipe"
 
-pytestmark = pytest.mark.skipif(not shutil.which("go"), reason="Helm is built with Go.")
+pytestmark = pytest.mark.needs("go")  # to build Helm
 
 
 def rendered(*values):

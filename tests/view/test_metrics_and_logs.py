@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import subprocess
 from dataclasses import dataclass
 
@@ -69,8 +68,6 @@ def samples(text):
 
 
 def promtool(*arguments, stdin=""):
-    if not shutil.which("promtool"):
-        pytest.skip("This needs Prometheus's `promtool`.")
     done = subprocess.run(["promtool", *arguments], input=stdin, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
@@ -108,6 +105,7 @@ def queries():
     }
 
 
+@pytest.mark.needs("promtool")
 def test_the_metrics_follow_prometheuss_rules(run):
     promtool("check", "metrics", stdin=run.scrapes[-1])
 
@@ -127,12 +125,14 @@ def test_the_metrics_count_what_happened(run):
     assert 'shardpipe_node_memory_bytes{node="node-1"}' not in last
 
 
+@pytest.mark.needs("promtool")
 def test_every_query_of_the_dashboard_gives_numbers(run, tmp_path):
     """NaN is not >= 0, and the count of nothing is nothing."""
     expectations = {f"count(({query}) >= 0) > bool 0": 1 for query in queries().values()}
     evaluate(run, expectations, tmp_path)
 
 
+@pytest.mark.needs("promtool")
 def test_the_dashboard_adds_up_gateways_but_counts_each_node_once(run, tmp_path):
     query = queries()
     expectations = {

@@ -15,11 +15,13 @@ from playwright.sync_api import expect
 from shardpipe.diagram.scene import Reading, Scene
 from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from tests.support import scenes
-from tests.support.browser import PATIENCE_MS, chromium
+from tests.support.browser import TIMEOUT_MS, chromium
 from tests.support.front_ends import front_ends
 from tests.support.graphs import run_whole, small_cnn
 from tests.support.serving import serving
 from tests.support.trees import write_pipeline
+
+pytestmark = pytest.mark.needs("chromium", "fonts")
 
 MARKUP = "<b id=bold>&amp;"
 """In the names of the pipeline, its layers and its labels. It must be shown as it is."""
@@ -36,7 +38,7 @@ def browser():
 def page(browser, request):
     """Fails the test if a script fails, or if the page asks for anything from elsewhere."""
     page = browser.new_page(viewport={"width": 1200, "height": 900})
-    page.set_default_timeout(PATIENCE_MS)
+    page.set_default_timeout(TIMEOUT_MS)
     faults, hosts = [], set()
     page.on("pageerror", faults.append)
     page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))

@@ -11,7 +11,7 @@ from tests.cluster.agent.logs import PORT
 from tests.cluster.agent.machine import Machine
 
 _LEASES = "/apis/coordination.k8s.io/v1/namespaces/kube-node-lease/leases"
-_LEASE_SECONDS = 40
+_LEASE_SECONDS = 16  # as k3s/install.sh sets it
 _ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 
 
