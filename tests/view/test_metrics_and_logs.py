@@ -147,7 +147,7 @@ def test_the_dashboard_adds_up_gateways_but_counts_each_node_once(run, tmp_path)
 
 def test_the_manual_lists_exactly_the_metrics_that_there_are(run):
     names = set(re.findall(r"^# TYPE (shardpipe_\w+)", run.scrapes[-1], re.M))
-    manual = (CHECKOUT / "docs/operating.md").read_text()
+    manual = (CHECKOUT / "docs/reference/monitoring.md").read_text()
     assert set(re.findall(r"^\| `(shardpipe_\w+)`", manual, re.M)) == names
 
 
