@@ -24,7 +24,7 @@ _RELIST_SECONDS = 60
 _log = logging.getLogger(__name__)
 
 
-class Operator:
+class KopfHandlers:
     def __init__(self, settings: Settings) -> None:
         api = KubeClient()
         self._cache = ClusterCache(api)

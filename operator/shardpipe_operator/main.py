@@ -13,7 +13,7 @@ import msgspec
 from shardpipe.api.control import LOG_LEVELS
 from shardpipe.errors import InputError
 from shardpipe.units import parse_bytes, parse_cores
-from shardpipe_operator.handlers import Operator, kopf_settings
+from shardpipe_operator.handlers import KopfHandlers, kopf_settings
 from shardpipe_operator.names import Object
 from shardpipe_operator.settings import Settings
 
@@ -29,7 +29,7 @@ def main(argv: list[str]) -> None:
     # Without POD_ID, kopf looks up the user name, and the pod's user has none.
     os.environ.setdefault("POD_ID", socket.gethostname())
     kopf.run(
-        registry=Operator(settings).registry(),
+        registry=KopfHandlers(settings).registry(),
         settings=kopf_settings(),
         standalone=True,
         clusterwide=True,

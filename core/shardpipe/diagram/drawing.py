@@ -7,7 +7,7 @@ from shardpipe.api.plan import Plan
 from shardpipe.diagram.bottleneck import Bottleneck, measured_bottleneck, predicted_bottleneck
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width, wrapped
 from shardpipe.diagram.lanes import draw_blocks, draw_captions, draw_flows
-from shardpipe.diagram.layout import GATEWAY, KIND_LABELS, MARGIN, Grid, PlanSpan, plan_spans
+from shardpipe.diagram.layout import GATEWAY, KIND_LABELS, MARGIN, LaneGrid, PlanSpan, plan_spans
 from shardpipe.diagram.scene import Scene
 from shardpipe.diagram.steps import condition_of, draw_steps, label_width
 from shardpipe.units import MIB, format_rate, format_seconds
@@ -37,14 +37,14 @@ def svg_document(name: str, scene: Scene) -> str:
     canvas.add("rect", "paper", width="100%", height="100%", rx=10)
     canvas.text("heading", MARGIN + 10, 34, heading, _DOCUMENT_WIDTH / 2)
     canvas.text("faint end", _DOCUMENT_WIDTH - MARGIN - 10, 33, figures)
-    return _draw(canvas, scene, Grid(_DOCUMENT_WIDTH), top=52)
+    return _draw(canvas, scene, LaneGrid(_DOCUMENT_WIDTH), top=52)
 
 
 def svg_fragment(scene: Scene, width: int) -> str:
     """Return an SVG element for an HTML page that includes `stylesheet()`."""
     canvas = Canvas.new()
     canvas.set(aria_label="The plan")
-    return _draw(canvas, scene, Grid(width), top=MARGIN)
+    return _draw(canvas, scene, LaneGrid(width), top=MARGIN)
 
 
 def _find_bottleneck(scene: Scene) -> Bottleneck:
@@ -52,7 +52,7 @@ def _find_bottleneck(scene: Scene) -> Bottleneck:
     return measured_bottleneck(scene.plan, loads) or predicted_bottleneck(scene.plan)
 
 
-def _draw(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> str:
+def _draw(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> str:
     steps = {step.name: step for step in scene.spec.all_steps}
     spans, bottleneck = plan_spans(scene), _find_bottleneck(scene)
     columns = grid.columns(spans, {name: label_width(step) for name, step in steps.items()})
@@ -82,7 +82,7 @@ def _draw(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> str:
 
 
 def _draw_rows(
-    canvas: Canvas, scene: Scene, grid: Grid, rows: dict[str, float], bottleneck: Bottleneck
+    canvas: Canvas, scene: Scene, grid: LaneGrid, rows: dict[str, float], bottleneck: Bottleneck
 ) -> None:
     for name, top in rows.items():
         state = "lost" if name in scene.lost else "limit" if name in bottleneck.nodes else ""
@@ -95,7 +95,7 @@ def _draw_rows(
             _draw_node(row, grid, top, scene, name)
 
 
-def _draw_unused(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> float:
+def _draw_unused(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> float:
     idle = [node for node in scene.plan.idle_nodes if node not in scene.lost]
     rows = [(node, "lost", reason) for node, reason in scene.lost.items()]
     if len(idle) > _MAX_IDLE_ROWS:
@@ -114,7 +114,11 @@ def _draw_unused(canvas: Canvas, scene: Scene, grid: Grid, top: float) -> float:
 
 
 def _draw_legend(
-    canvas: Canvas, grid: Grid, spans: Sequence[PlanSpan], bottleneck: Bottleneck, baseline: float
+    canvas: Canvas,
+    grid: LaneGrid,
+    spans: Sequence[PlanSpan],
+    bottleneck: Bottleneck,
+    baseline: float,
 ) -> float:
     kinds = dict.fromkeys(span.kind for span in spans)
     keys = [(f"block {kind}", KIND_LABELS.get(kind, f"{kind} split")) for kind in kinds]
@@ -144,7 +148,7 @@ def _remarks(scene: Scene, bottleneck: Bottleneck) -> Iterator[str]:
     yield from scene.plan.notes
 
 
-def _draw_label(canvas: Canvas, grid: Grid, top: float, name: str, roles: list[str]) -> None:
+def _draw_label(canvas: Canvas, grid: LaneGrid, top: float, name: str, roles: list[str]) -> None:
     """Draw a node's name, and the first of `roles` that fits."""
     x = grid.left + 36
     max_width = (grid.right - _METER_WIDTH - 16 if grid.is_narrow else grid.lane_left - 6) - x
@@ -155,7 +159,7 @@ def _draw_label(canvas: Canvas, grid: Grid, top: float, name: str, roles: list[s
     canvas.text("faint", x, top + 36, first_that_fits(max_width, *roles))
 
 
-def _draw_node(canvas: Canvas, grid: Grid, top: float, scene: Scene, name: str) -> None:
+def _draw_node(canvas: Canvas, grid: LaneGrid, top: float, scene: Scene, name: str) -> None:
     node, roles = scene.plan.node(name), _roles(scene.plan, name)
     reading = (scene.readings or {}).get(name)
     _draw_label(canvas, grid, top, name, roles)

@@ -11,7 +11,7 @@ from shardpipe.diagram.layout import (
     OPERATION,
     WHOLE,
     Column,
-    Grid,
+    LaneGrid,
     PlanSpan,
     producers_of,
 )
@@ -37,7 +37,7 @@ def draw_blocks(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, f
 
 def draw_captions(
     canvas: Canvas,
-    grid: Grid,
+    grid: LaneGrid,
     columns: Sequence[Column],
     lanes: Mapping[str, float],
     steps: Mapping[str, Step],

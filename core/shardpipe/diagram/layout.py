@@ -44,7 +44,7 @@ class PlanSpan:
     layers: Sequence[Layer]
     weight_bytes: int
     kind: str
-    """The name of its split, or WHOLE, or OPERATION. A SPARSE span may be on one node."""
+    """The name of the span's split, or WHOLE, or OPERATION. A SPARSE span may be on one node."""
     stage: int | None
     """The stage's index, or None for a window step."""
     replicas: tuple[dict[str, float], ...]
@@ -142,7 +142,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Grid:
+class LaneGrid:
     """The diagram's geometry. On a narrow screen, a node's name and meters are above its lane."""
 
     width: int

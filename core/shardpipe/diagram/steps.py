@@ -37,9 +37,7 @@ def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: flo
         for name, index in indices.items()
         for producer in producers_of(steps[name]) & indices.keys()
     )
-    levels = _arc_levels(
-        [(producer, consumer) for producer, consumer in edges if consumer != producer + 1]
-    )
+    levels = _arc_levels([edge for edge in edges if edge[1] != edge[0] + 1])
     top += _ARC_STEP * (max(levels.values(), default=-1) + 1)
 
     for name, left, right in extents:

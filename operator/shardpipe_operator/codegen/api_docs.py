@@ -21,7 +21,8 @@ spec:
 ```
 
 `kubectl explain {KIND.lower()}.spec` shows the same descriptions. The pipeline's name is also that
-of its Service and of the model that clients ask for. [Kubernetes](kubernetes.md) explains status.
+of its Service and of the model that clients ask for.
+[Kubernetes](reference/kubernetes.md#status) explains status.
 """
 
 

@@ -125,23 +125,11 @@ def _convert(info: inspect.Type) -> Object:
             return {"type": "string", "enum": list(info.values)}
         case inspect.DictType():
             values = _convert(info.value_type)
-            return {
-                "type": "object",
-                "additionalProperties": values,
-                **_size_limits(info, "Properties"),
-            }
+            return {"type": "object", "additionalProperties": values} | _bounds(info, "Properties")
         case inspect.VarTupleType():
-            return {
-                "type": "array",
-                "items": _convert(info.item_type),
-                **_size_limits(info, "Items"),
-            }
+            return {"type": "array", "items": _convert(info.item_type)} | _bounds(info, "Items")
         case _:
-            return {
-                "type": _SCALARS[type(info)],
-                **_size_limits(info, "Length"),
-                **_constraints(info, _BOUNDS),
-            }
+            return {"type": _SCALARS[type(info)]} | _bounds(info, "Length")
 
 
 def _union(members: list[inspect.Type]) -> Object:
@@ -171,10 +159,8 @@ def _struct(info: inspect.StructType) -> Object:
     }
 
 
-def _size_limits(info: inspect.Type, unit: str) -> Object:
-    return _constraints(info, {"min_length": f"min{unit}", "max_length": f"max{unit}"})
-
-
-def _constraints(info: inspect.Type, keywords: dict[str, str]) -> Object:
+def _bounds(info: inspect.Type, unit: str) -> Object:
+    """Translate msgspec's constraints. `unit` completes the keywords for length, as in maxItems."""
+    keywords = {"min_length": f"min{unit}", "max_length": f"max{unit}", **_BOUNDS}
     values = {keyword: getattr(info, name, None) for name, keyword in keywords.items()}
     return {keyword: value for keyword, value in values.items() if value is not None}

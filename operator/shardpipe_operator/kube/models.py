@@ -81,7 +81,6 @@ class Pod:
     """The node that the pod runs on, or that a worker is pinned to. Empty if undecided."""
     requests: Resources
     namespace: str = ""
-    uid: str = ""
     pipeline_uid: str = ""
     role: str = ""
     revision: str = ""
@@ -111,7 +110,6 @@ class Pod:
             node=spec.get("nodeName") or annotations.get(names.NODE, ""),
             requests=requests,
             namespace=metadata["namespace"],
-            uid=metadata["uid"],
             pipeline_uid=labels.get(names.PIPELINE_UID, ""),
             role=labels.get(names.ROLE, ""),
             revision=annotations.get(names.REVISION, ""),

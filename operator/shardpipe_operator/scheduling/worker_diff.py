@@ -4,7 +4,6 @@ A worker is used until its replacement runs, and deleted only when no request ne
 node can't fit both, workers are replaced in place, one at a time, while gateways hold requests.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -65,8 +64,8 @@ class WorkerDiff:
 
 
 @dataclass(frozen=True)
-class _NodeCandidate:
-    """A node that is eligible for a worker."""
+class _WorkerSlot:
+    """An eligible node's place for one worker, and the pods that occupy it."""
 
     node: str
     current: Pod | None
@@ -84,46 +83,39 @@ class _NodeCandidate:
 
 def diff_workers(observed: ObservedState, settings: Settings) -> WorkerDiff:
     diff = WorkerDiff()
-    candidates = _choose(_candidates(observed, settings, diff), observed, diff)
-    diff.chosen = {candidate.node: candidate.size for candidate in candidates}
-    diff.replacing = _node_to_replace(candidates, observed)
+    slots = _choose(_worker_slots(observed, settings, diff), observed, diff)
+    diff.chosen = {slot.node: slot.size for slot in slots}
+    diff.replacing = _node_to_replace(slots, observed)
     kept = set()
-    for candidate in candidates:
-        if candidate.current:
-            kept.add(candidate.current.name)
-        elif candidate.fits and candidate.node not in observed.backing_off:
-            diff.create.append(candidate.node)
-        if (
-            candidate.current
-            and candidate.current.ready
-            and candidate.current.name not in observed.deferred
-        ):
-            diff.use[candidate.node] = candidate.current
-        elif candidate.previous and candidate.node != diff.replacing and not observed.usage.down:
-            diff.use[candidate.node] = candidate.previous
-            kept.add(candidate.previous.name)
+    for slot in slots:
+        if slot.current:
+            kept.add(slot.current.name)
+        elif slot.fits and slot.node not in observed.backing_off:
+            diff.create.append(slot.node)
+        if slot.current and slot.current.ready and slot.current.name not in observed.deferred:
+            diff.use[slot.node] = slot.current
+        elif slot.previous and slot.node != diff.replacing and not observed.usage.down:
+            diff.use[slot.node] = slot.previous
+            kept.add(slot.previous.name)
     diff.delete = [
         pod for pod in observed.workers if pod.name not in kept and _may_delete(pod, observed, diff)
     ]
     return diff
 
 
-def _candidates(
+def _worker_slots(
     observed: ObservedState, settings: Settings, diff: WorkerDiff
-) -> list[_NodeCandidate]:
-    node_spec = observed.node_spec
-    by_node = defaultdict(list)
-    for pod in sorted(observed.workers, key=lambda pod: _keep_order(pod, observed.usage)):
-        by_node[pod.node].append(pod)
-    candidates = []
+) -> list[_WorkerSlot]:
+    node_spec, needed = observed.node_spec, observed.usage.needed
+    # Of several pods on one node, the first is kept.
+    workers = sorted(observed.workers, key=lambda p: (p.address not in needed, not p.ready, p.name))
+    slots = []
     for name, node in sorted(observed.nodes.items()):
-        own = by_node[name]
-        unrequested = sizing.free_resources(node, observed.other_pods)
-        free = sizing.minus_reserve(node, unrequested, node_spec, settings)
+        own = [pod for pod in workers if pod.node == name]
+        available = sizing.free_resources(node, observed.other_pods)
+        free = sizing.minus_reserve(node, available, node_spec, settings)
         size = sizing.worker_size(node, free, node_spec, settings)
-        active = [
-            pod for pod in own if pod.active and (pod.scheduled or unrequested.covers(pod.requests))
-        ]
+        active = [p for p in own if p.active and (p.scheduled or available.covers(p.requests))]
         current = next((pod for pod in active if pod.name not in observed.outdated), None)
         shortage = "" if current else sizing.shortage(free, size.requests)
         if why := sizing.why_ineligible(node, node_spec) or shortage:
@@ -135,62 +127,49 @@ def _candidates(
         unhealthy = name in observed.lost or bool(failing and not previous)
         holds_device = any(names.DEVICE_GRANT in pod.grants for pod in own if not pod.terminated)
         fits = free.covers(requested + size.requests) and not holds_device
-        candidates.append(_NodeCandidate(name, current, previous, size, fits, unhealthy))
-    return candidates
-
-
-def _keep_order(pod: Pod, usage: WorkerUsage) -> tuple[bool, bool, str]:
-    return pod.address not in usage.needed, not pod.ready, pod.name
+        slots.append(_WorkerSlot(name, current, previous, size, fits, unhealthy))
+    return slots
 
 
 def _choose(
-    candidates: list[_NodeCandidate], observed: ObservedState, diff: WorkerDiff
-) -> list[_NodeCandidate]:
+    slots: list[_WorkerSlot], observed: ObservedState, diff: WorkerDiff
+) -> list[_WorkerSlot]:
     """Choose up to `nodes.max` healthy nodes, and keep unhealthy ones until those all run."""
-    limit = observed.node_spec.max or len(candidates)
+    limit = observed.node_spec.max or len(slots)
 
-    def rank(candidate: _NodeCandidate) -> tuple[bool, bool, bool, int, int]:
-        pods = [pod for pod in (candidate.current, candidate.previous) if pod]
+    def rank(slot: _WorkerSlot) -> tuple[bool, bool, bool, int, int]:
+        pods = [pod for pod in (slot.current, slot.previous) if pod]
         needed = any(pod.address in observed.usage.needed for pod in pods)
-        node = observed.nodes[candidate.node].allocatable
-        has_source = candidate.node in observed.source_nodes
+        node = observed.nodes[slot.node].allocatable
+        has_source = slot.node in observed.source_nodes
         return not has_source, not needed, not pods, -node.millicores, -node.memory_bytes
 
-    chosen = sorted((candidate for candidate in candidates if not candidate.unhealthy), key=rank)[
-        :limit
-    ]
-    if sum(candidate.running for candidate in chosen) < limit:
-        chosen += [candidate for candidate in candidates if candidate.unhealthy]
-    for candidate in candidates:
-        if candidate not in chosen:
-            diff.skipped[candidate.node] = f"is a spare, since nodes.max is {limit}"
+    chosen = sorted((slot for slot in slots if not slot.unhealthy), key=rank)[:limit]
+    if sum(slot.running for slot in chosen) < limit:
+        chosen += [slot for slot in slots if slot.unhealthy]
+    for slot in slots:
+        if slot not in chosen:
+            diff.skipped[slot.node] = f"is a spare, since nodes.max is {limit}"
     return chosen
 
 
-def _node_to_replace(candidates: list[_NodeCandidate], observed: ObservedState) -> str | None:
+def _node_to_replace(slots: list[_WorkerSlot], observed: ObservedState) -> str | None:
+    """Pick the next worker to replace in place, once every earlier replacement has joined."""
     usage = observed.usage
 
-    def is_joining(candidate: _NodeCandidate) -> bool:
-        if candidate.unhealthy or (candidate.current and candidate.current.problem):
+    def is_joining(slot: _WorkerSlot) -> bool:
+        if slot.unhealthy or (slot.current and slot.current.problem):
             return False
-        return not (
-            candidate.current and candidate.current.address in usage.offered and usage.settled
-        )
+        return not (slot.current and slot.current.address in usage.offered and usage.settled)
 
-    full = [
-        candidate
-        for candidate in candidates
-        if candidate.previous and not candidate.current and not candidate.fits
-    ]
-    if any(
-        candidate.node == observed.replacing and is_joining(candidate) for candidate in candidates
-    ):
+    full = [slot for slot in slots if slot.previous and not slot.current and not slot.fits]
+    if any(slot.node == observed.replacing and is_joining(slot) for slot in slots):
         return observed.replacing
     if usage.down or not (usage.settled and observed.may_replace):
         return None
-    if any(is_joining(candidate) for candidate in candidates if candidate not in full):
+    if any(is_joining(slot) for slot in slots if slot not in full):
         return None
-    replacements = [candidate.current for candidate in candidates if candidate.current]
+    replacements = [slot.current for slot in slots if slot.current]
     if replacements and not any(pod.ready for pod in replacements):
         return None
     return full[0].node if full else None

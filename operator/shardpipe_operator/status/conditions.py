@@ -61,6 +61,7 @@ class StatusInputs:
 def derive_status(
     inputs: StatusInputs, previous: PipelineStatus | None, timestamp: str
 ) -> PipelineStatus:
+    """Derive the status. A condition keeps its transition time from `previous` until it flips."""
     report, generation = inputs.report, inputs.pipeline.generation
     plan = report.rollout.plan if report and report.rollout else None
     available = bool(plan and report and report.ready and inputs.ready_gateways)
@@ -124,19 +125,16 @@ def status_events(previous: PipelineStatus | None, status: PipelineStatus) -> It
     for node in status.nodes:
         old = before.get(node.name, NodeStatus(node.name, "Unused"))
         if node.restarts > (old.restarts if old.pod == node.pod else 0):
-            yield StatusEvent(
-                True, "WorkerEnded", f"Worker {node.pod} on {node.name} {node.last_exit}."
-            )
+            message = f"Worker {node.pod} on {node.name} {node.last_exit}."
+            yield StatusEvent(True, "WorkerEnded", message)
         elif node.state in _UNHEALTHY and node.state != old.state:
             yield StatusEvent(True, _node_reason(node), _node_message(node))
         elif node.state in _WORKING and old.state in _UNHEALTHY:
             yield StatusEvent(False, "NodeReturned", f"{node.name} is in use again.")
     if status.plan and not (previous and previous.plan and previous.plan.id == status.plan.id):
         plan = status.plan
-        figures = f"{plan.throughput} and {plan.latency} predicted"
-        yield StatusEvent(
-            False, "Planned", f"Plan {plan.id} uses {_node_count(plan.nodes)}: {figures}."
-        )
+        nodes, figures = _node_count(plan.nodes), f"{plan.throughput} and {plan.latency} predicted"
+        yield StatusEvent(False, "Planned", f"Plan {plan.id} uses {nodes}: {figures}.")
     warning = status.phase in ("Degraded", "Unavailable")
     is_new = previous is None or (previous.phase, previous.reason) != (status.phase, status.reason)
     has_node_event = status.reason in ("NodeLost", "WorkerFailing")
@@ -149,14 +147,12 @@ def _blocker(inputs: StatusInputs) -> Cause | None:
     if inputs.problem:
         return inputs.problem
     states = {node.state for node in inputs.nodes}
-    node_messages = " ".join(
-        _node_message(node) for node in inputs.nodes if node.state not in _WORKING
-    )
+    details = " ".join(_node_message(node) for node in inputs.nodes if node.state not in _WORKING)
     if not inputs.nodes:
         selector = ",".join(f"{key}={value}" for key, value in inputs.spec.nodes.selector.items())
         return Cause("NoNodes", f"No node matches nodes.selector: {selector or 'there is none'}.")
     if states.isdisjoint(("Starting", *_WORKING)):
-        return Cause("WorkerFailing" if "Failing" in states else "NoNodes", node_messages)
+        return Cause("WorkerFailing" if "Failing" in states else "NoNodes", details)
     if inputs.gateway_problems and not inputs.ready_gateways:
         return _gateway_cause(inputs)
     failure = inputs.report.failure if inputs.report else None
@@ -169,11 +165,12 @@ def _blocker(inputs: StatusInputs) -> Cause | None:
     advice = ""
     if failure.kind == "doesNotFit" and inputs.spec.nodes.memory is None:
         advice = "Without nodes.memory, a worker takes only half of its node's free memory."
-    message = " ".join(filter(None, (failure.message, node_messages, advice)))
+    message = " ".join(filter(None, (failure.message, details, advice)))
     return Cause(_FAILURE_REASONS[failure.kind], message)
 
 
 def _pending_change(inputs: StatusInputs, available: bool) -> Cause | None:
+    """Return the change that is in progress, if any."""
     report = inputs.report
     starting = [node.name for node in inputs.nodes if node.state == "Starting"]
     if report and report.progress:
@@ -192,6 +189,7 @@ def _pending_change(inputs: StatusInputs, available: bool) -> Cause | None:
 
 
 def _degradation(inputs: StatusInputs) -> Cause | None:
+    """Return what has failed, although the spec can be served without it."""
     unhealthy = [node for node in inputs.nodes if node.state in _UNHEALTHY]
     plan = inputs.report.rollout.plan if inputs.report and inputs.report.rollout else None
     offloading = [plan.degradation] if plan and plan.degraded_by else []
