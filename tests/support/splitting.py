@@ -144,7 +144,7 @@ def member_peak_bytes(cache, pieces, values):
 def feed(piece, values):
     """The inputs of a piece or a shard, cropped as their senders do it."""
     inputs = {own: values[name] for own, name in piece.inputs.items()}
-    crops = [x for x in getattr(piece.program, "rewritten", ()) if isinstance(x, Crop)]
+    crops = [x for x in getattr(piece.program, "edits", ()) if isinstance(x, Crop)]
     return inputs | {x.name: crop(inputs[x.name], x.region) for x in crops}
 
 

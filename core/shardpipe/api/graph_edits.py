@@ -1,4 +1,7 @@
-"""The instructions from which a node builds its piece of a rewritten graph."""
+"""Graph edits: the steps from which a worker builds its shard of a rewritten graph.
+
+They are encoded as arrays, so the tags and the order of the fields are the stored format.
+"""
 
 from msgspec import field
 
@@ -8,26 +11,26 @@ from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
 
 Region = tuple[tuple[int, int, int], ...]
-"""A box in a tensor, as sorted (axis, start, stop). Axes count from the end; () is all of it."""
+"""A tensor's sub-range as sorted (axis, start, stop). Axes count from the end; () is all."""
 
 
 class KeepOperators(Value, frozen=True, array_like=True, tag="run"):
-    """The operators start..stop-1 of the prepared graph."""
+    """Runs the operators start..stop-1 of the prepared graph unchanged."""
 
     start: int
     stop: int
     renamed: dict[str, str] = field(default_factory=dict)
-    """What they read in place of some of their inputs."""
+    """The tensor that the operators read in place of each of these inputs."""
 
 
 class CopyOperator(Value, frozen=True, array_like=True, tag="copy"):
-    """An operator of the prepared graph, on other tensors."""
+    """Runs a copy of an operator of the prepared graph on other tensors."""
 
     index: int
     inputs: tuple[str, ...]
     output: str
     attributes: dict[str, Attribute | None] = field(default_factory=dict)
-    """In place of its own. None removes one."""
+    """Overrides of the operator's attributes. None removes an attribute."""
 
 
 class AddOperator(Value, frozen=True, array_like=True, tag="new"):
@@ -51,14 +54,14 @@ class InlineConstant(Value, frozen=True, array_like=True, tag="numbers"):
 
 
 class Crop(Value, frozen=True, array_like=True, tag="crop"):
-    """The input `name` is only this region of its wire. Whoever sends it cuts that out."""
+    """Declares that the input `name` is only a region of its tensor. The sender crops it."""
 
     name: str
     region: Region
 
 
 class GatherClusters(Value, frozen=True, array_like=True, tag="pick"):
-    """Some clusters of a pruned layer's inputs."""
+    """Selects the input features of a pruned layer that belong to some column clusters."""
 
     matrix: PrunedMatrix
     input: str
@@ -74,11 +77,11 @@ class RowBand(Value, frozen=True, array_like=True):
     stop: int
     dense: tuple[int, ...]
     sparse: tuple[int, ...]
-    """The clusters of columns in its dense block, and in its sparse one."""
+    """The column clusters in the band's dense block, and those in its sparse block."""
 
 
 class BlockMatMul(Value, frozen=True, array_like=True, tag="product"):
-    """The input times consecutive bands of an operator's weight. Their rows are its last axis."""
+    """Multiplies by consecutive bands of a pruned weight. Their rows are the last output axis."""
 
     matrix: PrunedMatrix
     input: str
@@ -88,15 +91,15 @@ class BlockMatMul(Value, frozen=True, array_like=True, tag="product"):
     """The permutation that brings the input's features last, if they are not."""
     is_flat: bool
     """Whether the input is certain to have two axes."""
-    given: tuple[int, ...]
-    """The clusters that the input has."""
+    input_clusters: tuple[int, ...]
+    """The column clusters that the input contains."""
     bands: tuple[RowBand, ...]
     size_bytes: int
-    """About what its blocks take."""
+    """The approximate size of the blocks."""
 
 
 class RestoreOutput(Value, frozen=True, array_like=True, tag="restore"):
-    """An operator's result from the product with all rows: put in order, scaled and biased."""
+    """Turns a block product into the operator's result: reorders, scales and adds the bias."""
 
     matrix: PrunedMatrix
     input: str
@@ -107,7 +110,6 @@ class RestoreOutput(Value, frozen=True, array_like=True, tag="restore"):
     bias: str
 
 
-ComputeEdit = (
-    KeepOperators | CopyOperator | AddOperator | GatherClusters | BlockMatMul | RestoreOutput
-)
+SparseEdit = GatherClusters | BlockMatMul | RestoreOutput
+ComputeEdit = KeepOperators | CopyOperator | AddOperator | SparseEdit
 GraphEdit = ComputeEdit | WeightSlice | InlineConstant | Crop

@@ -1,4 +1,4 @@
-"""A model's graph in brief: enough to rewrite it where there is neither onnx nor a weight."""
+"""Graph metadata: enough of a model's graph to rewrite it without onnx or the weights."""
 
 import math
 
@@ -15,12 +15,12 @@ _ITEM_BYTES = {"8": 1, "16": 2, "32": 4, "64": 8}
 
 class OperatorInfo(Value, frozen=True, array_like=True):
     kind: str
-    """`Conv`, or `domain.Name` outside the standard operators."""
+    """The ONNX op type: `Conv`, or `domain.Name` outside the standard domain."""
     inputs: tuple[str, ...]
-    """By position, with "" for one left out. What its bodies take from outside comes last."""
+    """The inputs by position ("" if omitted), then the values that subgraphs capture."""
     outputs: tuple[str, ...]
     attributes: dict[str, Attribute] = field(default_factory=dict)
-    """Only those that the model states, and that are of these types."""
+    """The attributes that the model sets explicitly and that have an `Attribute` type."""
 
     def integer(self, name: str, default: int) -> int:
         value = self.attributes.get(name)
@@ -34,7 +34,7 @@ class OperatorInfo(Value, frozen=True, array_like=True):
 class TensorInfo(Value, frozen=True, array_like=True):
     datatype: Datatype
     shape: tuple[int, ...]
-    """For the typical request."""
+    """The shape for the typical request."""
     fixed: tuple[bool, ...] | None
     """Which axes have that size for every request. None if not even the rank is certain."""
 
@@ -55,27 +55,27 @@ class TensorInfo(Value, frozen=True, array_like=True):
 
 
 class ConstantInfo(Value, frozen=True, array_like=True):
-    """A weight, or something that is computed from weights alone."""
+    """A weight, or a value that is computed from weights alone."""
 
     weights: tuple[str, ...]
-    """Keys of `StepSummary.weights`: what it is made from."""
+    """The weights that the constant is computed from, as keys of `StepSummary.weights`."""
     first_axis: int | None = None
     """The axis, counted from the end, whose slices are byte ranges on disk.
 
-    None if no slice of it can be made without all of it in memory.
+    None if the constant can't be sliced without loading all of it.
     """
     values: tuple[int | float, ...] | None = None
-    """Flat, if they are few."""
+    """The flattened elements, if there are only a few."""
 
 
 class GraphMetadata(Value, frozen=True):
     opset: int
     operators: tuple[OperatorInfo, ...]
-    """Numbered as in the prepared graph."""
+    """The operators, numbered as in the prepared graph."""
     tensors: dict[str, TensorInfo]
-    """Constants too. A value is missing if its type or shape is unknown, or it can't be sent."""
+    """Activations and constants, except those of unknown type or shape, or that can't be sent."""
     constants: dict[str, ConstantInfo]
     pruned: dict[int, SparsityPattern] = field(default_factory=dict)
-    """By operator."""
+    """The pattern of each pruned weight, by operator index."""
     sparse: dict[int, SparseFormat] = field(default_factory=dict)
-    """Those of them whose weights are kept as blocks. Only the planner fills this in."""
+    """The pruned weights that are stored as blocks, by operator index. Set by the planner."""

@@ -1,11 +1,7 @@
-"""What is known of a dense layer whose weights are mostly zero.
+"""Pruned layers: dense layers whose weights are mostly zero, and the blocks that store them.
 
-Its rows are its outputs and its columns its inputs, whichever way round the weight is stored.
-
-The blocks of pruned weights that a shard's model takes as inputs, each from a file beside it.
-
-A dense block's file holds its float32 elements. A sparse one's holds compressed rows: an int64
-start for each row and one more, the int64 column of each weight, and then the float32 weights.
+A weight's rows are the layer's outputs and its columns the inputs, however it lies on disk. Both
+are clustered. A co-cluster is the intersection of a row cluster and a column cluster.
 """
 
 from shardpipe.api.value import Value
@@ -13,44 +9,51 @@ from shardpipe.api.value import Value
 
 class PrunedMatrix(Value, frozen=True, array_like=True):
     weight: str
-    """An initializer of the prepared graph."""
+    """The name of an initializer of the prepared graph."""
     is_by_row: bool
-    """Whether the weights of one output lie together on disk."""
+    """Whether the weights of one output are contiguous on disk."""
     clustering: str
-    """A digest. Each node works the clustering out for itself, and must arrive at this one."""
+    """A digest of the clustering. Each node computes the clustering itself, and must match it."""
 
 
 class SparsityPattern(Value, frozen=True):
-    """Its size depends on the number of clusters, not on that of the weights."""
+    """A pruned weight's clusters. The size depends on their number, not on the weight's size."""
 
     matrix: PrunedMatrix
     rows: tuple[int, ...]
     columns: tuple[int, ...]
-    """The size of each cluster. Like ones are neighbours, and one without weights comes first."""
+    """The size of each cluster. Similar clusters are adjacent, and an all-zero one is first."""
     nonzeros: tuple[tuple[int, ...], ...]
-    """For each cell: by cluster of rows, then of columns."""
+    """The non-zero count of each co-cluster, by row cluster and then column cluster."""
     crossover: float
     """The density at which a sparse block was measured to take as long as a dense one."""
 
 
 class SparseFormat(Value, frozen=True):
-    """The planner's decision to keep a pruned weight as blocks."""
+    """The planner's decision to store a pruned weight as blocks."""
 
     pruning: SparsityPattern
     dense_from: float
-    """The density from which a cell is stored dense."""
+    """The density at and above which a co-cluster is stored dense."""
     weight_work: float
     """The time for one weight of a dense block, times `Node.speed`, in operations."""
 
 
 BLOCKS_KEY = "shardpipe.blocks"
-"""The entry of the model's metadata that lists them, as JSON."""
+"""The key in a shard model's metadata that lists its `WeightBlock`s as JSON."""
 
 INDEX_BYTES, WEIGHT_BYTES = 8, 4
 
 
 class WeightBlock(Value, frozen=True):
+    """A block of a pruned weight, which a shard's model takes as an input from a file beside it.
+
+    A dense block's file holds its float32 elements. A sparse block's file is in CSR format: an
+    int64 start for each row and one more, the int64 column of each weight, then the float32
+    weights.
+    """
+
     name: str
-    """That of the input, and of the file."""
+    """The name of both the input and the file."""
     shape: tuple[int, int]
     is_sparse: bool

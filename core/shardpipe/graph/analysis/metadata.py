@@ -18,74 +18,75 @@ from shardpipe.graph.ir import nodes
 from shardpipe.graph.ir.dtypes import DATATYPES
 from shardpipe.graph.ir.prepared import PreparedGraph, Span
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
-from shardpipe.graph.ir.shape_inference import infer_types, to_shape
+from shardpipe.graph.ir.shape_inference import infer_types, static_shape
 from shardpipe.graph.rewrite import weight_slices
 from shardpipe.graph.rewrite.extract import extract
 
 _MAX_VALUES = 16
-_STANDARD_DOMAINS = ("", "ai.onnx")
 _VALUE_TYPES = (TensorProto.FLOAT, TensorProto.INT32, TensorProto.INT64)
 
 
 def graph_metadata(
-    graph: PreparedGraph, layers: Iterable[Span | Layer], seen: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layers: Iterable[Span | Layer], observed: Mapping[str, SizedTensor]
 ) -> GraphMetadata:
-    """`seen` has the layers' inputs at least. Shapes inside them are inferred from those."""
+    """Describes a graph. `observed` has at least the layers' inputs; other shapes are inferred."""
     tensors = {
-        name: _tensor(graph, name, tensor.typical_shape, tensor.type)
-        for name, tensor in seen.items()
+        name: _tensor_info(graph, name, tensor.typical_shape, tensor.type)
+        for name, tensor in observed.items()
     }
     for layer in layers:
-        tensors |= _inner_tensors(graph, layer, seen)
+        tensors |= _inner_tensors(graph, layer, observed)
     constants = {}
     for name in dict.fromkeys(name for op in graph.operators for name in op.constants):
         weight = graph.initializers.get(name)
         constants[name] = ConstantInfo(
-            graph.makings([name])[1], weight_slices.first_axis(graph, name), _values(weight)
+            graph.constant_sources([name])[1],
+            weight_slices.first_axis(graph, name),
+            _values(weight),
         )
         kind = weight.data_type if weight else graph.value_type(name).tensor_type.elem_type
-        shape = weight_slices.constant_shape(graph, name)
+        shape = graph.constant_shape(name)
         if shape is not None and kind in DATATYPES:
             tensors[name] = TensorInfo(DATATYPES[kind], shape, (True,) * len(shape))
-    opsets = (o.version for o in graph.model.opset_import if o.domain in _STANDARD_DOMAINS)
-    operators = tuple(_operator(operator.node) for operator in graph.operators)
-    return GraphMetadata(max(opsets, default=0), operators, tensors, constants)
+    operators = tuple(_operator_info(operator.node) for operator in graph.operators)
+    return GraphMetadata(graph.opset, operators, tensors, constants)
 
 
-def _tensor(
+def _tensor_info(
     graph: PreparedGraph, name: str, shape: tuple[int, ...], known: TensorType
 ) -> TensorInfo:
     datatype = "FP16" if graph.is_widened(name) else known.datatype
     if known.shape is None or len(known.shape) != len(shape):
         return TensorInfo(datatype, shape, None)
-    return TensorInfo(
-        datatype, shape, tuple(a == b for a, b in zip(known.shape, shape, strict=True))
-    )
+    fixed = tuple(a == b for a, b in zip(known.shape, shape, strict=True))
+    return TensorInfo(datatype, shape, fixed)
 
 
 def _inner_tensors(
-    graph: PreparedGraph, layer: Span | Layer, seen: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layer: Span | Layer, observed: Mapping[str, SizedTensor]
 ) -> Iterator[tuple[str, TensorInfo]]:
     operators = graph.operators[layer.start : layer.stop]
-    unseen = [name for operator in operators for name in operator.outputs if name not in seen]
-    if not unseen:
+    missing = [name for operator in operators for name in operator.outputs if name not in observed]
+    if not missing:
         return
-    inputs = [TensorType(n, seen[n].type.datatype, seen[n].typical_shape) for n in layer.inputs]
+    inputs = [
+        TensorType(n, observed[n].type.datatype, observed[n].typical_shape) for n in layer.inputs
+    ]
     try:
         types = infer_types(extract(graph, layer.start, layer.stop, inputs, ()))
     except MalformedError:
-        return  # The runtime has the last word on the layer. It only can't be split.
-    for name in unseen:
+        return  # The runtime may still run the layer. It just can't be split.
+    for name in missing:
         value_type = types.get(name, TypeProto())
-        shape, datatype = to_shape(value_type), DATATYPES.get(value_type.tensor_type.elem_type)
-        sizes = tuple(size for size in shape or () if isinstance(size, int))
-        if datatype and sizes == shape:
+        shape, datatype = static_shape(value_type), DATATYPES.get(value_type.tensor_type.elem_type)
+        if datatype and shape is not None:
             known = graph.tensor_type(name) or TensorType(name, datatype, None)
-            yield name, _tensor(graph, name, sizes, known)
+            yield name, _tensor_info(graph, name, shape, known)
 
 
-def _operator(node: NodeProto) -> OperatorInfo:
-    kind = node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
+def _operator_info(node: NodeProto) -> OperatorInfo:
+    is_standard = node.domain in nodes.STANDARD_DOMAINS
+    kind = node.op_type if is_standard else f"{node.domain}.{node.op_type}"
     captured = (name for name in nodes.reads(node) if name not in node.input)
     attributes = {a.name: value for a in node.attribute if (value := _attribute(a)) is not None}
     return OperatorInfo(kind, (*node.input, *captured), nodes.writes(node), attributes)

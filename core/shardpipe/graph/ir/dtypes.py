@@ -1,8 +1,8 @@
-"""ONNX element types: their sizes, and their names in the protocol."""
+"""ONNX element types: their sizes, their names in the inference protocol, and which it carries."""
 
 import math
 
-from onnx import TensorProto
+from onnx import TensorProto, TypeProto
 
 from shardpipe.api.tensor import Datatype
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
@@ -33,17 +33,17 @@ _BITS = {"BOOL": 8, "FLOAT": 32, "DOUBLE": 64} | {
 }
 
 
-def element_name(element_type: int) -> str:
+def _element_name(element_type: int) -> str:
     return _NAMES.get(element_type, f"type {element_type}").lower()
 
 
 def element_bytes(tensor: TensorProto) -> int:
-    """One for the types that pack several elements into a byte."""
+    """The size of one element, rounded up to 1 for types that are narrower than a byte."""
     return math.ceil(_element_bits(tensor) / 8)
 
 
 def tensor_bytes(tensor: TensorProto) -> int:
-    """The length of the raw data, by the type and the shape."""
+    """The length of a tensor's raw data, as its type and shape imply."""
     if tensor.data_type == TensorProto.STRING:
         return sum(map(len, tensor.string_data))
     if len(tensor.dims) > 64 or any(size < 0 for size in tensor.dims):
@@ -51,8 +51,19 @@ def tensor_bytes(tensor: TensorProto) -> int:
     return (math.prod(tensor.dims) * _element_bits(tensor) + 7) // 8
 
 
+def describe_unsendable(value_type: TypeProto) -> str | None:
+    """Describes a type that is known to be impossible to send. None for any other type."""
+    kind = value_type.WhichOneof("value")
+    if kind != "tensor_type":
+        return kind and f"of type {kind.removesuffix('_type').replace('_', ' ')}"
+    element_type = value_type.tensor_type.elem_type
+    if element_type and element_type not in DATATYPES:
+        return f"a tensor of {_element_name(element_type)}"
+    return None
+
+
 def _element_bits(tensor: TensorProto) -> int:
-    name = element_name(tensor.data_type)
+    name = _element_name(tensor.data_type)
     if name.upper() not in _BITS:
         raise MalformedError(f"tensor {tensor.name!r} has numeric data, but elements of {name}")
     return _BITS[name.upper()]

@@ -1,25 +1,19 @@
-"""What a node reads, writes and does, its If, Loop and Scan bodies included."""
+"""Queries on ONNX nodes that also look inside the subgraphs of If, Loop and Scan."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
 from onnx import GraphProto, NodeProto, TensorProto
 
+STANDARD_DOMAINS = ("", "ai.onnx")
 _RANDOM = frozenset(
-    {
-        "Bernoulli",
-        "Multinomial",
-        "RandomNormal",
-        "RandomNormalLike",
-        "RandomUniform",
-        "RandomUniformLike",
-        "Sampling",
-    }
+    {"RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
+    | {"Bernoulli", "Multinomial", "Sampling"}
 )
 _TRAINING_MODE_INPUT = {"Dropout": 2, "BitmaskDropout": 2, "BiasDropout": 4}
 
 
-class Names:
-    """Hands out names that are unique, and as close as can be to those asked for."""
+class UniqueNames:
+    """Allocates unique names, adding a numeric suffix to a name that is taken."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
         self._suffixes = dict.fromkeys(taken, 1)
@@ -34,16 +28,16 @@ class Names:
 
 
 def value_names(graph: GraphProto) -> Iterator[str]:
-    """Every name that the graph or one of its bodies gives to a value."""
+    """Yields the name of every value that the graph or one of its subgraphs defines."""
     yield from (value.name for value in graph.input)
     yield from (tensor.name for tensor in graph.initializer)
     for node in graph.node:
         yield from writes(node)
-        for body in bodies(node):
-            yield from value_names(body)
+        for subgraph in subgraphs(node):
+            yield from value_names(subgraph)
 
 
-def bodies(node: NodeProto) -> Iterator[GraphProto]:
+def subgraphs(node: NodeProto) -> Iterator[GraphProto]:
     for attribute in node.attribute:
         if attribute.HasField("g"):
             yield attribute.g
@@ -51,11 +45,11 @@ def bodies(node: NodeProto) -> Iterator[GraphProto]:
 
 
 def nested(nodes: Iterable[NodeProto]) -> Iterator[NodeProto]:
-    """The nodes, and those of their bodies at any depth."""
+    """Yields the nodes, and those of their subgraphs at any depth."""
     for node in nodes:
         yield node
-        for body in bodies(node):
-            yield from nested(body.node)
+        for subgraph in subgraphs(node):
+            yield from nested(subgraph.node)
 
 
 def writes(node: NodeProto) -> tuple[str, ...]:
@@ -63,13 +57,15 @@ def writes(node: NodeProto) -> tuple[str, ...]:
 
 
 def reads(node: NodeProto) -> tuple[str, ...]:
-    """The node's inputs and what its bodies take from outside, each once."""
+    """The node's inputs and the outer values that its subgraphs capture, each once."""
     names = list(node.input)
-    for body in bodies(node):
-        own = {value.name for value in body.input} | {tensor.name for tensor in body.initializer}
-        own.update(name for inner in body.node for name in inner.output)
-        used = [name for inner in body.node for name in reads(inner)]
-        used += [value.name for value in body.output]
+    for subgraph in subgraphs(node):
+        own = {value.name for value in subgraph.input} | {
+            tensor.name for tensor in subgraph.initializer
+        }
+        own.update(name for inner in subgraph.node for name in inner.output)
+        used = [name for inner in subgraph.node for name in reads(inner)]
+        used += [value.name for value in subgraph.output]
         names += [name for name in used if name not in own]
     return tuple(name for name in dict.fromkeys(names) if name)
 
@@ -82,7 +78,7 @@ def random_operators(node: NodeProto, weights: Mapping[str, TensorProto]) -> set
 def constant_nodes(graph: GraphProto) -> set[int]:
     """The positions in a sorted graph of the nodes that only compute on weights.
 
-    One that makes an output of the graph is left out, since some shard has to answer with it.
+    A node that produces a graph output is left out, since some shard has to return that output.
     """
     weights = {tensor.name: tensor for tensor in graph.initializer}
     outputs = {value.name for value in graph.output}

@@ -1,4 +1,4 @@
-"""A weightless graph as a numbered list of operators, and what any run of them needs and makes."""
+"""`PreparedGraph`: a graph without weight data, as numbered operators that can be cut anywhere."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from onnx import ModelProto, NodeProto, TensorProto, TypeProto, ValueInfoProto
 
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import TensorType
+from shardpipe.errors import InputError
 from shardpipe.graph.ir import nodes
-from shardpipe.graph.ir.dtypes import DATATYPES, tensor_bytes
-from shardpipe.graph.ir.io_types import check_carriable
-from shardpipe.graph.ir.shape_inference import infer_types, to_shape
+from shardpipe.graph.ir.dtypes import DATATYPES, describe_unsendable, tensor_bytes
+from shardpipe.graph.ir.shape_inference import infer_types, static_shape, to_shape
 
 GRAPH_FILE = "graph.onnx"
 _DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
@@ -20,34 +20,39 @@ _DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
 
 @dataclass(frozen=True)
 class Span:
-    """The operators start..stop-1."""
+    """The operators start..stop-1, with the tensors that cross their boundaries."""
 
     name: str
-    """That of the operator with most weights, else of the first."""
+    """The name of the operator with the largest weights, or else of the first."""
     start: int
     stop: int
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    """What it reads from before it, and what it makes for after it or for the model's caller."""
+    """The tensors read from earlier operators, and those produced for later ones or the caller."""
     weights: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Operator:
+class GraphOperator:
     node: NodeProto
     inputs: tuple[str, ...]
     constants: tuple[str, ...]
-    """All that it and its bodies read: what depends on the request, and what doesn't."""
+    """What the node and its subgraphs read: request-dependent `inputs`, and `constants`."""
     outputs: tuple[str, ...]
 
 
 class PreparedGraph:
-    """Nodes that only compute on weights aren't operators: each shard gets those that it needs."""
+    """An indexed model. Nodes that only compute on weights are constants, not operators.
+
+    Each shard gets a copy of the constant nodes that it needs.
+    """
 
     def __init__(self, model: ModelProto) -> None:
         """`model` is as `prepare` leaves it: sorted, names unique, all weights at the top."""
         graph = model.graph
         self.model = model
+        versions = (o.version for o in model.opset_import if o.domain in nodes.STANDARD_DOMAINS)
+        self.opset = max(versions, default=0)
         self.initializers: dict[str, TensorProto] = {t.name: t for t in graph.initializer}
         self.weights = {name: tensor_bytes(tensor) for name, tensor in self.initializers.items()}
 
@@ -60,14 +65,19 @@ class PreparedGraph:
             for name in nodes.writes(node)
         }
         self.operators = tuple(
-            self._operator(node) for place, node in enumerate(graph.node) if place not in constant
+            self._operator(node)
+            for position, node in enumerate(graph.node)
+            if position not in constant
         )
         self.operator_count = len(self.operators)
-        self.operator_bytes = self._operator_bytes()
+        self.operator_bytes = tuple(
+            sum(self.weights[name] for name in self.constant_sources(operator.constants)[1])
+            for operator in self.operators
+        )
         """The size of each operator's weights."""
         self.producers = {name: i for i, op in enumerate(self.operators) for name in op.outputs}
         self.readers: dict[str, list[int]] = {}
-        """In order. The caller reads the model's outputs, as if at `operator_count`."""
+        """Each tensor's consumers, in order. The caller counts as index `operator_count`."""
         for index, operator in enumerate(self.operators):
             for name in operator.inputs:
                 self.readers.setdefault(name, []).append(index)
@@ -87,12 +97,12 @@ class PreparedGraph:
         random: set[str] = set()
         for operator in self.operators:
             random |= nodes.random_operators(operator.node, self.initializers)
-        whole = (
+        indivisible = (
             (size_bytes, operator.node.name)
             for operator, size_bytes in zip(self.operators, self.operator_bytes, strict=True)
             if operator.node.op_type not in _DIVISIBLE
         )
-        whole_bytes, whole_name = max(whole, default=(0, ""))
+        whole_bytes, whole_name = max(indivisible, default=(0, ""))
         return StepSignature(
             digest=digest,
             inputs=self.inputs,
@@ -106,11 +116,11 @@ class PreparedGraph:
         )
 
     def value_type(self, name: str) -> TypeProto:
-        """What inference knows of any value, tensor or not. Empty if that is nothing."""
+        """The inferred type of any value, tensor or not. Empty if nothing is known."""
         return self._types.get(name, TypeProto())
 
     def tensor_type(self, name: str) -> TensorType | None:
-        """As it is sent between shards. None unless it is known to be a tensor that can be.
+        """A tensor's type between shards. None unless it is known that it can be sent.
 
         Its rank and fixed sizes hold for every request. Symbols are only labels.
         """
@@ -120,7 +130,7 @@ class PreparedGraph:
         return datatype and TensorType(name=name, datatype=datatype, shape=to_shape(value_type))
 
     def is_widened(self, name: str) -> bool:
-        """Whether it is a float16 tensor inside the model, which crosses a cut as float32.
+        """Whether a tensor is an internal float16 one, which crosses a cut as float32.
 
         On a CPU the runtime computes most float16 operators in float32, and doesn't round between
         them. Rounding at a cut would change the answer, and make values past 65504 infinite.
@@ -136,29 +146,30 @@ class PreparedGraph:
             raise ValueError(f"{start}..{stop} is not a run of {self.operator_count} operators")
         operators = self.operators[start:stop]
         read = dict.fromkeys(name for operator in operators for name in operator.inputs)
-        made = (name for operator in operators for name in operator.outputs)
+        produced = (name for operator in operators for name in operator.outputs)
         return Span(
             name=self.operators[self._heaviest(start, stop)].node.name,
             start=start,
             stop=stop,
             inputs=tuple(name for name in read if self.producers.get(name, -1) < start),
-            outputs=tuple(name for name in made if self.readers.get(name, [-1])[-1] >= stop),
-            weights=self.constants_of(operators)[1],
+            outputs=tuple(name for name in produced if self.readers.get(name, [-1])[-1] >= stop),
+            weights=self.constant_sources(name for op in operators for name in op.constants)[1],
         )
 
-    def constants_of(
-        self, operators: Iterable[Operator]
-    ) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
-        """The nodes, in order, and the weights that make the constants which `operators` read."""
-        return self.makings(name for operator in operators for name in operator.constants)
+    def constant_shape(self, name: str) -> tuple[int, ...] | None:
+        if name in self.initializers:
+            return tuple(self.initializers[name].dims)
+        return static_shape(self.value_type(name))
 
     def constant_node(self, name: str) -> NodeProto | None:
-        """The node that computes a constant. None for a weight, and for what isn't constant."""
+        """The node that computes a constant. None for a weight or a non-constant value."""
         index = self._constant_producers.get(name)
         return None if index is None else self._constant_nodes[index]
 
-    def makings(self, constants: Iterable[str]) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
-        """The nodes, in order, and the weights that make these constants."""
+    def constant_sources(
+        self, constants: Iterable[str]
+    ) -> tuple[tuple[NodeProto, ...], tuple[str, ...]]:
+        """The nodes, in order, and the weights that these constants are computed from."""
         pending = list(constants)
         indices: set[int] = set()
         weights: dict[str, None] = {}
@@ -170,29 +181,29 @@ class PreparedGraph:
                 pending += self._constant_reads[index]
         return tuple(self._constant_nodes[index] for index in sorted(indices)), tuple(weights)
 
-    def _operator(self, node: NodeProto) -> Operator:
+    def _operator(self, node: NodeProto) -> GraphOperator:
         read = nodes.reads(node)
         constants = tuple(n for n in read if n in self.weights or n in self._constant_producers)
         inputs = tuple(name for name in read if name not in constants)
-        return Operator(node, inputs, constants, nodes.writes(node))
-
-    def _operator_bytes(self) -> tuple[int, ...]:
-        return tuple(
-            sum(self.weights[name] for name in self.constants_of([operator])[1])
-            for operator in self.operators
-        )
+        return GraphOperator(node, inputs, constants, nodes.writes(node))
 
     def _heaviest(self, start: int, stop: int) -> int:
         return max(range(start, stop), key=self.operator_bytes.__getitem__)
 
     def _boundary_type(self, role: str, value: ValueInfoProto) -> TensorType:
-        """As inferred, with the gaps filled from what the model says of itself."""
+        """A model input's or output's inferred type, completed from its declared shape."""
         value_type = self.value_type(value.name)
-        check_carriable(role, value.name, value_type)
-        shape, stated = to_shape(value_type), to_shape(value.type)
+        datatype = DATATYPES.get(value_type.tensor_type.elem_type)
+        if datatype is None:
+            raise InputError(
+                f"The model's {role} {value.name!r} is "
+                f"{describe_unsendable(value_type) or 'of no known type'}, which the inference "
+                "protocol can't carry. Export the model with tensors of booleans, integers, "
+                f"strings or 16 to 64-bit IEEE floats as its {role}s."
+            )
+        shape, declared = to_shape(value_type), to_shape(value.type)
         if shape is None:
-            shape = stated
-        elif stated is not None and len(stated) == len(shape):
-            shape = tuple(b if a is None else a for a, b in zip(shape, stated, strict=True))
-        datatype = DATATYPES[value_type.tensor_type.elem_type]
+            shape = declared
+        elif declared is not None and len(declared) == len(shape):
+            shape = tuple(b if a is None else a for a, b in zip(shape, declared, strict=True))
         return TensorType(name=value.name, datatype=datatype, shape=shape)

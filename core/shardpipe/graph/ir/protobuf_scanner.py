@@ -1,4 +1,4 @@
-"""The protobuf wire format, walked in a file so that a field can be skipped without reading it."""
+"""Scanning protobuf fields in a file, so that a large field can be skipped without reading it."""
 
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
@@ -16,16 +16,16 @@ class TruncatedError(MalformedError):
     """A field runs past the end of the file."""
 
 
-class Field(NamedTuple):
+class ProtoField(NamedTuple):
     number: int
     wire_type: int
     start: int
     stop: int
-    """The value's place in the file, without its tag and length."""
+    """The byte range of the field's value in the file, without its tag and length."""
 
 
-def fields(file: BinaryIO, start: int, stop: int) -> Iterator[Field]:
-    """The fields of the message in start..stop. The caller may move the file between them."""
+def fields(file: BinaryIO, start: int, stop: int) -> Iterator[ProtoField]:
+    """Yields the fields of the message in start..stop. The caller may seek between them."""
     while start < stop:
         file.seek(start)
         tag = _read_varint(file)
@@ -46,7 +46,7 @@ def fields(file: BinaryIO, start: int, stop: int) -> Iterator[Field]:
             if stop == file.seek(0, 2):
                 raise TruncatedError(f"it ends at byte {stop:,}, but needs at least {end:,}")
             raise MalformedError(f"the field at byte {start:,} runs past the end of its message")
-        yield Field(number, wire_type, start, end)
+        yield ProtoField(number, wire_type, start, end)
         start = end
 
 

@@ -1,18 +1,20 @@
-"""Inferring the types of a weightless graph's values, keeping only what can be relied on.
+"""Shape inference on a graph without weight data, keeping only the sizes that are reliable.
 
-A wrong size is harmless as an annotation, but fatal on a shard's input. So the shapes that the
-file states are dropped, but for those of its inputs, which the runtime enforces.
+A wrong size is harmless as an annotation, but fatal on a shard's input. So the shapes that the file
+declares are dropped, except for those of its inputs, which the runtime enforces.
 """
 
 import onnx
 from onnx import ModelProto, NodeProto, TensorProto, TypeProto, helper
+from onnx.checker import ValidationError
+from onnx.shape_inference import InferenceError, infer_shapes
 
-from shardpipe.graph.ir.nodes import bodies, nested, reads, writes
+from shardpipe.graph.ir.nodes import nested, reads, subgraphs, writes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
 
 
 def check_nodes(model: ModelProto) -> None:
-    """Inference takes for granted that a node has the inputs and attributes that it must have."""
+    """Rejects nodes that lack required inputs or attributes, which inference assumes they have."""
     versions = {opset.domain: opset.version for opset in model.opset_import}
     if not all(0 < version < 2**31 for version in versions.values()):
         raise MalformedError(f"its opsets {versions} are impossible")
@@ -20,70 +22,75 @@ def check_nodes(model: ModelProto) -> None:
     context.ir_version = onnx.IR_VERSION
     context.opset_imports = versions
     for node in nested(model.graph.node):
-        # The runtime has operators of its own, also in ONNX's domain. It judges those itself.
+        # The runtime has operators of its own, also in ONNX's domain. It checks those itself.
         version = versions.get(node.domain, 1)
-        if not onnx.defs.has(node.op_type, version, node.domain) or any(bodies(node)):
+        if not onnx.defs.has(node.op_type, version, node.domain) or any(subgraphs(node)):
             continue
         if not onnx.defs.get_schema(node.op_type, version, node.domain).deprecated:
             try:
                 onnx.checker.check_node(node, context)
-            except (onnx.checker.ValidationError, ValueError) as error:
+            except (ValidationError, ValueError) as error:
                 raise MalformedError(_first_line(error)) from error
 
 
 def infer_types(model: ModelProto) -> dict[str, TypeProto]:
-    """By name, for the values of a sorted main graph of which anything is known."""
+    """The inferred types of a sorted main graph's values, by name. Unknown ones are left out."""
     try:
-        graph = onnx.shape_inference.infer_shapes(_without_claims(model)).graph
-    except (
-        onnx.shape_inference.InferenceError,
-        onnx.checker.ValidationError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+        graph = infer_shapes(_without_shapes(model)).graph
+    except (InferenceError, ValidationError, ValueError, RuntimeError) as error:
         raise MalformedError(_first_line(error)) from error
     types = {value.name: value.type for value in (*graph.value_info, *graph.output, *graph.input)}
     symbols = {dim.dim_param for value in graph.input for dim in value.type.tensor_type.shape.dim}
 
-    doubtful: set[str] = set()
+    unreliable: set[str] = set()
     for node in graph.node:
-        if not doubtful.isdisjoint(reads(node)) or _is_misjudged(node, types):
-            doubtful.update(writes(node))
+        if not unreliable.isdisjoint(reads(node)) or _is_misinferred(node, types):
+            unreliable.update(writes(node))
     for name, value_type in types.items():
         for dim in value_type.tensor_type.shape.dim:
-            is_invented = dim.dim_param and dim.dim_param not in symbols
-            if name in doubtful or is_invented or dim.dim_value < 0:
+            is_generated = dim.dim_param and dim.dim_param not in symbols
+            if name in unreliable or is_generated or dim.dim_value < 0:
                 dim.Clear()
     return types
 
 
 def to_shape(value_type: TypeProto) -> tuple[int | str | None, ...] | None:
     tensor = value_type.tensor_type
-    return tuple(map(_axis, tensor.shape.dim)) if tensor.HasField("shape") else None
+    return tuple(map(_dim_size, tensor.shape.dim)) if tensor.HasField("shape") else None
 
 
-def _axis(dim: onnx.TensorShapeProto.Dimension) -> int | str | None:
+def static_shape(value_type: TypeProto) -> tuple[int, ...] | None:
+    shape = to_shape(value_type)
+    sizes = tuple(size for size in shape or () if isinstance(size, int))
+    return sizes if sizes == shape else None
+
+
+def _dim_size(dim: onnx.TensorShapeProto.Dimension) -> int | str | None:
     if dim.HasField("dim_value"):
         return dim.dim_value if dim.dim_value >= 0 else None
     return dim.dim_param if dim.dim_param not in ("", "?") else None
 
 
-def _without_claims(model: ModelProto) -> ModelProto:
-    """Element types stay: the runtime refuses wrong ones, and they bridge its own operators."""
-    bare = ModelProto()
-    bare.CopyFrom(model)
+def _without_shapes(model: ModelProto) -> ModelProto:
+    """A copy of the model without its declared shapes.
+
+    Element types stay: the runtime refuses wrong ones, and they carry inference past its own
+    operators.
+    """
+    copy = ModelProto()
+    copy.CopyFrom(model)
     # Before IR 4, inference ignores an initializer that is not also an input.
-    bare.ir_version = onnx.IR_VERSION
-    graph = bare.graph
-    claims = [*graph.value_info, *graph.output]
+    copy.ir_version = onnx.IR_VERSION
+    graph = copy.graph
+    declared = [*graph.value_info, *graph.output]
     for node in nested(graph.node):
-        for body in bodies(node):
-            claims += [*body.input, *body.value_info, *body.output]
-    for value in claims:
+        for subgraph in subgraphs(node):
+            declared += [*subgraph.input, *subgraph.value_info, *subgraph.output]
+    for value in declared:
         _clear_shape(value.type)
     for value in graph.input:
         for dim in value.type.tensor_type.shape.dim:
-            if _axis(dim) is None:
+            if _dim_size(dim) is None:
                 dim.Clear()
     # Inference gives up on a node when it looks for the data of an external initializer.
     for index in reversed(range(len(graph.initializer))):
@@ -93,7 +100,7 @@ def _without_claims(model: ModelProto) -> ModelProto:
                 helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
             )
             del graph.initializer[index]
-    return bare
+    return copy
 
 
 def _clear_shape(value_type: TypeProto) -> None:
@@ -104,20 +111,20 @@ def _clear_shape(value_type: TypeProto) -> None:
         _clear_shape(getattr(value_type, kind).elem_type)
 
 
-def _is_misjudged(node: NodeProto, types: dict[str, TypeProto]) -> bool:
-    if any(bodies(node)):
-        return any(_is_always_misjudged(inner) or _rounds_up(inner) for inner in nested([node]))
-    return _is_always_misjudged(node) or (_rounds_up(node) and _pools_padding(node, types))
+def _is_misinferred(node: NodeProto, types: dict[str, TypeProto]) -> bool:
+    if any(subgraphs(node)):
+        return any(_always_misinferred(inner) or _has_ceil_mode(inner) for inner in nested([node]))
+    return _always_misinferred(node) or (_has_ceil_mode(node) and _pools_padding(node, types))
 
 
-def _is_always_misjudged(node: NodeProto) -> bool:
+def _always_misinferred(node: NodeProto) -> bool:
     """Whether inference is known to give other sizes than the runtime for such a node."""
-    pads_itself = any(a.name == "auto_pad" and a.s.startswith(b"SAME") for a in node.attribute)
+    has_auto_pad = any(a.name == "auto_pad" and a.s.startswith(b"SAME") for a in node.attribute)
     is_dilated = any(a.name == "dilations" and set(a.ints) - {1} for a in node.attribute)
-    return node.op_type == "SplitToSequence" or (pads_itself and is_dilated)
+    return node.op_type == "SplitToSequence" or (has_auto_pad and is_dilated)
 
 
-def _rounds_up(node: NodeProto) -> bool:
+def _has_ceil_mode(node: NodeProto) -> bool:
     return any(attribute.name == "ceil_mode" and attribute.i for attribute in node.attribute)
 
 

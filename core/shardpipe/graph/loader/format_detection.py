@@ -43,5 +43,5 @@ _SIGNATURES = (
 
 
 def other_format(head: bytes) -> str | None:
-    """What a file that starts with `head` is and what to do, as the rest of a sentence."""
+    """Names a file that is not ONNX from its first bytes, as the rest of an error sentence."""
     return next((text for start, text in _SIGNATURES if re.match(start, head, re.DOTALL)), None)

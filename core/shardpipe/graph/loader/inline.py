@@ -1,6 +1,6 @@
-"""Turning a model into one namespace: functions inlined, names unique, weights at the top.
+"""Flattening a model into one namespace: functions inlined, names unique, weights at the top.
 
-Afterwards no Constant node is left, and no body has a weight of its own: it captures it. Every
+Afterwards no Constant node is left, and subgraphs capture their weights from the main graph. Every
 output of the main graph is written by a node.
 """
 
@@ -20,7 +20,7 @@ from onnx import (
     helper,
 )
 
-from shardpipe.graph.ir.nodes import Names, writes
+from shardpipe.graph.ir.nodes import UniqueNames, writes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
 from shardpipe.graph.loader.reader import MAX_GRAPH_BYTES
 from shardpipe.units import format_bytes
@@ -31,11 +31,11 @@ _IDENTITY_OPSET = 13
 
 
 @dataclass(frozen=True)
-class _Scope:
-    """What the names in a graph or a function stand for."""
+class _Bindings:
+    """The bindings of the names in one graph or function call."""
 
     values: ChainMap[str, str]
-    attributes: Mapping[str, tuple[AttributeProto, "_Scope"]]
+    attributes: Mapping[str, tuple[AttributeProto, "_Bindings"]]
     """A function's arguments, each with the scope that it was written in."""
     depth: int
 
@@ -52,22 +52,27 @@ def flatten(model: ModelProto) -> ModelProto:
         versions |= {_domain(opset.domain): opset.version for opset in opsets}
     versions.setdefault("", _IDENTITY_OPSET)
     flat.opset_import.extend(helper.make_opsetid(*opset) for opset in versions.items())
-    root = _Scope(ChainMap(), {}, depth=0)
+    root = _Bindings(ChainMap(), {}, depth=0)
     _Flattener(model.functions, flat.graph).graph(model.graph, flat.graph, root, fed_count=0)
     return flat
 
 
 class _Flattener:
+    """Copies a graph recursively, renaming its values and inlining its function calls."""
+
     def __init__(self, functions: Iterable[FunctionProto], main: GraphProto) -> None:
         self._functions = {(_domain(f.domain), f.name, f.overload): f for f in functions}
         self._main = main
-        self._value_names = Names()
-        self._node_names = Names()
+        self._value_names = UniqueNames()
+        self._node_names = UniqueNames()
         self._returned: set[str] = set()
         self._node_count = 0
         self._node_bytes = 0
 
-    def graph(self, source: GraphProto, target: GraphProto, outer: _Scope, fed_count: int) -> None:
+    def graph(
+        self, source: GraphProto, target: GraphProto, outer: _Bindings, fed_count: int
+    ) -> None:
+        """Copies `source`, whose enclosing node supplies `fed_count` of its inputs."""
         weights: dict[str, TensorProto | SparseTensorProto] = {}
         weights |= {tensor.name: tensor for tensor in source.initializer}
         weights |= {tensor.values.name: tensor for tensor in source.sparse_initializer}
@@ -77,18 +82,18 @@ class _Flattener:
             inputs = [value for value in inputs if value.name not in weights]
         for value in inputs:
             weights.pop(value.name, None)
-        made = [*weights, *(name for node in source.node for name in writes(node))]
-        own = self._declare([*(value.name for value in inputs), *made], {})
-        scope = _Scope(outer.values.new_child(own), outer.attributes, outer.depth + 1)
+        defined = [*weights, *(name for node in source.node for name in writes(node))]
+        local = self._declare([*(value.name for value in inputs), *defined], {})
+        scope = _Bindings(outer.values.new_child(local), outer.attributes, outer.depth + 1)
         self._returned.update(scope.value(value.name) for value in source.output)
 
         target.name = source.name or "graph"
         for value in inputs:
-            target.input.add(name=own[value.name]).MergeFrom(_unnamed(value))
+            target.input.add(name=local[value.name]).MergeFrom(_unnamed(value))
         for name, tensor in weights.items():
-            self._add_weight(tensor, own[name], target)
+            self._add_weight(tensor, local[name], target)
         self._nodes(source.node, target, scope)
-        returnable = own if outer.depth else set(made)
+        returnable = local if outer.depth else set(defined)
         for value in source.output:
             name = scope.value(value.name)
             if not name:
@@ -97,23 +102,23 @@ class _Flattener:
                 name = self._add_identity(name, self._value_names.claim(f"{name}_output"), target)
             target.output.add(name=name).MergeFrom(_unnamed(value))
         if not outer.depth:
-            computed = {name for node in target.node for name in node.output} & own.keys()
+            computed = {name for node in target.node for name in node.output} & local.keys()
             computed -= self._returned
             target.value_info.extend(v for v in source.value_info if v.name in computed)
 
-    def _declare(self, names: list[str], given: Mapping[str, str]) -> dict[str, str]:
+    def _declare(self, names: list[str], preassigned: Mapping[str, str]) -> dict[str, str]:
         unique: dict[str, str] = {}
         for name in names:
             if not name or name in unique:
                 raise MalformedError(f"it gives the name {name!r} to more than one tensor")
-            unique[name] = given.get(name) or self._value_names.claim(name)
+            unique[name] = preassigned.get(name) or self._value_names.claim(name)
         return unique
 
-    def _nodes(self, nodes: Iterable[NodeProto], target: GraphProto, scope: _Scope) -> None:
+    def _nodes(self, nodes: Iterable[NodeProto], target: GraphProto, scope: _Bindings) -> None:
         if scope.depth > _MAX_DEPTH:
             raise MalformedError(f"its functions and bodies are nested over {_MAX_DEPTH} deep")
         for node in nodes:
-            self._count(node, scope)
+            self._check_size(node, scope)
             key = _domain(node.domain), node.op_type, node.overload
             if key in self._functions:
                 self._inline(node, self._functions[key], target, scope)
@@ -125,8 +130,8 @@ class _Flattener:
             else:
                 self._copy(node, target, scope)
 
-    def _count(self, node: NodeProto, scope: _Scope) -> None:
-        """Functions that call functions let a small file stand for a graph of any size."""
+    def _check_size(self, node: NodeProto, scope: _Bindings) -> None:
+        """Limits the size of the result: nested functions let a small file expand without end."""
         attributes = (value for value, _ in _attributes(node, scope).values())
         self._node_count += 1
         self._node_bytes += sum(a.ByteSize() for a in attributes if not a.HasField("g"))
@@ -136,7 +141,7 @@ class _Flattener:
                 "their attributes"
             )
 
-    def _copy(self, node: NodeProto, target: GraphProto, scope: _Scope) -> None:
+    def _copy(self, node: NodeProto, target: GraphProto, scope: _Bindings) -> None:
         copy = target.node.add(
             name=self._node_names.claim(node.name or node.op_type),
             op_type=node.op_type,
@@ -147,28 +152,28 @@ class _Flattener:
         fed_count = 0 if node.op_type == "If" else len(node.input)
         for name, (source, origin) in _attributes(node, scope).items():
             attribute = copy.attribute.add(type=source.type)
-            home = _Scope(origin.values, origin.attributes, scope.depth)
+            inner_scope = _Bindings(origin.values, origin.attributes, scope.depth)
             if source.HasField("g"):
-                self.graph(source.g, attribute.g, home, fed_count)
+                self.graph(source.g, attribute.g, inner_scope, fed_count)
             elif source.graphs:
-                for body in source.graphs:
-                    self.graph(body, attribute.graphs.add(), home, fed_count)
+                for subgraph in source.graphs:
+                    self.graph(subgraph, attribute.graphs.add(), inner_scope, fed_count)
             else:
                 attribute.CopyFrom(source)
             attribute.name = name
 
     def _inline(
-        self, call: NodeProto, function: FunctionProto, target: GraphProto, scope: _Scope
+        self, call: NodeProto, function: FunctionProto, target: GraphProto, scope: _Bindings
     ) -> None:
         # A call may leave out trailing inputs and outputs.
         arguments = dict.fromkeys(function.input, "")
         arguments |= zip(function.input, map(scope.value, call.input), strict=False)
         results = list(zip(function.output, map(scope.value, call.output), strict=False))
-        made = [name for node in function.node for name in writes(node)]
-        values = ChainMap(self._declare(made, dict(results)), arguments)
-        empty = _Scope(ChainMap(), {}, scope.depth)
+        defined = [name for node in function.node for name in writes(node)]
+        values = ChainMap(self._declare(defined, dict(results)), arguments)
+        empty = _Bindings(ChainMap(), {}, scope.depth)
         defaults = {attribute.name: (attribute, empty) for attribute in function.attribute_proto}
-        inner = _Scope(values, defaults | _attributes(call, scope), scope.depth + 1)
+        inner = _Bindings(values, defaults | _attributes(call, scope), scope.depth + 1)
         self._nodes(function.node, target, inner)
         for formal, actual in results:
             if actual and inner.value(formal) != actual:
@@ -201,8 +206,8 @@ def _unnamed(value: ValueInfoProto) -> ValueInfoProto:
     return ValueInfoProto(type=value.type if value.HasField("type") else None)
 
 
-def _attributes(node: NodeProto, scope: _Scope) -> dict[str, tuple[AttributeProto, _Scope]]:
-    """With references to a function's arguments resolved. One that wasn't given is left out."""
+def _attributes(node: NodeProto, scope: _Bindings) -> dict[str, tuple[AttributeProto, _Bindings]]:
+    """A node's attributes, with references to function arguments resolved, or else omitted."""
     resolved = {}
     for attribute in node.attribute:
         if not attribute.ref_attr_name:

@@ -1,45 +1,38 @@
-"""Putting a graph's nodes in an order that is good to cut: one that keeps few tensors live."""
+"""Ordering a graph's nodes so that few tensors are live at once, which makes cuts cheap."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 from onnx import GraphProto, NodeProto
 
-from shardpipe.graph.ir.nodes import (
-    Names,
-    bodies,
-    constant_nodes,
-    nested,
-    reads,
-    value_names,
-    writes,
-)
+from shardpipe.graph.ir import nodes
+from shardpipe.graph.ir.nodes import reads, writes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
 
 
 def sort_nodes(graph: GraphProto) -> None:
-    """Sorts the graph and its bodies, and drops the nodes and weights that no output needs.
+    """Sorts the graph and its subgraphs, and drops the nodes and weights that no output needs.
 
     Each node comes as late as it can, after the longest branch that feeds it and then the shorter
     ones. The result depends on the graph's structure alone, not on the order in the file.
     """
-    nodes = list(graph.node)
-    for node in nodes:
-        for body in bodies(node):
-            sort_nodes(body)
-    producers = {name: index for index, node in enumerate(nodes) for name in writes(node)}
-    feeders = [[producers[name] for name in reads(node) if name in producers] for node in nodes]
-    last = [producers[value.name] for value in graph.output if value.name in producers]
+    node_list = list(graph.node)
+    for node in node_list:
+        for subgraph in nodes.subgraphs(node):
+            sort_nodes(subgraph)
+    producers = {name: index for index, node in enumerate(node_list) for name in writes(node)}
+    parents = [[producers[name] for name in reads(node) if name in producers] for node in node_list]
+    sinks = [producers[value.name] for value in graph.output if value.name in producers]
 
     depths: dict[int, int] = {}
-    for index in _after_feeders(last, feeders.__getitem__, nodes):
-        depths[index] = 1 + max((depths[feeder] for feeder in feeders[index]), default=0)
-    order = _after_feeders(
-        sorted(last, key=depths.__getitem__),
-        lambda index: sorted(feeders[index], key=lambda feeder: -depths[feeder]),
-        nodes,
+    for index in _postorder(sinks, parents.__getitem__, node_list):
+        depths[index] = 1 + max((depths[parent] for parent in parents[index]), default=0)
+    order = _postorder(
+        sorted(sinks, key=depths.__getitem__),
+        lambda index: sorted(parents[index], key=lambda parent: -depths[parent]),
+        node_list,
     )
-    _replace_nodes(graph, _measure_early([nodes[index] for index in order]))
+    _replace_nodes(graph, _hoist_shape_nodes([node_list[index] for index in order]))
 
     needed = {name for node in graph.node for name in reads(node)}
     for index in reversed(range(len(graph.initializer))):
@@ -51,15 +44,15 @@ def sort_nodes(graph: GraphProto) -> None:
 
 
 def sink_dequantization(graph: GraphProto) -> None:
-    """Gives each reader of a dequantized activation a DequantizeLinear of its own, just before it.
+    """Gives each consumer of a dequantized activation its own DequantizeLinear, just before it.
 
     So the 8-bit tensor crosses a cut, and the runtime still finds the pattern of an integer kernel.
     """
-    constant = constant_nodes(graph)
-    node_names = Names(node.name for node in nested(graph.node))
-    tensor_names = Names(value_names(graph))
+    constant = nodes.constant_nodes(graph)
+    node_names = nodes.UniqueNames(node.name for node in nodes.nested(graph.node))
+    tensor_names = nodes.UniqueNames(nodes.value_names(graph))
     pinned = {value.name for value in graph.output}
-    pinned.update(name for node in graph.node if any(bodies(node)) for name in reads(node))
+    pinned.update(name for node in graph.node if any(nodes.subgraphs(node)) for name in reads(node))
     pinned.update(name for node in graph.node if _dequantizes(node) for name in node.input)
 
     sinking: dict[str, NodeProto] = {}
@@ -86,30 +79,30 @@ def _dequantizes(node: NodeProto) -> bool:
     return node.op_type == "DequantizeLinear" and len(node.output) == 1
 
 
-def _after_feeders(
-    last: Iterable[int], feeders: Callable[[int], Iterable[int]], nodes: Sequence[NodeProto]
+def _postorder(
+    sinks: Iterable[int], parents: Callable[[int], Iterable[int]], node_list: Sequence[NodeProto]
 ) -> list[int]:
-    """A depth-first postorder, with a stack of its own since graphs are deeper than Python's."""
+    """A depth-first postorder. It is iterative, since graphs are deeper than Python's stack."""
     done: dict[int, None] = {}
     entered = set()
-    stack = [(-1, iter(last))]
+    stack = [(-1, iter(sinks))]
     while stack:
-        index = next((feeder for feeder in stack[-1][1] if feeder not in done), None)
+        index = next((parent for parent in stack[-1][1] if parent not in done), None)
         if index is None:
             done[stack.pop()[0]] = None
         elif index in entered:
-            raise MalformedError(f"operator {nodes[index].name!r} depends on its own result")
+            raise MalformedError(f"operator {node_list[index].name!r} depends on its own result")
         else:
             entered.add(index)
-            stack.append((index, iter(feeders(index))))
+            stack.append((index, iter(parents(index))))
     return list(done)[:-1]
 
 
-def _measure_early(nodes: list[NodeProto]) -> list[NodeProto]:
-    """Moves each Shape up to the previous use of its tensor, so as not to keep that live."""
+def _hoist_shape_nodes(node_list: list[NodeProto]) -> list[NodeProto]:
+    """Moves each Shape up to the previous use of its tensor, to shorten the tensor's lifetime."""
     last_use: dict[str, int] = {}
     slots = defaultdict(list)
-    for position, node in enumerate(nodes):
+    for position, node in enumerate(node_list):
         slot = position
         if node.op_type in ("Shape", "Size") and len(reads(node)) == 1:
             slot = last_use.get(reads(node)[0], position)
@@ -118,7 +111,7 @@ def _measure_early(nodes: list[NodeProto]) -> list[NodeProto]:
     return [node for slot in sorted(slots) for node in slots[slot]]
 
 
-def _replace_nodes(graph: GraphProto, nodes: list[NodeProto]) -> None:
-    copies = GraphProto(node=nodes)
+def _replace_nodes(graph: GraphProto, node_list: list[NodeProto]) -> None:
+    copies = GraphProto(node=node_list)
     del graph.node[:]
     graph.node.extend(copies.node)

@@ -1,11 +1,11 @@
-"""Turning a model file into the weightless, normalised graph that everything else works on."""
+"""The loader's entry: turns a model file into the normalised graph that `PreparedGraph` loads."""
 
 from pathlib import Path
 
-from onnx import GraphProto, ModelProto
+from onnx import GraphProto, ModelProto, TensorProto, helper
 
 from shardpipe.errors import InputError
-from shardpipe.graph.ir import io_types, shape_inference
+from shardpipe.graph.ir import shape_inference
 from shardpipe.graph.ir.nodes import nested
 from shardpipe.graph.ir.prepared import GRAPH_FILE, PreparedGraph
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
@@ -29,7 +29,7 @@ def prepare(model_file: Path, directory: Path) -> None:
             _place_weights(model.graph, WeightStore(model_file, directory / SIDE_FILE, side_file))
         shape_inference.check_nodes(model)
         operator_order.sink_dequantization(model.graph)
-        # What can't be loaded is refused here, where the message can still name the file.
+        # A graph that can't be loaded is refused here, where the message can still name the file.
         PreparedGraph(model)
     (directory / GRAPH_FILE).write_bytes(model.SerializeToString())
 
@@ -37,11 +37,44 @@ def prepare(model_file: Path, directory: Path) -> None:
 def _normalise(source: ModelProto) -> ModelProto:
     if not source.graph.output:
         raise MalformedError("it has no outputs")
-    io_types.drop_repeated_outputs(source.graph)
-    io_types.unwrap_zip_maps(source.graph)
+    _drop_repeated_outputs(source.graph)
+    _unwrap_zip_maps(source.graph)
     model = flatten(source)
     operator_order.sort_nodes(model.graph)
     return model
+
+
+def _unwrap_zip_maps(graph: GraphProto) -> None:
+    """Replaces the map per row that scikit-learn's classifiers return by the tensor behind it.
+
+    The output keeps its name, and its columns are in the order of the class labels.
+    """
+    producers = {name: node for node in graph.node for name in node.output}
+    for output in graph.output:
+        name, chain = output.name, []
+        while (node := producers.get(name)) and node.input and name not in chain:
+            chain.append(name)
+            if node.op_type == "ZipMap":
+                class_count = sum(len(a.ints) + len(a.strings) for a in node.attribute)
+                node.op_type, node.domain = "Identity", ""
+                del node.attribute[:]
+                shape = [None, class_count]
+                output.type.CopyFrom(helper.make_tensor_type_proto(TensorProto.FLOAT, shape))
+                for value in graph.value_info:
+                    if value.name in chain:
+                        value.type.CopyFrom(output.type)
+                break
+            if node.op_type != "Identity":
+                break
+            name = node.input[0]
+
+
+def _drop_repeated_outputs(graph: GraphProto) -> None:
+    seen = set()
+    for value in list(graph.output):
+        if value.name in seen:
+            graph.output.remove(value)
+        seen.add(value.name)
 
 
 def _place_weights(graph: GraphProto, store: WeightStore) -> None:

@@ -1,4 +1,4 @@
-"""Reading a model file into its graph and the place of each weight, without loading any.
+"""Reading a model file's graph and the location of each weight, without loading the weights.
 
 The file is read with seeks, not mapped: pages that were touched would count as resident memory.
 """
@@ -21,7 +21,7 @@ from shardpipe.units import MIB, format_bytes
 EMBEDDED = "embedded"
 """The external-data key of a tensor whose `offset` and `length` lie in the model file itself.
 
-They span the raw data if its value is RAW, and the whole TensorProto if it is CODED.
+They span the raw data if the key's value is RAW, and the whole TensorProto if it is CODED.
 """
 RAW, CODED = "raw", "coded"
 
@@ -37,20 +37,20 @@ VARINT_FIELDS = (
 )
 
 MAX_GRAPH_BYTES = 256 * MIB
-"""For all that is not a numeric tensor: operators, their attributes, and strings."""
+"""The limit for everything but numeric tensors: operators, their attributes, and strings."""
 _MAX_DEPTH = 100
 _WHOLE_MESSAGE_BYTES = 1024
 _UNUSED_FIELDS = ("doc_string", "metadata_props", "training_info", "quantization_annotation")
 
 
 def read_model(model_file: Path) -> ModelProto:
-    """The model, with each large embedded tensor turned into an EMBEDDED reference."""
+    """Reads a model, replacing each large embedded tensor's data by an EMBEDDED reference."""
     with named_errors(model_file), _open(model_file) as file:
         head = file.read(format_detection.HEAD_BYTES)
         if description := format_detection.other_format(head):
             raise InputError(f"{model_file.name} {description}")
         try:
-            content = _Skimmer(file).message(ModelProto.DESCRIPTOR, 0, file.seek(0, 2), depth=0)
+            content = _GraphCopier(file).message(ModelProto.DESCRIPTOR, 0, file.seek(0, 2), depth=0)
         except TruncatedError as error:
             if head[0] == ModelProto.IR_VERSION_FIELD_NUMBER << 3:
                 raise
@@ -91,14 +91,14 @@ def set_reference(tensor: TensorProto, **reference: str | int) -> None:
 
 
 def location_of(reference: dict[str, str]) -> str:
-    """The normalised path of an external tensor's file. It comes from the model, so is checked."""
-    written = reference.get("location", "")
-    location = posixpath.normpath(written)
+    """The normalised path of an external tensor's file. It is untrusted, so it is checked."""
+    raw_location = reference.get("location", "")
+    location = posixpath.normpath(raw_location)
     # Windows' rules know both separators, and drives.
     path = PureWindowsPath(location)
     if path.anchor or not path.parts or ".." in path.parts or "\0" in location:
         raise InputError(
-            f"The model keeps external data at {written!r}, which is not a file inside its "
+            f"The model keeps external data at {raw_location!r}, which is not a file inside its "
             "folder. Save it again with its data beside it."
         )
     return location
@@ -106,7 +106,7 @@ def location_of(reference: dict[str, str]) -> str:
 
 @contextmanager
 def named_errors(model_file: Path) -> Iterator[None]:
-    """Tells the user which file a fault in a model's bytes or structure was found in."""
+    """Turns errors in a model's bytes or structure into an `InputError` that names the file."""
     try:
         yield
     except TruncatedError as error:
@@ -126,8 +126,8 @@ def _open(model_file: Path) -> BinaryIO:
         raise InputError(f"Can't read the model {model_file}: {error.strerror}.") from error
 
 
-class _Skimmer:
-    """Copies a message out of a file, leaving the data of its large tensors behind."""
+class _GraphCopier:
+    """Copies a protobuf message out of a file, skipping the data of its large tensors."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -142,11 +142,11 @@ class _Skimmer:
             return self._tensor(start, stop)
         content = bytearray()
         for field in protobuf_scanner.fields(self._file, start, stop):
-            known = descriptor.fields_by_number.get(field.number)
-            if known is None or known.name in _UNUSED_FIELDS:
+            schema = descriptor.fields_by_number.get(field.number)
+            if schema is None or schema.name in _UNUSED_FIELDS:
                 continue
-            if known.message_type and field.wire_type == protobuf_scanner.DELIMITED:
-                value = self.message(known.message_type, field.start, field.stop, depth + 1)
+            if schema.message_type and field.wire_type == protobuf_scanner.DELIMITED:
+                value = self.message(schema.message_type, field.start, field.stop, depth + 1)
             else:
                 value = self._read(field.start, field.stop)
             content += protobuf_scanner.encode_field(field.number, field.wire_type, value)
@@ -189,7 +189,7 @@ def _messages(root: Message) -> Iterator[Message]:
 
 
 def _clean_text(message: Message) -> None:
-    """Protobuf hands out a string that is not UTF-8 as bytes, which nothing later expects."""
+    """Drops unused fields, and rejects non-UTF-8 strings, which protobuf returns as bytes."""
     for field, value in message.ListFields():
         if field.name in _UNUSED_FIELDS:
             message.ClearField(field.name)

@@ -18,14 +18,14 @@ from onnx import SparseTensorProto, TensorProto
 from shardpipe.errors import InputError
 from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
-from shardpipe.graph.loader import densify, format_detection, reader, tensor_data
+from shardpipe.graph.loader import format_detection, reader, tensor_data
 
 INLINE_BYTES = 1024
 """Tensors up to this size stay in the graph: shape inference can't read external ones."""
 _ALIGNMENT_BYTES = 64
 
 
-class _Source(NamedTuple):
+class _DataRange(NamedTuple):
     path: Path
     start: int
     stop: int
@@ -33,21 +33,22 @@ class _Source(NamedTuple):
 
 
 class WeightStore:
-    """Rewrites the tensors that `reader` gives into references from the side file's folder."""
+    """Rewrites the tensors that `reader` returns into references from the side file's folder."""
 
     def __init__(self, model_file: Path, side_path: Path, side_file: BinaryIO) -> None:
         self._model_file = model_file
         self._side_path = side_path
         self._side_file = side_file
         self._directory = side_path.parent.resolve()
-        self._copies: dict[tuple[_Source, int], int] = {}
+        self._copies: dict[tuple[_DataRange, int], int] = {}
 
     def place(self, tensor: TensorProto) -> None:
+        """Inlines a small weight. Points a large one at its data, or at an aligned copy."""
         size_bytes = tensor_bytes(tensor)
         if tensor.data_location != TensorProto.EXTERNAL or size_bytes <= INLINE_BYTES:
             self.inline(tensor)
             return
-        source = self._source(tensor)
+        source = self._locate(tensor)
         if source.is_coded or source.start % element_bytes(tensor):
             # A function that is called twice brings its constants twice.
             key = source, size_bytes
@@ -72,12 +73,12 @@ class WeightStore:
         )
 
     def densify(self, tensor: SparseTensorProto) -> TensorProto:
-        """The runtime would make it dense on its heap. Dense on disk, it is mapped instead."""
-        dense = densify.dense_header(tensor)
+        """Expands a sparse tensor on disk, to be mapped. The runtime would do it on its heap."""
+        dense = tensor_data.dense_header(tensor)
         size_bytes = tensor_bytes(dense)
         offset = self._append([])
         self._side_file.truncate(offset + size_bytes)
-        densify.scatter(tensor, self._chunks, self._side_file, offset)
+        tensor_data.scatter(tensor, self._chunks, self._side_file, offset)
         if size_bytes <= INLINE_BYTES:
             self._side_file.seek(offset)
             dense.raw_data = self._side_file.read(size_bytes)
@@ -93,7 +94,7 @@ class WeightStore:
         return offset
 
     def _chunks(self, tensor: TensorProto) -> Iterator[bytes]:
-        """The raw data, a little at a time."""
+        """Yields a tensor's raw data in chunks, and checks its total length."""
         expected_bytes, found_bytes = tensor_bytes(tensor), 0
         for chunk in self._unchecked_chunks(tensor):
             found_bytes += len(chunk)
@@ -108,14 +109,14 @@ class WeightStore:
         if tensor.data_location != TensorProto.EXTERNAL:
             yield tensor_data.raw_data(tensor, width)
             return
-        source = self._source(tensor)
+        source = self._locate(tensor)
         with source.path.open("rb") as file:
             if source.is_coded:
                 yield from tensor_data.decoded_chunks(file, source.start, source.stop, width)
             else:
                 yield from tensor_data.raw_chunks(file, source.start, source.stop)
 
-    def _source(self, tensor: TensorProto) -> _Source:
+    def _locate(self, tensor: TensorProto) -> _DataRange:
         reference = reader.reference_of(tensor)
         embedded = reference.get(reader.EMBEDDED)
         path = self._file(self._model_file.name if embedded else reader.location_of(reference))
@@ -125,14 +126,13 @@ class WeightStore:
             raise _wrong_length(tensor)
         if start + length > (file_bytes := path.stat().st_size):
             with path.open("rb") as file:
-                description = format_detection.other_format(
-                    file.read(format_detection.HEAD_BYTES)
-                ) or (
-                    f"is truncated: it has {file_bytes:,} bytes, but {tensor.name!r} ends at byte "
-                    f"{start + length:,}. Copy or download it again."
-                )
+                head = file.read(format_detection.HEAD_BYTES)
+            description = format_detection.other_format(head) or (
+                f"is truncated: it has {file_bytes:,} bytes, but {tensor.name!r} ends at byte "
+                f"{start + length:,}. Copy or download it again."
+            )
             raise InputError(f"The external data file {path.name} {description}")
-        return _Source(path, start, start + length, embedded == reader.CODED)
+        return _DataRange(path, start, start + length, embedded == reader.CODED)
 
     def _file(self, location: str) -> Path:
         path = Path(os.path.realpath(self._model_file.parent / location))

@@ -1,4 +1,4 @@
-"""Cutting a run of operators out of a prepared graph, as a model of its own."""
+"""Extracting a span of operators from a prepared graph, as an ONNX model of its own."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,10 @@ from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.graph.ir.dtypes import ELEMENT_TYPES
-from shardpipe.graph.ir.nodes import Names, nested, value_names
+from shardpipe.graph.ir.nodes import UniqueNames, nested, value_names
 from shardpipe.graph.ir.prepared import PreparedGraph
 
-_FIRST_IR_WITH_PLAIN_WEIGHTS = 4
+_IR_WITHOUT_WEIGHT_INPUTS = 4
 
 
 def extract(
@@ -19,67 +19,68 @@ def extract(
     inputs: Sequence[TensorType],
     outputs: Sequence[str],
 ) -> ModelProto:
-    """The operators start..stop-1 and their weights, to be saved in the graph's directory.
+    """Builds a model of the operators start..stop-1, to be saved in the graph's directory.
 
     An input of the span that `inputs` leaves out, such as a sequence, takes its inferred type.
     """
     span = graph.span(start, stop)
     operators = graph.operators[start:stop]
-    constant_nodes, weights = graph.constants_of(operators)
+    constant_nodes, weights = graph.constant_sources(
+        name for op in operators for name in op.constants
+    )
     body = GraphProto(name=span.name)
     body.node.extend(constant_nodes)
     body.node.extend(operator.node for operator in operators)
     body.initializer.extend(graph.initializers[name] for name in weights)
 
-    given = {tensor.name for tensor in inputs}
+    input_names = {tensor.name for tensor in inputs}
     for name in span.inputs:
-        if name not in given:
+        if name not in input_names:
             if not graph.value_type(name).WhichOneof("value"):
                 raise ValueError(f"operators {start}..{stop} need a type for their input {name!r}")
             body.input.add(name=name, type=graph.value_type(name))
-    return enclose(graph, body, inputs, outputs)
+    return wrap_in_model(graph, body, inputs, outputs)
 
 
-def enclose(
+def wrap_in_model(
     graph: PreparedGraph, content: GraphProto, inputs: Sequence[TensorType], outputs: Sequence[str]
 ) -> ModelProto:
-    """A model of the graph's versions around some nodes and their weights."""
+    """Wraps nodes and their weights in a model with the source's IR version and opsets."""
     source = graph.model
     shard = ModelProto(ir_version=source.ir_version, opset_import=source.opset_import)
     body = shard.graph
     body.input.extend(map(_input, inputs))
     body.MergeFrom(content)
-    if shard.ir_version < _FIRST_IR_WITH_PLAIN_WEIGHTS:
+    if shard.ir_version < _IR_WITHOUT_WEIGHT_INPUTS:
         body.input.extend(
             helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
             for tensor in body.initializer
         )
     body.output.extend(ValueInfoProto(name=name) for name in outputs)
-    given = {tensor.name for tensor in inputs}
+    input_names = {tensor.name for tensor in inputs}
     narrowed = [t.name for t in inputs if graph.is_widened(t.name) and t.datatype == "FP32"]
-    widened = [name for name in outputs if graph.is_widened(name) and name not in given]
+    widened = [name for name in outputs if graph.is_widened(name) and name not in input_names]
     if narrowed or widened:
         _cast_at_edges(body, narrowed, widened)
     return shard
 
 
 def _input(tensor: TensorType) -> ValueInfoProto:
-    # The runtime takes axes with one symbol to be equal, and shares buffers on the strength of it.
-    # Nothing holds a request to that, so no symbol is passed on.
+    # The runtime assumes that axes with the same symbol are equal, and shares buffers accordingly.
+    # A request need not obey that, so no symbol is passed on.
     shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
     return helper.make_tensor_value_info(tensor.name, ELEMENT_TYPES[tensor.datatype], shape)
 
 
 def _cast_at_edges(body: GraphProto, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    """Makes these float32 outside and float16 inside. The runtime cancels casts against its own."""
-    names = Names(value_names(body))
+    """Makes these tensors float32 outside and float16 inside. The runtime cancels the casts."""
+    names = UniqueNames(value_names(body))
     inside = {name: names.claim(f"{name}_float16") for name in (*inputs, *outputs)}
     for node in nested(body.node):
         node.input[:] = [inside.get(name, name) for name in node.input]
         node.output[:] = [inside.get(name, name) for name in node.output]
     for name in inputs:
-        body.node.insert(
-            0, helper.make_node("Cast", [name], [inside[name]], to=TensorProto.FLOAT16)
-        )
+        cast = helper.make_node("Cast", [name], [inside[name]], to=TensorProto.FLOAT16)
+        body.node.insert(0, cast)
     for name in outputs:
         body.node.append(helper.make_node("Cast", [inside[name]], [name], to=TensorProto.FLOAT))

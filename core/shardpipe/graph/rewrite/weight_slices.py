@@ -1,8 +1,7 @@
-"""Slices of weights that a node maps without the rest of the weight.
+"""Slicing weights on disk, so that a node maps its slice without the rest of the weight.
 
-A slice along the first axis is a range of bytes where the weight lies. Any other is streamed into
-a file of its own, once. A slice of a transposed, cast or dequantised weight is made from a slice
-of what is stored.
+A slice along the first axis is a byte range of the stored weight. Any other is streamed into a file
+of its own, once. A transposed, cast or dequantised weight is sliced before those operators.
 """
 
 import math
@@ -21,7 +20,6 @@ from shardpipe.api.graph_edits import Region
 from shardpipe.api.value import fingerprint
 from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
 from shardpipe.graph.ir.prepared import PreparedGraph
-from shardpipe.graph.ir.shape_inference import to_shape
 from shardpipe.graph.loader import reader
 from shardpipe.models.cache import unwritable
 from shardpipe.units import MIB
@@ -30,17 +28,9 @@ SLICE_PREFIX = "slice-"
 _CHUNK_BYTES = MIB
 
 
-def constant_shape(graph: PreparedGraph, name: str) -> tuple[int, ...] | None:
-    if name in graph.initializers:
-        return tuple(graph.initializers[name].dims)
-    shape = to_shape(graph.value_type(name))
-    sizes = tuple(size for size in shape or () if isinstance(size, int))
-    return sizes if sizes == shape else None
-
-
 def first_axis(graph: PreparedGraph, name: str) -> int | None:
-    """As `Constant.first_axis`."""
-    shape = constant_shape(graph, name)
+    """Computes `ConstantInfo.first_axis` for a constant."""
+    shape = graph.constant_shape(name)
     if not shape:
         return None
     node = graph.constant_node(name)
@@ -56,44 +46,46 @@ def first_axis(graph: PreparedGraph, name: str) -> int | None:
 
 
 def operand_regions(graph: PreparedGraph, node: NodeProto, region: Region) -> list[Region]:
-    """What `region` of a constant that has a `first_axis` takes of each input of its node."""
-    rank = len(constant_shape(graph, node.output[0]) or ())
+    """The region of each input that a sliceable constant's node needs to produce `region`."""
+    rank = len(graph.constant_shape(node.output[0]) or ())
     axes = _permutation(node, rank)
     regions = [tuple(sorted((axes[axis], start, stop) for axis, start, stop in region))]
-    scaled = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
+    scale_axis = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
     for name in node.input[1:]:
-        is_per_axis = name and math.prod(constant_shape(graph, name) or ()) > 1
-        regions.append(tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scaled))
+        is_per_axis = name and math.prod(graph.constant_shape(name) or ()) > 1
+        regions.append(
+            tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scale_axis)
+        )
     return regions
 
 
 def slice_weight(tensor: TensorProto, region: Region, name: str, directory: Path) -> TensorProto:
-    """`directory` is the one that the tensor's reference is relative to."""
-    box = [range(size) for size in tensor.dims]
+    """A region of a weight as a new initializer. References are relative to `directory`."""
+    ranges = [range(size) for size in tensor.dims]
     for axis, start, stop in region:
-        box[axis] = range(start, stop)
-    part = TensorProto(name=name, data_type=tensor.data_type, dims=map(len, box))
+        ranges[axis] = range(start, stop)
+    sliced = TensorProto(name=name, data_type=tensor.data_type, dims=map(len, ranges))
     # As bytes, the elements are one more axis, and their type does not matter.
     shape = (*tensor.dims, element_bytes(tensor))
-    box.append(range(shape[-1]))
+    ranges.append(range(shape[-1]))
     if tensor.data_location != TensorProto.EXTERNAL:
         content = np.frombuffer(tensor.raw_data, np.uint8).reshape(shape)
-        part.raw_data = content[tuple(slice(r.start, r.stop) for r in box)].tobytes()
-        return part
+        sliced.raw_data = content[tuple(slice(r.start, r.stop) for r in ranges)].tobytes()
+        return sliced
     reference = reader.reference_of(tensor)
     location, offset = reader.location_of(reference), int(reference.get("offset", "0"))
-    if all(len(taken) == size for taken, size in zip(box[1:], shape[1:], strict=True)):
-        offset += box[0].start * math.prod(shape[1:])
+    if all(len(indices) == size for indices, size in zip(ranges[1:], shape[1:], strict=True)):
+        offset += ranges[0].start * math.prod(shape[1:])
     else:
         file = directory / f"{SLICE_PREFIX}{fingerprint(location, offset, shape, region)}"
-        write_once(file, partial(_copy, directory / location, offset, shape, box))
+        write_once(file, partial(_write_slice, directory / location, offset, shape, ranges))
         location, offset = file.name, 0
-    reader.set_reference(part, location=location, offset=offset, length=tensor_bytes(part))
-    return part
+    reader.set_reference(sliced, location=location, offset=offset, length=tensor_bytes(sliced))
+    return sliced
 
 
 def write_once(file: Path, write: Callable[[BinaryIO], None]) -> None:
-    """A file that is there is only marked as used."""
+    """Writes a file atomically. If it exists, only updates its time, to mark it as used."""
     unfinished = file.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         if file.exists():
@@ -101,7 +93,7 @@ def write_once(file: Path, write: Callable[[BinaryIO], None]) -> None:
             return
         with unfinished.open("wb") as output:
             write(output)
-            # The file's name vouches for its content, also after the board has lost power.
+            # A file with the final name must be complete, even after a power loss.
             output.flush()
             os.fsync(output.fileno())
         unfinished.replace(file)
@@ -118,30 +110,30 @@ def _commutes_with_slicing(node: NodeProto) -> bool:
 
 
 def _permutation(node: NodeProto, rank: int) -> list[int]:
-    """For each axis of the result, that of the first input, counted from the end."""
+    """The input axis, counted from the end, that each axis of the node's result comes from."""
     order = list(range(rank))
     if node.op_type == "Transpose":
         order = next((list(a.ints) for a in node.attribute if a.name == "perm"), order[::-1])
     return [axis - rank for axis in order]
 
 
-def _copy(
-    source: Path, offset: int, shape: tuple[int, ...], box: list[range], output: BinaryIO
+def _write_slice(
+    source: Path, offset: int, shape: tuple[int, ...], ranges: list[range], output: BinaryIO
 ) -> None:
     with source.open("rb") as weights:
-        output.writelines(_chunks(weights, offset, shape, box))
+        output.writelines(_chunks(weights, offset, shape, ranges))
 
 
 def _chunks(
-    file: BinaryIO, offset: int, shape: tuple[int, ...], box: list[range]
+    file: BinaryIO, offset: int, shape: tuple[int, ...], ranges: list[range]
 ) -> Iterator[bytes]:
-    """Reads several rows at a time, along the first axis whose rows fit a chunk."""
+    """Yields a slice's bytes, reading several rows of the first axis whose rows fit a chunk."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     axis = next(axis for axis, stride in enumerate(strides) if stride <= _CHUNK_BYTES)
-    inner = (slice(None), *(slice(taken.start, taken.stop) for taken in box[axis + 1 :]))
+    inner = (slice(None), *(slice(indices.start, indices.stop) for indices in ranges[axis + 1 :]))
     step = _CHUNK_BYTES // strides[axis]
-    for position in product(*box[:axis], box[axis][::step]):
-        count = min(step, box[axis].stop - position[-1])
+    for position in product(*ranges[:axis], ranges[axis][::step]):
+        count = min(step, ranges[axis].stop - position[-1])
         file.seek(offset + sum(i * stride for i, stride in zip(position, strides, strict=False)))
         rows = np.frombuffer(file.read(count * strides[axis]), np.uint8)
         yield rows.reshape(count, *shape[axis + 1 :])[inner].tobytes()

@@ -1,4 +1,4 @@
-"""Streaming a block of a pruned weight into a file of its own, once, dense or compressed."""
+"""Writing the dense and sparse blocks of a pruned weight, each to a file of its own, once."""
 
 import shutil
 import tempfile
@@ -17,49 +17,52 @@ from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX, write_once
 _Chunks = Iterator[npt.NDArray[np.float32]]
 
 
-def block_name(matrix: PrunedMatrix, band: RowBand, given: tuple[int, ...]) -> str:
-    """Of the file that `write_block` writes."""
-    return f"{SLICE_PREFIX}{fingerprint(matrix, band, given)}"
+def block_name(matrix: PrunedMatrix, band: RowBand, clusters: tuple[int, ...]) -> str:
+    """The name of the file that `write_block` writes for the same arguments."""
+    return f"{SLICE_PREFIX}{fingerprint(matrix, band, clusters)}"
 
 
-def write_block(weight: PrunedWeight, band: RowBand, given: tuple[int, ...] = ()) -> WeightBlock:
-    """A band's dense block, the way round that the weight lies.
+def write_block(weight: PrunedWeight, band: RowBand, clusters: tuple[int, ...] = ()) -> WeightBlock:
+    """Writes a band's dense block, oriented as the weight is stored.
 
-    With `given` it is its sparse block instead, which has a column for each of those inputs.
+    With `clusters`, writes its sparse block instead, which has a column for each input in them.
     """
-    outputs, inputs = weight.row_order[band.start : band.stop], weight.columns(given or band.dense)
-    lines, places = (outputs, inputs) if weight.is_by_row else (inputs, outputs)
+    outputs, inputs = (
+        weight.row_order[band.start : band.stop],
+        weight.columns(clusters or band.dense),
+    )
+    major, minor = (outputs, inputs) if weight.is_by_row else (inputs, outputs)
     block = WeightBlock(
-        block_name(weight.matrix, band, given), (len(lines), len(places)), bool(given)
+        block_name(weight.matrix, band, clusters), (len(major), len(minor)), bool(clusters)
     )
 
     def write(file: BinaryIO) -> None:
-        chunks = (chunk.take(places, axis=1) for chunk in weight.read(lines))
+        chunks = (chunk.take(minor, axis=1) for chunk in weight.read(major))
         if not block.is_sparse:
             file.writelines(chunk.tobytes() for chunk in chunks)
             return
         is_kept = np.isin(inputs, weight.columns(band.sparse), kind="table")
         mask = np.broadcast_to(is_kept if weight.is_by_row else is_kept[:, None], block.shape)
         with tempfile.TemporaryFile(dir=weight.directory) as values:
-            _compress(chunks, mask, file, values)
+            _write_csr(chunks, mask, file, values)
 
     write_once(weight.directory / block.name, write)
     return block
 
 
-def _compress(
+def _write_csr(
     chunks: _Chunks, mask: npt.NDArray[np.bool_], file: BinaryIO, values: BinaryIO
 ) -> None:
-    """The weights come last in the file, so they wait in `values`."""
+    """Writes CSR. The weights come last in the file, so `values` buffers them."""
     starts, done = np.zeros(len(mask) + 1, "<i8"), 0
     file.seek(len(starts) * INDEX_BYTES)
     for chunk in chunks:
-        found = np.flatnonzero((chunk != 0) & mask[done : done + len(chunk)])
-        ends = found.searchsorted(np.arange(1, len(chunk) + 1) * chunk.shape[1])
+        nonzero = np.flatnonzero((chunk != 0) & mask[done : done + len(chunk)])
+        ends = nonzero.searchsorted(np.arange(1, len(chunk) + 1) * chunk.shape[1])
         starts[done + 1 : done + 1 + len(chunk)] = starts[done] + ends
         done += len(chunk)
-        file.write((found % chunk.shape[1]).astype("<i8").tobytes())
-        values.write(chunk.take(found).tobytes())
+        file.write((nonzero % chunk.shape[1]).astype("<i8").tobytes())
+        values.write(chunk.take(nonzero).tobytes())
     if not starts[-1]:
         # The runtime refuses a matrix without weights, so it gets a zero.
         starts[1:] = 1

@@ -1,7 +1,8 @@
-"""Spectral co-clustering of where a matrix's non-zero weights are, a few lines at a time.
+"""Spectral co-clustering of a matrix's non-zero pattern, streamed a few rows at a time.
 
-Nodes with different processors must agree on every label. So a sum is either of whole numbers
-small enough for float64, which is exact in whatever order a BLAS takes it, or strictly in order.
+Rows and columns here are the axes as stored. Nodes with different processors must agree on every
+label. So each sum is either of integers that are exact in float64, whatever order BLAS uses, or
+strictly sequential.
 """
 
 import math
@@ -15,75 +16,75 @@ import numpy.typing as npt
 Integers = npt.NDArray[np.int64]
 _Floats = npt.NDArray[np.float64]
 Pattern = Callable[[], Iterator[tuple[slice, _Floats]]]
-"""Each call passes over the matrix once: some of its lines, with 1 for a weight and 0 for none."""
+"""Each call makes one pass over the matrix, yielding chunks of rows with 1 for each non-zero."""
 
 MAX_SIDE = 2**16
-"""The vectors of a longer side would not fit a job's memory."""
+"""The longest axis that is clustered. The vectors of a longer one exceed a job's memory."""
 
 _SEED = 0
 _VECTORS = 8
 _PASSES = 4
-_MOST_CLUSTERS = 24
-_MEANS_ROUNDS = 8
+_MAX_CLUSTERS = 24
+_KMEANS_ITERATIONS = 8
 _LEVELS = 2**20
 _POINT_LEVELS = 2**12
-_ALIKE = 0.12
-"""Two clusters are one if their densities differ by less than this share of their sum."""
+_MERGE_DISTANCE = 0.12
+"""Two clusters are merged if their densities differ by less than this fraction of their sum."""
 _DEVIATIONS = 2
-"""Of a cell's count, by which two clusters may differ by chance."""
+"""The standard deviations by which two clusters' non-zero counts may differ by chance."""
 
 
 class Clustering(NamedTuple):
-    lines: Integers
-    places: Integers
-    """The cluster of each index of the first axis, and of the second."""
+    rows: Integers
+    columns: Integers
+    """The cluster label of each row, and of each column."""
     nonzeros: Integers
-    """By the clusters of both."""
+    """The non-zero count of each co-cluster."""
 
 
-def cluster(pattern: Pattern, line_degrees: Integers, place_degrees: Integers) -> Clustering:
-    """The degrees count the weights of each line and place. The same pattern gives the same."""
-    lines, places = (np.minimum(degrees, 1) for degrees in (line_degrees, place_degrees))
-    if max(len(lines), len(places)) <= MAX_SIDE:
-        line_points, place_points = _embed(pattern, line_degrees, place_degrees)
-        lines[lines > 0] += _means(line_points[lines > 0])
-        places[places > 0] += _means(place_points[places > 0])
-    nonzeros = np.zeros((lines.max() + 1, places.max() + 1), np.int64)
-    order, starts = np.argsort(places), np.cumsum(sizes := np.bincount(places)) - sizes
-    for taken, chunk in pattern():
-        by_place = np.add.reduceat(chunk.take(order, axis=1), starts[sizes > 0], axis=1)
-        np.add.at(nonzeros, np.ix_(lines[taken], sizes > 0), by_place.astype(np.int64))
+def cluster(pattern: Pattern, row_degrees: Integers, column_degrees: Integers) -> Clustering:
+    """Clusters a pattern deterministically. A degree is a row's or column's non-zero count."""
+    rows, columns = (np.minimum(degrees, 1) for degrees in (row_degrees, column_degrees))
+    if max(len(rows), len(columns)) <= MAX_SIDE:
+        row_points, column_points = _embed(pattern, row_degrees, column_degrees)
+        rows[rows > 0] += _kmeans(row_points[rows > 0])
+        columns[columns > 0] += _kmeans(column_points[columns > 0])
+    nonzeros = np.zeros((rows.max() + 1, columns.max() + 1), np.int64)
+    order, starts = np.argsort(columns), np.cumsum(sizes := np.bincount(columns)) - sizes
+    for span, chunk in pattern():
+        by_column = np.add.reduceat(chunk.take(order, axis=1), starts[sizes > 0], axis=1)
+        np.add.at(nonzeros, np.ix_(rows[span], sizes > 0), by_column.astype(np.int64))
     shape = None
     while shape != nonzeros.shape:
         shape = nonzeros.shape
-        lines, nonzeros = _tidied(lines, nonzeros, has_empty=not line_degrees.all())
-        places, nonzeros = _tidied(places, nonzeros.T, has_empty=not place_degrees.all())
+        rows, nonzeros = _merge_similar(rows, nonzeros, has_empty=not row_degrees.all())
+        columns, nonzeros = _merge_similar(columns, nonzeros.T, has_empty=not column_degrees.all())
         nonzeros = nonzeros.T
-    return Clustering(lines, places, nonzeros)
+    return Clustering(rows, columns, nonzeros)
 
 
 def _embed(
-    pattern: Pattern, line_degrees: Integers, place_degrees: Integers
+    pattern: Pattern, row_degrees: Integers, column_degrees: Integers
 ) -> tuple[_Floats, _Floats]:
     """The leading singular vectors of the degree-normalised pattern, by subspace iteration.
 
-    The last pass leaves each scaled by its singular value, so that those of noise count little.
+    The last pass leaves each scaled by its singular value, so that noise has little weight.
     """
-    noise = random.Random(_SEED).randbytes(len(place_degrees) * _VECTORS)
-    places = np.frombuffer(noise, np.uint8).reshape(-1, _VECTORS).astype(np.float64)
-    lines = np.zeros((len(line_degrees), _VECTORS))
+    noise = random.Random(_SEED).randbytes(len(column_degrees) * _VECTORS)
+    columns = np.frombuffer(noise, np.uint8).reshape(-1, _VECTORS).astype(np.float64)
+    rows = np.zeros((len(row_degrees), _VECTORS))
     for _ in range(_PASSES):
-        _orthonormalise(places, place_degrees)
-        basis, places = _rounded(places, _LEVELS), np.zeros_like(places)
-        for taken, chunk in pattern():
-            lines[taken] = np.rint(chunk @ basis / np.maximum(line_degrees[taken, None], 1))
-            places += chunk.T @ lines[taken]
-        places /= np.maximum(place_degrees[:, None], 1)
-    return lines, places
+        _orthonormalise(columns, column_degrees)
+        basis, columns = _quantise(columns, _LEVELS), np.zeros_like(columns)
+        for span, chunk in pattern():
+            rows[span] = np.rint(chunk @ basis / np.maximum(row_degrees[span, None], 1))
+            columns += chunk.T @ rows[span]
+        columns /= np.maximum(column_degrees[:, None], 1)
+    return rows, columns
 
 
 def _orthonormalise(vectors: _Floats, degrees: Integers) -> None:
-    """In place. Also against the constant vector, which leads and tells nothing."""
+    """Gram-Schmidt in place, also against the constant vector, which carries no information."""
 
     def dot(one: _Floats, other: _Floats) -> float:
         return float(np.cumsum(one * other * degrees)[-1])
@@ -96,50 +97,54 @@ def _orthonormalise(vectors: _Floats, degrees: Integers) -> None:
         done.append(vector)
 
 
-def _rounded(values: _Floats, levels: int) -> _Floats:
+def _quantise(values: _Floats, levels: int) -> _Floats:
     values *= levels / (max(values.max(), -values.min()) or 1)
     return np.rint(values, out=values)
 
 
-def _means(points: _Floats) -> Integers:
-    """Labels by k-means, begun with seeded centres that lie far apart."""
-    points, chance = _rounded(points, _POINT_LEVELS), random.Random(_SEED)
+def _kmeans(points: _Floats) -> Integers:
+    """Labels points by k-means, with seeded k-means++ initialisation."""
+    points, rng = _quantise(points, _POINT_LEVELS), random.Random(_SEED)
     norms = np.einsum("ij,ij->i", points, points)
     labels, nearest = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
 
-    def offer(label: int, centre: _Floats) -> None:
+    def assign_nearest(label: int, centre: _Floats) -> None:
         distances = norms - 2 * (points @ centre) + centre @ centre
         labels[distances < nearest] = label
         np.minimum(nearest, distances, out=nearest)
 
-    offer(0, points[0])
-    for label in range(1, _MOST_CLUSTERS):
-        if (odds := np.cumsum(nearest))[-1]:
-            offer(label, points[odds.searchsorted(chance.randrange(int(odds[-1])), "right")])
-    for _ in range(_MEANS_ROUNDS):
+    assign_nearest(0, points[0])
+    for label in range(1, _MAX_CLUSTERS):
+        if (cumulative := np.cumsum(nearest))[-1]:
+            assign_nearest(
+                label, points[cumulative.searchsorted(rng.randrange(int(cumulative[-1])), "right")]
+            )
+    for _ in range(_KMEANS_ITERATIONS):
         sizes = np.bincount(labels)
         sums = np.array([np.bincount(labels, coordinates) for coordinates in points.T]).T
         nearest[:] = np.inf
         for label in np.flatnonzero(sizes).tolist():
-            offer(label, np.rint(sums[label] / sizes[label]))
+            assign_nearest(label, np.rint(sums[label] / sizes[label]))
     return labels
 
 
-def _tidied(labels: Integers, nonzeros: Integers, has_empty: bool) -> tuple[Integers, Integers]:
-    """Joins the clusters that only noise tells apart, and makes neighbours of like ones."""
+def _merge_similar(
+    labels: Integers, nonzeros: Integers, has_empty: bool
+) -> tuple[Integers, Integers]:
+    """Merges clusters that differ only by noise, and orders the rest so similar ones adjoin."""
     sizes = np.bincount(labels)
     groups = [[label] for label in np.flatnonzero(sizes).tolist() if label or not has_empty]
     while True:
         distances = _distances(groups, sizes, nonzeros)
-        apart = distances + np.eye(len(groups))
-        one, other = divmod(int(apart.argmin()), len(groups))
-        if apart[one, other] >= _ALIKE:
+        off_diagonal = distances + np.eye(len(groups))
+        one, other = divmod(int(off_diagonal.argmin()), len(groups))
+        if off_diagonal[one, other] >= _MERGE_DISTANCE:
             break
         groups[one] += groups.pop(other)
-    row = [int(distances.max(axis=1).argmax())]
-    while rest := [index for index in range(len(groups)) if index not in row]:
-        row.append(rest[distances[row[-1], rest].argmin()])
-    groups = ([[0]] if has_empty else []) + [groups[index] for index in row]
+    order = [int(distances.max(axis=1).argmax())]
+    while rest := [index for index in range(len(groups)) if index not in order]:
+        order.append(rest[distances[order[-1], rest].argmin()])
+    groups = ([[0]] if has_empty else []) + [groups[index] for index in order]
     renamed = np.zeros(len(sizes), np.int64)
     for label, group in enumerate(groups):
         renamed[group] = label
@@ -147,7 +152,7 @@ def _tidied(labels: Integers, nonzeros: Integers, has_empty: bool) -> tuple[Inte
 
 
 def _distances(groups: list[list[int]], sizes: Integers, nonzeros: Integers) -> _Floats:
-    """For each pair: 0 if they have weights in the same cells alike, and 1 if in none of them."""
+    """Pairwise cluster distances: 0 for equal densities, 1 for disjoint non-zero patterns."""
     counts = np.array([nonzeros[group].sum(axis=0) for group in groups])
     lengths = np.array([sizes[group].sum() for group in groups])
     scaled = counts[:, None] * lengths[:, None]

@@ -1,4 +1,4 @@
-"""A pruned weight on disk: reading it in pieces, and its clustering, which is worked out once."""
+"""A pruned weight on disk: streaming its rows, and its clustering, which is cached in a file."""
 
 import hashlib
 import io
@@ -27,12 +27,12 @@ MAX_DENSITY = 0.5
 
 _CHUNK_ELEMENTS = 2**17
 _CLUSTERING_VERSION = 1
-_GOLDEN = 0x9E3779B1
-"""Multiples of it, modulo 2**32, are spread as evenly as any can be."""
+_HASH_MULTIPLIER = 0x9E3779B1
+"""The Fibonacci hashing multiplier: its multiples modulo 2**32 are spread evenly."""
 
 
 def stored_matrix(graph: PreparedGraph, constant: str) -> tuple[str, bool] | None:
-    """The float32 matrix on disk that a constant is, and whether it is that transposed."""
+    """The float32 matrix on disk behind a constant, and whether the constant transposes it."""
     is_transposed = False
     while (node := graph.constant_node(constant)) is not None:
         if node.domain or node.op_type not in ("Identity", "Transpose"):
@@ -46,7 +46,7 @@ def stored_matrix(graph: PreparedGraph, constant: str) -> tuple[str, bool] | Non
 
 
 class PrunedWeight:
-    """Lines and places are its first and second axis as it is stored."""
+    """A weight matrix. Rows are outputs and columns inputs; major and minor are as stored."""
 
     def __init__(self, graph: PreparedGraph, directory: Path, name: str, is_by_row: bool) -> None:
         tensor = graph.initializers[name]
@@ -54,7 +54,7 @@ class PrunedWeight:
         self.directory, self._name, self.is_by_row = directory, name, is_by_row
         self._location, self._offset = reader.location_of(reference), int(reference["offset"])
         self._height, self._width = tensor.dims
-        self._step = max(1, _CHUNK_ELEMENTS // self._width)
+        self._chunk_rows = max(1, _CHUNK_ELEMENTS // self._width)
 
     def is_pruned(self) -> bool:
         nonzeros = 0
@@ -64,27 +64,27 @@ class PrunedWeight:
                 return False
         return nonzeros > 0
 
-    def read(self, lines: Integers) -> Iterator[npt.NDArray[np.float32]]:
-        """These lines, a few at a time. Each chunk takes the place of the last."""
-        buffer = np.empty((self._step, self._width), "<f4")
+    def read(self, major: Integers) -> Iterator[npt.NDArray[np.float32]]:
+        """Yields the weight at these major indices, in chunks that share one buffer."""
+        buffer = np.empty((self._chunk_rows, self._width), "<f4")
         try:
             with (self.directory / self._location).open("rb", buffering=0) as file:
-                for start in range(0, len(lines), self._step):
-                    taken = lines[start : start + self._step].tolist()
-                    for line, into in zip(taken, buffer, strict=False):
-                        file.seek(self._offset + line * into.nbytes)
-                        file.readinto(into.data)
-                    yield buffer[: len(taken)]
+                for start in range(0, len(major), self._chunk_rows):
+                    indices = major[start : start + self._chunk_rows].tolist()
+                    for index, target in zip(indices, buffer, strict=False):
+                        file.seek(self._offset + index * target.nbytes)
+                        file.readinto(target.data)
+                    yield buffer[: len(indices)]
         except OSError as error:
             raise UnavailableError(f"Can't read {self._location}: {error.strerror}.") from error
 
     @property
     def row_clusters(self) -> Integers:
-        return self._clustering.lines if self.is_by_row else self._clustering.places
+        return self._clustering.rows if self.is_by_row else self._clustering.columns
 
     @property
     def column_clusters(self) -> Integers:
-        return self._clustering.places if self.is_by_row else self._clustering.lines
+        return self._clustering.columns if self.is_by_row else self._clustering.rows
 
     @property
     def nonzeros(self) -> Integers:
@@ -99,45 +99,45 @@ class PrunedWeight:
 
     @cached_property
     def row_order(self) -> Integers:
-        """By cluster, and mixed within each, so that any part of one is a fair sample of it."""
-        mixed = np.arange(len(self.row_clusters)) * _GOLDEN % 2**32
-        return np.lexsort((mixed, self.row_clusters))
+        """The rows by cluster, shuffled within each so that any range is a fair sample."""
+        hashes = np.arange(len(self.row_clusters)) * _HASH_MULTIPLIER % 2**32
+        return np.lexsort((hashes, self.row_clusters))
 
     def columns(self, clusters: tuple[int, ...]) -> Integers:
-        """Those of some clusters, ascending."""
+        """The columns that belong to these clusters, ascending."""
         return np.flatnonzero(np.isin(self.column_clusters, clusters))
 
     @cached_property
     def _clustering(self) -> Clustering:
         file = self.directory / f"clusters-{fingerprint(_CLUSTERING_VERSION, self._name)}"
-        with suppress(OSError, ValueError, EOFError), file.open("rb") as known:
-            return Clustering(*(np.load(known) for _ in Clustering._fields))
+        with suppress(OSError, ValueError, EOFError), file.open("rb") as cached:
+            return Clustering(*(np.load(cached) for _ in Clustering._fields))
         try:
             with tempfile.TemporaryFile(dir=self.directory) as bits:
-                found = self._cluster(bits)
+                clustering = self._cluster(bits)
         except OSError as error:
             raise unwritable(self.directory, error) from error
         content = io.BytesIO()
-        for array in found:
+        for array in clustering:
             np.save(content, array)
         write_atomically(file, content.getvalue())
-        return found
+        return clustering
 
     def _cluster(self, bits: BinaryIO) -> Clustering:
-        """The weight is read once. The later passes read a bit for each element."""
-        line_degrees, place_degrees = [], np.zeros(self._width, np.int64)
+        """Clusters the weight, reading it once. Later passes read a bitmap of its non-zeros."""
+        major_degrees, minor_degrees = [], np.zeros(self._width, np.int64)
         for chunk in self.read(np.arange(self._height)):
             is_weight = chunk != 0
-            line_degrees += is_weight.sum(axis=1).tolist()
-            place_degrees += is_weight.sum(axis=0)
+            major_degrees += is_weight.sum(axis=1).tolist()
+            minor_degrees += is_weight.sum(axis=0)
             bits.write(np.packbits(is_weight, axis=1).tobytes())
-        line_bytes = -(-self._width // 8)
+        row_bytes = -(-self._width // 8)
 
         def pattern() -> Iterator[tuple[slice, npt.NDArray[np.float64]]]:
             bits.seek(0)
-            for start in range(0, self._height, self._step):
-                packed = np.frombuffer(bits.read(self._step * line_bytes), np.uint8)
-                ones = np.unpackbits(packed.reshape(-1, line_bytes), axis=1, count=self._width)
-                yield slice(start, start + self._step), ones.astype(np.float64)
+            for start in range(0, self._height, self._chunk_rows):
+                packed = np.frombuffer(bits.read(self._chunk_rows * row_bytes), np.uint8)
+                ones = np.unpackbits(packed.reshape(-1, row_bytes), axis=1, count=self._width)
+                yield slice(start, start + self._chunk_rows), ones.astype(np.float64)
 
-        return cluster(pattern, np.array(line_degrees), place_degrees)
+        return cluster(pattern, np.array(major_degrees), minor_degrees)

@@ -36,16 +36,16 @@ def test_a_band_is_put_in_its_order():
     rng = np.random.default_rng(0)
     rows, columns = rng.permutation(600), rng.permutation(600)
     found = clustered(np.abs(rows[:, None] - columns) < 40)
-    assert abs(np.corrcoef(found.lines, rows)[0, 1]) > 0.95
+    assert abs(np.corrcoef(found.rows, rows)[0, 1]) > 0.95
 
 
 @pytest.mark.parametrize("width", [500, MAX_SIDE + 1])
-def test_lines_and_places_without_weights_are_the_first_cluster(width):
+def test_rows_and_columns_without_weights_are_the_first_cluster(width):
     weight = pruned(np.random.default_rng(0), (40, width), 0.4)
     weight[::4], weight[:, ::5] = 0, 0
     found = clustered(weight)
-    assert np.array_equal(found.lines == 0, ~weight.any(axis=1))
-    assert np.array_equal(found.places == 0, ~weight.any(axis=0))
+    assert np.array_equal(found.rows == 0, ~weight.any(axis=1))
+    assert np.array_equal(found.columns == 0, ~weight.any(axis=0))
 
 
 def test_the_order_of_summing_changes_no_label():
