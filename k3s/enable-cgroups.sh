@@ -29,7 +29,7 @@ line="${kept[*]} cgroup_memory=1 cgroup_enable=memory"
 
 if [[ $(<"$file") != "$line" ]]; then
     [[ -e $file.original ]] || cp "$file" "$file.original"
-    # A board with half a command line does not boot, so the new file is complete before it counts.
+    # A truncated command line would stop the board from booting, so replace the file atomically.
     echo "$line" >"$file.new"
     sync "$file.new"
     mv "$file.new" "$file"

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# What the scripts in this folder ask of the machine that they run on. Sourced, not run.
+# Functions with which the other scripts inspect their machine. This file is sourced, not run.
 
-# Every path is under ROOT, so that the scripts can be tried on a folder.
+# Every path is under ROOT, so that the scripts can be tested on a folder.
 ROOT=${SHARDPIPE_ROOT:-}
 
 die() {

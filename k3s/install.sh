@@ -17,7 +17,7 @@ agent:2)
     service=k3s-agent
     [[ $2 =~ ^[[:alnum:].-]+$ ]] || die "SERVER is a host name or an IPv4 address, not $2."
     [[ ! -t 0 ]] || echo "Paste the server's /var/lib/rancher/k3s/server/node-token:" >&2
-    # From stdin, which unlike an argument shows in no process list or shell history.
+    # Read the token from stdin. An argument would show in process lists and shell history.
     read -rs token || true
     [[ $token =~ ^[[:alnum:]:._-]+$ ]] || die "Give the server's node-token on standard input."
     config="server: https://$2:6443
@@ -43,14 +43,14 @@ put() {
     fi
 }
 put /etc/rancher/k3s/config.yaml.d/50-shardpipe.yaml "$config"
-# A kubelet's heartbeat is its Lease, which it renews four times in each duration.
+# A kubelet's heartbeat is its Lease, which it renews four times per lease duration.
 put /var/lib/rancher/k3s/agent/etc/kubelet.conf.d/50-shardpipe.conf \
     "apiVersion: kubelet.config.k8s.io/v1beta1
 kind: KubeletConfiguration
 nodeLeaseDurationSeconds: 16"
 
 if [[ ! -e $ROOT/etc/systemd/system/$service.service ]]; then
-    # Fetched whole first, so that a broken download is not half run.
+    # Download the whole installer first, so that a truncated one is never run.
     installer=$(curl --fail --silent --show-error --location https://get.k3s.io)
     sh -s - "$role" <<<"$installer"
 elif $changed; then

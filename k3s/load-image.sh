@@ -10,7 +10,7 @@ shift
 tar -tf "$archive" manifest.json &>/dev/null ||
     die "$archive is not an image archive. Make one with: docker save -o $archive shardpipe:0.1.0"
 
-# k3s imports what appears in this folder, at once and again at each start.
+# k3s imports each archive in this folder when it appears, and again at each start.
 folder=$ROOT/var/lib/rancher/k3s/agent/images
 target=$folder/shardpipe.tar
 partial=$folder/../shardpipe.partial
@@ -19,7 +19,7 @@ on_node() {
     ssh -- "$1" "sudo -n sh -ec '$2'"
 }
 
-# The sum is checked on the node, so neither a broken copy nor an equal one is imported.
+# The node checks the checksum, so it imports neither a damaged archive nor one that it has.
 sum=$(cksum <"$archive")
 failed=()
 for node in "$@"; do

@@ -4,7 +4,7 @@ set -euo pipefail
 # shellcheck source=k3s/host.sh
 source "$(dirname "$0")/host.sh"
 
-# A board reports somewhat less memory than it is sold with: these are for 2 GB and 512 MB.
+# A board reports somewhat less memory than it is sold with. These limits are for 2 GB and 512 MB.
 case ${1:-} in
 server) needed_mib=1700 ;;
 agent) needed_mib=400 ;;
@@ -20,7 +20,7 @@ warning() {
     echo "warning: $*" >&2
 }
 
-# Not uname: a 32-bit Pi OS runs on a 64-bit kernel.
+# uname would mislead, because a 32-bit Pi OS runs on a 64-bit kernel.
 architecture=$(dpkg --print-architecture)
 if [[ $architecture != arm64 && $architecture != amd64 ]]; then
     problem "The system is $architecture, but ONNX Runtime needs arm64 or amd64. Flash a 64-bit OS."

@@ -21,10 +21,10 @@ operator:
 worker:
   # Entries as in a container's env, such as {name: HF_ENDPOINT, value: "http://mirror.lan"}.
   env: []
-  # A folder on every node, writable by user 65532, in which models outlive pods. Empty means an
-  # emptyDir. Only namespaces at the `privileged` Pod Security level admit a hostPath.
+  # A folder on every node, writable by user 65532, that keeps models when pods are replaced.
+  # Empty means an emptyDir. Only namespaces at the `privileged` Pod Security level admit a hostPath.
   cacheHostPath: ""
-  # What k3s and the system take, which is left free when a spec has no nodes.memory.
+  # The memory left to k3s and the system on each kind of node, when a spec has no nodes.memory.
   reserve:
     agent: 350Mi
     server: 1400Mi
@@ -34,18 +34,18 @@ gateway:
   # NodePort and LoadBalancer open every pipeline to the network: set spec.gateway.tokenSecret.
   serviceType: ClusterIP
 
-# Of workers and gateways: debug, info, warning or error. A change replaces them.
+# The log level of workers and gateways: debug, info, warning or error. A change replaces their pods.
 logLevel: info
 
-# Has the Prometheus operator scrape every pipeline's gateways. Its CRDs must be installed.
+# Makes Prometheus scrape every pipeline's gateways. The Prometheus operator's CRDs must be installed.
 serviceMonitor:
   enabled: false
   interval: 30s
-  # Those by which your Prometheus selects ServiceMonitors, such as {release: prometheus}.
+  # The labels by which your Prometheus selects ServiceMonitors, such as {release: prometheus}.
   labels: {}
-  # Empty means all.
+  # The namespaces to scrape. Empty means all.
   namespaces: []
-  # For pipelines that demand a client token: a Secret in this namespace, with the key `token`.
+  # For pipelines that require a client token: a Secret in this namespace, with the key `token`.
   tokenSecret: ""
 
 # Puts files/dashboard.json in a ConfigMap, labelled for Grafana's sidecar.

@@ -39,6 +39,6 @@ spec:
     digit: [closed.answer, straight.answer, hooked.answer, looped.answer]
     odd: parity.answer
   samples: build/samples.npz
-  # Models this small are fastest whole. This spreads them, to show the branches on other nodes.
+  # Models this small are fastest on one node. Forcing cuts shows branches running on other nodes.
   splits: [pipeline]
   nodes: {max: 3}

@@ -19,11 +19,11 @@ SAMPLES = 200
 LEAVES = {"closed": [0, 6], "straight": [1, 4, 7], "hooked": [2, 3, 5], "looped": [8, 9]}
 CURVED = [LEAVES["hooked"], LEAVES["looped"]]
 SHAPES = [LEAVES["closed"], LEAVES["straight"], LEAVES["hooked"] + LEAVES["looped"]]
-"""The order of groups is that of the indices in pipeline.yaml's conditions."""
+"""A group's position is the class index that pipeline.yaml's conditions use."""
 
 
 def fit(x, digits, groups, width):
-    """A network with one hidden layer that tells these groups apart, trained on their digits."""
+    """Train a network with one hidden layer to tell these groups of digits apart."""
     group_of = {digit: index for index, group in enumerate(groups) for digit in group}
     own = np.isin(digits, list(group_of))
     network = MLPClassifier([width], solver="lbfgs", alpha=1, tol=1e-3, max_iter=2000)
@@ -35,7 +35,7 @@ def fit(x, digits, groups, width):
 
 
 def save(name, weights, outputs, answers=None):
-    """As ONNX, with those of `features`, `logits` and `answer` that are named in `outputs`."""
+    """Write a model as ONNX. `outputs` picks from `features`, `logits` and `answer`."""
     source = "pixels" if name == "trunk" else "x"
     constants = {key: value.astype(np.float32) for key, value in weights.items()}
     nodes = [
@@ -69,7 +69,7 @@ def run(name, x):
 
 
 def train(pixels, digits):
-    """Each model learns from what its parent makes of the digits that it is meant to get."""
+    """Train each model on its parent's features, for the digits that should reach it."""
     BUILD.mkdir(exist_ok=True)
     whole = fit(pixels / DARKEST, digits, [[digit] for digit in range(10)], width=96)
     save("trunk", {"w1": whole["w1"] / DARKEST, "b1": whole["b1"]}, ["features"])
@@ -86,7 +86,7 @@ def train(pixels, digits):
 
 
 def predict(pixels):
-    """What pipeline.yaml describes, except that every model runs on every picture."""
+    """Compute what pipeline.yaml describes, but run every model on every picture."""
     features = run("trunk", pixels)["features"]
     shape = run("shape", features)["logits"].argmax(axis=1)
     curved = run("curved", features)
@@ -101,7 +101,7 @@ def main():
     seen, unseen, seen_digits, unseen_digits = train_test_split(
         pixels.astype(np.float32), digits, test_size=0.25, stratify=digits, random_state=SEED
     )
-    with threadpool_limits(1):  # Matrices this small are quicker so.
+    with threadpool_limits(1):  # Matrices this small are faster on one thread.
         train(seen, seen_digits)
     np.savez(BUILD / "samples.npz", pixels=seen[:SAMPLES])
     np.save(BUILD / "held-out.npy", unseen)

@@ -1,4 +1,5 @@
-# Sentence embeddings from MiniLM, cut into three stages on three nodes.
+# MiniLM, cut into three stages on three nodes. It takes token ids, and returns one vector for each
+# token. To get a sentence embedding, the client tokenises the text and pools those vectors.
 apiVersion: shardpipe.dev/v1alpha1
 kind: InferencePipeline
 metadata:

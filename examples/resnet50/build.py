@@ -44,7 +44,7 @@ class Network:
         return name
 
     def convolution(self, name: str, key: str, x: str, stride: int = 1) -> str:
-        """With the batch normalisation that follows it folded in."""
+        """Add a convolution, with the batch normalisation after it folded into its weights."""
         kernel = self.checkpoint[f"{key}.convolution.weight"]
         gain, shift, mean, variance = (
             self.checkpoint[f"{key}.normalization.{part}"].astype(np.float64)
@@ -116,7 +116,7 @@ def checkpoint_file(name: str, folder: Path | None, scratch: Path) -> Iterator[P
 
 @contextmanager
 def writing(target: Path) -> Iterator[Path]:
-    """An interrupted build leaves nothing that the next one would skip."""
+    """Write to a temporary name, so that an interrupted build leaves no partial file."""
     partial = target.with_stem(f".{target.stem}")
     yield partial
     partial.rename(target)

@@ -1,4 +1,4 @@
-# A JPEG or PNG in, the five best ImageNet labels out. Run build.py first.
+# Takes a JPEG or PNG, and returns the five best ImageNet labels. Run build.py first.
 apiVersion: shardpipe.dev/v1alpha1
 kind: InferencePipeline
 metadata:

@@ -52,7 +52,7 @@ class Network:
         onnx.save(self._model, file)
 
     def _weights(self, *shape: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scaled so that values neither fade nor grow from layer to layer."""
+        """Return a random weight and bias, scaled to keep activations at a steady size."""
         weights = self._random.random(shape, np.float32)
         weights -= 0.5
         weights *= math.sqrt(24 / math.prod(shape[1:]))
@@ -64,7 +64,7 @@ def _tensor(name: str, shape: list[int]) -> onnx.ValueInfoProto:
 
 
 def write_stream(network: Network, channels: int, filters: int, file: Path) -> None:
-    """The two streams differ only in their input."""
+    """Write one of the two convolutional networks, which differ only in their input."""
     network.convolution(channels, filters, 5)
     network.convolution(filters, filters, 3)
     network.convolution(filters, filters, 3)

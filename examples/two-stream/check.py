@@ -11,7 +11,7 @@ import tritonclient.grpc as triton
 from plain import TwoStream, frames_of
 
 TOLERANCE = 1e-4
-"""As a share of the largest logit."""
+"""The largest accepted error, as a share of the largest logit."""
 
 
 def stream(address: str, frames: list[bytes]) -> list[np.ndarray | None]:

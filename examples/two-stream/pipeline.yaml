@@ -1,4 +1,4 @@
-# Action recognition from a video's looks and its motion. Run build.py first.
+# Action recognition from a video's appearance and motion. Run build.py first.
 apiVersion: shardpipe.dev/v1alpha1
 kind: InferencePipeline
 metadata:

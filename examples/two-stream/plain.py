@@ -14,7 +14,7 @@ from PIL import Image
 
 
 def frames_of(clip: Path) -> Iterator[bytes]:
-    """As small PNG files, which every decoder turns into the same pixels."""
+    """Yield the frames as small PNG files, which every decoder turns into the same pixels."""
     with av.open(str(clip)) as video:
         for frame in video.decode(video=0):
             file = io.BytesIO()
@@ -32,14 +32,14 @@ class TwoStream:
         )
         self._previous: np.ndarray | None = None
         self._flows: deque[np.ndarray] = deque(maxlen=10)
-        self._looks: deque[np.ndarray] = deque(maxlen=15)
+        self._appearances: deque[np.ndarray] = deque(maxlen=15)
         self._motions: deque[np.ndarray] = deque(maxlen=15)
 
     def __call__(self, file: bytes) -> np.ndarray | None:
-        """The logits after this frame. There are none before the 25th."""
+        """Return the logits after this frame, or None before the 25th frame."""
         picture = Image.open(io.BytesIO(file)).resize((16, 12), Image.Resampling.BILINEAR)
         rgb = np.asarray(picture, np.float32)
-        self._looks += self._spatial.run(None, {"pixels": rgb.transpose(2, 0, 1)[None] / 255})
+        self._appearances += self._spatial.run(None, {"pixels": rgb.transpose(2, 0, 1)[None] / 255})
 
         grey = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
         if self._previous is not None:
@@ -53,7 +53,7 @@ class TwoStream:
 
         if len(self._motions) < self._motions.maxlen:
             return None
-        pyramids = {"spatial": pyramid(self._looks), "temporal": pyramid(self._motions)}
+        pyramids = {"spatial": pyramid(self._appearances), "temporal": pyramid(self._motions)}
         return self._dense.run(None, pyramids)[0]
 
 

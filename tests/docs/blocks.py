@@ -18,7 +18,7 @@ class Block:
     language: str
     text: str
     tests: tuple[str, ...]
-    """From `<!-- tested by FILE::TEST, FILE -->` just before it."""
+    """The tests named by `<!-- tested by FILE::TEST, FILE -->` just before the block."""
 
     @property
     def is_program(self):
@@ -26,7 +26,7 @@ class Block:
 
     @property
     def needs(self):
-        """From a first line such as `# Not run in CI: needs boards`."""
+        """What the block needs, from a first line such as `# Not run in CI: needs boards`."""
         found = re.match(r"(?:\$ )?# Not run in CI: needs (.*?)\.?\n", self.text)
         return found and found[1]
 

@@ -1,7 +1,7 @@
-# Comes before a page's commands, to stand in for a reader with a second terminal.
+# This runs before a page's commands, and imitates a reader with a second terminal.
 set -e -o pipefail
 
-# `run` is left serving, until the next one or the end of the page.
+# `shardpipe run` keeps serving until the next `run` or the end of the page.
 shardpipe() {
     if [ "$1" != run ]; then
         command shardpipe "$@"

@@ -55,7 +55,7 @@ def test_what_is_not_run_here_names_a_test_or_a_need():
 
 
 def check_yaml(text, file):
-    """A resource, a cluster file, or some fields of a spec, with or without `spec:` above them."""
+    """Validate a resource, a cluster file, chart values, or some fields of a spec."""
     for document in yaml.safe_load_all(text):
         file.write_text(yaml.safe_dump(document))
         if "kind" in document:
@@ -93,12 +93,12 @@ def environment(tmp_path_factory):
     return kept | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "SHARDPIPE_CACHE": str(tmp_path_factory.mktemp("cache")),
-        "CURL_HOME": str(furnished(tmp_path_factory.mktemp("home"))),
+        "CURL_HOME": str(with_reader_files(tmp_path_factory.mktemp("home"))),
     }
 
 
-def furnished(folder):
-    """With the files that the manual takes its reader to have."""
+def with_reader_files(folder):
+    """Fill a folder with the files that the manual assumes its reader has."""
     small_cnn(folder / "model.onnx")
     (folder / "pipeline.yaml").write_text(PIPELINE)
     (folder / ".curlrc").write_text("fail-with-body\n")
@@ -111,8 +111,8 @@ def furnished(folder):
 
 @pytest.fixture(scope="module")
 def served_network(environment, tmp_path_factory):
-    """For pages that talk to a pipeline without starting one."""
-    target = furnished(tmp_path_factory.mktemp("served")) / "pipeline.yaml"
+    """A network with a running pipeline, for pages that call one without starting it."""
+    target = with_reader_files(tmp_path_factory.mktemp("served")) / "pipeline.yaml"
     options = "--nodes=1", "--http-port=8000", "--grpc-port=8001"
     with closing(Network()) as network, ExitStack() as stack:
         with in_network(network.path):
@@ -124,7 +124,7 @@ def served_network(environment, tmp_path_factory):
     "page", [page for page in PAGES if any(b.is_run_here for b in blocks_of(page))], ids=name_of
 )
 def test_a_pages_commands_succeed_in_order(page, environment, tmp_path, request):
-    """In a network of their own, where the usual ports are free and nothing else can be reached."""
+    """The commands run in an isolated network, where the usual ports are free."""
     commands = "".join(block.script for block in blocks_of(page) if block.is_run_here)
     script = Path(__file__).with_name("session.sh").read_text() + commands
     with ExitStack() as stack:
@@ -135,7 +135,7 @@ def test_a_pages_commands_succeed_in_order(page, environment, tmp_path, request)
         with in_network(network.path):
             shell = subprocess.Popen(
                 ["bash", "-c", script],
-                cwd=furnished(tmp_path),
+                cwd=with_reader_files(tmp_path),
                 env=environment,
                 stdin=subprocess.DEVNULL,
                 process_group=0,

@@ -1,4 +1,4 @@
-"""docs/reference/limits.md gives the figures that the code holds to."""
+"""docs/reference/limits.md states the limits that the code enforces."""
 
 import re
 
@@ -21,37 +21,46 @@ from shardpipe_worker.gateway.sequences import window_store
 from shardpipe_worker.gateway.sources import routes, subscription
 from tests.docs.blocks import ROOT
 
-# By the words that a row starts with: the numbers in its limit, in order.
+# Maps the first words of each table row to the numbers in its limit, in order.
 ROWS = {
-    "a request:": [limits.MAX_REQUEST_BYTES],
+    "size of a request": [limits.MAX_REQUEST_BYTES],
     "axes": [request._MAX_RANK],
     "elements": [limits.MAX_BYTES_ELEMENTS],
     "files in a form": [transfer.MAX_FORM_FILES],
-    "a picture": [picture.MAX_PIXELS, picture.MAX_SIDE],
+    "pixels of": [picture.MAX_PIXELS],
+    "width or height": [picture.MAX_SIDE],
     "the tensor": [image.MAX_TENSOR_BYTES],
-    "a silent": [transfer.STALL_SECONDS, grpc_transfer.TRANSFER_SECONDS],
-    "requests that wait or": [queue_limit.BURST_SECONDS, queue_limit.BURST_REQUESTS],
-    "refusals": [queue_limit.LASTING_SECONDS],
-    "requests that wait,": [dispatcher.MAX_WAITING],
+    "time that an HTTP": [transfer.STALL_SECONDS],
+    "time to transfer": [grpc_transfer.TRANSFER_SECONDS],
+    "requests that are waiting or": [queue_limit.BURST_SECONDS, queue_limit.BURST_REQUESTS],
+    "duration of refusals": [queue_limit.LASTING_SECONDS],
+    "requests that are waiting,": [dispatcher.MAX_WAITING],
     "request bodies": [memory_limiter.HELD_BYTES],
-    "waiting for": [memory_limiter.WAIT_SECONDS, api.MAX_WAITING, grpc_transfer.MAX_WAITING],
-    "streams at once": [window_store.MAX_STREAMS],
-    "the values in all": [window_store.MAX_HELD_BYTES],
-    "a stream without": [window_store.IDLE_SECONDS],
+    "time that a request waits": [memory_limiter.WAIT_SECONDS],
+    "HTTP requests that": [api.MAX_WAITING],
+    "HTTP requests and gRPC": [grpc_transfer.MAX_WAITING],
+    "open [sequences]": [window_store.MAX_STREAMS],
+    "size of the values": [window_store.MAX_HELD_BYTES],
+    "time after which": [window_store.IDLE_SECONDS],
     "characters of": [request._MAX_SEQUENCE_ID_LENGTH],
-    "streaming gRPC": [grpc_api.MAX_STREAM_CALLS, stream.MAX_UNANSWERED],
+    "streaming gRPC": [grpc_api.MAX_STREAM_CALLS],
+    "unanswered requests": [stream.MAX_UNANSWERED],
     "subscribers": [routes.MAX_SUBSCRIBERS],
-    "events that": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
-    "videos": [websocket.MAX_SOCKETS, socket_messages.MAX_MESSAGE_BYTES],
-    "decoding a source": [budget.PROCESS_BYTES, budget.KEPT_BYTES],
-    "steps": [spec.MAX_STEPS, spec.MAX_SOURCES],
+    "events queued": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
+    "videos": [websocket.MAX_SOCKETS],
+    "one frame": [socket_messages.MAX_MESSAGE_BYTES],
+    "memory for decoding": [budget.PROCESS_BYTES],
+    "frames of a source": [budget.KEPT_BYTES],
+    "steps": [spec.MAX_STEPS],
+    "sources": [spec.MAX_SOURCES],
     "values in a window": [spec.MAX_WINDOW],
     "a YAML file": [yaml_loader.MAX_FILE_BYTES, yaml_loader.MAX_DEPTH],
     "a label file": [label_file.MAX_FILE_BYTES],
     "a model": [reader.MAX_GRAPH_BYTES, inline.MAX_NODES],
-    "subgraphs": [inline._MAX_DEPTH],
+    "nesting depth": [inline._MAX_DEPTH],
     "redirects": [web._MAX_REDIRECTS],
-    "nodes of": [cluster_file.MAX_NODES, local._MAX_NODES],
+    "nodes in": [cluster_file.MAX_NODES],
+    "workers of": [local._MAX_NODES],
 }
 UNITS = {"": 1, " MiB": MIB, " megapixels": 10**6}
 

@@ -6,7 +6,7 @@
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
-{{/* Each pipeline's NetworkPolicy knows the operator by the first two. */}}
+{{/* Each pipeline's NetworkPolicy selects the operator by the first two labels. */}}
 {{- define "shardpipe.selector" -}}
 app.kubernetes.io/name: shardpipe
 app.kubernetes.io/component: operator

@@ -5,7 +5,7 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {{- include "shardpipe.labels" . | nindent 4 }}
 spec:
-  # One at a time. Pipelines serve and fail over without it, so it needs no standby.
+  # Only one operator runs. Pipelines serve and fail over without it, so it needs no standby.
   replicas: 1
   strategy:
     type: Recreate
@@ -33,7 +33,7 @@ spec:
       {{- with .Values.operator.nodeSelector }}
       nodeSelector: {{- toYaml . | nindent 8 }}
       {{- end }}
-      # On the API server's node, the loss of any other node leaves the operator running.
+      # Prefer the API server's node, so that the operator survives the loss of any other node.
       affinity:
         nodeAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:

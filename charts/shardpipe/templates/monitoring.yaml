@@ -7,7 +7,7 @@ metadata:
   namespace: {{ $.Release.Namespace }}
   labels: {{- merge (dict) .labels (include "shardpipe.labels" $ | fromYaml) | toYaml | nindent 4 }}
 spec:
-  # Each Service has its pipeline's name, which so becomes the label `job`.
+  # Each Service has its pipeline's name, which becomes the `job` label.
   selector:
     matchLabels:
       app.kubernetes.io/name: shardpipe

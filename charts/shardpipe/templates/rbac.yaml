@@ -20,11 +20,12 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
-  # All pods are read, to know the room on each node. A patch takes a gateway out of its Service.
+  # The operator reads all pods to find each node's free resources.
+  # A patch takes a gateway out of its Service.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, create, patch, delete]
-  # By name only: a pipeline's key, and the tokens that its spec refers to.
+  # Secrets are read only by name: a pipeline's key, and the tokens that its spec refers to.
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create]
@@ -34,7 +35,7 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
-  # Nothing below is ever deleted by the operator: it goes with the pipeline that owns it.
+  # The operator never deletes these. They are garbage-collected with the pipeline that owns them.
   - apiGroups: [""]
     resources: [configmaps, services]
     verbs: [get, create, patch]
