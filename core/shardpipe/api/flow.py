@@ -70,6 +70,11 @@ class Flow(Value, frozen=True):
         return tuple(dict.fromkeys(read))
 
     @property
+    def has_branches(self) -> bool:
+        """Whether some requests skip some shards."""
+        return bool(self.decisions or self.windows)
+
+    @property
     def filling_requests(self) -> int:
         """After at most this many requests of a stream, every window has given a result."""
         requests = period = 1

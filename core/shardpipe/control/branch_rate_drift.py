@@ -1,7 +1,7 @@
-"""When the live rates of use have been off the planned ones for long enough to plan again. No I/O.
+"""Detects branches that requests take more or less often than planned, to plan again. No I/O.
 
-A decision rests on all requests since the last one. So a mix that swings faster than the patience,
-which grows with every change, is planned for by its mean.
+Each check uses all requests since the last one, and the time between checks grows with every
+replan. So rates that swing faster than that are planned for by their mean.
 """
 
 import math
@@ -14,21 +14,21 @@ from shardpipe.api.control import BranchCounts, Rollout
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.control.speed_drift import (
-    CALM_SECONDS,
+    DRIFT_RATIO,
     LONGEST_PATIENCE_SECONDS,
     PATIENCE_SECONDS,
-    SPREAD,
+    RESET_SECONDS,
 )
 
-LEAST_REQUESTS = 100
-_DEVIATIONS = 4
-"""How many standard errors a rate has to be off. Chance does that once in some 15,000 looks."""
-_TRIFLE = 0.02
-"""A smaller difference in a rate is left alone, whatever its ratio."""
+MIN_REQUESTS = 100
+_STANDARD_ERRORS = 4
+"""How many standard errors a rate has to be off. Chance does that in one of 15,000 checks."""
+_MIN_DIFFERENCE = 0.02
+"""A smaller difference in a rate is ignored, whatever its ratio."""
 
 
-class _Count:
-    """The requests since the last look."""
+class _RateSample:
+    """The branch counts since the last check."""
 
     def __init__(self) -> None:
         self._requests = 0
@@ -42,10 +42,10 @@ class _Count:
             for step, runs in after.runs.items():
                 self._runs[step] += runs - before.runs.get(step, 0)
 
-    def look(self, assumed: Mapping[str, float], seconds: float, now: float) -> dict[str, float]:
-        """The rates, if it has counted for that long and some are off. It then begins again."""
+    def check(self, assumed: Mapping[str, float], seconds: float, now: float) -> dict[str, float]:
+        """After `seconds` of counting, start a new count and return the rates if any is off."""
         requests, runs = self._requests, self._runs
-        if requests < LEAST_REQUESTS or now - self._since < seconds:
+        if requests < MIN_REQUESTS or now - self._since < seconds:
             return {}
         self._requests, self._runs, self._since = 0, defaultdict(float), math.inf
         live = {step: round(runs[step] / requests, 3) for step in assumed}
@@ -54,17 +54,17 @@ class _Count:
 
 class BranchRateDrift:
     def __init__(self) -> None:
-        self._start_over(None)
+        self._reset(None)
 
-    def _start_over(self, spec: PipelineSpec | None) -> None:
+    def _reset(self, spec: PipelineSpec | None) -> None:
         self.is_due = False
         self._spec = spec
         self._rates: dict[str, float] = {}
         self._counted: dict[str, BranchCounts] = {}
         """By gateway: its latest totals."""
-        self._brief, self._patient = _Count(), _Count()
+        self._short, self._long = _RateSample(), _RateSample()
         self._patience_seconds = PATIENCE_SECONDS
-        self._stirred_at = -math.inf
+        self._drifted_at = -math.inf
 
     def observe(
         self,
@@ -74,41 +74,41 @@ class BranchRateDrift:
         now: float,
     ) -> None:
         """`planned` has the served spec's rates, and `totals` each gateway's counts."""
-        if not _is_same_tree(spec, self._spec):
-            self._start_over(spec)
+        if not _has_same_steps(spec, self._spec):
+            self._reset(spec)
         for gateway, total in totals.items():
-            for count in (self._brief, self._patient):
+            for count in (self._short, self._long):
                 # What a gateway counted before it was first seen may be of another spec.
                 count.add(self._counted.get(gateway, total), total, now)
         self._counted = dict(totals)
 
         assumed = {**planned, **self._rates}
-        # A swinging mix has a steady mean. Only brief looks tell that it is not calm.
-        if now - self._stirred_at > CALM_SECONDS:
+        # Swinging rates have a steady mean, so only the short checks show that they swing.
+        if now - self._drifted_at > RESET_SECONDS:
             self._patience_seconds = PATIENCE_SECONDS
-        if self._brief.look(assumed, PATIENCE_SECONDS, now):
-            self._stirred_at = now
-        if live := self._patient.look(assumed, self._patience_seconds, now):
-            self._rates, self._stirred_at, self.is_due = live, now, True
+        if self._short.check(assumed, PATIENCE_SECONDS, now):
+            self._drifted_at = now
+        if live := self._long.check(assumed, self._patience_seconds, now):
+            self._rates, self._drifted_at, self.is_due = live, now, True
             self._patience_seconds = min(2 * self._patience_seconds, LONGEST_PATIENCE_SECONDS)
 
     def apply(
         self, spec: PipelineSpec, surveyed: PipelineSummary, served: Rollout | None
     ) -> PipelineSummary:
-        """With the rates to plan for. Those in service outlast a restart, and edits of the rest."""
-        if not (served and _is_same_tree(spec, served.spec)):
+        """The summary with live rates, which outlast restarts and edits that keep the steps."""
+        if not (served and _has_same_steps(spec, served.spec)):
             return surveyed
         self.is_due = False
-        live = self._rates if _is_same_tree(spec, self._spec) else {}
+        live = self._rates if _has_same_steps(spec, self._spec) else {}
         return replace(surveyed, rates=served.survey.summary.rates | live)
 
 
-def _is_same_tree(one: PipelineSpec, other: PipelineSpec | None) -> bool:
+def _has_same_steps(one: PipelineSpec, other: PipelineSpec | None) -> bool:
     return other is not None and (one.steps, one.samples) == (other.steps, other.samples)
 
 
 def _is_off(planned: float, live: float, requests: int) -> bool:
     low, high = sorted((planned, live))
     variance = max(0, *(rate * (1 - rate) for rate in (low, high)))
-    least = max(_TRIFLE, _DEVIATIONS * math.sqrt(variance / requests))
-    return high >= SPREAD * low and high - low >= least
+    threshold = max(_MIN_DIFFERENCE, _STANDARD_ERRORS * math.sqrt(variance / requests))
+    return high >= DRIFT_RATIO * low and high - low >= threshold

@@ -24,7 +24,7 @@ _Reply = TypeVar("_Reply")
 
 
 class SurveyState(Value, frozen=True):
-    """Exactly one of the three is set."""
+    """A gateway's reply about a survey. Exactly one field is set."""
 
     progress: Progress | None = None
     survey: Survey | None = None
@@ -50,7 +50,7 @@ class GatewayClient:
         self._timeout_seconds = timeout_seconds
 
     def survey(self, request: SurveyRequest) -> SurveyState:
-        """Start a survey or ask how it is going. Once it has ended, asking again starts anew."""
+        """Start a survey or poll it. A call after its result has been returned starts another."""
         return self._call("POST", "/survey", request, SurveyState)
 
     def roll_out(self, rollout: Rollout) -> GatewayState:

@@ -1,14 +1,13 @@
-"""Brings a pipeline's gateways to serve its spec: survey, plan, roll out, and again on change.
+"""The rollout controller, which makes a pipeline's gateways serve its spec.
 
 The operator and `shardpipe run` differ only in how they start workers and gateways. Both then
-call `RolloutController.step` a few times a second with what is running.
+call `RolloutController.step` a few times a second with the addresses of what is running.
 """
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-
-from msgspec.structs import replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 from shardpipe.api.control import (
     ROLLOUT_VERSION,
@@ -19,42 +18,42 @@ from shardpipe.api.control import (
     Survey,
     SurveyRequest,
 )
+from shardpipe.api.plan import Plan
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
-from shardpipe.api.value import fingerprint
+from shardpipe.control import rollout_machine as machine
 from shardpipe.control.branch_rate_drift import BranchRateDrift
 from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.control.node_backoff import NodeBackoff
+from shardpipe.control.rollout_machine import HOLD_SECONDS as HOLD_SECONDS
 from shardpipe.control.speed_drift import SpeedDrift
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.planner import make_plan
 from shardpipe.planner.scenarios.motion import precompute_role_plans
 from shardpipe.video.frame_format import frame_format_for
 
-HOLD_SECONDS = 300.0
 _CALL_SECONDS = 2.0
-_RETRY_SECONDS = {"unavailable": 10.0, "internal": 30.0, "input": 120.0, "doesNotFit": 120.0}
 
 
 @dataclass(frozen=True)
 class RolloutReport:
     rollout: Rollout | None
-    """The last that a gateway confirmed by a real inference. What is worth storing."""
+    """The last rollout that a gateway confirmed with a real inference. The operator stores it."""
     gateways: dict[str, GatewayState | None]
-    """By address. None for one that did not answer."""
+    """By address. None for a gateway that did not answer."""
     settled: bool
-    """Every gateway that answers serves the best rollout there is, and no earlier one."""
+    """Whether every gateway that answers serves the best rollout there is, and no earlier one."""
     current: bool
-    """That rollout is for the spec that was asked for."""
+    """Whether `rollout` is for the desired spec."""
     progress: Progress | None
     failure: Failure | None
     """Why the spec is not served from the given workers. An earlier spec may still be served."""
     left_out: dict[str, str]
-    """Why each of these nodes is not used, although it has a worker."""
+    """The nodes that have a worker but are in backoff, each with the reason."""
     needed: frozenset[str]
-    """The addresses of workers that may have requests under way."""
+    """The addresses of workers that may have requests in flight."""
     holding: bool
-    """Every gateway holds requests, rather than refuse them, while no plan fits."""
+    """Whether every gateway would hold requests, rather than refuse them, if no plan fitted."""
 
     @property
     def ready(self) -> bool:
@@ -62,52 +61,32 @@ class RolloutReport:
 
     @property
     def sources(self) -> tuple[SourceStatus, ...]:
-        """As the gateway sees them that reaches most of their workers."""
+        """The sources' status, from the gateway that sees most of them capturing."""
         views = (state.sources for state in self.gateways.values() if state and state.sources)
         return min(views, key=lambda view: sum(s.state != "Capturing" for s in view), default=())
 
 
-@dataclass
-class _Attempt:
-    """One try at serving a spec from some workers."""
-
-    request: SurveyRequest
-    progress: Progress | None = None
-    failure: Failure | None = None
-    ended_at: float | None = None
-    """When it failed, or was confirmed."""
-    rollout: Rollout | None = None
-
-
-@dataclass
 class RolloutController:
-    key: str
-    served: Rollout | None = None
-    """Start with the stored rollout to adopt what runs."""
-    clock: Callable[[], float] = time.monotonic
-    connect: Callable[[str, str, float], GatewayClient] = GatewayClient
+    """Polls the gateways, feeds the state machine, and executes its commands."""
 
-    _pushed: Rollout | None = field(init=False)
-    _attempts: dict[str, _Attempt] = field(init=False, default_factory=dict)
-    """The latest for each spec, by its fingerprint."""
-    _probation: NodeBackoff = field(init=False, default_factory=NodeBackoff)
-    _rebalancer: SpeedDrift = field(init=False, default_factory=SpeedDrift)
-    _mix: BranchRateDrift = field(init=False, default_factory=BranchRateDrift)
-    _struck: set[tuple[int, str]] = field(init=False, default_factory=set)
-    _needed: set[str] = field(init=False, default_factory=set)
-    _settled_generation: int = field(init=False, default=0)
-    _states: dict[str, GatewayState] = field(init=False, default_factory=dict)
+    def __init__(
+        self,
+        key: str,
+        served: Rollout | None = None,
+        clock: Callable[[], float] = time.monotonic,
+        connect: Callable[[str, str, float], GatewayClient] = GatewayClient,
+        planner: Callable[..., Plan] = make_plan,
+    ) -> None:
+        """Give the stored rollout as `served`, to adopt a pipeline that is already running."""
+        self.key, self.clock = key, clock
+        self._connect, self._planner = connect, planner
+        self._state = machine.RolloutState.adopting(served) if served else machine.RolloutState()
+        self._backoff = NodeBackoff()
+        self._speed_drift, self._rate_drift = SpeedDrift(), BranchRateDrift()
 
-    def __post_init__(self) -> None:
-        self._pushed = self.served
-        if served := self.served:
-            measured = {
-                node.name: served.workers[node.name] for node in served.survey.cluster.nodes
-            }
-            self._attempts[fingerprint(served.spec)] = _Attempt(
-                SurveyRequest(served.spec, measured), ended_at=self.clock(), rollout=served
-            )
-            self._needed = _addresses(served)
+    @property
+    def served(self) -> Rollout | None:
+        return self._state.served
 
     def step(
         self,
@@ -117,235 +96,100 @@ class RolloutController:
         *,
         hold: bool = False,
     ) -> RolloutReport:
-        """Take the next step towards serving `spec` from `workers`, which are addresses by node.
+        """Run one round towards serving `spec` from `workers`, which are addresses by node.
 
-        Blocks while it plans. Set `hold` before stopping a worker that can't be spared.
+        Blocks while it plans. Set `hold` before stopping a worker that the plan can't spare.
         """
-        self._states = self._ask(gateways)
-        self._watch_nodes(workers)
-        self._watch_speeds()
-        self._watch_mix()
-        held = self._probation.held()
-        usable = {node: address for node, address in workers.items() if node not in held}
-
-        self._follow_pushed()
-        attempt = leading = self._advance(SurveyRequest(spec, usable), workers)
-        if attempt.failure and self.served and self.served.spec != spec:
-            # The spec that still serves has to follow the nodes, too.
-            leading = self._advance(SurveyRequest(self.served.spec, usable), workers)
-        self._attempts = {fingerprint(a.request.spec): a for a in (attempt, leading)}
-        self._set_hold(HOLD_SECONDS if hold else 0)
-        self._push()
-
-        settled = leading.ended_at is not None and self._all_serve_pushed()
-        if settled and self._pushed:
-            self._needed = _addresses(self._pushed)
-            self._settled_generation = self._pushed.generation
+        events: list[machine.RolloutEvent] = [self._observe(spec, workers, gateways, hold)]
+        while events:
+            self._state, commands = machine.step(self._state, events.pop(), self.clock())
+            events += map(self._execute, commands)
+        state, attempt = self._state, self._state.attempts[0]
         return RolloutReport(
-            rollout=self.served,
-            gateways={address: self._states.get(address) for address in gateways},
-            settled=settled,
-            current=self.served is not None and self.served.spec == spec,
-            progress=None if attempt.ended_at else attempt.progress,
+            rollout=state.served,
+            gateways={address: state.gateways.get(address) for address in gateways},
+            settled=state.is_settled,
+            current=state.served is not None and state.served.spec == spec,
+            progress=None if attempt.has_ended else attempt.progress,
             failure=attempt.failure,
-            left_out={node: why for node, why in self._probation.held().items() if node in workers},
-            needed=frozenset(self._needed),
-            holding=hold and self._all_received_pushed(),
+            left_out={n: why for n, why in self._backoff.reasons().items() if n in workers},
+            needed=state.needed,
+            holding=hold and len(state.up_to_date_gateways) == len(state.gateways),
         )
 
     def _client(self, address: str) -> GatewayClient:
-        return self.connect(address, self.key, _CALL_SECONDS)
+        return self._connect(address, self.key, _CALL_SECONDS)
 
-    def _ask(self, gateways: Sequence[str]) -> dict[str, GatewayState]:
+    def _observe(
+        self, spec: PipelineSpec, workers: Mapping[str, str], gateways: Sequence[str], hold: bool
+    ) -> machine.Observed:
         states = {}
         for address in sorted(gateways):
-            try:
+            with suppress(UnavailableError):
                 states[address] = self._client(address).state()
-            except UnavailableError:
-                continue
-        return states
-
-    def _watch_nodes(self, workers: Mapping[str, str]) -> None:
         now = self.clock()
-        generation = self._pushed.generation if self._pushed else 0
-        # A gateway that missed a rollout was cut off itself, and would blame everybody.
-        states = [state for state in self._states.values() if state.received == generation]
-        for node, address in workers.items():
-            # What gateways know of an earlier worker on the node says nothing about this one.
-            known = self._pushed is not None and self._pushed.workers.get(node) == address
-            views = [state.workers[node] for state in states if known and node in state.workers]
-            for view in views:
-                if view.lost and (generation, node) not in self._struck:
-                    self._struck.add((generation, node))
-                    self._probation.strike(node, view.lost, now)
-            self._probation.observe(node, all(view.alive for view in views), now)
-
-    def _watch_speeds(self) -> None:
-        if self.served:
-            live = {
-                node: view.speed
-                for state in self._states.values()
-                for node, view in state.workers.items()
-                if view.speed
-            }
-            self._rebalancer.observe(self.served.survey.cluster, live, self.clock())
-
-    def _watch_mix(self) -> None:
+        self._backoff.observe_gateways(self._state.pushed, workers, states.values(), now)
         if served := self.served:
-            totals = {address: state.branch_counts for address, state in self._states.items()}
-            rates = served.plan.rates
-            planned = {step: rates[step] for step in served.plan.flow.decisions if step in rates}
-            self._mix.observe(served.spec, planned, totals, self.clock())
+            views = (view for state in states.values() for view in state.workers.items())
+            speeds = {node: worker.speed for node, worker in views if worker.speed}
+            self._speed_drift.observe(served.survey.cluster, speeds, now)
+            plan = served.plan
+            rates = {step: plan.rates[step] for step in plan.flow.decisions if step in plan.rates}
+            counts = {address: state.branch_counts for address, state in states.items()}
+            self._rate_drift.observe(served.spec, rates, counts, now)
+        backing_off = self._backoff.reasons()
+        usable = {node: address for node, address in workers.items() if node not in backing_off}
+        has_drifted = self._speed_drift.is_due or self._rate_drift.is_due
+        return machine.Observed(spec, workers, usable, states, hold, has_drifted)
 
-    def _follow_pushed(self) -> None:
-        """Note that the rollout under way is served, or go back to the last one that was."""
-        pushed = self._pushed
-        if pushed is None or pushed is self.served:
-            return
-        states = [state for state in self._states.values() if state.received == pushed.generation]
-        attempt = self._attempts.get(fingerprint(pushed.spec))
-        ours = attempt if attempt and attempt.rollout and not attempt.ended_at else None
-        if any(state.serving == pushed.generation and state.ready for state in states):
-            self.served = pushed
-            if ours:
-                ours.ended_at, ours.failure = self.clock(), None
-        elif ours and (failure := next((s.failure for s in states if s.failure), None)):
-            self._fail(ours, failure)
-            if self.served:
-                self._issue(self.served)
-        elif ours:
-            ours.progress = next((s.progress for s in states if s.progress), ours.progress)
+    def _execute(self, command: machine.RolloutCommand) -> machine.RolloutEvent:
+        try:
+            match command:
+                case machine.PollSurvey(request):
+                    return self._poll_survey(request)
+                case machine.MakePlan(spec, survey, workers):
+                    return machine.Planned(self._plan(spec, survey, workers))
+                case machine.Push(rollout):
+                    return machine.Pushed(self._push(rollout))
+        except ShardpipeError as error:
+            return machine.AttemptFailed(Failure.of(error))
 
-    def _advance(self, request: SurveyRequest, workers: Mapping[str, str]) -> _Attempt:
-        attempt = self._attempts.get(fingerprint(request.spec))
-        if attempt is None or attempt.request != request:
-            attempt = _Attempt(request)
-        elif attempt.ended_at and self._is_due_again(attempt, attempt.ended_at):
-            # Keep the failure in view while trying again, so that status does not flicker.
-            attempt = _Attempt(request, failure=attempt.failure)
-        if attempt.ended_at is None and attempt.rollout is None:
-            try:
-                if survey := self._survey(attempt):
-                    self._plan(attempt, survey, workers)
-            except ShardpipeError as error:
-                self._fail(attempt, Failure.of(error))
-        return attempt
-
-    def _is_due_again(self, attempt: _Attempt, ended_at: float) -> bool:
-        if attempt.failure:
-            return self.clock() - ended_at > _RETRY_SECONDS[attempt.failure.kind]
-        generation = self._pushed.generation if self._pushed else 0
-        is_outdated = self._rebalancer.is_due or self._mix.is_due
-        return is_outdated or any(
-            state.received > generation
-            or (state.received == generation and _has_lost(state, attempt.request))
-            for state in self._states.values()
-        )
-
-    def _survey(self, attempt: _Attempt) -> Survey | None:
-        if not attempt.request.workers:
+    def _poll_survey(self, request: SurveyRequest) -> machine.RolloutEvent:
+        """Ask the first gateway that answers."""
+        if not request.workers:
             raise UnavailableError("No node has a running worker.")
-        attempt.progress = Progress("Waiting for a gateway")
-        for address in self._states:
+        for address in self._state.gateways:
             try:
-                state = self._client(address).survey(attempt.request)
+                reply = self._client(address).survey(request)
             except UnavailableError:
                 continue
-            if state.failure:
-                raise state.failure.error()
-            attempt.progress = state.progress or Progress("Loading shards")
-            return state.survey
-        return None
+            if reply.failure:
+                return machine.AttemptFailed(reply.failure)
+            if reply.survey:
+                return machine.Surveyed(reply.survey)
+            return machine.SurveyProgressed(reply.progress or Progress("Loading shards"))
+        return machine.SurveyProgressed(Progress("Waiting for a gateway"))
 
-    def _plan(self, attempt: _Attempt, survey: Survey, workers: Mapping[str, str]) -> None:
-        spec = attempt.request.spec
+    def _plan(self, spec: PipelineSpec, survey: Survey, workers: Mapping[str, str]) -> Rollout:
         for node, reason in survey.skipped.items():
-            self._probation.strike(node, reason, self.clock())
-        measured = {node.name: workers[node.name] for node in survey.cluster.nodes}
-        attempt.request = SurveyRequest(spec, measured)
+            self._backoff.record_failure(node, reason, self.clock())
         served = self.served
-        summary = self._mix.apply(spec, survey.summary, served)
-        survey = Survey(summary, self._rebalancer.apply(survey.cluster))
-        # A spec that has been accepted is served as well as the remaining nodes allow.
-        accepted = served is not None and served.spec == spec
-        previous = served.plan if served else None
-        plan = make_plan(spec, survey.summary, survey.cluster, previous, relax=accepted)
+        summary = self._rate_drift.apply(spec, survey.summary, served)
+        cluster = self._speed_drift.apply(survey.cluster)
+        # A spec that has been served goes on as well as the remaining nodes allow.
+        relax = served is not None and served.spec == spec
+        plan = self._planner(spec, summary, cluster, served.plan if served else None, relax=relax)
         if spec.sources:
-            frame_format_for(plan)
-        roles = precompute_role_plans(spec, survey.summary, survey.cluster, plan)
-        rollout = Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles)
-        attempt.rollout = rollout
-        if not (served and self._is_in_service(attempt.rollout, served)):
-            self._issue(attempt.rollout)
-        else:
-            attempt.ended_at, attempt.failure = self.clock(), None
+            frame_format_for(plan)  # Raises if the pipeline's input can't take frames.
+        roles = precompute_role_plans(spec, summary, cluster, plan)
+        survey = Survey(summary, cluster)
+        return Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles)
 
-    def _is_in_service(self, rollout: Rollout, served: Rollout) -> bool:
-        """Whether rolling this out would tell the gateways nothing new."""
-        return (
-            served is self._pushed
-            and (served.spec, served.workers) == (rollout.spec, rollout.workers)
-            and (served.plan.id, served.plan.rates) == (rollout.plan.id, rollout.plan.rates)
-            and _node_names(served) == _node_names(rollout)
-            and self._all_serve_pushed()
-            and not any(view.lost for s in self._states.values() for view in s.workers.values())
-        )
-
-    def _fail(self, attempt: _Attempt, failure: Failure) -> None:
-        attempt.failure, attempt.ended_at = failure, self.clock()
-
-    def _issue(self, rollout: Rollout) -> None:
-        known = [state.received for state in self._states.values()]
-        generation = max([self._pushed.generation if self._pushed else 0, *known]) + 1
-        self._pushed = replace(rollout, generation=generation)
-        self._needed |= _addresses(rollout)
-        self._struck = {struck for struck in self._struck if struck[0] >= generation - 1}
-
-    def _set_hold(self, hold_seconds: float) -> None:
-        if self._pushed and self._pushed.hold_seconds != hold_seconds:
-            self._issue(replace(self._pushed, hold_seconds=hold_seconds))
-
-    def _push(self) -> None:
-        for address, state in list(self._states.items()):
-            if self._pushed and state.received < self._pushed.generation:
-                try:
-                    self._states[address] = self._client(address).roll_out(self._pushed)
-                except UnavailableError:
-                    del self._states[address]
-
-    def _all_received_pushed(self) -> bool:
-        generation = self._pushed.generation if self._pushed else 0
-        return all(state.received == generation for state in self._states.values())
-
-    def _all_serve_pushed(self) -> bool:
-        pushed = self._pushed
-        return bool(pushed and self._states) and all(
-            pushed is self.served
-            and pushed is not None
-            and state.serving == pushed.generation
-            and state.ready
-            and self._is_at_rest(state, pushed)
-            for state in self._states.values()
-        )
-
-    def _is_at_rest(self, state: GatewayState, pushed: Rollout) -> bool:
-        """A gateway that changes plan for motion, and for no loss, does as its rollout says."""
-        is_whole = not any(view.lost for view in state.workers.values())
-        if pushed.roles and is_whole:
-            has_drained = state.plan_id is not None and not state.draining
-            return has_drained or self._settled_generation == pushed.generation
-        return state.plan_id == pushed.plan.id and not state.draining
-
-
-def _has_lost(state: GatewayState, request: SurveyRequest) -> bool:
-    return any(view.lost and node in request.workers for node, view in state.workers.items())
-
-
-def _addresses(rollout: Rollout) -> set[str]:
-    """A change of roles may put any node to work."""
-    nodes = rollout.survey.cluster.nodes if rollout.spec.sources else rollout.plan.nodes
-    return {rollout.workers[node.name] for node in nodes}
-
-
-def _node_names(rollout: Rollout) -> set[str]:
-    return {node.name for node in rollout.survey.cluster.nodes}
+    def _push(self, rollout: Rollout) -> dict[str, GatewayState]:
+        """Send a rollout to the gateways that lack it. Returns the states of all that answer."""
+        states = {}
+        for address, state in self._state.gateways.items():
+            with suppress(UnavailableError):
+                is_behind = state.received < rollout.generation
+                states[address] = self._client(address).roll_out(rollout) if is_behind else state
+        return states

@@ -14,7 +14,7 @@ class Site:
     """A gateway's counts, looked at each second, and a new plan whenever one is due."""
 
     def __init__(self):
-        self.follower, self.random = BranchRateDrift(), random.Random(0)
+        self.drift, self.random = BranchRateDrift(), random.Random(0)
         self.served = Rollout(1, 1, SPEC, {}, Survey(SUMMARY, None), None)
         self.now, self.total, self.changes = 0, BranchCounts(0, {"a": 0}), []
 
@@ -29,9 +29,9 @@ class Site:
                 self.total.requests + per_second, {"a": self.total.runs["a"] + runs}
             )
             self.now += 1
-            self.follower.observe(self.served.spec, {"a": self.rate}, {"g": self.total}, self.now)
-            if self.follower.is_due:
-                summary = self.follower.apply(self.served.spec, SUMMARY, self.served)
+            self.drift.observe(self.served.spec, {"a": self.rate}, {"g": self.total}, self.now)
+            if self.drift.is_due:
+                summary = self.drift.apply(self.served.spec, SUMMARY, self.served)
                 self.served = replace(self.served, survey=Survey(summary, None))
                 self.changes.append(self.now)
         return self
@@ -53,7 +53,7 @@ def test_a_few_requests_prove_nothing():
 
 
 @pytest.mark.parametrize("seconds", [3, 10, 20, 45])
-def test_a_mix_that_swings_ends_up_planned_for_by_its_mean(seconds):
+def test_rates_that_swing_end_up_planned_for_by_their_mean(seconds):
     site = Site()
     while site.now < 3600:
         site.run(seconds, 0.9).run(seconds, 0.1)
@@ -69,10 +69,10 @@ def test_a_gateway_that_restarts_is_counted_afresh():
 
 def test_live_rates_outlast_a_restart_and_an_edit_of_anything_but_the_tree():
     site = Site().run(60, 0.9)
-    for follower in (site.follower, BranchRateDrift()):
-        kept = follower.apply(replace(SPEC, objective="latency"), SUMMARY, site.served)
+    for drift in (site.drift, BranchRateDrift()):
+        kept = drift.apply(replace(SPEC, objective="latency"), SUMMARY, site.served)
         assert kept.rates["a"] == site.rate > 0.8
-        assert follower.apply(replace(SPEC, samples="new.npz"), SUMMARY, site.served) == SUMMARY
+        assert drift.apply(replace(SPEC, samples="new.npz"), SUMMARY, site.served) == SUMMARY
 
 
 def test_after_ten_calm_minutes_a_shift_is_followed_soon_again():

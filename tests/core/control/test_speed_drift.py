@@ -1,18 +1,18 @@
 import pytest
 
 from shardpipe.api.cluster import Cluster, Link, Node
-from shardpipe.control.speed_drift import CALM_SECONDS, SpeedDrift
+from shardpipe.control.speed_drift import RESET_SECONDS, SpeedDrift
 
 CLUSTER = Cluster(tuple(Node(name, 10, 0, 0) for name in "abc"), Link(1, 0))
 
 
 def replans(live_at, seconds):
     """The speeds that each new plan would be made for, by when."""
-    rebalancer, found = SpeedDrift(), {}
+    drift, found = SpeedDrift(), {}
     for now in range(seconds):
-        rebalancer.observe(CLUSTER, dict(zip("abc", live_at(now), strict=False)), now)
-        if rebalancer.is_due:
-            found[now] = [node.speed for node in rebalancer.apply(CLUSTER).nodes]
+        drift.observe(CLUSTER, dict(zip("abc", live_at(now), strict=False)), now)
+        if drift.is_due:
+            found[now] = [node.speed for node in drift.apply(CLUSTER).nodes]
     return found
 
 
@@ -44,4 +44,4 @@ def test_a_node_that_swings_is_followed_only_a_few_times():
 
 def test_a_node_that_was_left_idle_is_tried_again_later():
     found = replans(lambda now: (10, 10, 1) if now <= 6 else (10, 10), 1000)
-    assert found == {6: [10, 10, 1], CALM_SECONDS + 7: [10, 10, 10]}
+    assert found == {6: [10, 10, 1], RESET_SECONDS + 7: [10, 10, 10]}

@@ -1,4 +1,4 @@
-"""The gateway's connections to workers, each opened anew for as long as it is wanted."""
+"""A pool of connections to workers or peer gateways, each reopened for as long as it is in use."""
 
 import asyncio
 from collections import Counter
@@ -9,7 +9,7 @@ from functools import partial
 from shardpipe_worker.transport.messages import Tensors
 from shardpipe_worker.transport.peer import Delivery, Dialer, Peer
 
-_RETRY_SECONDS = 0.5
+_RECONNECT_SECONDS = 0.5
 
 
 class ConnectionPool:
@@ -17,32 +17,36 @@ class ConnectionPool:
         self,
         dialer: Dialer,
         on_delivery: Callable[[str, Delivery, Sequence[memoryview]], None],
-        attend: Callable[[Peer], Coroutine[None, None, None]],
+        monitor: Callable[[Peer], Coroutine[None, None, None]],
+        connect: Callable[..., Peer] = Peer,
     ) -> None:
-        """`attend` is run for each connection, and is to return when that has failed."""
-        self._dialer = dialer
+        """`monitor` runs for each new connection, and has to return when that has failed."""
+        self._connect = partial(connect, dialer)
         self._on_delivery = on_delivery
-        self._attend = attend
-        self._wanted: Counter[str] = Counter()
+        self._monitor = monitor
+        self._users: Counter[str] = Counter()
         self._peers: dict[str, Peer] = {}
         self._failures: dict[str, str] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
     @contextmanager
     def using(self, addresses: Iterable[str]) -> Iterator[None]:
-        distinct = set(addresses)
-        self._wanted.update(distinct)
-        for address in distinct - self._tasks.keys():
-            self._open(address)
-            self._tasks[address] = asyncio.create_task(self._keep(address))
+        """Keep connections to these addresses open. Uses are counted, and may overlap."""
+        distinct = sorted(set(addresses))
+        self._users.update(distinct)
+        for address in distinct:
+            if address not in self._tasks:
+                self._open(address)
+                self._tasks[address] = asyncio.create_task(self._keep_open(address))
         try:
             yield
         finally:
-            self._wanted -= Counter(distinct)
-            for address in distinct - self._wanted.keys():
-                self._tasks.pop(address).cancel()
-                self._peers.pop(address).close()
-                self._failures.pop(address, None)
+            self._users -= Counter(distinct)
+            for address in distinct:
+                if address not in self._users:
+                    self._tasks.pop(address).cancel()
+                    self._peers.pop(address).close()
+                    self._failures.pop(address, None)
 
     def peer(self, address: str) -> Peer:
         return self._peers[address]
@@ -51,7 +55,7 @@ class ConnectionPool:
         return address in self._peers and self._peers[address].up
 
     def failure(self, address: str) -> str | None:
-        """Why a worker is known to be down. None while it is up, or on its first try."""
+        """Why a peer is known to be down. None while it is up, or at the first try to reach it."""
         peer = self._peers[address]
         return None if peer.up else peer.failure or self._failures.get(address)
 
@@ -59,12 +63,12 @@ class ConnectionPool:
         self._peers[address].send(message, frames)
 
     def _open(self, address: str) -> None:
-        self._peers[address] = Peer(self._dialer, address, partial(self._on_delivery, address))
+        self._peers[address] = self._connect(address, partial(self._on_delivery, address))
 
-    async def _keep(self, address: str) -> None:
+    async def _keep_open(self, address: str) -> None:
         while True:
             peer = self._peers[address]
-            await self._attend(peer)
+            await self._monitor(peer)
             self._failures[address] = peer.failure or "it is not answering"
-            await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(_RECONNECT_SECONDS)
             self._open(address)

@@ -18,11 +18,11 @@ from shardpipe.control.rollout_format import load_rollout
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import reuse_message_blocks
 from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
+from shardpipe_worker.gateway.backend import GatewayBackend
 from shardpipe_worker.gateway.control_api import serve_control
 from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
-from shardpipe_worker.gateway.rollout.plan_controller import PlanController
 from shardpipe_worker.gateway.sources.routes import add_source_routes
 from shardpipe_worker.gateway.sources.source_clients import SourceClients
 from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
@@ -73,40 +73,40 @@ def main(argv: list[str]) -> None:
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
     dialer = Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}")
-    pilot = PlanController(dialer)
-    tuners = SourceClients(pilot, dialer)
+    backend = GatewayBackend(dialer)
+    sources = SourceClients(backend, dialer)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
-    prometheus_client.REGISTRY.register(PlanMetrics(pilot))
+    prometheus_client.REGISTRY.register(PlanMetrics(backend))
     if arguments.listen:
-        pilot.siblings.listen(arguments.listen)
-    _resume(pilot, arguments.rollout_file)
+        backend.peers.listen(arguments.listen)
+    _load_stored_rollout(backend, arguments.rollout_file)
     name, host = arguments.name, arguments.host
-    token, admission = os.environ.get(CLIENT_TOKEN_VARIABLE), MemoryLimiter()
-    app = http_app(name, pilot, token, admission)
-    add_source_routes(app, pilot, tuners)
+    token, limiter = os.environ.get(CLIENT_TOKEN_VARIABLE), MemoryLimiter()
+    app = http_app(name, backend, token, limiter)
+    add_source_routes(app, backend, sources)
     with _listening(f"{host}:{arguments.http_port}", "--http-port"):
         http = await serve_http(app, host, arguments.http_port)
     with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
-        grpc = await serve_grpc(name, pilot, token, host, arguments.grpc_port, admission)
+        grpc = await serve_grpc(name, backend, token, host, arguments.grpc_port, limiter)
     with _listening(arguments.control, "--control"):
-        control = await serve_control(pilot, key, arguments.control)
+        control = await serve_control(backend, key, arguments.control)
     _log.info("Listening on %s, ports %d and %d", host, arguments.http_port, arguments.grpc_port)
 
     async def finish() -> None:
         await stop.wait()
-        tuners.takes_frames = False
+        sources.takes_frames = False
         # A Service goes on sending for a moment after its pod is told to stop.
         await asyncio.sleep(arguments.drain_seconds)
         await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
 
-    await until_one_ends(pilot.run(), tuners.run(), finish())
+    await until_one_ends(sources.run(), finish())
 
 
-def _resume(pilot: PlanController, file: Path | None) -> None:
+def _load_stored_rollout(backend: GatewayBackend, file: Path | None) -> None:
     if file is None or not file.exists():
         return
     try:
-        pilot.roll_out(load_rollout(file.read_bytes()))
+        backend.roll_out(load_rollout(file.read_bytes()))
     except InputError as error:
         _log.warning("%s Waiting for the operator.", error)
 

@@ -1,4 +1,4 @@
-"""What the gateways of a pipeline say to each other, to share its streams."""
+"""The messages by which the gateways of a pipeline lock and replicate its sequences."""
 
 from enum import StrEnum, auto
 
@@ -10,17 +10,17 @@ from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
 
 LamportStamp = tuple[int, str]
-"""A Lamport time, and the gateway whose it is."""
+"""A Lamport time, and the gateway that issued it."""
 Version = tuple[LamportStamp, int]
-"""The turn in which a stream last changed, and how often it did in that."""
+"""The stamp of the lock under which a sequence last changed, and the changes under that lock."""
 
 
 class ReplicationResult(StrEnum):
     KEPT = auto()
     INCOMPLETE = auto()
-    """The copy names a value that the receiver lacks."""
+    """The snapshot has the key of a value that the receiver lacks."""
     OUTDATED = auto()
-    """The stream has had a later turn."""
+    """The sequence has been locked again since."""
 
 
 class EntryCopy(Value, frozen=True, array_like=True):
@@ -31,31 +31,31 @@ class EntryCopy(Value, frozen=True, array_like=True):
     raw: bytes
 
 
-class TrackCopy(Value, frozen=True, array_like=True):
+class BufferCopy(Value, frozen=True, array_like=True):
     window: Window
     count: int
     entries: tuple[EntryCopy | int, ...]
-    """Only the key of one that the receiver should have."""
+    """An entry that the receiver should already have is only its key."""
 
 
 class WindowSnapshot(Value, frozen=True, tag="Copy"):
-    """The windows of a stream, none if it has ended. Answered by an Outcome."""
+    """The windows of a sequence, or none if it has ended. The reply is a ReplicationResult."""
 
-    stream: str
+    sequence_id: str = field(name="stream")
     version: Version
     idle_seconds: float
-    tracks: tuple[TrackCopy, ...]
+    buffers: tuple[BufferCopy, ...] = field(name="tracks")
 
 
 class LockRequest(Value, frozen=True, tag="Claim"):
-    """Asks for a turn at a stream. Answered when it is free: by a Copy if newer, or None."""
+    """The reply comes when the lock is free: a WindowSnapshot if that is newer, or None."""
 
-    stream: str
+    sequence_id: str = field(name="stream")
     stamp: LamportStamp
     version: Version
 
 
 class PeerHello(Value, frozen=True, tag="Hello"):
-    """Stands in for the operator, if a gateway restarts while that is down."""
+    """Tells a gateway its peers, in case it restarts while the operator is down."""
 
     peer_list: PeerList = field(name="introduction")

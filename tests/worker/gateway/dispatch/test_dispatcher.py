@@ -8,6 +8,7 @@ from shardpipe.api.control import Failure
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway.dispatch.dispatcher import MAX_WAITING, Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
+from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
 from shardpipe_worker.transport.messages import Ack, Rejection
 from shardpipe_worker.transport.tensors import pack
 from tests.support.plans import TENSOR_BYTES, deployment_of, plan_of, shard, stage
@@ -32,40 +33,43 @@ class Rig:
 
     async def ask(self, count, size_bytes=TENSOR_BYTES):
         inputs = {"x": np.zeros(size_bytes, np.uint8)}
-        tasks = [asyncio.create_task(self.dispatcher.infer(inputs)) for _ in range(count)]
+        tasks = [
+            asyncio.create_task(SingleRequestDriver(self.dispatcher).infer(inputs))
+            for _ in range(count)
+        ]
         await asyncio.sleep(0)
         return tasks
 
-    def receipt(self, worker, attempt, size_bytes=TENSOR_BYTES, seconds=1):
+    def ack(self, worker, attempt, size_bytes=TENSOR_BYTES, seconds=1):
         self.dispatcher.on_delivery(worker, Ack(attempt, size_bytes, seconds), ())
 
     def answer(self, context, value):
         self.dispatcher.on_delivery("b", *pack(context, {"y": np.array([value], np.uint8)}))
 
 
-async def test_the_slowest_node_of_a_route_limits_what_sets_out():
+async def test_the_slowest_node_of_a_route_limits_what_is_sent():
     rig = Rig(CHAIN)
     await rig.ask(10)
     assert len(rig.sent) == 4
     for attempt in range(4):
-        rig.receipt("a", attempt)
+        rig.ack("a", attempt)
     assert len(rig.sent) == 4
-    rig.receipt("b", 0)
+    rig.ack("b", 0)
     assert len(rig.sent) == 5
 
 
-@pytest.mark.parametrize(("scale", "under_way"), [(0.5, 8), (2, 2), (30, 1)])
-async def test_queues_are_bounded_in_bytes_but_take_one_request_of_any_size(scale, under_way):
+@pytest.mark.parametrize(("scale", "in_flight"), [(0.5, 8), (2, 2), (30, 1)])
+async def test_queues_are_bounded_in_bytes_but_take_one_request_of_any_size(scale, in_flight):
     rig = Rig(CHAIN)
     await rig.ask(10, int(scale * TENSOR_BYTES))
-    assert len(rig.sent) == under_way
+    assert len(rig.sent) == in_flight
 
 
 async def test_requests_that_turn_out_larger_make_the_next_ones_cost_more():
     rig = Rig(CHAIN)
     await rig.ask(1)
-    rig.receipt("a", 0)
-    rig.receipt("b", 0, 2 * TENSOR_BYTES)
+    rig.ack("a", 0)
+    rig.ack("b", 0, 2 * TENSOR_BYTES)
     await rig.ask(10)
     assert len(rig.sent) == 1 + 2
 
@@ -79,8 +83,8 @@ async def test_replicas_get_work_in_proportion_to_their_speed():
 async def test_a_replica_that_turns_slow_gets_less_at_once():
     rig = Rig(plan_of(stage(WHOLE, "a", "b"), queue=100))
     await rig.ask(2)
-    rig.receipt("a", 0, seconds=3)
-    rig.receipt("b", 1, seconds=1)
+    rig.ack("a", 0, seconds=3)
+    rig.ack("b", 1, seconds=1)
     await rig.ask(20)
     assert Counter(worker for worker, _ in rig.sent[2:]) == {"a": 5, "b": 15}
 
@@ -119,7 +123,7 @@ async def test_a_rejected_request_fails_alone_and_is_not_replayed():
     rig.dispatcher.on_delivery("a", Rejection(0, Failure("input", "No such row.")), ())
     with pytest.raises(InputError, match="No such row"):
         await bad
-    assert rig.dispatcher.under_way() == ({1}, 2)
+    assert rig.dispatcher.in_flight() == ({1}, 2)
 
 
 async def test_cancelled_requests_are_withdrawn_whether_sent_or_waiting():
@@ -128,7 +132,7 @@ async def test_cancelled_requests_are_withdrawn_whether_sent_or_waiting():
     for task in (tasks[0], tasks[4]):
         task.cancel()
     await asyncio.sleep(0)
-    assert rig.dispatcher.under_way() == ({1, 2, 3}, 4)
+    assert rig.dispatcher.in_flight() == ({1, 2, 3}, 4)
     for worker in "ab":
         rig.dispatcher.credits.reconcile(worker, 1, lambda _: False)
     rig.dispatcher.dispatch()

@@ -10,8 +10,8 @@ from tests.worker.gateway.dispatch.test_dispatcher import CHAIN, Rig
 
 
 def end_worker(rig):
-    """Returns the tickets that go out on the next plan."""
-    rig.dispatcher.note_end_of("a")
+    """Returns the contexts of the attempts that are sent on the next plan."""
+    rig.dispatcher.on_worker_exit("a")
     rig.dispatcher.retire(rig.router)
     for worker in "ab":
         rig.dispatcher.credits.close(worker)
@@ -26,7 +26,7 @@ async def answer_last(rig):
     await asyncio.sleep(0)
 
 
-async def test_only_the_request_under_which_a_third_worker_ends_alone_fails():
+async def test_only_the_request_that_runs_alone_when_a_third_worker_exits_fails():
     rig = Rig(CHAIN)
     before, culprit, after = await rig.ask(3)
     assert len(end_worker(rig)) == 3

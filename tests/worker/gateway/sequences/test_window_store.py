@@ -10,7 +10,9 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
+from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
 from shardpipe_worker.gateway.sequences import window_store as limits
+from shardpipe_worker.gateway.sequences.driver import WindowDriver
 from shardpipe_worker.gateway.sequences.window_store import IDLE_SECONDS, MAX_STREAMS, WindowStore
 from shardpipe_worker.transport.messages import Ack
 from shardpipe_worker.transport.tensors import pack, unpack
@@ -19,87 +21,87 @@ from tests.support.plans import deployment_of, plan_of, shard, stage
 PAIRS = Window("pairs", "recent", "code", "recent.y", size=2, stride=1)
 
 
-def feed(streams, name, value, window=PAIRS, **flags):
-    frame = streams.open(SequenceInfo(name, **flags))
-    streams.line_up(frame, [window])
-    streams.offer(frame, window, None if value is None else np.array(value))
-    streams.close(frame)
-    verdict = frame.verdicts[window.id]
-    return [item.tolist() for item in verdict] if isinstance(verdict, tuple) else verdict
+def feed(store, name, value, window=PAIRS, **flags):
+    slot = store.open(SequenceInfo(name, **flags))
+    store.enqueue(slot, [window])
+    store.offer(slot, window, None if value is None else np.array(value))
+    store.close(slot)
+    result = slot.results[window.id]
+    return [item.tolist() for item in result] if isinstance(result, tuple) else result
 
 
 def test_a_window_gives_a_result_when_full_and_then_at_every_stride():
-    streams, window = WindowStore(), replace(PAIRS, size=3, stride=2)
-    results = [feed(streams, "a", value, window) for value in range(7)]
+    store, window = WindowStore(), replace(PAIRS, size=3, stride=2)
+    results = [feed(store, "a", value, window) for value in range(7)]
     assert results == [None, None, [0, 1, 2], None, [2, 3, 4], None, [4, 5, 6]]
 
 
 def test_an_absent_value_leaves_the_window_as_it_is():
-    streams = WindowStore()
-    assert [feed(streams, "a", value) for value in (1, None, 2)] == [None, None, [1, 2]]
+    store = WindowStore()
+    assert [feed(store, "a", value) for value in (1, None, 2)] == [None, None, [1, 2]]
 
 
-def test_start_and_end_empty_a_stream():
-    streams = WindowStore()
-    feed(streams, "a", 1)
-    assert feed(streams, "a", 2, is_start=True) is None
-    assert feed(streams, "a", 3, is_end=True) == [2, 3]
-    assert (len(streams), streams.held_bytes) == (0, 0)
+def test_start_and_end_empty_a_sequence():
+    store = WindowStore()
+    feed(store, "a", 1)
+    assert feed(store, "a", 2, is_start=True) is None
+    assert feed(store, "a", 3, is_end=True) == [2, 3]
+    assert (len(store), store.held_bytes) == (0, 0)
 
 
-def test_an_index_that_comes_again_takes_the_stream_back():
-    streams = WindowStore()
-    results = [feed(streams, "a", index, index=index) for index in (0, 1, 2, 3, 2, 3, 7)]
+def test_an_index_that_comes_again_takes_the_sequence_back():
+    store = WindowStore()
+    results = [feed(store, "a", index, index=index) for index in (0, 1, 2, 3, 2, 3, 7)]
     assert results[3:] == [[2, 3], [1, 2], [2, 3], [3, 7]]
 
 
-def test_a_window_fills_again_if_its_stream_goes_back_too_far():
-    streams = WindowStore()
+def test_a_window_fills_again_if_its_sequence_goes_back_too_far():
+    store = WindowStore()
     for index in range(200):
-        feed(streams, "a", index, index=index)
-    assert streams.held_bytes == (2 + 64) * 8
-    assert [feed(streams, "a", index, index=index) for index in (5, 6)] == [None, [5, 6]]
+        feed(store, "a", index, index=index)
+    assert store.held_bytes == (2 + 64) * 8
+    assert [feed(store, "a", index, index=index) for index in (5, 6)] == [None, [5, 6]]
 
 
 def test_values_computed_in_another_way_never_share_a_window():
-    streams = WindowStore()
-    feed(streams, "a", 1)
-    assert feed(streams, "a", 2, replace(PAIRS, id="new model")) is None
-    assert streams.held_bytes == 8
+    store = WindowStore()
+    feed(store, "a", 1)
+    assert feed(store, "a", 2, replace(PAIRS, id="new model")) is None
+    assert store.held_bytes == 8
 
 
 def test_a_value_of_another_shape_is_refused_and_harms_nothing():
-    streams = WindowStore()
-    feed(streams, "a", [1])
-    assert "sequence_start" in str(feed(streams, "a", [1, 2]))
-    assert feed(streams, "a", [3]) == [[1], [3]]
+    store = WindowStore()
+    feed(store, "a", [1])
+    assert "sequence_start" in str(feed(store, "a", [1, 2]))
+    assert feed(store, "a", [3]) == [[1], [3]]
 
 
-def test_streams_are_limited_and_idle_ones_make_room():
+def test_sequences_are_limited_and_idle_ones_make_room():
     now = [0]
-    streams = WindowStore(lambda: now[0])
+    store = WindowStore(lambda: now[0])
     for number in range(MAX_STREAMS):
-        feed(streams, str(number), 1)
+        feed(store, str(number), 1)
     with pytest.raises(UnavailableError, match=f"{MAX_STREAMS} streams are open"):
-        feed(streams, "late", 1)
+        feed(store, "late", 1)
     now[0] += IDLE_SECONDS / 2
-    assert feed(streams, "0", 2) == [1, 2]
+    assert feed(store, "0", 2) == [1, 2]
     now[0] += IDLE_SECONDS
-    assert feed(streams, "late", 1) is None
-    assert feed(streams, "1", 2) is None
-    assert len(streams) == 3
+    assert feed(store, "late", 1) is None
+    assert feed(store, "1", 2) is None
+    assert len(store) == 3
 
 
 def test_the_bytes_in_windows_are_limited_without_harm_to_full_ones(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HELD_BYTES", 16)
-    streams = WindowStore()
-    feed(streams, "a", 1)
-    feed(streams, "a", 2)
-    assert isinstance(feed(streams, "b", 1), UnavailableError)
-    assert feed(streams, "a", 3) == [2, 3]
+    store = WindowStore()
+    feed(store, "a", 1)
+    feed(store, "a", 2)
+    assert isinstance(feed(store, "b", 1), UnavailableError)
+    assert feed(store, "a", 3) == [2, 3]
 
 
-class Echoes:
+class EchoWorkers:
     """Workers that pass on what they get, in an order of the test's choosing."""
 
     def __init__(self, queue):
@@ -111,6 +113,7 @@ class Echoes:
         self.plan = replace(plan_of(*stages, queue=queue), flow=flow)
         self.pending = []
         self.dispatcher = Dispatcher("gateway", lambda *sent: self.pending.append(sent), self._sync)
+        self.driver = WindowDriver(self.dispatcher)
         self.routers = []
         self.change_plan()
 
@@ -128,25 +131,25 @@ class Echoes:
     def _sync(self):
         for worker in "abc":
             self.dispatcher.credits.reconcile(
-                worker, 1, self.dispatcher.under_way()[0].__contains__
+                worker, 1, self.dispatcher.in_flight()[0].__contains__
             )
 
 
 @pytest.mark.parametrize("seed", range(30))
 async def test_windows_are_right_in_any_order_of_results_losses_and_new_plans(seed):
-    chance, rig = random.Random(seed), Echoes(queue=1 + seed % 6)
+    rng, rig = random.Random(seed), EchoWorkers(queue=1 + seed % 6)
     tasks = {"p": [], "q": []}
     for value in range(20):
         for name, own in tasks.items():
             inputs = {"x": np.full(2**20, value, np.uint8)}
-            own.append(asyncio.create_task(rig.dispatcher.infer(inputs, SequenceInfo(name))))
+            own.append(asyncio.create_task(rig.driver.infer(inputs, SequenceInfo(name))))
     await asyncio.sleep(0)
     while rig.pending:
-        rig.work(chance.randrange(len(rig.pending)))
-        if chance.random() < 0.1:
+        rig.work(rng.randrange(len(rig.pending)))
+        if rng.random() < 0.1:
             rig.change_plan()
-        if chance.random() < 0.1:
-            rig.dispatcher.retire(chance.choice(rig.routers[-2:]))
+        if rng.random() < 0.1:
+            rig.dispatcher.retire(rng.choice(rig.routers[-2:]))
             rig.change_plan()
         await asyncio.sleep(0)
     for own in tasks.values():
@@ -156,9 +159,9 @@ async def test_windows_are_right_in_any_order_of_results_losses_and_new_plans(se
 
 
 async def test_later_requests_go_on_without_one_that_is_cancelled():
-    rig = Echoes(queue=8)
+    rig = EchoWorkers(queue=8)
     inputs = ({"x": np.array([value], np.uint8)} for value in range(4))
-    tasks = [asyncio.create_task(rig.dispatcher.infer(x, SequenceInfo("p"))) for x in inputs]
+    tasks = [asyncio.create_task(rig.driver.infer(x, SequenceInfo("p"))) for x in inputs]
     await asyncio.sleep(0)
     del rig.pending[1]
     while rig.pending:
@@ -170,6 +173,8 @@ async def test_later_requests_go_on_without_one_that_is_cancelled():
     assert (await tasks[3])["y"].ravel().tolist() == [0, 2, 3]
 
 
-async def test_a_request_without_a_stream_is_told_to_name_one():
+async def test_a_request_without_a_sequence_is_told_to_name_one():
     with pytest.raises(InputError, match=r"'recent'.*sequence_id"):
-        await Echoes(queue=1).dispatcher.infer({"x": np.zeros(1, np.uint8)})
+        await SingleRequestDriver(EchoWorkers(queue=1).dispatcher).infer(
+            {"x": np.zeros(1, np.uint8)}
+        )

@@ -1,12 +1,14 @@
-"""The gateway's part in one try at a request: what it sends to workers, and what it has back."""
+"""One attempt at a request: the tensors that the gateway sends, and those that have come back."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from shardpipe.api.flow import Window
+from shardpipe.api.control import BranchCounts
 from shardpipe.api.plan import TRUNK, input_tensor_id
 from shardpipe.arrays import Arrays, Values, with_crops
 from shardpipe.runtime.gate import gather
-from shardpipe_worker.gateway.dispatch.router import Choice, Router
+from shardpipe_worker.gateway.dispatch.router import RouteChoice, Router
+from shardpipe_worker.gateway.status import metrics
 from shardpipe_worker.routes import GATEWAY
 from shardpipe_worker.transport.messages import RequestContext, Tensors
 from shardpipe_worker.transport.tensors import pack
@@ -15,67 +17,80 @@ Send = Callable[[str, Tensors, Sequence[memoryview]], None]
 
 
 class Attempt:
-    def __init__(self, context: RequestContext, router: Router, choice: Choice, send: Send) -> None:
+    def __init__(
+        self, context: RequestContext, router: Router, choice: RouteChoice, send: Send
+    ) -> None:
         self.number = context.attempt
         self.router = router
         self.scale = choice.scale
         self.workers = choice.estimates.keys()
         self.flow = router.deployment.plan.flow
         self.values: Values = {}
-        """By wire, of those that the gateway reads."""
+        """The tensors that the gateway reads, by tensor id."""
+        self.fed: dict[str, bool] = {}
+        """The tensors that the driver has fed, each with whether it was present."""
         self.worker_seconds: dict[str, float] = {}
-        """What can be held against the plan only once it is known which branches were taken."""
-        self._full_windows: list[str] = []
-        self._ticket = context
-        self._itinerary = router.routes.resolve(choice.route)
+        """Times that can be compared with the plan only once the branches taken are known."""
+        self._context = context
+        self._route = router.routes.resolve(choice.route)
         self._send = send
-        self._unfed = list(self.flow.windows)
-        self._unsent = set(self.flow.windows)
 
-    def set_out(self, inputs: Arrays) -> None:
-        values = with_crops(
-            {input_tensor_id(n): a for n, a in inputs.items()}, self._itinerary.crops
-        )
-        self._deliver(values, self._itinerary.entries(values))
+    def send_inputs(self, inputs: Arrays) -> None:
+        named: Values = {input_tensor_id(name): array for name, array in inputs.items()}
+        values = with_crops(named, self._route.crops)
+        self._deliver(values, self._route.entries(values))
 
-    def newly_fed(self) -> list[Window]:
-        """The windows whose input has come since the last call."""
-        fed = [window for window in self._unfed if window.input in self.values]
-        self._unfed = [window for window in self._unfed if window not in fed]
-        return fed
+    def feed(self, values: Values) -> None:
+        """Send tensors that the driver has made to the shards that read them."""
+        self.fed |= {tensor_id: value is not None for tensor_id, value in values.items()}
+        values = with_crops(values, self._route.crops)
+        self._deliver(values, self._route.deliveries(values))
 
-    def send_window(self, window: Window, values: Values) -> None:
-        """Only the first call for a window counts."""
-        if window in self._unsent:
-            self._unsent.remove(window)
-            self._full_windows += [wire for wire, value in values.items() if value is not None]
-            values = with_crops(values, self._itinerary.crops)
-            self._deliver(values, self._itinerary.deliveries(values))
-
-    def note_time(self, worker: str, seconds: float) -> None:
-        if self.flow.decisions or self.flow.windows:
+    def record_time(self, worker: str, seconds: float) -> None:
+        if self.flow.has_branches:
             self.worker_seconds[worker] = seconds
         else:
-            self.router.paces.observe(worker, seconds, self.scale)
+            self.router.slowdowns.observe(worker, seconds, self.scale)
 
     def branches(self) -> dict[str, float]:
-        """Those that it took, each with the share of its rows. For when it has its outputs."""
-        passed = {step: self.values.get(wire) for step, wire in self.flow.decisions.items()}
-        shares = {s: float(r.mean()) for s, r in passed.items() if r is not None and r.size}
-        return shares | dict.fromkeys((TRUNK, *self._full_windows), 1.0)
+        """The branches that a finished attempt took, each with the share of its rows."""
+        masks = {step: self.values.get(rows) for step, rows in self.flow.decisions.items()}
+        shares = {s: float(m.mean()) for s, m in masks.items() if m is not None and m.size}
+        fed = (tensor_id for tensor_id, is_present in self.fed.items() if is_present)
+        return shares | dict.fromkeys((TRUNK, *fed), 1.0)
 
     def outputs(self) -> Arrays | None:
-        """None until all is known. It need not wait for a branch whose gate let nothing pass."""
+        """None until all have come. A branch whose gate passed no row is not waited for."""
         flow, values = self.flow, self.values
-        closed = {w for w, rows in flow.rows.items() if rows in values and values[rows] is None}
-        if self._unsent or not all(wire in values or wire in closed for wire in flow.tensor_ids):
+        skipped = {t for t, rows in flow.rows.items() if rows in values and values[rows] is None}
+        if not all(tensor_id in values or tensor_id in skipped for tensor_id in flow.tensor_ids):
             return None
         return gather(flow, values)
 
     def _deliver(self, values: Values, deliveries: dict[str, list[str]]) -> None:
         for node, tensor_ids in deliveries.items():
-            own = {wire: values[wire] for wire in tensor_ids}
+            delivered = {tensor_id: values[tensor_id] for tensor_id in tensor_ids}
             if node == GATEWAY:
-                self.values |= own
+                self.values |= delivered
             else:
-                self._send(self.router.deployment.addresses[node], *pack(self._ticket, own))
+                self._send(self.router.deployment.addresses[node], *pack(self._context, delivered))
+
+
+class BranchCounter:
+    """Counts the branches that answered requests took, so that the plan can follow their rates."""
+
+    def __init__(self) -> None:
+        self._requests = 0
+        self._runs = defaultdict[str, float](float)
+
+    def add(self, attempt: Attempt) -> None:
+        branches = attempt.branches()
+        for worker, seconds in attempt.worker_seconds.items():
+            attempt.router.slowdowns.observe(worker, seconds, attempt.scale, branches)
+        self._requests += 1
+        for step in attempt.flow.decisions:
+            self._runs[step] += branches.get(step, 0)
+            metrics.BRANCH_REQUESTS.labels(step).inc(branches.get(step, 0))
+
+    def counts(self) -> BranchCounts:
+        return BranchCounts(self._requests, dict(self._runs))

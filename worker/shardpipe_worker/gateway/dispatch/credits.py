@@ -1,36 +1,37 @@
-"""Flow control: each node's queue is a number of bytes, of which a request takes some. No I/O.
+"""Credit-based flow control: a worker's credit is the bytes that its queue may hold. No I/O.
 
-Credit is spent for a request's whole route when it sets out, and comes back node by node. So no
-worker ever waits for another to make room, and joins or cycles between nodes can't deadlock.
+A request is charged to its whole route when it is sent, and each worker's Ack returns its part.
+So no worker ever waits for another's queue, and joins or cycles between nodes can't deadlock.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-_FADE = 0.9
+_OVERRUN_DECAY = 0.9
 
 
 @dataclass
 class _Account:
     share: float = 1.0
-    surprise: float = 1.0
-    """How far recent requests exceeded their estimates, as sizes that depend on values do."""
+    """This gateway's part of the queue, which busy gateways divide equally."""
+    overrun_ratio: float = 1.0
+    """How far recent requests exceeded their estimates, as when sizes depend on values."""
     spent_bytes: float = 0
     charges: dict[int, tuple[int, float]] = field(default_factory=dict)
     """By attempt: the estimate, and what was charged for it."""
 
 
 class Credits:
-    """Accounts go by the worker's address."""
+    """One account for each worker, by its address."""
 
     def __init__(self) -> None:
         self._accounts: defaultdict[str, _Account] = defaultdict(_Account)
 
     def affords(self, worker: str, estimate_bytes: int, queue_bytes: int) -> bool:
-        """An empty queue takes a request of any size, or a large one could never go."""
+        """An empty queue takes a request of any size, or a large one could never be sent."""
         account = self._accounts[worker]
-        after_bytes = account.spent_bytes + estimate_bytes * account.surprise
+        after_bytes = account.spent_bytes + estimate_bytes * account.overrun_ratio
         return not account.charges or after_bytes <= queue_bytes * account.share
 
     def queued(self, worker: str) -> int:
@@ -39,7 +40,7 @@ class Credits:
     def spend(self, attempt: int, estimates: Mapping[str, int]) -> None:
         for worker, estimate_bytes in estimates.items():
             account = self._accounts[worker]
-            charged_bytes = estimate_bytes * account.surprise
+            charged_bytes = estimate_bytes * account.overrun_ratio
             account.charges[attempt] = estimate_bytes, charged_bytes
             account.spent_bytes += charged_bytes
 
@@ -49,10 +50,10 @@ class Credits:
             estimate_bytes, charged_bytes = account.charges.pop(attempt)
             account.spent_bytes -= charged_bytes
             ratio = actual_bytes / max(estimate_bytes, 1)
-            account.surprise = max(1.0, ratio, account.surprise * _FADE)
+            account.overrun_ratio = max(1.0, ratio, account.overrun_ratio * _OVERRUN_DECAY)
 
     def reconcile(self, worker: str, share: float, is_held: Callable[[int], bool]) -> None:
-        """Take the worker's word for our share, and for which attempts it has dropped."""
+        """After a sync, adopt the share, and refund the attempts that the worker has dropped."""
         account = self._accounts[worker]
         account.share = share
         account.charges = {k: charge for k, charge in account.charges.items() if is_held(k)}

@@ -1,4 +1,4 @@
-"""Picking the replicas for a request, among those that have room for it. No I/O."""
+"""Choosing a request's route: in each stage, the replica that would finish it first. No I/O."""
 
 import math
 from dataclasses import dataclass
@@ -12,27 +12,29 @@ from shardpipe_worker.routes import Route, RoutingTable
 from shardpipe_worker.transport.messages import Deployment
 
 _MESSAGE_BYTES = KIB
-"""What any request costs a worker, so that tiny ones are limited too."""
+"""The least credit that a request costs, so that tiny requests are limited too."""
 
 _SMALLEST_QUEUE_BYTES = 64 * KIB
-_KEPT_BUSY = 2
-"""One request to compute, and the next on its way."""
+_BUSY_QUEUE_LENGTH = 2
+"""The queue length that keeps a replica busy: one request running, and the next in transit."""
 
 
 @dataclass(frozen=True)
-class Choice:
+class RouteChoice:
     route: Route
     estimates: dict[str, int]
-    """Bytes by worker's address."""
+    """The credit that the request costs, in bytes, by worker address."""
     scale: float
-    """The request's size against a typical one."""
+    """The request's size as a multiple of a typical request's."""
 
 
 class Router:
+    """Routes requests over one deployment, which it stands for in the rest of the gateway."""
+
     def __init__(self, deployment: Deployment) -> None:
         self.deployment = deployment
         self.routes = RoutingTable(deployment.plan)
-        self.paces = SlowdownTracker(deployment)
+        self.slowdowns = SlowdownTracker(deployment)
         self._workers = [
             [{deployment.addresses[node] for node in replica.nodes} for replica in stage.replicas]
             for stage in deployment.plan.stages
@@ -44,10 +46,14 @@ class Router:
         }
 
     def choose(
-        self, inputs: Arrays, credit: Credits, fixed: Route | None = None, source: str | None = None
-    ) -> Choice | None:
-        """In each stage, the best replica that has room. None if a stage has none."""
-        own = self.deployment.plan.node_sets.get(source or "", ())
+        self,
+        inputs: Arrays,
+        credit: Credits,
+        fixed: Route | None = None,
+        affinity: str | None = None,
+    ) -> RouteChoice | None:
+        """Pick the best replica with enough credit in each stage. None if a stage has none."""
+        node_set = self.deployment.plan.node_sets.get(affinity or "", ())
         scale, extra_bytes = self._compare_to_typical(inputs)
         route: list[int] = []
         estimates: dict[str, int] = {}
@@ -55,10 +61,14 @@ class Router:
             costs = [
                 _MESSAGE_BYTES
                 + int(shard.message_bytes * scale)
-                + sum(extra_bytes.get(wire, 0) for wire in shard.inputs.values())
+                + sum(extra_bytes.get(tensor_id, 0) for tensor_id in shard.inputs.values())
                 for shard in stage.shards
             ]
-            order = self._by_finish(position, credit, own) if fixed is None else [fixed[position]]
+            order = (
+                self._ranked_replicas(position, credit, node_set)
+                if fixed is None
+                else [fixed[position]]
+            )
             for index in order:
                 after = estimates.copy()
                 for node, cost in zip(stage.replicas[index].nodes, costs, strict=True):
@@ -71,29 +81,34 @@ class Router:
                     break
             else:
                 return None
-        return Choice(tuple(route), estimates, scale)
+        return RouteChoice(tuple(route), estimates, scale)
 
-    def _by_finish(self, position: int, credit: Credits, own: tuple[str, ...]) -> list[int]:
-        """The replica that would finish first, then those that would otherwise run out of work.
+    def _ranked_replicas(
+        self, position: int, credit: Credits, node_set: tuple[str, ...]
+    ) -> list[int]:
+        """The replica that would finish first, and then those that are about to run out of work.
 
-        Any other would answer later than the first does once that has room again. A request with
-        nodes of its `own` keeps to those.
+        Waiting for the first is quicker than using any other. If `node_set` is not empty, only
+        replicas on those nodes count.
         """
         replicas = self.deployment.plan.stages[position].replicas
         if len(replicas) == 1:
             return [0]
         ranked = []
         for index, workers in enumerate(self._workers[position]):
-            if own and replicas[index].nodes[0] not in own:
+            if node_set and replicas[index].nodes[0] not in node_set:
                 continue
             queued = max(map(credit.queued, workers))
-            seconds = replicas[index].seconds + max(map(self.paces.late_seconds, workers))
+            seconds = replicas[index].seconds + max(map(self.slowdowns.extra_seconds, workers))
             ranked.append(((1 + queued) * seconds, index, queued))
         (_, best, _), *others = sorted(ranked)
-        return [best, *(index for _, index, queued in others if queued < _KEPT_BUSY)]
+        return [best, *(index for _, index, queued in others if queued < _BUSY_QUEUE_LENGTH)]
 
     def _compare_to_typical(self, inputs: Arrays) -> tuple[float, dict[str, int]]:
-        """The ratio of elements, and the bytes beyond it: a large photo makes no larger tensor."""
+        """The ratio of elements to a typical request, and each input's bytes beyond that ratio.
+
+        Those bytes are charged only where the input is read: a larger JPEG decodes to no more.
+        """
         scale = max(
             (
                 array.size / max(1, math.prod(self._typical[name].typical_shape))

@@ -1,33 +1,42 @@
-"""The workers as one gateway uses them: loading plans on them, and noticing when one breaks."""
+"""Loading plans on workers, and the periodic sync that renews their leases and finds breakage.
+
+A deployment is first the candidate, while it loads and warms up. It is then active, and after
+that drains its requests in flight. Its lease ends when nothing uses it, and workers unload it.
+"""
 
 import asyncio
 import itertools
+import logging
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
 from shardpipe.api.control import Rollout
-from shardpipe.api.plan import Plan
+from shardpipe.api.plan import Plan, Shard
+from shardpipe.api.spec import PipelineSpec
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.runtime.sample_inputs import probe_inputs
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
-from shardpipe_worker.gateway.rollout.plan_selection import likely_plans
-from shardpipe_worker.gateway.rollout.worker_stats import WorkerStatsHistory
+from shardpipe_worker.gateway.drivers.warm_up import WarmUpDriver
+from shardpipe_worker.gateway.rollout.lifecycle import DeploymentBroken, LossesReported, PlanEvent
+from shardpipe_worker.gateway.rollout.plan_selection import likely_next_plans
+from shardpipe_worker.gateway.status.worker_stats import WorkerStatsHistory
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import shards_on
-from shardpipe_worker.transport.messages import Deployment, Load, Sync, SyncReply
-from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
+from shardpipe_worker.transport.messages import Deployment, Load, Preload, Sync, SyncReply
+from shardpipe_worker.transport.peer import Peer, PeerDownError
+
+_log = logging.getLogger(__name__)
 
 _SYNC_SECONDS = 1.0
-"""Seldom, for slow boards' sake. Whatever is urgent brings the next one forward."""
+"""Syncs are rare, to spare slow boards. Anything urgent triggers one at once."""
 
 
 class NodeFailedError(UnavailableError):
-    """The fault is one node's, and another might manage."""
+    """One node failed to load its shards, and another node might succeed."""
 
     def __init__(self, node: str, reason: str) -> None:
         super().__init__(reason)
@@ -36,156 +45,178 @@ class NodeFailedError(UnavailableError):
 
 class Deployments:
     def __init__(
-        self, dialer: Dialer, on_losses: Callable[[Losses], None], on_broken: Callable[[], None]
+        self, pool: ConnectionPool, dispatcher: Dispatcher, on_event: Callable[[PlanEvent], None]
     ) -> None:
-        assert dialer.identity
-        self.dispatcher = Dispatcher(
-            dialer.identity, lambda *sent: self.roster.send(*sent), self._sync_now
-        )
-        self._wakers: WeakKeyDictionary[Peer, asyncio.Event] = WeakKeyDictionary()
-        self.roster = ConnectionPool(dialer, self.dispatcher.on_delivery, self._attend)
-        self.pulses = WorkerStatsHistory()
-        self._on_losses = on_losses
-        self._on_broken = on_broken
-        self._ids = (f"{dialer.identity}/{number}" for number in itertools.count())
+        self.stats = WorkerStatsHistory()
+        self._pool, self._dispatcher, self._on_event = pool, dispatcher, on_event
+        self._ids = (f"{dispatcher.gateway}/{number}" for number in itertools.count())
         self._rollout: Rollout | None = None
-        self._watching = ExitStack()
-        self._leased: dict[Router, ExitStack] = {}
-        self._loading: Router | None = None
-        self._trying: Router | None = None
-        self._last: Router | None = None
-        """Stays leased even when broken, since the next plan may well use its shards."""
+        self._rollout_connections = ExitStack()
+        self._leases: dict[Router, ExitStack] = {}
+        """Each holds the connections to a deployment's workers."""
+        self._candidate: Router | None = None
+        self._warming_up: Router | None = None
+        self._last_active: Router | None = None
+        """It stays leased even when broken, since the next plan may reuse its shards."""
+        self._sync_due: dict[Peer, asyncio.Event] = {}
 
     def watch(self, rollout: Rollout | None) -> None:
         """From now on, report the losses among this rollout's nodes."""
-        earlier, self._watching = self._watching, ExitStack()
-        self._watching.enter_context(self.roster.using(rollout.workers.values() if rollout else ()))
+        earlier, self._rollout_connections = self._rollout_connections, ExitStack()
+        addresses = rollout.workers.values() if rollout else ()
+        self._rollout_connections.enter_context(self._pool.using(addresses))
         self._rollout = rollout
         earlier.close()
 
     def known_losses(self) -> Losses:
-        failures = {node: self.roster.failure(address) for node, address in self._nodes().items()}
-        return Losses({node: reason for node, reason in failures.items() if reason})
+        """The nodes that plans may use, but whose connections have failed."""
+        if (rollout := self._rollout) is None:
+            return Losses()
+        names = (node.name for node in rollout.survey.cluster.nodes)
+        failures = {name: self._pool.failure(rollout.workers[name]) for name in names}
+        return Losses({name: reason for name, reason in failures.items() if reason})
 
-    @property
-    def is_loading(self) -> bool:
-        return self._loading is not None
+    def alive_nodes(self) -> frozenset[str]:
+        workers = self._rollout.workers if self._rollout else {}
+        return frozenset(node for node, address in workers.items() if self._pool.is_up(address))
 
     def live_speeds(self) -> dict[str, float]:
-        active, rollout = self.dispatcher.active, self._rollout
+        active, rollout = self._dispatcher.active, self._rollout
         if not (active and rollout and active.deployment.generation == rollout.generation):
             return {}
         return {
             node.name: node.speed / slowdown
             for node in rollout.survey.cluster.nodes
-            if (slowdown := active.paces.slowdown(rollout.workers[node.name]))
+            if (slowdown := active.slowdowns.slowdown(rollout.workers[node.name]))
         }
 
-    def is_using(self, rollout: Rollout, plan: Plan) -> bool:
-        used = self.dispatcher.active and self.dispatcher.active.deployment
-        return bool(used and (used.generation, used.plan.id) == (rollout.generation, plan.id))
-
-    async def deploy(self, rollout: Rollout, plan: Plan, losses: Losses, *, try_out: bool) -> bool:
-        """Load a plan and send requests to it. False if a later generation is in the way."""
+    async def load(self, rollout: Rollout, plan: Plan, losses: Losses) -> bool:
+        """Make a plan the candidate and load it. False if a later generation needs the memory."""
         addresses = {node.name: rollout.workers[node.name] for node in plan.nodes}
-        bare = replace(plan, fallbacks={})
-        router = Router(Deployment(next(self._ids), rollout.generation, bare, addresses))
-        self._leased[router] = ExitStack()
-        self._leased[router].enter_context(self.roster.using(addresses.values()))
-        self._loading = router
+        bare_plan = replace(plan, fallbacks={})
+        deployment = Deployment(next(self._ids), rollout.generation, bare_plan, addresses)
+        self._candidate = Router(deployment)
+        lease = self._leases[self._candidate] = ExitStack()
+        lease.enter_context(self._pool.using(addresses.values()))
+        likely_plans = likely_next_plans(rollout, plan)
+
+        async def load_on(node: str, address: str) -> bool:
+            programs = tuple(shard.program for shard in _shards_of(likely_plans, node))
+            try:
+                return await self._pool.peer(address).call(Load(deployment, losses, programs), bool)
+            except InputError:
+                raise
+            except ShardpipeError as error:
+                raise NodeFailedError(node, str(error)) from error
+
+        return all(await asyncio.gather(*itertools.starmap(load_on, addresses.items())))
+
+    async def warm_up(self, spec: PipelineSpec) -> None:
+        """Send a sample request through every replica of the candidate."""
+        assert self._candidate
+        router = self._warming_up = self._candidate
+        inputs = probe_inputs(spec, router.deployment.plan.inputs)
+        for route in router.routes.covering():
+            await WarmUpDriver(self._dispatcher).infer(router, route, inputs)
+
+    def activate_candidate(self) -> bool:
+        """Send new requests to the candidate. False if there is none."""
+        if router := self._candidate:
+            self._last_active = router
+            self._dispatcher.activate(router)
+        self.discard_candidate()
+        return router is not None
+
+    def discard_candidate(self) -> None:
+        if self._candidate:
+            self._candidate = self._warming_up = None
+            self.sync_now()
+
+    async def preload_role_plans(self, rollout: Rollout) -> None:
+        """Have workers keep the role plans' shards loaded, so that a swap only changes routes."""
+        plans = [role.plan for role in rollout.roles if role.plan]
+
+        async def preload_on(node: str, address: str) -> None:
+            preload = Preload(rollout.generation, _shards_of([rollout.plan, *plans], node))
+            try:
+                await self._pool.peer(address).call(preload, type(None))
+            except ShardpipeError as error:
+                _log.info("%s does not preload the shards of other roles: %s", node, error)
+
+        if plans:
+            with self._pool.using(rollout.workers.values()):
+                await asyncio.gather(*itertools.starmap(preload_on, rollout.workers.items()))
+
+    def sync_now(self) -> None:
+        """Have the workers drop abandoned attempts and deployments, which frees their credit."""
+        for due in self._sync_due.values():
+            due.set()
+
+    async def monitor(self, peer: Peer) -> None:
+        """Sync with a worker until its connection fails, and then report the loss."""
+        due = self._sync_due[peer] = asyncio.Event()
+        peer.on_alarm = due.set
         try:
-            likely = likely_plans(rollout, plan)
-            loads = (self._load(router.deployment, node, likely, losses) for node in addresses)
-            if not all(await asyncio.gather(*loads)):
-                return False
-            if try_out:
-                self._trying = router
-                inputs = probe_inputs(rollout.spec, plan.inputs)
-                for route in router.routes.covering():
-                    await self.dispatcher.try_out(router, route, inputs)
-            self._last = router
-            self.dispatcher.activate(router)
-            return True
-        finally:
-            self._loading = self._trying = None
-            self._sync_now()
-
-    async def _load(
-        self, deployment: Deployment, node: str, likely: list[Plan], losses: Losses
-    ) -> bool:
-        shards = {k: shard for other in likely for k, shard in shards_on(other, node).items()}
-        load = Load(deployment, losses, tuple(shard.program for shard in shards.values()))
-        try:
-            return await self.roster.peer(deployment.addresses[node]).call(load, bool)
-        except InputError:
-            raise
-        except ShardpipeError as error:
-            raise NodeFailedError(node, str(error)) from error
-
-    def _nodes(self) -> dict[str, str]:
-        """The addresses of the nodes that plans may use."""
-        if self._rollout is None:
-            return {}
-        return {n.name: self._rollout.workers[n.name] for n in self._rollout.survey.cluster.nodes}
-
-    def _loaded_on(self, address: str) -> set[Router]:
-        routers = self.dispatcher.routers_in_use() | ({self._trying} if self._trying else set())
-        return {router for router in routers if address in router.deployment.addresses.values()}
-
-    async def _attend(self, peer: Peer) -> None:
-        wake = self._wakers[peer] = asyncio.Event()
-        peer.on_alarm = wake.set
-        with suppress(PeerDownError):
             while True:
-                wake.clear()
+                due.clear()
                 await self._sync(peer)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_SYNC_SECONDS):
-                        await wake.wait()
-        self.dispatcher.credits.close(peer.address)
-        self.pulses.forget(peer.address)
-        if peer.has_ended:
-            self.dispatcher.note_end_of(peer.address)
-        self._on_losses(self.known_losses())
-        for router in self._loaded_on(peer.address):
-            self._retire(router)
+                        await due.wait()
+        except PeerDownError:
+            self._on_worker_down(peer)
+        finally:
+            del self._sync_due[peer]
 
-    def _sync_now(self) -> None:
-        """Have the workers drop what was given up, which frees its credit."""
-        for wake in self._wakers.values():
-            wake.set()
+    def _on_worker_down(self, peer: Peer) -> None:
+        self._dispatcher.credits.close(peer.address)
+        self.stats.forget(peer.address)
+        if peer.has_ended:
+            self._dispatcher.on_worker_exit(peer.address)
+        broken = self._loaded_on(peer.address)
+        self._on_event(LossesReported(self.known_losses()))
+        self._retire(broken)
 
     async def _sync(self, peer: Peer) -> None:
-        """Tell a worker all that is still wanted of it, and hear what it still has."""
-        self._end_leases()
+        """Tell a worker which deployments and attempts are wanted, and learn which it still has."""
+        self._end_unused_leases()
         rollout, expected = self._rollout, self._loaded_on(peer.address)
         generation = rollout.generation if rollout else 0
-        latest = self._trying or self.dispatcher.active
-        current = latest and latest.deployment.generation == generation
+        latest = self._warming_up or self._dispatcher.active
         sync = Sync(
             generation,
-            latest.deployment.id if latest and current else None,
-            frozenset(router.deployment.id for router in self._leased),
-            *self.dispatcher.under_way(),
+            latest.deployment.id if latest and latest.deployment.generation == generation else None,
+            frozenset(router.deployment.id for router in self._leases),
+            *self._dispatcher.in_flight(),
         )
         reply = await peer.call(sync, SyncReply)
         if reply.stats:
-            self.pulses.observe(peer.address, reply.stats)
-        self.dispatcher.credits.reconcile(peer.address, reply.credit_share, sync.wants)
-        if rollout is self._rollout and any(self._loaded_on(peer.address)):
-            self._on_losses(reply.losses)
-        for router in expected:
-            if router.deployment.id not in reply.intact:
-                self._retire(router)
-        self.dispatcher.dispatch()
+            self.stats.observe(peer.address, reply.stats)
+        self._dispatcher.credits.reconcile(peer.address, reply.credit_share, sync.wants)
+        has_losses = reply.losses != Losses()
+        if has_losses and rollout is self._rollout and self._loaded_on(peer.address):
+            self._on_event(LossesReported(reply.losses))
+        self._retire([router for router in expected if router.deployment.id not in reply.intact])
+        self._dispatcher.dispatch()
 
-    def _retire(self, router: Router) -> None:
-        # An earlier plan that a new one pushes out is no reason to start on that one again.
-        if router is self._trying or (router is self.dispatcher.active and not self._loading):
-            self._on_broken()
-        self.dispatcher.retire(router)
+    def _loaded_on(self, address: str) -> list[Router]:
+        """The deployments that requests are using, and that have shards on this worker."""
+        used = self._dispatcher.routers_in_use() | {self._warming_up}
+        return [r for r in self._leases if r in used and address in r.deployment.addresses.values()]
 
-    def _end_leases(self) -> None:
-        wanted = self.dispatcher.routers_in_use() | {self._loading, self._last}
-        for router in self._leased.keys() - wanted:
-            self._leased.pop(router).close()
+    def _retire(self, broken: list[Router]) -> None:
+        for router in broken:
+            is_active = router is self._dispatcher.active
+            if is_active or router is self._warming_up:
+                self._on_event(DeploymentBroken(is_active))
+            self._dispatcher.retire(router)
+
+    def _end_unused_leases(self) -> None:
+        wanted = self._dispatcher.routers_in_use() | {self._candidate, self._last_active}
+        for router in self._leases.keys() - wanted:
+            self._leases.pop(router).close()
+
+
+def _shards_of(plans: list[Plan], node: str) -> tuple[Shard, ...]:
+    """The shards that any of these plans puts on a node, each once."""
+    return tuple({s.id: s for plan in plans for s in shards_on(plan, node).values()}.values())

@@ -1,4 +1,4 @@
-"""Which plan to serve, given the nodes that are left and their roles. The same in each gateway."""
+"""Selecting the plan for the surviving nodes. It is deterministic, so all gateways agree."""
 
 import asyncio
 from collections.abc import Collection
@@ -13,23 +13,23 @@ from shardpipe.planner import make_plan
 from shardpipe.planner.scenarios.motion import plan_for_roles
 
 
-async def plan_to_serve(
-    rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]
-) -> Plan:
-    """A stored one if there is any. `moving` are the sources that see motion."""
+async def select_plan(rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]) -> Plan:
+    """Use one of the rollout's stored plans, or else plan anew. `moving` sources see motion."""
     swapping = {source.name for source in rollout.spec.sources if source.role_swap}
     moving = tuple(name for name in moving if name in swapping)
-    if foreseen := _stored_role_plan(rollout, excluded, moving):
-        return foreseen
-    usual = stored_plan(rollout, excluded) or await asyncio.to_thread(fresh_plan, rollout, excluded)
+    if role_plan := _stored_role_plan(rollout, excluded, moving):
+        return role_plan
+    base = _stored_plan(rollout, excluded) or await asyncio.to_thread(
+        _fresh_plan, rollout, excluded
+    )
     if not moving:
-        return usual
+        return base
     summary, cluster = rollout.survey.summary, _remaining(rollout, excluded)
-    return await asyncio.to_thread(plan_for_roles, rollout.spec, summary, cluster, usual, moving)
+    return await asyncio.to_thread(plan_for_roles, rollout.spec, summary, cluster, base, moving)
 
 
-def stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
-    """The rollout's plan or one of its fallbacks, if one of them does without these nodes."""
+def _stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
+    """The rollout's plan or one of its fallbacks, if any of them avoids the excluded nodes."""
     plan = rollout.plan
     fallbacks = [plan.fallbacks.get(node) for node in sorted(excluded)]
     for candidate in filter(None, (plan, *fallbacks)):
@@ -38,8 +38,8 @@ def stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
     return None
 
 
-def fresh_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
-    """For a second loss, which no stored fallback foresees. Raises DoesNotFitError."""
+def _fresh_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
+    """Plan for losses that no stored fallback covers. Raises DoesNotFitError."""
     cluster = _remaining(rollout, excluded)
     if not cluster.nodes:
         raise DoesNotFitError("No node is left.")
@@ -51,15 +51,15 @@ def fresh_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
 def _stored_role_plan(
     rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]
 ) -> Plan | None:
-    """The plan foreseen for when these sources see motion, if it does without these nodes."""
+    """The stored plan for when these sources see motion, if it avoids the excluded nodes."""
     for plan in (role.plan or rollout.plan for role in rollout.roles if role.moving == moving):
         if not any(node.name in excluded for node in plan.nodes):
             return plan
     return None
 
 
-def likely_plans(rollout: Rollout, plan: Plan) -> list[Plan]:
-    """Those that may follow `plan` at a moment's notice."""
+def likely_next_plans(rollout: Rollout, plan: Plan) -> list[Plan]:
+    """The fallbacks and role plans that may replace `plan` without notice."""
     roles = [rollout.plan, *(role.plan for role in rollout.roles)] if rollout.roles else []
     return [other for other in (*roles, *plan.fallbacks.values()) if other and other is not plan]
 

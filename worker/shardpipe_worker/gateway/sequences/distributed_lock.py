@@ -1,7 +1,7 @@
-"""Lets one gateway at a time work on a stream, and has the others keep a copy of its windows.
+"""A lock on each sequence among gateways, whose holder replicates the windows to the others.
 
-Turns follow Ricart and Agrawala: a gateway asks all others, and one that has the turn, or asked
-earlier, answers only when it is done. A turn lasts while requests of the stream overlap.
+This is the Ricart-Agrawala algorithm: a gateway asks all others, and one that holds the lock, or
+asked earlier, replies only when it is done. A lock is held while the sequence's requests overlap.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 
 from shardpipe.api.sequence import MAX_STREAMS
 from shardpipe.errors import UnavailableError
-from shardpipe_worker.gateway.sequences.replication import adopt, make_copy
+from shardpipe_worker.gateway.sequences.replication import apply_snapshot, make_snapshot
 from shardpipe_worker.gateway.sequences.window_store import WindowStore
 from shardpipe_worker.transport.sequence_messages import (
     LamportStamp,
@@ -26,137 +26,143 @@ from shardpipe_worker.transport.sequence_messages import (
 
 _NEVER: Version = ((0, ""), 0)
 _MAX_VERSIONS = 8 * MAX_STREAMS
-"""Also of streams that have ended, so that a gateway which missed the end can't revive them."""
+"""Ended sequences keep a version, so that a gateway which missed the end can't revive them."""
 
 
-class Sibling(Protocol):
-    """Another gateway. A call returns None if that is lost meanwhile."""
+class PeerGateway(Protocol):
+    """Another gateway. A call returns None if that gateway is lost meanwhile."""
 
-    async def claim(self, claim: LockRequest) -> WindowSnapshot | None: ...
-    async def copy(self, copy: WindowSnapshot) -> ReplicationResult | None: ...
+    async def request_lock(self, request: LockRequest) -> WindowSnapshot | None: ...
+    async def replicate(self, snapshot: WindowSnapshot) -> ReplicationResult | None: ...
 
 
 class Membership(Protocol):
-    async def present(self) -> Sequence[Sibling]:
+    async def live_peers(self) -> Sequence[PeerGateway]:
         """The other gateways that are not known to be lost."""
 
 
 @dataclass
-class _Turn:
+class _LockState:
     stamp: LamportStamp
     is_held: bool = False
     is_wanted: bool = False
-    """By another gateway, so it takes no further request."""
+    """Whether another gateway waits for it. Further requests then have to lock again."""
     is_outdated: bool = False
-    """Another gateway took this one for lost, and went on with the stream."""
+    """Whether another gateway took this one for lost, and went on with the sequence."""
     requests: int = 0
-    copied: Version = _NEVER
-    copying: asyncio.Lock = field(default_factory=asyncio.Lock)
-    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    replicated: Version = _NEVER
+    replicating: asyncio.Lock = field(default_factory=asyncio.Lock)
+    released: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class SequenceLock:
-    def __init__(self, gateway: str, streams: WindowStore, company: Membership) -> None:
+    def __init__(self, gateway: str, store: WindowStore, membership: Membership) -> None:
         self._gateway = gateway
-        self._streams = streams
-        self._company = company
+        self._store = store
+        self._membership = membership
         self._time = 0
-        self._turns: dict[str, _Turn] = {}
-        self._entrances: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._locks: dict[str, _LockState] = {}
+        self._queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._versions: OrderedDict[str, Version] = OrderedDict()
 
     @asynccontextmanager
-    async def take(self, name: str) -> AsyncIterator[None]:
-        """For one request. Blocks begin in the order of the calls, and end once they are copied."""
-        entrance = self._entrances.setdefault(name, asyncio.Lock())
-        async with entrance:
-            turn = await self._get_turn(name)
-            turn.requests += 1
+    async def hold(self, name: str) -> AsyncIterator[None]:
+        """Hold the lock for one request. Calls enter in order, and exit once replicated."""
+        queue = self._queues.setdefault(name, asyncio.Lock())
+        async with queue:
+            lock = await self._acquire(name)
+            lock.requests += 1
         try:
             try:
                 yield
             finally:
                 stamp, changes = self._version(name)
                 self._set_version(name, (stamp, changes + 1))
-            await self._copy_to_all(name, turn)
+            await self._replicate(name, lock)
         finally:
-            turn.requests -= 1
-            if not turn.requests:
-                self._turns.pop(name).ended.set()
+            lock.requests -= 1
+            if not lock.requests:
+                self._locks.pop(name).released.set()
 
-    async def catch_up(self, sibling: Sibling) -> None:
-        """Give it every stream, also those that are silent until this gateway is gone."""
-        for name in self._streams.names():
-            await sibling.copy(self._copy_of(name, whole=True))
+    async def catch_up(self, peer: PeerGateway) -> None:
+        """Send a new peer every sequence, since some may be idle until this gateway is gone."""
+        for name in self._store.names():
+            await peer.replicate(self._snapshot(name, whole=True))
 
-    async def on_claim(self, claim: LockRequest) -> WindowSnapshot | None:
-        self._witness(claim.stamp)
-        turn = self._turns.get(claim.stream)
-        if turn and (turn.is_held or turn.stamp < claim.stamp):
-            turn.is_wanted = True
-            await turn.ended.wait()
-        is_newer = self._version(claim.stream) > claim.version
-        return self._copy_of(claim.stream, whole=True) if is_newer else None
+    async def on_lock_request(self, request: LockRequest) -> WindowSnapshot | None:
+        self._observe_stamp(request.stamp)
+        lock = self._locks.get(request.sequence_id)
+        if lock and (lock.is_held or lock.stamp < request.stamp):
+            lock.is_wanted = True
+            await lock.released.wait()
+        is_newer = self._version(request.sequence_id) > request.version
+        return self._snapshot(request.sequence_id, whole=True) if is_newer else None
 
-    def on_copy(self, copy: WindowSnapshot) -> ReplicationResult:
-        self._witness(copy.version[0])
-        own, turn = self._version(copy.stream), self._turns.get(copy.stream)
-        if copy.version <= own:
+    def on_snapshot(self, snapshot: WindowSnapshot) -> ReplicationResult:
+        self._observe_stamp(snapshot.version[0])
+        own, lock = self._version(snapshot.sequence_id), self._locks.get(snapshot.sequence_id)
+        if snapshot.version <= own:
             return (
-                ReplicationResult.KEPT if copy.version[0] == own[0] else ReplicationResult.OUTDATED
+                ReplicationResult.KEPT
+                if snapshot.version[0] == own[0]
+                else ReplicationResult.OUTDATED
             )
-        if turn and turn.is_held:
-            turn.is_outdated = True
-            return ReplicationResult.KEPT  # Its next claim fetches it.
-        if not adopt(self._streams, copy):
+        if lock and lock.is_held:
+            lock.is_outdated = True
+            return ReplicationResult.KEPT  # The next lock request fetches it.
+        if not apply_snapshot(self._store, snapshot):
             return ReplicationResult.INCOMPLETE
-        self._set_version(copy.stream, copy.version)
+        self._set_version(snapshot.sequence_id, snapshot.version)
         return ReplicationResult.KEPT
 
-    async def _get_turn(self, name: str) -> _Turn:
-        if turn := self._turns.get(name):
-            if not (turn.is_wanted or turn.is_outdated):
-                return turn
-            await turn.ended.wait()
-        siblings = await self._company.present()
-        turn = self._turns[name] = _Turn(self._stamp())
-        claim = LockRequest(name, turn.stamp, self._version(name))
+    async def _acquire(self, name: str) -> _LockState:
+        if lock := self._locks.get(name):
+            if not (lock.is_wanted or lock.is_outdated):
+                return lock
+            await lock.released.wait()
+        peers = await self._membership.live_peers()
+        lock = self._locks[name] = _LockState(self._stamp())
+        request = LockRequest(name, lock.stamp, self._version(name))
         try:
-            copies = await asyncio.gather(*(sibling.claim(claim) for sibling in siblings))
+            snapshots = await asyncio.gather(*(peer.request_lock(request) for peer in peers))
         except BaseException:
-            self._turns.pop(name).ended.set()
+            self._locks.pop(name).released.set()
             raise
-        for copy in filter(None, copies):
-            self.on_copy(copy)
-        turn.is_held = True
-        # If possible the claim's stamp, which the others have seen and so will outdo.
-        is_latest = turn.stamp > self._version(name)[0]
-        self._set_version(name, (turn.stamp if is_latest else self._stamp(), 0))
-        return turn
+        for snapshot in filter(None, snapshots):
+            self.on_snapshot(snapshot)
+        lock.is_held = True
+        # Prefer the request's stamp: the peers have seen it, so their next is higher.
+        is_latest = lock.stamp > self._version(name)[0]
+        self._set_version(name, (lock.stamp if is_latest else self._stamp(), 0))
+        return lock
 
-    async def _copy_to_all(self, name: str, turn: _Turn) -> None:
+    async def _replicate(self, name: str, lock: _LockState) -> None:
         needed = self._version(name)
-        # One copy serves all the requests that ended while the last was on its way.
-        async with turn.copying:
-            if turn.copied < needed and (siblings := await self._company.present()):
-                copy = self._copy_of(name, whole=False)
-                outcomes = await asyncio.gather(*(self._copy_to(one, copy) for one in siblings))
-                turn.copied = copy.version
-                turn.is_outdated |= ReplicationResult.OUTDATED in outcomes
-        if turn.is_outdated:
+        # One snapshot covers all the requests that released while the last one was in transit.
+        async with lock.replicating:
+            if lock.replicated < needed and (peers := await self._membership.live_peers()):
+                snapshot = self._snapshot(name, whole=False)
+                results = await asyncio.gather(
+                    *(self._replicate_to(one, snapshot) for one in peers)
+                )
+                lock.replicated = snapshot.version
+                lock.is_outdated |= ReplicationResult.OUTDATED in results
+        if lock.is_outdated:
             raise UnavailableError(
                 f"Stream {name!r} went on at another gateway while this one was cut off. "
                 "Send the request again."
             )
 
-    async def _copy_to(self, sibling: Sibling, copy: WindowSnapshot) -> ReplicationResult | None:
-        outcome = await sibling.copy(copy)
-        if outcome == ReplicationResult.INCOMPLETE:
-            return await sibling.copy(self._copy_of(copy.stream, whole=True))
-        return outcome
+    async def _replicate_to(
+        self, peer: PeerGateway, snapshot: WindowSnapshot
+    ) -> ReplicationResult | None:
+        result = await peer.replicate(snapshot)
+        if result == ReplicationResult.INCOMPLETE:
+            return await peer.replicate(self._snapshot(snapshot.sequence_id, whole=True))
+        return result
 
-    def _copy_of(self, name: str, *, whole: bool) -> WindowSnapshot:
-        return make_copy(self._streams, name, self._version(name), whole=whole)
+    def _snapshot(self, name: str, *, whole: bool) -> WindowSnapshot:
+        return make_snapshot(self._store, name, self._version(name), whole=whole)
 
     def _version(self, name: str) -> Version:
         return self._versions.get(name, _NEVER)
@@ -169,11 +175,11 @@ class SequenceLock:
             del self._versions[ended]
 
     def _is_alive(self, name: str) -> bool:
-        return name in self._turns or self._streams.find(name) is not None
+        return name in self._locks or self._store.find(name) is not None
 
     def _stamp(self) -> LamportStamp:
         self._time += 1
         return self._time, self._gateway
 
-    def _witness(self, stamp: LamportStamp) -> None:
+    def _observe_stamp(self, stamp: LamportStamp) -> None:
         self._time = max(self._time, stamp[0])

@@ -1,4 +1,4 @@
-"""The connections to the pipeline's other gateways, with which this one shares its streams."""
+"""The connections to the pipeline's other gateways, with which it shares its sequences."""
 
 import asyncio
 import logging
@@ -26,79 +26,81 @@ from shardpipe_worker.transport.sequence_messages import (
 
 _log = logging.getLogger(__name__)
 
-_ALONE_AFTER_SECONDS = 10
-"""How long streams wait, after the start, to hear who else there is."""
+_PEER_LIST_WAIT_SECONDS = 10
+"""How long after the start requests of a sequence wait for the list of peers."""
 
 
 @dataclass(frozen=True)
-class _Sibling:
+class _RemoteGateway:
     peer: Peer
 
-    async def claim(self, claim: LockRequest) -> WindowSnapshot | None:
+    async def request_lock(self, request: LockRequest) -> WindowSnapshot | None:
         with suppress(PeerDownError):
             return await self.peer.call(
-                claim, cast(type[WindowSnapshot | None], WindowSnapshot | None)
+                request, cast(type[WindowSnapshot | None], WindowSnapshot | None)
             )
         return None
 
-    async def copy(self, copy: WindowSnapshot) -> ReplicationResult | None:
+    async def replicate(self, snapshot: WindowSnapshot) -> ReplicationResult | None:
         with suppress(PeerDownError):
-            return await self.peer.call(copy, ReplicationResult)
+            return await self.peer.call(snapshot, ReplicationResult)
         return None
 
 
 class PeerGateways:
-    def __init__(self, dialer: Dialer, streams: WindowStore) -> None:
+    def __init__(self, dialer: Dialer, store: WindowStore) -> None:
         assert dialer.identity
         self.peer_list: PeerList | None = None
-        self._turns = SequenceLock(dialer.identity, streams, self)
+        self._lock = SequenceLock(dialer.identity, store, self)
         self._dialer = dialer
-        self._roster = ConnectionPool(dialer, lambda *_: None, self._attend)
+        self._pool = ConnectionPool(dialer, lambda *_: None, self._monitor)
         self._connections = ExitStack()
-        self._introduced = asyncio.Event()
+        self._has_peer_list = asyncio.Event()
         self._listener: Listener | None = None
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def turn_for(
+    def lock(
         self, sequence: SequenceInfo | None, plan: Plan | None
     ) -> AbstractAsyncContextManager[None]:
-        """A source needs none: it feeds one gateway, and fills the next one's windows itself."""
+        """A source needs no lock: it feeds one gateway, and refills the next one's windows."""
         if self._listener and plan and plan.flow.windows and sequence and not sequence.source:
-            return self._turns.take(sequence.id)
+            return self._lock.hold(sequence.id)
         return nullcontext()
 
     def listen(self, address: str) -> None:
         self._listener = Listener(self._dialer.data, address, self._dialer.keys)
         self._listener.serve(self._on_message)
-        asyncio.get_running_loop().call_later(_ALONE_AFTER_SECONDS, self._introduced.set)
+        asyncio.get_running_loop().call_later(_PEER_LIST_WAIT_SECONDS, self._has_peer_list.set)
 
-    def meet(self, peer_list: PeerList) -> None:
+    def set_peers(self, peer_list: PeerList) -> None:
         earlier, self._connections = self._connections, ExitStack()
-        self._connections.enter_context(self._roster.using(peer_list.others))
+        self._connections.enter_context(self._pool.using(peer_list.others))
         earlier.close()
         self.peer_list = peer_list
-        self._introduced.set()
+        self._has_peer_list.set()
 
-    async def present(self) -> list[_Sibling]:
-        await self._introduced.wait()
+    async def live_peers(self) -> list[_RemoteGateway]:
+        await self._has_peer_list.wait()
         others = self.peer_list.others if self.peer_list else ()
-        return [_Sibling(self._roster.peer(one)) for one in others if not self._roster.failure(one)]
+        return [
+            _RemoteGateway(self._pool.peer(one)) for one in others if not self._pool.failure(one)
+        ]
 
-    async def _attend(self, peer: Peer) -> None:
+    async def _monitor(self, peer: Peer) -> None:
         lost = asyncio.Event()
         peer.on_alarm = lost.set
         if await peer.reached() and (known := self.peer_list):
-            _log.info("Sharing streams with the gateway at %s", peer.address)
+            _log.info("Sharing sequences with the gateway at %s", peer.address)
             others = tuple(sorted({known.own, *known.others} - {peer.address}))
             with suppress(PeerDownError):
                 await peer.call(PeerHello(PeerList(peer.address, others)), type(None))
-            await self._turns.catch_up(_Sibling(peer))
+            await self._lock.catch_up(_RemoteGateway(peer))
             await lost.wait()
             _log.warning("Lost the gateway at %s: %s", peer.address, peer.failure)
 
     def _on_message(self, sender: bytes, message: object, _: object) -> None:
         if isinstance(message, messages.RpcRequest):
-            # Tasks start in the order made, so calls take effect in the order sent.
+            # Tasks start in the order made, so calls hold effect in the order sent.
             task = asyncio.create_task(self._reply(sender, message))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
@@ -108,12 +110,12 @@ class PeerGateways:
         failure = None
         try:
             match call.question:
-                case LockRequest() as claim:
-                    value = await self._turns.on_claim(claim)
-                case WindowSnapshot() as copy:
-                    value = self._turns.on_copy(copy)
+                case LockRequest() as request:
+                    value = await self._lock.on_lock_request(request)
+                case WindowSnapshot() as snapshot:
+                    value = self._lock.on_snapshot(snapshot)
                 case PeerHello(peer_list) if self.peer_list is None:
-                    self.meet(peer_list)
+                    self.set_peers(peer_list)
         except Exception as error:
             _log.exception("%s failed", type(call.question).__name__)
             failure = Failure.of(error)

@@ -1,6 +1,6 @@
-"""The windows of each stream, filled in the order of its requests whenever their values come.
+"""The windows of each sequence, filled in request order however values arrive. No I/O.
 
-No I/O. A request keeps what its windows gave until it ends, so a replay changes nothing.
+A request keeps its windows' results until it ends, so a replay changes no window.
 """
 
 import secrets
@@ -17,46 +17,46 @@ from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.units import MIB, format_bytes, format_seconds
 
 _SPARE_VALUES, _SPARE_BYTES = 64, MIB
-"""What a window keeps beyond its size, so that requests with an index can be sent again."""
+"""The history that a window keeps beyond its size, so that indexed requests can be resent."""
 
-Verdict = tuple[Array, ...] | ShardpipeError | None
-"""What a window gives a request: the values to stack, why its value is refused, or no result."""
+WindowResult = tuple[Array, ...] | ShardpipeError | None
+"""What a window gives a request: the values to stack, an error, or no result."""
 
 
 @dataclass(eq=False)
-class Frame:
-    """One request of a stream."""
+class Slot:
+    """One request's place in its sequence."""
 
-    stream: "Stream"
+    sequence: "SequenceState"
     number: int
     index: int | None
     """The client's own count."""
     offered: dict[str, Array | None] = field(default_factory=dict)
-    """Values that wait for earlier requests', by `Window.id`."""
-    verdicts: dict[str, Verdict] = field(default_factory=dict)
+    """Values that wait for those of earlier requests, by `Window.id`."""
+    results: dict[str, WindowResult] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
-class Entry:
+class WindowEntry:
     array: Array
     index: int | None
     key: int = field(default_factory=lambda: secrets.randbits(63))
-    """Its name among gateways."""
+    """Identifies the entry among gateways."""
     is_copied: bool = False
 
 
 @dataclass
-class Track:
-    """One window of one stream."""
+class WindowBuffer:
+    """The contents of one window for one sequence."""
 
     window: Window
-    entries: deque[Entry] = field(default_factory=deque)
+    entries: deque[WindowEntry] = field(default_factory=deque)
     count: int = 0
-    """How many values it has ever taken."""
-    line: list[Frame] = field(default_factory=list)
-    """The requests that have no verdict yet."""
-    passed: int = -1
-    """The number of the last that has one."""
+    """How many values have been added, including those that have left."""
+    queue: list[Slot] = field(default_factory=list)
+    """The requests that have no result yet, in order."""
+    last_resolved: int = -1
+    """The number of the last request that has a result."""
 
     @property
     def held_bytes(self) -> int:
@@ -64,144 +64,148 @@ class Track:
 
 
 @dataclass(eq=False)
-class Stream:
+class SequenceState:
     id: str
     seen_at: float
-    tracks: dict[str, Track] = field(default_factory=dict)
+    buffers: dict[str, WindowBuffer] = field(default_factory=dict)
     next_number: int = 0
-    open_frames: int = 0
+    open_slots: int = 0
 
     @property
     def held_bytes(self) -> int:
-        return sum(track.held_bytes for track in self.tracks.values())
+        return sum(buffer.held_bytes for buffer in self.buffers.values())
 
 
-Decided = list[tuple[Frame, Window]]
-"""The verdicts that a call has brought about."""
+Resolved = list[tuple[Slot, Window]]
+"""The requests for which a call has produced a result, each with the window."""
 
 
 class WindowStore:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.held_bytes = 0
         self._clock = clock
-        self._streams: dict[str, Stream] = {}
+        self._sequences: dict[str, SequenceState] = {}
 
     def __len__(self) -> int:
-        return len(self._streams)
+        return len(self._sequences)
 
     def names(self) -> list[str]:
-        return list(self._streams)
+        return list(self._sequences)
 
-    def find(self, name: str) -> Stream | None:
-        return self._streams.get(name)
+    def find(self, name: str) -> SequenceState | None:
+        return self._sequences.get(name)
 
-    def idle_seconds(self, stream: Stream) -> float:
-        return 0 if stream.open_frames else self._clock() - stream.seen_at
+    def idle_seconds(self, sequence: SequenceState) -> float:
+        return 0 if sequence.open_slots else self._clock() - sequence.seen_at
 
-    def replace(self, name: str, tracks: list[Track], idle_seconds: float) -> None:
-        """Take over another gateway's windows. That one has seen to the limits."""
-        if known := self._streams.get(name):
+    def replace(self, name: str, buffers: list[WindowBuffer], idle_seconds: float) -> None:
+        """Adopt another gateway's windows for a sequence. That gateway has enforced the limits."""
+        if known := self._sequences.get(name):
             self._forget(known)
         else:
             self.expire()
-        if tracks:
-            by_id = {track.window.id: track for track in tracks}
-            stream = self._streams[name] = Stream(name, self._clock() - idle_seconds, by_id)
-            self.held_bytes += stream.held_bytes
+        if buffers:
+            by_id = {buffer.window.id: buffer for buffer in buffers}
+            sequence = self._sequences[name] = SequenceState(
+                name, self._clock() - idle_seconds, by_id
+            )
+            self.held_bytes += sequence.held_bytes
 
-    def open(self, sequence: SequenceInfo) -> Frame:
-        """The next request of a stream. Each has to be closed."""
-        known = self._streams.get(sequence.id)
-        if known and (sequence.is_start or self._is_idle(known)):
+    def open(self, info: SequenceInfo) -> Slot:
+        """Give a request the next place in its sequence. Every slot has to be closed."""
+        known = self._sequences.get(info.id)
+        if known and (info.is_start or self._is_idle(known)):
             self._forget(known)
-        stream = self._streams.get(sequence.id) or self._begin(sequence.id)
-        frame = Frame(stream, stream.next_number, sequence.index)
-        stream.next_number += 1
-        stream.open_frames += 1
-        if sequence.is_end:
-            self._forget(stream)
-        return frame
+        sequence = self._sequences.get(info.id) or self._begin(info.id)
+        slot = Slot(sequence, sequence.next_number, info.index)
+        sequence.next_number += 1
+        sequence.open_slots += 1
+        if info.is_end:
+            self._forget(sequence)
+        return slot
 
-    def line_up(self, frame: Frame, windows: Iterable[Window]) -> None:
-        """From now on later requests wait for its values, in the windows of the plan it takes."""
-        tracks, wanted = frame.stream.tracks, {window.id: window for window in windows}
-        for name in [name for name in tracks if name not in wanted and not tracks[name].line]:
-            self.held_bytes -= tracks.pop(name).held_bytes
+    def enqueue(self, slot: Slot, windows: Iterable[Window]) -> None:
+        """Make later requests wait for this one's values, in the windows of its plan."""
+        buffers, wanted = slot.sequence.buffers, {window.id: window for window in windows}
+        for name in [name for name in buffers if name not in wanted and not buffers[name].queue]:
+            self.held_bytes -= buffers.pop(name).held_bytes
         for name, window in wanted.items():
-            track = tracks.setdefault(name, Track(window))
-            if frame.number <= track.passed:
-                frame.verdicts.setdefault(name, None)
-            elif frame not in track.line:
-                insort(track.line, frame, key=lambda other: other.number)
+            buffer = buffers.setdefault(name, WindowBuffer(window))
+            if slot.number <= buffer.last_resolved:
+                slot.results.setdefault(name, None)
+            elif slot not in buffer.queue:
+                insort(buffer.queue, slot, key=lambda other: other.number)
 
-    def offer(self, frame: Frame, window: Window, value: Array | None) -> Decided:
-        """An absent value leaves the window as it is."""
-        if window.id in frame.verdicts:
-            return [(frame, window)]
-        frame.offered.setdefault(window.id, value)
-        return self._advance(frame.stream.tracks[window.id])
+    def offer(self, slot: Slot, window: Window, value: Array | None) -> Resolved:
+        """Add a value once all earlier ones are in. An absent value leaves the window as it is."""
+        if window.id in slot.results:
+            return [(slot, window)]
+        slot.offered.setdefault(window.id, value)
+        return self._advance(slot.sequence.buffers[window.id])
 
-    def close(self, frame: Frame) -> Decided:
-        """Windows that have not taken its value by now go on without."""
-        stream, decided = frame.stream, []
-        for track in stream.tracks.values():
-            if frame in track.line:
-                track.line.remove(frame)
-                decided += self._advance(track)
-        stream.open_frames -= 1
-        stream.seen_at = self._clock()
-        if not stream.open_frames and not (stream.tracks and self._is_known(stream)):
-            self._forget(stream)
-        return decided
+    def close(self, slot: Slot) -> Resolved:
+        """End a request. Windows that have not got its value by now go on without it."""
+        sequence, resolved = slot.sequence, []
+        for buffer in sequence.buffers.values():
+            if slot in buffer.queue:
+                buffer.queue.remove(slot)
+                resolved += self._advance(buffer)
+        sequence.open_slots -= 1
+        sequence.seen_at = self._clock()
+        if not sequence.open_slots and not (sequence.buffers and self._is_known(sequence)):
+            self._forget(sequence)
+        return resolved
 
     def expire(self) -> None:
-        for stream in [stream for stream in self._streams.values() if self._is_idle(stream)]:
-            self._forget(stream)
+        for sequence in [
+            sequence for sequence in self._sequences.values() if self._is_idle(sequence)
+        ]:
+            self._forget(sequence)
 
-    def _begin(self, name: str) -> Stream:
+    def _begin(self, name: str) -> SequenceState:
         self.expire()
-        if len(self._streams) >= MAX_STREAMS:
-            raise UnavailableError(f"{MAX_STREAMS} streams are open. {_WAY_OUT}")
-        stream = self._streams[name] = Stream(name, self._clock())
-        return stream
+        if len(self._sequences) >= MAX_STREAMS:
+            raise UnavailableError(f"{MAX_STREAMS} streams are open. {_ADVICE}")
+        sequence = self._sequences[name] = SequenceState(name, self._clock())
+        return sequence
 
-    def _is_known(self, stream: Stream) -> bool:
-        return self._streams.get(stream.id) is stream
+    def _is_known(self, sequence: SequenceState) -> bool:
+        return self._sequences.get(sequence.id) is sequence
 
-    def _is_idle(self, stream: Stream) -> bool:
-        return self.idle_seconds(stream) > IDLE_SECONDS
+    def _is_idle(self, sequence: SequenceState) -> bool:
+        return self.idle_seconds(sequence) > IDLE_SECONDS
 
-    def _forget(self, stream: Stream) -> None:
-        """Its requests under way keep its windows until they end."""
-        if self._is_known(stream):
-            del self._streams[stream.id]
-        if not stream.open_frames:
-            self.held_bytes -= stream.held_bytes
-            stream.tracks.clear()
+    def _forget(self, sequence: SequenceState) -> None:
+        """Remove a sequence. Its requests in flight keep the windows until they end."""
+        if self._is_known(sequence):
+            del self._sequences[sequence.id]
+        if not sequence.open_slots:
+            self.held_bytes -= sequence.held_bytes
+            sequence.buffers.clear()
 
-    def _advance(self, track: Track) -> Decided:
-        name, decided = track.window.id, []
-        while track.line and name in track.line[0].offered:
-            frame = track.line.pop(0)
-            value = frame.offered.pop(name)
-            if frame.index is not None:
-                self._rewind(track, frame.index)
-            frame.verdicts[name] = None if value is None else self._take(track, value, frame.index)
-            track.passed = frame.number
-            decided.append((frame, track.window))
-        return decided
+    def _advance(self, buffer: WindowBuffer) -> Resolved:
+        name, resolved = buffer.window.id, []
+        while buffer.queue and name in buffer.queue[0].offered:
+            slot = buffer.queue.pop(0)
+            value = slot.offered.pop(name)
+            if slot.index is not None:
+                self._rewind(buffer, slot.index)
+            slot.results[name] = None if value is None else self._append(buffer, value, slot.index)
+            buffer.last_resolved = slot.number
+            resolved.append((slot, buffer.window))
+        return resolved
 
-    def _rewind(self, track: Track, index: int) -> None:
+    def _rewind(self, buffer: WindowBuffer, index: int) -> None:
         """Undo what requests of this index and later ones have added."""
-        entries = track.entries
+        entries = buffer.entries
         while entries and entries[-1].index is not None and entries[-1].index >= index:
             self.held_bytes -= size_bytes(entries.pop().array)
-            track.count -= 1
-        if len(entries) < track.window.size - 1:
-            track.count = len(entries)  # What came before these is gone, so it fills again.
+            buffer.count -= 1
+        if len(entries) < buffer.window.size - 1:
+            buffer.count = len(entries)  # Older values are gone, so the window fills again.
 
-    def _take(self, track: Track, value: Array, index: int | None) -> Verdict:
-        window, entries = track.window, track.entries
+    def _append(self, buffer: WindowBuffer, value: Array, index: int | None) -> WindowResult:
+        window, entries = buffer.window, buffer.entries
         if entries and (shape := entries[-1].array.shape) != value.shape:
             return InputError(
                 f"Step {window.step!r} holds values of shape {list(shape)} for this "
@@ -214,21 +218,21 @@ class WindowStore:
             self.expire()
         if added_bytes > 0 and self.held_bytes + added_bytes > MAX_HELD_BYTES:
             return UnavailableError(
-                f"The streams' windows would hold over {format_bytes(MAX_HELD_BYTES)}. {_WAY_OUT}"
+                f"The streams' windows would hold over {format_bytes(MAX_HELD_BYTES)}. {_ADVICE}"
             )
         if is_full:
             entries.popleft()
         # A view would keep the whole message that it came in.
-        entries.append(Entry(value.copy(), index))
+        entries.append(WindowEntry(value.copy(), index))
         self.held_bytes += added_bytes
-        track.count += 1
-        beyond = track.count - window.size
+        buffer.count += 1
+        beyond = buffer.count - window.size
         if beyond < 0 or beyond % window.stride:
             return None
         return tuple(entry.array for entry in entries)[-window.size :]
 
 
-_WAY_OUT = (
+_ADVICE = (
     "End streams with sequence_end, or wait: "
     f"one is forgotten after {format_seconds(IDLE_SECONDS)} without a request."
 )

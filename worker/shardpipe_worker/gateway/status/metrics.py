@@ -1,4 +1,4 @@
-"""The gateway's figures about routing and failover."""
+"""The gateway's Prometheus metrics for routing and failover."""
 
 from typing import get_args
 
@@ -8,7 +8,7 @@ from shardpipe.api.plan import Plan
 from shardpipe_worker.gateway.status.plan_history import Cause
 
 WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's queue.")
-UNDER_WAY = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")
+IN_FLIGHT = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")
 REPLAYS = Counter("shardpipe_replays", "Requests that were sent again, on another plan.")
 NODE_LOSSES = Counter("shardpipe_node_losses", "Times that a node was given up.", ["node"])
 BRANCH_REQUESTS = Counter(
@@ -18,7 +18,7 @@ _PLAN_CHANGES = Counter(
     "shardpipe_plan_changes", "Times that another plan was taken into use.", ["cause"]
 )
 
-# A series that begins at 1 shows no increase.
+# Export 0 first, since Prometheus sees no increase in a series that starts at 1.
 for _cause in get_args(Cause):
     _PLAN_CHANGES.labels(_cause)
 

@@ -1,4 +1,4 @@
-"""The plans that this gateway has served, why each came, and which nodes are out. No I/O."""
+"""The plans that this gateway has served, the cause of each change, and the lost nodes. No I/O."""
 
 import time
 from collections import deque
@@ -13,7 +13,7 @@ from shardpipe.api.plan import Plan
 
 Cause = Literal["start", "loss", "spec", "nodes", "measurements", "motion"]
 
-_MOST_CHANGES = 20
+_MAX_CHANGES = 20
 _LOST_SECONDS = 3600.0
 """How long a lost node is remembered once it has no worker. It may be gone for good."""
 
@@ -29,53 +29,55 @@ class Change:
 
 
 @dataclass(frozen=True)
-class _Basis:
-    """What a plan was made from."""
+class _PlanInputs:
+    """What a plan was selected for. Comparing two of these gives the cause of a change."""
 
     rollout: Rollout
     speeds: dict[str, float]
-    """Of the nodes that it could use."""
+    """The speed of each node that was not lost."""
     moving: tuple[str, ...]
 
 
 class PlanHistory:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.changes: deque[Change] = deque(maxlen=_MOST_CHANGES)
+        self.changes: deque[Change] = deque(maxlen=_MAX_CHANGES)
         """The latest first."""
         self._clock = clock
-        self._basis: _Basis | None = None
+        self._inputs: _PlanInputs | None = None
         self._lost: dict[str, tuple[float, str]] = {}
 
     def lost(self) -> dict[str, str]:
-        """With the reasons. A new rollout does not make them forgotten, unless it uses them."""
-        workers, now = self._basis.rollout.workers if self._basis else {}, self._clock()
+        """The lost nodes, each with the reason. Only a rollout that uses a node clears it."""
+        workers, now = self._inputs.rollout.workers if self._inputs else {}, self._clock()
         return {
             node: reason
             for node, (at, reason) in self._lost.items()
             if node in workers or now - at < _LOST_SECONDS
         }
 
-    def lose(self, node: str, reason: str) -> None:
+    def record_loss(self, node: str, reason: str) -> None:
         self._lost[node] = self._clock(), reason
 
-    def serve(
+    def record_plan(
         self, rollout: Rollout, plan: Plan, excluded: Collection[str], moving: tuple[str, ...] = ()
     ) -> Change | None:
-        """None if that plan was in use already."""
+        """Record that a plan is served. None if it was in use already."""
         nodes = rollout.survey.cluster.nodes
-        basis = _Basis(rollout, {n.name: n.speed for n in nodes if n.name not in excluded}, moving)
-        causes = list(self._causes(basis)) or [("measurements", "The nodes were measured again.")]
-        self._basis = basis
-        self._lost = {node: self._lost[node] for node in self.lost() if node not in basis.speeds}
+        inputs = _PlanInputs(
+            rollout, {n.name: n.speed for n in nodes if n.name not in excluded}, moving
+        )
+        causes = list(self._causes(inputs)) or [("measurements", "The nodes were measured again.")]
+        self._inputs = inputs
+        self._lost = {node: self._lost[node] for node in self.lost() if node not in inputs.speeds}
         if self.changes and self.changes[0].plan_id == plan.id:
             return None
         reason = " ".join(sentence for _, sentence in causes)
-        figures = plan.id, len(plan.nodes), plan.predicted.throughput
-        self.changes.appendleft(Change(self._clock(), causes[0][0], reason, *figures))
+        details = plan.id, len(plan.nodes), plan.predicted.throughput
+        self.changes.appendleft(Change(self._clock(), causes[0][0], reason, *details))
         return self.changes[0]
 
-    def _causes(self, new: _Basis) -> Iterator[tuple[Cause, str]]:
-        if (old := self._basis) is None:
+    def _causes(self, new: _PlanInputs) -> Iterator[tuple[Cause, str]]:
+        if (old := self._inputs) is None:
             yield "start", "This gateway's first plan."
             return
         gone = sorted(old.speeds.keys() - new.speeds.keys())
@@ -99,7 +101,7 @@ class PlanHistory:
             yield from _measurements(old, new)
 
 
-def _measurements(old: _Basis, new: _Basis) -> Iterator[tuple[Cause, str]]:
+def _measurements(old: _PlanInputs, new: _PlanInputs) -> Iterator[tuple[Cause, str]]:
     for node, speed in new.speeds.items():
         if (ratio := round(speed / old.speeds.get(node, speed), 1)) != 1:
             yield "measurements", f"{node} runs at {ratio:g} times its earlier speed."

@@ -1,4 +1,4 @@
-"""How the pipeline is doing, as the page and the metrics tell it."""
+"""The pipeline's status at one moment, from which the dashboard and the metrics are made."""
 
 from dataclasses import dataclass
 
@@ -12,4 +12,4 @@ class StatusSnapshot:
     """The plan in use, or last in use. None before the first."""
     changes: tuple[Change, ...] = ()
     notice: str | None = None
-    """What is under way, or why the latest rollout is not served."""
+    """What is in progress, or why the latest rollout is not served."""

@@ -1,4 +1,4 @@
-"""Having the workers fetch a pipeline's files and measure its steps, themselves and their links."""
+"""A survey: the workers fetch a pipeline's files, and measure its steps, nodes and links."""
 
 import asyncio
 import itertools
@@ -26,22 +26,22 @@ from shardpipe_worker.transport.peer import OnProgress, Peer, PeerDownError
 
 _T = TypeVar("_T")
 
-_NEIGHBOURS = 4
-"""Each node's link to this many of the next is measured: every pair, up to nine nodes."""
+_LINKS_PER_NODE = 4
+"""Each node measures its links to this many others. That is every pair, up to nine nodes."""
 
 
 @dataclass(frozen=True)
-class Known:
-    """An earlier survey, of which what still holds need not be measured again."""
+class PreviousSurvey:
+    """An earlier survey, whose summary is reused if it is still valid."""
 
     spec: PipelineSpec
     survey: Survey
 
 
 @dataclass
-class _Run:
+class _SurveyRun:
     request: SurveyRequest
-    roster: ConnectionPool
+    pool: ConnectionPool
     report: OnProgress
     skipped: dict[str, str] = field(default_factory=dict)
 
@@ -50,17 +50,17 @@ class _Run:
         return [name for name in sorted(self.request.workers) if name not in self.skipped]
 
     def peer(self, node: str) -> Peer:
-        return self.roster.peer(self.request.workers[node])
+        return self.pool.peer(self.request.workers[node])
 
     async def on_each(self, ask: Callable[[str], Awaitable[_T]]) -> dict[str, _T]:
-        """The answers of the nodes that manage. If none does, the first one's error."""
+        """Ask every node, and skip those that fail. If all fail, raise the first one's error."""
         names = self.names
         results = await asyncio.gather(*map(ask, names), return_exceptions=True)
         answers: dict[str, _T] = {}
         errors = []
         for name, result in zip(names, results, strict=True):
             if isinstance(result, BaseException):
-                errors.append(_naming(name, result))
+                errors.append(_with_node_name(name, result))
                 self.skipped[name] = str(result)
             else:
                 answers[name] = result
@@ -76,44 +76,42 @@ class _Run:
 
     async def fetch(self) -> dict[str, StepSignature]:
         for refresh in (False, True):
-            question = Fetch(self.request.spec, refresh)
-            first, *others = (await self.on_each(partial(self._fetch, question))).values()
+            request = Fetch(self.request.spec, refresh)
+            first, *others = (await self.on_each(partial(self._fetch, request))).values()
             if all(other == first for other in others):
                 return first
         raise UnavailableError(
             "The nodes fetched different files from the same URI. Pin the model with sha256."
         )
 
-    async def _fetch(self, question: Fetch, name: str) -> dict[str, StepSignature]:
+    async def _fetch(self, request: Fetch, name: str) -> dict[str, StepSignature]:
         return await self.peer(name).call(
-            question, dict[str, StepSignature], on_progress=self.report
+            request, dict[str, StepSignature], on_progress=self.report
         )
 
     async def profile(
         self, nodes: dict[str, Node], signatures: dict[str, StepSignature]
     ) -> PipelineSummary:
-        """On the node with most memory, which can measure most."""
+        """Profile on the node with most memory, which can measure the most variants."""
         while True:
             name = max(self.names, key=lambda name: nodes[name].memory_bytes)
-            question = Profile(self.request.spec, signatures)
+            request = Profile(self.request.spec, signatures)
             try:
-                return await self.peer(name).call(
-                    question, PipelineSummary, on_progress=self.report
-                )
+                return await self.peer(name).call(request, PipelineSummary, on_progress=self.report)
             except PeerDownError as error:
                 self.skipped[name] = str(error)
                 if not self.names:
-                    raise _naming(name, error) from error
+                    raise _with_node_name(name, error) from error
 
     async def links(self) -> list[tuple[str, str, Link]]:
-        """One at a time, since they may share a medium."""
+        """Measure the links one at a time, since they may share a medium."""
         pairs = list(_pairs(self.names))
         links, cuts = [], set()
         for done, (source, target) in enumerate(pairs):
             self.report(Progress("Measuring links", done, len(pairs)))
             try:
-                question = MeasureLink(self.request.workers[target])
-                found = await self.peer(source).call(question, list[Link])
+                request = MeasureLink(self.request.workers[target])
+                found = await self.peer(source).call(request, list[Link])
             except PeerDownError as error:
                 self.skipped[source] = str(error)
                 continue
@@ -125,15 +123,15 @@ class _Run:
 
     async def link(self, source: str, target: str) -> Link | None:
         try:
-            question = MeasureLink(self.request.workers[target])
-            return next(iter(await self.peer(source).call(question, list[Link])), None)
+            request = MeasureLink(self.request.workers[target])
+            return next(iter(await self.peer(source).call(request, list[Link])), None)
         except PeerDownError:
             return None
 
-    async def own_link(self) -> Link:
-        """The best of a few, since a slow one may be the node's."""
+    async def gateway_link(self) -> Link:
+        """The gateway's link: the best to a few nodes, since a slow one may be the node's fault."""
         links = []
-        for name in self.names[:_NEIGHBOURS]:
+        for name in self.names[:_LINKS_PER_NODE]:
             try:
                 links.append(await measure_link(self.peer(name)))
             except PeerDownError as error:
@@ -146,48 +144,54 @@ class _Run:
         )
 
 
-async def take_survey(
-    request: SurveyRequest, roster: ConnectionPool, known: Known | None, report: OnProgress
+async def run_survey(
+    request: SurveyRequest,
+    pool: ConnectionPool,
+    previous: PreviousSurvey | None,
+    report: OnProgress,
 ) -> Survey:
     """A node that fails is skipped. Only a fault of the spec, or of all nodes, is an error."""
-    with roster.using(request.workers.values()):
-        run = _Run(request, roster, report)
+    with pool.using(request.workers.values()):
+        run = _SurveyRun(request, pool, report)
         report(Progress("Measuring nodes"))
         nodes = await run.on_each(run.describe)
         report(Progress("Fetching"))
         signatures = await run.fetch()
         build_step_graph(request.spec, signatures)
         check_fits(signatures, [nodes[name] for name in run.names])
-        if known and _still_holds(known, request.spec, signatures, nodes):
-            summary, network = known.survey.summary, known.survey.cluster.network
+        if previous and _is_still_valid(previous, request.spec, signatures, nodes):
+            summary, network = previous.survey.summary, previous.survey.cluster.network
         else:
-            summary, network = await run.profile(nodes, signatures), await run.own_link()
+            summary, network = await run.profile(nodes, signatures), await run.gateway_link()
         links = await run.links()
         cluster = Cluster(tuple(nodes[name] for name in run.names), network, tuple(links))
         cluster = replace(cluster, is_shared=await is_shared(cluster, run.link))
         return Survey(summary, cluster, run.skipped)
 
 
-def _still_holds(
-    known: Known, spec: PipelineSpec, signatures: dict[str, StepSignature], nodes: dict[str, Node]
+def _is_still_valid(
+    previous: PreviousSurvey,
+    spec: PipelineSpec,
+    signatures: dict[str, StepSignature],
+    nodes: dict[str, Node],
 ) -> bool:
     """More memory than there was may let the profiler measure more."""
     return (
-        (known.spec.all_steps, known.spec.samples) == (spec.all_steps, spec.samples)
-        and {step.name: step.signature.digest for step in known.survey.summary.steps}
+        (previous.spec.all_steps, previous.spec.samples) == (spec.all_steps, spec.samples)
+        and {step.name: step.signature.digest for step in previous.survey.summary.steps}
         == {name: signature.digest for name, signature in signatures.items()}
         and max(node.memory_bytes for node in nodes.values())
-        <= max(node.memory_bytes for node in known.survey.cluster.nodes)
+        <= max(node.memory_bytes for node in previous.survey.cluster.nodes)
     )
 
 
 def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
     for (i, source), (j, target) in itertools.combinations(enumerate(names), 2):
-        if min(j - i, len(names) - j + i) <= _NEIGHBOURS:
+        if min(j - i, len(names) - j + i) <= _LINKS_PER_NODE:
             yield source, target
 
 
-def _naming(node: str, error: BaseException) -> BaseException:
+def _with_node_name(node: str, error: BaseException) -> BaseException:
     if isinstance(error, ShardpipeError) and not isinstance(error, InputError):
         return type(error)(f"{node}: {error}")
     return error

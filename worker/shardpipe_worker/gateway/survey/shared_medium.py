@@ -1,4 +1,4 @@
-"""Telling a shared medium, such as Wi-Fi, from a switch: do two transfers slow each other?"""
+"""Detecting a shared medium, such as Wi-Fi, on which two transfers slow each other down."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -11,32 +11,32 @@ Pair = tuple[str, str]
 Measure = Callable[[str, str], Awaitable[Link | None]]
 
 _FASTEST_RADIO_BYTES_PER_SECOND = 60e6
-_MOST_CPU_SHARE = 0.3
-"""Transfers that keep a CPU busier than this slow each other wherever processors are shared."""
-_SLOWED = 0.8
+_MAX_CPU_SHARE = 0.3
+"""Transfers that use more of a CPU than this may compete for the CPU, not for the medium."""
+_SLOWED_RATIO = 0.8
 _TRIALS = 3
 
 
 async def is_shared(cluster: Cluster, measure: Measure) -> bool:
-    """In doubt it is not, since that verdict would keep plans from using a good network."""
+    """False when in doubt, since a wrong True would keep plans from using a good network."""
     pairs = _independent_pairs(cluster)
     for _ in range(_TRIALS if pairs else 0):
         alone = _total([await measure(*pair) for pair in pairs])
         together = _total(await asyncio.gather(*(measure(*pair) for pair in pairs)))
-        if not 0 < together < _SLOWED * alone:
+        if not 0 < together < _SLOWED_RATIO * alone:
             return False
     return bool(pairs)
 
 
 def _independent_pairs(cluster: Cluster) -> Sequence[Pair]:
-    """Two that a switch carries at once: of four nodes, or else both directions of one link."""
+    """Two transfers that a switch carries at once: on four nodes, or both ways on one link."""
     speeds = {node.name: node.speed for node in cluster.nodes}
     slow = [
         (one, other)
         for one, other, link in cluster.links
         if link.bytes_per_second <= _FASTEST_RADIO_BYTES_PER_SECOND
         and handling_seconds(0, link.bytes_per_second, min(speeds[one], speeds[other]))
-        <= _MOST_CPU_SHARE
+        <= _MAX_CPU_SHARE
     ]
     if not slow or len(slow) < len(cluster.links):
         return ()

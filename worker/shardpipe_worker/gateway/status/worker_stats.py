@@ -1,4 +1,4 @@
-"""What each worker last said of itself, and its load over the last seconds. No I/O."""
+"""Each worker's recent statistics, and its utilization over the last seconds. No I/O."""
 
 import time
 from collections import deque
@@ -11,7 +11,7 @@ _WINDOW_SECONDS = 5.0
 
 
 class WorkerStatsHistory:
-    """By the worker's address. Workers count for themselves, so all gateways' work shows."""
+    """Keyed by worker address. Workers do the counting, so it covers all gateways' requests."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock

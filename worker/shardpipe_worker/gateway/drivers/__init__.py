@@ -1,0 +1,1 @@
+"""Request drivers: the ways to run a request on top of the dispatcher."""
