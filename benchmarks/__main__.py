@@ -133,7 +133,7 @@ def _chosen(prefixes: list[str], names: list[str]) -> list[str]:
 
 
 def _run(jobs: dict[str, _Job], file: Path) -> bool:
-    """Figures are saved as they come, and a row that breaks does not stop the others."""
+    """Run the jobs and save each result as it comes. A failed job does not stop the others."""
     found, broken = Results(), []
     for name, job in jobs.items():
         print(f"{time.strftime('%X')} Measuring {name}", file=sys.stderr)
@@ -169,57 +169,89 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     default = "default: %(default)s"
 
-    fast = commands.add_parser("speed", help="throughput and latency against one node")
-    fast.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_SPEED_ROWS))
-    fast.add_argument("--rounds", type=int, help="default: 3, and 2 for the plot")
-    fast.add_argument("--seconds", type=float, help="of a round (default: 3, and 1 for the plot)")
-    fast.add_argument("--fresh", action="store_true", help="first forget the cached profiles")
+    speed_parser = commands.add_parser("speed", help="throughput and latency against one node")
+    speed_parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_SPEED_ROWS))
+    speed_parser.add_argument("--rounds", type=int, help="default: 3, and 2 for the plot")
+    speed_parser.add_argument(
+        "--seconds", type=float, help="of a round (default: 3, and 1 for the plot)"
+    )
+    speed_parser.add_argument(
+        "--fresh", action="store_true", help="first forget the cached profiles"
+    )
 
-    broken = commands.add_parser("faults", help="losing nodes under load")
-    broken.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_FAULT_ROWS))
-    broken.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
-    broken.add_argument("--cap", type=float, metavar="CORES", help="such as 0.2 (default: none)")
-    broken.add_argument("--times", type=int, default=3, help=f"of each fault ({default})")
-    broken.add_argument("--count", type=int, default=200, help=f"faults in the series ({default})")
-    broken.add_argument("--seed", type=int, default=0, help=default)
+    faults_parser = commands.add_parser("faults", help="losing nodes under load")
+    faults_parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(_FAULT_ROWS))
+    faults_parser.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
+    faults_parser.add_argument(
+        "--cap", type=float, metavar="CORES", help="such as 0.2 (default: none)"
+    )
+    faults_parser.add_argument("--times", type=int, default=3, help=f"of each fault ({default})")
+    faults_parser.add_argument(
+        "--count", type=int, default=200, help=f"faults in the series ({default})"
+    )
+    faults_parser.add_argument("--seed", type=int, default=0, help=default)
 
-    flood = commands.add_parser("overload", help="ten times the requests that can be answered")
-    flood.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
-    flood.add_argument("--nodes", type=int, default=4, help=default)
-    flood.add_argument("--seconds", type=float, default=40, help=default)
+    overload_parser = commands.add_parser(
+        "overload", help="ten times the requests that can be answered"
+    )
+    overload_parser.add_argument("--model", choices=zoo.NAMES, default="resnet50", help=default)
+    overload_parser.add_argument("--nodes", type=int, default=4, help=default)
+    overload_parser.add_argument("--seconds", type=float, default=40, help=default)
 
-    tree = commands.add_parser("trees", help="a tree of models, beside its paper's assignment")
-    tree.add_argument("nodes", nargs="*", type=int, default=[1, *trees.TARGETS], help=default)
-    tree.add_argument("--rounds", type=int, default=2, help=default)
-    tree.add_argument("--seconds", type=float, default=3, help=f"of a round ({default})")
+    trees_parser = commands.add_parser(
+        "trees", help="a tree of models, beside its paper's assignment"
+    )
+    trees_parser.add_argument(
+        "nodes", nargs="*", type=int, default=[1, *trees.TARGETS], help=default
+    )
+    trees_parser.add_argument("--rounds", type=int, default=2, help=default)
+    trees_parser.add_argument("--seconds", type=float, default=3, help=f"of a round ({default})")
 
-    video = commands.add_parser("two-stream", help="one video through the two-stream example")
-    video.add_argument("nodes", nargs="*", type=int, default=two_stream.NODES, help=default)
-    video.add_argument("--rounds", type=int, default=3, help=default)
-    video.add_argument("--seconds", type=float, default=5, help=f"of a round ({default})")
+    two_stream_parser = commands.add_parser(
+        "two-stream", help="one video through the two-stream example"
+    )
+    two_stream_parser.add_argument(
+        "nodes", nargs="*", type=int, default=two_stream.NODES, help=default
+    )
+    two_stream_parser.add_argument("--rounds", type=int, default=3, help=default)
+    two_stream_parser.add_argument(
+        "--seconds", type=float, default=5, help=f"of a round ({default})"
+    )
 
-    pruned = commands.add_parser("sparse", help="pruned layers, against dense-output")
-    pruned.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))
-    pruned.add_argument("--seconds", type=float, default=1.5, help=f"of each plan ({default})")
+    sparse_parser = commands.add_parser("sparse", help="pruned layers, against dense-output")
+    sparse_parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(sparse.ROWS))
+    sparse_parser.add_argument(
+        "--seconds", type=float, default=1.5, help=f"of each plan ({default})"
+    )
 
-    camera = commands.add_parser("sources", help="a role swap, and a camera that sends too much")
-    camera.add_argument("rows", nargs="*", metavar="ROW", help="swap, flood")
-    camera.add_argument("--model", choices=("resnet50", "tiny"), default="resnet50", help=default)
-    camera.add_argument("--cap", type=float, default=0.2, metavar="CORES", help=default)
-    camera.add_argument("--times", type=int, default=5, help=f"of the swap ({default})")
-    camera.add_argument("--seconds", type=float, default=300, help=f"of the flood ({default})")
+    sources_parser = commands.add_parser(
+        "sources", help="a role swap, and a camera that sends too much"
+    )
+    sources_parser.add_argument("rows", nargs="*", metavar="ROW", help="swap, flood")
+    sources_parser.add_argument(
+        "--model", choices=("resnet50", "tiny"), default="resnet50", help=default
+    )
+    sources_parser.add_argument("--cap", type=float, default=0.2, metavar="CORES", help=default)
+    sources_parser.add_argument("--times", type=int, default=5, help=f"of the swap ({default})")
+    sources_parser.add_argument(
+        "--seconds", type=float, default=300, help=f"of the flood ({default})"
+    )
 
-    turns = commands.add_parser("reload", help="models that the nodes can't hold")
-    turns.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(reload.ROWS))
-    turns.add_argument("--rounds", type=int, default=3, help=default)
-    turns.add_argument("--seconds", type=float, default=2, help=f"of a round ({default})")
+    reload_parser = commands.add_parser("reload", help="models that the nodes can't hold")
+    reload_parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(reload.ROWS))
+    reload_parser.add_argument("--rounds", type=int, default=3, help=default)
+    reload_parser.add_argument("--seconds", type=float, default=2, help=f"of a round ({default})")
 
-    search = commands.add_parser("planner", help="the planner's quality and time, by simulation")
-    search.add_argument("rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ...")
-    search.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
+    planner_parser = commands.add_parser(
+        "planner", help="the planner's quality and time, by simulation"
+    )
+    planner_parser.add_argument(
+        "rows", nargs="*", metavar="ROW", help="exhaustive, nodes, nodes-16 ..."
+    )
+    planner_parser.add_argument("--cases", type=int, default=40, help=f"for exhaustive ({default})")
 
-    report = commands.add_parser("report", help="write the results into the docs")
-    report.add_argument("--checkout", type=Path, default=_CHECKOUT, help="default: this one")
+    report_parser = commands.add_parser("report", help="write the results into the docs")
+    report_parser.add_argument("--checkout", type=Path, default=_CHECKOUT, help="default: this one")
     for command in commands.choices.values():
         command.add_argument(
             "--results",

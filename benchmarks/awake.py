@@ -1,4 +1,4 @@
-"""Keeping every core awake, so that a lone capped process gets as much done as one among many.
+"""Keeps every core awake, so that a lone capped process is as fast as one among many.
 
 A core that sleeps between a process's quotas wakes slow and with cold caches. That would cost the
 baseline a fifth of its speed, and shardpipe, whose boards keep the cores busy, far less.
@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import psutil
 
-from benchmarks.quota import Quota
+from benchmarks.cgroup import CpuCgroup
 from shardpipe.system.resources import usable_cores
 
 _SPIN = ("setpriv", "--pdeathsig=KILL", "nice", "-n", "19", "sh", "-c", "while :; do :; done")
@@ -18,9 +18,9 @@ _SPIN = ("setpriv", "--pdeathsig=KILL", "nice", "-n", "19", "sh", "-c", "while :
 
 @contextmanager
 def cores_awake() -> Iterator[None]:
-    """By loops that run only when nothing else wants to."""
-    with closing(Quota()) as group, ExitStack() as loops:
-        group.give_way()
+    """Run one idle-priority busy loop on each core while the block lasts."""
+    with closing(CpuCgroup()) as group, ExitStack() as loops:
+        group.set_idle_priority()
         for _ in range(usable_cores()):
             loop = loops.enter_context(subprocess.Popen(_SPIN))
             loops.callback(loop.kill)
@@ -29,6 +29,6 @@ def cores_awake() -> Iterator[None]:
 
 
 def machine_busy() -> float:
-    """The share of all cores' time since the last call, not counting those loops."""
+    """The CPU utilization of all cores since the last call, without the busy loops."""
     times = psutil.cpu_times_percent()
     return float(1 - (times.idle + times.iowait + times.nice) / 100)

@@ -1,4 +1,4 @@
-"""The whole model in plain ONNX Runtime, alone in its process, on a board like the others."""
+"""The baseline: the unsplit model in plain ONNX Runtime, in its own process on its own board."""
 
 import socket
 import sys
@@ -16,28 +16,33 @@ if TYPE_CHECKING:
 
 
 class Baseline:
-    """It loads uncapped, and sleeps between rounds. Another `module` ends in `take_turns` too."""
+    """The baseline process. It loads without a CPU cap, and sleeps between rounds.
+
+    `module` names another baseline program, which must also call `serve_timings`.
+    """
 
     def __init__(
-        self, site: "Rig", model: Path, inputs: "Arrays", cores: float, module: str = __name__
+        self, testbed: "Rig", model: Path, inputs: "Arrays", cores: float, module: str = __name__
     ) -> None:
-        self.board = site.switch.add_board("baseline", cores)
-        address, file = site.switch.folder / "baseline", site.switch.folder / "inputs.npz"
+        self.board = testbed.switch.add_board("baseline", cores)
+        address, file = testbed.switch.folder / "baseline", testbed.switch.folder / "inputs.npz"
         np.savez(file, allow_pickle=False, **inputs)
         self.board.hurry(True)
         self.board.start(module, model, file, address)
-        with socket.socket(socket.AF_UNIX) as line:
-            site.wait_until(lambda: line.connect_ex(str(address)) == 0, "the baseline to load")
-            self._line = line.makefile("rw", buffering=1)
+        with socket.socket(socket.AF_UNIX) as connection:
+            testbed.wait_until(
+                lambda: connection.connect_ex(str(address)) == 0, "the baseline to load"
+            )
+            self._connection = connection.makefile("rw", buffering=1)
         self.board.hurry(False)
 
     def seconds_per_run(self, seconds: float) -> float:
-        """The mean of as many runs as start within `seconds`."""
-        print(seconds, file=self._line, flush=True)
-        return float(self._line.readline())
+        """The mean duration of the runs that start within `seconds`."""
+        print(seconds, file=self._connection, flush=True)
+        return float(self._connection.readline())
 
     def close(self) -> None:
-        self._line.close()
+        self._connection.close()
 
 
 def _main(model: str, file: str, address: str) -> None:
@@ -46,21 +51,21 @@ def _main(model: str, file: str, address: str) -> None:
     options.intra_op_num_threads = 1
     session = ort.InferenceSession(model, options, providers=["CPUExecutionProvider"])
     inputs = dict(np.load(file))
-    take_turns(lambda: session.run(None, inputs), address)
+    serve_timings(lambda: session.run(None, inputs), address)
 
 
-def take_turns(run: Callable[[], object], address: str, requests: int = 1) -> None:
-    """Time `run`, which answers that many requests, whenever the `Baseline` asks."""
+def serve_timings(run: Callable[[], object], address: str, requests: int = 1) -> None:
+    """Time `run` whenever the `Baseline` asks. One call of `run` answers `requests` requests."""
     for _ in range(2):  # The second run is the first with the memory pattern.
         run()
     with socket.create_server(address, family=socket.AF_UNIX) as server:
-        line = server.accept()[0].makefile("rw")
-    while request := line.readline():
+        connection = server.accept()[0].makefile("rw")
+    while request := connection.readline():
         runs, start = 0, time.perf_counter()
         while (seconds := time.perf_counter() - start) < float(request) or not runs:
             run()
             runs += requests
-        print(seconds / runs, file=line, flush=True)
+        print(seconds / runs, file=connection, flush=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.quota import Quota
+from benchmarks.cgroup import CpuCgroup
 from shardpipe.api.control import KEY_VARIABLE
 from tests.cluster.daemons import Daemons
 from tests.cluster.network import Network, drop_traffic, pass_traffic
@@ -22,7 +22,7 @@ _FAULT = "cut"
 
 
 class Switch:
-    """What its boards have in common. Made by `switch`."""
+    """The bridge, key and process table that a set of boards shares. Made by `switch`."""
 
     def __init__(self, stack: ExitStack, bytes_per_second: float | None) -> None:
         self.key = secrets.token_hex(32)
@@ -40,8 +40,8 @@ class Switch:
         network.plug_into(self._network.path, address)
         if self._bytes_per_second:
             network.shape(self._network.path, address, self._bytes_per_second)
-        quota = self._stack.enter_context(closing(Quota())) if cores else None
-        board = Board(name, str(address.ip), network, self.daemons, quota)
+        cgroup = self._stack.enter_context(closing(CpuCgroup())) if cores else None
+        board = Board(name, str(address.ip), network, self.daemons, cgroup)
         self._stack.callback(board.kill)
         board.set_cores(cores)
         return board
@@ -49,7 +49,7 @@ class Switch:
 
 @contextmanager
 def switch(bytes_per_second: float | None) -> Iterator[Switch]:
-    """Every link has this speed in each direction. None leaves them as fast as the kernel is."""
+    """A switch whose links have this speed in each direction. None leaves them unshaped."""
     with ExitStack() as stack:
         yield Switch(stack, bytes_per_second)
 
@@ -58,19 +58,19 @@ class Board:
     """A network namespace, a share of a core, and the one process that runs in them."""
 
     def __init__(
-        self, name: str, ip: str, network: Network, daemons: Daemons, quota: Quota | None
+        self, name: str, ip: str, network: Network, daemons: Daemons, cgroup: CpuCgroup | None
     ) -> None:
         self.name = name
         self.ip = ip
         self.network = network
         self.cores: float | None = None
         self._daemons = daemons
-        self._quota = quota
+        self._cgroup = cgroup
 
     def start(self, module: str, *arguments: object) -> None:
         self._daemons.start(self.name, self.network.path, sys.executable, "-m", module, *arguments)
-        if self._quota:
-            self._quota.add(self.process.pid)
+        if self._cgroup:
+            self._cgroup.add(self.process.pid)
 
     @property
     def running(self) -> bool:
@@ -82,7 +82,7 @@ class Board:
         return psutil.Process(self._daemons.pid(self.name))
 
     def cpu_seconds(self) -> float:
-        """Of its process and of that one's children, ended or not."""
+        """The CPU time of the board's process and of its children, running or ended."""
         total = 0.0
         for process in (self.process, *self.process.children()):
             with suppress(psutil.NoSuchProcess):
@@ -94,10 +94,10 @@ class Board:
         self.cores = cores
         self.hurry(False)
 
-    def hurry(self, wanted: bool) -> None:
-        """Lift the cap, for work that is not measured, or put it back."""
-        if self._quota:
-            self._quota.limit(None if wanted else self.cores)
+    def hurry(self, lifted: bool) -> None:
+        """Lift the CPU cap, for work that is not measured, or restore it."""
+        if self._cgroup:
+            self._cgroup.limit(None if lifted else self.cores)
 
     def listens_on(self, port: int) -> bool:
         sockets = Path(f"/proc/{self.process.pid}/net/tcp").read_text().splitlines()[1:]
@@ -107,7 +107,7 @@ class Board:
         )
 
     def kill(self) -> None:
-        self.hurry(True)  # Dying takes CPU time, too.
+        self.hurry(True)  # Exiting takes CPU time, too.
         self._signal(signal.SIGKILL)
         self._daemons.kill(self.name)
         self.hurry(False)
@@ -115,9 +115,9 @@ class Board:
     def freeze(self) -> None:
         self._signal(signal.SIGSTOP)
 
-    def cut(self, neighbour: "Board | None" = None) -> None:
-        """Silently drop what it exchanges with one board, or with all."""
-        drop_traffic(self.network.path, _FAULT, [neighbour.ip if neighbour else str(_SUBNET)])
+    def cut(self, peer: "Board | None" = None) -> None:
+        """Silently drop the board's traffic with one peer, or with all."""
+        drop_traffic(self.network.path, _FAULT, [peer.ip if peer else str(_SUBNET)])
 
     def heal(self) -> None:
         """Undo `freeze` and `cut`."""

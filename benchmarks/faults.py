@@ -21,15 +21,15 @@ NODES = 4
 
 _CLIENTS = 4
 _CASES = 8
-_PATIENCE_SECONDS = 60
-_CLOCK_SPEED = 200
-"""A node that is lost again and again is held back for minutes, and faults on it would be idle."""
+_TIMEOUT_SECONDS = 60
+_CLOCK_SPEEDUP = 200
+"""Speeds up the backoff, which would keep a faulty node out of the plan for minutes."""
 
-_SPARED = "node-0"
-"""Is never killed in a series, since a restart would hide a leak."""
+_NEVER_KILLED = "node-0"
+"""This node is never killed in a series, since a restart would hide a memory leak."""
 _BRIEF_SHARE = 0.3
 _BRIEF_SECONDS = 1.6
-"""Such faults end at any moment up to about when they are noticed."""
+"""A brief fault lasts up to this long, which is about the time to detect it."""
 _NOTICE_SECONDS = 5.0
 _PAUSE_SECONDS = 0.02
 
@@ -38,31 +38,31 @@ _PAUSE_SECONDS = 0.02
 class Fault:
     kind: str
     node: str
-    neighbour: str | None = None
+    peer: str | None = None
 
     @contextmanager
-    def on(self, site: Rig) -> Iterator[None]:
-        board = site.boards[self.node]
+    def on(self, testbed: Rig) -> Iterator[None]:
+        board = testbed.boards[self.node]
         if self.kind == "kill":
-            site.kill_worker(self.node)
+            testbed.kill_worker(self.node)
         elif self.kind == "freeze":
             board.freeze()
         else:
-            board.cut(site.boards[self.neighbour] if self.neighbour else None)
+            board.cut(testbed.boards[self.peer] if self.peer else None)
         yield
         if self.kind == "kill":
-            site.start_worker(self.node)
+            testbed.start_worker(self.node)
         else:
             board.heal()
 
-    def is_avoided(self, site: Rig) -> bool:
-        used = site.in_use()
-        return bool(used) and not used.issuperset(filter(None, (self.node, self.neighbour)))
+    def is_avoided(self, testbed: Rig) -> bool:
+        used = testbed.in_use()
+        return bool(used) and not used.issuperset(filter(None, (self.node, self.peer)))
 
 
-def _possible(site: Rig, kind: str) -> list[Fault]:
-    """Only on nodes that requests pass through now, and on links that they cross."""
-    stages = site.client.plan().stages
+def _possible_faults(testbed: Rig, kind: str) -> list[Fault]:
+    """The faults of this kind on the nodes and links that requests use now."""
+    stages = testbed.client.plan().stages
     chain = [node for stage in stages for node in stage.replicas[0].nodes]
     if kind == "cut-neighbour":
         return [Fault(kind, node, other) for node, other in pairwise(chain) if node != other]
@@ -74,18 +74,21 @@ def _pipeline_on(cores: float | None) -> Hardware:
 
 
 def _fast_clock() -> float:
-    return time.monotonic() * _CLOCK_SPEED
+    return time.monotonic() * _CLOCK_SPEEDUP
 
 
 def recoveries(model: str, kinds: list[str], cores: float | None, times: int) -> Iterator[Results]:
-    """Each kind of fault on one stage after another, with a full recovery in between."""
-    with rig(_pipeline_on(cores), clock=_fast_clock) as site:
-        plan = site.serve(spec_for(model, splits=["pipeline"]), hurry=True)
+    """Inject each kind of fault on one stage after another, with a full recovery in between."""
+    with rig(_pipeline_on(cores), clock=_fast_clock) as testbed:
+        plan = testbed.serve(spec_for(model, splits=["pipeline"]), hurry=True)
         cases = cases_for(model, plan, _CASES)
         for kind in kinds:
-            with LoadGenerator(site.infer, cases, _CLIENTS) as load:
-                moments = [_lose_and_regain(site, load, kind, turn) for turn in range(times)]
-                unanswered = load.finish(_PATIENCE_SECONDS)
+            with LoadGenerator(testbed.infer, cases, _CLIENTS) as load:
+                moments = [
+                    _fail_and_recover(testbed, load, kind, repetition)
+                    for repetition in range(times)
+                ]
+                unanswered = load.finish(_TIMEOUT_SECONDS)
             answers = load.answers
             lost = tuple(longest_gap_seconds(answers, a, b) for a, b, _ in moments)
             back = tuple(longest_gap_seconds(answers, b, c) for _, b, c in moments)
@@ -93,57 +96,63 @@ def recoveries(model: str, kinds: list[str], cores: float | None, times: int) ->
             yield Results(recovery={f"{kind} capped" if cores else kind: found})
 
 
-def _lose_and_regain(
-    site: Rig, load: LoadGenerator, kind: str, turn: int
+def _fail_and_recover(
+    testbed: Rig, load: LoadGenerator, kind: str, repetition: int
 ) -> tuple[float, float, float]:
-    """When the fault began, when it ended, and when all nodes were serving again."""
+    """Inject one fault. Returns when it began, when it ended, and when all nodes served again."""
 
-    def let_answers_flow() -> None:
+    def wait_for_responses() -> None:
         enough = len(load.answers) + 3 * _CLIENTS
-        site.wait_until(lambda: len(load.answers) >= enough, "answers", _PATIENCE_SECONDS)
+        testbed.wait_until(lambda: len(load.answers) >= enough, "answers", _TIMEOUT_SECONDS)
 
-    let_answers_flow()
-    faults = _possible(site, kind)
-    fault = faults[turn % len(faults)]
+    wait_for_responses()
+    faults = _possible_faults(testbed, kind)
+    fault = faults[repetition % len(faults)]
     began_at = time.perf_counter()
-    with fault.on(site):
-        site.wait_until(lambda: fault.is_avoided(site), f"a failover: {fault}", _PATIENCE_SECONDS)
-        let_answers_flow()
+    with fault.on(testbed):
+        testbed.wait_until(
+            lambda: fault.is_avoided(testbed), f"a failover: {fault}", _TIMEOUT_SECONDS
+        )
+        wait_for_responses()
         ended_at = time.perf_counter()
-    site.wait_until(lambda: len(site.in_use()) == NODES and site.is_settled(), "the node's return")
-    let_answers_flow()
+    testbed.wait_until(
+        lambda: len(testbed.in_use()) == NODES and testbed.is_settled(), "the node's return"
+    )
+    wait_for_responses()
     return began_at, ended_at, time.perf_counter()
 
 
 def series(count: int, seed: int) -> Results:
-    """Random faults on a small model. The next comes while the last one's node is returning."""
-    chance = random.Random(seed)
-    made: Counter[str] = Counter()
+    """Inject random faults on a small model, each while the previous one's node is returning."""
+    rng = random.Random(seed)
+    fault_counts: Counter[str] = Counter()
     failovers = 0
-    with rig(_pipeline_on(None), clock=_fast_clock) as site:
-        plan = site.serve(spec_for("tiny", splits=["pipeline"]), hurry=True)
-        watched = {"gateway": site.gateway, "worker": site.boards[_SPARED]}
+    with rig(_pipeline_on(None), clock=_fast_clock) as testbed:
+        plan = testbed.serve(spec_for("tiny", splits=["pipeline"]), hurry=True)
+        watched = {"gateway": testbed.gateway, "worker": testbed.boards[_NEVER_KILLED]}
         memory: dict[str, list[int]] = {name: [] for name in watched}
         with LoadGenerator(
-            site.infer, cases_for("tiny", plan, _CASES), _CLIENTS, _PAUSE_SECONDS
+            testbed.infer, cases_for("tiny", plan, _CASES), _CLIENTS, _PAUSE_SECONDS
         ) as load:
             load.wait_for_each(1)
             began_at = time.perf_counter()
             for number in range(1, count + 1):
-                fault, failed_over = _random_fault(site, chance)
-                made[fault.kind] += 1
+                fault, failed_over = _random_fault(testbed, rng)
+                fault_counts[fault.kind] += 1
                 failovers += failed_over
                 for name, board in watched.items():
                     memory[name].append(board.process.memory_info().rss)
                 if number % 20 == 0:
                     print(f"{number} faults, {Tally.of(load.answers)}", file=sys.stderr)
-            site.wait_until(lambda: len(site.in_use()) == NODES, "every node", _PATIENCE_SECONDS)
+            testbed.wait_until(
+                lambda: len(testbed.in_use()) == NODES, "every node", _TIMEOUT_SECONDS
+            )
             ended_at = time.perf_counter()
-            unanswered = load.finish(_PATIENCE_SECONDS)
+            unanswered = load.finish(_TIMEOUT_SECONDS)
     found = Series(
         seed=seed,
         seconds=ended_at - began_at,
-        faults=dict(made),
+        faults=dict(fault_counts),
         failovers=failovers,
         answers=Tally.of(load.answers),
         unanswered=unanswered,
@@ -153,23 +162,25 @@ def series(count: int, seed: int) -> Results:
     return Results(series={"tiny": found})
 
 
-def _random_fault(site: Rig, chance: random.Random) -> tuple[Fault, bool]:
-    """Returns once it has ended, with whether the gateway had moved off its node by then."""
-    # As many draws each time, so that a seed's kinds and lengths do not depend on timing.
-    kind, place = chance.choice(KINDS), chance.random()
-    brief, seconds = chance.random() < _BRIEF_SHARE, chance.uniform(0, _BRIEF_SECONDS)
+def _random_fault(testbed: Rig, rng: random.Random) -> tuple[Fault, bool]:
+    """Inject one fault and end it. Returns it, and whether the gateway had failed over by then."""
+    # Always four draws, so that a seed's kinds and lengths do not depend on timing.
+    kind, place = rng.choice(KINDS), rng.random()
+    brief, seconds = rng.random() < _BRIEF_SHARE, rng.uniform(0, _BRIEF_SECONDS)
     faults: list[Fault] = []
 
-    def can_strike() -> bool:
-        if len(site.in_use()) >= NODES - 1:
-            faults[:] = [f for f in _possible(site, kind) if f != Fault("kill", _SPARED)]
+    def has_target() -> bool:
+        if len(testbed.in_use()) >= NODES - 1:
+            faults[:] = [
+                f for f in _possible_faults(testbed, kind) if f != Fault("kill", _NEVER_KILLED)
+            ]
         return bool(faults)
 
-    site.wait_until(can_strike, "nodes to return", _PATIENCE_SECONDS)
+    testbed.wait_until(has_target, "nodes to return", _TIMEOUT_SECONDS)
     fault = faults[int(place * len(faults))]
-    with fault.on(site):
+    with fault.on(testbed):
         seconds = seconds if brief else _NOTICE_SECONDS
-        failed_over = site.within(seconds, lambda: fault.is_avoided(site))
+        failed_over = testbed.within(seconds, lambda: fault.is_avoided(testbed))
     return fault, failed_over
 
 

@@ -43,7 +43,7 @@ class Footage:
         self._side: int = self._session.get_inputs()[0].shape[-1]
 
     def spec(self, folder: Path, **settings: object) -> PipelineSpec:
-        """Writes the clip, without loss, so that the check knows each frame's pixels."""
+        """Write the clip and return its spec. It is lossless, so the check knows every pixel."""
         clip = folder / "clip.mov"
         with av.open(clip, "w") as container:
             stream = container.add_stream("png", rate=self.rate)
@@ -51,7 +51,7 @@ class Footage:
             stream.width = stream.height = self._side
             stream.pix_fmt = "rgb24"
             for number in range(self.frames):
-                pixels = self._picture(*self._looks(number))
+                pixels = self._picture(*self._appearance(number))
                 container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
             container.mux(stream.encode())
         scores = f"model.{self._session.get_outputs()[0].name}"
@@ -64,11 +64,11 @@ class Footage:
         return parse_spec(document | settings)
 
     def tally(self, arrivals: list[Arrival]) -> Tally:
-        """Right is the unsplit model's outputs for the last frames that were not dropped."""
+        """Compare each result with the unsplit model on the last frames that were not dropped."""
         scores, errors, wrong = cache(self._scores), [], 0
         for stop in range(_WINDOW, len(arrivals) + 1):
             window = [arrival.result for arrival in arrivals[stop - _WINDOW : stop]]
-            expected = np.stack([scores(*self._looks(result.frame)) for result in window])
+            expected = np.stack([scores(*self._appearance(result.frame)) for result in window])
             before, last = window[-2:]
             is_counted = last.frame - before.frame == 1 + last.dropped - before.dropped
             is_right = Case({}, {"recent": expected}).accepts(arrivals[stop - 1].outputs)
@@ -76,8 +76,8 @@ class Footage:
             wrong += not (last.error or (is_right and is_counted))
         return Tally(len(arrivals) - _WINDOW + 1, len(errors), wrong, next(iter(errors), None))
 
-    def _looks(self, number: int) -> tuple[int, int]:
-        """The brightness, which tells frames apart and is no motion, and the place of a square."""
+    def _appearance(self, number: int) -> tuple[int, int]:
+        """A frame's brightness, which identifies it without being motion, and square position."""
         number %= self.frames
         moved = max(0, number - self.quiet_frames + 1)
         return 6 * (number % _LEVELS), moved * self._side // self.rate % (self._side * 3 // 4)
@@ -95,7 +95,7 @@ class Footage:
 
 
 def subscribe(client: InferenceClient) -> list[Arrival]:
-    """A list that grows until the gateway goes."""
+    """Collect the source's results in a list, which grows until the gateway stops."""
     arrivals: list[Arrival] = []
 
     def follow() -> None:

@@ -67,14 +67,14 @@ class _Server:
 
 
 def overhead(effort: Effort, *, with_ray: bool) -> Results:
-    """No caps and no shaping, since Ray talks over loopback. Only our side encrypts."""
+    """Measure without CPU caps or link shaping, since Ray uses loopback. Ray does not encrypt."""
     python = _ray_python() if with_ray else None
-    with rig(Hardware([None] * _STAGES, None, "512Mi")) as site, _ray(python) as ray:
-        plan = site.serve(_empty_stages(), hurry=True)
+    with rig(Hardware([None] * _STAGES, None, "512Mi")) as testbed, _ray(python) as ray:
+        plan = testbed.serve(_empty_stages(), hurry=True)
         assert len(plan.stages) == len(plan.nodes) == _STAGES
         cases = cases_for("empty", plan, 2)
-        processes = [board.process for board in (site.gateway, *site.boards.values())]
-        servers = {"shardpipe": _Server(site.infer, site.gateway.network, processes), **ray}
+        processes = [board.process for board in (testbed.gateway, *testbed.boards.values())]
+        servers = {"shardpipe": _Server(testbed.infer, testbed.gateway.network, processes), **ray}
         for server in servers.values():
             server.run(cases, min(effort.seconds, _WARM_UP_SECONDS))
         for _ in range(effort.rounds):
@@ -84,7 +84,7 @@ def overhead(effort: Effort, *, with_ray: bool) -> Results:
 
 
 def _empty_stages() -> PipelineSpec:
-    """Four steps, since no planner would cut a model that does nothing."""
+    """A spec of four empty steps. The planner would not split one model that does nothing."""
     model = {"uri": str(zoo.model("empty"))}
     steps = [
         {"name": f"stage{n}", "model": model, "inputs": {"x": f"stage{n - 1}.y"} if n else {}}
@@ -94,7 +94,7 @@ def _empty_stages() -> PipelineSpec:
 
 
 def _ray_python() -> Path:
-    """Ray is large and pins much, so it gets an environment of its own, on first use."""
+    """The Python of Ray's own environment, made on first use: Ray is large and has many pins."""
     folder, wanted = cache_root() / "ray", _HERE / "ray-requirements.txt"
     python, installed = folder / "bin" / "python", folder / wanted.name
     if not installed.exists() or installed.read_text() != wanted.read_text():
@@ -107,7 +107,7 @@ def _ray_python() -> Path:
 
 @contextmanager
 def _ray(python: Path | None) -> Iterator[dict[str, _Server]]:
-    """With only loopback, and in a PID namespace, so that none of its processes stays behind."""
+    """Run Ray Serve with only loopback, in a PID namespace so that no process outlives it."""
     if python is None:
         yield {}
         return

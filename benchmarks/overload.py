@@ -1,4 +1,4 @@
-"""Ten times more requests than a pipeline can answer, from clients that don't wait their turn."""
+"""Open-loop load at ten times the rate that a pipeline can answer."""
 
 import itertools
 import random
@@ -27,41 +27,41 @@ FACTOR = 10
 _CORES = 0.2
 _GIGABIT = 125e6
 _CLIENTS = 1024
-_CALM_SHARE = 0.15
+_CALIBRATION_SHARE = 0.15
 _SAMPLE_SECONDS = 0.25
 
 
 def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
-    with rig(Hardware([_CORES] * nodes, _GIGABIT, "700Mi")) as site:
-        plan = site.serve(spec_for(model), hurry=True)
+    with rig(Hardware([_CORES] * nodes, _GIGABIT, "700Mi")) as testbed:
+        plan = testbed.serve(spec_for(model), hurry=True)
         cases = cases_for(model, plan, 4)
-        alone = run_round(site.infer, cases, 1, seconds * _CALM_SHARE)
-        full = run_round(site.infer, cases, clients_to_fill(plan), seconds * _CALM_SHARE)
-        processes = {"gateway": [site.gateway.process]}
-        processes["workers"] = [board.process for board in site.boards.values()]
+        alone = run_round(testbed.infer, cases, 1, seconds * _CALIBRATION_SHARE)
+        full = run_round(testbed.infer, cases, clients_to_fill(plan), seconds * _CALIBRATION_SHARE)
+        processes = {"gateway": [testbed.gateway.process]}
+        processes["workers"] = [board.process for board in testbed.boards.values()]
         sizes: dict[str, list[int]] = {name: [] for name in processes}
 
         def sample() -> None:
             for name, group in processes.items():
                 sizes[name].append(max(process.memory_info().rss for process in group))
 
-        answers = _offer(site.infer, cases, FACTOR * throughput(full), seconds, sample)
+        answers = _offer(testbed.infer, cases, FACTOR * throughput(full), seconds, sample)
 
     refused = [a for a in answers if a.error and "overloaded" in a.error]
-    taken = [a for a in answers if not (a.error and "overloaded" in a.error)]
+    accepted = [a for a in answers if not (a.error and "overloaded" in a.error)]
     start, end = answers[0].sent_at, answers[-1].sent_at
-    late = [a for a in taken if a.sent_at >= (start + end) / 2 and not a.error]
+    late = [a for a in accepted if a.sent_at >= (start + end) / 2 and not a.error]
     found = Overload(
         capacity=throughput(full),
         offered=len(answers) / (end - start),
         answered=2 * len(late) / (end - start),
         alone_seconds=statistics.median(latencies(alone)),
         full_seconds=statistics.median(latencies(full)),
-        latency_seconds=LatencyStats.of(latencies(late or taken)),
-        longest_seconds=max(latencies(taken)),
+        latency_seconds=LatencyStats.of(latencies(late or accepted)),
+        longest_seconds=max(latencies(accepted)),
         refusal_seconds=statistics.median([a.ended_at - a.sent_at for a in refused] or [0]),
         memory_bytes={name: _halves(samples) for name, samples in sizes.items()},
-        answers=Tally.of([*alone, *full, *taken]),
+        answers=Tally.of([*alone, *full, *accepted]),
     )
     yield Results(overload={model: found})
 
@@ -69,28 +69,28 @@ def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
 def _offer(
     infer: Infer, cases: Sequence[Case], rate: float, seconds: float, sample: Callable[[], None]
 ) -> list[Response]:
-    """At random moments. Time counts from when a request was due, so a late client hides none."""
+    """Send Poisson arrivals. Latency counts from the due time, to avoid coordinated omission."""
 
-    def ask(case: Case, due_at: float) -> Response:
+    def send(case: Case, due_at: float) -> Response:
         try:
             outputs = infer(case.inputs)
         except ShardpipeError as error:
             return Response(0, due_at, time.perf_counter(), error=str(error))
         return Response(0, due_at, time.perf_counter(), wrong=not case.accepts(outputs))
 
-    chance, asked = random.Random(0), []
+    rng, futures = random.Random(0), []
     due_at = sample_at = time.perf_counter()
     end = due_at + seconds
     with ThreadPoolExecutor(_CLIENTS) as pool:
         for case in itertools.cycle(cases):
             time.sleep(max(0, due_at - time.perf_counter()))
-            asked.append(pool.submit(ask, case, due_at))
+            futures.append(pool.submit(send, case, due_at))
             if due_at >= sample_at:
                 sample()
                 sample_at += _SAMPLE_SECONDS
-            if (due_at := due_at + chance.expovariate(rate)) > end:
+            if (due_at := due_at + rng.expovariate(rate)) > end:
                 break
-    return [future.result() for future in asked]
+    return [future.result() for future in futures]
 
 
 def _halves(samples: Sequence[int]) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from benchmarks.speed import OBJECTIVES
 
 _NAMES = {"alexnet": "AlexNet", "resnet50": "ResNet-50", "xception": "Xception", "minilm": "MiniLM"}
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
-"""Told apart with any kind of colour vision."""
+"""A palette that is safe for colour-blind readers."""
 _WIDTH, _HEIGHT = 300, 220
 _LEFT, _TOP, _BOTTOM = 50, 40, 80
 

@@ -21,7 +21,7 @@ class Stage:
 
 @_stage
 class Ingress:
-    """Is the first stage too, which spares Ray a process and a hop."""
+    """The ingress is also the first stage, which saves Ray a process and a hop."""
 
     def __init__(self, *later):
         self._later = later

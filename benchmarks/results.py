@@ -1,4 +1,4 @@
-"""What the benchmarks find, and the file in which it adds up from run to run."""
+"""The benchmarks' results, and the file that accumulates them from run to run."""
 
 import platform
 from pathlib import Path
@@ -18,7 +18,7 @@ SATURATED = 0.85
 
 
 class Speed(Value, frozen=True):
-    """Requests per second or seconds, as `objective` has it."""
+    """A speed measurement, in requests per second or in seconds, depending on `objective`."""
 
     model: str
     objective: str
@@ -32,7 +32,7 @@ class Speed(Value, frozen=True):
     predicted: float
     answers: Tally
     gateway_cpu_seconds: float
-    """For each request, as are the next two."""
+    """Per request, like the next two fields."""
     joules: float
     baseline_joules: float
     machine_busy: float
@@ -40,7 +40,7 @@ class Speed(Value, frozen=True):
     cpu_ratio: float
     """The boards' CPU time for a request, as a multiple of the baseline's."""
     baseline_error: float
-    """How far off the survey's figures are for the baseline itself, in the sense of `predicted`."""
+    """The relative error of the survey's prediction for the baseline, in `predicted`'s unit."""
 
 
 class Overhead(Value, frozen=True):
@@ -59,7 +59,7 @@ class Start(Value, frozen=True):
 
 
 class Recovery(Value, frozen=True):
-    """From one kind of fault, made several times."""
+    """The recovery from one kind of fault, which is injected several times."""
 
     model: str
     cores: float | None
@@ -68,7 +68,7 @@ class Recovery(Value, frozen=True):
     gap_seconds: tuple[float, ...]
     """The longest time between answers, after each fault."""
     return_gap_seconds: tuple[float, ...]
-    """The same while the node is taken back."""
+    """The longest time between answers while the node rejoins."""
 
 
 class Series(Value, frozen=True):
@@ -85,7 +85,7 @@ class Series(Value, frozen=True):
 
 
 class Optimality(Value, frozen=True):
-    """How much worse the planner's choices are than exhaustive search's, as shares."""
+    """The relative loss of the planner's plans against exhaustive search."""
 
     cases: int
     mean: float
@@ -107,10 +107,10 @@ class Planning(Value, frozen=True):
 
 class Overload(Value, frozen=True):
     capacity: float
-    """Requests per second for clients that wait their turn. The next two are rates too."""
+    """Requests per second under closed-loop load. The next two fields are rates too."""
     offered: float
     answered: float
-    """In the second half, as is `latency_seconds`."""
+    """Measured in the second half of the run, like `latency_seconds`."""
     alone_seconds: float
     full_seconds: float
     """The median latency of one client, and of just enough to keep all nodes busy."""
@@ -118,7 +118,7 @@ class Overload(Value, frozen=True):
     longest_seconds: float
     refusal_seconds: float
     memory_bytes: dict[str, tuple[int, int]]
-    """The most that was resident in the first and in the second half."""
+    """The peak resident memory in the first and in the second half."""
     answers: Tally
 
 
@@ -126,19 +126,19 @@ class TreeRun(Value, frozen=True):
     method: str
     speed: Speed
     memory_bytes: tuple[int, ...]
-    """Resident, for each node in use, as are the next two."""
+    """Resident memory of each node in use. The next two fields are per node too."""
     weight_bytes: tuple[int, ...]
     joules: tuple[float, ...]
-    """For each request to the pipeline."""
+    """Per request to the pipeline."""
 
 
 class Shared(Value, frozen=True):
-    """Dense layers under one split, asked by one client."""
+    """A run of dense layers under one split, with one client."""
 
     latency_seconds: LatencyStats
     machine_busy: float
     sent_bytes: float
-    """By all workers, for each request."""
+    """Bytes that all workers send, per request."""
     weight_bytes: int
     dense_blocks: int
     answers: Tally
@@ -156,10 +156,10 @@ class TwoStream(Value, frozen=True):
     nodes: int
     plan: str
     plain_seconds: float
-    """For a frame in the plain version, on one node."""
+    """The time for one frame in the plain version, on one node."""
     frames_per_second: LatencyStats
     efficiency: LatencyStats
-    """As a share of the nodes' summed speed."""
+    """The frame rate as a share of the nodes' summed speed."""
     latency_seconds: float
     loaded_latency_seconds: float
     machine_busy: float
@@ -177,7 +177,7 @@ class Reloading(Value, frozen=True):
     """The boards' summed time for each request, when they are kept busy."""
     cold: LatencyStats
     read_bytes: int
-    """From the disk, for each cold request."""
+    """Bytes read from disk, per cold request."""
     written_bytes: int
     answers: Tally
 
@@ -226,7 +226,7 @@ def load(file: Path) -> Results:
 
 
 def merge(old: Results, new: Results) -> Results:
-    """A row that was measured again replaces the earlier one."""
+    """Combine two sets of results. A row that was measured again replaces the earlier one."""
     sections = (name for name in Results.__struct_fields__ if name != "machine")
     return Results(_machine(), **{s: getattr(old, s) | getattr(new, s) for s in sections})
 

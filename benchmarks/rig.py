@@ -1,4 +1,4 @@
-"""A pipeline on emulated boards: real workers and a real gateway, conducted as `run` does."""
+"""A pipeline on emulated boards: real workers, gateway and rollout controller."""
 
 import asyncio
 import threading
@@ -31,7 +31,7 @@ from tests.support.hub import cache_root
 
 _NAME = "bench"
 _STEP_SECONDS = 0.1
-_PATIENCE_SECONDS = 600
+_TIMEOUT_SECONDS = 600
 _LOG_CHARACTERS = 2000
 _PROFILE_BYTES = 2 * GIB
 _IDLE_CORES = 0.05
@@ -44,7 +44,7 @@ def shared_cache() -> Path:
 
 
 def forget_speeds() -> None:
-    """Have the next boards time themselves: the host's speed minutes ago says little."""
+    """Make the next boards measure their speed again: the host's speed varies over minutes."""
     for file in ModelCache(shared_cache()).measurements.glob("speed-*"):
         file.unlink(missing_ok=True)
 
@@ -52,15 +52,15 @@ def forget_speeds() -> None:
 @dataclass(frozen=True)
 class Hardware:
     cores: Sequence[float | None]
-    """Each board's cap. None for no cap."""
+    """Each board's CPU cap. None for no cap."""
     bytes_per_second: float | None
     memory: str
     cache: Callable[[str], Path] = field(default=lambda _: shared_cache())
-    """By node."""
+    """Gives the model cache of each node."""
 
 
 class Rig:
-    """Made by `rig`."""
+    """The boards, with a thread that steps the rollout controller. Made by `rig`."""
 
     def __init__(self, lan: Switch, hardware: Hardware, clock: Callable[[], float]) -> None:
         self.switch = lan
@@ -73,28 +73,28 @@ class Rig:
         self.infer = partial(self.client.infer, _NAME)
         self._hardware = hardware
         self._control = str(lan.folder / "control")
-        self._conductor = RolloutController(lan.key, clock=clock)
+        self._rollout_controller = RolloutController(lan.key, clock=clock)
         self._ports = dict.fromkeys(self.boards, WORKER_PORT)
         self._addresses: dict[str, str] = {}
-        self._goal: tuple[PipelineSpec, Sequence[str]] | None = None
+        self._desired: tuple[PipelineSpec, Sequence[str]] | None = None
         self._report: RolloutReport | None = None
         self._profiled: list[tuple[Step, ...]] = []
-        self._stepping = threading.RLock()
+        self._step_lock = threading.RLock()
         self._closing = threading.Event()
         self._thread = ThreadPoolExecutor(1)
-        self._conducting = self._thread.submit(self._conduct)
+        self._controller_task = self._thread.submit(self._run_controller)
 
     def start(self, *, hurry: bool) -> None:
-        """With `hurry`, the workers import their libraries uncapped."""
+        """Start the gateway and workers. With `hurry`, they import their libraries uncapped."""
         self.gateway.start("shardpipe", "gateway", "--name", _NAME, "--control", self._control)
-        self._hurry(hurry)
+        self._lift_caps(hurry)
         for node in self.boards:
             self.start_worker(node)
         self.wait_until(lambda: len(self._addresses) == len(self.boards), "the workers to listen")
-        self._hurry(False)
+        self._lift_caps(False)
 
     def start_worker(self, node: str) -> None:
-        with self._stepping:
+        with self._step_lock:
             # A new address each time, as a new pod would have.
             self._ports[node] += 2
             self.boards[node].start(
@@ -104,12 +104,12 @@ class Rig:
             )
 
     def kill_worker(self, node: str) -> None:
-        with self._stepping:
+        with self._step_lock:
             self.boards[node].kill()
             self._addresses.pop(node, None)
 
     def serve(self, spec: PipelineSpec, nodes: int | None = None, *, hurry: bool) -> Plan:
-        """Serve from the first `nodes` boards, or all, and go on conducting in the background.
+        """Serve from the first `nodes` boards, or all. The controller then keeps running.
 
         Nodes and links are always measured under the caps. With `hurry`, the model is profiled and
         its shards are loaded uncapped, and this returns once the workers have nothing left to do.
@@ -117,46 +117,48 @@ class Rig:
         if hurry and spec.all_steps not in self._profiled:
             asyncio.run(_profile(spec, self._hardware.cache(next(iter(self.boards)))))
             self._profiled.append(spec.all_steps)
-        with self._stepping:
+        with self._step_lock:
             earlier = self._generation()
-            # One that knew the last plan would keep as much of it as it could.
-            self._conductor = RolloutController(self.switch.key, clock=self._conductor.clock)
-            self._goal, self._report = (spec, list(self.boards)[:nodes]), None
+            # A controller that knew the last plan would keep as much of it as it could.
+            self._rollout_controller = RolloutController(
+                self.switch.key, clock=self._rollout_controller.clock
+            )
+            self._desired, self._report = (spec, list(self.boards)[:nodes]), None
 
         def is_served() -> bool:
             report = self._report
             if report and report.failure:
-                raise UnavailableError(f"{report.failure.message}\n{self._evidence()}")
+                raise UnavailableError(f"{report.failure.message}\n{self._diagnostics()}")
             if report and report.left_out:
-                raise UnavailableError(f"Nodes were lost without a fault.\n{self._evidence()}")
-            self._hurry(hurry and self._generation() > earlier)
+                raise UnavailableError(f"Nodes were lost without a fault.\n{self._diagnostics()}")
+            self._lift_caps(hurry and self._generation() > earlier)
             return bool(report and report.current and report.settled)
 
         self.wait_until(is_served, "the pipeline to be served")
         if hurry and not spec.sources:
             self.wait_until(self._are_idle, "the workers to be idle")
-        self._hurry(False)
+        self._lift_caps(False)
         return self.client.plan()
 
     def impose(self, make: Callable[[PipelineSpec, Survey], Plan]) -> Plan:
-        """Stop conducting, and serve the spec by a plan that is not the planner's."""
-        with self._stepping:
+        """Stop the rollout controller, and serve the spec with the plan that `make` returns."""
+        with self._step_lock:
             assert self._report
-            served, self._goal = self._report.rollout, None
+            served, self._desired = self._report.rollout, None
         assert served
         plan, gateway = (
             make(served.spec, served.survey),
             GatewayClient(self._control, self.switch.key),
         )
-        self._hurry(True)
+        self._lift_caps(True)
         gateway.roll_out(replace(served, generation=gateway.state().received + 1, plan=plan))
         self.wait_until(lambda: gateway.state().plan_id == plan.id, "the plan to be served")
         self.wait_until(self._are_idle, "the workers to be idle")
-        self._hurry(False)
+        self._lift_caps(False)
         return plan
 
     def alone_seconds(self) -> float:
-        """What the survey implies for every layer, packed, on one node of the mean speed."""
+        """The predicted time of the whole model, prepacked, on one node of the mean speed."""
         assert self._report
         assert self._report.rollout
         survey = self._report.rollout.survey
@@ -177,8 +179,8 @@ class Rig:
     def within(self, seconds: float, condition: Callable[[], object]) -> bool:
         deadline = time.monotonic() + seconds
         while not condition():
-            if self._conducting.done():
-                self._conducting.result()
+            if self._controller_task.done():
+                self._controller_task.result()
             self.switch.daemons.check()
             if time.monotonic() > deadline:
                 return False
@@ -186,28 +188,28 @@ class Rig:
         return True
 
     def wait_until(
-        self, condition: Callable[[], object], what: str, seconds: float = _PATIENCE_SECONDS
+        self, condition: Callable[[], object], what: str, seconds: float = _TIMEOUT_SECONDS
     ) -> None:
         if not self.within(seconds, condition):
-            raise UnavailableError(f"Waited {seconds} s for {what}.\n{self._evidence()}")
+            raise UnavailableError(f"Waited {seconds} s for {what}.\n{self._diagnostics()}")
 
     def close(self) -> None:
         self._closing.set()
         self._thread.shutdown()
 
-    def _conduct(self) -> None:
+    def _run_controller(self) -> None:
         while not self._closing.wait(_STEP_SECONDS):
-            with self._stepping:
+            with self._step_lock:
                 for node, board in self.boards.items():
                     starting = board.running and node not in self._addresses
                     if starting and board.listens_on(self._ports[node]):
                         self._addresses[node] = self._address(node)
-                if self._goal:
-                    spec, nodes = self._goal
+                if self._desired:
+                    spec, nodes = self._desired
                     workers = {n: self._addresses[n] for n in nodes if n in self._addresses}
-                    self._report = self._conductor.step(spec, workers, [self._control])
+                    self._report = self._rollout_controller.step(spec, workers, [self._control])
 
-    def _evidence(self) -> str:
+    def _diagnostics(self) -> str:
         states = self._report and (self._report.gateways, self._report.left_out)
         logs = sorted(self.switch.folder.glob("*.log"))
         return "\n".join([str(states), *(log.read_text()[-_LOG_CHARACTERS:] for log in logs)])
@@ -219,12 +221,12 @@ class Rig:
         state = self._report and self._report.gateways[self._control]
         return state.received if state else 0
 
-    def _hurry(self, wanted: bool) -> None:
+    def _lift_caps(self, lifted: bool) -> None:
         for board in self.boards.values():
-            board.hurry(wanted)
+            board.hurry(lifted)
 
     def _are_idle(self) -> bool:
-        """Workers build the shards of fallbacks in the background, in child processes."""
+        """Whether all workers are idle. They build fallback shards in child processes."""
         boards: list[Board] = list(self.boards.values())
         before = [board.cpu_seconds() for board in boards]
         time.sleep(_IDLE_SECONDS)
@@ -236,7 +238,7 @@ class Rig:
 
 
 async def _profile(spec: PipelineSpec, cache: Path) -> None:
-    """As a faster node would. A profile names its node's speed, and plans scale by the ratio."""
+    """Profile the model uncapped. A profile records its node's speed, and plans scale by that."""
     signatures = await run_job(FetchSteps(spec), dict[str, StepSignature], cache)
     await run_job(ProfileSteps(spec, signatures, _PROFILE_BYTES, 1), PipelineSummary, cache)
 
@@ -245,12 +247,12 @@ async def _profile(spec: PipelineSpec, cache: Path) -> None:
 def rig(
     hardware: Hardware, *, hurry: bool = True, clock: Callable[[], float] = time.monotonic
 ) -> Iterator[Rig]:
-    """Meanwhile this thread, and any that it starts, is on the gateway's board."""
+    """Start a rig. In the block, this thread and its new threads are on the gateway's board."""
     with switch(hardware.bytes_per_second) as lan:
-        made = Rig(lan, hardware, clock)
+        testbed = Rig(lan, hardware, clock)
         try:
-            with in_network(made.gateway.network.path), made.client:
-                made.start(hurry=hurry)
-                yield made
+            with in_network(testbed.gateway.network.path), testbed.client:
+                testbed.start(hurry=hurry)
+                yield testbed
         finally:
-            made.close()
+            testbed.close()

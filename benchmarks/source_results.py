@@ -1,4 +1,4 @@
-"""What the benchmarks of sources find."""
+"""The results of the camera benchmarks."""
 
 from shardpipe.api.value import Value
 from shardpipe.verify.load_generator import Tally
@@ -23,10 +23,10 @@ class Flood(Value, frozen=True):
     frames: int
     dropped: int
     spacing: tuple[int, int]
-    """Between the numbers of answered frames: the 1st and the 99th percentile."""
+    """The gap between the numbers of answered frames: the 1st and the 99th percentile."""
     delay_seconds: tuple[float, ...]
     """From capture to the subscriber: the median of each quarter of the run."""
     longest_delay_seconds: float
     memory_bytes: dict[str, tuple[float, ...]]
-    """Resident, children included: the median of each quarter."""
+    """Resident memory, with child processes: the median of each quarter."""
     answers: Tally

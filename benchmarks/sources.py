@@ -22,32 +22,32 @@ NODES = 4
 OVERLOAD = 3
 _SWAP_RATE = 10
 _QUIET_SECONDS, _MOVING_SECONDS = int(QUIET_SECONDS) + 7, 3
-_PATIENCE_SECONDS = 90
+_TIMEOUT_SECONDS = 90
 _FIRST_RESULTS = 8
 
 
 @contextmanager
 def _boards(cores: float | None) -> Iterator[Rig]:
-    with rig(Hardware([cores] * NODES, parse_bytes_per_second("1Gbit"), "700Mi")) as site:
-        yield site
+    with rig(Hardware([cores] * NODES, parse_bytes_per_second("1Gbit"), "700Mi")) as testbed:
+        yield testbed
 
 
 def swaps(model: str, cores: float | None, times: int) -> Iterator[Results]:
-    """On a pipeline of stages, where the others have to load what the recorder held."""
+    """Time role swaps on a pipeline plan, where other nodes must load the recorder's shards."""
     footage = Footage(model, _SWAP_RATE, _QUIET_SECONDS, _MOVING_SECONDS)
-    with _boards(cores) as site:
-        site.serve(footage.spec(site.switch.folder, splits=["pipeline"]), hurry=True)
-        arrivals = subscribe(site.client)
+    with _boards(cores) as testbed:
+        testbed.serve(footage.spec(testbed.switch.folder, splits=["pipeline"]), hurry=True)
+        arrivals = subscribe(testbed.client)
 
         def moment(condition: Callable[[], object], what: str) -> float:
-            site.wait_until(condition, what, _PATIENCE_SECONDS)
+            testbed.wait_until(condition, what, _TIMEOUT_SECONDS)
             return time.time()
 
-        moment(lambda: len(arrivals) > _FIRST_RESULTS and NODE in site.in_use(), "results")
+        moment(lambda: len(arrivals) > _FIRST_RESULTS and NODE in testbed.in_use(), "results")
         handed, taken = [], []
         for _ in range(times):
-            handed_at = moment(lambda: NODE not in site.in_use(), "a recorder")
-            taken_at = moment(lambda: NODE in site.in_use(), "the usual plan")
+            handed_at = moment(lambda: NODE not in testbed.in_use(), "a recorder")
+            taken_at = moment(lambda: NODE in testbed.in_use(), "the usual plan")
             began_at = _motion_began_at(footage, arrivals, handed_at)
             handed.append(handed_at - began_at)
             taken.append(taken_at - (began_at + _MOVING_SECONDS + QUIET_SECONDS))
@@ -72,19 +72,19 @@ def _motion_began_at(footage: Footage, arrivals: Sequence[Arrival], before: floa
 
 
 def flood(model: str, cores: float | None, seconds: float) -> Iterator[Results]:
-    with _boards(cores) as site:
-        folder = site.switch.folder
+    with _boards(cores) as testbed:
+        folder = testbed.switch.folder
         bare = replace(Footage(model, 1, 1, 0).spec(folder), sources=())
-        capacity = site.serve(bare, hurry=True).predicted.throughput
+        capacity = testbed.serve(bare, hurry=True).predicted.throughput
         footage = Footage(model, math.ceil(OVERLOAD * capacity), 2, 0)
-        site.serve(footage.spec(folder), hurry=True)
-        arrivals = subscribe(site.client)
-        site.wait_until(lambda: len(arrivals) > _FIRST_RESULTS, "results", _PATIENCE_SECONDS)
-        watched = {"gateway": site.gateway, "camera's worker": site.boards[NODE]}
+        testbed.serve(footage.spec(folder), hurry=True)
+        arrivals = subscribe(testbed.client)
+        testbed.wait_until(lambda: len(arrivals) > _FIRST_RESULTS, "results", _TIMEOUT_SECONDS)
+        watched = {"gateway": testbed.gateway, "camera's worker": testbed.boards[NODE]}
         memory: dict[str, list[int]] = {name: [] for name in watched}
         ends_at = time.monotonic() + seconds
         while time.monotonic() < ends_at:
-            site.within(min(1, seconds / 8), lambda: False)
+            testbed.within(min(1, seconds / 8), lambda: False)
             for name, board in watched.items():
                 memory[name].append(_resident_bytes(board))
         arrivals = arrivals[:]

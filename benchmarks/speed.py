@@ -10,10 +10,10 @@ from pathlib import Path
 
 from benchmarks import zoo
 from benchmarks.baseline import Baseline
-from benchmarks.quota import SMALLEST_CORES
+from benchmarks.cgroup import SMALLEST_CORES
 from benchmarks.results import Results, Speed, Start
 from benchmarks.rig import Hardware, forget_speeds, rig
-from benchmarks.rounds import Effort, Trial
+from benchmarks.rounds import Effort, Experiment
 from benchmarks.workload import cases_for, spec_for
 from shardpipe.system.resources import usable_cores
 from shardpipe.units import parse_bytes_per_second
@@ -25,7 +25,7 @@ OBJECTIVES = ("throughput", "latency")
 
 _USUAL_CORES = 0.2
 _BOARDS_SHARE = 0.6
-"""Of the machine. The rest is for the gateway, the clients and the kernel's networking."""
+"""The boards' share of the machine. The gateway, clients and kernel networking use the rest."""
 _CASES = 2
 _SCALING_CLIENTS_PER_NODE = 2
 """Enough to keep a replica busy. A round lasts until each client has had two answers."""
@@ -37,9 +37,9 @@ class Row:
     model: str
     objective: str
     speeds: tuple[int, ...]
-    """One for each node, relative to the slowest."""
+    """Each node's speed, relative to the slowest."""
     target: float
-    """As a multiple of one node of the mean speed."""
+    """The target speed-up over one node of the mean speed."""
     link: str = "1Gbit"
     memory: str = "2Gi"
     later_speeds: tuple[int, ...] = ()
@@ -70,64 +70,77 @@ ROWS = {
 
 
 def _caps(speeds: Sequence[int]) -> list[float]:
-    """0.2 core on average, or less if the boards would take too much of the machine."""
+    """The CPU caps: 0.2 core on average, or less if that is too much of the machine."""
     mean = min(_USUAL_CORES, _BOARDS_SHARE * usable_cores() / len(speeds))
     unit = max(SMALLEST_CORES, round(mean / statistics.fmean(speeds), 2))
     return [unit * speed for speed in speeds]
 
 
 @contextmanager
-def _trial(row: Row) -> Iterator[Trial]:
+def _experiment(row: Row) -> Iterator[Experiment]:
     hardware, nodes = row.hardware(), len(row.speeds)
     spec = spec_for(row.model, objective=row.objective)
     forget_speeds()
-    with rig(hardware) as site:
-        plan = site.serve(spec, hurry=True)
+    with rig(hardware) as testbed:
+        plan = testbed.serve(spec, hurry=True)
         cases = cases_for(row.model, plan, _CASES)
         cores = round(statistics.fmean(_caps(row.speeds)), 3)
-        with closing(Baseline(site, zoo.model(row.model), cases[0].inputs, cores)) as baseline:
+        with closing(Baseline(testbed, zoo.model(row.model), cases[0].inputs, cores)) as baseline:
             clients = 1 if row.objective == "latency" else clients_to_fill(plan)
-            yield Trial(site, baseline, row.model, cases, row.objective, nodes, clients)
+            yield Experiment(testbed, baseline, row.model, cases, row.objective, nodes, clients)
 
 
 def measure_row(row: Row, effort: Effort) -> Speed:
-    with _trial(row) as trial:
-        return _after_change(row, trial, effort) if row.later_speeds else trial.measure(effort)
+    with _experiment(row) as experiment:
+        return (
+            _after_change(row, experiment, effort)
+            if row.later_speeds
+            else experiment.measure(effort)
+        )
 
 
-def _after_change(row: Row, trial: Trial, effort: Effort) -> Speed:
-    """The rounds are the last of the time that is allowed, so the baseline must wait for them."""
-    before = trial.time_baseline(effort)
-    warming = trial.run(effort.seconds)
-    for board, cores in zip(trial.site.boards.values(), _caps(row.later_speeds), strict=True):
+def _after_change(row: Row, experiment: Experiment, effort: Effort) -> Speed:
+    """Change the speeds, and measure the last rounds of the time allowed for adapting.
+
+    The baseline is timed only before and after, so that the load never pauses.
+    """
+    before = experiment.time_baseline(effort)
+    warm_up = experiment.run(effort.seconds)
+    for board, cores in zip(
+        experiment.testbed.boards.values(), _caps(row.later_speeds), strict=True
+    ):
         board.set_cores(cores)
-    deadline, rounds = time.monotonic() + row.adapt_seconds, [trial.run(effort.seconds)]
+    deadline, rounds = time.monotonic() + row.adapt_seconds, [experiment.run(effort.seconds)]
     while time.monotonic() + effort.seconds < deadline:
-        rounds.append(trial.run(effort.seconds))
+        rounds.append(experiment.run(effort.seconds))
     last = rounds[-effort.rounds :]
-    turns = [statistics.fmean((before, trial.time_baseline(effort)))] * (len(last) + 1)
-    return trial.summarise(last, turns, unmeasured=[warming, *rounds[: -effort.rounds]])
+    baseline_seconds = [statistics.fmean((before, experiment.time_baseline(effort)))] * (
+        len(last) + 1
+    )
+    return experiment.summarize(
+        last, baseline_seconds, unmeasured=[warm_up, *rounds[: -effort.rounds]]
+    )
 
 
 def scaling(model: str, counts: Sequence[int], effort: Effort) -> Iterator[Results]:
     """One set of boards serves every point, which saves starting and measuring them each time."""
     row = Row(model, model, OBJECTIVES[0], (1,) * max(counts), target=0)
-    with _trial(row) as first:
-        turn = None
+    with _experiment(row) as first:
+        last_baseline_seconds = None
         for objective in OBJECTIVES:
             for nodes in sorted(counts, reverse=True):
-                plan = first.site.serve(spec_for(model, objective=objective), nodes, hurry=True)
+                plan = first.testbed.serve(spec_for(model, objective=objective), nodes, hurry=True)
                 filling = clients_to_fill(plan, _SCALING_CLIENTS_PER_NODE)
                 clients = 1 if objective == "latency" else filling
-                trial = replace(first, objective=objective, nodes=nodes, clients=clients)
-                rounds, turns = trial.alternate(effort, turn)
-                turn = turns[-1]
-                found = trial.summarise(rounds, turns)
+                experiment = replace(first, objective=objective, nodes=nodes, clients=clients)
+                rounds, baseline_seconds = experiment.alternate(effort, last_baseline_seconds)
+                last_baseline_seconds = baseline_seconds[-1]
+                found = experiment.summarize(rounds, baseline_seconds)
                 yield Results(scaling={f"{model} {objective} {nodes}": found})
 
 
 def start_to_ready(model: str, nodes: int) -> Start:
-    """All of it under the caps, and each node with a cache of its own, which is empty at first."""
+    """Time a cold and a cached start under the CPU caps. Each node has its own cache."""
     spec, caps = spec_for(model), _caps((1,) * nodes)
     with tempfile.TemporaryDirectory(prefix="shardpipe-") as caches:
         hardware = Hardware(
@@ -136,8 +149,8 @@ def start_to_ready(model: str, nodes: int) -> Start:
 
         def time_start() -> float:
             began_at = time.perf_counter()
-            with rig(hardware, hurry=False) as site:
-                site.serve(spec, hurry=False)
+            with rig(hardware, hurry=False) as testbed:
+                testbed.serve(spec, hurry=False)
                 return time.perf_counter() - began_at
 
         return Start(model, nodes, caps[0], time_start(), time_start())

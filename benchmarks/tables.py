@@ -23,7 +23,7 @@ _MARKED = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 
 
 def sections(results: Results) -> dict[str, str]:
-    """By marker. Those without figures are left out."""
+    """The Markdown of each section, by marker name. Sections without figures are left out."""
     rows = {name: results.speed[name] for name in ROWS if name in results.speed}
     made = {
         "machine": results.machine and f"Measured on {results.machine}.",
@@ -49,7 +49,7 @@ def sections(results: Results) -> dict[str, str]:
 
 
 def fill(page: str, texts: dict[str, str]) -> str:
-    """Replace what stands between `<!-- bench:NAME -->` and `<!-- /bench -->`."""
+    """Replace the text between `<!-- bench:NAME -->` and `<!-- /bench -->`."""
     return _MARKED.sub(
         lambda found: f"{found[1]}{texts[found[2]]}\n{found[3]}" if found[2] in texts else found[0],
         page,

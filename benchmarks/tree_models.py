@@ -15,8 +15,8 @@ import onnx
 import onnxruntime as ort
 from onnx import TensorProto, helper, numpy_helper
 
-from benchmarks.baseline import take_turns
-from benchmarks.zoo import Network
+from benchmarks.baseline import serve_timings
+from benchmarks.zoo import ModelWriter
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.arrays import Array
 from shardpipe.spec.validation import parse_spec
@@ -30,7 +30,7 @@ _CLASSES = 10
 @dataclass(frozen=True)
 class Branch:
     frames: int
-    """How many of the frames reach it."""
+    """The number of frames that reach this model."""
     channels: int
     convolutions: int
     children: tuple["Branch", ...] = ()
@@ -54,7 +54,7 @@ def frames() -> Array:
 
 
 def write_tree(tree: Branch, folder: Path) -> PipelineSpec:
-    """The rates of use are not in the spec: they are measured on the frames."""
+    """Write the models and return the spec. Branch rates are left to be measured on the frames."""
     folder.mkdir(parents=True, exist_ok=True)
     np.savez(folder / "frames.npz", x=frames())
     steps = _write(tree, ROOT, list(frames()), folder, {})
@@ -102,19 +102,21 @@ def _write(
 
     session = ort.InferenceSession(file, providers=["CPUExecutionProvider"])
     logits, features = zip(*(session.run(None, {"x": x}) for x in inputs), strict=True)
-    leads = np.array([second - first for ((first, second),) in logits])
+    margins = np.array([second - first for ((first, second),) in logits])
     count = branch.children[0].frames
-    threshold = np.sort(leads)[count - 1 : count + 1].mean()
-    _favour_first(file, threshold)
+    threshold = np.sort(margins)[count - 1 : count + 1].mean()
+    _bias_first_class(file, threshold)
     for index, child in enumerate(branch.children):
-        own = [y for y, lead in zip(features, leads, strict=True) if (lead > threshold) == index]
+        own = [
+            y for y, margin in zip(features, margins, strict=True) if (margin > threshold) == index
+        ]
         when = {"argmax": f"{name}.logits", "in": [index]}
-        fed = {"inputs": {"x": f"{name}.features"}, "when": when}
-        steps += _write(child, _child(name, index), own, folder, fed)
+        child_fields = {"inputs": {"x": f"{name}.features"}, "when": when}
+        steps += _write(child, _child(name, index), own, folder, child_fields)
     return steps
 
 
-class _Model(Network):
+class _Model(ModelWriter):
     def write(self, branch: Branch, name: str, shape: tuple[int, ...]) -> None:
         """3x3 convolutions, a pooling that halves the map, and a dense layer on its mean."""
         self._random = np.random.default_rng(list(name.encode()))
@@ -138,7 +140,7 @@ class _Model(Network):
         self._file.write(whole.SerializeToString())
 
 
-def _favour_first(file: Path, amount: float) -> None:
+def _bias_first_class(file: Path, amount: float) -> None:
     model = onnx.load(file)
     bias = next(weight for weight in model.graph.initializer if weight.name == "fc1.bias")
     shifted = numpy_helper.to_array(bias) + np.array([amount, 0], np.float32)
@@ -147,9 +149,9 @@ def _favour_first(file: Path, amount: float) -> None:
 
 
 def _main(folder: str, file: str, address: str) -> None:
-    """As the baseline. A turn is all the frames, so that each has the whole mix."""
+    """Run as the baseline. Each timing covers all the frames, so that it has the whole mix."""
     tree, given = PlainTree(Path(folder)), np.load(file)["x"]
-    take_turns(lambda: [tree(x) for x in given], address, len(given))
+    serve_timings(lambda: [tree(x) for x in given], address, len(given))
 
 
 if __name__ == "__main__":

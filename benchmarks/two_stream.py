@@ -49,29 +49,29 @@ def _cases(build: Path) -> list[Case]:
 
 
 class _Camera:
-    """Plays the loop in one stream, and holds every reply to the plain version's."""
+    """Plays the loop as one sequence, and compares every reply with the plain version's."""
 
     def __init__(self, name: str, cases: Sequence[Case]) -> None:
-        self._stream = sequence.SequenceInfo(name)
-        self._coming = itertools.chain(cases, itertools.cycle(cases[FILLING:]))
+        self._sequence = sequence.SequenceInfo(name)
+        self._upcoming = itertools.chain(cases, itertools.cycle(cases[FILLING:]))
 
-    async def play(self, at_once: int, seconds: float, least: int) -> list[Response]:
-        """Each reply makes room for the next frame, for that long and for `least` frames."""
+    async def play(self, in_flight: int, seconds: float, min_frames: int) -> list[Response]:
+        """Keep `in_flight` frames in flight, for at least `seconds` and `min_frames` frames."""
         answers: list[Response] = []
         sent: deque[tuple[Case, float]] = deque()
         async with connect(f"http://127.0.0.1:{HTTP_PORT}/v2/models/bench/stream", {}) as client:
             deadline = time.perf_counter() + seconds
             while True:
-                while len(sent) < at_once and (
-                    time.perf_counter() < deadline or len(answers) + len(sent) < least
+                while len(sent) < in_flight and (
+                    time.perf_counter() < deadline or len(answers) + len(sent) < min_frames
                 ):
-                    sent.append((next(self._coming), time.perf_counter()))
-                    await client.send(sent[-1][0].inputs, self._stream)
+                    sent.append((next(self._upcoming), time.perf_counter()))
+                    await client.send(sent[-1][0].inputs, self._sequence)
                 if not sent:
                     return answers
                 outputs, (case, sent_at) = await client.receive(), sent.popleft()
-                place, is_wrong = len(answers) % at_once, not case.accepts(outputs)
-                answers.append(Response(place, sent_at, time.perf_counter(), wrong=is_wrong))
+                slot, is_wrong = len(answers) % in_flight, not case.accepts(outputs)
+                answers.append(Response(slot, sent_at, time.perf_counter(), wrong=is_wrong))
 
 
 def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Results]:
@@ -82,40 +82,46 @@ def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Re
     cases, cores = _cases(example / "build"), hardware.cores[0]
     assert cores
     with (
-        rig(hardware) as site,
-        closing(Baseline(site, example / "build", {}, cores, two_stream_plain.__name__)) as plain,
+        rig(hardware) as testbed,
+        closing(
+            Baseline(testbed, example / "build", {}, cores, two_stream_plain.__name__)
+        ) as plain,
     ):
         for nodes in sorted(counts, reverse=True):
-            site.serve(spec, nodes, hurry=True)
-            found = _measure(site, _Camera(f"camera-{nodes}", cases), plain, nodes, effort)
+            testbed.serve(spec, nodes, hurry=True)
+            found = _measure(testbed, _Camera(f"camera-{nodes}", cases), plain, nodes, effort)
             yield Results(two_stream={str(nodes): found})
 
 
-def _measure(site: Rig, camera: _Camera, plain: Baseline, nodes: int, effort: Effort) -> TwoStream:
-    """Each round is compared with the mean of the baseline's turns before and after it."""
-    at_once = _FRAMES_PER_NODE * nodes
-    for board in site.boards.values():
+def _measure(
+    testbed: Rig, camera: _Camera, plain: Baseline, nodes: int, effort: Effort
+) -> TwoStream:
+    """Compare each round with the mean of the baseline timings before and after it."""
+    in_flight = _FRAMES_PER_NODE * nodes
+    for board in testbed.boards.values():
         board.hurry(True)
-    filling = asyncio.run(camera.play(at_once, 0, least=FILLING + 2 * at_once))
-    for board in site.boards.values():
+    filling = asyncio.run(camera.play(in_flight, 0, min_frames=FILLING + 2 * in_flight))
+    for board in testbed.boards.values():
         board.hurry(False)
-    alone = asyncio.run(camera.play(1, effort.seconds / 2, least=3))
-    turns, rates, loaded, busy = [plain.seconds_per_run(effort.seconds / 2)], [], [], []
+    alone = asyncio.run(camera.play(1, effort.seconds / 2, min_frames=3))
+    baseline_seconds, rates, loaded, busy = [plain.seconds_per_run(effort.seconds / 2)], [], [], []
     for _ in range(effort.rounds):
         machine_busy()
-        answers = asyncio.run(camera.play(at_once, effort.seconds, least=3 * at_once))
+        answers = asyncio.run(camera.play(in_flight, effort.seconds, min_frames=3 * in_flight))
         busy.append(machine_busy())
         loaded += answers
         rates.append(throughput(answers))
-        turns.append(plain.seconds_per_run(effort.seconds / 2))
-    beside = map(statistics.fmean, itertools.pairwise(turns))
-    plan = site.client.plan()
+        baseline_seconds.append(plain.seconds_per_run(effort.seconds / 2))
+    paired_seconds = map(statistics.fmean, itertools.pairwise(baseline_seconds))
+    plan = testbed.client.plan()
     return TwoStream(
         nodes=nodes,
         plan=f"{', '.join(plan.splits) or 'whole'} on {len(plan.nodes)}",
-        plain_seconds=statistics.median(turns),
+        plain_seconds=statistics.median(baseline_seconds),
         frames_per_second=LatencyStats.of(rates),
-        efficiency=LatencyStats.of([r * s / nodes for r, s in zip(rates, beside, strict=True)]),
+        efficiency=LatencyStats.of(
+            [r * s / nodes for r, s in zip(rates, paired_seconds, strict=True)]
+        ),
         latency_seconds=statistics.median(latencies(alone)),
         loaded_latency_seconds=statistics.median(latencies(loaded)),
         machine_busy=max(busy),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.baseline import take_turns
+from benchmarks.baseline import serve_timings
 from tests.support.two_stream import EXAMPLE
 
 FILLING = 24
@@ -28,7 +28,7 @@ def _main(build: str, _: str, address: str) -> None:
     looped = itertools.cycle(frames)
     for frame in itertools.islice(looped, FILLING):
         recognise(frame)
-    take_turns(lambda: recognise(next(looped)), address)
+    serve_timings(lambda: recognise(next(looped)), address)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def spec_for(model: str, **settings: object) -> PipelineSpec:
 
 
 def cases_for(model: str, plan: Plan, count: int) -> list[Case]:
-    """They all differ, so an answer that reaches the wrong client is found out."""
+    """Distinct requests, so that a response which reaches the wrong client is detected."""
     session = ort.InferenceSession(zoo.model(model), providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]
     requests = (sample_inputs(plan.inputs, seed) for seed in range(count))

@@ -22,7 +22,7 @@ from tests.support.resnet import resnet_example
 Shape = list[int | str]
 
 
-class Network:
+class ModelWriter:
     """Writes a model from "x" to "y". Each method returns the name of the tensor that it makes.
 
     Protobuf merges a message that is given again, so each weight goes to the file as it is drawn.
@@ -115,7 +115,7 @@ class Network:
         return name
 
 
-def _alexnet(net: Network) -> None:
+def _alexnet(net: ModelWriter) -> None:
     """The single-tower form that torchvision has."""
     x = net.relu(net.convolution("conv1", "x", (3, 64), [11, 11], stride=4, pad=2))
     x = net.pool("pool1", x, [3, 3], [2, 2])
@@ -126,7 +126,7 @@ def _alexnet(net: Network) -> None:
     net.finish("alexnet", ["batch", 3, 224, 224], ["batch", 1000])
 
 
-def _vgg16(net: Network) -> None:
+def _vgg16(net: ModelWriter) -> None:
     x, before = "x", 3
     for block, (width, depth) in enumerate([(64, 2), (128, 2), (256, 3), (512, 3), (512, 3)], 1):
         for index in range(1, depth + 1):
@@ -137,7 +137,7 @@ def _vgg16(net: Network) -> None:
     net.finish("vgg16", [1, 3, 224, 224], [1, 1000])
 
 
-def _c3d(net: Network) -> None:
+def _c3d(net: ModelWriter) -> None:
     x, before = "x", 3
     for block, (width, depth) in enumerate([(64, 1), (128, 1), (256, 2), (512, 2), (512, 2)], 1):
         for letter in "ab"[:depth]:
@@ -149,7 +149,7 @@ def _c3d(net: Network) -> None:
     net.finish("c3d", [1, 3, 16, 112, 112], [1, 487])
 
 
-def _xception(net: Network) -> None:
+def _xception(net: ModelWriter) -> None:
     """With batch normalisation folded into the convolutions, as exporters do."""
 
     def separable(name: str, x: str, before: int, after: int, gain: float = 2) -> str:
@@ -181,13 +181,13 @@ def _xception(net: Network) -> None:
     net.finish("xception", [1, 3, 299, 299], [1, 1000])
 
 
-def _empty(net: Network) -> None:
+def _empty(net: ModelWriter) -> None:
     """Passes 600 KB on unchanged, so that only the serving is measured."""
     net.add("Identity", "stage", "x")
     net.finish("empty", [1, 3, 224, 224], [1, 3, 224, 224])
 
 
-def _tiny(net: Network) -> None:
+def _tiny(net: ModelWriter) -> None:
     """A few milliseconds of work, for long series of faults and for trying the benchmarks."""
     x, before = "x", 3
     for index in range(1, 9):
@@ -197,7 +197,7 @@ def _tiny(net: Network) -> None:
     net.finish("tiny", [1, 3, 32, 32], [1, 10])
 
 
-_SEEDED: dict[str, Callable[[Network], None]] = {
+_SEEDED: dict[str, Callable[[ModelWriter], None]] = {
     "alexnet": _alexnet,
     "vgg16": _vgg16,
     "xception": _xception,
@@ -229,6 +229,6 @@ def model(name: str) -> Path:
         if not target.exists():
             partial = target.with_suffix(".partial")
             with partial.open("wb") as file:
-                _SEEDED[name](Network(file))
+                _SEEDED[name](ModelWriter(file))
             partial.rename(target)
     return target

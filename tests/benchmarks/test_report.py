@@ -45,7 +45,7 @@ def text_of(speed):
         ({"answers": Tally(50, 0, 1, None)}, "1 wrong"),
     ],
 )
-def test_what_is_amiss_stands_out(change, warning):
+def test_a_missed_target_or_wrong_answer_is_highlighted(change, warning):
     assert "**" not in text_of(SPEED)
     assert warning in text_of(replace(SPEED, **change))
 

@@ -1,11 +1,11 @@
-"""A node that stays slow, as a hot board does, under real workers and a real conductor."""
+"""A node that stays slow, as a hot board does, under real workers and a real rollout controller."""
 
 import time
 
 import pytest
 
 from benchmarks.rig import Hardware, rig
-from benchmarks.zoo import Network
+from benchmarks.zoo import ModelWriter
 from shardpipe.control.speed_drift import PATIENCE_SECONDS
 from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.spec.validation import parse_spec
@@ -15,14 +15,14 @@ from tests.support.needs import EMULATED_BOARDS
 
 pytestmark = pytest.mark.needs(*EMULATED_BOARDS)
 
-HASTE = 2
-"""How much faster the conductor's clock runs."""
+CLOCK_SPEEDUP = 2
+"""How much faster the rollout controller's clock runs."""
 
 
 def equal_layers(file):
-    """Few and long, so that no noise in their times moves the best cut."""
+    """Write a model of a few long layers, so that timing noise does not move the best cut."""
     with file.open("wb") as opened:
-        net, x = Network(opened), "x"
+        net, x = ModelWriter(opened), "x"
         for index in range(8):
             x = net.relu(net.convolution(f"conv{index}", x, (64, 64), [9, 9]))
         net.finish("equal", [1, 64, 24, 24], [1, 64, 24, 24])
@@ -38,22 +38,22 @@ def test_a_node_that_stays_slow_causes_one_new_plan_and_fails_no_request(tmp_pat
     model = equal_layers(tmp_path / "equal.onnx")
     spec = parse_spec({"model": {"uri": str(model)}, "splits": ["pipeline"]})
     hardware = Hardware([0.3, 0.3], None, "512Mi", lambda _: tmp_path / "cache")
-    with rig(hardware, clock=lambda: HASTE * time.monotonic()) as site:
-        plans = [site.serve(spec, hurry=True)]
+    with rig(hardware, clock=lambda: CLOCK_SPEEDUP * time.monotonic()) as testbed:
+        plans = [testbed.serve(spec, hurry=True)]
         requests = [sample_inputs(plans[0].inputs, seed) for seed in range(3)]
         cases = [Case(inputs, run_whole(model, inputs)) for inputs in requests]
 
         def has_another_plan():
-            plan = site.client.plan()
+            plan = testbed.client.plan()
             if is_new := plan.id != plans[-1].id:
                 plans.append(plan)
             return is_new
 
-        site.boards["node-0"].set_cores(0.1)
-        with LoadGenerator(site.infer, cases, clients=4) as load:
-            site.wait_until(has_another_plan, "a plan for the slow node", seconds=120)
+        testbed.boards["node-0"].set_cores(0.1)
+        with LoadGenerator(testbed.infer, cases, clients=4) as load:
+            testbed.wait_until(has_another_plan, "a plan for the slow node", seconds=120)
             # A second change would be due after twice the first one's patience.
-            assert not site.within(3 * PATIENCE_SECONDS / HASTE, has_another_plan)
+            assert not testbed.within(3 * PATIENCE_SECONDS / CLOCK_SPEEDUP, has_another_plan)
             assert load.finish(patience_seconds=60) == 0
 
     assert layers_on(plans[1], "node-0") < layers_on(plans[0], "node-0")

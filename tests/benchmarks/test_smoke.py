@@ -82,7 +82,7 @@ def test_no_kind_of_fault_costs_a_request(tmp_path):
     assert {"faults", "series"} <= tables.sections(found).keys()
 
 
-def test_reloading_is_measured_with_and_without_the_page_cache():
+def test_offloading_is_measured_with_and_without_the_page_cache():
     (part,) = reload.measure(reload.Row("tiny", 1, "200Mi", ("reload",)), BRIEF)
     found = part.reload["tiny"]
     assert_measured(found)

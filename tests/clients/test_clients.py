@@ -48,7 +48,7 @@ def served(model, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def kserve(clients, served):
-    """With -S it sees none of this environment's packages."""
+    """What KServe's client reports. With -S, it sees none of this environment's packages."""
     python = ("env", f"PYTHONPATH={clients}", sys.executable, "-S")
     script = Path(__file__).with_name("kserve_user.py")
     printed = output_of(*python, script, served.http, served.grpc, served.name, str(X.tolist()))

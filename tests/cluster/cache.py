@@ -1,4 +1,4 @@
-"""Things that are slow to make, kept outside the checkout and made once."""
+"""A cache outside the checkout for things that are slow to build."""
 
 import fcntl
 import hashlib

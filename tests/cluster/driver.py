@@ -32,7 +32,7 @@ def wait_for(condition: Callable[[], T | None], what: str, timeout_seconds: floa
     pause_seconds = 0.05
     while not (value := condition()):
         if time.monotonic() > deadline:
-            raise AssertionError(f"Waited {timeout_seconds:g} s in vain for {what}.")
+            raise AssertionError(f"Waited {timeout_seconds:g} s for {what}.")
         time.sleep(pause_seconds)
         pause_seconds = min(pause_seconds * 1.5, 1)
     return value
@@ -49,13 +49,13 @@ def command_environment(search_path: str, folder: Path) -> dict[str, str]:
 
 
 class Node(ABC):
-    """A machine, and the things that can befall it. No fault tells Kubernetes anything."""
+    """A machine, and the faults that a test can inject. No fault notifies Kubernetes."""
 
     name: str
 
     @abstractmethod
     def kill(self) -> None:
-        """Pull the plug: the agent and its pods die, and no peer hears a FIN or a reset."""
+        """Cut the power: the agent and its pods die, and no peer receives a FIN or a reset."""
 
     @abstractmethod
     def revive(self) -> None:
@@ -82,7 +82,7 @@ class Node(ABC):
         """Where the test finds what pods on this node see as the hostPath `path`."""
 
     def heal(self) -> None:
-        """Undo whatever befell the node. Undoing a fault that is not there does nothing."""
+        """Undo every fault. Undoing a fault that is not there does nothing."""
         self.revive()
         self.thaw()
         self.restore()
@@ -182,9 +182,14 @@ class Cluster(ABC):
         timeout_seconds: int = 120,
     ) -> None:
         """Wait until `kind/name` exists and has a condition, such as `Ready` or `Ready=False`."""
-        for goal in ("create", f"condition={condition}"):
+        for target in ("create", f"condition={condition}"):
             self.kubectl(
-                "wait", resource, "-n", namespace, f"--for={goal}", f"--timeout={timeout_seconds}s"
+                "wait",
+                resource,
+                "-n",
+                namespace,
+                f"--for={target}",
+                f"--timeout={timeout_seconds}s",
             )
 
     def is_schedulable(self, node: str) -> bool:

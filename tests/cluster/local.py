@@ -50,7 +50,7 @@ class LocalNode(Node):
         processes = self._processes()
         self._daemons.kill(self.name)
         wait_for(lambda: not any(map(is_alive, processes)), f"{self.name}'s processes to die")
-        # Or the dead processes' sockets would say goodbye once the node is back.
+        # Otherwise the dead processes' sockets would send FINs once the node is back.
         self._network.ip("link delete bridge0")
         self._network.add_bridge(self.pod_bridge)
 

@@ -11,7 +11,7 @@ from tests.cluster.linux import CLONE_NEWNET, in_network, unshared, visible_pid
 _TWO_FRAMES_BYTES = 2 * 1514
 
 
-def _feed(namespace: Path, command: Sequence[str], script: str) -> None:
+def _run_script(namespace: Path, command: Sequence[str], script: str) -> None:
     with in_network(namespace):
         done = subprocess.run(command, input=script, capture_output=True, text=True)
     if done.returncode:
@@ -30,7 +30,7 @@ class Network:
         os.close(self._handle)
 
     def ip(self, *commands: str) -> None:
-        _feed(self.path, ("ip", "-batch", "-"), "\n".join(commands))
+        _run_script(self.path, ("ip", "-batch", "-"), "\n".join(commands))
 
     def add_bridge(self, address: IPv4Interface) -> None:
         """Become a router, with a bridge that other networks plug into."""
@@ -50,7 +50,7 @@ class Network:
     def plug_into(self, router: Path, address: IPv4Interface) -> None:
         """Join the router's bridge, which has the subnet's first address, as `eth0`."""
         port = _port(address)
-        _feed(
+        _run_script(
             router,
             ("ip", "-batch", "-"),
             f"link add name {port} type veth peer name eth0 netns {self.path}\n"
@@ -67,7 +67,7 @@ class Network:
         burst_bytes = max(round(bytes_per_second / 1000), _TWO_FRAMES_BYTES)
         bucket = f"root tbf rate {bytes_per_second * 8:.0f}bit burst {burst_bytes} latency 50ms"
         for namespace, device in ((self.path, "eth0"), (router, _port(address))):
-            _feed(namespace, ("tc", "-batch", "-"), f"qdisc add dev {device} {bucket}\n")
+            _run_script(namespace, ("tc", "-batch", "-"), f"qdisc add dev {device} {bucket}\n")
 
     def unplug(self) -> None:
         self.ip("link delete eth0")
@@ -92,9 +92,9 @@ def drop_traffic(namespace: Path, fault: str, peers: Sequence[str] = ("0.0.0.0/0
             }}
         }}
     """
-    _feed(namespace, ("nft", "-f", "-"), rules)
+    _run_script(namespace, ("nft", "-f", "-"), rules)
 
 
 def pass_traffic(namespace: Path, fault: str) -> None:
     """Undo every `drop_traffic` of that name, if there was any."""
-    _feed(namespace, ("nft", "-f", "-"), f"add table ip {fault}\ndelete table ip {fault}\n")
+    _run_script(namespace, ("nft", "-f", "-"), f"add table ip {fault}\ndelete table ip {fault}\n")

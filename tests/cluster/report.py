@@ -1,4 +1,4 @@
-"""What a person needs to see when a cluster test fails."""
+"""The cluster's state, for the report of a failed test."""
 
 import json
 

@@ -209,14 +209,14 @@ def test_a_pod_reads_a_claim_and_sees_a_config_map_appear(cluster, namespace, no
     cluster.wait("pod/pod", "Ready", namespace)
 
 
-def test_a_crashing_container_is_restarted_and_then_held_back(cluster, namespace, nodes):
+def test_a_crashing_container_is_restarted_with_backoff(cluster, namespace, nodes):
     run_pod(cluster, namespace, "open('/dev/termination-log', 'w').write('why'); exit(3)")
 
-    def held_back():
+    def is_backing_off():
         waiting = wait_for_state(cluster, namespace, "state", "waiting")
         return waiting["reason"] == "CrashLoopBackOff"
 
-    wait_for(held_back, "a back-off")
+    wait_for(is_backing_off, "a back-off")
     ending = wait_for_state(cluster, namespace, "lastState", "terminated")
     assert (ending["exitCode"], ending["reason"], ending["message"]) == (3, "Error", "why")
     assert cluster.get("pod", "pod", namespace)["status"]["containerStatuses"][0]["restartCount"]
@@ -283,7 +283,7 @@ def test_a_frozen_node_accepts_connections_but_answers_only_when_thawed(nodes, r
     assert fetch(f"{host}:{port}") == "here"
 
 
-def test_a_killed_node_says_no_goodbye_and_restarts_its_pods(cluster, namespace, nodes, relays):
+def test_a_killed_node_sends_no_fin_and_restarts_its_pods(cluster, namespace, nodes, relays):
     node, address = nodes[0], relays(nodes[0])
     process = psutil.Process(cluster.pid(node.name, namespace))
     with socket.create_connection(address.split(":"), timeout=1) as connection:

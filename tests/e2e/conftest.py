@@ -15,9 +15,9 @@ def pool(session_cluster):
 
 
 @pytest.fixture(scope="session")
-def site(session_cluster, pool, tmp_path_factory):
-    """The operator has a node of its own, which no test harms."""
-    home = session_cluster.add_node(labels={"pool": "system"})
+def installation(session_cluster, pool, tmp_path_factory):
+    """The Helm release. The operator has a node of its own, on which no test injects faults."""
+    operator_node = session_cluster.add_node(labels={"pool": "system"})
     hub_root().mkdir(parents=True, exist_ok=True)
     hub_url = session_cluster.serve(hub_root())
     installed = Installation(session_cluster, tmp_path_factory.mktemp("models"), hub_url)
@@ -25,24 +25,24 @@ def site(session_cluster, pool, tmp_path_factory):
     installed.helm("install")
     yield installed
     session_cluster.helm("uninstall", "shardpipe", "-n", SYSTEM, "--ignore-not-found")
-    session_cluster.remove_node(home)
+    session_cluster.remove_node(operator_node)
 
 
 @pytest.fixture(scope="module")
-def shared_pipeline(site):
-    with site.pipeline() as pipeline:
+def shared_pipeline(installation):
+    with installation.pipeline() as pipeline:
         yield pipeline
 
 
 @pytest.fixture
-def running(shared_pipeline, site, pool, cluster):
-    """`site.model()` in four stages. Tests leave it in any state, and this brings it back."""
-    shared_pipeline.apply(site.model(), splits=["pipeline"])
+def running(shared_pipeline, installation, pool, cluster):
+    """The shared pipeline in four stages, restored from whatever state the last test left."""
+    shared_pipeline.apply(installation.model(), splits=["pipeline"])
     shared_pipeline.wait_serving(pool, phase="Ready", gateways="2/2")
     return shared_pipeline
 
 
 @pytest.fixture
-def pipeline(site, cluster):
-    with site.pipeline() as fresh:
+def pipeline(installation, cluster):
+    with installation.pipeline() as fresh:
         yield fresh

@@ -91,7 +91,7 @@ class Installation:
         finally:
             self.cluster.start_api_server()
             pipeline.kubectl("delete", "pipe", name, "--ignore-not-found")
-            # Without waiting for the garbage collector, so that the next test has the room.
+            # Without waiting for the garbage collector, so that the next test's pods fit.
             pipeline.kubectl("delete", "deployments,pods", "-l", pipeline.selector, "--wait=false")
 
 
@@ -122,7 +122,7 @@ class Pipeline:
         return self.status()
 
     def status(self):
-        """Empty until the operator has seen the latest edit."""
+        """The status, which is empty until the operator has seen the latest edit."""
         found = self.cluster.get("pipe", self.name, self.namespace)
         status = found.get("status", {})
         return status if status.get("observedGeneration") == found["metadata"]["generation"] else {}
@@ -144,7 +144,10 @@ class Pipeline:
     def wait_serving(self, nodes, **fields):
         names = {getattr(node, "name", node) for node in nodes}
         return self.wait_until(
-            lambda status: serving(status) == names and not holds(status, "Progressing"), **fields
+            lambda status: (
+                serving_nodes(status) == names and not has_condition(status, "Progressing")
+            ),
+            **fields,
         )
 
     def pods(self, role):
@@ -156,7 +159,7 @@ class Pipeline:
         return {pod["spec"].get("nodeName"): pod for pod in self.pods("worker")}
 
     def processes(self):
-        """Differs as soon as any pod is replaced or restarted."""
+        """Pod names and restart counts, which change when a pod is replaced or restarted."""
         return {
             (pod["metadata"]["name"], pod["status"]["containerStatuses"][0]["restartCount"])
             for pod in self.pods("worker") + self.pods("gateway")
@@ -252,7 +255,7 @@ def secret(name, token):
     }
 
 
-def serving(status):
+def serving_nodes(status):
     return {node["name"] for node in status.get("nodes", ()) if node["state"] == "Serving"}
 
 
@@ -260,5 +263,5 @@ def node_status(status, name):
     return next(node for node in status["nodes"] if node["name"] == name)
 
 
-def holds(status, condition):
+def has_condition(status, condition):
     return any((c["type"], c["status"]) == (condition, "True") for c in status["conditions"])

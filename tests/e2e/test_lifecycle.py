@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.cluster.driver import CommandError, wait_for
-from tests.e2e.installation import ROOT, WIDTH, holds, serving
+from tests.e2e.installation import ROOT, WIDTH, has_condition, serving_nodes
 from tests.support.graphs import run_whole
 from tests.support.hub import hub_file
 from tests.support.shards import assert_close
@@ -23,12 +23,12 @@ def minilm():
 
 
 @pytest.mark.download
-def test_the_minilm_example_answers_like_the_whole_model(minilm, site, cluster):
+def test_the_minilm_example_answers_like_the_whole_model(minilm, installation, cluster):
     ids = np.array([[101, 7592, 2088, 2013, 2093, 2235, 7923, 102]])
     inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
-    with site.pipeline("minilm") as pipeline:
+    with installation.pipeline("minilm") as pipeline:
         pipeline.kubectl("apply", "-f", ROOT / "examples/minilm/pipeline.yaml")
-        assert len(serving(pipeline.wait_ready())) == 3
+        assert len(serving_nodes(pipeline.wait_ready())) == 3
         with pipeline.client() as client:
             assert_close(client.infer("minilm", inputs), run_whole(minilm, inputs))
             assert len(client.plan().stages) == 3
@@ -49,8 +49,8 @@ def test_status_is_readable(running, cluster, pool):
         cluster.run(*command, "absent")
 
 
-def test_a_new_model_or_split_restarts_no_pod_and_costs_no_request(running, site):
-    before, old, new = running.processes(), site.model(), site.model(seed=1)
+def test_a_new_model_or_split_restarts_no_pod_and_costs_no_request(running, installation):
+    before, old, new = running.processes(), installation.model(), installation.model(seed=1)
     with running.traffic(old, new) as traffic:
         running.edit(model={"uri": new.uri})
         running.wait_ready()
@@ -61,36 +61,43 @@ def test_a_new_model_or_split_restarts_no_pod_and_costs_no_request(running, site
     assert running.processes() == before
 
 
-def test_a_bad_new_model_leaves_the_old_one_serving(running, site):
-    (site.folder / "page.onnx").write_text("<!DOCTYPE html><html>Sign in</html>")
-    with running.traffic(site.model()):
-        running.edit(model={"uri": f"{site.url}/page.onnx"})
+def test_a_bad_new_model_leaves_the_old_one_serving(running, installation):
+    (installation.folder / "page.onnx").write_text("<!DOCTYPE html><html>Sign in</html>")
+    with running.traffic(installation.model()):
+        running.edit(model={"uri": f"{installation.url}/page.onnx"})
         status = running.wait_until(phase="Degraded", reason="BadModel")
     assert "HTML" in status["message"]
-    assert holds(status, "Available")
-    assert not holds(status, "Ready")
+    assert has_condition(status, "Available")
+    assert not has_condition(status, "Ready")
     running.wait_event("BadModel", "HTML")
 
 
-def test_a_worker_with_no_room_for_its_successor_is_replaced_while_requests_wait(site, pipeline):
-    model = site.model()
+def test_a_worker_whose_successor_does_not_fit_is_replaced_while_requests_wait(
+    installation, pipeline
+):
+    model = installation.model()
     pipeline.apply(model, nodes={"max": 1, "cpu": 2.5}, gateway={"replicas": 1})
-    [node] = serving(pipeline.wait_ready())
+    [node] = serving_nodes(pipeline.wait_ready())
     with pipeline.traffic(model):
         pipeline.edit(nodes={"cpu": 2.25})
-        assert serving(pipeline.wait_ready()) == {node}
+        assert serving_nodes(pipeline.wait_ready()) == {node}
     [worker] = pipeline.pods("worker")
     assert worker["spec"]["containers"][0]["resources"]["limits"]["cpu"] == "2250m"
 
 
-def test_two_pipelines_share_nodes_and_one_is_deleted_without_a_trace(running, site, cluster):
-    other_model = site.model(seed=3, widths=(WIDTH,) * 4)
-    with site.pipeline("other", running.namespace) as other, running.traffic(site.model()):
+def test_two_pipelines_share_nodes_and_one_is_deleted_without_a_trace(
+    running, installation, cluster
+):
+    other_model = installation.model(seed=3, widths=(WIDTH,) * 4)
+    with (
+        installation.pipeline("other", running.namespace) as other,
+        running.traffic(installation.model()),
+    ):
         other.apply(other_model, nodes={"memory": None, "cpu": None, "max": 2})
         other.wait_ready()
         other.assert_serves(other_model)
         assert set(other.workers()) < set(running.workers())
-        # Sized by default, it leaves room for a third.
+        # The default size leaves enough memory for a third pipeline.
         for pod in other.pods("worker"):
             memory = pod["spec"]["containers"][0]["resources"]["limits"]["memory"]
             assert 400 < int(memory.removesuffix("Mi")) <= (2048 - 350 - 300) / 2
@@ -101,8 +108,10 @@ def test_two_pipelines_share_nodes_and_one_is_deleted_without_a_trace(running, s
         )
 
 
-def test_moving_the_model_to_a_claim_and_resizing_cost_no_request(running, site, pool, cluster):
-    old, new = site.model(), site.model(seed=2)
+def test_moving_the_model_to_a_claim_and_resizing_cost_no_request(
+    running, installation, pool, cluster
+):
+    old, new = installation.model(), installation.model(seed=2)
     for node in pool:
         node.host_path("/models").mkdir(parents=True, exist_ok=True)
         shutil.copy(new.path, node.host_path("/models/new.onnx"))

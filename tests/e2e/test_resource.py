@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.cluster.driver import CommandError
-from tests.e2e.installation import holds, manifest
+from tests.e2e.installation import has_condition, manifest
 
 pytestmark = pytest.mark.cluster
 
@@ -39,12 +39,12 @@ def dry_run(cluster, spec, name="trial"):
         ({"steps": [{"name": "a", "op": "labels"}]}, "either file or names"),
     ],
 )
-def test_the_api_server_rejects_a_wrong_spec(site, cluster, spec, complaint):
-    with pytest.raises(CommandError, match=complaint):
+def test_the_api_server_rejects_a_wrong_spec(installation, cluster, spec, error_text):
+    with pytest.raises(CommandError, match=error_text):
         dry_run(cluster, spec)
 
 
-def test_a_name_that_no_service_can_have_is_rejected(site, cluster):
+def test_a_name_that_no_service_can_have_is_rejected(installation, cluster):
     with pytest.raises(CommandError, match="also a Service's"):
         dry_run(cluster, {"model": MODEL}, name="v1.5")
 
@@ -52,35 +52,35 @@ def test_a_name_that_no_service_can_have_is_rejected(site, cluster):
 @pytest.mark.parametrize(
     "nodes", [{"cpu": "3"}, {"cpu": 3}, {"cpu": 0.5}, {"cpu": "500m"}, {"memory": 300_000_000}]
 )
-def test_quantities_may_be_numbers_or_strings(site, cluster, nodes):
+def test_quantities_may_be_numbers_or_strings(installation, cluster, nodes):
     assert json.loads(dry_run(cluster, {"model": MODEL, "nodes": nodes}))["spec"]["nodes"] == nodes
 
 
-def test_kubectl_explains_the_fields(site, cluster):
+def test_kubectl_explains_the_fields(installation, cluster):
     assert "whole budget" in cluster.kubectl("explain", "inferencepipeline.spec.nodes.memory")
 
 
-def test_status_names_what_the_schema_cannot_catch(site, pipeline, cluster):
+def test_status_names_what_the_schema_cannot_catch(installation, pipeline, cluster):
     loop = [STEP | {"inputs": {"x": "b.y"}}, STEP | {"name": "b", "inputs": {"x": "a.y"}}]
     cluster.apply(manifest(pipeline.name, {"steps": loop}), namespace=pipeline.namespace)
     status = pipeline.wait_until(reason="InvalidSpec")
     assert "cycle" in status["message"]
-    assert not holds(status, "Ready")
+    assert not has_condition(status, "Ready")
 
     pipeline.apply({"uri": "pvc://absent/m.onnx"})
     assert "'absent' does not exist" in pipeline.wait_until(reason="MissingReference")["message"]
 
-    pipeline.apply(site.model(), nodes={"selector": {"board": "pi9"}})
+    pipeline.apply(installation.model(), nodes={"selector": {"board": "pi9"}})
     assert "board=pi9" in pipeline.wait_until(reason="NoNodes")["message"]
 
-    pipeline.apply(site.model(), nodes={"memory": "64Gi"})
+    pipeline.apply(installation.model(), nodes={"memory": "64Gi"})
     assert "a worker needs 64 GiB" in pipeline.wait_until(reason="NoNodes")["message"]
     assert not pipeline.pods("worker")
 
 
-def test_a_service_of_the_same_name_is_left_alone(site, pipeline):
+def test_a_service_of_the_same_name_is_left_alone(installation, pipeline):
     pipeline.kubectl("create", "service", "clusterip", pipeline.name, "--tcp=80")
     before = pipeline.kubectl("get", "service", pipeline.name, "-ojson")
-    pipeline.apply(site.model())
+    pipeline.apply(installation.model())
     assert "another name" in pipeline.wait_until(reason="Refused")["message"]
     assert pipeline.kubectl("get", "service", pipeline.name, "-ojson") == before

@@ -38,9 +38,11 @@ class PrivateFiles(SimpleHTTPRequestHandler):
 
 
 @contextmanager
-def private_server(site):
-    host = urlsplit(site.url).hostname
-    with ThreadingHTTPServer((host, 0), partial(PrivateFiles, directory=site.folder)) as server:
+def private_server(installation):
+    host = urlsplit(installation.url).hostname
+    with ThreadingHTTPServer(
+        (host, 0), partial(PrivateFiles, directory=installation.folder)
+    ) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield f"http://{host}:{server.server_port}"
@@ -58,10 +60,10 @@ async def is_answered(address, key):
 
 
 def test_a_private_model_and_a_private_gateway_take_their_tokens_from_secrets(
-    site, pipeline, cluster
+    installation, pipeline, cluster
 ):
-    model = site.model()
-    with private_server(site) as url:
+    model = installation.model()
+    with private_server(installation) as url:
         source = {"uri": f"{url}/{model.path.name}", "tokenSecret": {"name": "hub"}}
         gateway = {"replicas": 1, "tokenSecret": {"name": "clients"}}
         pipeline.apply(source, nodes={"max": 1}, gateway=gateway)
@@ -78,8 +80,10 @@ def test_a_private_model_and_a_private_gateway_take_their_tokens_from_secrets(
             pipeline.assert_serves(model, token=token)
 
 
-def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipeline, cluster):
-    pipeline.apply(site.model(), **SMALL)
+def test_only_the_pipelines_key_is_accepted_and_no_pod_has_an_api_token(
+    installation, pipeline, cluster
+):
+    pipeline.apply(installation.model(), **SMALL)
     pipeline.wait_ready()
     [worker], [gateway] = pipeline.pods("worker"), pipeline.pods("gateway")
     stored = cluster.get("secret", f"{pipeline.name}-key", pipeline.namespace)
@@ -99,8 +103,8 @@ def test_only_the_pipelines_key_is_heard_and_no_pod_has_an_api_token(site, pipel
     assert len(cluster.items("networkpolicies", pipeline.selector, pipeline.namespace)) == 2
 
 
-def counting_model(site):
-    """It counts to the largest input, so no shape tells the gateway how much memory that takes."""
+def counting_model(installation):
+    """A model that counts to its largest input, so the gateway can't predict its memory use."""
     nodes = [
         helper.make_node("ReduceMax", ["x"], ["largest"], keepdims=0),
         helper.make_node("Cast", ["largest"], ["count"], to=onnx.TensorProto.INT64),
@@ -109,13 +113,13 @@ def counting_model(site):
         helper.make_node("Cast", ["last"], ["offset"], to=onnx.TensorProto.FLOAT),
         helper.make_node("Add", ["x", "offset"], ["y"]),
     ]
-    rows, path = ["batch", WIDTH], site.folder / "counting.onnx"
+    rows, path = ["batch", WIDTH], installation.folder / "counting.onnx"
     onnx.save(make_model(nodes, {"x": rows}, {"y": rows}, {"first": -10, "step": 1}), path)
-    return Model(path, f"{site.url}/{path.name}")
+    return Model(path, f"{installation.url}/{path.name}")
 
 
-def test_a_worker_past_its_memory_limit_is_named_with_the_cause(site, pipeline):
-    model = counting_model(site)
+def test_a_worker_past_its_memory_limit_is_named_with_the_cause(installation, pipeline):
+    model = counting_model(installation)
     pipeline.apply(model, **SMALL)
     pipeline.wait_ready()
     rows = {"x": np.full((1, WIDTH), 1.25e8, np.float32)}  # These numbers take 1 GB.

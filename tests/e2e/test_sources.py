@@ -13,19 +13,21 @@ from shardpipe.protocol.client import InferenceClient
 from tests.cluster.driver import wait_for
 from tests.e2e.installation import secret
 from tests.support.camera import rtsp_camera
-from tests.support.watching import Subscriber, assert_whole, video_spec
+from tests.support.watching import Subscriber, assert_results_consistent, video_spec
 
 pytestmark = [pytest.mark.cluster, pytest.mark.local_cluster]
 
 
 def test_a_source_outlasts_a_role_swap_and_the_gateway_that_takes_its_frames(
-    pipeline, site, pool, cluster
+    pipeline, installation, pool, cluster
 ):
-    spec = video_spec(site.folder)
+    spec = video_spec(installation.folder)
     for model in (step["model"] for step in spec["steps"] if "model" in step):
-        model["uri"] = f"{site.url}/{model['uri']}"
+        model["uri"] = f"{installation.url}/{model['uri']}"
     node = pool[-1].name
-    with rtsp_camera(rate=10, login="me:s3cret", host=urlsplit(site.url).hostname) as camera:
+    with rtsp_camera(
+        rate=10, login="me:s3cret", host=urlsplit(installation.url).hostname
+    ) as camera:
         cluster.apply(secret("camera", "s3cret"), namespace=pipeline.namespace)
         source = {"name": "door", "node": node, "uri": f"rtsp://me@{camera.address}/stream"}
         sources = [source | {"passwordSecret": {"name": "camera"}}]
@@ -46,9 +48,9 @@ def test_a_source_outlasts_a_role_swap_and_the_gateway_that_takes_its_frames(
 
         holder = max(pipeline.pods("gateway"), key=frames_taken)["metadata"]["name"]
         os.kill(cluster.pid(holder, pipeline.namespace), signal.SIGKILL)
-        assert_whole(subscribers.pop(holder).results, site.folder)
+        assert_results_consistent(subscribers.pop(holder).results, installation.folder)
         [survivor] = subscribers.values()
-        assert_whole(survivor.more(20), site.folder)
+        assert_results_consistent(survivor.more(20), installation.folder)
 
         camera.is_on = False
         pipeline.wait_event("SourceFailing", "door")

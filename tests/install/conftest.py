@@ -48,7 +48,7 @@ def image(buildah):
     """The image's ID. Its layers are cached, so a second build takes seconds."""
     if "localhost/stand-in" not in buildah("images", "--format={{.Name}}").split():
         buildah("build", "--tag=stand-in", cached("debian", DEBOOTSTRAP.encode(), make_base))
-    # Lent to pip while it runs, in case this machine's network has an authority of its own.
+    # Mounted while pip runs, in case this machine's network has its own certificate authority.
     authorities = ssl.get_default_verify_paths().cafile or CERTIFICATES
     printed = buildah(
         *("build", "--layers", "--isolation=chroot", "--pull-never"),

@@ -31,7 +31,7 @@ tiny (float[1, 2] x) => (float[1, 2] y)
     y = MatMul(active, second)
 }
 """
-SURVEY = """
+INSPECT = """
 import json, os, pathlib, shutil, sys
 from importlib.util import cache_from_source
 import av, cv2, kopf, kubernetes.client, kubernetes.config
@@ -59,7 +59,7 @@ def container(buildah, image):
 
 def test_the_image_is_rootless_compiled_and_small(buildah, image, container):
     config = json.loads(buildah("inspect", "--type=image", image))["OCIv1"]["config"]
-    found = json.loads(buildah(*RUN, container, "python", "-c", SURVEY))
+    found = json.loads(buildah(*RUN, container, "python", "-c", INSPECT))
 
     # A name would fail runAsNonRoot, since the kubelet can't tell what it stands for.
     assert int(config["User"]) == found["user"] != 0

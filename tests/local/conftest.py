@@ -24,6 +24,6 @@ def small_model(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def small_requests():
-    """Some are above 64 KiB, below which ZeroMQ copies and so hides a buffer that is reused."""
+    """Requests, some above 64 KiB. ZeroMQ copies smaller ones, which would hide buffer reuse."""
     random = np.random.default_rng(0)
     return [{"x": random.standard_normal((rows, 256), np.float32)} for rows in (1, 2, 70, 90, 1)]

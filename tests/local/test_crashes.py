@@ -13,7 +13,7 @@ from tests.support.serving import serving
 
 
 def counter(path):
-    """Counts up to its input, so that a request can stay in the runtime for as long as we like."""
+    """Write a model that counts up to its input, so that a request can run for any time."""
     number = helper.make_tensor_type_proto(TensorProto.INT64, [1])
     count = helper.make_tensor_value_info("count", TensorProto.INT64, [])
     more, again = (

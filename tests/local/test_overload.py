@@ -69,8 +69,8 @@ def test_under_lasting_overload_the_queue_stays_short_and_memory_flat(served, mo
     case = Case(inputs, run_whole(model, inputs))
 
     def after_more_answers(count):
-        goal = len(latencies(load.answers)) + count
-        wait_for(lambda: len(latencies(load.answers)) >= goal, "answers")
+        target_count = len(latencies(load.answers)) + count
+        wait_for(lambda: len(latencies(load.answers)) >= target_count, "answers")
         return queued(served), gateway.memory_info().rss
 
     with LoadGenerator(served.infer, [case], clients=3 * BURST_REQUESTS) as load:

@@ -1,4 +1,4 @@
-"""Real workers that can't hold the model."""
+"""Offloading, on real workers that can't hold the whole model."""
 
 import shutil
 
@@ -46,13 +46,13 @@ def test_one_worker_serves_a_layer_larger_than_its_budget_and_writes_nothing(mod
     assert memory.peaks["node-0"] <= plan.nodes[0].budget_bytes == 160 * MIB
 
 
-def test_the_branches_of_a_tree_take_turns_too(tmp_path):
+def test_the_branches_of_a_tree_are_offloaded_too(tmp_path):
     result = shardpipe("verify", write_tree(tmp_path), "--nodes=2", "--splits=reload")
     assert result.returncode == 0, result.stderr
     assert "reload" in result.stdout
 
 
-def test_the_last_node_reloads_until_the_other_is_back(model, requests):
+def test_the_last_node_offloads_until_the_other_is_back(model, requests):
     with (
         launched(model, "--nodes=2", "--memory=220Mi", "--splits=dense-input") as served,
         PeakMemory(served) as memory,
@@ -62,7 +62,7 @@ def test_the_last_node_reloads_until_the_other_is_back(model, requests):
         frozen = served.children()["node-1"]
         frozen.suspend()
         try:
-            wait_for(lambda: "Degraded. Without node-1" in served.stderr, "word of it")
+            wait_for(lambda: "Degraded. Without node-1" in served.stderr, "the Degraded message")
             traffic.wait_for_responses()
             plan = served.client.plan()
         finally:

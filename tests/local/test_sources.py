@@ -13,7 +13,7 @@ from tests.cluster.driver import wait_for
 from tests.support.camera import LEVELS, picture, rtsp_camera, write_clip
 from tests.support.serving import SHARDPIPE, serving, shardpipe
 from tests.support.trees import write_pipeline
-from tests.support.watching import WINDOW, Subscriber, assert_whole, video_spec
+from tests.support.watching import WINDOW, Subscriber, assert_results_consistent, video_spec
 
 
 def state_of(served, state):
@@ -44,7 +44,7 @@ def test_roles_swap_and_a_node_is_lost_with_no_wrong_window(tmp_path):
             wait_for(lambda: "porch" not in served.nodes(), "porch to become a recorder")
             served.children()["node-0"].kill()
             wait_for(lambda: served.nodes() == ["node-1"], "node-1 to do all the work")
-            assert_whole(subscriber.more(), tmp_path)
+            assert_results_consistent(subscriber.more(), tmp_path)
 
 
 def test_an_overloaded_source_drops_and_counts_frames_but_no_request(tmp_path):
@@ -61,7 +61,7 @@ def test_an_overloaded_source_drops_and_counts_frames_but_no_request(tmp_path):
         assert np.isfinite(answers[-1]["y"]).all()
 
         results = subscriber.more(20)
-        assert_whole(results, tmp_path)
+        assert_results_consistent(results, tmp_path)
         assert results[-1][0].dropped > first.dropped
         metrics = urllib3.request("GET", f"http://{served.http}/metrics").data.decode()
         counted = metrics.partition('shardpipe_source_dropped_frames_total{source="belt"}')[2]
@@ -81,7 +81,7 @@ def test_a_camera_with_a_password_is_followed_again_after_an_outage(tmp_path):
                     results = [decode_result(process.stdout.readline()) for _ in range(8)]
                 finally:
                     process.terminate()
-            assert_whole(results, tmp_path)
+            assert_results_consistent(results, tmp_path)
 
             camera.is_on = False
             assert camera.address in state_of(served, "Failing").message
@@ -90,7 +90,7 @@ def test_a_camera_with_a_password_is_followed_again_after_an_outage(tmp_path):
             before = served.client.sources()[0].frames
             camera.is_on = True
             results = [pair for pair in subscriber.more(20) if pair[0].frame >= before]
-            assert_whole(results, tmp_path)
+            assert_results_consistent(results, tmp_path)
             assert "y" not in results[0][1], "No window spans the outage."
             assert "p@ss" not in served.stderr
 
@@ -104,4 +104,4 @@ def test_two_cameras_that_see_motion_get_a_node_each(tmp_path):
         node_sets = wait_for(lambda: served.client.plan().node_sets, "sets of nodes")
         assert sorted(node_sets.values()) == [("node-0",), ("node-1",)]
         for subscriber in subscribers:
-            assert_whole(subscriber.more(), tmp_path)
+            assert_results_consistent(subscriber.more(), tmp_path)

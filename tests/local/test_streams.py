@@ -32,9 +32,9 @@ def served(pipeline):
 
 
 def play(stream, clips, count, meanwhile=lambda: None):
-    """Send the clips' next frames in turns, without waiting, and then check every reply."""
+    """Send the clips' next frames interleaved, without waiting, and then check every reply."""
     indices = {name: clip.more(count) for name, clip in clips.items()}
-    sent = [(name, own[turn]) for turn in range(count) for name, own in indices.items()]
+    sent = [(name, own[position]) for position in range(count) for name, own in indices.items()]
     for name, index in sent:
         stream.send(clips[name].frames[index], sequence_id=name)
     meanwhile()
@@ -99,12 +99,12 @@ def test_frames_that_are_sent_again_with_their_index_count_once(served, encoder)
             clip.check(index, stream.outputs())
 
 
-def test_a_refused_frame_is_left_out_of_its_stream(served, encoder):
-    clip, stream = Clip(encoder, 6), SequenceInfo("refused")
+def test_a_refused_frame_is_left_out_of_its_sequence(served, encoder):
+    clip, sequence = Clip(encoder, 6), SequenceInfo("refused")
     for index in clip.more(8):
-        clip.check(index, served.client.infer(served.name, clip.frames[index], stream))
+        clip.check(index, served.client.infer(served.name, clip.frames[index], sequence))
         with pytest.raises(InputError, match="Keep one size"):
-            served.client.infer(served.name, {"x": np.zeros((2, WIDTH), np.float32)}, stream)
+            served.client.infer(served.name, {"x": np.zeros((2, WIDTH), np.float32)}, sequence)
 
 
 def test_bench_fills_the_windows_and_allows_for_their_stride(served):
@@ -113,7 +113,7 @@ def test_bench_fills_the_windows_and_allows_for_their_stride(served):
     assert json.loads(done.stdout)["answers"]["requests"] > 0
 
 
-def test_streams_beyond_the_limit_are_refused_until_one_ends(served, encoder):
+def test_sequences_beyond_the_limit_are_refused_until_one_ends(served, encoder):
     clip = Clip(encoder, 7)
     frame = clip.frames[clip.more(1)[0]]
     with triton_stream(served.grpc, served.name) as stream:

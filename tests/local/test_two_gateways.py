@@ -1,4 +1,4 @@
-"""One stream through several gateways, as a cluster's Service spreads it."""
+"""One sequence through several gateways, as a cluster's Service spreads it."""
 
 import itertools
 import os
@@ -34,11 +34,14 @@ def free_port():
 
 
 class Gateway:
-    def __init__(self, site, name):
-        self.control, self.address = str(site.folder / name), f"ipc://{site.folder}/{name}.zmq"
+    def __init__(self, harness, name):
+        self.control, self.address = (
+            str(harness.folder / name),
+            f"ipc://{harness.folder}/{name}.zmq",
+        )
         http, grpc = free_port(), free_port()
         self.client, self.grpc = InferenceClient(f"127.0.0.1:{http}"), f"127.0.0.1:{grpc}"
-        self.process = site.spawn(
+        self.process = harness.spawn(
             *("gateway", "--name=p", "--control", self.control, "--listen", self.address),
             *(f"--http-port={http}", f"--grpc-port={grpc}"),
         )
@@ -48,14 +51,17 @@ class Gateway:
             clip.check(index, self.client.infer("p", clip.frames[index], SequenceInfo(name)))
 
 
-class Site:
-    """Does the operator's part by hand."""
+class Harness:
+    """A worker and gateways, with the rollout controller in place of the operator."""
 
     def __init__(self, stack):
         self._stack = stack
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="shardpipe-")))
         self.encoder = write_encoder(self.folder)
-        self._spec, self._conductor = parse_spec(window_spec(self.encoder)), RolloutController(KEY)
+        self._spec, self._rollout_controller = (
+            parse_spec(window_spec(self.encoder)),
+            RolloutController(KEY),
+        )
         self._workers = {"node": f"ipc://{self.folder}/node"}
         self._names = (f"gateway-{number}" for number in itertools.count())
         self._gateways = []
@@ -82,7 +88,7 @@ class Site:
             GatewayClient(one.control, KEY, 60).introduce(peer_list)
 
         def is_served():
-            report = self._conductor.step(self._spec, self._workers, controls)
+            report = self._rollout_controller.step(self._spec, self._workers, controls)
             return report.settled and all(report.gateways.values())
 
         self._wait_for(is_served, "the pipeline")
@@ -98,9 +104,9 @@ class Site:
 
 
 @pytest.fixture(scope="module")
-def site():
+def harness():
     with ExitStack() as stack:
-        yield Site(stack)
+        yield Harness(stack)
 
 
 def kill(gateway):
@@ -108,18 +114,18 @@ def kill(gateway):
     gateway.process.wait()
 
 
-def test_each_frame_may_go_to_either_gateway(site):
-    gateways, clip = site.pair(), Clip(site.encoder, 0)
+def test_each_frame_may_go_to_either_gateway(harness):
+    gateways, clip = harness.pair(), Clip(harness.encoder, 0)
     for choice in np.random.default_rng(0).integers(2, size=40):
         gateways[choice].play("either", clip)
     gateways[0].client.infer("p", clip.frames[0], SequenceInfo("either", is_end=True))
-    gateways[1].play("either", Clip(site.encoder, 1), 6)
+    gateways[1].play("either", Clip(harness.encoder, 1), 6)
 
 
-def test_frames_sent_to_both_at_once_form_one_stream(site):
-    gateways, clip = site.pair(), Clip(site.encoder, 2)
+def test_frames_sent_to_both_at_once_form_one_sequence(harness):
+    gateways, clip = harness.pair(), Clip(harness.encoder, 2)
     rows = np.concatenate([clip.frames[index]["x"] for index in clip.more(60)])
-    features = run_whole(site.encoder, {"x": rows})["features"]
+    features = run_whole(harness.encoder, {"x": rows})["features"]
 
     def send(index):
         reply = gateways[index % 2].client.infer("p", clip.frames[index], SequenceInfo("both"))
@@ -135,8 +141,8 @@ def test_frames_sent_to_both_at_once_form_one_stream(site):
     assert sorted(order) == list(range(60))
 
 
-def test_a_gateway_that_wakes_takes_up_the_stream_where_it_is_by_then(site):
-    (frozen, other), clip = site.pair(), Clip(site.encoder, 3)
+def test_a_gateway_that_thaws_continues_the_sequence_from_its_latest_frame(harness):
+    (frozen, other), clip = harness.pair(), Clip(harness.encoder, 3)
     frozen.play("frozen", clip, 7)
     frozen.process.send_signal(signal.SIGSTOP)
     try:
@@ -147,9 +153,9 @@ def test_a_gateway_that_wakes_takes_up_the_stream_where_it_is_by_then(site):
         gateway.play("frozen", clip, 3)
 
 
-def test_streams_outlive_one_gateway_after_another(site):
-    first, second = site.pair()
-    busy, silent, answered = Clip(site.encoder, 4), Clip(site.encoder, 5), 0
+def test_sequences_outlive_one_gateway_after_another(harness):
+    first, second = harness.pair()
+    busy, silent, answered = Clip(harness.encoder, 4), Clip(harness.encoder, 5), 0
     first.play("silent", silent, 9)
 
     def send_the_rest(stream):
@@ -167,7 +173,7 @@ def test_streams_outlive_one_gateway_after_another(site):
         for index in range(answered, 60):
             busy.check(index, stream.outputs())
 
-    third = site.pair()[1]
+    third = harness.pair()[1]
     second.play("4", busy)
     kill(second)
     third.play("silent", silent, 5)

@@ -13,7 +13,7 @@ from tests.support.camera import picture, rtsp_camera, write_clip
 from tests.support.graphs import run_whole
 from tests.support.serving import SHARDPIPE, serving, shardpipe
 from tests.support.trees import write_pipeline
-from tests.support.watching import WINDOW, assert_whole, video_spec
+from tests.support.watching import WINDOW, assert_results_consistent, video_spec
 
 PICTURES = [picture(number, is_moving=True) for number in range(40)]
 
@@ -46,7 +46,7 @@ def test_every_frame_of_a_file_is_answered_in_order(infer, folder):
     done = infer("clip.mkv", "-o", "json")
     assert (done.returncode, done.stderr) == (0, "40 frames, 0 dropped.\n")
     results = [decode_result(line.encode()) for line in done.stdout.splitlines()]
-    assert_whole(results, folder)
+    assert_results_consistent(results, folder)
     assert ["y" in outputs for _, outputs in results].index(True) == WINDOW - 1
     for pixels, (_, outputs) in zip(PICTURES, results, strict=True):
         expected = run_whole(folder / "encoder.onnx", {"x": as_input(pixels)})
@@ -69,7 +69,7 @@ def test_a_camera_is_answered_as_it_sends_until_ctrl_c(served, folder):
             finally:
                 process.send_signal(signal.SIGINT)
                 _, stderr = process.communicate(timeout=60)
-    assert_whole(results, folder)
+    assert_results_consistent(results, folder)
     assert b"dropped." in stderr
     assert b"Traceback" not in stderr
 
@@ -92,10 +92,10 @@ def test_a_wrong_password_is_named_and_not_shown(infer):
         (["--source=door"], "There is no source 'door'. The spec names none."),
     ],
 )
-def test_a_mistake_is_named(infer, arguments, complaint):
+def test_a_mistake_is_named(infer, arguments, error_text):
     done = infer(*arguments)
     assert (done.returncode, done.stdout) == (2, "")
-    assert complaint in done.stderr
+    assert error_text in done.stderr
 
 
 async def test_a_web_page_cannot_open_the_socket(served):
@@ -111,6 +111,6 @@ def test_a_plain_input_is_repeated_until_the_window_is_full(infer):
     assert '"name":"y"' in done.stdout
 
 
-def test_commands_with_one_sequence_id_make_one_stream(infer):
+def test_commands_with_one_sequence_id_make_one_sequence(infer):
     answers = [infer("--sequence-id=mine", "-o", "json").stdout for _ in range(WINDOW)]
     assert ['"name":"y"' in answer for answer in answers] == [False] * (WINDOW - 1) + [True]

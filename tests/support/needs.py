@@ -54,11 +54,11 @@ def _has_fonts() -> bool:
 
 
 def _can_make_cpu_cgroup() -> bool:
-    from benchmarks.quota import Quota
+    from benchmarks.cgroup import CpuCgroup
     from shardpipe.errors import InputError
 
     try:
-        Quota().close()
+        CpuCgroup().close()
     except (InputError, OSError, KeyError):
         return False
     return True

@@ -24,7 +24,7 @@ def shardpipe(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=500, **options)
 
 
-class Served:
+class ServedPipeline:
     def __init__(self, process, stderr):
         self.process = process
         self._stderr = stderr
@@ -78,7 +78,7 @@ def launched(target, *options, command=SHARDPIPE, **popen):
         process = subprocess.Popen(
             [*command, *arguments], stdout=subprocess.PIPE, stderr=log, text=True, **popen
         )
-        served = Served(process, Path(log.name))
+        served = ServedPipeline(process, Path(log.name))
         try:
             yield served
         finally:
@@ -97,7 +97,7 @@ def serving(target, *options, **keywords):
 
 
 class PeakMemory:
-    """The most that the launcher, and each of its children with their own, has had resident."""
+    """Samples the peak resident memory of the launcher, and of each child with its own jobs."""
 
     def __init__(self, served):
         self._served = served
@@ -114,10 +114,10 @@ class PeakMemory:
         self._thread.join()
 
     def _watch(self):
-        families, looked_at = {}, 0
+        families, listed_at = {}, 0
         while not self._stop.wait(0.002):
-            if time.monotonic() - looked_at > 0.05:
-                families, looked_at = self._families(), time.monotonic()
+            if time.monotonic() - listed_at > 0.05:
+                families, listed_at = self._families(), time.monotonic()
             for name, pids in families.items():
                 figures = [_resident_and_peak(pid) for pid in pids]
                 peak = max(sum(now for now, _ in figures), *(peak for _, peak in figures))

@@ -56,8 +56,8 @@ def video_spec(folder, depth=2, channels=8):
     }
 
 
-def assert_whole(results, folder):
-    """Each frame is answered or counted as dropped, and each window has the frames before it."""
+def assert_results_consistent(results, folder):
+    """Check that each frame is answered or counted as dropped, and that each window is right."""
     assert len(results) >= WINDOW
     assert [result.error for result, _ in results if result.error] == []
     for (before, _), (after, _) in pairwise(results):
@@ -70,16 +70,16 @@ def assert_whole(results, folder):
 
 
 class Subscriber:
-    """Collects a source's results until its gateway goes."""
+    """Collects a source's results until its gateway stops."""
 
     def __init__(self, client, source):
         self.results = []
         threading.Thread(target=self._follow, args=(client, source), daemon=True).start()
 
     def more(self, count=2 * WINDOW):
-        """All results, once there are so many more."""
-        goal = len(self.results) + count
-        wait_for(lambda: len(self.results) >= goal, "results")
+        """Wait for `count` more results, and return all results so far."""
+        target_count = len(self.results) + count
+        wait_for(lambda: len(self.results) >= target_count, "results")
         return list(self.results)
 
     def _follow(self, client, source):

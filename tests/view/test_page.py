@@ -76,14 +76,14 @@ def served(model, environment):
 
 
 @pytest.fixture
-def staged():
+def front_end():
     """Real front ends, with a token, before a backend that shows whatever scene it is given."""
     with front_ends(token="sésame") as fronts:
         fronts.backend.snapshot = lambda: StatusSnapshot(None)
         yield fronts
 
 
-def stage(fronts, scene, *inputs):
+def show_scene(fronts, scene, *inputs):
     backend = fronts.backend
     backend.takes(*inputs or [("x", "FP32", (1, 4))])
     plan = replace(scene.plan, inputs=backend.plan.inputs)
@@ -142,14 +142,14 @@ def test_the_loss_of_a_node_shows_without_a_reload(page, served):
     expect(page.locator(".ranking")).to_be_visible()
 
 
-def test_it_asks_for_the_token_and_then_says_why_it_is_not_ready(page, staged):
-    log_in(page, staged, "wrong")
+def test_it_asks_for_the_token_and_then_says_why_it_is_not_ready(page, front_end):
+    log_in(page, front_end, "wrong")
     expect(page.locator("#refusal")).to_contain_text("did not accept")
-    log_in(page, staged)
+    log_in(page, front_end)
     expect(page.get_by_role("status")).to_have_text("Not ready")
-    expect(page.locator("#notice")).to_have_text(staged.backend.unready_reason)
+    expect(page.locator("#notice")).to_have_text(front_end.backend.unready_reason)
 
-    stage(staged, scenes.pipeline())
+    show_scene(front_end, scenes.pipeline())
     expect(page.locator("#no-image")).to_contain_text("does not take an image, but x (FP32")
     page.route("**/overview*", lambda route: route.abort())
     expect(page.get_by_role("status")).to_have_text("No connection")
@@ -157,13 +157,13 @@ def test_it_asks_for_the_token_and_then_says_why_it_is_not_ready(page, staged):
     expect(page.get_by_role("status")).to_have_text("Ready")
 
 
-def test_the_bottleneck_follows_the_load(page, staged):
+def test_the_bottleneck_follows_the_load(page, front_end):
     scene = scenes.pipeline()
-    log_in(page, staged)
+    log_in(page, front_end)
     for busiest in ("n2", "n1"):
         readings = {node.name: Reading(0.3, 1, 0, 2**27) for node in scene.plan.nodes}
         readings[busiest] = Reading(0.97, 1, 7, 2**27)
-        stage(staged, Scene(scene.spec, scene.summary, scene.plan, readings))
+        show_scene(front_end, Scene(scene.spec, scene.summary, scene.plan, readings))
         expect(page.locator(".node.limit")).to_contain_text(f"{busiest}, stage")
         expect(page.locator(".node.limit")).to_contain_text("load 97%, queue 7")
         expect(page.locator("#picture")).to_contain_text(re.compile(f"now: stage ., on {busiest}"))
@@ -174,11 +174,13 @@ def test_the_bottleneck_follows_the_load(page, staged):
     [("UINT8", PIXELS[np.newaxis]), ("FP32", PIXELS.transpose(2, 0, 1)[np.newaxis] / 255)],
     ids=["bytes", "floats"],
 )
-def test_the_browser_makes_the_tensor_for_a_bare_model(page, staged, datatype, expected):
+def test_the_browser_makes_the_tensor_for_a_bare_model(page, front_end, datatype, expected):
     received = []
-    stage(staged, scenes.layer_split("spatial"), ("x", datatype, ("batch", *expected.shape[1:])))
-    staged.backend.answer = lambda inputs: received.append(inputs["x"].copy()) or inputs
-    log_in(page, staged)
+    show_scene(
+        front_end, scenes.layer_split("spatial"), ("x", datatype, ("batch", *expected.shape[1:]))
+    )
+    front_end.backend.answer = lambda inputs: received.append(inputs["x"].copy()) or inputs
+    log_in(page, front_end)
     if datatype == "FP32":
         page.get_by_label("Pixel values").select_option("0 to 1")
     choose(page)
@@ -187,11 +189,13 @@ def test_the_browser_makes_the_tensor_for_a_bare_model(page, staged, datatype, e
 
 
 @pytest.mark.parametrize("width", [360, 800])
-def test_nothing_sticks_out_of_a_small_screen(page, staged, width):
+def test_nothing_sticks_out_of_a_small_screen(page, front_end, width):
     page.set_viewport_size({"width": width, "height": 700})
     page.emulate_media(color_scheme="dark")
-    stage(staged, scenes.renamed_layers(scenes.pipeline(), "/encoder/layer.11/attention" * 4))
-    log_in(page, staged)
+    show_scene(
+        front_end, scenes.renamed_layers(scenes.pipeline(), "/encoder/layer.11/attention" * 4)
+    )
+    log_in(page, front_end)
     expect(page.locator("#picture .block")).to_have_count(4)
     edges = page.locator("#picture text").evaluate_all(
         "all => all.map(text => text.getBoundingClientRect()).flatMap(r => [r.left, r.right])"

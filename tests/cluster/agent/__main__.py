@@ -33,14 +33,14 @@ def run_pods(machine: Machine) -> NoReturn:
 
 
 def _crash(failure: threading.ExceptHookArgs) -> None:
-    """An agent that has lost a thread would mislead a test; a dead one is noticed."""
+    """Exit if a thread fails: a half-working agent would mislead a test."""
     threading.__excepthook__(failure)
     os._exit(1)
 
 
 if __name__ == "__main__":
     threading.excepthook = _crash
-    this = Machine(Path(sys.argv[1]))
-    for duty in (keep_node_alive, serve_logs):
-        threading.Thread(target=duty, args=(this,), daemon=True).start()
-    run_pods(this)
+    machine = Machine(Path(sys.argv[1]))
+    for task in (keep_node_alive, serve_logs):
+        threading.Thread(target=task, args=(machine,), daemon=True).start()
+    run_pods(machine)

@@ -10,7 +10,7 @@ from tests.cluster.agent.environment import NotStartableError, quantity
 from tests.cluster.agent.probes import verdicts
 from tests.cluster.agent.process import Process, Sandbox
 
-# The kubelet's: the first restart is immediate, and ten good minutes forgive the past.
+# As in the kubelet, the first restart is immediate, and ten minutes of running reset the backoff.
 _BACK_OFF_SECONDS = (0, 10, 20, 40, 80, 160, 300)
 _FORGIVEN_SECONDS = 600
 _MEMORY_PERIOD_SECONDS = 0.25
@@ -52,7 +52,7 @@ class Container:
 
     @property
     def exit_code(self) -> int | None:
-        """None until the container has ended for good."""
+        """The exit code, or None until the container has ended and will not restart."""
         code = self.status["state"].get("terminated", {}).get("exitCode")
         restarts = self._policy == "Always" or (self._policy == "OnFailure" and code != 0)
         return None if restarts and not self._stopping.is_set() else code

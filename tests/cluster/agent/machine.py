@@ -31,7 +31,7 @@ class Machine:
         return self.folder / "logs" / namespace / pod / uid
 
     def lease_pod_address(self) -> IPv4Interface:
-        """Go round the subnet, also across reboots, as the usual CNI plugin does."""
+        """Allocate addresses round-robin, also across reboots, as the usual CNI plugin does."""
         last = self.folder / "last-address"
         with self._leasing:
             host = int(last.read_text() or 1) if last.exists() else 1

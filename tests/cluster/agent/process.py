@@ -106,7 +106,7 @@ class Process:
         return done.returncode == 0
 
     def resident_bytes(self) -> int:
-        """Summed over the container's processes, which its own /proc lists."""
+        """The resident memory of all processes that the container's own /proc lists."""
         pages = 0
         if pid := self._visible_pid():
             with suppress(OSError):  # a process ended meanwhile; the next look will do

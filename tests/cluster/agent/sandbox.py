@@ -1,6 +1,6 @@
 """Become a container: build a root file system, drop root, and execute the pod's command.
 
-This runs as process 1 of a new PID namespace, with its orders as JSON on stdin. In place of an
+This runs as process 1 of a new PID namespace, with its settings as JSON on stdin. In place of an
 image, the root shows the host's /usr and this Python with its packages, read-only.
 """
 
@@ -56,19 +56,19 @@ def _build_root(root: Path, volumes: list[tuple[str, str, bool]], read_only: boo
 
 
 def main() -> None:
-    orders = json.load(sys.stdin)
-    Path(orders["pid_file"]).write_text(str(linux.visible_pid()))
+    config = json.load(sys.stdin)
+    Path(config["pid_file"]).write_text(str(linux.visible_pid()))
     linux.unshare(linux.CLONE_NEWNS | linux.CLONE_NEWUTS)
-    socket.sethostname(orders["hostname"][:63])
+    socket.sethostname(config["hostname"][:63])
     os.umask(0o022)
-    _build_root(Path(orders["root"]), orders["volumes"], orders["read_only"])
-    os.chroot(orders["root"])
-    os.chdir(orders["directory"])
-    os.setgroups(orders["groups"])
-    os.setgid(orders["group"])
-    os.setuid(orders["user"])
+    _build_root(Path(config["root"]), config["volumes"], config["read_only"])
+    os.chroot(config["root"])
+    os.chdir(config["directory"])
+    os.setgroups(config["groups"])
+    os.setgid(config["group"])
+    os.setuid(config["user"])
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    os.execvpe(orders["command"][0], orders["command"], orders["environment"])
+    os.execvpe(config["command"][0], config["command"], config["environment"])
 
 
 if __name__ == "__main__":

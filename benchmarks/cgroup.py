@@ -12,7 +12,7 @@ import psutil
 from shardpipe.errors import InputError
 
 PERIOD_MICROSECONDS = 10_000
-"""Short, so that a capped process is slow throughout, rather than fast and then stopped."""
+"""The CFS period is short, so that a capped process is evenly slow and not bursty."""
 SMALLEST_CORES = 0.1
 """The kernel accepts no quota below a millisecond."""
 
@@ -21,7 +21,7 @@ _EMPTYING_SECONDS = 10
 _numbers = itertools.count()
 
 
-class Quota:
+class CpuCgroup:
     def __init__(self) -> None:
         parent, self._unified = _own_group()
         _remove_abandoned(parent)
@@ -45,19 +45,19 @@ class Quota:
         (self.folder / "cgroup.procs").write_text(str(pid))
 
     def limit(self, cores: float | None) -> None:
-        """None lifts the limit."""
+        """Cap the group at this many cores. None lifts the cap."""
         quota = cores and round(cores * PERIOD_MICROSECONDS)
         if self._unified:
             (self.folder / "cpu.max").write_text(f"{quota or 'max'} {PERIOD_MICROSECONDS}")
         else:
             (self.folder / "cpu.cfs_quota_us").write_text(str(quota or -1))
 
-    def give_way(self) -> None:
-        """Its processes get only the time that all others leave. This takes Linux 5.15."""
+    def set_idle_priority(self) -> None:
+        """Give the group only the CPU time that no other process wants. Needs Linux 5.15."""
         (self.folder / "cpu.idle").write_text("1")
 
     def close(self) -> None:
-        """Waits for processes that are on their way out."""
+        """Remove the group, after waiting for processes that are still exiting."""
         deadline = time.monotonic() + _EMPTYING_SECONDS
         while self.folder.exists():
             try:
@@ -69,7 +69,7 @@ class Quota:
 
 
 def _own_group() -> tuple[Path, bool]:
-    """Its folder, and whether that is in the unified hierarchy."""
+    """The folder of this process's CPU cgroup, and whether the hierarchy is cgroup v2."""
     lines = Path("/proc/self/cgroup").read_text().splitlines()
     paths = dict(line.split(":", 2)[1:] for line in lines)
     controllers = next((names for names in paths if "cpu" in names.split(",")), "")
@@ -77,7 +77,7 @@ def _own_group() -> tuple[Path, bool]:
 
 
 def _remove_abandoned(parent: Path) -> None:
-    """Those of a benchmark that was killed outright. The kernel refuses any that is in use."""
+    """Remove the groups of killed benchmarks. The kernel refuses for a group in use."""
     for folder in parent.glob(f"{_PREFIX}-*-*"):
         if not psutil.pid_exists(int(folder.name.split("-")[-2])):
             with suppress(OSError):

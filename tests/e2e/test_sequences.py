@@ -1,4 +1,4 @@
-"""A stream that the Service spreads over its gateways, while the node of one is lost."""
+"""A sequence that the Service spreads over its gateways, while the node of one is lost."""
 
 import pytest
 
@@ -11,10 +11,12 @@ from tests.support.windows import Clip, window_spec, write_encoder
 pytestmark = pytest.mark.cluster
 
 
-def test_windows_stay_right_on_either_gateway_and_when_one_is_lost(pipeline, site, pool, cluster):
-    encoder = write_encoder(site.folder)
+def test_windows_stay_right_on_either_gateway_and_when_one_is_lost(
+    pipeline, installation, pool, cluster
+):
+    encoder = write_encoder(installation.folder)
     nodes = {"selector": POOL, "memory": "300Mi", "cpu": "500m", "max": 2}
-    spec = {**window_spec(f"{site.url}/{encoder.name}"), "nodes": nodes}
+    spec = {**window_spec(f"{installation.url}/{encoder.name}"), "nodes": nodes}
     cluster.apply(manifest(pipeline.name, spec), namespace=pipeline.namespace)
     pipeline.wait_until(phase="Ready", gateways="2/2")
     clip = Clip(encoder, 0)
