@@ -19,7 +19,7 @@ def dry_run(cluster, spec, name="trial"):
 
 
 @pytest.mark.parametrize(
-    ("spec", "complaint"),
+    ("spec", "error_text"),
     [
         ({}, "give either model or steps"),
         ({"model": MODEL, "steps": [STEP]}, "give either model or steps"),

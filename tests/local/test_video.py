@@ -83,7 +83,7 @@ def test_a_wrong_password_is_named_and_not_shown(infer):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "complaint"),
+    ("arguments", "error_text"),
     [
         (["text.mp4"], "Can't read text.mp4: Invalid data"),
         (["absent.mp4"], "Can't read absent.mp4: No such file"),
