@@ -1,4 +1,4 @@
-"""The `shardpipe` command."""
+"""The entry point of the `shardpipe` command: dispatches, and maps errors to exit codes."""
 
 import importlib
 import io
@@ -12,13 +12,13 @@ SERVICES = {
     "gateway": ("shardpipe_worker.gateway.main", "Serve clients: what a gateway pod runs."),
     "operator": ("shardpipe_operator.main", "Run the Kubernetes operator."),
 }
-"""These live in the other two packages, and are spared the imports of the interactive commands."""
+"""Commands of the other two packages. They start without importing the interactive commands."""
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 
 
 def main() -> None:
-    # A shop's or a factory's machines should report to nobody unasked. Children inherit this.
+    # Telemetry is opt-in, since these are users' own machines. Child processes inherit this.
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the locale.
@@ -33,12 +33,12 @@ def main() -> None:
             try:
                 app([command, *arguments], prog_name="shardpipe")
             finally:
-                print(end="", flush=True)  # At exit, a failure would not be ours to explain.
+                print(end="", flush=True)  # Flush now, while a write error can be reported.
     except ShardpipeError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED)
     except OSError as error:
-        # Such as results that are sent to a full disk, and would be tried again at exit.
+        # For example, stdout is on a full disk. Dropping it stops Python from retrying at exit.
         print(f"error: {error}", file=sys.stderr)
         sys.stdout = None
         sys.exit(_FAILED)

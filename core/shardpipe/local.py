@@ -1,4 +1,4 @@
-"""A pipeline on this machine: workers and a gateway as child processes, in place of pods."""
+"""Runs a pipeline on this machine, with child processes in place of worker and gateway pods."""
 
 import os
 import secrets
@@ -32,25 +32,27 @@ _MAX_SOCKET_PATH = 104
 
 
 @dataclass(frozen=True)
-class Listen:
+class ListenAddress:
     host: str = "127.0.0.1"
     http_port: int = 0
     grpc_port: int = 0
-    """0 picks a free one."""
+    """For either port, 0 picks a free one."""
 
 
 @dataclass(frozen=True)
-class Workers:
+class LocalWorkers:
     nodes: tuple[str, ...]
     memory_bytes: int
     threads: int
 
     @classmethod
-    def for_spec(cls, spec: PipelineSpec) -> "Workers":
-        """Where the spec is silent, the workers share this machine evenly."""
+    def for_spec(cls, spec: PipelineSpec) -> "LocalWorkers":
+        """Size the workers. By default they share this machine's cores and memory evenly."""
         nodes, cores = spec.nodes, usable_cores()
-        named = list(dict.fromkeys(source.node for source in spec.sources))
-        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(named))
+        camera_nodes = list(dict.fromkeys(source.node for source in spec.sources))
+        count = nodes.max or max(
+            min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(camera_nodes)
+        )
         if count > _MAX_NODES:
             raise InputError(
                 f"{count} workers are too many for one machine, where the limit is {_MAX_NODES}. "
@@ -59,58 +61,60 @@ class Workers:
         share_bytes = available_memory_bytes() * 3 // 4 // count // (64 * MIB) * 64 * MIB
         numbered = (f"node-{index}" for index in range(count))
         return cls(
-            tuple(dict.fromkeys([*named, *numbered]))[:count],
+            tuple(dict.fromkeys([*camera_nodes, *numbered]))[:count],
             parse_bytes(nodes.memory or max(share_bytes, MIN_WORKER_BYTES)),
             max(1, round(parse_cores(nodes.cpu or cores // count))),
         )
 
 
 class LocalPipeline:
-    """Made by `start`. Workers talk over Unix sockets in a folder that only this user can open."""
+    """The processes that `start` creates. They talk over Unix sockets in a private folder."""
 
-    def __init__(self, name: str, workers: Workers, listen: Listen, folder: Path) -> None:
+    def __init__(
+        self, name: str, workers: LocalWorkers, listen: ListenAddress, folder: Path
+    ) -> None:
         self._workers = workers
         self._folder = folder
         self._key = secrets.token_hex(32)
-        self._control = str(folder / "control")
-        self._conductor = RolloutController(self._key)
-        self._starts = 0
-        self._running: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
+        self._control_socket = str(folder / "control")
+        self._controller = RolloutController(self._key)
+        self._start_count = 0
+        self._processes: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
         self.http_port = listen.http_port or _free_port()
         self.grpc_port = listen.grpc_port or _free_port()
         self._gateway = self._spawn(
             "gateway",
-            *("--name", name, "--host", listen.host, "--control", self._control),
+            *("--name", name, "--host", listen.host, "--control", self._control_socket),
             *("--http-port", self.http_port, "--grpc-port", self.grpc_port),
         )
 
     def start_worker(self, node: str) -> None:
         # A new address each time, as a new pod would have.
-        self._starts += 1
-        path = self._folder / f"worker-{self._starts}"
+        self._start_count += 1
+        path = self._folder / f"worker-{self._start_count}"
         process = self._spawn(
             "worker",
             *("--node", node, "--listen", f"ipc://{path}"),
             *("--memory", self._workers.memory_bytes, "--threads", self._workers.threads),
         )
-        self._running[node] = process, path
+        self._processes[node] = process, path
 
     def reap(self) -> dict[str, str]:
-        """How each worker ended that has since the last call."""
-        ended = {
+        """Describe the exit of each worker that has exited since the last call."""
+        exits = {
             node: describe_exit(code)
-            for node, (process, _) in self._running.items()
+            for node, (process, _) in self._processes.items()
             if (code := process.poll()) is not None
         }
-        for node in ended:
-            del self._running[node]
-        return ended
+        for node in exits:
+            del self._processes[node]
+        return exits
 
     def survey(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> Survey:
-        client = GatewayClient(self._control, self._key, timeout_seconds=60)
+        client = GatewayClient(self._control_socket, self._key, timeout_seconds=60)
         while True:
             self._check_gateway()
-            state = client.survey(SurveyRequest(spec, self._listening()))
+            state = client.survey(SurveyRequest(spec, self._worker_addresses()))
             if state.failure:
                 raise state.failure.error()
             if state.survey:
@@ -119,46 +123,50 @@ class LocalPipeline:
                 on_progress(state.progress)
 
     def serve(self, spec: PipelineSpec, on_progress: Callable[[Progress], None]) -> RolloutReport:
-        """Return once a real inference has passed."""
+        """Roll the spec out, and return once a warm-up inference has succeeded."""
         while True:
             report = self.step(spec)
             if report.rollout:
                 return report
             if report.failure:
                 lost = (f"\nLeft out {node}: {why}" for node, why in report.left_out.items())
-                raise replace(
-                    report.failure, message=report.failure.message + "".join(lost)
-                ).error()
+                message = report.failure.message + "".join(lost)
+                raise replace(report.failure, message=message).error()
             if report.progress:
                 on_progress(report.progress)
             time.sleep(_POLL_SECONDS)
 
     def step(self, spec: PipelineSpec) -> RolloutReport:
         self._check_gateway()
-        return self._conductor.step(spec, self._listening(), [self._control])
+        return self._controller.step(spec, self._worker_addresses(), [self._control_socket])
 
     def wait_until_listening(self) -> None:
-        while len(self._listening()) < len(self._running) or not Path(self._control).exists():
+        while (
+            len(self._worker_addresses()) < len(self._processes)
+            or not Path(self._control_socket).exists()
+        ):
             self._check_gateway()
-            for node, ending in self.reap().items():
-                raise ShardpipeError(f"The worker of {node} {ending} as it started.")
+            for node, how in self.reap().items():
+                raise ShardpipeError(f"The worker of {node} {how} as it started.")
             time.sleep(_POLL_SECONDS)
 
     def stop(self) -> None:
-        """The gateway first, so that it finishes its requests and sees no node lost."""
+        """Stop the gateway first, so that it finishes its requests and sees no node loss."""
         self._gateway.terminate()
         try:
             with suppress(subprocess.TimeoutExpired):
                 self._gateway.wait(_STOP_SECONDS)
         finally:
-            processes = [self._gateway, *(process for process, _ in self._running.values())]
+            processes = [self._gateway, *(process for process, _ in self._processes.values())]
             for process in processes:
                 process.kill()
             for process in processes:
                 process.communicate()
 
-    def _listening(self) -> dict[str, str]:
-        return {node: f"ipc://{path}" for node, (_, path) in self._running.items() if path.exists()}
+    def _worker_addresses(self) -> dict[str, str]:
+        return {
+            node: f"ipc://{path}" for node, (_, path) in self._processes.items() if path.exists()
+        }
 
     def _check_gateway(self) -> None:
         if (code := self._gateway.poll()) is not None:
@@ -166,24 +174,24 @@ class LocalPipeline:
             raise error(f"The gateway {describe_exit(code)}.")
 
     def _spawn(self, command: str, *arguments: object) -> subprocess.Popen[bytes]:
+        program = (sys.executable, "-P", "-m", "shardpipe", command)
         return subprocess.Popen(
-            [
-                *(sys.executable, "-P", "-m", "shardpipe", command, *map(str, arguments)),
-                "--exit-with-stdin",
-            ],
+            [*program, *map(str, arguments), "--exit-with-stdin"],
             env={LOG_LEVEL_VARIABLE: "error", **os.environ, KEY_VARIABLE: self._key},
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            process_group=0,  # Ctrl-C is for this process, which stops them in order.
+            process_group=0,  # Only this process gets Ctrl-C, and it stops the children in order.
         )
 
 
 @contextmanager
-def start(name: str, workers: Workers, listen: Listen) -> Iterator[LocalPipeline]:
-    """The children end with the context, and with this process however that ends."""
-    roomy = len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH
+def start(name: str, workers: LocalWorkers, listen: ListenAddress) -> Iterator[LocalPipeline]:
+    """Start the processes. They exit with the context, or with this process however it ends."""
+    is_short_enough = len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH
     with ExitStack() as stack:
-        folder = tempfile.TemporaryDirectory(prefix="shardpipe-", dir=None if roomy else "/tmp")
+        folder = tempfile.TemporaryDirectory(
+            prefix="shardpipe-", dir=None if is_short_enough else "/tmp"
+        )
         pipeline = LocalPipeline(name, workers, listen, Path(stack.enter_context(folder)))
         stack.callback(pipeline.stop)
         for node in workers.nodes:

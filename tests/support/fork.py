@@ -1,4 +1,4 @@
-"""A root and two equal branches, with requests that all take the one that is asked for."""
+"""A root model with two equal branches, for tests of replanning when the branch rates change."""
 
 import numpy as np
 from onnx import helper
@@ -13,7 +13,7 @@ _BRANCHES = ("day", "night")
 
 
 def write_fork(folder, base):
-    """A spec that expects nearly all requests to go to `day`. The files are at `base`."""
+    """Write the models, served at `base`, and return a spec that expects 99% to go to `day`."""
     nodes = [helper.make_node("MatMul", ["x", "pick"], ["scores"])]
     weights = {"pick": np.eye(_SHAPE[1], 2, dtype=np.float32)}
     root = make_model(nodes, {"x": ["batch", _SHAPE[1]]}, {"scores": ["batch", 2]}, weights)
@@ -36,7 +36,7 @@ def nodes_of(plan, step):
 
 
 def assert_follows_nightfall(folder, infer, plan):
-    """`plan` tells the one in use."""
+    """Send only `night` requests, and assert that `plan()`, the plan in use, adapts."""
     cases = []
     for seed in range(3):
         h0 = np.random.default_rng(seed).standard_normal(_SHAPE, np.float32)

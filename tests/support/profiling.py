@@ -31,9 +31,9 @@ def save_model(path, nodes, inputs, outputs, weights=None, opsets=(("", 17),), i
     def values(tensors):
         return [
             helper.make_tensor_value_info(
-                name, *(form if isinstance(form, tuple) else (TensorProto.FLOAT, form))
+                name, *(declared if isinstance(declared, tuple) else (TensorProto.FLOAT, declared))
             )
-            for name, form in tensors.items()
+            for name, declared in tensors.items()
         ]
 
     initializers = [numpy_helper.from_array(w, name) for name, w in (weights or {}).items()]
@@ -88,12 +88,12 @@ def fetch(cache, spec):
 
 
 def profile(cache, spec, report=lambda _: None):
-    """In this process, with room to spare."""
+    """Profile in this process, with ample memory."""
     return profile_pipeline(cache, spec, fetch(cache, spec), 64 * GIB, 1, report)
 
 
 def built_part(cache, step, first, last, packed):
-    """The layers first..last of a step's summary, ready to open."""
+    """Build the layers `first` to `last`, inclusive, of a step's summary."""
     layers = step.layers[first : last + 1]
     made = dict.fromkeys(name for layer in layers for name in layer.outputs)
     read = dict.fromkeys(name for layer in layers for name in layer.inputs)
@@ -111,10 +111,10 @@ def built_part(cache, step, first, last, packed):
     return part
 
 
-def run_in_parts(cache, step, borders, packed, inputs):
-    """Every value that crosses a border when the layers before each of `borders` are one part."""
+def run_in_parts(cache, step, cuts, packed, inputs):
+    """Run a step that is cut before each layer in `cuts`, and return all tensors at the cuts."""
     values = dict(inputs)
-    for first, stop in zip((0, *borders), borders, strict=False):
+    for first, stop in zip((0, *cuts), cuts, strict=False):
         values |= open_program(cache, built_part(cache, step, first, stop - 1, packed), 1)(values)
     return values
 
@@ -140,7 +140,7 @@ print(growth.peak_bytes())
 
 
 def served_peak_bytes(cache, part, values):
-    """What opening and running the part adds to a fresh process."""
+    """Measure the memory that opening and running the part adds to a fresh process."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "inputs.npz")
         np.savez(file, **{tensor.name: values[tensor.name] for tensor in part.inputs})
@@ -160,10 +160,10 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.profile.pipeline import profile_pipeline
 
 arguments = tuple[PipelineSpec, dict[str, StepSignature], int, int]
-spec, outlines, memory_bytes, threads = msgspec.json.decode(sys.argv[2], type=arguments)
+spec, signatures, memory_bytes, threads = msgspec.json.decode(sys.argv[2], type=arguments)
 try:
     cache = ModelCache(Path(sys.argv[1]))
-    result = profile_pipeline(cache, spec, outlines, memory_bytes, threads, lambda _: None)
+    result = profile_pipeline(cache, spec, signatures, memory_bytes, threads, lambda _: None)
 except ShardpipeError as error:
     result = Failure.of(error)
 sys.stdout.buffer.write(msgspec.json.encode(result))
@@ -171,7 +171,7 @@ sys.stdout.buffer.write(msgspec.json.encode(result))
 
 
 def profile_within(cache, spec, memory_bytes, threads=1):
-    """The summary, made in a child that is watched from outside to stay within the budget."""
+    """Profile in a child process, and assert that its peak stays within the budget."""
     arguments = msgspec.json.encode((spec, fetch(cache, spec), memory_bytes, threads))
     with tempfile.TemporaryFile() as output:
         child = psutil.Popen([sys.executable, "-c", _PROFILE, cache.root, arguments], stdout=output)

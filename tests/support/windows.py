@@ -1,4 +1,4 @@
-"""A pipeline with one window behind another, and its replies, found without the product."""
+"""A pipeline with two chained windows, and its expected responses, computed without shardpipe."""
 
 import numpy as np
 
@@ -24,31 +24,31 @@ def write_encoder(folder):
 
 
 class Clip:
-    """Seeded frames without end, each with the reply that it must get."""
+    """An endless, seeded sequence of frames, each with its expected response."""
 
     def __init__(self, encoder, seed):
         self._encoder = encoder
         self._random = np.random.default_rng(seed)
         self._features, self._pooled = [], []
-        self.frames, self._replies = [], []
+        self.frames, self._responses = [], []
 
     def more(self, count):
-        """The indices of that many new frames."""
+        """Generate `count` more frames, and return their indices."""
         rows = self._random.standard_normal((count, 1, WIDTH), np.float32)
         features = run_whole(self._encoder, {"x": rows[:, 0]})["features"]
-        for x, own in zip(rows, features[:, None], strict=True):
+        for x, frame_features in zip(rows, features[:, None], strict=True):
             self.frames.append({"x": x})
-            self._replies.append(self._reply(own))
+            self._responses.append(self._response(frame_features))
         return range(len(self.frames) - count, len(self.frames))
 
     def check(self, index, outputs):
-        expected = self._replies[index]
+        expected = self._responses[index]
         assert outputs.keys() == expected.keys(), f"frame {index}"
         for name, array in expected.items():
             assert outputs[name].shape == array.shape
             np.testing.assert_allclose(outputs[name], array, atol=1e-4, err_msg=f"frame {index}")
 
-    def _reply(self, features):
+    def _response(self, features):
         self._features.append(features)
         if len(self._features) < 4:
             return {}

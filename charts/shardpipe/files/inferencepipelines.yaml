@@ -70,7 +70,7 @@ spec:
             type: object
             properties:
               model:
-                description: Short for a single step.
+                description: Shorthand for a single step.
                 type: object
                 required:
                 - uri
@@ -193,8 +193,8 @@ spec:
                         minLength: 1
                         maxLength: 253
                       maxProperties: 256
-                      description: The source of each input, as step.output. Inputs left out are inputs
-                        of the pipeline.
+                      description: The tensor that feeds each input, as step.output. Inputs that are not
+                        listed become inputs of the pipeline.
                     when:
                       description: Run only for the rows that meet this condition.
                       type: object
@@ -206,7 +206,7 @@ spec:
                           type: string
                           minLength: 1
                           maxLength: 253
-                          description: The scores that decide, as step.output.
+                          description: The scores to test, as step.output.
                         in:
                           type: array
                           items:
@@ -214,12 +214,13 @@ spec:
                             minimum: 0
                           minItems: 1
                           maxItems: 4096
-                          description: A row goes on if its highest score has one of these indices.
+                          description: A row is selected if the index of its highest score is in this
+                            list.
                     rate:
                       type: number
                       minimum: 0
                       maximum: 1
-                      description: 'With when: the share of all requests that are expected to come here.'
+                      description: 'With when: the expected fraction of all requests that reach this step.'
                     width:
                       type: integer
                       minimum: 1
@@ -235,7 +236,7 @@ spec:
                       minimum: 1
                       maximum: 16384
                       description: 'image: scale the shorter side to this, then crop the centre. By default
-                        the whole picture is stretched to width and height.'
+                        the whole image is stretched to width and height.'
                     mean:
                       type: array
                       items:
@@ -249,14 +250,14 @@ spec:
                         type: number
                       minItems: 1
                       maxItems: 3
-                      description: 'image: divides each channel after that. Default 1.'
+                      description: 'image: per-channel divisor, after mean. Default 1.'
                     color:
                       type: string
                       enum:
                       - BGR
                       - RGB
                       - grey
-                      description: 'image: channels. Default RGB.'
+                      description: 'image: colour format. Default RGB.'
                     layout:
                       type: string
                       enum:
@@ -266,14 +267,14 @@ spec:
                     decodeMemory:
                       type: string
                       maxLength: 32
-                      description: 'image: the memory set aside for decoding. A picture that needs more
-                        is refused. Default 56Mi.'
+                      description: 'image: the memory reserved for decoding. An image that needs more
+                        is rejected. Default 56Mi.'
                     file:
                       type: string
                       minLength: 1
                       maxLength: 2048
-                      description: 'labels: the URI of the class names: one a line, a JSON list, or a
-                        Hugging Face config.json. Give this or names.'
+                      description: 'labels: the URI of the class names: one per line, a JSON list, or
+                        a Hugging Face config.json. Give this or names.'
                       x-kubernetes-validations:
                       - rule: self.matches('^(?i)(https?|hf|pvc)://.')
                         message: 'pods can''t read a local path: use http(s)://, hf://owner/repo/file
@@ -298,16 +299,16 @@ spec:
                       type: integer
                       minimum: 1
                       maximum: 1024
-                      description: 'window: how many of a stream''s last values it stacks. Required.'
+                      description: 'window: how many of a sequence''s latest values to stack. Required.'
                     stride:
                       type: integer
                       minimum: 1
-                      description: 'window: once full, it gives a result at every so many. Default 1.'
+                      description: 'window: once full, give a result for every Nth value. Default 1.'
                     levels:
                       type: integer
                       minimum: 1
                       maximum: 8
-                      description: 'pyramid: how often time is halved, the whole counted. Default 4.'
+                      description: 'pyramid: the number of levels, of 1, 2, 4 ... time bins. Default 4.'
                   x-kubernetes-validations:
                   - rule: has(self.model) != has(self.op)
                     message: give either model or op
@@ -330,7 +331,7 @@ spec:
                   - rule: (has(self.op) && self.op == 'pyramid') || !(has(self.levels))
                     message: 'levels is only for op: pyramid'
                 maxItems: 64
-                description: Models and operations that feed each other.
+                description: The models and operations to run, as a DAG.
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - name
@@ -350,7 +351,7 @@ spec:
               sources:
                 type: array
                 items:
-                  description: A camera whose frames the pipeline takes as a stream.
+                  description: A camera whose frames are sent through the pipeline as one sequence.
                   type: object
                   required:
                   - name
@@ -374,9 +375,9 @@ spec:
                       type: string
                       minLength: 1
                       maxLength: 253
-                      description: The node that has the camera, and decodes it.
+                      description: The node that captures and decodes the video.
                     passwordSecret:
-                      description: The password of the user that uri names.
+                      description: The password for the user name in uri.
                       type: object
                       required:
                       - name
@@ -399,7 +400,7 @@ spec:
                       description: 'For /dev/videoN in a cluster: the device plugin''s resource for it.'
                     roleSwap:
                       type: boolean
-                      description: Whether the node hands its shards to the others while it sees motion.
+                      description: Whether to move the node's shards to other nodes during motion.
                       default: true
                 maxItems: 32
                 description: Cameras that feed the pipeline's one input.
@@ -411,12 +412,12 @@ spec:
                 enum:
                 - latency
                 - throughput
-                description: What the plan is best for.
+                description: What to optimise.
                 default: throughput
               maxLatency:
                 type: string
                 maxLength: 32
-                description: A bound on a throughput plan's latency, such as 900ms.
+                description: An upper bound on a throughput plan's latency, such as 900ms.
                 x-kubernetes-validations:
                 - rule: self.matches(r'^([0-9]+\.?[0-9]*|\.[0-9]+) *(us|µs|ms|s|m)$')
                   message: give a duration such as 900ms or 1.5s
@@ -435,7 +436,7 @@ spec:
                   - sparse
                   - spatial
                 maxItems: 16
-                description: Use each of these, on as many nodes as the model allows, even where that
+                description: Splits to force, each on as many nodes as the model allows, even where that
                   is slower. By default the planner chooses.
               wire:
                 type: string
@@ -466,7 +467,7 @@ spec:
                           type: string
                           minLength: 1
                           maxLength: 253
-                          description: The taint's key; none matches all.
+                          description: The taint's key. Omit to match all.
                         operator:
                           type: string
                           enum:
@@ -484,7 +485,7 @@ spec:
                           - NoExecute
                           - NoSchedule
                           - PreferNoSchedule
-                          description: The taint's effect; none matches all.
+                          description: The taint's effect. Omit to match all.
                         tolerationSeconds:
                           type: integer
                           description: How long a NoExecute taint is tolerated.
@@ -500,7 +501,7 @@ spec:
                   max:
                     type: integer
                     minimum: 1
-                    description: The most nodes to use.
+                    description: The maximum number of nodes to use.
                   cpu:
                     x-kubernetes-preserve-unknown-fields: true
                     description: Cores for each worker, such as 3 or 500m.
@@ -509,7 +510,7 @@ spec:
                     minimum: 0.001
                   memory:
                     x-kubernetes-int-or-string: true
-                    description: 'Each worker''s whole budget, such as 600Mi: the peak resident memory
+                    description: 'Each worker''s memory budget, such as 600Mi: the peak resident memory
                       of the process and its children, interpreter and mapped weights included.'
                     maxLength: 32
                     x-kubernetes-validations:
@@ -518,7 +519,7 @@ spec:
                     - rule: 'type(self) == int ? self >= 134217728 : !isQuantity(self) || !quantity(self).isLessThan(quantity(''128Mi''))'
                       message: a worker needs at least 128Mi
               gateway:
-                description: What clients talk to.
+                description: The gateways that serve clients.
                 type: object
                 properties:
                   replicas:
@@ -548,7 +549,7 @@ spec:
             - rule: has(self.model) != (has(self.steps) && size(self.steps) > 0)
               message: give either model or steps
           status:
-            description: What the operator last saw. It is written only when it changes.
+            description: The state that the operator last observed. It is written only when it changes.
             type: object
             required:
             - observedGeneration
@@ -562,7 +563,7 @@ spec:
             properties:
               observedGeneration:
                 type: integer
-                description: The generation that it is about.
+                description: The spec generation it describes.
               phase:
                 type: string
                 enum:
@@ -571,13 +572,13 @@ spec:
                 - Starting
                 - Unavailable
                 - Updating
-                description: The conditions in one word.
+                description: A one-word summary of the conditions.
               reason:
                 type: string
                 description: The cause of the phase, in one word.
               message:
                 type: string
-                description: The cause of the phase, and the way out.
+                description: The cause of the phase, and how to fix it.
               conditions:
                 type: array
                 items:
@@ -598,28 +599,28 @@ spec:
                       - Degraded
                       - Progressing
                       - Ready
-                      description: 'Ready: a real inference has passed through this very spec. Available:
-                        requests are answered, if only by an earlier spec. Progressing: a change is under
-                        way. Degraded: something needs attention.'
+                      description: 'Ready: a real inference has succeeded on the current spec. Available:
+                        requests are answered, possibly by an earlier spec. Progressing: a change is in
+                        progress. Degraded: something needs attention.'
                     status:
                       type: string
                       enum:
                       - 'False'
                       - 'True'
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                     reason:
                       type: string
-                      description: Why, in one word.
+                      description: The cause, as one CamelCase word.
                     message:
                       type: string
-                      description: Why, for people.
+                      description: The cause, as a sentence.
                     observedGeneration:
                       type: integer
-                      description: The generation that it is about.
+                      description: The spec generation it describes.
                     lastTransitionTime:
                       type: string
                       description: When status last changed.
-                description: For programs to wait on.
+                description: For `kubectl wait`.
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
@@ -628,10 +629,10 @@ spec:
                 description: The HTTP address inside the cluster.
               workers:
                 type: string
-                description: Working workers, out of those there should be.
+                description: Healthy workers, out of the desired number.
               gateways:
                 type: string
-                description: Ready gateways, out of those there should be.
+                description: Ready gateways, out of the desired number.
               plan:
                 description: The plan in use.
                 type: object
@@ -644,12 +645,12 @@ spec:
                 properties:
                   id:
                     type: string
-                    description: Changes when the shards or their nodes do.
+                    description: An id that changes with the shards or their nodes.
                   splits:
                     type: array
                     items:
                       type: string
-                    description: The splits that it uses.
+                    description: The splits that the plan uses.
                   nodes:
                     type: integer
                     description: How many nodes hold a shard.
@@ -685,24 +686,24 @@ spec:
                       description: What its worker is doing.
                     message:
                       type: string
-                      description: What it holds, or why it holds nothing.
+                      description: The node's shards, or why it has none.
                     pod:
                       type: string
                       description: The worker's pod.
                     memory:
                       type: string
-                      description: The predicted peak, and the budget.
+                      description: The predicted peak memory, and the budget.
                     restarts:
                       type: integer
-                      description: How often the worker has ended.
+                      description: How many times the worker has exited.
                     lastExit:
                       type: string
-                      description: Why it last did.
+                      description: Why the worker last exited.
                 description: Each node that the selector matches.
               sources:
                 type: array
                 items:
-                  description: What one source is doing.
+                  description: The status of one source.
                   type: object
                   required:
                   - name
@@ -721,22 +722,22 @@ spec:
                       - Capturing
                       - Connecting
                       - Failing
-                      description: Whether frames come from the camera.
+                      description: Whether the camera delivers frames.
                     message:
                       type: string
-                      description: Why they don't.
+                      description: Why the camera delivers no frames.
                     motion:
                       type: boolean
                       description: Whether the camera sees motion.
                     recorder:
                       type: boolean
-                      description: Whether its node has handed its shards to the others.
+                      description: Whether its node's shards have moved to other nodes.
                     frames:
                       type: integer
-                      description: Frames captured. Rounded down to one digit, to spare writes.
+                      description: Frames captured, rounded down to one significant digit to save writes.
                     dropped:
                       type: integer
-                      description: Those that the pipeline had no room for. Rounded likewise.
+                      description: Frames dropped because the pipeline was busy, rounded in the same way.
                 description: Each of spec.sources.
         x-kubernetes-validations:
         - rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')

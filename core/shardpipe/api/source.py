@@ -1,4 +1,4 @@
-"""How a pipeline's sources are doing, and the plans for the roles that they give their nodes."""
+"""The status of a pipeline's sources, and the plans to use while they see motion."""
 
 from typing import Annotated, Literal
 
@@ -11,26 +11,30 @@ CaptureState = Literal["Connecting", "Capturing", "Failing"]
 
 
 class SourceStatus(Value, frozen=True):
-    """What one source is doing."""
+    """The status of one source."""
 
     name: Annotated[str, Meta(description="The source's name.")]
     node: Annotated[str, Meta(description="The node that captures it.")]
-    state: Annotated[CaptureState, Meta(description="Whether frames come from the camera.")]
-    message: Annotated[str, Meta(description="Why they don't.")] = ""
+    state: Annotated[CaptureState, Meta(description="Whether the camera delivers frames.")]
+    message: Annotated[str, Meta(description="Why the camera delivers no frames.")] = ""
     motion: Annotated[bool, Meta(description="Whether the camera sees motion.")] = False
     recorder: Annotated[
-        bool, Meta(description="Whether its node has handed its shards to the others.")
+        bool, Meta(description="Whether its node's shards have moved to other nodes.")
     ] = False
     frames: Annotated[
-        int, Meta(description="Frames captured. Rounded down to one digit, to spare writes.")
+        int,
+        Meta(description="Frames captured, rounded down to one significant digit to save writes."),
     ] = 0
     dropped: Annotated[
-        int, Meta(description="Those that the pipeline had no room for. Rounded likewise.")
+        int,
+        Meta(description="Frames dropped because the pipeline was busy, rounded in the same way."),
     ] = 0
 
 
 class RolePlan(Value, frozen=True):
+    """The plan to serve while a given set of sources sees motion."""
+
     moving: tuple[str, ...]
     """The sources that see motion, sorted."""
     plan: Plan | None
-    """None if the pipeline's own plan stays."""
+    """None if the pipeline's usual plan stays in use."""

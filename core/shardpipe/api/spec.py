@@ -32,13 +32,15 @@ MAX_WINDOW = 1024
 MAX_SOURCES = 32
 _Name = Annotated[str, Meta(min_length=1, max_length=253)]
 _Uri = Annotated[str, Meta(min_length=1, max_length=2048)]
+_Positive = Annotated[int, Meta(ge=1)]
+_Quantity = Annotated[str, Meta(max_length=32)]
 _Pixels = Annotated[int, Meta(ge=1, le=16384)]
 _PerChannel = Annotated[tuple[float, ...], Meta(min_length=1, max_length=3)]
 _Shape = Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=16)]
 
 
 class Section(Value, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A part of a file that people type, where an unknown field is a mistake."""
+    """A part of a hand-written file, in which an unknown field is an error."""
 
 
 class SecretKey(Section, frozen=True):
@@ -71,15 +73,15 @@ class Model(Section, frozen=True):
 
 
 class Condition(Section, frozen=True):
-    """Which rows of a request a step runs for."""
+    """The condition that selects the rows of a request for which a step runs."""
 
-    argmax: Annotated[_Name, Meta(description="The scores that decide, as step.output.")]
+    argmax: Annotated[_Name, Meta(description="The scores to test, as step.output.")]
     classes: Annotated[
         tuple[Annotated[int, Meta(ge=0)], ...],
         Meta(
             min_length=1,
             max_length=4096,
-            description="A row goes on if its highest score has one of these indices.",
+            description="A row is selected if the index of its highest score is in this list.",
         ),
     ] = field(name="in")
 
@@ -103,8 +105,8 @@ class Step(Section, frozen=True):
         dict[str, _Name],
         Meta(
             max_length=256,
-            description="The source of each input, as step.output. "
-            "Inputs left out are inputs of the pipeline.",
+            description="The tensor that feeds each input, as step.output. "
+            "Inputs that are not listed become inputs of the pipeline.",
         ),
     ] = field(default_factory=dict)
     when: Annotated[
@@ -112,7 +114,7 @@ class Step(Section, frozen=True):
     ] = None
     rate: Annotated[
         Annotated[float, Meta(ge=0, le=1)] | None,
-        Meta(description="With when: the share of all requests that are expected to come here."),
+        Meta(description="With when: the expected fraction of all requests that reach this step."),
     ] = None
 
     width: Annotated[_Pixels | None, Meta(description="image: tensor width. Default 224.")] = None
@@ -121,7 +123,7 @@ class Step(Section, frozen=True):
         _Pixels | None,
         Meta(
             description="image: scale the shorter side to this, then crop the centre. "
-            "By default the whole picture is stretched to width and height."
+            "By default the whole image is stretched to width and height."
         ),
     ] = None
     mean: Annotated[
@@ -129,26 +131,26 @@ class Step(Section, frozen=True):
         Meta(description="image: subtracted per channel from values in 0..1. Default 0."),
     ] = None
     std: Annotated[
-        _PerChannel | None, Meta(description="image: divides each channel after that. Default 1.")
+        _PerChannel | None, Meta(description="image: per-channel divisor, after mean. Default 1.")
     ] = None
     color: Annotated[
-        Literal["RGB", "BGR", "grey"] | None, Meta(description="image: channels. Default RGB.")
+        Literal["RGB", "BGR", "grey"] | None, Meta(description="image: colour format. Default RGB.")
     ] = None
     layout: Annotated[
         Literal["NCHW", "NHWC"] | None, Meta(description="image: order of axes. Default NCHW.")
     ] = None
     decode_memory: Annotated[
-        Annotated[str, Meta(max_length=32)] | None,
+        _Quantity | None,
         Meta(
-            description="image: the memory set aside for decoding. "
-            "A picture that needs more is refused. Default 56Mi."
+            description="image: the memory reserved for decoding. "
+            "An image that needs more is rejected. Default 56Mi."
         ),
     ] = None
 
     file: Annotated[
         _Uri | None,
         Meta(
-            description="labels: the URI of the class names: one a line, a JSON list, "
+            description="labels: the URI of the class names: one per line, a JSON list, "
             "or a Hugging Face config.json. Give this or names."
         ),
     ] = None
@@ -157,31 +159,30 @@ class Step(Section, frozen=True):
         Meta(description="labels: the class names, in order. Give this or file."),
     ] = None
     top: Annotated[
-        Annotated[int, Meta(ge=1)] | None,
+        _Positive | None,
         Meta(description="labels: how many classes to return, best first. Default 5."),
     ] = None
     softmax: Annotated[
-        bool | None,
-        Meta(description="labels: turn the scores into probabilities. Default true."),
+        bool | None, Meta(description="labels: turn the scores into probabilities. Default true.")
     ] = None
 
     size: Annotated[
         Annotated[int, Meta(ge=1, le=MAX_WINDOW)] | None,
-        Meta(description="window: how many of a stream's last values it stacks. Required."),
+        Meta(description="window: how many of a sequence's latest values to stack. Required."),
     ] = None
     stride: Annotated[
-        Annotated[int, Meta(ge=1)] | None,
-        Meta(description="window: once full, it gives a result at every so many. Default 1."),
+        _Positive | None,
+        Meta(description="window: once full, give a result for every Nth value. Default 1."),
     ] = None
 
     levels: Annotated[
         Annotated[int, Meta(ge=1, le=8)] | None,
-        Meta(description="pyramid: how often time is halved, the whole counted. Default 4."),
+        Meta(description="pyramid: the number of levels, of 1, 2, 4 ... time bins. Default 4."),
     ] = None
 
 
 class Source(Section, frozen=True):
-    """A camera whose frames the pipeline takes as a stream."""
+    """A camera whose frames are sent through the pipeline as one sequence."""
 
     name: Annotated[
         str,
@@ -192,27 +193,25 @@ class Source(Section, frozen=True):
         ),
     ]
     uri: Annotated[
-        _Uri,
-        Meta(description="/dev/videoN, rtsp(s)://... or http(s)://...; locally, also a file."),
+        _Uri, Meta(description="/dev/videoN, rtsp(s)://... or http(s)://...; locally, also a file.")
     ]
-    node: Annotated[_Name, Meta(description="The node that has the camera, and decodes it.")]
+    node: Annotated[_Name, Meta(description="The node that captures and decodes the video.")]
     password_secret: Annotated[
-        SecretKey | None, Meta(description="The password of the user that uri names.")
+        SecretKey | None, Meta(description="The password for the user name in uri.")
     ] = None
     device_resource: Annotated[
         Annotated[str, Meta(pattern="^[a-z0-9.-]+/[A-Za-z0-9_.-]+$", max_length=253)] | None,
         Meta(description="For /dev/videoN in a cluster: the device plugin's resource for it."),
     ] = None
     role_swap: Annotated[
-        bool,
-        Meta(description="Whether the node hands its shards to the others while it sees motion."),
+        bool, Meta(description="Whether to move the node's shards to other nodes during motion.")
     ] = True
 
 
 class Toleration(Section, frozen=True):
     """A taint that workers tolerate, as in a pod's spec."""
 
-    key: Annotated[_Name | None, Meta(description="The taint's key; none matches all.")] = None
+    key: Annotated[_Name | None, Meta(description="The taint's key. Omit to match all.")] = None
     operator: Annotated[
         Literal["Equal", "Exists"], Meta(description="Whether the value has to match.")
     ] = "Equal"
@@ -221,7 +220,7 @@ class Toleration(Section, frozen=True):
     ] = None
     effect: Annotated[
         Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None,
-        Meta(description="The taint's effect; none matches all."),
+        Meta(description="The taint's effect. Omit to match all."),
     ] = None
     toleration_seconds: Annotated[
         int | None, Meta(description="How long a NoExecute taint is tolerated.")
@@ -238,23 +237,21 @@ class Nodes(Section, frozen=True):
     tolerations: Annotated[
         tuple[Toleration, ...], Meta(max_length=64, description="Taints that workers tolerate.")
     ] = ()
-    max: Annotated[
-        Annotated[int, Meta(ge=1)] | None, Meta(description="The most nodes to use.")
-    ] = None
+    max: Annotated[_Positive | None, Meta(description="The maximum number of nodes to use.")] = None
     cpu: Annotated[
         str | int | float | None, Meta(description="Cores for each worker, such as 3 or 500m.")
     ] = None
     memory: Annotated[
         str | int | None,
         Meta(
-            description="Each worker's whole budget, such as 600Mi: the peak resident memory "
+            description="Each worker's memory budget, such as 600Mi: the peak resident memory "
             "of the process and its children, interpreter and mapped weights included."
         ),
     ] = None
 
 
 class Gateway(Section, frozen=True):
-    """What clients talk to, in a cluster."""
+    """The gateways, which serve the clients in a cluster."""
 
     replicas: Annotated[
         int, Meta(ge=1, le=8, description="How many gateways run, on different nodes if possible.")
@@ -267,10 +264,10 @@ class Gateway(Section, frozen=True):
 class PipelineSpec(Section, frozen=True):
     """What to serve, and from which nodes."""
 
-    model: Annotated[Model | None, Meta(description="Short for a single step.")] = None
+    model: Annotated[Model | None, Meta(description="Shorthand for a single step.")] = None
     steps: Annotated[
         tuple[Step, ...],
-        Meta(max_length=MAX_STEPS, description="Models and operations that feed each other."),
+        Meta(max_length=MAX_STEPS, description="The models and operations to run, as a DAG."),
     ] = ()
     outputs: Annotated[
         dict[str, str | tuple[str, ...]],
@@ -291,18 +288,16 @@ class PipelineSpec(Section, frozen=True):
         tuple[Source, ...],
         Meta(max_length=MAX_SOURCES, description="Cameras that feed the pipeline's one input."),
     ] = ()
-    objective: Annotated[ObjectiveName, Meta(description="What the plan is best for.")] = (
-        "throughput"
-    )
+    objective: Annotated[ObjectiveName, Meta(description="What to optimise.")] = "throughput"
     max_latency: Annotated[
-        Annotated[str, Meta(max_length=32)] | None,
-        Meta(description="A bound on a throughput plan's latency, such as 900ms."),
+        _Quantity | None,
+        Meta(description="An upper bound on a throughput plan's latency, such as 900ms."),
     ] = None
     splits: Annotated[
         tuple[SplitName, ...],
         Meta(
             max_length=16,
-            description="Use each of these, on as many nodes as the model allows, even where "
+            description="Splits to force, each on as many nodes as the model allows, even where "
             "that is slower. By default the planner chooses.",
         ),
     ] = ()
@@ -316,19 +311,19 @@ class PipelineSpec(Section, frozen=True):
     nodes: Annotated[Nodes, Meta(description="Which nodes to use, and how much of each.")] = field(
         default_factory=Nodes
     )
-    gateway: Annotated[Gateway, Meta(description="What clients talk to.")] = field(
+    gateway: Annotated[Gateway, Meta(description="The gateways that serve clients.")] = field(
         default_factory=Gateway
     )
 
     @property
     def all_steps(self) -> tuple[Step, ...]:
-        """The steps, with `model` and the windows that operations imply spelt out."""
+        """The steps, with the `model` shorthand expanded and the implicit windows added."""
         if self.model:
             return (Step(name="model", model=self.model),)
-        return tuple(each for step in self.steps for each in _spelt_out(step))
+        return tuple(each for step in self.steps for each in _with_implicit_window(step))
 
 
-def _spelt_out(step: Step) -> tuple[Step, ...]:
+def _with_implicit_window(step: Step) -> tuple[Step, ...]:
     """Optical flow gets its two frames from a window, so it has no state and can be replicated."""
     if step.op != "opticalFlow":
         return (step,)

@@ -20,23 +20,23 @@ class StatusCondition(Value, frozen=True):
     type: Annotated[
         ConditionType,
         Meta(
-            description="Ready: a real inference has passed through this very spec. "
-            "Available: requests are answered, if only by an earlier spec. "
-            "Progressing: a change is under way. Degraded: something needs attention."
+            description="Ready: a real inference has succeeded on the current spec. "
+            "Available: requests are answered, possibly by an earlier spec. "
+            "Progressing: a change is in progress. Degraded: something needs attention."
         ),
     ]
-    status: Annotated[Literal["True", "False"], Meta(description="Whether it holds.")]
-    reason: Annotated[str, Meta(description="Why, in one word.")]
-    message: Annotated[str, Meta(description="Why, for people.")]
-    observed_generation: Annotated[int, Meta(description="The generation that it is about.")]
+    status: Annotated[Literal["True", "False"], Meta(description="Whether the condition holds.")]
+    reason: Annotated[str, Meta(description="The cause, as one CamelCase word.")]
+    message: Annotated[str, Meta(description="The cause, as a sentence.")]
+    observed_generation: Annotated[int, Meta(description="The spec generation it describes.")]
     last_transition_time: Annotated[str, Meta(description="When status last changed.")]
 
 
 class PlanBrief(Value, frozen=True):
-    """The plan in use. A gateway serves all of it at /plan."""
+    """The plan in use. A gateway serves the full plan at /plan."""
 
-    id: Annotated[str, Meta(description="Changes when the shards or their nodes do.")]
-    splits: Annotated[tuple[str, ...], Meta(description="The splits that it uses.")]
+    id: Annotated[str, Meta(description="An id that changes with the shards or their nodes.")]
+    splits: Annotated[tuple[str, ...], Meta(description="The splits that the plan uses.")]
     nodes: Annotated[int, Meta(description="How many nodes hold a shard.")]
     throughput: Annotated[str, Meta(description="Predicted requests per second.")]
     latency: Annotated[str, Meta(description="Predicted time for one request.")]
@@ -47,24 +47,24 @@ class NodeStatus(Value, frozen=True, omit_defaults=True):
 
     name: Annotated[str, Meta(description="The node's name.")]
     state: Annotated[NodeState, Meta(description="What its worker is doing.")]
-    message: Annotated[str, Meta(description="What it holds, or why it holds nothing.")] = ""
+    message: Annotated[str, Meta(description="The node's shards, or why it has none.")] = ""
     pod: Annotated[str, Meta(description="The worker's pod.")] = ""
-    memory: Annotated[str, Meta(description="The predicted peak, and the budget.")] = ""
-    restarts: Annotated[int, Meta(description="How often the worker has ended.")] = 0
-    last_exit: Annotated[str, Meta(description="Why it last did.")] = ""
+    memory: Annotated[str, Meta(description="The predicted peak memory, and the budget.")] = ""
+    restarts: Annotated[int, Meta(description="How many times the worker has exited.")] = 0
+    last_exit: Annotated[str, Meta(description="Why the worker last exited.")] = ""
 
 
 class PipelineStatus(Value, frozen=True, omit_defaults=True):
-    """What the operator last saw. It is written only when it changes."""
+    """The state that the operator last observed. It is written only when it changes."""
 
-    observed_generation: Annotated[int, Meta(description="The generation that it is about.")]
-    phase: Annotated[Phase, Meta(description="The conditions in one word.")]
+    observed_generation: Annotated[int, Meta(description="The spec generation it describes.")]
+    phase: Annotated[Phase, Meta(description="A one-word summary of the conditions.")]
     reason: Annotated[str, Meta(description="The cause of the phase, in one word.")]
-    message: Annotated[str, Meta(description="The cause of the phase, and the way out.")]
-    conditions: Annotated[tuple[StatusCondition, ...], Meta(description="For programs to wait on.")]
+    message: Annotated[str, Meta(description="The cause of the phase, and how to fix it.")]
+    conditions: Annotated[tuple[StatusCondition, ...], Meta(description="For `kubectl wait`.")]
     endpoint: Annotated[str, Meta(description="The HTTP address inside the cluster.")]
-    workers: Annotated[str, Meta(description="Working workers, out of those there should be.")]
-    gateways: Annotated[str, Meta(description="Ready gateways, out of those there should be.")]
+    workers: Annotated[str, Meta(description="Healthy workers, out of the desired number.")]
+    gateways: Annotated[str, Meta(description="Ready gateways, out of the desired number.")]
     plan: Annotated[PlanBrief | None, Meta(description="The plan in use.")] = None
     nodes: Annotated[
         tuple[NodeStatus, ...], Meta(description="Each node that the selector matches.")

@@ -1,1 +1,1 @@
-"""The commands that people type. Each imports what it needs only when it runs."""
+"""The interactive commands. Each imports its dependencies when it runs, so `--help` is fast."""

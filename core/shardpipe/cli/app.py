@@ -1,4 +1,4 @@
-"""The list of commands."""
+"""Registers the commands with Typer."""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -7,10 +7,10 @@ import typer
 
 from shardpipe.cli.bench.command import bench
 from shardpipe.cli.infer.command import infer
-from shardpipe.cli.plan import plan
-from shardpipe.cli.run import run
+from shardpipe.cli.plan.command import plan
+from shardpipe.cli.run.command import run
 from shardpipe.cli.status import status
-from shardpipe.cli.verify import verify
+from shardpipe.cli.verify.command import verify
 
 
 def _print_version(wanted: bool) -> None:
@@ -36,7 +36,7 @@ def _root(
 
 
 def make_app(services: Mapping[str, str]) -> typer.Typer:
-    """`services` are only listed in the help. They parse their own arguments."""
+    """Build the app. `services` only appear in the help, since they parse their own arguments."""
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,

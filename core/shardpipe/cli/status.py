@@ -1,4 +1,4 @@
-"""`shardpipe status`: how a running pipeline is doing, here or in a cluster."""
+"""`shardpipe status`: shows the state of a running pipeline, from a gateway or from Kubernetes."""
 
 import json
 import os
@@ -44,13 +44,13 @@ def status(
     """
     if namespace and not name:
         raise InputError("--namespace needs a pipeline's name: shardpipe status NAME -n NAMESPACE.")
-    ready, shown = _in_cluster(name, namespace) if name else _at_gateway(url)
-    Console(highlight=False).print(shown)
+    ready, report = _from_kubernetes(name, namespace) if name else _from_gateway(url)
+    Console(highlight=False).print(report)
     if not ready:
         raise typer.Exit(1)
 
 
-def _at_gateway(url: str) -> tuple[bool, RenderableType]:
+def _from_gateway(url: str) -> tuple[bool, RenderableType]:
     from shardpipe.protocol.client import InferenceClient
 
     with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
@@ -62,42 +62,41 @@ def _at_gateway(url: str) -> tuple[bool, RenderableType]:
             return False, Group(heading, plain(str(error)))
 
 
-def _in_cluster(name: str, namespace: str | None) -> tuple[bool, RenderableType]:
+def _from_kubernetes(name: str, namespace: str | None) -> tuple[bool, RenderableType]:
     resource = json.loads(_kubectl_get(name, namespace))
     try:
-        found = msgspec.convert(resource.get("status"), PipelineStatus)
+        state = msgspec.convert(resource.get("status"), PipelineStatus)
     except msgspec.ValidationError:
         return False, plain(f"{name} has no status yet. Is the operator running?")
-    lines = [f"{name}: {found.phase} ({found.reason})", found.message]
-    stale = found.observed_generation != resource["metadata"]["generation"]
-    if stale:
+    lines = [f"{name}: {state.phase} ({state.reason})", state.message]
+    is_stale = state.observed_generation != resource["metadata"]["generation"]
+    if is_stale:
         lines.append("This is about an earlier spec: the operator has not seen the latest edit.")
-    lines += ["", f"Endpoint: {found.endpoint}"]
-    lines.append(f"Workers: {found.workers}, gateways: {found.gateways}")
-    if plan := found.plan:
+    lines += ["", f"Endpoint: {state.endpoint}"]
+    lines.append(f"Workers: {state.workers}, gateways: {state.gateways}")
+    if plan := state.plan:
         lines.append(f"Predicted: {plan.throughput}, {plan.latency} latency (plan {plan.id})")
-    condition = found.condition("Ready")
-    ready = condition is not None and condition.status == "True" and not stale
+    condition = state.condition("Ready")
+    ready = condition is not None and condition.status == "True" and not is_stale
     text = plain("\n".join(lines))
-    return ready, Group(
-        text, "", _node_table(found), *_sources(found.sources)
-    ) if found.nodes else text
+    if not state.nodes:
+        return ready, text
+    return ready, Group(text, "", _node_table(state), *_sources(state.sources))
 
 
 def _sources(sources: Sequence[SourceStatus]) -> list[RenderableType]:
     return ["", source_table(sources)] if sources else []
 
 
-def _node_table(found: PipelineStatus) -> Table:
+def _node_table(state: PipelineStatus) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in ("Node", "State", "Memory"):
         table.add_column(heading, no_wrap=True)
     table.add_column("Detail", overflow="fold")
-    for node in found.nodes:
-        is_news = node.last_exit and node.last_exit not in node.message
-        detail = node.message + (
-            f"; when its worker last ended, it {node.last_exit}" if is_news else ""
-        )
+    for node in state.nodes:
+        detail = node.message
+        if node.last_exit and node.last_exit not in detail:
+            detail += f"; when its worker last ended, it {node.last_exit}"
         table.add_row(*map(plain, (node.name, node.state, node.memory, detail)))
     return table
 
@@ -106,13 +105,13 @@ def _kubectl_get(name: str, namespace: str | None) -> str:
     scope = [f"--namespace={namespace}"] if namespace else []
     options = [*scope, "--output=json", "--request-timeout=20s"]
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             ["kubectl", "get", *options, f"{PLURAL}.{GROUP}/{name}"], capture_output=True, text=True
         )
     except FileNotFoundError as error:
         raise InputError("kubectl is not on the PATH. Install it, or give --url.") from error
-    if done.returncode:
-        complaint = done.stderr.strip().rpartition("\n")[2]
-        mistaken = "NotFound" in complaint or "resource type" in complaint
-        raise (InputError if mistaken else UnavailableError)(f"kubectl: {complaint}")
-    return done.stdout
+    if process.returncode:
+        reason = process.stderr.strip().rpartition("\n")[2]
+        is_user_error = "NotFound" in reason or "resource type" in reason
+        raise (InputError if is_user_error else UnavailableError)(f"kubectl: {reason}")
+    return process.stdout

@@ -1,7 +1,6 @@
-"""From TARGET and the options to a pipeline's name and spec."""
+"""Resolves TARGET and the command-line overrides to a pipeline's name and spec."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,6 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Source, Step
+from shardpipe.cli.options import Overrides
 from shardpipe.errors import InputError
 from shardpipe.models.sources import home_expanded, is_local, parse_source
 from shardpipe.spec.validation import parse_spec
@@ -21,19 +21,7 @@ _PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")
 
 
 @dataclass(frozen=True)
-class Overrides:
-    nodes: int | None
-    memory: str | None
-    threads: int | None
-    objective: str | None
-    max_latency: str | None
-    splits: str | None
-    shapes: Sequence[str] | None
-    wire: str | None = None
-
-
-@dataclass(frozen=True)
-class Pipeline:
+class NamedSpec:
     name: str
     spec: PipelineSpec
 
@@ -50,37 +38,38 @@ class _Resource(Section, frozen=True):
     status: Any = None
 
 
-def load_target(target: str, overrides: Overrides, name: str | None = None) -> Pipeline:
+def load_target(target: str, overrides: Overrides | None = None) -> NamedSpec:
+    overrides = overrides or Overrides()
     if not target:
         raise InputError("TARGET is empty. Give an ONNX file, a model URI or a pipeline file.")
     parse_source(target)
     if is_local(target) and target.lower().endswith(_PIPELINE_SUFFIXES):
         path = home_expanded(target)
-        pipeline, folder = _read_pipeline(path, name), path.absolute().parent
+        pipeline, folder = _read_pipeline(path, overrides.name), path.absolute().parent
     else:
         file_name = target if "://" not in target else unquote(urlsplit(target).path)
         spec = PipelineSpec(model=Model(target))
-        pipeline, folder = Pipeline(PurePosixPath(file_name).stem or "model", spec), Path.cwd()
-    name = pipeline.name if name is None else name
+        pipeline, folder = NamedSpec(PurePosixPath(file_name).stem or "model", spec), Path.cwd()
+    name = pipeline.name if overrides.name is None else overrides.name
     if not name or name in (".", "..") or re.search(r"[/{}\0\ud800-\udfff]", name):
         raise InputError(
             f"The name {name!r} can't be part of a URL. Give a --name without /, {{ and }}."
         )
-    spec = _overridden(pipeline.spec, overrides)
+    spec = _apply_overrides(pipeline.spec, overrides)
     shapes = dict(map(_parse_shape, overrides.shapes or ()))
-    steps = tuple(_localized(step, folder, shapes) for step in spec.steps or spec.all_steps)
+    steps = tuple(_resolve_step(step, folder, shapes) for step in spec.steps or spec.all_steps)
     spec = replace(spec, model=steps[0].model) if spec.model else replace(spec, steps=steps)
-    spec = replace(spec, sources=tuple(_local_source(source, folder) for source in spec.sources))
-    return Pipeline(name, replace(spec, samples=spec.samples and _absolute(spec.samples, folder)))
+    spec = replace(spec, sources=tuple(_resolve_source(source, folder) for source in spec.sources))
+    return NamedSpec(name, replace(spec, samples=spec.samples and _absolute(spec.samples, folder)))
 
 
-def _read_pipeline(path: Path, name: str | None) -> Pipeline:
-    """Other kinds of resource, such as a Secret, may share the file."""
-    documents = [item for found in read_documents(path) for item in _items(found)]
+def _read_pipeline(path: Path, name: str | None) -> NamedSpec:
+    """Read one pipeline from a file, which may also hold other resources, such as a Secret."""
+    documents = [item for document in read_documents(path) for item in _unwrap_list(document)]
     resources = [convert(d, _Resource, path.name) for d in documents if d.get("kind") == KIND]
-    by_name = {str(found.metadata.name or path.stem): found for found in resources}
+    by_name = {str(item.metadata.name or path.stem): item for item in resources}
     if not by_name:
-        kinds = [kind for found in documents if isinstance(kind := found.get("kind"), str)]
+        kinds = [kind for item in documents if isinstance(kind := item.get("kind"), str)]
         instead = f", only {', '.join(map(repr, kinds))}" if kinds else ""
         raise InputError(
             f"{path} has no document with `kind: {KIND}`{instead}. A pipeline file has that line, "
@@ -97,29 +86,31 @@ def _read_pipeline(path: Path, name: str | None) -> Pipeline:
     if resource.api_version != f"{GROUP}/{VERSION}":
         raise InputError(f"{path}: apiVersion is {resource.api_version}, not {GROUP}/{VERSION}.")
     try:
-        return Pipeline(chosen, parse_spec(resource.spec))
+        return NamedSpec(chosen, parse_spec(resource.spec))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _items(document: object) -> list[dict[str, Any]]:
-    """`kubectl get -o yaml` wraps its resources in a List."""
+def _unwrap_list(document: object) -> list[dict[str, Any]]:
+    """Return a document's resources. `kubectl get -o yaml` wraps them in a List."""
     items = document.get("items") if isinstance(document, dict) else None
-    found = items if isinstance(items, list) else [document]
-    return [item for item in found if isinstance(item, dict)]
+    resources = items if isinstance(items, list) else [document]
+    return [item for item in resources if isinstance(item, dict)]
 
 
-def _overridden(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
+def _apply_overrides(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
     def given(**values: object) -> dict[str, object]:
         return {key: value for key, value in values.items() if value is not None}
 
     document = msgspec.to_builtins(spec)
     splits = overrides.splits and re.findall(r"[^,\s]+", overrides.splits)
     nodes = given(max=overrides.nodes, memory=overrides.memory, cpu=overrides.threads)
-    document |= given(objective=overrides.objective, maxLatency=overrides.max_latency)
-    document |= given(wire=overrides.wire)
     document |= given(
-        splits=[] if splits == "" else splits, nodes=document.get("nodes", {}) | nodes
+        objective=overrides.objective,
+        maxLatency=overrides.max_latency,
+        wire=overrides.wire,
+        splits=[] if splits == "" else splits,
+        nodes=document.get("nodes", {}) | nodes,
     )
     try:
         return parse_spec(document)
@@ -128,7 +119,7 @@ def _overridden(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
 
 
 def _as_option(message: str) -> str:
-    """The file was valid by itself, so what is wrong now was typed as an option."""
+    """Reword an error to name an option: the file was valid, so an override is at fault."""
     message = message.replace("spec.maxLatency", "--max-latency")
     return re.sub(r"^spec\.(?:nodes\.)?(\w+)(?:\[\d+])?", r"--\1", message)
 
@@ -140,15 +131,15 @@ def _parse_shape(text: str) -> tuple[str, tuple[int, ...]]:
     return name.strip(), tuple(map(int, re.findall(r"\d+", sizes)))
 
 
-def _localized(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> Step:
+def _resolve_step(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> Step:
     if step.model:
-        own = {name: shape for name, shape in shapes.items() if name not in step.inputs}
+        given = {name: shape for name, shape in shapes.items() if name not in step.inputs}
         uri = _absolute(step.model.uri, folder)
-        return replace(step, model=replace(step.model, uri=uri, shapes=step.model.shapes | own))
+        return replace(step, model=replace(step.model, uri=uri, shapes=step.model.shapes | given))
     return replace(step, file=step.file and _absolute(step.file, folder))
 
 
-def _local_source(source: Source, folder: Path) -> Source:
+def _resolve_source(source: Source, folder: Path) -> Source:
     is_file = kind_of(source.uri) == "file"
     return replace(source, uri=_absolute(source.uri, folder)) if is_file else source
 

@@ -1,4 +1,4 @@
-"""Reading class names from a file as people and tools save it."""
+"""Label files may be plain lists or JSON, in UTF-8, UTF-16 or UTF-32."""
 
 import codecs
 import json
@@ -11,43 +11,43 @@ from shardpipe.units import MIB, format_bytes
 
 MAX_FILE_BYTES = 8 * MIB
 
-_FORMS = "Give one name a line, a JSON list of names, or a config.json with id2label."
+_FORMATS_HINT = "Give one name a line, a JSON list of names, or a config.json with id2label."
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WRAPPING = re.compile(r"^(//|```).*", re.MULTILINE)
-"""Comments and code fences, which come along with pasted JSON."""
-# A name such as [PAD] may open a plain list.
+_COMMENT_OR_FENCE = re.compile(r"^(//|```).*", re.MULTILINE)
+"""Comments and Markdown code fences, which often surround pasted JSON."""
+# A leading bracket is not enough, since a plain list may start with a name such as [PAD].
 _JSON_START = re.compile(r'\s*(\{\s*["\'}\d]|\[\s*(["\'\[\]{]|\d+\s*,))')
 
 
 def read_names(file: Path) -> tuple[str, ...]:
-    """The names in the order of their classes."""
+    """Read the class names from a label file, in class order."""
     size_bytes = file.stat().st_size
     if size_bytes > MAX_FILE_BYTES:
         raise InputError(
             f"{file} has {format_bytes(size_bytes)}, but a label file may have "
-            f"{format_bytes(MAX_FILE_BYTES)}. {_FORMS}"
+            f"{format_bytes(MAX_FILE_BYTES)}. {_FORMATS_HINT}"
         )
     try:
-        text = _decode(file.read_bytes())
-        bare = _WRAPPING.sub("", text)
-        names = _from_json(bare) if _JSON_START.match(bare) else _from_lines(text)
+        text = _decode_text(file.read_bytes())
+        stripped = _COMMENT_OR_FENCE.sub("", text)
+        names = _from_json(stripped) if _JSON_START.match(stripped) else _from_lines(text)
         if not names:
             raise ValueError("it is empty")
-        # JSON can spell half a surrogate pair, which no reply could carry.
+        # Reject a lone surrogate: JSON can express one, but a response can't encode it.
         "".join(names).encode()
     except ValueError as error:
-        raise InputError(f"{file} is not a label file: {error}. {_FORMS}") from error
+        raise InputError(f"{file} is not a label file: {error}. {_FORMATS_HINT}") from error
     return tuple(unicodedata.normalize("NFC", " ".join(name.split())) for name in names)
 
 
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+def _decode_text(content: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
@@ -57,7 +57,7 @@ def _decode(content: bytes) -> str:
         raise ValueError(f"line {line} is not UTF-8 or UTF-16, so save it as UTF-8") from error
     if "\0" in text:
         raise ValueError("it is not text")
-    # Files that were joined have marks in the middle, and old Windows tools end with Ctrl-Z.
+    # Concatenated files contain byte-order marks, and old Windows tools append Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
@@ -79,7 +79,7 @@ def _from_json(text: str) -> list[str]:
         raise ValueError("it is nested too deeply") from error
     if isinstance(document, dict):
         document = document.get("id2label", document)
-    names = _in_order(document) if isinstance(document, dict) else document
+    names = _sorted_by_class(document) if isinstance(document, dict) else document
     if not isinstance(names, list):
         raise ValueError("its id2label is not a table of names")
     for index, name in enumerate(names):
@@ -88,7 +88,7 @@ def _from_json(text: str) -> list[str]:
     return list(map(str, names))
 
 
-def _in_order(names: dict[str, object]) -> list[object]:
+def _sorted_by_class(names: dict[str, object]) -> list[object]:
     if not all(key.isdecimal() for key in names):
         raise ValueError("it has no id2label with class numbers as keys")
     by_class = {int(key): name for key, name in names.items()}

@@ -1,4 +1,4 @@
-"""Decoding a JPEG or PNG to a small upright picture, in bounded memory."""
+"""Decodes a JPEG or PNG to a small, upright image in bounded memory. Importing it loads PIL."""
 
 import io
 import struct
@@ -20,13 +20,13 @@ MAX_SIDE = 65_535
 PngImagePlugin.MAX_TEXT_MEMORY = 4 * MIB
 
 _OVERSAMPLING = 2
-"""A JPEG's quick, coarse reduction stops at this many times the size that is wanted."""
+"""A JPEG's fast but coarse DCT downscaling stops at this multiple of the target size."""
 _FILTER = Image.Resampling.BILINEAR
 _BAND_PIXELS = 2**16
 _OVERHEAD_BYTES = 3 * MIB
-"""For bands and the decoders' row buffers."""
+"""Memory for one band of rows and for the decoders' row buffers."""
 
-_UPRIGHT = {
+_EXIF_TRANSPOSES = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
     4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -35,8 +35,8 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-"""By EXIF orientation."""
-_SIDEWAYS = {_UPRIGHT[orientation] for orientation in (5, 6, 7, 8)}
+"""The transpose that makes an image upright, by EXIF orientation."""
+_AXIS_SWAPS = {_EXIF_TRANSPOSES[orientation] for orientation in (5, 6, 7, 8)}
 _OTHER_FORMATS = {
     b"GIF8": "a GIF",
     b"WEBP": "a WebP",
@@ -47,7 +47,7 @@ _OTHER_FORMATS = {
     b"/9j/": "Base64 text",
     b"iVBORw0K": "Base64 text",
 }
-_DAMAGE = (OSError, SyntaxError, ValueError, EOFError, struct.error)
+_DECODE_ERRORS = (OSError, SyntaxError, ValueError, EOFError, struct.error)
 """What Pillow raises for a broken file."""
 
 _Size = tuple[int, int]
@@ -55,23 +55,23 @@ _Box = tuple[float, float, float, float]
 
 
 def decode(
-    content: bytes, size: _Size, *, shorter_side: int | None, grey: bool, limit_bytes: int
+    content: bytes, size: _Size, shorter_side: int | None, *, grey: bool, limit_bytes: int
 ) -> Array:
-    """Bytes of shape [height, width, channels], for a `size` of (width, height).
+    """Decode a file to uint8 [height, width, channels]. `size` is (width, height).
 
-    With `shorter_side` the picture is scaled to that and its centre is cut out; otherwise it is
-    stretched. The message of an InputError lacks its subject, which only the caller knows.
+    With `shorter_side`, the image is scaled to that and centre-cropped; otherwise it is stretched.
+    An InputError's message has no subject: the caller prefixes the image's name.
     """
     try:
         with closing(_open(content)) as image:
-            picture = _fit(image, size, shorter_side, limit_bytes)
-    except _DAMAGE as error:
+            resized = _decode_and_resize(image, size, shorter_side, limit_bytes)
+    except _DECODE_ERRORS as error:
         raise InputError(f"is damaged or cut short: {error}. Send the whole file.") from error
-    return np.atleast_3d(np.asarray(picture.convert("L") if grey else picture))
+    return np.atleast_3d(np.asarray(resized.convert("L") if grey else resized))
 
 
 def sample_jpeg() -> bytes:
-    """Smooth shapes with some grain, which compress and decode much as a photograph does."""
+    """Make a JPEG of smooth shapes with grain, which compresses and decodes like a photograph."""
     random = np.random.default_rng(0)
     shapes, grain = (
         Image.fromarray(random.integers(0, 256, (rows, rows * 4 // 3, 3), np.uint8)).resize(
@@ -93,12 +93,12 @@ def _open(content: bytes) -> JpegImageFile | PngImageFile:
         if b"\0\0\0\x08acTL" in content[: content.find(b"IDAT")]:
             raise InputError("is an animated PNG. Send one frame of it.")
         return PngImageFile(io.BytesIO(content))
-    other = next((name for mark, name in _OTHER_FORMATS.items() if mark in content[:12]), None)
+    other = next((name for magic, name in _OTHER_FORMATS.items() if magic in content[:12]), None)
     what = f"{other}, not a JPEG or PNG" if other else "not a JPEG or PNG" if content else "empty"
     raise InputError(f"is {what}. Send the bytes of a JPEG or PNG file.")
 
 
-def _fit(
+def _decode_and_resize(
     image: Image.Image, size: _Size, shorter_side: int | None, limit_bytes: int
 ) -> Image.Image:
     width, height = image.size
@@ -110,8 +110,8 @@ def _fit(
 
     coefficient_bytes = _coefficient_bytes(image)
     # A JPEG can be decoded straight to a half, a quarter or an eighth of its size.
-    least_side = _OVERSAMPLING * (shorter_side or max(size))
-    draft = image.draft(None, (least_side, least_side))
+    min_side = _OVERSAMPLING * (shorter_side or max(size))
+    draft = image.draft(None, (min_side, min_side))
     extent = draft[1][2:] if draft else image.size
     pixel_bytes = 1 if image.mode in ("1", "L", "P") else 4
     needed_bytes = (
@@ -127,42 +127,42 @@ def _fit(
         )
 
     image.load()
-    turn = _turn(image)
-    # Turning the small result, not the photo, saves a copy of the photo.
-    stored_size = (size[1], size[0]) if turn in _SIDEWAYS else size
-    picture = _resize(image, stored_size, _window(extent, stored_size, shorter_side))
-    return picture if turn is None else picture.transpose(turn)
+    transpose = _exif_transpose(image)
+    # Transposing after the resize avoids a full-size copy.
+    stored_size = (size[1], size[0]) if transpose in _AXIS_SWAPS else size
+    resized = _resize(image, stored_size, _crop_box(extent, stored_size, shorter_side))
+    return resized if transpose is None else resized.transpose(transpose)
 
 
 def _coefficient_bytes(image: Image.Image) -> int:
-    """A progressive JPEG is held whole while it is decoded, however small the result."""
+    """Size a progressive JPEG's DCT coefficients, which are held in full at any output size."""
     if not isinstance(image, JpegImageFile) or not image.info.get("progressive"):
         return 0
     samples = [max(1, across * down) for _, across, down, _ in image.layer] or [1]
     return 2 * image.width * image.height * sum(samples) // max(samples)
 
 
-def _turn(image: Image.Image) -> Image.Transpose | None:
+def _exif_transpose(image: Image.Image) -> Image.Transpose | None:
     try:
-        return _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    except _DAMAGE:
+        return _EXIF_TRANSPOSES.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except _DECODE_ERRORS:
         # Viewers show a photo with broken metadata as it is stored.
         return None
 
 
-def _window(extent: tuple[float, float], size: _Size, shorter_side: int | None) -> _Box:
-    """The part of the photo that is kept."""
+def _crop_box(extent: tuple[float, float], size: _Size, shorter_side: int | None) -> _Box:
+    """Return the region of the source image that the output covers."""
     width, height = extent
     if shorter_side is None:
         return 0, 0, width, height
-    step = min(extent) / shorter_side
-    left, top = max(0, (width - size[0] * step) / 2), max(0, (height - size[1] * step) / 2)
+    scale = min(extent) / shorter_side
+    left, top = max(0, (width - size[0] * scale) / 2), max(0, (height - size[1] * scale) / 2)
     return left, top, width - left, height - top
 
 
-def _resize(image: Image.Image, size: _Size, window: _Box) -> Image.Image:
-    """Narrows a band of rows at a time, so that no conversion copies the whole photo."""
-    left, top, right, bottom = window
+def _resize(image: Image.Image, size: _Size, crop_box: _Box) -> Image.Image:
+    """Resize the width one band of rows at a time, so that no conversion copies the whole image."""
+    left, top, right, bottom = crop_box
     narrow = Image.new("RGB", (size[0], image.height))
     rows = max(1, _BAND_PIXELS // max(image.width, size[0]))
     for row in range(0, image.height, rows):
@@ -176,8 +176,8 @@ def _to_rgb(image: Image.Image) -> Image.Image:
     if image.mode.startswith("I"):
         # Pillow would clip 16-bit grey at 255, not scale it.
         values = np.asarray(image)
-        clear = values == image.info.get("transparency", -1)
-        image = Image.fromarray(np.where(clear, 255, values >> 8).astype(np.uint8))
+        is_transparent = values == image.info.get("transparency", -1)
+        image = Image.fromarray(np.where(is_transparent, 255, values >> 8).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")

@@ -1,54 +1,45 @@
-"""The `pyramid` operation: the maxima over all of a window's time, its halves, its quarters ..."""
+"""The `pyramid` operation: temporal pyramid max pooling over a window, its halves, quarters ..."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from shardpipe.api.spec import Step
-from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
-from shardpipe.ops import Signature
-
-_DEFAULT_LEVELS = 4
+from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
 
 
-def signature(step: Step) -> Signature:
-    return (TensorType("x", "FP32", None),), (TensorType("y", "FP32", None),)
+@dataclass(frozen=True)
+class PyramidOperation(Operation):
+    levels: int = 4
 
+    def signature(self) -> InputsAndOutputs:
+        return X_TO_Y
 
-def open_operation(step: Step, file: Path | None) -> Callable[[Arrays], Arrays]:
-    return partial(_pool, step)
+    def reserve_bytes(self) -> int:
+        return 0  # It allocates only its output.
 
+    def open(self, file: Path | None) -> TensorFunction:
+        return self._pool
 
-def sample_inputs(step: Step) -> Arrays:
-    return {}
+    def _pool(self, inputs: Arrays) -> Arrays:
+        x = inputs["x"]
+        if not x.ndim or not len(x):
+            raise InputError(
+                f"Step {self.step_name} pools over the first axis, but got the shape "
+                f"{list(x.shape)}. Feed it a window's output."
+            )
+        bins = list(self._bins(len(x)))
+        y = np.empty((len(bins), *x.shape[1:]), x.dtype)
+        for index, rows in enumerate(bins):
+            x[rows].max(axis=0, out=y[index, ...])
+        return {"y": y}
 
-
-def reserve_bytes(step: Step) -> int:
-    """It needs nothing but its output."""
-    return 0
-
-
-def _pool(step: Step, inputs: Arrays) -> Arrays:
-    x = inputs["x"]
-    if not x.ndim or not len(x):
-        raise InputError(
-            f"Step {step.name} pools over the first axis, but got the shape {list(x.shape)}. "
-            "Feed it a window's output."
-        )
-    spans = list(_spans(len(x), step.levels or _DEFAULT_LEVELS))
-    y = np.empty((len(spans), *x.shape[1:]), x.dtype)
-    for index, span in enumerate(spans):
-        x[span].max(axis=0, out=y[index, ...])
-    return {"y": y}
-
-
-def _spans(length: int, levels: int) -> Iterator[slice]:
-    """A value that lies across the border of two spans is in both, so that none is empty."""
-    for parts in (2**level for level in range(levels)):
-        for part in range(parts):
-            yield slice(part * length // parts, math.ceil((part + 1) * length / parts))
+    def _bins(self, length: int) -> Iterator[slice]:
+        """Yield every level's bins. A value on a boundary is in both bins, so none is empty."""
+        for count in (2**level for level in range(self.levels)):
+            for index in range(count):
+                yield slice(index * length // count, math.ceil((index + 1) * length / count))

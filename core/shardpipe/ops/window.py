@@ -1,15 +1,60 @@
-"""The `window` operation: a stream's last values, stacked. The gateway runs it, not a worker."""
+"""The `window` operation: stacks the last values of a sequence on a new first axis.
+
+A window has state, so the gateway keeps it and no worker runs it. Code that has to treat windows
+differently from other steps asks `is_window` or `window_of`.
+"""
+
+import itertools
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 
 from shardpipe.api.spec import Step
 from shardpipe.api.tensor import TensorType
-from shardpipe.arrays import Arrays
-from shardpipe.ops import Signature
+from shardpipe.arrays import Array, Arrays
+from shardpipe.errors import InputError
+from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
 
 
-def signature(step: Step) -> Signature:
-    """For a window on an input of the pipeline. Any other takes its source's type."""
-    return (TensorType("x", "FP32", None),), (TensorType("y", "FP32", None),)
+@dataclass(frozen=True)
+class WindowOperation(Operation):
+    size: int
+    stride: int = 1
+    accepts_any_type = True
+
+    @classmethod
+    def check_required(cls, step: Step) -> None:
+        if step.size is None:
+            raise InputError(f"Step {step.name!r}: give the window's size, such as size: 10.")
+
+    def signature(self) -> InputsAndOutputs:
+        return X_TO_Y
+
+    def output_type(self, x: TensorType) -> TensorType:
+        """Return the real type of `y`, which follows from the tensor that feeds the window."""
+        return TensorType("y", x.datatype, None if x.shape is None else (self.size, *x.shape))
+
+    def reserve_bytes(self) -> int:
+        return 0
+
+    def open(self, file: Path | None) -> TensorFunction:
+        """Return a window over one sequence: the reference that `shardpipe verify` checks with."""
+        recent: deque[Array] = deque(maxlen=self.size)
+        since_full = itertools.count(1 - self.size)
+
+        def run(inputs: Arrays) -> Arrays:
+            recent.append(inputs["x"])
+            is_due = next(since_full) % self.stride == 0 and len(recent) == self.size
+            return {"y": np.stack(recent)} if is_due else {}
+
+        return run
 
 
-def sample_inputs(step: Step) -> Arrays:
-    return {}
+def is_window(step: Step) -> bool:
+    return step.op == "window"
+
+
+def window_of(step: Step) -> WindowOperation | None:
+    return WindowOperation.from_step(step) if is_window(step) else None

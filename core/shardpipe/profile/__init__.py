@@ -1,1 +1,1 @@
-"""Measuring the time and memory of each layer, and the speed of a node."""
+"""Measures the time and memory of each layer, and the speed of a node. Start at `pipeline`."""

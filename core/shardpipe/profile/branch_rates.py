@@ -1,32 +1,41 @@
-"""Measuring on sample requests how often each condition is met, within a memory budget.
+"""Measures branch rates: how often each `when` is met on sample requests, within a memory budget.
 
-Only the steps that a condition depends on are run. A few samples at a time pass through as many
-layers as fit at once, so a tree need not fit the node that measures it.
+Only the steps that a condition depends on are run. Samples are read from an .npz file a few at a
+time, and pass through as many layers as fit, so neither the file nor the tree has to fit in memory.
 """
 
+import math
+import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice, takewhile
+from pathlib import Path
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from shardpipe.api.control import Progress
 from shardpipe.api.plan import OperationCall, input_tensor_id, step_tensor_id
 from shardpipe.api.spec import PipelineSpec, Step
 from shardpipe.api.summary import StepSummary
+from shardpipe.api.tensor import TensorType
 from shardpipe.api.value import Value
-from shardpipe.arrays import Arrays
+from shardpipe.arrays import DTYPES, Array, Arrays
 from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.memory_model import CODE_BYTES, Footprint
 from shardpipe.models.cache import ModelCache
 from shardpipe.models.sources import parse_source
+from shardpipe.ops.window import is_window
 from shardpipe.prepare.fetch_model import fetch_file
 from shardpipe.profile import measurement_cache
 from shardpipe.profile.memory_meter import Budget
-from shardpipe.profile.operator_trials import Bench, last_readers, still_needed
-from shardpipe.profile.sample_file import read_samples
+from shardpipe.profile.operator_trials import Bench, last_uses, live_values
+from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.gate import meeting_rows
@@ -36,8 +45,10 @@ from shardpipe.spec.dag import StepGraph
 from shardpipe.spec.validation import ordered_steps, upstream_steps
 from shardpipe.units import format_bytes
 
-_SAMPLES_SHARE = 0.2
-"""Of the room. The rest is for the layers."""
+MAX_SAMPLES = 200
+"""This many give a rate to within about 0.07. The live branch counts correct the rest."""
+_SAMPLES_FRACTION = 0.2
+"""The fraction of the free memory that holds samples. The rest is for the layers."""
 
 
 class _Rates(Value, frozen=True):
@@ -45,7 +56,7 @@ class _Rates(Value, frozen=True):
 
 
 @dataclass(frozen=True)
-class Sampling:
+class BranchRateProfiler:
     cache: ModelCache
     spec: PipelineSpec
     step_graph: StepGraph
@@ -55,14 +66,14 @@ class Sampling:
     report: Callable[[Progress], None]
 
     def rates(self, uri: str, key: object) -> dict[str, float]:
-        """For the steps with `when` and without `rate`. `key` stands for the steps in the cache."""
+        """Return the rates of steps with `when` and no `rate`. `key` is the steps' cache key."""
         digest = fetch_file(self.cache, uri, self.report)
         file = measurement_cache.measurement_file(self.cache, "rates", key, digest)
-        if not (known := measurement_cache.load(file, _Rates)):
+        if not (cached := measurement_cache.load(file, _Rates)):
             try:
                 with self.cache.hold(digest):
-                    samples = read_samples(self.cache.original(digest), self.step_graph.inputs)
-                    known = _Rates(self._measure(samples))
+                    samples = _read_samples(self.cache.original(digest), self.step_graph.inputs)
+                    cached = _Rates(self._measure(samples))
             except (OutOfMemoryError, MemoryError) as error:
                 raise DoesNotFitError(
                     f"The samples need more than the {format_bytes(self.budget.memory_bytes)} that "
@@ -70,95 +81,88 @@ class Sampling:
                 ) from error
             except InputError as error:
                 raise InputError(f"spec.samples, {parse_source(uri).name}: {error}") from error
-            measurement_cache.save(file, known)
+            measurement_cache.save(file, cached)
         stated = {step.name for step in self.spec.all_steps if step.rate is not None}
-        return {name: rate for name, rate in known.by_step.items() if name not in stated}
+        return {name: rate for name, rate in cached.by_step.items() if name not in stated}
 
     def _measure(self, samples: Iterator[Arrays]) -> dict[str, float]:
         steps = _before_windows(ordered_steps(self.spec))
-        deciding = _deciding(steps)
-        size = max(1, int(_SAMPLES_SHARE * self.budget.room_bytes()) // self._held_bytes(deciding))
+        deciding = _condition_inputs(steps)
+        budget_bytes = int(_SAMPLES_FRACTION * self.budget.free_bytes())
+        size = max(1, budget_bytes // self._sample_bytes(deciding))
         count, reached = 0, Counter[str]()
-        while requests := [_on_wires(sample) for sample in islice(samples, size)]:
+        while requests := list(islice(samples, size)):
             self.report(Progress("Running the samples", count))
             count += len(requests)
             taken: dict[str, set[int]] = {}
             for step in steps:
-                fed = set(range(len(requests))).intersection(
-                    *(taken[f] for f in upstream_steps(step))
-                )
-                taken[step.name] = {index for index in fed if _meets(step, requests[index])}
+                upstream = (taken[name] for name in upstream_steps(step))
+                reaching = set(range(len(requests))).intersection(*upstream)
+                taken[step.name] = {i for i in reaching if _is_selected(step, requests[i])}
                 reached[step.name] += len(taken[step.name])
                 if step.name in deciding and taken[step.name]:
                     self._run(step, [requests[index] for index in taken[step.name]])
         return {step.name: reached[step.name] / count for step in steps if step.when}
 
-    def _held_bytes(self, steps: set[str]) -> int:
-        """For one sample: what passes between steps, and between the layers of one."""
+    def _sample_bytes(self, steps: set[str]) -> int:
+        """Size one sample's tensors: those between steps, and those between a step's layers."""
         between, within = 1, 0
         for step in (self.summaries[name] for name in steps):
-            ends = (
-                step.tensors.get(t.name) for t in (*step.signature.inputs, *step.signature.outputs)
-            )
-            between += sum(tensor.size_bytes for tensor in ends if tensor)
+            ends = (*step.signature.inputs, *step.signature.outputs)
+            between += sum(step.tensors[t.name].size_bytes for t in ends if t.name in step.tensors)
             within = max(within, Footprint(step, False).running_bytes(0, len(step.layers)))
         return between + within
 
     def _run(self, step: Step, requests: Sequence[Arrays]) -> None:
         """Add the step's outputs to each request."""
-        summary, fed = self.summaries[step.name], self.step_graph.step_inputs[step.name]
-        wires = {own: self.step_graph.origin(wire) for own, wire in fed.items()}
-        values = [{own: request[wire] for own, wire in wires.items()} for request in requests]
+        summary, graph = self.summaries[step.name], self.step_graph
+        values = [graph.ungated_inputs(step.name, request) for request in requests]
         if step.op or summary.signature.digest is None:
             with self.budget.enforced():
                 run = open_program(self.cache, OperationCall(step, summary.signature.digest), 1)
                 values = list(map(run, values))
         else:
             directory = self.cache.directory(summary.signature.digest)
-            bench = Bench(PreparedGraph.load(directory), directory, self.threads, self.budget)
-            _through_layers(bench, summary, values)
-        for request, made in zip(requests, values, strict=True):
-            request.update(
-                {step_tensor_id(step.name, t.name): made[t.name] for t in summary.signature.outputs}
-            )
+            runner = Bench(PreparedGraph.load(directory), directory, self.threads, self.budget)
+            _run_layers(runner, summary, values)
+        names = [tensor.name for tensor in summary.signature.outputs]
+        for request, outputs in zip(requests, values, strict=True):
+            request.update({step_tensor_id(step.name, name): outputs[name] for name in names})
 
 
-def _through_layers(bench: Bench, step: StepSummary, values: list[Arrays]) -> None:
-    """Replace each of the step's inputs in `values` with its outputs."""
-    needed_until, footprint = (
-        last_readers(step.layers, step.signature.outputs),
-        Footprint(step, False),
-    )
-    first = 0
-    while first < len(step.layers):
-        limit_bytes = (1 - _SAMPLES_SHARE) * bench.budget.room_bytes() + CODE_BYTES
-        count = len(list(takewhile(limit_bytes.__ge__, footprint.added_bytes_from(first))))
-        layers = step.layers[first : first + max(count, 1)]
-        span = bench.graph.span(layers[0].start, layers[-1].stop)
-        sliced = None if count else SlicedLayer(bench, span, step.tensors)
-        with bench.built(span, step.tensors) as file, bench.budget.enforced():
-            run = (
-                sliced.outputs if sliced and sliced.pieces else Session(file, bench.threads, False)
-            )
-            for index, own in enumerate(values):
-                # An output would keep the whole of its session's arena alive.
-                made = {name: np.array(array) for name, array in run(own).items()}
-                values[index] = still_needed(own | made, needed_until, span.stop)
+def _run_layers(runner: Bench, step: StepSummary, values: list[Arrays]) -> None:
+    """Run a model in spans that fit, replacing each request in `values` with its outputs."""
+    last_use = last_uses(step.layers, step.signature.outputs)
+    footprint = Footprint(step, False)
+    start = 0
+    while start < len(step.layers):
+        limit_bytes = (1 - _SAMPLES_FRACTION) * runner.budget.free_bytes() + CODE_BYTES
+        count = len(list(takewhile(limit_bytes.__ge__, footprint.added_bytes_from(start))))
+        layers = step.layers[start : start + max(count, 1)]
+        span = runner.graph.span(layers[0].start, layers[-1].stop)
+        sliced = None if count else SlicedLayer(runner, span, step.tensors)
+        with runner.model(span, step.tensors) as file, runner.budget.enforced():
+            in_slices = sliced.outputs if sliced and sliced.slices else None
+            run = in_slices or Session(file, runner.threads, False)
+            for index, inputs in enumerate(values):
+                # Copy, since an output would keep its session's whole arena alive.
+                outputs = {name: np.array(array) for name, array in run(inputs).items()}
+                values[index] = live_values(inputs | outputs, last_use, span.stop)
             del run
-        first += len(layers)
+        start += len(layers)
 
 
 def _before_windows(steps: Sequence[Step]) -> list[Step]:
-    """Samples are no stream, so they say nothing of what follows a window."""
+    """Drop the steps downstream of a window: samples are not a sequence, so can't measure them."""
     kept: dict[str, Step] = {}
     for step in steps:
-        if all(name in kept and kept[name].op != "window" for name in upstream_steps(step)):
+        if all(name in kept and not is_window(kept[name]) for name in upstream_steps(step)):
             kept[step.name] = step
     return list(kept.values())
 
 
-def _deciding(steps: Sequence[Step]) -> set[str]:
-    """Those whose outputs some condition depends on."""
+def _condition_inputs(steps: Sequence[Step]) -> set[str]:
+    """Name the steps whose outputs some condition depends on."""
     needed = {step.when.argmax.partition(".")[0] for step in steps if step.when}
     for step in reversed(steps):
         if step.name in needed:
@@ -166,9 +170,68 @@ def _deciding(steps: Sequence[Step]) -> set[str]:
     return needed
 
 
-def _on_wires(sample: Arrays) -> Arrays:
-    return {input_tensor_id(name): array for name, array in sample.items()}
-
-
-def _meets(step: Step, request: Arrays) -> bool:
+def _is_selected(step: Step, request: Arrays) -> bool:
     return not step.when or bool(meeting_rows(request[step.when.argmax], step.when.classes).any())
+
+
+def _read_samples(file: Path, inputs: Sequence[TensorType]) -> Iterator[Arrays]:
+    """Yield requests by tensor id, at even intervals, since the file may be sorted by class."""
+    try:
+        with zipfile.ZipFile(file) as archive, ExitStack() as stack:
+            readers = {
+                t.name: _ArrayReader(stack.enter_context(_open_array(archive, t.name)), t)
+                for t in inputs
+            }
+            counts = {name: reader.count for name, reader in readers.items()}
+            count = min(counts.values(), default=0)
+            if not count:
+                raise InputError("It holds no samples.")
+            if len(set(counts.values())) > 1:
+                raise InputError(f"Its arrays must hold equally many samples, not {counts}.")
+            taken = min(count, MAX_SAMPLES)
+            for index in range(taken):
+                row = index * count // taken
+                yield {input_tensor_id(name): reader.read(row) for name, reader in readers.items()}
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
+        raise InputError(f"It is not a file as numpy.savez writes it: {error}.") from error
+
+
+def _open_array(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    if f"{name}.npy" not in archive.namelist():
+        held = ", ".join(repr(member.removesuffix(".npy")) for member in archive.namelist()[:12])
+        raise InputError(
+            f"It has no array for the input {name!r}, only {held or 'nothing'}. "
+            f"Name each after its input: numpy.savez(file, {name}=...)."
+        )
+    return archive.open(f"{name}.npy")
+
+
+class _ArrayReader:
+    """Reads one input's array. The first axis indexes the samples, and may be the batch axis."""
+
+    def __init__(self, file: IO[bytes], tensor: TensorType) -> None:
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, is_fortran_order, self._dtype = read_header(file)
+        self._file, self._start, self._target_dtype = file, file.tell(), DTYPES[tensor.datatype]
+        subject = f"Its array {tensor.name!r}, {self._dtype} {list(shape)},"
+        kinds = {"O": "SU", "f": "biuf"}.get(self._target_dtype.kind, "biu")
+        if self._dtype.kind not in kinds:
+            remedy = "bytes or str, not objects" if kinds == "SU" else str(self._target_dtype)
+            raise InputError(f"{subject} can't be {tensor.datatype}. Save it as {remedy}.")
+        if is_fortran_order:
+            raise InputError(f"{subject} is stored by column. Save numpy.ascontiguousarray of it.")
+        fitting = [s for s in ((1, *shape[1:]), shape[1:]) if shape and matches_shape(tensor, s)]
+        if not fitting:
+            raise InputError(
+                f"{subject} is no stack of samples for an input of {list(tensor.shape or ())}."
+            )
+        self.count, self._shape = shape[0], fitting[0]
+
+    def read(self, index: int) -> Array:
+        size_bytes = math.prod(self._shape) * self._dtype.itemsize
+        self._file.seek(self._start + index * size_bytes)
+        sample = np.frombuffer(self._file.read(size_bytes), self._dtype).reshape(self._shape)
+        if sample.dtype.kind == "U":
+            sample = np.char.encode(sample)
+        return sample.astype(self._target_dtype)

@@ -1,4 +1,4 @@
-"""How fast this node reads the disk that holds its model cache."""
+"""The read speed of the disk that holds the model cache is measured with a temporary file."""
 
 import fcntl
 import os
@@ -11,23 +11,23 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.profile import measurement_cache
 from shardpipe.units import MIB
 
-_CHUNK_BYTES = MIB
-_CHUNKS = 16
+_BLOCK_BYTES = MIB
+_BLOCKS = 16
 
 
-class _Disk(Value, frozen=True):
+class _DiskMeasurement(Value, frozen=True):
     bytes_per_second: float
 
 
 def measure_disk(cache: ModelCache) -> float:
-    """In bytes per second. It takes a write, so it is done once for a cache."""
+    """Return the read speed in bytes per second. Measuring writes a file, so it is done once."""
     file = measurement_cache.measurement_file(cache, "disk")
     with cache.lock_file(file.stem) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        disk = measurement_cache.load(file, _Disk)
+        disk = measurement_cache.load(file, _DiskMeasurement)
         if disk is None:
             try:
-                disk = _Disk(_CHUNKS * _CHUNK_BYTES / _read_seconds(cache))
+                disk = _DiskMeasurement(_BLOCKS * _BLOCK_BYTES / _read_seconds(cache))
             except OSError:
                 return DISK_BYTES_PER_SECOND  # A full disk may still hold the model.
             measurement_cache.save(file, disk)
@@ -36,13 +36,13 @@ def measure_disk(cache: ModelCache) -> float:
 
 def _read_seconds(cache: ModelCache) -> float:
     with tempfile.TemporaryFile(dir=cache.root, buffering=0) as probe:
-        for _ in range(_CHUNKS):
-            probe.write(os.urandom(_CHUNK_BYTES))  # A file system may compress anything else.
+        for _ in range(_BLOCKS):
+            probe.write(os.urandom(_BLOCK_BYTES))  # Random, so the file system can't compress it.
         os.fsync(probe.fileno())
         if hasattr(os, "posix_fadvise"):
             os.posix_fadvise(probe.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         probe.seek(0)
-        chunk, started = bytearray(_CHUNK_BYTES), time.perf_counter()
-        while probe.readinto(chunk):
+        buffer, started = bytearray(_BLOCK_BYTES), time.perf_counter()
+        while probe.readinto(buffer):
             pass
         return time.perf_counter() - started

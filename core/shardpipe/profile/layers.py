@@ -1,4 +1,4 @@
-"""Measuring a model layer by layer, each fed with the real outputs of those before it."""
+"""Measures a model layer by layer, feeding each layer the real outputs of the earlier ones."""
 
 import math
 from collections.abc import Callable
@@ -7,146 +7,149 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
-from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
+from shardpipe.api.summary import BATCH_SIZES, Layer, LayerCost, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, size_bytes
 from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.graph.analysis.batch_independence import keeps_rows
 from shardpipe.graph.analysis.layers import layers
 from shardpipe.graph.analysis.metadata import graph_metadata
 from shardpipe.graph.ir.prepared import Span
 from shardpipe.memory_model import OPERATOR_BYTES
-from shardpipe.profile.batches import with_batch_costs
-from shardpipe.profile.operator_trials import Bench, last_readers, still_needed
-from shardpipe.profile.shapes import admits
-from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, outputs_of
-from shardpipe.profile.trial import Trial
+from shardpipe.profile.operator_trials import Bench, last_uses, live_values
+from shardpipe.profile.shapes import matches_shape
+from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, layer_of, outputs_of
+from shardpipe.profile.trial import CpuTimer, Trial
 from shardpipe.runtime.errors import OutOfMemoryError
-from shardpipe.units import KIB, format_bytes
+from shardpipe.runtime.session import Session
+from shardpipe.units import KIB, MIB, format_bytes
 
 _RUNS = 2
+_BATCH_RUNS = 3
+_MIN_WEIGHT_BYTES = MIB
+_MIN_WEIGHT_TO_TENSOR_RATIO = 64
+"""A batch saves rereading the weights, which matters only if they far exceed the tensors."""
 _NOISE_BYTES = 256 * KIB
-"""A figure that adds up over layers counts only above this, or a session's own size would."""
+"""Costs that add up over layers count only above this, to exclude each session's own overhead."""
 
 
 def measure_layers(
-    bench: Bench,
+    runner: Bench,
     name: str,
     signature: StepSignature,
     inputs: Arrays,
-    advance: Callable[[float], None],
+    progress: Callable[[float], None],
 ) -> tuple[StepSummary, Arrays]:
-    """The step with each layer timed alone, and its outputs. `advance` takes the share done."""
-    graph = bench.graph
+    """Time each layer alone, and return the step's summary and its outputs."""
+    graph = runner.graph
     spans = layers(graph)
-    needed_until = last_readers(spans, signature.outputs)
+    last_use = last_uses(spans, signature.outputs)
     tensors = {t.name: observed(t.name, inputs[t.name], t) for t in signature.inputs}
     values, measured, start = inputs, [], 0
     for span in spans:
         if span.start != start:
             span = graph.span(start, span.stop)
-        result = _measure_layer(bench, span, tensors, values)
+        result = _measure_layer(runner, span, tensors, values)
         if result is None:
             continue  # No shard can end here, so these operators join the next layer.
         layer, outputs = result
         tensors |= {n: observed(n, array, graph.tensor_type(n)) for n, array in outputs.items()}
-        measured.append(with_batch_costs(bench, layer, tensors, values))
-        values, start = still_needed(values | outputs, needed_until, span.stop), span.stop
+        measured.append(_with_batch_costs(runner, layer, tensors, values))
+        values, start = live_values(values | outputs, last_use, span.stop), span.stop
         del result, outputs
-        advance(span.stop / graph.operator_count)
+        progress(span.stop / graph.operator_count)
     if start != graph.operator_count:
         raise InputError(
             f"An output of step {name!r} is a sequence, a map or an optional value. "
             "Only tensors can be served: export the model with tensor outputs."
         )
-    weights, drawn = dict(graph.weights), graph_metadata(graph, measured, tensors)
-    return StepSummary(name, signature, tuple(measured), tensors, weights, drawn), values
+    weights, metadata = dict(graph.weights), graph_metadata(graph, measured, tensors)
+    return StepSummary(name, signature, tuple(measured), tensors, weights, metadata), values
 
 
 def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
-    """One request proves no size to be fixed, and not even the rank: only inference can."""
-    shape = inferred.shape if inferred and admits(inferred, array.shape) else None
+    """Describe an array. Its static shape comes from inference, since one sample proves no axis."""
+    shape = inferred.shape if inferred and matches_shape(inferred, array.shape) else None
     return SizedTensor(TensorType(name, datatype_of(array), shape), array.shape, size_bytes(array))
 
 
-class _Measured(NamedTuple):
+class _Measurement(NamedTuple):
     mapped: LayerCost
     packed: LayerCost | None
     outputs: Arrays
 
 
 def _measure_layer(
-    bench: Bench, span: Span, tensors: dict[str, SizedTensor], values: Arrays
+    runner: Bench, span: Span, tensors: dict[str, SizedTensor], values: Arrays
 ) -> tuple[Layer, Arrays] | None:
-    """None if one of its outputs is not a tensor that workers can send."""
-    least_bytes, found = _least_bytes(bench, span), None
-    need = f"at least {format_bytes(least_bytes)}"
-    if least_bytes <= bench.budget.room_bytes():
+    """Measure one span. Returns None if it has an output that workers can't send as a tensor."""
+    min_bytes, result = _min_bytes(runner, span), None
+    need = f"at least {format_bytes(min_bytes)}"
+    if min_bytes <= runner.budget.free_bytes():
         shapes = ", ".join(str(list(values[name].shape)) for name in span.inputs)
         need = f"more than that to run on {shapes}"
-        with suppress(OutOfMemoryError), bench.built(span, tensors) as file:
-            found = _measure(bench, file, values, bench.weight_bytes(span), span.stop - span.start)
-    if found is None:
+        with suppress(OutOfMemoryError), runner.model(span, tensors) as file:
+            result = _costs(runner, file, values, runner.weight_bytes(span), span.stop - span.start)
+    if result is None:
         with suppress(OutOfMemoryError):
-            found = _measure_in_slices(bench, SlicedLayer(bench, span, tensors), values)
-    if found is None:
-        raise _too_large(bench, span, need)
-    outputs = {name: found.outputs[name] for name in span.outputs}
-    if not all(map(_is_carriable, outputs.values())):
+            result = _measure_in_slices(runner, SlicedLayer(runner, span, tensors), values)
+    if result is None:
+        raise _too_large(runner, span, need)
+    outputs = {name: result.outputs[name] for name in span.outputs}
+    if not all(map(_is_sendable, outputs.values())):
         return None
-    layer = Layer(
-        span.name, span.start, span.stop, span.inputs, span.outputs, span.weights, *found[:2]
-    )
-    return layer, outputs
+    return layer_of(span, result.mapped, result.packed), outputs
 
 
-def _measure_in_slices(bench: Bench, layer: SlicedLayer, values: Arrays) -> _Measured | None:
-    """None if no split divides it."""
+def _measure_in_slices(runner: Bench, layer: SlicedLayer, values: Arrays) -> _Measurement | None:
+    """Measure a layer slice by slice. Returns None if no split can divide it."""
     mapped, packed = [], []
-    for piece in layer.pieces:
-        with bench.built_piece(piece.program) as file:
-            found = _measure(bench, file, inputs_of(piece, values), piece.weight_bytes, 1)
-        mapped.append(found.mapped)
-        packed += [found.packed] if found.packed else []
-        values = values | outputs_of(piece, found.outputs)
+    for shard in layer.slices:
+        with runner.part_model(shard.program) as file:
+            result = _costs(runner, file, inputs_of(shard, values), shard.weight_bytes, 1)
+        mapped.append(result.mapped)
+        packed += [result.packed] if result.packed else []
+        values = values | outputs_of(shard, result.outputs)
     if not mapped:
         return None
-    packed_cost = layer.total(packed) if len(packed) == len(mapped) else None
-    return _Measured(layer.total(mapped), packed_cost, values)
+    packed_cost = layer.total_cost(packed) if len(packed) == len(mapped) else None
+    return _Measurement(layer.total_cost(mapped), packed_cost, values)
 
 
-def _measure(
-    bench: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
-) -> _Measured:
-    trial = bench.run(file, values, packed=False, runs=_RUNS)
+def _costs(
+    runner: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+) -> _Measurement:
+    trial = runner.run(file, values, packed=False, runs=_RUNS)
     mapped = _cost(operators, trial, trial.loaded_bytes, weight_bytes + trial.loaded_bytes)
-    packed = _packed_cost(bench, file, values, weight_bytes, operators) if weight_bytes else mapped
-    return _Measured(mapped, packed, trial.outputs)
+    packed = _packed_cost(runner, file, values, weight_bytes, operators) if weight_bytes else mapped
+    return _Measurement(mapped, packed, trial.outputs)
 
 
-def _is_carriable(value: object) -> bool:
+def _is_sendable(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype in DTYPES.values()
 
 
 def _packed_cost(
-    bench: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+    runner: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
 ) -> LayerCost | None:
     try:
-        trial = bench.run(file, values, packed=True, runs=_RUNS)
-        large = weight_bytes > _NOISE_BYTES
-        rewritten_bytes = bench.rewritten_bytes(file) if large else weight_bytes
+        trial = runner.run(file, values, packed=True, runs=_RUNS)
+        is_large = weight_bytes > _NOISE_BYTES
+        copy_bytes = runner.optimizer_copy_bytes(file) if is_large else weight_bytes
     except OutOfMemoryError:
         return None
     held_bytes = max(weight_bytes, trial.loaded_bytes)
-    staged_bytes = 0 if large and rewritten_bytes < _NOISE_BYTES else rewritten_bytes
+    staged_bytes = 0 if is_large and copy_bytes < _NOISE_BYTES else copy_bytes
     return _cost(operators, trial, held_bytes - weight_bytes, held_bytes, staged_bytes)
 
 
 def _cost(
     operators: int, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
 ) -> LayerCost:
-    """`held_bytes` is all that stays after a run, and `copied_bytes` what is not its weights."""
-    output_bytes = sum(map(size_bytes, filter(_is_carriable, trial.outputs.values())))
+    """Derive a cost. `held_bytes` stays resident; `copied_bytes` of that is not weights."""
+    output_bytes = sum(map(size_bytes, filter(_is_sendable, trial.outputs.values())))
     return LayerCost(
         seconds=trial.seconds,
         kept_bytes=operators * OPERATOR_BYTES
@@ -157,19 +160,62 @@ def _cost(
     )
 
 
-def _least_bytes(bench: Bench, span: Span) -> int:
-    least_bytes = bench.weight_bytes(span)
-    for output in map(bench.graph.tensor_type, span.outputs):
+def _min_bytes(runner: Bench, span: Span) -> int:
+    min_bytes = runner.weight_bytes(span)
+    for output in map(runner.graph.tensor_type, span.outputs):
         if output and output.shape is not None:
             fixed = (axis if isinstance(axis, int) else 0 for axis in output.shape)
-            least_bytes += math.prod(fixed) * DTYPES[output.datatype].itemsize
-    return least_bytes
+            min_bytes += math.prod(fixed) * DTYPES[output.datatype].itemsize
+    return min_bytes
 
 
-def _too_large(bench: Bench, span: Span, need: str) -> DoesNotFitError:
+def _too_large(runner: Bench, span: Span, need: str) -> DoesNotFitError:
     return DoesNotFitError(
-        f"Of the {format_bytes(bench.budget.memory_bytes)} that a node has for measuring, "
-        f"{format_bytes(bench.budget.room_bytes())} are left beside the runtime, but layer "
-        f"{span.name!r}, with {format_bytes(bench.weight_bytes(span))} of weights, needs {need}. "
+        f"Of the {format_bytes(runner.budget.memory_bytes)} that a node has for measuring, "
+        f"{format_bytes(runner.budget.free_bytes())} are left beside the runtime, but layer "
+        f"{span.name!r}, with {format_bytes(runner.weight_bytes(span))} of weights, needs {need}. "
         "Add memory, or give smaller input shapes."
     )
+
+
+def _with_batch_costs(
+    runner: Bench, layer: Layer, tensors: dict[str, SizedTensor], values: Arrays
+) -> Layer:
+    """Add batch costs to a layer. `tensors` has its inputs and outputs, and `values` its inputs."""
+    if not keeps_rows(runner.graph, layer.start, layer.stop):
+        return layer
+    layer = replace(layer, keeps_rows=True)
+    span = runner.graph.span(layer.start, layer.stop)
+    tensor_bytes = sum(tensors[name].size_bytes for name in (*layer.inputs, *layer.outputs))
+    min_bytes = max(_MIN_WEIGHT_BYTES, _MIN_WEIGHT_TO_TENSOR_RATIO * tensor_bytes)
+    if not min_bytes <= runner.weight_bytes(span) <= runner.budget.free_bytes():
+        return layer
+    inputs = {name: values[name] for name in layer.inputs}
+    with runner.model(span, tensors) as file:
+        return replace(
+            layer,
+            mapped=_time_batches(runner, file, inputs, layer.mapped, packed=False),
+            packed=layer.packed and _time_batches(runner, file, inputs, layer.packed, packed=True),
+        )
+
+
+def _time_batches(
+    runner: Bench, file: Path, inputs: Arrays, cost: LayerCost, *, packed: bool
+) -> LayerCost:
+    with suppress(OutOfMemoryError, InputError), runner.budget.enforced():
+        session = Session(file, runner.threads, packed)
+        single, small, large = (
+            _batch_seconds(session, inputs, size, runner.threads) for size in (1, *BATCH_SIZES)
+        )
+        return replace(cost, batch_factors=(small / single, large / single))
+    return cost
+
+
+def _batch_seconds(session: Session, inputs: Arrays, size: int, threads: int) -> float:
+    stacked = {name: np.concatenate([array] * size) for name, array in inputs.items()}
+    times = []
+    for _ in range(_BATCH_RUNS):
+        timer = CpuTimer(threads)
+        session(stacked)
+        times.append(timer.seconds())
+    return max(min(times), 1e-9)

@@ -1,4 +1,4 @@
-"""Measurements kept on disk. A file that can't be read is only a measurement to make again."""
+"""Caches measurements on disk. An unreadable file counts as a cache miss."""
 
 import os
 import platform
@@ -14,22 +14,22 @@ from shardpipe.models.atomic_write import write_atomically
 from shardpipe.models.cache import ModelCache
 
 FORMAT_VERSION = 6
-"""Raised whenever a figure changes its meaning, or a graph its numbering of operators."""
+"""Increment it when a figure changes its meaning, or graphs number their operators differently."""
 
 _Stored = TypeVar("_Stored", bound=Value)
 
 
 def measurement_file(cache: ModelCache, kind: str, *key: object) -> Path:
-    """Where a measurement of `key` lies, if made with this runtime on this kind of processor."""
+    """Return the file for `key`. Its name also depends on the runtime's version and the CPU."""
     name = fingerprint(FORMAT_VERSION, ort.__version__, _processor(), *key)
     return cache.measurements / f"{kind}-{name}.json"
 
 
-def load(file: Path, stored: type[_Stored]) -> _Stored | None:
+def load(file: Path, kind: type[_Stored]) -> _Stored | None:
     with suppress(OSError):
-        os.utime(file)  # The cache evicts what has not been used for longest.
+        os.utime(file)  # The model cache evicts the least recently used files.
     try:
-        return msgspec.json.decode(file.read_bytes(), type=stored)
+        return msgspec.json.decode(file.read_bytes(), type=kind)
     except (OSError, ValueError, msgspec.DecodeError):
         return None
 

@@ -1,7 +1,7 @@
-"""Reading and bounding this process's resident memory.
+"""Measures and limits this process's resident memory.
 
-Only Linux can reset a process's peak or bound its heap. Elsewhere a peak reads as no more than
-what is resident afterwards, and nothing is bounded.
+Only Linux can reset a process's peak or limit its heap. Elsewhere, the peak is reported as the
+current resident size, and no limit is enforced.
 """
 
 import re
@@ -18,8 +18,8 @@ from shardpipe.units import KIB, MIB
 
 _STATUS = Path("/proc/self/status")
 _RESET_PEAK = "5"
-_CODE_BYTES = 4 * MIB
-"""Left free for code that is yet to be paged in, which no limit covers."""
+_CODE_RESERVE_BYTES = 4 * MIB
+"""Kept free for code that has not been paged in yet, which RLIMIT_DATA does not cover."""
 
 
 def resident_bytes() -> int:
@@ -27,46 +27,48 @@ def resident_bytes() -> int:
 
 
 def writable_bytes() -> int:
-    """The size of the heap, the thread stacks and the mapped weights, touched or not."""
+    """Return the size of the heap, the thread stacks and the mapped weights, touched or not."""
     return _status_bytes(b"VmData")
 
 
 class Growth:
-    """How far resident memory has risen since this was made. Only the newest knows its peak."""
+    """The growth of resident memory since construction. A newer instance resets the peak."""
 
     def __init__(self) -> None:
-        self._knows_peak = False
+        self._has_peak = False
         with suppress(OSError):
             Path("/proc/self/clear_refs").write_text(_RESET_PEAK)
-            self._knows_peak = True
+            self._has_peak = True
         self._start_bytes = resident_bytes()
 
     def now_bytes(self) -> int:
         return max(0, resident_bytes() - self._start_bytes)
 
     def peak_bytes(self) -> int:
-        if not self._knows_peak:
+        if not self._has_peak:
             return self.now_bytes()
         return max(0, _status_bytes(b"VmHWM") - self._start_bytes)
 
 
 class Budget:
+    """A limit on this process's resident memory."""
+
     def __init__(self, memory_bytes: int, stack_bytes: int = 0) -> None:
-        """`stack_bytes` is what a session's threads reserve and leave untouched."""
+        """`stack_bytes` is the memory that a session's threads reserve but never touch."""
         self.memory_bytes = memory_bytes
         self._stack_bytes = stack_bytes
 
-    def room_bytes(self) -> int:
+    def free_bytes(self) -> int:
         trim_heap()
-        return max(0, self.memory_bytes - resident_bytes() - _CODE_BYTES)
+        return max(0, self.memory_bytes - resident_bytes() - _CODE_RESERVE_BYTES)
 
     @contextmanager
     def enforced(self) -> Iterator[None]:
-        """Have an allocation fail where it would pass the budget: no graph says what it needs."""
+        """Make allocations beyond the budget fail, since a graph's needs can't be known ahead."""
         before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
-        room_bytes = self.room_bytes()
+        free_bytes = self.free_bytes()
         if used_bytes := writable_bytes():
-            limit = used_bytes + self._stack_bytes + room_bytes
+            limit = used_bytes + self._stack_bytes + free_bytes
             if soft == resource.RLIM_INFINITY or limit < soft:
                 resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
         try:
@@ -78,7 +80,7 @@ class Budget:
 
 
 def _status_bytes(field: bytes) -> int:
-    """0 where the system does not tell."""
+    """Read a size from /proc/self/status. Returns 0 if it is not available."""
     with suppress(OSError):
         if match := re.search(rb"\n%b:\s*(\d+)" % field, _STATUS.read_bytes()):
             return int(match[1]) * KIB

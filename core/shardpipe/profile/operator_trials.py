@@ -1,4 +1,4 @@
-"""Trials of consecutive operators of one model, each in a session of its own."""
+"""Runs trials on spans of one model's operators, each span in its own session."""
 
 import sys
 import tempfile
@@ -24,6 +24,8 @@ from shardpipe.runtime.session import Session, open_unpacked
 
 @dataclass(frozen=True)
 class Bench:
+    """Builds temporary models from a prepared graph, and runs them within a memory budget."""
+
     graph: PreparedGraph
     directory: Path
     threads: int
@@ -32,18 +34,18 @@ class Bench:
     def weight_bytes(self, span: Span) -> int:
         return sum(self.graph.weights[name] for name in span.weights)
 
-    def built(self, span: Span, tensors: Mapping[str, SizedTensor]) -> AbstractContextManager[Path]:
-        """The span as a model file, with the input types that a shard would have."""
+    def model(self, span: Span, tensors: Mapping[str, SizedTensor]) -> AbstractContextManager[Path]:
+        """Write a span to a temporary model file, with the input types that a shard would have."""
         types = [tensors[name].type for name in span.inputs]
-        return self._saved(extract(self.graph, span.start, span.stop, types, span.outputs))
+        return self._temporary_file(extract(self.graph, span.start, span.stop, types, span.outputs))
 
-    def built_piece(self, part: ModelPart) -> AbstractContextManager[Path]:
-        return self._saved(
+    def part_model(self, part: ModelPart) -> AbstractContextManager[Path]:
+        return self._temporary_file(
             assemble(self.graph, self.directory, part.edits, part.inputs, part.outputs)
         )
 
     @contextmanager
-    def _saved(self, model: ModelProto) -> Iterator[Path]:
+    def _temporary_file(self, model: ModelProto) -> Iterator[Path]:
         try:
             with tempfile.NamedTemporaryFile(dir=self.directory, prefix=".trial-") as file:
                 file.write(model.SerializeToString())
@@ -57,19 +59,19 @@ class Bench:
             lambda: Session(file, self.threads, packed), values, runs, self.threads, self.budget
         )
 
-    def rewritten_bytes(self, file: Path) -> int:
-        """The copies of weights that the optimizers make before anything is packed."""
+    def optimizer_copy_bytes(self, file: Path) -> int:
+        """Measure the copies of weights that graph optimizers make before prepacking."""
         with self.budget.enforced():
             growth = Growth()
             _session = open_unpacked(file)
             return growth.now_bytes()
 
 
-def last_readers(layers: Sequence[Span | Layer], outputs: Iterable[TensorType]) -> dict[str, int]:
-    """For each tensor, the operator from which on it is no longer needed."""
-    needed_until = {name: layer.stop for layer in layers for name in layer.inputs}
-    return needed_until | {output.name: sys.maxsize for output in outputs}
+def last_uses(layers: Sequence[Span | Layer], outputs: Iterable[TensorType]) -> dict[str, int]:
+    """Map each tensor to the operator index from which it is no longer needed (liveness)."""
+    last_use = {name: layer.stop for layer in layers for name in layer.inputs}
+    return last_use | {output.name: sys.maxsize for output in outputs}
 
 
-def still_needed(values: Arrays, needed_until: Mapping[str, int], position: int) -> Arrays:
-    return {name: v for name, v in values.items() if needed_until.get(name, 0) > position}
+def live_values(values: Arrays, last_use: Mapping[str, int], position: int) -> Arrays:
+    return {name: v for name, v in values.items() if last_use.get(name, 0) > position}

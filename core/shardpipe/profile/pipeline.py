@@ -1,38 +1,51 @@
-"""Profiling a whole pipeline on a typical request, within a memory budget."""
+"""Profiles a whole pipeline on a typical request, within a memory budget."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from shardpipe.api.control import Progress
-from shardpipe.api.plan import input_tensor_id, step_tensor_id
+from shardpipe.api.plan import OperationCall, input_tensor_id, step_tensor_id
 from shardpipe.api.spec import PipelineSpec, Step
-from shardpipe.api.summary import LayerCost, PipelineSummary, StepSignature, StepSummary
+from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.api.value import Value
+from shardpipe.arrays import Arrays
 from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.models.cache import ModelCache
+from shardpipe.ops.registry import operation_of
+from shardpipe.ops.window import window_of
 from shardpipe.profile import measurement_cache
-from shardpipe.profile.branch_rates import Sampling
+from shardpipe.profile.branch_rates import BranchRateProfiler
+from shardpipe.profile.calibration import calibrate
+from shardpipe.profile.layers import measure_layers, observed
 from shardpipe.profile.memory_meter import Budget, resident_bytes, writable_bytes
-from shardpipe.profile.shapes import candidates, given_shapes
-from shardpipe.profile.speed import SpeedMeasurement, measure_pace, reference_session
-from shardpipe.profile.steps import measure_step
-from shardpipe.profile.trial import RejectedSampleError
+from shardpipe.profile.operator_trials import Bench
+from shardpipe.profile.shapes import candidate_requests, given_shapes
+from shardpipe.profile.sparse import with_pruned_layers
+from shardpipe.profile.speed import SpeedMeasurement, reference_session, speed_measurement
+from shardpipe.profile.trial import RejectedSampleError, run_trial
+from shardpipe.runtime.errors import OutOfMemoryError
+from shardpipe.runtime.programs import open_program
 from shardpipe.runtime.sample_inputs import probe_inputs
 from shardpipe.spec.dag import StepGraph, build_step_graph
 from shardpipe.spec.validation import ordered_steps
 from shardpipe.units import format_bytes
 
+_OPERATION_RUNS = 3
 _SAMPLE_COPIES = 3
-"""Making a sample takes room for wider numbers than it ends up holding."""
+"""Generating a sample takes extra memory, since its numbers start out in a wider type."""
 
 
-class _Profile(Value, frozen=True):
+class _CachedProfile(Value, frozen=True):
     summary: PipelineSummary
-    cramped_at_bytes: int | None
-    """The budget, if it was too small to measure every layer packed."""
+    limited_at_bytes: int | None = field(name="crampedAtBytes")
+    """The budget, if it was too small to measure every layer prepacked. More means measure anew."""
 
 
 def profile_pipeline(
@@ -43,77 +56,63 @@ def profile_pipeline(
     threads: int,
     report: Callable[[Progress], None],
 ) -> PipelineSummary:
-    """Measure the fetched steps, unless that has been done. `memory_bytes` bounds this process.
+    """Measure the fetched steps, or return the cached result. `memory_bytes` bounds this process.
 
-    Meant for a process of its own: it limits the whole process's heap while a layer runs.
+    Call it in a child process: it limits the whole process's heap while a layer runs.
     """
-    summary = _times_and_sizes(cache, spec, signatures, memory_bytes, threads, report)
+    graph = build_step_graph(spec, signatures)
+    requests = candidate_requests(graph.inputs, given_shapes(spec, signatures))
+    key = [(_cache_key(step), signatures[step.name]) for step in ordered_steps(spec)]
+    file = measurement_cache.measurement_file(cache, "profile", key, threads)
+    profile = measurement_cache.load(file, _CachedProfile)
+    if not profile or memory_bytes > (profile.limited_at_bytes or memory_bytes):
+        baseline = speed_measurement(cache, threads)
+        budget = Budget(memory_bytes, _stack_bytes(threads))
+        profiler = _StepProfiler(cache, spec, signatures, graph, threads, baseline, budget, report)
+        profile = profiler.profile(requests)
+        measurement_cache.save(file, profile)
     if spec.samples is None:
-        return summary
-    steps = {step.name: step for step in summary.steps}
+        return profile.summary
+    steps = {step.name: step for step in profile.summary.steps}
     budget = Budget(memory_bytes, _stack_bytes(threads))
-    sampling = Sampling(
-        cache, spec, build_step_graph(spec, signatures), steps, threads, budget, report
-    )
-    return replace(summary, rates=sampling.rates(spec.samples, _keys(spec, signatures)))
-
-
-def _times_and_sizes(
-    cache: ModelCache,
-    spec: PipelineSpec,
-    signatures: dict[str, StepSignature],
-    memory_bytes: int,
-    threads: int,
-    report: Callable[[Progress], None],
-) -> PipelineSummary:
-    step_graph = build_step_graph(spec, signatures)
-    requests = candidates(step_graph.inputs, given_shapes(spec, signatures))
-    steps = ordered_steps(spec)
-    file = measurement_cache.measurement_file(cache, "profile", _keys(spec, signatures), threads)
-    known = measurement_cache.load(file, _Profile)
-    if known and memory_bytes <= (known.cramped_at_bytes or memory_bytes):
-        return known.summary
-
-    pace = measure_pace(cache, threads)
-    budget = Budget(memory_bytes, _stack_bytes(threads))
-    run = _Run(cache, spec, signatures, step_graph, threads, pace, budget, report)
-    measured = run.on_first_of(requests)
-    summary = PipelineSummary(
-        tuple(_in_wall_time(step, pace.stretch) for step in measured), pace.speed
-    )
-    cramped = any(
-        layer.packed is None
-        for step, result in zip(steps, measured, strict=True)
-        if step.model
-        for layer in result.layers
-    )
-    measurement_cache.save(file, _Profile(summary, memory_bytes if cramped else None))
-    return summary
+    branches = BranchRateProfiler(cache, spec, graph, steps, threads, budget, report)
+    return replace(profile.summary, rates=branches.rates(spec.samples, key))
 
 
 @dataclass(frozen=True)
-class _Run:
+class _StepProfiler:
+    """Measures the steps in topological order, each on the real outputs of the earlier ones."""
+
     cache: ModelCache
     spec: PipelineSpec
     signatures: Mapping[str, StepSignature]
     step_graph: StepGraph
     threads: int
-    pace: SpeedMeasurement
+    baseline: SpeedMeasurement
     budget: Budget
     report: Callable[[Progress], None]
 
-    def on_first_of(self, requests: Sequence[Sequence[SizedTensor]]) -> list[StepSummary]:
-        """Measure the steps on the first request that all of them accept."""
+    def profile(self, requests: Sequence[Sequence[SizedTensor]]) -> _CachedProfile:
+        measured = self._measure_first_accepted(requests)
+        models = {step.name for step in self.spec.all_steps if step.model}
+        is_complete = all(layer.packed for s in measured if s.name in models for layer in s.layers)
+        steps = tuple(_in_wall_time(step, self.baseline.wall_per_cpu) for step in measured)
+        summary = PipelineSummary(steps, self.baseline.speed)
+        return _CachedProfile(summary, None if is_complete else self.budget.memory_bytes)
+
+    def _measure_first_accepted(
+        self, requests: Sequence[Sequence[SizedTensor]]
+    ) -> list[StepSummary]:
         causes = []
         for request in requests:
             try:
-                return self._on(request)
+                return self._measure_steps(request)
             except RejectedSampleError as error:
                 causes.append(str(error))
             except DoesNotFitError as error:
                 if not causes:
                     raise
-                # A guess that is only tried for want of a better one says nothing about memory.
+                # A fallback guess that is too large does not show that the model is too large.
                 causes.append(str(error))
         shapes = ", ".join(f"{t.type.name} {list(t.typical_shape)}" for t in requests[0])
         raise InputError(
@@ -122,36 +121,71 @@ class _Run:
             "or in the model's `shapes`."
         )
 
-    def _on(self, request: Sequence[SizedTensor]) -> list[StepSummary]:
+    def _measure_steps(self, request: Sequence[SizedTensor]) -> list[StepSummary]:
         self._check_fit(request)
-        values = {
-            input_tensor_id(n): array for n, array in probe_inputs(self.spec, request).items()
-        }
+        values = {input_tensor_id(n): v for n, v in probe_inputs(self.spec, request).items()}
         summaries = []
         for step in ordered_steps(self.spec):
-            advance = self._progress(step)
-            advance(0)
-            # Every step is measured, whatever its condition makes of the sample.
-            wires = self.step_graph.step_inputs[step.name]
-            inputs = {own: values[self.step_graph.origin(name)] for own, name in wires.items()}
-            summary, outputs = measure_step(
-                self.cache,
-                step,
-                self.signatures[step.name],
-                inputs,
-                self.threads,
-                self.pace,
-                self.budget,
-                advance,
-            )
-            advance(1)
+            progress = self._progress(step)
+            progress(0)
+            # Every step is measured, whether or not the sample meets its condition.
+            inputs = self.step_graph.ungated_inputs(step.name, values)
+            summary, outputs = self._measure_step(step, inputs, progress)
+            progress(1)
             summaries.append(summary)
             values |= {step_tensor_id(step.name, name): array for name, array in outputs.items()}
         return summaries
 
+    def _measure_step(
+        self, step: Step, inputs: Arrays, progress: Callable[[float], None]
+    ) -> tuple[StepSummary, Arrays]:
+        """Return a step's summary, with times in CPU seconds, and its outputs."""
+        signature = self.signatures[step.name]
+        if window := window_of(step):  # It has no layers, since no worker runs it.
+            y = np.stack([inputs["x"]] * window.size)
+            tensors = {"x": observed("x", inputs["x"], None), "y": observed("y", y, None)}
+            return StepSummary(step.name, signature, (), tensors, {}, has_arena=False), {"y": y}
+        if step.op or signature.digest is None:
+            return self._measure_operation(step, inputs)
+        directory = self.cache.directory(signature.digest)
+        runner = Bench(PreparedGraph.load(directory), directory, self.threads, self.budget)
+        summary, outputs = measure_layers(
+            runner, step.name, signature, inputs, lambda f: progress(0.6 * f)
+        )
+        calibrated = partial(calibrate, runner, self.baseline)
+        summary = calibrated(summary, inputs, False, lambda f: progress(0.6 + 0.2 * f))
+        summary = calibrated(summary, inputs, True, lambda f: progress(0.8 + 0.2 * f))
+        return with_pruned_layers(runner, summary), outputs
+
+    def _measure_operation(self, step: Step, inputs: Arrays) -> tuple[StepSummary, Arrays]:
+        signature, budget = self.signatures[step.name], self.budget
+        load = partial(open_program, self.cache, OperationCall(step, signature.digest), 1)
+        try:
+            trial = run_trial(load, inputs, _OPERATION_RUNS, 1, budget)
+        except OutOfMemoryError as error:
+            raise DoesNotFitError(
+                f"Step {step.name!r} needs more than the {format_bytes(budget.free_bytes())} that "
+                f"are left of the {format_bytes(budget.memory_bytes)} that a node has for "
+                "measuring. Add memory."
+            ) from error
+        reserve_bytes = operation_of(step).reserve_bytes()
+        cost = LayerCost(
+            seconds=trial.seconds,
+            kept_bytes=trial.loaded_bytes,
+            load_bytes=max(0, trial.load_peak_bytes - trial.loaded_bytes),
+            run_bytes=max(trial.run_peak_bytes - trial.loaded_bytes, reserve_bytes),
+        )
+        input_names = tuple(tensor.name for tensor in signature.inputs)
+        output_names = tuple(tensor.name for tensor in signature.outputs)
+        layer = Layer(step.name, 0, 1, input_names, output_names, (), mapped=cost, packed=None)
+        values, types = inputs | trial.outputs, (*signature.inputs, *signature.outputs)
+        tensors = {t.name: observed(t.name, values[t.name], t) for t in types}
+        summary = StepSummary(step.name, signature, (layer,), tensors, {}, has_arena=False)
+        return summary, trial.outputs
+
     def _check_fit(self, request: Sequence[SizedTensor]) -> None:
         request_bytes = sum(tensor.size_bytes for tensor in request)
-        if _SAMPLE_COPIES * request_bytes >= self.budget.room_bytes():
+        if _SAMPLE_COPIES * request_bytes >= self.budget.free_bytes():
             raise DoesNotFitError(
                 f"A node has {format_bytes(self.budget.memory_bytes)} for measuring, but the "
                 f"runtime takes {format_bytes(resident_bytes())}, and each copy of a request "
@@ -159,46 +193,38 @@ class _Run:
             )
 
     def _progress(self, step: Step) -> Callable[[float], None]:
-        """Reports a share of the work, in whole percent."""
+        """Return a callback that reports the fraction done, at most once for each percent."""
         reported = -1
 
-        def advance(share: float) -> None:
+        def progress(fraction: float) -> None:
             nonlocal reported
-            if (percent := round(100 * share)) > reported:
+            if (percent := round(100 * fraction)) > reported:
                 reported = percent
                 self.report(Progress(f"Profiling {step.name}", percent, 100))
 
-        return advance
+        return progress
 
 
-def _keys(
-    spec: PipelineSpec, signatures: Mapping[str, StepSignature]
-) -> list[tuple[Step, StepSignature]]:
-    return [(_settings(step), signatures[step.name]) for step in ordered_steps(spec)]
-
-
-def _settings(step: Step) -> Step:
-    """Without where its files came from, for which their digest stands, and its stated rate."""
+def _cache_key(step: Step) -> Step:
+    """Drop what does not affect a step's profile: its rate, and its URIs (the digest is used)."""
     model = step.model and replace(step.model, uri="", sha256=None, token_secret=None)
     return replace(step, model=model, file=None, rate=None)
 
 
 def _stack_bytes(threads: int) -> int:
-    """What a session reserves but never touches. The first also pages in the runtime's code."""
+    """Measure what a session reserves but never touches. The first one pages in the runtime."""
     reference_session(threads)
     untouched_bytes = writable_bytes() - resident_bytes()
     _session = reference_session(threads)
     return max(0, writable_bytes() - resident_bytes() - untouched_bytes)
 
 
-def _in_wall_time(step: StepSummary, stretch: float) -> StepSummary:
-    def stretched(cost: LayerCost) -> LayerCost:
-        return replace(cost, seconds=cost.seconds * stretch)
+def _in_wall_time(step: StepSummary, wall_per_cpu: float) -> StepSummary:
+    def scaled(cost: LayerCost) -> LayerCost:
+        return replace(cost, seconds=cost.seconds * wall_per_cpu)
 
-    layers = tuple(
-        replace(
-            layer, mapped=stretched(layer.mapped), packed=layer.packed and stretched(layer.packed)
-        )
+    layers = (
+        replace(layer, mapped=scaled(layer.mapped), packed=layer.packed and scaled(layer.packed))
         for layer in step.layers
     )
-    return replace(step, layers=layers)
+    return replace(step, layers=tuple(layers))

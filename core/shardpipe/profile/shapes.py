@@ -1,4 +1,4 @@
-"""The sizes of a typical request: those that the spec gives, and guesses for the rest."""
+"""Chooses the shapes of a typical request: those in the spec, and guesses for the other axes."""
 
 import math
 from collections.abc import Mapping
@@ -14,9 +14,11 @@ Shape = tuple[int, ...]
 
 
 class _Guess(NamedTuple):
+    """One set of sizes to try for dynamic axes."""
+
     tokens: int
     samples: int
-    """The length of a sequence of floats, such as sound."""
+    """The length of a float input, such as audio."""
     channels: int
     side: int
 
@@ -32,7 +34,7 @@ _MAX_VOLUME_SIDE = 64
 
 
 def given_shapes(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) -> dict[str, Shape]:
-    """The spec's `shapes`, checked against the models, by the name of the pipeline's input."""
+    """Check the spec's `shapes` against the models, and return them by pipeline input."""
     given: dict[str, Shape] = {}
     for step in spec.all_steps:
         inputs = {tensor.name: tensor for tensor in signatures[step.name].inputs}
@@ -42,7 +44,7 @@ def given_shapes(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) ->
                     f"A shape is given for {name!r}, but step {step.name!r} has no such input. "
                     f"Its inputs are {', '.join(map(repr, inputs))}."
                 )
-            if not admits(inputs[name], shape):
+            if not matches_shape(inputs[name], shape):
                 axes = ", ".join(str("?" if a is None else a) for a in inputs[name].shape or ())
                 raise InputError(
                     f"The shape {list(shape)} does not suit input {name!r} of step "
@@ -56,26 +58,26 @@ def given_shapes(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) ->
     return given
 
 
-def admits(tensor: TensorType, shape: Shape) -> bool:
+def matches_shape(tensor: TensorType, shape: Shape) -> bool:
     return tensor.shape is None or (
         len(tensor.shape) == len(shape)
         and all(a == b for a, b in zip(tensor.shape, shape, strict=True) if isinstance(a, int))
     )
 
 
-def candidates(
+def candidate_requests(
     inputs: tuple[TensorType, ...], given: Mapping[str, Shape]
 ) -> list[tuple[SizedTensor, ...]]:
-    """Sizes for all inputs, the likeliest first. A symbol has one size throughout."""
-    return list(dict.fromkeys(_sized(inputs, given, guess) for guess in _GUESSES))
+    """List shapes for all inputs, the likeliest first. A symbolic axis has one size throughout."""
+    return list(dict.fromkeys(_request_for(inputs, given, guess) for guess in _GUESSES))
 
 
-def _sized(
+def _request_for(
     inputs: tuple[TensorType, ...], given: Mapping[str, Shape], guess: _Guess
 ) -> tuple[SizedTensor, ...]:
     symbols: dict[str, int] = {}
     shapes: dict[str, Shape] = {}
-    # An axis of a tensor with more axes is easier to recognise, so those settle a symbol.
+    # The axes of a higher-rank tensor are easier to recognise, so those fix a symbol's size first.
     for tensor in sorted(inputs, key=lambda t: (t.name not in given, -len(t.shape or ()))):
         axes = (None, None) if tensor.shape is None else tensor.shape
         if tensor.name in given:
@@ -85,7 +87,7 @@ def _sized(
             continue
         sizes = []
         for index, axis in enumerate(axes):
-            size = axis if isinstance(axis, int) else _free_size(tensor, axes, index, guess)
+            size = axis if isinstance(axis, int) else _guess_axis(tensor, axes, index, guess)
             sizes.append(symbols.setdefault(axis, size) if isinstance(axis, str) else size)
         shapes[tensor.name] = tuple(sizes)
     return tuple(
@@ -94,7 +96,7 @@ def _sized(
     )
 
 
-def _free_size(
+def _guess_axis(
     tensor: TensorType, axes: tuple[int | str | None, ...], index: int, guess: _Guess
 ) -> int:
     symbol, is_float = str(axes[index]).lower(), tensor.datatype.startswith("FP")
@@ -102,7 +104,7 @@ def _free_size(
     if "batch" in symbol or tensor.datatype == "BYTES":
         return 1
     if "past" in symbol and len(axes) > 2:
-        # An empty attention cache is the only one that suits a mask as long as the tokens.
+        # Only an empty KV cache matches an attention mask that is as long as the tokens.
         return 0
     if "seq" in symbol:
         return guess.tokens

@@ -1,4 +1,4 @@
-"""Running a layer that is larger than the budget: split as for many nodes, one piece at a time."""
+"""Runs a layer that exceeds the memory budget by splitting its weights and running each slice."""
 
 import math
 from collections.abc import Mapping
@@ -14,46 +14,37 @@ from shardpipe.splits.shard_costs import ShardCandidate, computed_constant_bytes
 from shardpipe.splits.split import Segment
 from shardpipe.splits.splitter import Splitter
 
-_SLICES_IN_ROOM = 4
-"""Small enough to be measured packed too, which takes several copies while it loads."""
+_SLICES_THAT_FIT = 4
+"""Slices are small enough to be measured prepacked too, which takes several copies to load."""
 _MAX_SLICES = 256
-_UNKNOWN = LayerCost(0.0, 0, 0, 0)
+_NO_COST = LayerCost(0.0, 0, 0, 0)
 
 
 class SlicedLayer:
-    def __init__(self, bench: Bench, span: Span, tensors: Mapping[str, SizedTensor]) -> None:
-        self._bench = bench
-        graph, seen = bench.graph, {name: tensors[name] for name in span.inputs}
-        layer = Layer(
-            span.name,
-            span.start,
-            span.stop,
-            span.inputs,
-            span.outputs,
-            span.weights,
-            _UNKNOWN,
-            None,
-        )
-        drawn = graph_metadata(graph, [span], seen)
-        step = StepSummary("", StepSignature(None, (), ()), (layer,), seen, graph.weights, drawn)
-        self._weight_bytes = bench.weight_bytes(span)
+    def __init__(self, runner: Bench, span: Span, tensors: Mapping[str, SizedTensor]) -> None:
+        self._runner = runner
+        graph, inputs = runner.graph, {name: tensors[name] for name in span.inputs}
+        layer = layer_of(span, _NO_COST, None)
+        signature, metadata = StepSignature(None, (), ()), graph_metadata(graph, [span], inputs)
+        step = StepSummary("", signature, (layer,), inputs, graph.weights, metadata)
+        self._weight_bytes = runner.weight_bytes(span)
         self._computed_bytes = computed_constant_bytes(step, layer)
-        self.pieces = self._split(Splitter(step, speed=1.0))
-        """Empty if no split divides its weights."""
+        self.slices = self._split(Splitter(step, speed=1.0))
+        """The shards to run in order. Empty if no split can divide the layer's weights."""
 
     def outputs(self, values: Arrays) -> Arrays:
-        """`values` has the layer's inputs. Raises OutOfMemoryError rather than pass the budget."""
-        for piece in self.pieces:
-            with self._bench.built_piece(piece.program) as file:
-                trial = self._bench.run(file, inputs_of(piece, values), packed=False, runs=1)
-            values = values | outputs_of(piece, trial.outputs)
+        """Run the slices on the layer's inputs. Raises OutOfMemoryError beyond the budget."""
+        for shard in self.slices:
+            with self._runner.part_model(shard.program) as file:
+                trial = self._runner.run(file, inputs_of(shard, values), packed=False, runs=1)
+            values = values | outputs_of(shard, trial.outputs)
         return values
 
-    def total(self, costs: list[LayerCost]) -> LayerCost:
-        """From the cost of each piece, that of the layer on a node that could hold it."""
+    def total_cost(self, costs: list[LayerCost]) -> LayerCost:
+        """Combine the slices' costs into the layer's cost on a node that could hold all of it."""
         scratch_bytes = max(
-            cost.run_bytes - self._computed_bytes * piece.weight_bytes // self._weight_bytes
-            for piece, cost in zip(self.pieces, costs, strict=True)
+            cost.run_bytes - self._computed_bytes * shard.weight_bytes // self._weight_bytes
+            for shard, cost in zip(self.slices, costs, strict=True)
         )
         computed_bytes = min(self._computed_bytes, sum(cost.run_bytes for cost in costs))
         return LayerCost(
@@ -66,26 +57,29 @@ class SlicedLayer:
 
     def _split(self, splitter: Splitter) -> list[ShardCandidate]:
         options = [
-            (division.copied_bytes, division.gives == "sums", key, division.most_parts)
+            (effect.copied_bytes, effect.gives == "sums", key, effect.most_parts)
             for key in REWRITES
-            if (division := splitter.divisions(key)[0])
-            and division.leads
-            and division.divides_weights
+            if (effect := splitter.divisions(key)[0]) and effect.leads and effect.divides_weights
         ]
         if not options or not self._weight_bytes:
             return []
-        *_, key, most_parts = min(options)
-        slice_bytes = max(1, self._bench.budget.room_bytes() // _SLICES_IN_ROOM)
-        wanted = math.ceil((self._weight_bytes + self._computed_bytes) / slice_bytes)
-        if not 1 < wanted <= min(most_parts, _MAX_SLICES):
+        *_, key, max_slices = min(options)
+        slice_bytes = max(1, self._runner.budget.free_bytes() // _SLICES_THAT_FIT)
+        count = math.ceil((self._weight_bytes + self._computed_bytes) / slice_bytes)
+        if not 1 < count <= min(max_slices, _MAX_SLICES):
             return []
-        segment = Segment(0, 1, tuple(range(wanted)), key, (1.0,) * wanted)
+        segment = Segment(0, 1, tuple(range(count)), key, (1.0,) * count)
         return splitter.pieces([segment], splitter.step.layers[0].outputs)
 
 
-def inputs_of(piece: ShardCandidate, values: Arrays) -> Arrays:
-    return {own: values[name] for own, name in piece.inputs.items()}
+def layer_of(span: Span, mapped: LayerCost, packed: LayerCost | None) -> Layer:
+    tensors = span.inputs, span.outputs, span.weights
+    return Layer(span.name, span.start, span.stop, *tensors, mapped, packed)
 
 
-def outputs_of(piece: ShardCandidate, results: Arrays) -> Arrays:
-    return {name: results[own] for own, name in piece.outputs.items()}
+def inputs_of(shard: ShardCandidate, values: Arrays) -> Arrays:
+    return {local: values[name] for local, name in shard.inputs.items()}
+
+
+def outputs_of(shard: ShardCandidate, results: Arrays) -> Arrays:
+    return {name: results[local] for local, name in shard.outputs.items()}

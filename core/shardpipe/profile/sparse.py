@@ -1,4 +1,4 @@
-"""Finding a model's pruned dense layers, clustering each, and timing its blocks both ways."""
+"""Finds a model's pruned dense layers, clusters them, and times dense against sparse blocks."""
 
 from contextlib import suppress
 
@@ -21,33 +21,33 @@ from shardpipe.units import MIB
 
 _RUNS = 5
 _SAMPLE_BYTES = 96 * MIB
-"""A block of this size is read from memory, as a larger one is, and not from a cache."""
+"""A block of this size is read from main memory, as larger ones are, and not from a CPU cache."""
 _CLUSTERING_BYTES = 16 * MIB
 
 
-def with_pruned_layers(bench: Bench, step: StepSummary) -> StepSummary:
-    """A layer that there is no room to examine stays dense."""
+def with_pruned_layers(runner: Bench, step: StepSummary) -> StepSummary:
+    """Record the step's sparsity patterns. A layer stays dense if memory is too short to check."""
     assert step.metadata
-    splitter, found = Splitter(step, speed=1.0), []
+    splitter, pruned = Splitter(step, speed=1.0), {}
     for layer in filter(splitter.knows, step.layers):
         for index in range(layer.start, layer.stop):
-            if pruning := find_pruning(bench, step.metadata, index):
+            if pattern := find_pruning(runner, step.metadata, index):
                 with suppress(OutOfMemoryError):
-                    crossover = _crossover(bench, step.metadata, index, pruning)
-                    found.append((index, replace(pruning, crossover=crossover)))
-    return replace(step, metadata=replace(step.metadata, pruned=dict(found)))
+                    crossover = _measure_crossover(runner, step.metadata, index, pattern)
+                    pruned[index] = replace(pattern, crossover=crossover)
+    return replace(step, metadata=replace(step.metadata, pruned=pruned))
 
 
-def find_pruning(bench: Bench, metadata: GraphMetadata, index: int) -> SparsityPattern | None:
-    """For an operator all of whose tensors are in the sketch. Its crossover is not measured."""
+def find_pruning(runner: Bench, metadata: GraphMetadata, index: int) -> SparsityPattern | None:
+    """Find an operator's pattern, without a crossover. Its tensors must all be in `metadata`."""
     operands = dense(metadata, metadata.operators[index])
-    stored = operands and stored_matrix(bench.graph, operands.weight)
+    stored = operands and stored_matrix(runner.graph, operands.weight)
     if not operands or not stored or not metadata.tensors[operands.data].size_bytes:
         return None
     name, is_transposed = stored
     is_by_row = (operands.weight_outer == -2) != is_transposed
-    weight = PrunedWeight(bench.graph, bench.directory, name, is_by_row)
-    if not weight.is_pruned() or bench.budget.room_bytes() < _CLUSTERING_BYTES:
+    weight = PrunedWeight(runner.graph, runner.directory, name, is_by_row)
+    if not weight.is_pruned() or runner.budget.free_bytes() < _CLUSTERING_BYTES:
         return None
     return SparsityPattern(
         weight.matrix,
@@ -58,37 +58,38 @@ def find_pruning(bench: Bench, metadata: GraphMetadata, index: int) -> SparsityP
     )
 
 
-def _crossover(
-    bench: Bench, metadata: GraphMetadata, index: int, pruning: SparsityPattern
+def _measure_crossover(
+    runner: Bench, metadata: GraphMetadata, index: int, pattern: SparsityPattern
 ) -> float:
-    """From the last rows as one dense block, and as one sparse block: as many as fit."""
-    layer = SparseLayer(
-        replace(metadata, sparse={index: SparseFormat(pruning, np.inf, 1.0)}), index
-    )
-    cells, width = layer.cells, sum(pruning.columns)
-    sample_bytes = min(_SAMPLE_BYTES, bench.budget.room_bytes() // 2)
+    """Find the density at which a sparse block is as fast as a dense one, on the rows that fit."""
+    formats = {index: SparseFormat(pattern, np.inf, 1.0)}
+    layer = SparseLayer(replace(metadata, sparse=formats), index)
+    blocks, width = layer.cells, sum(pattern.columns)
+    sample_bytes = min(_SAMPLE_BYTES, runner.budget.free_bytes() // 2)
 
     def last_rows(row_bytes: float) -> tuple[int, int]:
-        return max(0, cells.height - max(1, int(sample_bytes / row_bytes))), cells.height
+        return max(0, blocks.height - max(1, int(sample_bytes / row_bytes))), blocks.height
 
-    fullest = cells.row_work.sum(axis=1).max()
-    full = RowBand(*last_rows(width * WEIGHT_BYTES), cells.clusters, ())
-    thin = RowBand(*last_rows(fullest * (WEIGHT_BYTES + INDEX_BYTES)), (), cells.clusters)
-    weight_seconds = _seconds(bench, layer, full) / ((full.stop - full.start) * width)
-    crossover = weight_seconds * cells.work([thin]) / _seconds(bench, layer, thin)
+    sparse_row_bytes = blocks.row_work.sum(axis=1).max() * (WEIGHT_BYTES + INDEX_BYTES)
+    dense_band = RowBand(*last_rows(width * WEIGHT_BYTES), blocks.clusters, ())
+    sparse_band = RowBand(*last_rows(sparse_row_bytes), (), blocks.clusters)
+    dense_weights = (dense_band.stop - dense_band.start) * width
+    weight_seconds = _band_seconds(runner, layer, dense_band) / dense_weights
+    sparse_seconds = _band_seconds(runner, layer, sparse_band)
+    crossover = weight_seconds * blocks.work([sparse_band]) / sparse_seconds
     return min(1.0, float(f"{crossover:.2g}"))
 
 
-def _seconds(bench: Bench, layer: SparseLayer, band: RowBand) -> float:
+def _band_seconds(runner: Bench, layer: SparseLayer, band: RowBand) -> float:
     clusters, name = layer.cells.clusters, layer.operands.data
     product = layer.product(name, layer.result, clusters, [band])
     part = ModelPart("", 0, 0, (layer.data.type(name),), (layer.result,), False, (product,))
-    sample = bench.directory / block_name(layer.matrix, band, band.sparse and clusters)
+    sample = runner.directory / block_name(layer.matrix, band, band.sparse and clusters)
     is_in_use = sample.exists()
     try:
-        with bench.built_piece(part) as file:
+        with runner.part_model(part) as file:
             inputs = {name: np.ones(layer.data.shape, np.float32)}
-            return max(bench.run(file, inputs, packed=False, runs=_RUNS).seconds, 1e-9)
+            return max(runner.run(file, inputs, packed=False, runs=_RUNS).seconds, 1e-9)
     finally:
         if not is_in_use:
             sample.unlink(missing_ok=True)

@@ -1,24 +1,25 @@
-"""How fast this node computes, by timing one small fixed model."""
+"""Measures a node's compute speed by timing one small, fixed model."""
 
 import fcntl
 import time
 
 import numpy as np
+from msgspec import field
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.api.value import Value
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import measurement_cache
-from shardpipe.profile.stopwatch import Stopwatch
+from shardpipe.profile.trial import CpuTimer
 from shardpipe.runtime.session import Session
 from shardpipe.system.resources import cpu_quota, usable_cores
 
 MAX_AGE_SECONDS = 15 * 60
 _MEASURE_SECONDS = 0.5
-"""Five of the kernel's usual quota periods."""
+"""Five of the kernel's default CPU quota periods."""
 _WARM_UP_SECONDS = 0.1
-"""The first period's quota comes all at once, and would flatter the node."""
-_LEAST_RUNS = 3
+"""The first period's quota is available at once, and would overstate the speed."""
+_MIN_RUNS = 3
 
 _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
@@ -27,31 +28,30 @@ _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
 class SpeedMeasurement(Value, frozen=True):
     speed: float
     """Billions of floating-point operations per second of wall time."""
-    stretch: float
-    """Wall time per second of the `Stopwatch`: above 1 under a quota."""
+    wall_per_cpu: float = field(name="stretch")
+    """Wall time per second of CPU time. It is above 1 under a CPU quota."""
     measured_at: float
 
 
 def measure_speed(cache: ModelCache, threads: int) -> float:
-    return measure_pace(cache, threads).speed
+    return speed_measurement(cache, threads).speed
 
 
-def measure_pace(cache: ModelCache, threads: int) -> SpeedMeasurement:
-    file = measurement_cache.measurement_file(
-        cache, "speed", threads, usable_cores(), str(cpu_quota())
-    )
-    # Workers that share a machine would slow each other down, and then disagree.
+def speed_measurement(cache: ModelCache, threads: int) -> SpeedMeasurement:
+    key = threads, usable_cores(), str(cpu_quota())
+    file = measurement_cache.measurement_file(cache, "speed", *key)
+    # Workers on one machine measure one at a time, or they would slow each other and disagree.
     with cache.lock_file(file.stem) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        pace = measurement_cache.load(file, SpeedMeasurement)
-        if pace is None or not 0 <= time.time() - pace.measured_at < MAX_AGE_SECONDS:
-            pace = _measure(threads, _WARM_UP_SECONDS, _MEASURE_SECONDS)
-            measurement_cache.save(file, pace)
-    return pace
+        measurement = measurement_cache.load(file, SpeedMeasurement)
+        if measurement is None or not 0 <= time.time() - measurement.measured_at < MAX_AGE_SECONDS:
+            measurement = _measure(threads, _WARM_UP_SECONDS, _MEASURE_SECONDS)
+            measurement_cache.save(file, measurement)
+    return measurement
 
 
 def reference_session(threads: int) -> Session:
-    """A convolution and a matrix product, which is what most models spend their time on."""
+    """Open the fixed model: a convolution and a matrix product, which dominate most models."""
     weights = {
         "kernel": np.full((_CHANNELS, _CHANNELS, 3, 3), 0.01, np.float32),
         "rows": np.array([_CHANNELS, _SIDE**2]),
@@ -72,32 +72,29 @@ def reference_session(threads: int) -> Session:
     return Session(model.SerializeToString(), threads, packed=True)
 
 
-def drift(pace: SpeedMeasurement, threads: int, seconds: float) -> float:
-    """How many times as long work takes now as when `pace` was measured, judged in `seconds`.
+def slowdown_since(baseline: SpeedMeasurement, threads: int, seconds: float) -> float:
+    """Measure for `seconds` how many times slower the CPU is now than at `baseline`.
 
-    A board warms up, and a shared host has moods. What is timed at another moment than the pace
-    would carry the difference into every prediction.
+    Speed varies with a board's temperature and a shared host's load. Without this correction, a
+    layer that is timed later than the baseline would carry the difference into every prediction.
     """
-    return _cpu_speed(pace) / _cpu_speed(_measure(threads, 0, seconds))
-
-
-def _cpu_speed(pace: SpeedMeasurement) -> float:
-    return pace.speed * pace.stretch
+    now = _measure(threads, 0, seconds)
+    return baseline.speed * baseline.wall_per_cpu / (now.speed * now.wall_per_cpu)
 
 
 def _measure(threads: int, warm_up_seconds: float, seconds: float) -> SpeedMeasurement:
     session = reference_session(threads)
     inputs = {"x": np.ones((1, _CHANNELS, _SIDE, _SIDE), np.float32)}
     warm_at, runs = time.perf_counter() + warm_up_seconds, 0
-    while time.perf_counter() < warm_at or runs < _LEAST_RUNS:
+    while time.perf_counter() < warm_at or runs < _MIN_RUNS:
         session(inputs)
         runs += 1
-    runs, wall_start, stopwatch = 0, time.perf_counter(), Stopwatch(threads)
-    while (wall_seconds := time.perf_counter() - wall_start) < seconds or runs < _LEAST_RUNS:
+    runs, wall_start, timer = 0, time.perf_counter(), CpuTimer(threads)
+    while (wall_seconds := time.perf_counter() - wall_start) < seconds or runs < _MIN_RUNS:
         session(inputs)
         runs += 1
     return SpeedMeasurement(
         speed=runs * _GIGAFLOPS / wall_seconds,
-        stretch=wall_seconds / stopwatch.seconds(),
+        wall_per_cpu=wall_seconds / timer.seconds(),
         measured_at=time.time(),
     )

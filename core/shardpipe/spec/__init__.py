@@ -1,1 +1,1 @@
-"""Reading and validating the files that users write: pipelines and clusters."""
+"""Reads and validates the files that users write: pipelines and clusters."""

@@ -1,69 +1,145 @@
-"""Which tensor feeds which step, and what the pipeline as a whole takes and gives."""
+"""Connects the steps into a DAG, checks their types, and derives the pipeline's own signature."""
 
 import difflib
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
-from shardpipe.api.flow import ROWS, Flow, Gate
+from msgspec.structs import replace
+
+from shardpipe.api.flow import ROWS, Flow, Gate, Window
 from shardpipe.api.plan import input_tensor_id, step_tensor_id
 from shardpipe.api.spec import Condition, PipelineSpec, Step
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import TensorType
-from shardpipe.api.value import Value
+from shardpipe.api.value import Value, fingerprint
+from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
-from shardpipe.spec.conditions import BranchAnalysis
-from shardpipe.spec.validation import ordered_steps
+from shardpipe.ops.registry import OPERATIONS
+from shardpipe.ops.window import is_window, window_of
+from shardpipe.spec.validation import ordered_steps, upstream_steps
 
-_NAMES_LISTED = 12
-_ANY_TYPE = ("window", "opticalFlow")
+_MAX_NAMES_LISTED = 12
 
 
 class StepGraph(Value, frozen=True):
+    """The steps of a pipeline, connected by tensor ids, with the gates that conditions need."""
+
     inputs: tuple[TensorType, ...]
     outputs: tuple[TensorType, ...]
     flow: Flow
     step_inputs: dict[str, dict[str, str]]
-    """For each step and each gate, the wire names of its inputs by their own names."""
+    """For each step and each gate, the tensor id of each input, by the input's local name."""
     gates: dict[str, Gate]
-    """By the name that each has as a step."""
+    """The gates by their step name, `<step>:when`."""
 
-    def origin(self, wire: str) -> str:
-        """What a gate passes on as this wire. Any other wire is its own origin."""
-        step, _, name = wire.partition(".")
-        return self.gates[step].passed[name] if step in self.gates else wire
+    def origin(self, tensor_id: str) -> str:
+        """Trace a gate's output back to the tensor that it filters. Other ids are unchanged."""
+        step, _, name = tensor_id.partition(".")
+        return self.gates[step].passed[name] if step in self.gates else tensor_id
+
+    def ungated_inputs(self, step: str, values: Arrays) -> Arrays:
+        """Pick a step's inputs from values by tensor id, bypassing its gate."""
+        return {name: values[self.origin(t)] for name, t in self.step_inputs[step].items()}
 
 
-_Outputs = Mapping[str, Sequence[TensorType]]
-"""By step."""
+_StepOutputs = Mapping[str, Sequence[TensorType]]
+
+
+class _Presence(NamedTuple):
+    """When a tensor exists. Tensors with equal values are present together, for the same rows."""
+
+    decided_by: str = ""
+    """The nearest gate or window upstream. Empty if every request has the tensor."""
+    rows: str | None = None
+
+
+class _BranchAnalysis:
+    """Inserts gates and finds windows by forward dataflow analysis. Add steps in sorted order."""
+
+    def __init__(self) -> None:
+        self.gates: dict[str, Gate] = {}
+        """The gates by their step name, `<step>:when`."""
+        self.windows: list[Window] = []
+        self._presence: dict[str, _Presence] = {}
+        self._lineages: dict[str, str] = {}
+        """For each step, a fingerprint of everything that determines its outputs."""
+
+    def add(self, step: Step, signature: StepSignature, inputs: dict[str, str]) -> dict[str, str]:
+        """Add a step, and return its inputs' tensor ids, redirected through a gate if needed."""
+        presences = {self._presence_of(tensor_id) for tensor_id in inputs.values()}
+        presence = next(iter(presences), _Presence())
+        # Without a gate, a shard that reads only the inputs which are present would still run.
+        if step.when or len(presences) > 1:
+            name = f"{step.name}:when"
+            self.gates[name] = self._gate(step, signature, inputs)
+            presence = _Presence(name, step_tensor_id(name, ROWS))
+            inputs = {local: step_tensor_id(name, local) for local in inputs}
+
+        upstream = [self._lineages[name] for name in upstream_steps(step)]
+        settings = replace(step, model=None, file=None, rate=None)
+        lineage = self._lineages[step.name] = fingerprint(settings, signature.digest, upstream)
+        if window := window_of(step):
+            x, y = inputs["x"], step_tensor_id(step.name, "y")
+            self.windows.append(Window(lineage, step.name, x, y, window.size, window.stride))
+            presence = _Presence(step.name)
+        self._presence[step.name] = presence
+        return inputs
+
+    def rows(self, tensor_ids: list[str]) -> dict[str, str]:
+        """Map each tensor that is downstream of a gate to that gate's row mask, `ROWS`."""
+        return {name: rows for name in tensor_ids if (rows := self._presence_of(name).rows)}
+
+    def is_always_present(self, tensor_id: str) -> bool:
+        return self._presence_of(tensor_id) == _Presence()
+
+    def _presence_of(self, tensor_id: str) -> _Presence:
+        return self._presence.get(tensor_id.partition(".")[0], _Presence())
+
+    def _gate(self, step: Step, signature: StepSignature, inputs: Mapping[str, str]) -> Gate:
+        scores = [step.when.argmax] if step.when else []
+        return Gate(
+            step.name,
+            passed=dict(inputs),
+            whole=tuple(tensor.name for tensor in signature.inputs if _has_fixed_rows(tensor)),
+            rows=self.rows([*inputs.values(), *scores]),
+            scores=step.when.argmax if step.when else None,
+            classes=step.when.classes if step.when else (),
+        )
+
+
+def _has_fixed_rows(tensor: TensorType) -> bool:
+    first = tensor.shape[0] if tensor.shape else None
+    return isinstance(first, int) and first > 1
 
 
 def build_step_graph(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) -> StepGraph:
-    """Join the steps, or say which name, type or shape is wrong."""
-    made = {name: signature.outputs for name, signature in signatures.items()}
+    """Connect the steps. Raises InputError for a wrong name, type or shape."""
+    produced = {name: signature.outputs for name, signature in signatures.items()}
     inputs = _pipeline_inputs(spec, signatures)
-    branching = BranchAnalysis()
+    branches = _BranchAnalysis()
     step_inputs: dict[str, dict[str, str]] = {}
     for step in ordered_steps(spec):
         signature = signatures[step.name]
-        fed = _feeds(step, signature, made)
-        if step.size:
-            made[step.name] = (_stacked(fed.get("x") or inputs["x"], step.size),)
+        connected = _connected_inputs(step, signature, produced)
+        if window := window_of(step):
+            produced[step.name] = (window.output_type(connected.get("x") or inputs["x"]),)
         if step.when:
-            _check_condition(step.name, step.when, made)
-        wires = {t.name: step.inputs.get(t.name, input_tensor_id(t.name)) for t in signature.inputs}
-        step_inputs[step.name] = branching.add(step, signature, wires)
-    step_inputs |= {name: {w: w for w in gate.tensor_ids} for name, gate in branching.gates.items()}
+            _check_condition(step.name, step.when, produced)
+        ids = {t.name: step.inputs.get(t.name, input_tensor_id(t.name)) for t in signature.inputs}
+        step_inputs[step.name] = branches.add(step, signature, ids)
+    step_inputs |= {name: {t: t for t in gate.tensor_ids} for name, gate in branches.gates.items()}
 
-    sources = _named_outputs(spec) or _unread_outputs(spec, made)
-    outputs = tuple(_output(name, wires, made, branching) for name, wires in sources.items())
+    output_ids = _named_outputs(spec) or _unread_outputs(spec, produced)
+    outputs = tuple(_output_type(name, ids, produced, branches) for name, ids in output_ids.items())
     flow = Flow(
-        sources,
-        rows=branching.rows([source for wires in sources.values() for source in wires]),
-        decisions={g.step: step_tensor_id(n, ROWS) for n, g in branching.gates.items() if g.scores},
-        windows=tuple(branching.windows),
+        output_ids,
+        rows=branches.rows([tensor_id for ids in output_ids.values() for tensor_id in ids]),
+        decisions={g.step: step_tensor_id(n, ROWS) for n, g in branches.gates.items() if g.scores},
+        windows=tuple(branches.windows),
     )
-    return StepGraph(tuple(inputs.values()), outputs, flow, step_inputs, branching.gates)
+    return StepGraph(tuple(inputs.values()), outputs, flow, step_inputs, branches.gates)
 
 
 def _pipeline_inputs(
@@ -71,40 +147,40 @@ def _pipeline_inputs(
 ) -> dict[str, TensorType]:
     inputs: dict[str, TensorType] = {}
     first_readers: dict[str, str] = {}
-    # A window takes any type, so it has a say only where it is the sole reader.
-    for step in sorted(spec.all_steps, key=lambda step: step.op == "window"):
+    # A window accepts any type, so it sets an input's type only if no other step reads it.
+    for step in sorted(spec.all_steps, key=is_window):
         for tensor in signatures[step.name].inputs:
             name = tensor.name
-            if name not in step.inputs and not (step.op == "window" and name in inputs):
+            if name not in step.inputs and not (is_window(step) and name in inputs):
                 first_reader = first_readers.setdefault(name, step.name)
-                inputs[name] = _share(inputs.get(name, tensor), first_reader, tensor, step.name)
+                inputs[name] = _unify(inputs.get(name, tensor), first_reader, tensor, step.name)
     return inputs
 
 
-def _feeds(step: Step, signature: StepSignature, made: _Outputs) -> dict[str, TensorType]:
-    """What other steps give it, by the names of its inputs."""
-    wanted, fed = {tensor.name: tensor for tensor in signature.inputs}, {}
-    for name, source in step.inputs.items():
-        if name not in wanted:
+def _connected_inputs(
+    step: Step, signature: StepSignature, produced: _StepOutputs
+) -> dict[str, TensorType]:
+    """Check the inputs that other steps feed, and return their actual types by input name."""
+    declared, connected = {tensor.name: tensor for tensor in signature.inputs}, {}
+    accepts_any_type = step.op and OPERATIONS[step.op].accepts_any_type
+    for name, tensor_id in step.inputs.items():
+        if name not in declared:
             raise InputError(
-                f"Step {step.name!r} has no input {name!r}. {_hint(name, wanted, 'inputs')}"
+                f"Step {step.name!r} has no input {name!r}. {_hint(name, declared, 'inputs')}"
             )
         reader = f"Input {name!r} of step {step.name!r}"
-        given = fed[name] = _find(source, made, reader)
-        if step.op not in _ANY_TYPE and not _compatible(given, wanted[name]):
+        given = connected[name] = _resolve(tensor_id, produced, reader)
+        if not accepts_any_type and not _compatible(given, declared[name]):
             raise InputError(
-                f"{reader} takes {_describe(wanted[name])}, but {source!r} is {_describe(given)}."
+                f"{reader} takes {_describe(declared[name])}, "
+                f"but {tensor_id!r} is {_describe(given)}."
             )
-    return fed
+    return connected
 
 
-def _stacked(value: TensorType, size: int) -> TensorType:
-    return TensorType("y", value.datatype, None if value.shape is None else (size, *value.shape))
-
-
-def _check_condition(step: str, when: Condition, made: _Outputs) -> None:
+def _check_condition(step: str, when: Condition, produced: _StepOutputs) -> None:
     reader = f"when.argmax of step {step!r}"
-    scores = _find(when.argmax, made, reader)
+    scores = _resolve(when.argmax, produced, reader)
     if scores.datatype == "BYTES" or scores.shape == ():
         raise InputError(f"{reader} needs scores, but {when.argmax!r} is {_describe(scores)}.")
     axes = scores.shape and (scores.shape[1:] or scores.shape)
@@ -116,23 +192,23 @@ def _check_condition(step: str, when: Condition, made: _Outputs) -> None:
         )
 
 
-def _output(
-    name: str, sources: Sequence[str], made: _Outputs, branching: BranchAnalysis
+def _output_type(
+    name: str, tensor_ids: Sequence[str], produced: _StepOutputs, branches: _BranchAnalysis
 ) -> TensorType:
-    if not sources:
+    if not tensor_ids:
         raise InputError(f"Output {name!r} has no source. Give one, as step.output.")
-    first, *others = (_find(source, made, f"Output {name!r}") for source in sources)
-    if certain := next(filter(branching.is_certain, sources[:-1]), None):
+    first, *others = (_resolve(tensor_id, produced, f"Output {name!r}") for tensor_id in tensor_ids)
+    if always := next(filter(branches.is_always_present, tensor_ids[:-1]), None):
         raise InputError(
-            f"Output {name!r} has {len(sources)} sources, but every request has {certain!r}, so "
+            f"Output {name!r} has {len(tensor_ids)} sources, but every request has {always!r}, so "
             "those after it would never count. Give its step a when, or name it last."
         )
     shape = first.shape
-    for source, other in zip(sources[1:], others, strict=True):
+    for tensor_id, other in zip(tensor_ids[1:], others, strict=True):
         if other.datatype != first.datatype:
             raise InputError(
-                f"The sources of output {name!r} must be of one type, but {sources[0]!r} is "
-                f"{first.datatype} and {source!r} is {other.datatype}."
+                f"The sources of output {name!r} must be of one type, but {tensor_ids[0]!r} is "
+                f"{first.datatype} and {tensor_id!r} is {other.datatype}."
             )
         if shape is None or other.shape is None or len(shape) != len(other.shape):
             shape = None
@@ -141,8 +217,8 @@ def _output(
     return TensorType(name, first.datatype, shape)
 
 
-def _share(known: TensorType, known_step: str, other: TensorType, other_step: str) -> TensorType:
-    """The type of a pipeline input that suits both of the steps that read it."""
+def _unify(known: TensorType, known_step: str, other: TensorType, other_step: str) -> TensorType:
+    """Return the type of a pipeline input that satisfies both of the steps that read it."""
     if not _compatible(known, other):
         raise InputError(
             f"Steps {known_step!r} and {other_step!r} share the pipeline's input {known.name!r}, "
@@ -160,39 +236,39 @@ def _named_outputs(spec: PipelineSpec) -> dict[str, tuple[str, ...]]:
     return {n: (given,) if isinstance(given, str) else given for n, given in spec.outputs.items()}
 
 
-def _unread_outputs(spec: PipelineSpec, made: _Outputs) -> dict[str, tuple[str, ...]]:
-    read = {source for step in spec.all_steps for source in step.inputs.values()}
+def _unread_outputs(spec: PipelineSpec, produced: _StepOutputs) -> dict[str, tuple[str, ...]]:
+    read = {tensor_id for step in spec.all_steps for tensor_id in step.inputs.values()}
     unread = {
-        source: tensor.name
+        tensor_id: tensor.name
         for step in spec.all_steps
-        for tensor in made[step.name]
-        if (source := step_tensor_id(step.name, tensor.name)) not in read
+        for tensor in produced[step.name]
+        if (tensor_id := step_tensor_id(step.name, tensor.name)) not in read
     }
     uses = Counter(unread.values())
-    # An own name may hold a dot, and so clash with another output's wire name too.
+    # A local name may contain a dot, so it can also collide with another output's tensor id.
     return {
-        source if uses[name] > 1 or name in unread else name: (source,)
-        for source, name in unread.items()
+        tensor_id if uses[name] > 1 or name in unread else name: (tensor_id,)
+        for tensor_id, name in unread.items()
     }
 
 
-def _find(source: str, made: _Outputs, reader: str) -> TensorType:
-    step, dot, name = source.partition(".")
+def _resolve(tensor_id: str, produced: _StepOutputs, reader: str) -> TensorType:
+    step, dot, name = tensor_id.partition(".")
     if not dot:
-        every = [step_tensor_id(s, t.name) for s, outputs in made.items() for t in outputs]
+        choices = [step_tensor_id(s, t.name) for s, outputs in produced.items() for t in outputs]
         raise InputError(
-            f"{reader} comes from {source!r}, which is not of the form step.output. "
-            f"{_hint(source, every, 'choices')}"
+            f"{reader} comes from {tensor_id!r}, which is not of the form step.output. "
+            f"{_hint(tensor_id, choices, 'choices')}"
         )
-    if step not in made:
+    if step not in produced:
         raise InputError(
-            f"{reader} comes from {source!r}, but there is no step {step!r}. "
-            f"{_hint(step, made, 'steps')}"
+            f"{reader} comes from {tensor_id!r}, but there is no step {step!r}. "
+            f"{_hint(step, produced, 'steps')}"
         )
-    outputs = {tensor.name: tensor for tensor in made[step]}
+    outputs = {tensor.name: tensor for tensor in produced[step]}
     if name not in outputs:
         raise InputError(
-            f"{reader} comes from {source!r}, but step {step!r} has no output {name!r}. "
+            f"{reader} comes from {tensor_id!r}, but step {step!r} has no output {name!r}. "
             f"{_hint(name, outputs, 'outputs')}"
         )
     return outputs[name]
@@ -216,12 +292,12 @@ def _describe(tensor: TensorType) -> str:
     return f"{tensor.datatype} [{axes}]"
 
 
-def _hint(wrong: str, right: Collection[str], kind: str) -> str:
-    names = list(right)
+def _hint(wrong: str, valid: Collection[str], kind: str) -> str:
+    names = list(valid)
     if not names:
         return f"It has no {kind}."
-    listed = ", ".join(map(repr, names[:_NAMES_LISTED]))
-    if len(names) > _NAMES_LISTED:
-        listed += f" and {len(names) - _NAMES_LISTED} more"
+    listed = ", ".join(map(repr, names[:_MAX_NAMES_LISTED]))
+    if len(names) > _MAX_NAMES_LISTED:
+        listed += f" and {len(names) - _MAX_NAMES_LISTED} more"
     close = difflib.get_close_matches(wrong, names, n=1)
     return (f"Did you mean {close[0]!r}? " if close else "") + f"The {kind} are {listed}."

@@ -1,26 +1,22 @@
-"""The rules of a spec that its types can't state."""
+"""Parses a pipeline's spec, and checks the rules that its types can't express."""
 
 import graphlib
-from collections.abc import Callable
-from typing import Any
 from urllib.parse import urlsplit
 
-from shardpipe.api.spec import OperationName, PipelineSpec, Step
+from shardpipe.api.spec import PipelineSpec, Step
 from shardpipe.errors import InputError
-from shardpipe.spec.yaml_loader import convert, suggestion
+from shardpipe.ops.registry import OPERATIONS
+from shardpipe.ops.window import is_window
+from shardpipe.spec.yaml_loader import convert, parse_positive, suggestion
 from shardpipe.units import MIB, format_bytes, parse_bytes, parse_cores, parse_seconds
 from shardpipe.video.address import kind_of
 from shardpipe.video.budget import check_captures
 
 MIN_WORKER_BYTES = 128 * MIB
-"""A worker and the child that prepares its shards need about this before any weight."""
+"""About what a worker and the child that prepares its shards need before loading any weights."""
 
-SETTINGS: dict[OperationName, tuple[str, ...]] = {
-    "image": ("width", "height", "resize", "mean", "std", "color", "layout", "decode_memory"),
-    "labels": ("file", "names", "top", "softmax"),
-    "window": ("size", "stride"),
-    "pyramid": ("levels",),
-}
+SETTINGS = {name: fields for name, kind in OPERATIONS.items() if (fields := kind.step_fields())}
+"""The `Step` fields of each operation that has any."""
 
 
 def parse_spec(document: object) -> PipelineSpec:
@@ -31,73 +27,69 @@ def parse_spec(document: object) -> PipelineSpec:
     for step in spec.steps:
         if names.count(step.name) > 1:
             raise InputError(f"spec.steps: two steps are named {step.name!r}.")
-        _check_settings(step)
-        for name, source in step.inputs.items():
-            _check_source(source, names, f"Input {name!r} of step {step.name!r}")
+        _check_step(step)
+        for name, tensor_id in step.inputs.items():
+            _check_tensor_id(tensor_id, names, f"Input {name!r} of step {step.name!r}")
         if step.when:
-            _check_source(step.when.argmax, names, f"when.argmax of step {step.name!r}")
-    if all(step.op == "window" for step in spec.all_steps):
+            _check_tensor_id(step.when.argmax, names, f"when.argmax of step {step.name!r}")
+    if all(is_window(step) for step in spec.all_steps):
         raise InputError("spec.steps: windows alone leave the nodes nothing to do. Add a model.")
-    for name, sources in spec.outputs.items():
-        for source in (sources,) if isinstance(sources, str) else sources:
-            _check_source(source, names, f"Output {name!r}")
+    for name, tensor_ids in spec.outputs.items():
+        for tensor_id in (tensor_ids,) if isinstance(tensor_ids, str) else tensor_ids:
+            _check_tensor_id(tensor_id, names, f"Output {name!r}")
     if spec.samples and not any(step.when for step in spec.steps):
         raise InputError("spec.samples is only for a pipeline that has a step with when.")
     ordered_steps(spec)
     _check_quantities(spec)
-    _check_cameras(spec)
+    _check_sources(spec)
     return spec
 
 
 def ordered_steps(spec: PipelineSpec) -> tuple[Step, ...]:
-    """Each step after those that feed it."""
+    """Sort the steps topologically. Raises InputError for a cycle."""
     steps = {step.name: step for step in spec.all_steps}
+    sorter = graphlib.TopologicalSorter({name: upstream_steps(s) for name, s in steps.items()})
     try:
-        order = graphlib.TopologicalSorter(
-            {n: upstream_steps(s) for n, s in steps.items()}
-        ).static_order()
-        return tuple(steps[name] for name in order if name in steps)
+        return tuple(steps[name] for name in sorter.static_order() if name in steps)
     except graphlib.CycleError as error:
         cycle = " -> ".join(error.args[1])
         raise InputError(f"spec.steps: these feed each other in a cycle: {cycle}.") from error
 
 
 def upstream_steps(step: Step) -> list[str]:
-    """The steps that make its inputs, or decide whether it runs."""
-    sources = [*step.inputs.values(), *([step.when.argmax] if step.when else [])]
-    return [source.partition(".")[0] for source in sources]
+    """Name the steps that produce a step's inputs or the scores for its condition."""
+    tensor_ids = [*step.inputs.values(), *([step.when.argmax] if step.when else [])]
+    return [tensor_id.partition(".")[0] for tensor_id in tensor_ids]
 
 
-def _check_settings(step: Step) -> None:
+def _check_step(step: Step) -> None:
     if (step.model is None) == (step.op is None):
         raise InputError(f"Step {step.name!r}: give either model or op.")
-    for operation, settings in SETTINGS.items():
-        for setting in settings:
-            if operation != step.op and getattr(step, setting) is not None:
-                raise InputError(f"Step {step.name!r}: {setting} is only for op: {operation}.")
-    if step.op == "labels" and (step.file is None) == (step.names is None):
-        raise InputError(f"Step {step.name!r}: give either file or names.")
-    if step.op == "window" and step.size is None:
-        raise InputError(f"Step {step.name!r}: give the window's size, such as size: 10.")
+    for operation, fields in SETTINGS.items():
+        for field in fields:
+            if operation != step.op and getattr(step, field) is not None:
+                raise InputError(f"Step {step.name!r}: {field} is only for op: {operation}.")
+    if step.op:
+        OPERATIONS[step.op].check_required(step)
     if step.rate is not None and step.when is None:
         raise InputError(f"Step {step.name!r}: rate is only for a step with when.")
 
 
-def _check_source(source: str, steps: list[str], reader: str) -> None:
-    step, _, tensor = source.partition(".")
+def _check_tensor_id(tensor_id: str, steps: list[str], reader: str) -> None:
+    step, _, tensor = tensor_id.partition(".")
     if not tensor:
-        raise InputError(f"{reader} is {source!r}, but must have the form step.output.")
+        raise InputError(f"{reader} is {tensor_id!r}, but must have the form step.output.")
     if step not in steps:
         raise InputError(f"{reader} names no step: {step!r}. {suggestion(step, steps)}")
 
 
 def _check_quantities(spec: PipelineSpec) -> None:
     if spec.max_latency is not None:
-        _positive(parse_seconds, spec.max_latency, "maxLatency")
+        parse_positive(parse_seconds, spec.max_latency, "spec.maxLatency")
     if spec.nodes.cpu is not None:
-        _positive(parse_cores, spec.nodes.cpu, "nodes.cpu")
+        parse_positive(parse_cores, spec.nodes.cpu, "spec.nodes.cpu")
     if spec.nodes.memory is not None:
-        memory_bytes = _positive(parse_bytes, spec.nodes.memory, "nodes.memory")
+        memory_bytes = parse_positive(parse_bytes, spec.nodes.memory, "spec.nodes.memory")
         if memory_bytes < MIN_WORKER_BYTES:
             raise InputError(
                 f"spec.nodes.memory: {spec.nodes.memory} is {format_bytes(memory_bytes)}, but a "
@@ -106,7 +98,7 @@ def _check_quantities(spec: PipelineSpec) -> None:
             )
 
 
-def _check_cameras(spec: PipelineSpec) -> None:
+def _check_sources(spec: PipelineSpec) -> None:
     names = [source.name for source in spec.sources]
     for source in spec.sources:
         if names.count(source.name) > 1:
@@ -127,13 +119,3 @@ def _check_cameras(spec: PipelineSpec) -> None:
             f"The sources are on {len(nodes)} nodes, but at most {spec.nodes.max} may be used. "
             "Raise nodes.max."
         )
-
-
-def _positive(parse: Callable[[Any], float], text: object, field: str) -> float:
-    try:
-        value = parse(text)
-    except InputError as error:
-        raise InputError(f"spec.{field}: {error}") from error
-    if value <= 0:
-        raise InputError(f"spec.{field}: {text} must be above zero.")
-    return value

@@ -1,8 +1,8 @@
-"""Reading the YAML files that people type into typed values, with errors that they can act on."""
+"""Loads hand-written YAML into typed values, with errors that say how to fix the file."""
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,22 +17,22 @@ _T = TypeVar("_T")
 MAX_FILE_BYTES = 4 * MIB
 MAX_DEPTH = 64
 
-_PASTED = {
+_SYNTAX_HINTS = {
     "\t": "Indent with spaces, not tabs.",
     "\N{NO-BREAK SPACE}": "Replace its no-break spaces, which come with text from web pages.",
     "```": "Remove the ``` lines around it.",
 }
-_RETYPED = {
+_TYPE_HINTS = {
     r"Expected str, got (bool|int|float|date)": "Put it in quotes, to make it text.",
     r"Expected (int|float|bool), got str": "Write it without quotes or a unit.",
     r"Expected array, got (str|int|float)": "Put even a single value in brackets.",
 }
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which YAML libraries silently keep the last.
+class _StrictLoader(yaml.SafeLoader):
+    """A loader that rejects deep nesting and duplicate keys (PyYAML silently keeps the last).
 
-    A key without a value is left out, as Kubernetes leaves it out.
+    It drops keys that have no value, as Kubernetes does.
     """
 
     _depth = 0
@@ -59,7 +59,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def read_documents(path: Path) -> list[object]:
-    """The documents of a YAML file that are not empty. UTF-8, or UTF-16 with a byte-order mark."""
+    """Read a YAML file's non-empty documents. It is UTF-8, or UTF-16 with a byte-order mark."""
     try:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
@@ -68,10 +68,10 @@ def read_documents(path: Path) -> list[object]:
     if len(content) > MAX_FILE_BYTES:
         raise InputError(f"{path} is above {format_bytes(MAX_FILE_BYTES)}, too large for YAML.")
     try:
-        return [found for found in yaml.load_all(content, _Loader) if found is not None]
+        return [item for item in yaml.load_all(content, _StrictLoader) if item is not None]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hints = (f" {hint}" for mark, hint in _PASTED.items() if mark.encode() in content)
+        hints = (f" {hint}" for text, hint in _SYNTAX_HINTS.items() if text.encode() in content)
         raise InputError(
             f"{path}{line} is not valid YAML: {error.problem}.{''.join(hints)}"
         ) from error
@@ -82,7 +82,7 @@ def read_documents(path: Path) -> list[object]:
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """A sentence that names the closest choice, or else all of them."""
+    """Return a sentence that suggests the closest choice, or else lists all of them."""
     by_lower = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.65)
     if close:
@@ -90,19 +90,34 @@ def suggestion(wrong: str, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_lower.values())}."
 
 
-def convert(document: object, kind: type[_T], what: str) -> _T:
-    """`what` is what an error calls the document, such as spec."""
+def convert(document: object, kind: type[_T], label: str) -> _T:
+    """Convert a document to `kind`. `label`, such as "spec", starts the path in an error."""
     try:
         return msgspec.convert(document, kind)
     except msgspec.ValidationError as error:
         problem, _, location = str(error).partition(" - at ")
         path = location.rpartition("$")[2].rstrip("`")
-        raise InputError(f"{what}{path}: {_explain(problem, _types_at(kind, path))}") from error
+        raise InputError(f"{label}{path}: {_explain(problem, _types_at(kind, path))}") from error
+
+
+def parse_quantity(parse: Callable[[Any], float], text: object, path: str) -> float:
+    """Parse a field such as a size or a duration, naming its `path` in an error."""
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def parse_positive(parse: Callable[[Any], float], text: object, path: str) -> float:
+    if (value := parse_quantity(parse, text, path)) <= 0:
+        raise InputError(f"{path}: {text} must be above zero.")
+    return value
 
 
 def _explain(problem: str, expected: list[inspect.Type]) -> str:
+    """Reword one of msgspec's validation errors for the author of a YAML file."""
     if match := re.fullmatch(r"Object contains unknown field `(.*)`", problem):
-        return f"unknown field {match[1]!r}. {_place_for(match[1], _fields(expected))}"
+        return f"unknown field {match[1]!r}. {_unknown_field_hint(match[1], _fields(expected))}"
     if match := re.fullmatch(r"Invalid enum value '(.*)'", problem):
         values = [str(v) for t in expected if isinstance(t, inspect.LiteralType) for v in t.values]
         return f"unknown value {match[1]!r}. {suggestion(match[1], values)}"
@@ -114,37 +129,37 @@ def _explain(problem: str, expected: list[inspect.Type]) -> str:
     if patterns and problem.startswith(("Expected `str` of", "Expected `str` matching")):
         problem += "" if "matching" in problem else f" that matches {patterns[0]}"
     problem = problem.replace("`", "").replace(" | null", "")
-    hints = (f" {hint}" for pattern, hint in _RETYPED.items() if re.fullmatch(pattern, problem))
+    hints = (f" {hint}" for pattern, hint in _TYPE_HINTS.items() if re.fullmatch(pattern, problem))
     return f"{problem[0].lower()}{problem[1:]}.{''.join(hints)}"
 
 
-def _place_for(wrong: str, fields: dict[str, inspect.Type]) -> str:
-    """A field that is spelt right has often lost its indentation."""
+def _unknown_field_hint(wrong: str, fields: dict[str, inspect.Type]) -> str:
+    """Suggest a fix. A field that is spelt correctly has often lost its indentation."""
     parents = [name for name, kind in fields.items() if wrong in _fields(_alternatives(kind))]
     return f"It belongs under {' or '.join(parents)}." if parents else suggestion(wrong, fields)
 
 
 def _fields(types: list[inspect.Type]) -> dict[str, inspect.Type]:
-    structs = (found for found in types if isinstance(found, inspect.StructType))
+    structs = (item for item in types if isinstance(item, inspect.StructType))
     return {field.encode_name: field.type for struct in structs for field in struct.fields}
 
 
 def _types_at(kind: type, path: str) -> list[inspect.Type]:
-    """The types allowed at a path such as `.steps[0].model`."""
+    """Return the types that are allowed at a path such as `.steps[0].model`."""
     types = _alternatives(inspect.type_info(kind))
     for name in re.findall(r"\.(\w+)|\[[^]]*]", path):
-        inner = [_fields(types).get(name)] if name else [_item(found) for found in types]
-        types = [one for found in inner if found for one in _alternatives(found)]
+        inner = [_fields(types).get(name)] if name else [_element_type(item) for item in types]
+        types = [alternative for item in inner if item for alternative in _alternatives(item)]
     return types
 
 
-def _item(container: inspect.Type) -> inspect.Type | None:
+def _element_type(container: inspect.Type) -> inspect.Type | None:
     return getattr(container, "item_type", None) or getattr(container, "value_type", None)
 
 
-def _alternatives(found: inspect.Type) -> list[inspect.Type]:
-    if isinstance(found, inspect.Metadata):
-        return _alternatives(found.type)
-    if isinstance(found, inspect.UnionType):
-        return [one for member in found.types for one in _alternatives(member)]
-    return [found]
+def _alternatives(item: inspect.Type) -> list[inspect.Type]:
+    if isinstance(item, inspect.Metadata):
+        return _alternatives(item.type)
+    if isinstance(item, inspect.UnionType):
+        return [alternative for member in item.types for alternative in _alternatives(member)]
+    return [item]

@@ -1,4 +1,4 @@
-"""Clients that keep a pipeline busy and check every answer, and the figures that follow."""
+"""A closed-loop load generator that checks every response, and statistics over its results."""
 
 import itertools
 import statistics
@@ -27,7 +27,7 @@ class Case:
     inputs: Arrays
     expected: Arrays
     tolerance: float = 1e-4
-    """A share of each output's largest value."""
+    """The allowed error, as a fraction of each output's largest value."""
 
     def accepts(self, outputs: Arrays) -> bool:
         return outputs.keys() == self.expected.keys() and all(
@@ -50,7 +50,7 @@ class LatencyStats(Value, frozen=True):
     median: float
     low: float
     high: float
-    """The 10th and the 90th percentile."""
+    """`low` and `high` are the 10th and the 90th percentile."""
     count: int
 
     @classmethod
@@ -73,7 +73,7 @@ class Tally(Value, frozen=True):
 
 
 class LoadGenerator:
-    """While entered, each client sends its next request as soon as it has an answer."""
+    """A context manager whose clients each send a request as soon as the last one is answered."""
 
     def __init__(
         self, infer: Infer, cases: Sequence[Case], clients: int, pause_seconds: float = 0
@@ -86,7 +86,7 @@ class LoadGenerator:
         self._stopping = threading.Event()
         self._answered = threading.Condition()
         self._threads = [
-            threading.Thread(target=self._send, args=(client,), daemon=True)
+            threading.Thread(target=self._run_client, args=(client,), daemon=True)
             for client in range(clients)
         ]
 
@@ -103,15 +103,15 @@ class LoadGenerator:
             self._answered.wait_for(lambda: min(self._counts) >= answers)
 
     def finish(self, patience_seconds: float | None = None) -> int:
-        """Send no more, and wait for what is under way. Returns how many never got an answer."""
+        """Stop sending, wait for the requests in flight, and return how many got no response."""
         self._stopping.set()
         for thread in self._threads:
             thread.join(patience_seconds)
         return sum(thread.is_alive() for thread in self._threads)
 
-    def _send(self, client: int) -> None:
-        for turn in itertools.count(client):
-            answer = self._ask(client, self._cases[turn % len(self._cases)])
+    def _run_client(self, client: int) -> None:
+        for index in itertools.count(client):
+            answer = self._request(client, self._cases[index % len(self._cases)])
             with self._answered:
                 self.answers.append(answer)
                 self._counts[client] += 1
@@ -122,7 +122,7 @@ class LoadGenerator:
             if pause_seconds := _BACKOFF_SECONDS if answer.error else self._pause_seconds:
                 time.sleep(pause_seconds)
 
-    def _ask(self, client: int, case: Case) -> Response:
+    def _request(self, client: int, case: Case) -> Response:
         sent_at = time.perf_counter()
         try:
             outputs = self._infer(case.inputs)
@@ -132,7 +132,7 @@ class LoadGenerator:
 
 
 def run_round(infer: Infer, cases: Sequence[Case], clients: int, seconds: float) -> list[Response]:
-    """Goes on for longer if need be, until every client has had two answers."""
+    """Generate load for `seconds`, or longer if needed for every client to get two responses."""
     with LoadGenerator(infer, cases, clients) as load:
         time.sleep(seconds)
         load.wait_for_each(1)
@@ -141,9 +141,10 @@ def run_round(infer: Infer, cases: Sequence[Case], clients: int, seconds: float)
 
 
 def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
-    """One request being computed on each node, one waiting there, and one on its way.
+    """Count the clients that saturate a plan: per node, one computing, one queued, one in transit.
 
-    A node that takes batches or shares loads gets two full ones, as its prediction assumes.
+    A node that batches, or that shares offloaded chunks among requests, gets two full batches, as
+    its prediction assumes.
     """
     programs = [shard.program for stage in plan.stages for shard in stage.shards]
     per_node = max(
@@ -157,23 +158,23 @@ def latencies(answers: Iterable[Response]) -> list[float]:
 
 
 def throughput(answers: Sequence[Response]) -> float:
-    """Requests per second, by Little's law: the clients, over the time that a turn takes.
+    """Estimate requests per second by Little's law: the clients divided by their cycle time.
 
-    Counting answers in a window would include the pipeline's filling and emptying, and would jump
-    with where the window ends, since replicas tend to answer together.
+    Counting responses in an interval would include the pipeline's filling and draining, and would
+    vary with where the interval ends, since replicas tend to respond together.
     """
     first: dict[int, float] = {}
     last: dict[int, float] = {}
-    turns = 0
+    cycles = 0
     for answer in answers:
-        turns += answer.client in first and not answer.error
+        cycles += answer.client in first and not answer.error
         first.setdefault(answer.client, answer.ended_at)
         last[answer.client] = answer.ended_at
-    return turns and turns / statistics.fmean(last[client] - first[client] for client in first)
+    return cycles and cycles / statistics.fmean(last[client] - first[client] for client in first)
 
 
 def longest_gap_seconds(answers: Iterable[Response], start: float, end: float) -> float:
-    """The longest time without a good answer that overlaps `start` to `end`."""
+    """Return the longest time without a correct response that overlaps `start` to `end`."""
     times = sorted(answer.ended_at for answer in answers if not answer.error and not answer.wrong)
     before = max((moment for moment in times if moment <= start), default=start)
     after = min((moment for moment in times if moment >= end), default=end)

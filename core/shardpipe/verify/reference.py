@@ -1,8 +1,6 @@
-"""The answers of a pipeline that is not split, and how far other answers are from them."""
+"""The reference for `shardpipe verify`: the unsplit pipeline, and the error relative to it."""
 
-import itertools
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import onnxruntime as ort
 
-from shardpipe import ops
 from shardpipe.api.plan import input_tensor_id, step_tensor_id
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import StepSignature
 from shardpipe.arrays import Array, Arrays
 from shardpipe.models.cache import ModelCache
+from shardpipe.ops.operation import TensorFunction
+from shardpipe.ops.registry import operation_of
+from shardpipe.ops.window import is_window
 from shardpipe.runtime.errors import explained
 from shardpipe.runtime.gate import gather, run_gate
 from shardpipe.runtime.session import EXACT_PRODUCTS
@@ -27,58 +27,47 @@ _ERRORS_ONLY = 3
 
 
 class ReferencePipeline:
-    """Runs each model's own file in a plain session, so it shares no graph code with shards.
+    """Runs each model's original file in a plain session, sharing no graph code with shards.
 
-    Its calls form one stream.
+    Successive calls form one sequence.
     """
 
     def __init__(
         self, spec: PipelineSpec, signatures: dict[str, StepSignature], cache: ModelCache
     ) -> None:
-        self.ran: set[str] = set()
-        """The steps that some call has reached."""
-        self._wiring = build_step_graph(spec, signatures)
-        gates = {gate.step: (name, gate) for name, gate in self._wiring.gates.items()}
-        self._steps: dict[str, Callable[[Arrays], Arrays]] = {}
+        self.steps_run: set[str] = set()
+        self._graph = build_step_graph(spec, signatures)
+        gates = {gate.step: (name, gate) for name, gate in self._graph.gates.items()}
+        self._windows = [operation_of(step) for step in spec.all_steps if is_window(step)]
+        self._steps: dict[str, TensorFunction] = {}
         for step in ordered_steps(spec):
             if step.name in gates:
                 name, gate = gates[step.name]
                 self._steps[name] = partial(run_gate, gate)
             digest = signatures[step.name].digest
             file = cache.original(digest) if digest else None
-            if step.size:
-                self._steps[step.name] = _window(step.size, step.stride or 1)
-            elif step.model and file:
-                self._steps[step.name] = _whole_model(file)
+            if step.model and file:
+                self._steps[step.name] = _open_model(file)
             else:
-                self._steps[step.name] = ops.open_operation(step, file)
+                self._steps[step.name] = operation_of(step).open(file)
 
     def __call__(self, inputs: Arrays) -> Arrays:
         values = {input_tensor_id(name): array for name, array in inputs.items()}
         for step, run in self._steps.items():
-            wires = self._wiring.step_inputs[step]
-            if all(source in values for source in wires.values()):
-                self.ran.add(step)
-                own = {name: values[source] for name, source in wires.items()}
-                values |= {step_tensor_id(step, name): array for name, array in run(own).items()}
-        return gather(self._wiring.flow, values)
+            tensor_ids = self._graph.step_inputs[step]
+            if all(tensor_id in values for tensor_id in tensor_ids.values()):
+                self.steps_run.add(step)
+                step_inputs = {name: values[tensor_id] for name, tensor_id in tensor_ids.items()}
+                values |= {
+                    step_tensor_id(step, name): array for name, array in run(step_inputs).items()
+                }
+        return gather(self._graph.flow, values)
 
-    def forget_stream(self) -> None:
-        self._steps |= {w.step: _window(w.size, w.stride) for w in self._wiring.flow.windows}
-
-
-def _window(size: int, stride: int) -> Callable[[Arrays], Arrays]:
-    recent: deque[Array] = deque(maxlen=size)
-    beyond = itertools.count(1 - size)
-
-    def run(inputs: Arrays) -> Arrays:
-        recent.append(inputs["x"])
-        return {"y": np.stack(recent)} if next(beyond) % stride == 0 and len(recent) == size else {}
-
-    return run
+    def restart_sequence(self) -> None:
+        self._steps |= {window.step_name: window.open(None) for window in self._windows}
 
 
-def _whole_model(file: Path) -> Callable[[Arrays], Arrays]:
+def _open_model(file: Path) -> TensorFunction:
     options = ort.SessionOptions()
     options.log_severity_level = _ERRORS_ONLY
     options.add_session_config_entry(*EXACT_PRODUCTS)
@@ -96,7 +85,7 @@ def _whole_model(file: Path) -> Callable[[Arrays], Arrays]:
 
 
 def _as_array(result: Array | list[dict[object, float]]) -> Array:
-    if isinstance(result, list):  # ZipMap's rows, which are served as one tensor.
+    if isinstance(result, list):  # ZipMap returns dicts, which shardpipe serves as one tensor.
         return np.array([list(row.values()) for row in result], np.float32)
     return result
 
@@ -110,25 +99,25 @@ def _map_text(array: Array, convert: Callable[..., object]) -> Array:
 @dataclass(frozen=True, order=True)
 class Difference:
     relative: float
-    """The largest error, as a share of the largest value. Infinite if they can't be subtracted."""
+    """The largest error divided by the largest value. Infinite for incomparable tensors."""
     absolute: float
     largest_value: float
 
 
-UNLIKE = Difference(math.inf, math.inf, math.nan)
+INCOMPARABLE = Difference(math.inf, math.inf, math.nan)
 
 
 def difference(expected: Array, actual: Array) -> Difference:
     if (expected.shape, expected.dtype) != (actual.shape, actual.dtype):
-        return UNLIKE
+        return INCOMPARABLE
     if expected.dtype.kind != "f":
-        return Difference(0, 0, math.nan) if np.array_equal(expected, actual) else UNLIKE
+        return Difference(0, 0, math.nan) if np.array_equal(expected, actual) else INCOMPARABLE
     finite = np.isfinite(expected)
     if not np.array_equal(expected[~finite], actual[~finite], equal_nan=True):
-        return UNLIKE
+        return INCOMPARABLE
     values = expected[finite].astype(np.float64)
     error = float(np.abs(values - actual[finite]).max(initial=0))
     largest = float(np.abs(values).max(initial=0))
     if math.isnan(error) or (error and not largest):
-        return UNLIKE
+        return INCOMPARABLE
     return Difference(error / largest if error else 0, error, largest)

@@ -35,8 +35,8 @@ def test_json_has_the_figures_for_given_inputs(served):
     figures = json.loads(shardpipe("bench", "[[1, 2]]", "--url", served.http, *options).stdout)
     assert figures["concurrency"] == 2
     assert figures["predicted"]["throughput"] == served.client.plan().predicted.throughput
-    for spread in (figures["latencySeconds"], figures["throughput"]):
-        assert 0 < spread["low"] <= spread["median"] <= spread["high"]
+    for stats in (figures["latencySeconds"], figures["throughput"]):
+        assert 0 < stats["low"] <= stats["median"] <= stats["high"]
 
 
 def test_a_bad_input_exits_2(served):

@@ -71,7 +71,7 @@ def test_without_inputs_samples_are_sent_and_a_large_output_is_summarised(served
     assert "min 0, mean 499.5, max 999 at [0, 999]" in run(served)
 
 
-def test_the_sample_for_an_image_step_is_a_picture(served):
+def test_the_sample_for_an_image_step_is_an_image(served):
     served.backend.takes(("photo", "BYTES", ("batch",)))
     program = OperationCall(Step(name="decode", op="image"), None)
     shard = Shard("0", "decode", "", "", program, {"image": ".photo"}, {}, 0, 0, 0)

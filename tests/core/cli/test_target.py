@@ -1,13 +1,12 @@
-import dataclasses
 import re
 import textwrap
 
 import pytest
 
-from shardpipe.cli.target import Overrides, load_target
+from shardpipe.cli.options import Overrides
+from shardpipe.cli.target import load_target
 from shardpipe.errors import InputError
 
-NONE = Overrides(*[None] * len(dataclasses.fields(Overrides)))
 PIPELINE = """\
 apiVersion: shardpipe.dev/v1alpha1
 kind: InferencePipeline
@@ -23,7 +22,7 @@ SECRET = "apiVersion: v1\nkind: Secret\nmetadata: {name: token}\n"
 def load(tmp_path, content, name=None, **overrides):
     file = tmp_path / "pipeline.yaml"
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load_target(str(file), dataclasses.replace(NONE, **overrides), name)
+    return load_target(str(file), Overrides(name=name, **overrides))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +55,7 @@ def test_options_override_the_file_and_leave_the_rest(tmp_path):
     [("dir/net.v2.onnx", "net.v2"), ("https://example.com/a/my%20net.onnx?key=1", "my net")],
 )
 def test_a_model_is_named_after_its_file(target, name):
-    assert load_target(target, NONE).name == name
+    assert load_target(target).name == name
 
 
 def test_one_of_several_pipelines_is_picked_by_name(tmp_path):
@@ -98,4 +97,4 @@ def test_a_mistake_is_named(tmp_path, content, overrides, message):
 )
 def test_a_target_that_names_nothing_is_refused(target, message):
     with pytest.raises(InputError, match=message):
-        load_target(target, NONE)
+        load_target(target)

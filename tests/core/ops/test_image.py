@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image, ImageOps
 
-from shardpipe import ops
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError
+from shardpipe.ops.registry import operation_of
 
 STEP = Step(name="photo", op="image")
-PHOTO = Image.open(io.BytesIO(ops.sample_inputs(STEP)["image"][0])).resize((400, 300))
+PHOTO = Image.open(io.BytesIO(operation_of(STEP).sample_inputs()["image"][0])).resize((400, 300))
 GREY = PHOTO.convert("L")
 
 
@@ -22,7 +22,7 @@ def encode(image, kind="PNG", **options):
 
 
 def pixels(*files, **settings):
-    run = ops.open_operation(Step(name="photo", op="image", **settings), None)
+    run = operation_of(Step(name="photo", op="image", **settings)).open(None)
     return run({"image": np.array(files, dtype=object)})["pixels"]
 
 
@@ -38,7 +38,7 @@ def test_the_shorter_side_is_scaled_then_the_centre_cropped_and_normalised():
     np.testing.assert_allclose(actual[0], expected.transpose(2, 0, 1), atol=1e-5)
 
 
-def test_by_default_the_whole_picture_is_stretched():
+def test_by_default_the_whole_image_is_stretched():
     expected = np.asarray(PHOTO.resize((224, 224), Image.Resampling.BILINEAR)) / 255
     actual = pixels(encode(PHOTO), color="BGR", layout="NHWC")
     np.testing.assert_allclose(actual[0], expected[..., ::-1], atol=1e-6)
@@ -48,7 +48,7 @@ def test_by_default_the_whole_picture_is_stretched():
 @pytest.mark.parametrize("layout", ["NCHW", "NHWC"])
 def test_a_batch_gives_what_the_signature_declares(color, layout):
     settings = {"color": color, "layout": layout, "width": 8, "height": 6}
-    (declared,) = ops.signature(Step(name="photo", op="image", **settings))[1]
+    (declared,) = operation_of(Step(name="photo", op="image", **settings)).signature()[1]
     actual = pixels(encode(PHOTO, "JPEG"), encode(Image.new("1", (1, 1), 1)), **settings)
     assert (actual.shape, actual.dtype) == ((2, *declared.shape[1:]), np.float32)
     assert (actual[1] == 1).all()
@@ -124,7 +124,7 @@ def with_size(jpeg, side):
     }.items(),
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_bad_file_is_called_by_its_name_and_place(cause, content):
+def test_the_error_for_a_bad_file_gives_its_position_and_cause(cause, content):
     with pytest.raises(InputError, match=f"Image 2 of 2 {cause}"):
         pixels(encode(GREY), content)
 
@@ -146,7 +146,7 @@ def test_a_damaged_file_is_decoded_or_refused(kind):
     assert refused
 
 
-def test_a_picture_that_needs_more_than_the_memory_set_aside_is_refused():
+def test_an_image_that_needs_more_than_the_reserved_memory_is_refused():
     large = PHOTO.resize((2000, 1500))
     assert pixels(encode(large, "JPEG"), decode_memory="10Mi").any()
     for content in (encode(large, "JPEG", progressive=True), encode(large, compress_level=0)):
@@ -171,23 +171,23 @@ def test_many_small_files_cannot_ask_for_a_huge_tensor():
 )
 def test_contradictory_settings_are_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
-        ops.signature(Step(name="photo", op="image", **settings))
+        operation_of(Step(name="photo", op="image", **settings)).signature()
 
 
 DECODER = """
 import sys
 from pathlib import Path
 import numpy as np
-from shardpipe import ops
+from shardpipe.ops.registry import operation_of
 from shardpipe.api.spec import Step
 
 def kib(field):
     return int(Path("/proc/self/status").read_text().partition(field)[2].split()[0])
 
 step = Step(name="photo", op="image", resize=256)
-ops.signature(step)
+operation_of(step).signature()
 assert "PIL" not in sys.modules
-run = ops.open_operation(step, None)
+run = operation_of(step).open(None)
 files = np.array([sys.stdin.buffer.read()], dtype=object)
 before_kib = kib("VmRSS:")
 run({"image": files})
@@ -207,4 +207,4 @@ print((kib("VmHWM:") - before_kib) * 1024)
 def test_a_large_photo_is_decoded_within_the_reserve(mode, size, options, share):
     content = encode(Image.new(mode, size, "teal"), **options)
     added_bytes = int(subprocess.check_output([sys.executable, "-c", DECODER], input=content))
-    assert added_bytes < share * ops.reserve_bytes(STEP)
+    assert added_bytes < share * operation_of(STEP).reserve_bytes()

@@ -3,17 +3,17 @@ import json
 import numpy as np
 import pytest
 
-from shardpipe import ops
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError
 from shardpipe.ops.label_file import MAX_FILE_BYTES, read_names
+from shardpipe.ops.registry import operation_of
 
 NAMES = ("cat", "café, noir", "犬")
 LINES = "".join(f"{name}\n" for name in NAMES)
 
 
 def label(scores, **settings):
-    run = ops.open_operation(Step(name="best", op="labels", names=NAMES, **settings), None)
+    run = operation_of(Step(name="best", op="labels", names=NAMES, **settings)).open(None)
     outputs = run({"scores": np.array(scores, np.float32)})
     return [[name.decode() for name in row] for row in outputs["labels"]], outputs["scores"]
 
@@ -58,8 +58,8 @@ def test_scores_that_do_not_match_the_names_are_refused(shape, cause):
 
 def test_the_sample_gives_what_the_signature_declares():
     step = Step(name="best", op="labels", names=NAMES)
-    outputs = ops.open_operation(step, None)(ops.sample_inputs(step))
-    declared = {tensor.name: (1, *tensor.shape[1:]) for tensor in ops.signature(step)[1]}
+    outputs = operation_of(step).open(None)(operation_of(step).sample_inputs())
+    declared = {tensor.name: (1, *tensor.shape[1:]) for tensor in operation_of(step).signature()[1]}
     assert {name: array.shape for name, array in outputs.items()} == declared
 
 
@@ -104,6 +104,6 @@ def test_a_bracketed_name_and_a_skipped_class_keep_their_places(tmp_path):
         pytest.param(b"a" * (MAX_FILE_BYTES + 1), "may have 8.0 MiB", id="large"),
     ],
 )
-def test_what_is_no_label_file_is_called_by_its_name(tmp_path, content, cause):
+def test_the_error_for_a_bad_label_file_gives_the_cause(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)

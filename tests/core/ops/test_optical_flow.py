@@ -5,15 +5,15 @@ import sys
 import numpy as np
 import pytest
 
-from shardpipe import ops
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError
+from shardpipe.ops.registry import operation_of
 
 STEP = Step("flow", op="opticalFlow")
 
 
 def flow(x):
-    return ops.open_operation(STEP, None)({"x": x})["y"]
+    return operation_of(STEP).open(None)({"x": x})["y"]
 
 
 def moving(right, down):
@@ -23,9 +23,9 @@ def moving(right, down):
     return np.float32(0.5 + 0.4 * np.stack(frames))
 
 
-def assert_moved(moves, right, down):
-    assert (moves.shape, moves.dtype) == ((2, 48, 64), np.float32)
-    np.testing.assert_allclose(np.median(moves, axis=(1, 2)), [right, down], atol=0.15)
+def assert_moved(vectors, right, down):
+    assert (vectors.shape, vectors.dtype) == ((2, 48, 64), np.float32)
+    np.testing.assert_allclose(np.median(vectors, axis=(1, 2)), [right, down], atol=0.15)
 
 
 @pytest.mark.parametrize(
@@ -48,11 +48,11 @@ def test_the_flow_has_the_layout_of_the_frames(channels):
     grey = np.stack([moving(2, -1), moving(0, 1)], axis=1)
     first = np.repeat(grey[:, :, np.newaxis], channels, axis=2)
     last = np.moveaxis(first, 2, -1).copy()
-    moves = flow(first)
-    assert_moved(moves[0], 2, -1)
-    assert_moved(moves[1], 0, 1)
-    np.testing.assert_allclose(flow(last), np.moveaxis(moves, 1, -1), atol=1e-3, strict=True)
-    np.testing.assert_array_equal(flow(first[:, 0]), moves[0], strict=True)
+    vectors = flow(first)
+    assert_moved(vectors[0], 2, -1)
+    assert_moved(vectors[1], 0, 1)
+    np.testing.assert_allclose(flow(last), np.moveaxis(vectors, 1, -1), atol=1e-3, strict=True)
+    np.testing.assert_array_equal(flow(first[:, 0]), vectors[0], strict=True)
     np.testing.assert_array_equal(flow(last[:, 0]), flow(last)[0], strict=True)
 
 
@@ -80,4 +80,4 @@ def test_what_is_no_frame_is_refused(x, message):
 def test_a_missing_extra_is_named_with_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "cv2", None)
     with pytest.raises(InputError, match=r"pip install '\.\[video\]'"):
-        ops.open_operation(STEP, None)
+        operation_of(STEP).open(None)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from shardpipe import ops
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError
+from shardpipe.ops.registry import operation_of
 
 
 def pool(x, levels=None):
-    run = ops.open_operation(Step("pool", op="pyramid", levels=levels), None)
+    run = operation_of(Step("pool", op="pyramid", levels=levels)).open(None)
     return run({"x": np.asarray(x, np.float32)})["y"]
 
 
@@ -19,7 +19,7 @@ def test_four_levels_give_the_whole_then_halves_quarters_and_eighths():
     np.testing.assert_array_equal(pool(x), np.concatenate(expected), strict=True)
 
 
-def test_a_value_across_a_border_counts_on_both_sides():
+def test_a_value_on_a_boundary_counts_in_both_bins():
     assert pool([1, 2, 9, 4, 3], levels=2).tolist() == [9, 9, 9]
     assert pool([1, 2], levels=3).tolist() == [2, 1, 2, 1, 1, 2, 2]
 

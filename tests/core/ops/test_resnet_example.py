@@ -6,7 +6,7 @@ import onnxruntime
 import pytest
 import yaml
 
-from shardpipe import ops
+from shardpipe.ops.registry import operation_of
 from shardpipe.spec.validation import parse_spec
 from tests.support.resnet import EXAMPLE, resnet_example
 
@@ -19,10 +19,10 @@ def test_the_examples_steps_call_the_coffee_an_espresso():
     image, model, labels = parse_spec(document["spec"]).steps
     photos = np.array([(folder / "build/coffee.jpg").read_bytes()] * 2, dtype=object)
 
-    pixels = ops.open_operation(image, None)({"image": photos})["pixels"]
+    pixels = operation_of(image).open(None)({"image": photos})["pixels"]
     session = onnxruntime.InferenceSession(folder / model.model.uri)
     (logits,) = session.run(["logits"], {"pixel_values": pixels})
-    answer = ops.open_operation(labels, folder / labels.file)({"scores": logits})
+    answer = operation_of(labels).open(folder / labels.file)({"scores": logits})
 
     assert answer["labels"][:, 0].tolist() == [b"espresso"] * 2
     assert answer["scores"][0, 0] > 0.9

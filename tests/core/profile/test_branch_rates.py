@@ -42,7 +42,7 @@ def measure(folder, spec, tmp_path):
     return rates
 
 
-def shares(folder, x):
+def fractions(folder, x):
     root = run_whole(folder / "root.onnx", {"x": x})
     left = root["logits"].argmax(1) != 2
     near = run_whole(folder / "left.onnx", {"x": root["features"]})["logits"].argmax(1) == 0
@@ -50,20 +50,20 @@ def shares(folder, x):
     return {step: rows.mean() for step, rows in taken.items()}
 
 
-def test_rates_are_the_shares_of_the_samples_that_reach_each_step(measure, folder):
-    assert 0 not in shares(folder, X).values()
-    assert measure(x=X) == pytest.approx(shares(folder, X))
+def test_rates_are_the_fractions_of_the_samples_that_reach_each_step(measure, folder):
+    assert 0 not in fractions(folder, X).values()
+    assert measure(x=X) == pytest.approx(fractions(folder, X))
     with_batch_axis = X[:7, np.newaxis].astype(float)
     assert measure(save=np.savez_compressed, x=with_batch_axis) == pytest.approx(
-        shares(folder, X[:7])
+        fractions(folder, X[:7])
     )
 
 
 def test_a_large_file_is_sampled_from_end_to_end(measure, folder):
-    assert measure(x=X.repeat(50, axis=0)) == pytest.approx(shares(folder, X))
+    assert measure(x=X.repeat(50, axis=0)) == pytest.approx(fractions(folder, X))
 
 
-def test_a_stated_rate_stands(measure, spec):
+def test_a_stated_rate_is_not_overridden(measure, spec):
     steps = tuple(replace(step, rate=0.1) if step.name == "right" else step for step in spec.steps)
     assert measure(replace(spec, steps=steps), x=X).keys() == {"left", "near", "far"}
 
@@ -92,7 +92,7 @@ def test_samples_need_a_condition_and_may_lie_on_a_claim(spec):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peaks from /proc")
-def test_a_root_that_is_larger_than_the_room_is_run_in_parts(tmp_path):
+def test_a_root_that_is_larger_than_the_budget_is_run_in_spans(tmp_path):
     root, leaf = mlp(tmp_path / "root.onnx", 20, 1024), mlp(tmp_path / "leaf.onnx", 1, 1024)
     x = np.random.default_rng(0).standard_normal((10, 1024), np.float32)
     np.savez(tmp_path / "samples.npz", h0=x)
@@ -107,8 +107,8 @@ def test_a_root_that_is_larger_than_the_room_is_run_in_parts(tmp_path):
     assert summary.rates == {"leaf": np.isin(best, best[:3]).mean()}
 
 
-def test_samples_may_be_pictures(measure, tmp_path):
-    def picture(colour):
+def test_samples_may_be_images(measure, tmp_path):
+    def png(colour):
         Image.new("RGB", (9, 9), colour).save(file := io.BytesIO(), "PNG")
         return file.getvalue()
 
@@ -120,7 +120,7 @@ def test_samples_may_be_pictures(measure, tmp_path):
         {"name": "colour", **step},
         {"name": "red", **step, "when": {"argmax": "colour.y", "in": [0]}},
     ]
-    spec, files = parse_spec({"steps": steps}), list(map(picture, ["red", "red", "red", "blue"]))
+    spec, files = parse_spec({"steps": steps}), list(map(png, ["red", "red", "red", "blue"]))
     assert measure(spec, image=files) == {"red": 0.75}
     with pytest.raises(InputError, match=r"spec\.samples"):
         measure(spec, image=[b"no picture"])

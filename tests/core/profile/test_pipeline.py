@@ -51,8 +51,8 @@ def test_other_sizes_than_the_profiled_still_run(cache, file):
     nodes = [node("Squeeze", ["x"], ["s"]), node("Softmax", ["s"], ["y"])]
     save_model(file, nodes, {"x": ["n", "t"]}, {"y": None})
     (step,) = profile(cache, model_spec(file)).steps
-    borders = range(1, len(step.layers) + 1)
-    values = run_in_parts(cache, step, borders, True, {"x": np.ones((3, 4), np.float32)})
+    cuts = range(1, len(step.layers) + 1)
+    values = run_in_parts(cache, step, cuts, True, {"x": np.ones((3, 4), np.float32)})
     assert values["y"].tolist() == [[0.25] * 4] * 3
 
 
@@ -123,12 +123,12 @@ def test_a_damaged_profile_is_measured_again(cache, file, content):
 @on_linux
 def test_a_model_larger_than_the_budget_is_profiled_within_it_and_anew_with_more(cache, file):
     spec = model_spec(mlp(file, 4, 3500))
-    cramped = profile_within(cache, spec, 160 * MIB)
-    assert all(layer.packed is None for layer in cramped.steps[0].layers if layer.weights)
-    assert profile_within(cache, spec, 150 * MIB) == cramped
-    roomy = profile_within(cache, spec, GIB)
-    assert all(layer.packed for layer in roomy.steps[0].layers)
-    assert profile_within(cache, spec, 2 * GIB) == roomy
+    limited = profile_within(cache, spec, 160 * MIB)
+    assert all(layer.packed is None for layer in limited.steps[0].layers if layer.weights)
+    assert profile_within(cache, spec, 150 * MIB) == limited
+    complete = profile_within(cache, spec, GIB)
+    assert all(layer.packed for layer in complete.steps[0].layers)
+    assert profile_within(cache, spec, 2 * GIB) == complete
 
 
 @on_linux

@@ -4,11 +4,11 @@ from shardpipe.api.spec import Model, PipelineSpec
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import TensorType
 from shardpipe.errors import InputError
-from shardpipe.profile.shapes import candidates, given_shapes
+from shardpipe.profile.shapes import candidate_requests, given_shapes
 
 
 def first_guess(*inputs, **given):
-    return [tensor.typical_shape for tensor in candidates(inputs, given)[0]]
+    return [tensor.typical_shape for tensor in candidate_requests(inputs, given)[0]]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_a_given_shape_settles_its_symbols_for_other_inputs():
 
 
 def test_fixed_inputs_leave_one_candidate():
-    assert len(candidates((TensorType("x", "FP32", (1, 4)),), {})) == 1
+    assert len(candidate_requests((TensorType("x", "FP32", (1, 4)),), {})) == 1
 
 
 @pytest.mark.parametrize(
@@ -44,6 +44,6 @@ def test_fixed_inputs_leave_one_candidate():
     ],
 )
 def test_a_wrong_shape_is_refused(shapes, message):
-    outline = StepSignature("digest", (TensorType("x", "FP32", ("n", 4)),), ())
+    signature = StepSignature("digest", (TensorType("x", "FP32", ("n", 4)),), ())
     with pytest.raises(InputError, match=message):
-        given_shapes(PipelineSpec(model=Model(uri="m", shapes=shapes)), {"model": outline})
+        given_shapes(PipelineSpec(model=Model(uri="m", shapes=shapes)), {"model": signature})

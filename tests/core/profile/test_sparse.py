@@ -1,4 +1,4 @@
-"""The profiler finds pruned layers, and their blocks keep to the figures that follow from it."""
+"""The profiler finds pruned layers, and their blocks stay within the predicted memory."""
 
 import sys
 
@@ -25,21 +25,21 @@ def profiled(tmp_path_factory):
     return cache, profile(cache, model_spec(folder / "model.onnx"))
 
 
-def pieces_of(summary, count):
+def shards_of(summary, count):
     [step] = storages(summary, ["sparse"])[-1].steps
     segment = Segment(0, len(step.layers), tuple(range(count)), "sparse", (1.0,) * count)
     return Splitter(step, summary.speed).pieces([segment])
 
 
 def test_clusters_and_a_crossover_are_in_the_summary(profiled):
-    [pruning] = profiled[1].steps[0].metadata.pruned.values()
-    assert (pruning.rows, pruning.columns) == ((1000, 1000), (3000, 3000))
-    assert 0 < pruning.crossover <= 1
+    [pattern] = profiled[1].steps[0].metadata.pruned.values()
+    assert (pattern.rows, pattern.columns) == ((1000, 1000), (3000, 3000))
+    assert 0 < pattern.crossover <= 1
 
 
 def test_a_large_fallback_is_clustered_ahead_but_not_written(profiled):
     cache, summary = profiled
-    [whole] = pieces_of(summary, 1)
+    [whole] = shards_of(summary, 1)
     [clusters] = cache.root.rglob("clusters-*")
     clusters.unlink()
     build_parts(cache, [], ahead=[whole.program])
@@ -50,12 +50,12 @@ def test_a_large_fallback_is_clustered_ahead_but_not_written(profiled):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process's peak")
 def test_members_stay_within_their_memory_figures(profiled):
     cache, summary = profiled
-    pieces = pieces_of(summary, 2)
-    build_parts(cache, [piece.program for piece in pieces])
+    shards = shards_of(summary, 2)
+    build_parts(cache, [shard.program for shard in shards])
     values = sample_inputs([summary.steps[0].tensors["x"]])
-    for piece in pieces:
-        results = open_program(cache, piece.program, 1)(feed(piece, values))
-        values |= {name: results[own].copy() for own, name in piece.outputs.items()}
+    for shard in shards:
+        results = open_program(cache, shard.program, 1)(feed(shard, values))
+        values |= {name: results[local].copy() for local, name in shard.outputs.items()}
     for member in (0, 1):
-        own = [piece for piece in pieces if piece.member == member]
-        assert member_peak_bytes(cache, own, values) <= sum(piece.memory_bytes for piece in own)
+        own = [shard for shard in shards if shard.member == member]
+        assert member_peak_bytes(cache, own, values) <= sum(shard.memory_bytes for shard in own)

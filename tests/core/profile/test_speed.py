@@ -5,7 +5,12 @@ from msgspec.structs import replace
 
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import measurement_cache
-from shardpipe.profile.speed import MAX_AGE_SECONDS, drift, measure_pace, measure_speed
+from shardpipe.profile.speed import (
+    MAX_AGE_SECONDS,
+    measure_speed,
+    slowdown_since,
+    speed_measurement,
+)
 
 
 def test_workers_that_share_a_cache_agree(tmp_path):
@@ -17,17 +22,19 @@ def test_workers_that_share_a_cache_agree(tmp_path):
 @pytest.mark.parametrize("age_seconds", [MAX_AGE_SECONDS + 1, -3600])
 def test_a_figure_from_long_ago_or_from_the_future_is_measured_again(tmp_path, age_seconds):
     cache = ModelCache(tmp_path)
-    pace = measure_pace(cache, 1)
+    baseline = speed_measurement(cache, 1)
     (file,) = tmp_path.glob("measurements/speed-*")
     measurement_cache.save(
-        file, replace(pace, speed=-1, measured_at=pace.measured_at - age_seconds)
+        file, replace(baseline, speed=-1, measured_at=baseline.measured_at - age_seconds)
     )
     assert measure_speed(cache, 1) > 0
 
 
-def test_drift_compares_processor_time_with_that_of_the_pace(tmp_path):
-    pace = measure_pace(ModelCache(tmp_path), 1)
-    once_quicker = replace(pace, speed=1000 * pace.speed)
-    under_a_quota = replace(pace, speed=pace.speed / 1000, stretch=1000 * pace.stretch)
-    assert 30 < drift(once_quicker, 1, 0.05) < 30_000
-    assert 0.03 < drift(under_a_quota, 1, 0.05) < 30
+def test_slowdown_compares_cpu_time_with_the_baseline(tmp_path):
+    baseline = speed_measurement(ModelCache(tmp_path), 1)
+    once_faster = replace(baseline, speed=1000 * baseline.speed)
+    under_a_quota = replace(
+        baseline, speed=baseline.speed / 1000, wall_per_cpu=1000 * baseline.wall_per_cpu
+    )
+    assert 30 < slowdown_since(once_faster, 1, 0.05) < 30_000
+    assert 0.03 < slowdown_since(under_a_quota, 1, 0.05) < 30

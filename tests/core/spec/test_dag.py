@@ -1,12 +1,12 @@
-"""Joining steps by name, and what is said when they don't join."""
+"""Connecting steps by name, and the errors for steps that don't connect."""
 
 import pytest
 
-from shardpipe import ops
 from shardpipe.api.spec import Condition, Model, PipelineSpec, Step
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.tensor import TensorType
 from shardpipe.errors import InputError
+from shardpipe.ops.registry import operation_of
 from shardpipe.spec.dag import build_step_graph
 
 
@@ -14,7 +14,7 @@ def tensor(name, shape=("batch", 8), datatype="FP32"):
     return TensorType(name, datatype, shape)
 
 
-def wired(head_inputs, head_takes=None, outputs=None, when=None):
+def connected(head_inputs, head_takes=None, outputs=None, when=None):
     signatures = {
         "root": StepSignature("a", (tensor("x"),), (tensor("pool.0"), tensor("logits"))),
         "head": StepSignature("b", (head_takes or tensor("x"),), (tensor("logits"),)),
@@ -26,33 +26,33 @@ def wired(head_inputs, head_takes=None, outputs=None, when=None):
 
 
 def test_a_single_model_keeps_its_own_names():
-    outline = StepSignature("a", (tensor("x"),), (tensor("y"),))
-    step_graph = build_step_graph(PipelineSpec(model=Model(uri="model.onnx")), {"model": outline})
-    assert (step_graph.inputs, step_graph.outputs) == (outline.inputs, outline.outputs)
+    signature = StepSignature("a", (tensor("x"),), (tensor("y"),))
+    step_graph = build_step_graph(PipelineSpec(model=Model(uri="model.onnx")), {"model": signature})
+    assert (step_graph.inputs, step_graph.outputs) == (signature.inputs, signature.outputs)
     assert step_graph.step_inputs == {"model": {"x": ".x"}}
     assert step_graph.flow.sources == {"y": ("model.y",)}
 
 
-def test_a_source_splits_at_its_first_dot_and_clashing_outputs_take_their_steps_name():
-    step_graph = wired({"x": "root.pool.0"})
+def test_a_tensor_id_splits_at_its_first_dot_and_clashing_outputs_take_their_steps_name():
+    step_graph = connected({"x": "root.pool.0"})
     assert step_graph.step_inputs["head"] == {"x": "root.pool.0"}
     assert [output.name for output in step_graph.outputs] == ["root.logits", "head.logits"]
 
 
 def test_steps_share_an_input_in_the_shape_that_suits_both():
-    assert wired({}, tensor("x", (1, None))).inputs == (tensor("x", (1, 8)),)
+    assert connected({}, tensor("x", (1, None))).inputs == (tensor("x", (1, 8)),)
 
 
-@pytest.mark.parametrize("source", ["root.logits", ("root.logits",)])
-def test_named_outputs_replace_the_default_ones(source):
-    step_graph = wired({"x": "root.logits"}, outputs={"scores": source})
+@pytest.mark.parametrize("tensor_id", ["root.logits", ("root.logits",)])
+def test_named_outputs_replace_the_default_ones(tensor_id):
+    step_graph = connected({"x": "root.logits"}, outputs={"scores": tensor_id})
     assert step_graph.outputs == (tensor("scores"),)
     assert step_graph.flow.sources == {"scores": ("root.logits",)}
 
 
 def test_a_step_with_a_condition_reads_through_a_gate():
     outputs = {"y": ("head.logits", "root.logits")}
-    step_graph = wired({"x": "root.pool.0"}, None, outputs, Condition("root.logits", (7,)))
+    step_graph = connected({"x": "root.pool.0"}, None, outputs, Condition("root.logits", (7,)))
     assert step_graph.origin(step_graph.step_inputs["head"]["x"]) == "root.pool.0"
     assert step_graph.flow.rows == {"head.logits": step_graph.flow.decisions["head"]}
 
@@ -62,12 +62,12 @@ def windowed(digest="a", rate=None):
     recent = Step("recent", op="window", size=10, inputs={"x": "encoder.y"})
     signatures = {
         "encoder": StepSignature(digest, (tensor("x"),), (tensor("y", (1, 8), "INT8"),)),
-        "recent": StepSignature(None, *ops.signature(recent)),
+        "recent": StepSignature(None, *operation_of(recent).signature()),
     }
     return build_step_graph(PipelineSpec(steps=(encoder, recent)), signatures)
 
 
-def test_a_window_takes_its_sources_type_and_adds_an_axis():
+def test_a_window_takes_its_inputs_type_and_adds_an_axis():
     assert windowed().outputs == (tensor("y", (10, 1, 8), "INT8"),)
 
 
@@ -95,4 +95,4 @@ def test_a_window_keeps_its_id_until_its_values_would_change():
 )
 def test_a_mistake_is_named_with_what_would_be_right(arguments, message):
     with pytest.raises(InputError, match=message):
-        wired(*arguments)
+        connected(*arguments)

@@ -59,10 +59,10 @@ def test_a_request_that_hangs_is_reported():
     release.set()
 
 
-@pytest.mark.parametrize("turns", [2, 3, 7])
-def test_throughput_leaves_out_filling_and_is_not_fooled_by_bursts(turns):
+@pytest.mark.parametrize("cycles", [2, 3, 7])
+def test_throughput_leaves_out_filling_and_is_not_fooled_by_bursts(cycles):
     # Four replicas answer together twice a second, after ten seconds' delay.
-    answers = [Response(n % 12, 0, 10 + n // 4 * 0.5) for n in range(12 * turns)]
+    answers = [Response(n % 12, 0, 10 + n // 4 * 0.5) for n in range(12 * cycles)]
     assert throughput(answers) == pytest.approx(8)
 
 

@@ -1,1 +1,1 @@
-"""`shardpipe bench`: measuring a running pipeline."""
+"""`shardpipe bench`: measures a running pipeline's latency and throughput."""

@@ -1,1 +1,1 @@
-"""`shardpipe infer`: sending requests and video to a running pipeline."""
+"""`shardpipe infer`: sends requests and video to a running pipeline."""

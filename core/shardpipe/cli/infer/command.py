@@ -1,21 +1,16 @@
-"""`shardpipe infer`: a request or a video to a running pipeline, or a source's results."""
+"""The options of `shardpipe infer`, and the choice among a request, a video and a source."""
 
 import os
 import re
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
+from shardpipe.cli.options import GatewayUrl, OutputFormat
 from shardpipe.errors import InputError
 from shardpipe.video.address import is_video, shown
-
-
-class AnswerFormat(StrEnum):
-    TABLE = "table"
-    JSON = "json"
 
 
 def infer(
@@ -29,36 +24,28 @@ def infer(
             show_default=False,
         ),
     ] = None,
-    url: Annotated[
-        str, typer.Option("--url", metavar="URL", help="The gateway's HTTP address.")
-    ] = "http://127.0.0.1:8000",
+    url: GatewayUrl = "http://127.0.0.1:8000",
     name: Annotated[
         str | None,
-        typer.Option(
-            metavar="TEXT", help="The pipeline's name, if not the one that is served there."
-        ),
+        typer.Option(metavar="TEXT", help="The pipeline's name. By default the served one."),
     ] = None,
     output: Annotated[
-        AnswerFormat, typer.Option("--output", "-o", help="A summary, or every value.")
-    ] = AnswerFormat.TABLE,
+        OutputFormat, typer.Option("--output", "-o", help="A summary, or every value.")
+    ] = OutputFormat.TABLE,
     save: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Also write the outputs to a .npz file or a folder."),
     ] = None,
     source: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="Print the results of this one of the pipeline's sources."
-        ),
+        str | None, typer.Option(metavar="NAME", help="Print the results of this source.")
     ] = None,
     sequence_id: Annotated[
-        str | None,
-        typer.Option(metavar="ID", help="Send the request as the next of the stream of this name."),
+        str | None, typer.Option(metavar="ID", help="Send the request as part of this sequence.")
     ] = None,
 ) -> None:
     """Send a request or a video to a running pipeline, and print the answers.
 
-    If the gateway demands a token, set SHARDPIPE_TOKEN.
+    If the gateway requires a token, set SHARDPIPE_TOKEN.
 
     \b
     Examples:
@@ -68,32 +55,32 @@ def infer(
       shardpipe infer rtsp://camera/stream -o json
       shardpipe infer --source door
     """
+    from shardpipe.cli.infer.outputs import OutputWriter
     from shardpipe.cli.infer.request import send_request
-    from shardpipe.cli.infer.results import Printer
     from shardpipe.cli.infer.source import follow_source
     from shardpipe.protocol.client import InferenceClient
 
-    video = _video_among(inputs or [])
+    video = _find_video(inputs or [])
     if source is not None and inputs:
         raise InputError("--source prints the results of the pipeline's own camera. Give no input.")
     if sequence_id is not None and (video or source is not None or not sequence_id):
         raise InputError("--sequence-id takes a name, and is for single requests, not for video.")
-    printer = Printer(as_json=output is AnswerFormat.JSON, save=save)
+    writer = OutputWriter(as_json=output is OutputFormat.JSON, save=save)
     with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
         if source is not None:
-            follow_source(client, source, printer.for_frames())
+            follow_source(client, source, writer.for_frames())
         plan, name = client.plan(), name or client.model_names()[0]
         if video:
-            from shardpipe.cli.infer.video import feed_video
+            from shardpipe.cli.infer.video import send_video
 
-            client.metadata(name)  # A WebSocket's refusal does not say why.
-            feed_video(video, plan, *client.socket_address(name), printer.for_frames())
+            client.metadata(name)  # Fail here, since a refused WebSocket gives no reason.
+            send_video(video, plan, *client.socket_address(name), writer.for_frames())
         else:
-            printer.print_answer(send_request(client, name, plan, inputs or [], sequence_id))
+            writer.write(send_request(client, name, plan, inputs or [], sequence_id))
 
 
-def _video_among(inputs: list[str]) -> str | None:
-    """NAME=FILE is no video: it sends the file's bytes as they are."""
+def _find_video(inputs: list[str]) -> str | None:
+    """Return the video among the inputs, if any. NAME=FILE is not one: it sends the raw bytes."""
     videos = [
         text
         for text in inputs

@@ -1,8 +1,11 @@
-"""The answer of `shardpipe infer`: as tables, as JSON, or in files."""
+"""Writes the outputs of `shardpipe infer`: as tables, as JSON, a line per frame, or to files."""
 
 import re
 import sys
 import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,32 +14,73 @@ from rich.table import Table
 from rich.text import Text
 
 from shardpipe.arrays import Array, Arrays, datatype_of
+from shardpipe.errors import InputError
 from shardpipe.protocol.body import encode_outputs
+from shardpipe.protocol.results import FrameResult, encode_result
 
 _SHOWN_ELEMENTS = 8
 _MAX_LABEL_ROWS = 200
 
+OnResult = Callable[[FrameResult, Arrays], None]
 
-def print_json(outputs: Arrays) -> None:
+
+@dataclass(frozen=True)
+class OutputWriter:
+    as_json: bool
+    save: Path | None
+
+    def write(self, outputs: Arrays) -> None:
+        if self.save:
+            with _explaining_errors(self.save):
+                _save_outputs(outputs, self.save)
+        (_print_json if self.as_json else _print_tables)(outputs)
+
+    def for_frames(self) -> OnResult:
+        """Prepare the folder to save to, and return the callback for each frame's result."""
+        if self.save and self.save.suffix.lower() == ".npz":
+            raise InputError("For video, --save takes a folder, which gets a file for each frame.")
+        if self.save:
+            with _explaining_errors(self.save):
+                self.save.mkdir(parents=True, exist_ok=True)
+        return self._write_frame
+
+    def _write_frame(self, result: FrameResult, outputs: Arrays) -> None:
+        if self.save and outputs:
+            with _explaining_errors(self.save):
+                _save_outputs(outputs, self.save / f"{result.frame:08}.npz")
+        if self.as_json:
+            print(encode_result(result, outputs).decode(), flush=True)
+        elif result.error:
+            print(f"frame {result.frame} failed: {result.error}", file=sys.stderr)
+        elif outputs:
+            line = "  ".join(f"{name}: {_brief(array)}" for name, array in outputs.items())
+            print(f"frame {result.frame}  {line}", flush=True)
+
+
+@contextmanager
+def _explaining_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Can't save to {path}: {error.strerror}.") from error
+
+
+def _print_json(outputs: Arrays) -> None:
     for part in encode_outputs(outputs).parts:
         sys.stdout.write(str(part, "utf-8"))
     print()
 
 
-def in_one_line(outputs: Arrays) -> str:
-    """For results that come many times a second."""
-    return "  ".join(f"{name}: {_brief(array)}" for name, array in outputs.items())
-
-
-def print_tables(outputs: Arrays) -> None:
+def _print_tables(outputs: Arrays) -> None:
+    """Print labels beside the scores of the same shape, and a summary of the other outputs."""
     rest = dict(outputs)
     tables = []
     for name, labels in outputs.items():
         if labels.dtype != object or labels.ndim not in (1, 2) or labels.size > _MAX_LABEL_ROWS:
             continue
-        alike = [n for n, a in rest.items() if a.shape == labels.shape and a.dtype.kind == "f"]
-        if alike and labels.size:
-            tables.append(_label_table(name, rest.pop(name), alike[0], rest.pop(alike[0])))
+        scores = [n for n, a in rest.items() if a.shape == labels.shape and a.dtype.kind == "f"]
+        if scores and labels.size:
+            tables.append(_label_table(name, rest.pop(name), scores[0], rest.pop(scores[0])))
     if rest:
         tables.append(_summary_table(rest))
     console = Console()
@@ -46,8 +90,8 @@ def print_tables(outputs: Arrays) -> None:
         console.print(table)
 
 
-def save_outputs(outputs: Arrays, path: Path) -> None:
-    """BYTES become numpy's own byte strings, which load without pickle."""
+def _save_outputs(outputs: Arrays, path: Path) -> None:
+    """Save to an .npz file or a folder. BYTES become numpy byte strings, to load without pickle."""
     arrays = {name: a.astype(bytes) if a.dtype == object else a for name, a in outputs.items()}
     if path.suffix.lower() == ".npz":
         # np.savez would take an output called `file` for its own parameter.
@@ -62,7 +106,7 @@ def save_outputs(outputs: Arrays, path: Path) -> None:
 
 
 def _file_name(tensor: str) -> str:
-    """Tensor names often hold slashes. Escaped as in a URL, different names stay different."""
+    """Percent-encode the slashes that tensor names often have, keeping distinct names distinct."""
     return re.sub(r"[/\\%\0]", lambda match: f"%{ord(match[0]):02X}", tensor)
 
 
@@ -72,7 +116,7 @@ def _label_table(label_name: str, labels: Array, score_name: str, scores: Array)
     table = _table(*(["item"] if batched else []), label_name, score_name)
     for (item, rank), label in np.ndenumerate(labels):
         number = ["" if rank else str(item + 1)] if batched else []
-        table.add_row(*number, Text(_element(label)), f"{scores[item, rank]:.4f}")
+        table.add_row(*number, Text(_format(label)), f"{scores[item, rank]:.4f}")
     return table
 
 
@@ -87,29 +131,29 @@ def _summary_table(outputs: Arrays) -> Table:
 def _brief(array: Array) -> str:
     if array.size <= _SHOWN_ELEMENTS or array.dtype == object:
         return _summary(array)
-    return f"max {_element(array.max())} at {_peak(array)}"
+    return f"max {_format(array.max())} at {_argmax(array)}"
 
 
-def _peak(array: Array) -> list[int]:
+def _argmax(array: Array) -> list[int]:
     return [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
 
 
 def _summary(array: Array) -> str:
-    shown = ", ".join(map(_element, array.flat[:_SHOWN_ELEMENTS]))
+    shown = ", ".join(map(_format, array.flat[:_SHOWN_ELEMENTS]))
     if array.size <= _SHOWN_ELEMENTS:
         return shown
     if array.dtype == object:
         return f"{shown}, ..."
-    peak = _peak(array)
+    argmax = _argmax(array)
     with np.errstate(all="ignore"):
         mean = array.mean(dtype=np.float64)
     return (
         f"{shown}, ...\n"
-        f"min {_element(array.min())}, mean {mean:.5g}, max {_element(array.max())} at {peak}"
+        f"min {_format(array.min())}, mean {mean:.5g}, max {_format(array.max())} at {argmax}"
     )
 
 
-def _element(value: object) -> str:
+def _format(value: object) -> str:
     if isinstance(value, bytes):
         text = value[:200].decode(errors="replace")
         is_text = text.isprintable() and "\N{REPLACEMENT CHARACTER}" not in text

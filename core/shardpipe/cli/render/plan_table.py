@@ -1,4 +1,4 @@
-"""A plan as a table for the terminal."""
+"""Renders a plan as tables for the terminal."""
 
 from collections.abc import Iterator
 
@@ -13,12 +13,12 @@ from shardpipe.diagram.bottleneck import predicted_bottleneck
 from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
 
 _LAYER_WIDTH = 21
-_MOST_REPLICAS = 16
-_MOST_SEGMENTS = 12
+_MAX_REPLICAS = 16
+_MAX_SEGMENTS = 12
 
 
 def plan_table(plan: Plan) -> RenderableType:
-    """One row for each node, then the prediction and the notes. Fits 80 columns."""
+    """Render a row for each node, then the prediction and the notes. It fits 80 columns."""
     table = new_table()
     table.add_column("Stage", justify="right", no_wrap=True)
     table.add_column("Node", overflow="fold")
@@ -39,9 +39,9 @@ def plan_table(plan: Plan) -> RenderableType:
         f"{format_seconds(plan.predicted.latency_seconds)} latency",
         f"Bottleneck: {predicted_bottleneck(plan).place}",
         f"Splits: {', '.join(plan.splits) or 'none'}",
-        *_rates(plan),
+        *_rate_lines(plan),
         *plan.notes,
-        *_losses(plan),
+        *_fallback_lines(plan),
     ]
     return Group(table, Text(), *groups, *map(plain, lines))
 
@@ -51,18 +51,20 @@ def new_table() -> Table:
 
 
 def plain(text: str) -> Text:
-    """Names come from models, so neither markup nor a terminal's escape codes may take effect."""
+    """Escape text from a model, so that neither Rich markup nor terminal codes take effect."""
     return Text("".join(char if char.isprintable() or char == "\n" else "?" for char in text))
 
 
 def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
-    for replica in stage.replicas[:_MOST_REPLICAS]:
+    for replica in stage.replicas[:_MAX_REPLICAS]:
         for name in replica.members:
             node = plan.node(name)
-            shards = [s for s, at in zip(stage.shards, replica.nodes, strict=True) if at == name]
+            shards = [
+                s for s, holder in zip(stage.shards, replica.nodes, strict=True) if holder == name
+            ]
             if replica is not stage.replicas[0]:
-                twin = stage.replicas[0].members[replica.members.index(name)]
-                layers = f"as {twin}" if stage.segments else "the same"
+                counterpart = stage.replicas[0].members[replica.members.index(name)]
+                layers = f"as {counterpart}" if stage.segments else "the same"
             elif stage.segments:
                 layers = f"{len(shards)} shard{'s' * (len(shards) > 1)}, see below"
             else:
@@ -75,23 +77,23 @@ def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, 
                 format_seconds(replica.seconds),
                 f"{node.utilization:.0%}",
             )
-    if rest := stage.replicas[_MOST_REPLICAS:]:
+    if rest := stage.replicas[_MAX_REPLICAS:]:
         yield f"{sum(len(replica.members) for replica in rest)} more", "the same"
 
 
 def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
-    """A row for each run of layers. If those are many, for each way in which a step's are run."""
+    """Render a group's layer spans. If there are many, those that are split alike share a row."""
     gates = {shard.step for shard in stage.shards if isinstance(shard.program, Gate)}
-    alike: dict[object, list[StageSegment]] = {}
+    merged: dict[object, list[StageSegment]] = {}
     for segment in (segment for segment in stage.segments if segment.step not in gates):
-        is_many = len(stage.segments) > _MOST_SEGMENTS
-        way = segment.step, segment.split, segment.members, segment.shares
-        alike.setdefault(way if is_many else segment, []).append(segment)
+        should_merge = len(stage.segments) > _MAX_SEGMENTS
+        key = segment.step, segment.split, segment.members, segment.shares
+        merged.setdefault(key if should_merge else segment, []).append(segment)
     table = new_table()
     table.add_column(f"Layers of stage {number}", overflow="fold")
     table.add_column("Split", no_wrap=True)
     table.add_column("Shares")
-    for first, *others in alike.values():
+    for first, *others in merged.values():
         layers = f"{first.step}: " * several_steps + _tail(first.first_layer, _LAYER_WIDTH)
         if others:
             layers += f" and {sum(s.stop - s.first for s in (first, *others)) - 1} more"
@@ -121,18 +123,18 @@ def _layers(shard: Shard, several_steps: bool) -> str:
 
 
 def _tail(name: str, width: int) -> str:
-    """Exporters name layers by their path, so the end of a name tells most."""
+    """Shorten a layer's name to its end, which says most: exporters name layers by their path."""
     return name if len(name) <= width else f"…{name[1 - width :]}"
 
 
-def _rates(plan: Plan) -> list[str]:
+def _rate_lines(plan: Plan) -> list[str]:
     shares = ", ".join(f"{step} {100 * rate:.3g}%" for step, rate in plan.rates.items())
     return [f"Rates of use: {shares}"] if shares else []
 
 
-def _losses(plan: Plan) -> list[str]:
-    if needed := [name for name, fallback in plan.fallbacks.items() if fallback is None]:
-        return [f"No fallback for the loss of {', '.join(needed)}: the rest can't hold it all."]
+def _fallback_lines(plan: Plan) -> list[str]:
+    if essential := [name for name, fallback in plan.fallbacks.items() if fallback is None]:
+        return [f"No fallback for the loss of {', '.join(essential)}: the rest can't hold it all."]
     rates = [fallback.predicted.throughput for fallback in plan.fallbacks.values() if fallback]
     if not rates:
         return []

@@ -1,4 +1,4 @@
-"""Progress on stderr: a live bar on a terminal, and a line for each activity in a log."""
+"""Shows progress on stderr: a live bar on a terminal, or a line for each activity in a log."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

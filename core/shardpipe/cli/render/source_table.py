@@ -1,4 +1,4 @@
-"""Sources and the roles of their nodes, for people."""
+"""Renders the status of sources for the terminal."""
 
 from collections.abc import Sequence
 
@@ -16,9 +16,9 @@ def source_table(sources: Sequence[SourceStatus]) -> Table:
     for heading in ("Frames", "Dropped"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("State", overflow="fold")
-    for one in sources:
-        cells = (one.name, one.node, str(one.frames), str(one.dropped), describe_source(one))
-        table.add_row(*map(plain, cells))
+    for source in sources:
+        cells = (source.name, source.node, str(source.frames), str(source.dropped))
+        table.add_row(*map(plain, (*cells, describe_source(source))))
     return table
 
 

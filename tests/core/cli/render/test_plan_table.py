@@ -37,7 +37,7 @@ def test_each_node_has_a_row_with_its_figures():
     assert "Losing any one node leaves" in text
 
 
-def test_it_says_where_there_is_no_fallback_and_what_is_reloaded():
+def test_it_says_where_there_is_no_fallback_and_what_is_offloaded():
     text = " ".join(printed(named("first", "second"), cluster_of([1], 200)).split())
     assert "No fallback for the loss of n0" in text
     assert "200 MiB of weights are reloaded" in text
@@ -56,7 +56,7 @@ def test_names_from_models_stay_text():
     assert "\x1b" not in text
 
 
-def test_a_group_shows_how_it_shares_its_layers():
+def test_a_group_shows_how_its_layers_are_split():
     summary = Network(1, 8192).dense(8192).summary()
     text = " ".join(printed(summary, cluster_of([0.3, 0.1], 300)).split())
     assert re.search(r"Layers of stage 1 .* dense-\w+ all, 75:25", text)

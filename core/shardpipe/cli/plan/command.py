@@ -1,4 +1,4 @@
-"""`shardpipe plan`: measure and plan, without serving."""
+"""The options of `shardpipe plan`, and its output."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from shardpipe.cli import options
+from shardpipe.cli.options import Overrides, Target, with_overrides
 from shardpipe.errors import InputError
 
 
@@ -16,17 +16,10 @@ class PlanFormat(StrEnum):
     SVG = "svg"
 
 
+@with_overrides
 def plan(
-    target: options.Target,
-    nodes: options.Nodes = None,
-    memory: options.Memory = None,
-    threads: options.Threads = None,
-    objective: options.Objective = None,
-    max_latency: options.MaxLatency = None,
-    splits: options.Splits = None,
-    shapes: options.Shapes = None,
-    wire: options.Wire = None,
-    name: options.Name = None,
+    target: Target,
+    overrides: Overrides,
     cluster: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Plan for the machines that this file describes."),
@@ -51,10 +44,10 @@ def plan(
     import msgspec
     from rich.console import Console
 
-    from shardpipe.cli.local_survey import survey_for_file, survey_here
-    from shardpipe.cli.render.plan_comparison import comparison, energy_note
+    from shardpipe.cli.plan.comparison_table import comparison_table, energy_note
+    from shardpipe.cli.plan.survey import survey_for_file, survey_locally
     from shardpipe.cli.render.plan_table import plan_table
-    from shardpipe.cli.target import Overrides, load_target
+    from shardpipe.cli.target import load_target
     from shardpipe.diagram.drawing import svg_document
     from shardpipe.diagram.scene import Scene
     from shardpipe.planner import make_plan
@@ -64,10 +57,9 @@ def plan(
 
     if scaling and output is PlanFormat.SVG:
         raise InputError("-o svg draws one plan. Leave out --scaling, or use -o table or json.")
-    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
-    pipeline = load_target(target, overrides, name)
+    pipeline = load_target(target, overrides)
     spec = pipeline.spec
-    survey = survey_for_file(spec, cluster) if cluster else survey_here(spec)
+    survey = survey_for_file(spec, cluster) if cluster else survey_locally(spec)
     result = make_plan(spec, survey.summary, survey.cluster, fallbacks=not scaling)
     if output is PlanFormat.SVG:
         print(svg_document(pipeline.name, Scene(spec, survey.summary, result)))
@@ -75,7 +67,7 @@ def plan(
     planner = Planner(spec, survey.summary, survey.cluster)
     max_nodes = Objective.of(spec, len(survey.cluster.nodes)).max_nodes
     if scaling:
-        plans = {f"Up to {count}": found for count, found in by_node_count(planner, max_nodes)}
+        plans = {f"Up to {count}": best for count, best in by_node_count(planner, max_nodes)}
     else:
         plans = baselines(planner, max_nodes) | {"This plan": result}
 
@@ -86,4 +78,6 @@ def plan(
     console = Console()
     if not scaling:
         console.print(plan_table(result), "")
-    console.print(comparison(plans, survey.cluster, spec.objective), energy_note(survey.cluster))
+    console.print(
+        comparison_table(plans, survey.cluster, spec.objective), energy_note(survey.cluster)
+    )

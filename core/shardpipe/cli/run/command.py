@@ -1,4 +1,4 @@
-"""`shardpipe run`: serve a pipeline from processes on this machine."""
+"""The options of `shardpipe run`, and its start-up."""
 
 import signal
 import sys
@@ -8,20 +8,13 @@ from typing import Annotated
 import typer
 
 from shardpipe.api.control import GRPC_PORT, HTTP_PORT
-from shardpipe.cli import options
+from shardpipe.cli.options import Overrides, Target, with_overrides
 
 
+@with_overrides
 def run(
-    target: options.Target,
-    nodes: options.Nodes = None,
-    memory: options.Memory = None,
-    threads: options.Threads = None,
-    objective: options.Objective = None,
-    max_latency: options.MaxLatency = None,
-    splits: options.Splits = None,
-    shapes: options.Shapes = None,
-    wire: options.Wire = None,
-    name: options.Name = None,
+    target: Target,
+    overrides: Overrides,
     host: Annotated[
         str, typer.Option(metavar="ADDRESS", help="The address to listen on.")
     ] = "127.0.0.1",
@@ -47,26 +40,25 @@ def run(
     from shardpipe import local
     from shardpipe.cli.render.plan_table import plan_table
     from shardpipe.cli.render.progress import progress_display
-    from shardpipe.cli.supervise import supervise
-    from shardpipe.cli.target import Overrides, load_target
+    from shardpipe.cli.run.supervise import supervise
+    from shardpipe.cli.target import load_target
 
-    overrides = Overrides(nodes, memory, threads, objective, max_latency, splits, shapes, wire)
-    pipeline = load_target(target, overrides, name)
-    workers = local.Workers.for_spec(pipeline.spec)
+    pipeline = load_target(target, overrides)
+    workers = local.LocalWorkers.for_spec(pipeline.spec)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
 
     with ExitStack() as stack:
         with progress_display() as show:
-            listen = local.Listen(host, http_port, grpc_port)
+            listen = local.ListenAddress(host, http_port, grpc_port)
             running = stack.enter_context(local.start(pipeline.name, workers, listen))
             report = running.serve(pipeline.spec, show)
         assert report.rollout
         Console().print(plan_table(report.rollout.plan))
-        where = f"[{host}]" if ":" in host else host
+        url_host = f"[{host}]" if ":" in host else host
         print(
-            f"\nServing {pipeline.name} at http://{where}:{running.http_port} "
-            f"and, over gRPC, {where}:{running.grpc_port}\n"
+            f"\nServing {pipeline.name} at http://{url_host}:{running.http_port} "
+            f"and, over gRPC, {url_host}:{running.grpc_port}\n"
             "Open the first address in a browser to watch it.",
             flush=True,
         )

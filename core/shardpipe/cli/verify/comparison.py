@@ -1,4 +1,4 @@
-"""Running the same requests through workers and through the oracle, and reporting the errors."""
+"""Runs the same requests through real workers and through the reference, and reports the errors."""
 
 import math
 import os
@@ -15,20 +15,20 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import StepSummary
 from shardpipe.arrays import Arrays
-from shardpipe.cli.infer.inputs import read_inputs
+from shardpipe.cli.inputs import request_for
 from shardpipe.cli.render.plan_table import plan_table
 from shardpipe.cli.render.progress import progress_display
-from shardpipe.cli.target import Pipeline
+from shardpipe.cli.target import NamedSpec
 from shardpipe.models.cache import ModelCache, default_cache_root
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.runtime.sample_inputs import probe_inputs
-from shardpipe.verify.reference import UNLIKE, Difference, ReferencePipeline, difference
+from shardpipe.verify.reference import INCOMPARABLE, Difference, ReferencePipeline, difference
 
 _SAMPLES = 3
 _SAMPLES_FOR_TREES = 16
 _FP32_TOLERANCE = 1e-4
 _FP16_TOLERANCE = 1e-2
-"""One rounding moves a value by up to 0.0005 of itself, and there may be one at every cut."""
+"""One rounding changes a value by up to 0.05%, and there may be one at every cut."""
 
 
 @dataclass(frozen=True)
@@ -36,82 +36,82 @@ class Comparison:
     plan: Plan
     requests: int
     differences: dict[str, Difference | None]
-    """By output. None for one on which the whole model does not agree with itself."""
+    """The largest difference for each output. None if the reference itself is not repeatable."""
     random_operators: list[str]
     has_fp16_model: bool = False
-    untried_steps: tuple[str, ...] = ()
-    """Those with a condition that no request met."""
+    unreached_steps: tuple[str, ...] = ()
+    """The steps whose condition no request met."""
 
     @property
     def has_fp16_wire(self) -> bool:
-        """Whether anything passes between workers to be rounded."""
+        """Whether the wire format is fp16 and any tensor passes between workers."""
         plan = self.plan
         return plan.wire == "fp16" and any(plan.receivers(node.name) for node in plan.nodes)
 
     @property
-    def usual_tolerance(self) -> float:
+    def default_tolerance(self) -> float:
         return _FP16_TOLERANCE if self.has_fp16_model or self.has_fp16_wire else _FP32_TOLERANCE
 
     @property
-    def worst(self) -> float:
-        return max((found.relative for found in self.differences.values() if found), default=0)
+    def max_error(self) -> float:
+        return max((error.relative for error in self.differences.values() if error), default=0)
 
 
-def compare(pipeline: Pipeline, given: list[str]) -> Comparison:
-    spec = pipeline.spec
+def compare(pipeline: NamedSpec, arguments: list[str]) -> Comparison:
+    spec, workers = pipeline.spec, local.LocalWorkers.for_spec(pipeline.spec)
     with progress_display() as show:
-        with local.start(pipeline.name, local.Workers.for_spec(spec), local.Listen()) as running:
+        with local.start(pipeline.name, workers, local.ListenAddress()) as running:
             rollout = running.serve(spec, show).rollout
             assert rollout
-            requests = _requests(spec, rollout.plan, given)
+            requests = _requests(spec, rollout.plan, arguments)
             show(Progress("Running the split pipeline"))
             url, token = f"127.0.0.1:{running.http_port}", os.environ.get(CLIENT_TOKEN_VARIABLE)
             with InferenceClient(url, token) as client:
-                stream = SequenceInfo("verify") if rollout.plan.flow.windows else None
-                answers = [client.infer(pipeline.name, request, stream) for request in requests]
+                sequence = SequenceInfo("verify") if rollout.plan.flow.windows else None
+                actual = [client.infer(pipeline.name, request, sequence) for request in requests]
 
         show(Progress("Running the whole model"))
         signatures = {step.name: step.signature for step in rollout.survey.summary.steps}
-        oracle = ReferencePipeline(spec, signatures, ModelCache(default_cache_root()))
-        random = sorted({name for o in signatures.values() for name in o.random_operators})
-        expected = [oracle(request) for request in requests]
-        untried = tuple(step for step in rollout.plan.flow.decisions if step not in oracle.ran)
-        oracle.forget_stream()
-        again = [oracle(request) for request in requests] if random else expected
+        reference = ReferencePipeline(spec, signatures, ModelCache(default_cache_root()))
+        random = sorted({name for s in signatures.values() for name in s.random_operators})
+        expected = [reference(request) for request in requests]
+        conditional = rollout.plan.flow.decisions
+        unreached = tuple(step for step in conditional if step not in reference.steps_run)
+        reference.restart_sequence()
+        repeated = [reference(request) for request in requests] if random else expected
 
     differences: dict[str, Difference | None] = {}
     for name in rollout.plan.flow.sources:
-        if error := _largest_difference(name, expected, answers):
-            noise = _largest_difference(name, expected, again)
+        if error := _largest_difference(name, expected, actual):
+            noise = _largest_difference(name, expected, repeated)
             differences[name] = None if noise and noise.relative else error
     has_fp16_model = any(map(_computes_in_fp16, rollout.survey.summary.steps))
-    return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model, untried)
+    return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model, unreached)
 
 
-def _requests(spec: PipelineSpec, plan: Plan, given: list[str]) -> list[Arrays]:
-    """Enough to fill every window."""
+def _requests(spec: PipelineSpec, plan: Plan, arguments: list[str]) -> list[Arrays]:
+    """Make enough requests to fill every window."""
     count = plan.flow.filling_requests
-    if given:
-        return [read_inputs(given, [tensor.type for tensor in plan.inputs])] * count
+    if arguments:
+        return [request_for(plan, arguments)] * count
     count += (_SAMPLES_FOR_TREES if plan.flow.decisions else _SAMPLES) - 1
     return [probe_inputs(spec, plan.inputs, seed) for seed in range(count)]
 
 
-def _largest_difference(name: str, ones: list[Arrays], others: list[Arrays]) -> Difference | None:
-    """None if no answer has that output."""
-    pairs = zip(ones, others, strict=True)
-    return max(
-        (
-            difference(a[name], b[name]) if name in a and name in b else UNLIKE
-            for a, b in pairs
-            if name in a or name in b
-        ),
-        default=None,
+def _largest_difference(
+    name: str, expected: list[Arrays], actual: list[Arrays]
+) -> Difference | None:
+    """Compare one output over all responses. Returns None if no response has it."""
+    differences = (
+        difference(a[name], b[name]) if name in a and name in b else INCOMPARABLE
+        for a, b in zip(expected, actual, strict=True)
+        if name in a or name in b
     )
+    return max(differences, default=None)
 
 
 def _computes_in_fp16(step: StepSummary) -> bool:
-    """Weights that are only stored as fp16, and widened before use, don't count."""
+    """Tell whether a step has fp16 activations. Weights widened before use don't count."""
     metadata = step.metadata
     return metadata is not None and any(
         tensor.datatype == "FP16" and name not in metadata.constants
@@ -122,13 +122,13 @@ def _computes_in_fp16(step: StepSummary) -> bool:
 def print_comparison(comparison: Comparison, tolerance: float) -> None:
     console = Console(markup=False, highlight=False)
     table = Table("output", "largest value", "largest error", "share", "", box=None, pad_edge=False)
-    for name, found in comparison.differences.items():
-        if found is None:
+    for name, error in comparison.differences.items():
+        if error is None:
             table.add_row(Text(name), "", "", "", "random")
             continue
-        figures = (found.largest_value, found.absolute, found.relative)
+        figures = (error.largest_value, error.absolute, error.relative)
         cells = (f"{figure:.3g}" if math.isfinite(figure) else "" for figure in figures)
-        table.add_row(Text(name), *cells, "ok" if found.relative <= tolerance else "DIFFERS")
+        table.add_row(Text(name), *cells, "ok" if error.relative <= tolerance else "DIFFERS")
     console.print(plan_table(comparison.plan), "", table, "", sep="\n")
     for sentence in _verdict(comparison, tolerance):
         console.print(sentence, soft_wrap=True)
@@ -136,25 +136,25 @@ def print_comparison(comparison: Comparison, tolerance: float) -> None:
 
 def _verdict(comparison: Comparison, tolerance: float) -> list[str]:
     sentences = []
-    if random := [name for name, found in comparison.differences.items() if found is None]:
+    if random := [name for name, error in comparison.differences.items() if error is None]:
         sentences.append(
             f"The pipeline answers, but {', '.join(random)} can't be compared: the model has "
             f"random operators ({', '.join(comparison.random_operators)}), so even the whole "
             "model gives another result on every run."
         )
-    if comparison.worst > tolerance:
+    if comparison.max_error > tolerance:
         sentences.append(
-            f"Failed: the largest error is {comparison.worst:.3g} of the largest value, "
+            f"Failed: the largest error is {comparison.max_error:.3g} of the largest value, "
             f"above {tolerance:g}."
         )
     elif len(random) < len(comparison.differences):
         sentences.append(
-            f"Passed: the largest error is {comparison.worst:.3g} of the largest value, within "
+            f"Passed: the largest error is {comparison.max_error:.3g} of the largest value, within "
             f"{tolerance:g}, over {comparison.requests} request{'s' * (comparison.requests > 1)}."
         )
-    if comparison.untried_steps:
+    if comparison.unreached_steps:
         sentences.append(
-            f"No request took the way to {', '.join(comparison.untried_steps)}. "
+            f"No request took the way to {', '.join(comparison.unreached_steps)}. "
             "Give one that does with --input."
         )
     if comparison.has_fp16_wire:

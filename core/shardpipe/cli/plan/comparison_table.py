@@ -1,4 +1,4 @@
-"""Several plans for one pipeline, side by side."""
+"""A table that compares several plans for one pipeline."""
 
 from collections.abc import Mapping
 
@@ -12,21 +12,21 @@ from shardpipe.planner.scenarios.baselines import energy_joules
 from shardpipe.units import format_rate, format_seconds
 
 
-def comparison(
+def comparison_table(
     plans: Mapping[str, Plan | None], cluster: Cluster, objective: ObjectiveName
 ) -> Table:
-    """The speed-up is in the objective, over the first row that has a plan."""
+    """Tabulate the plans. The speed-up is in the objective, relative to the first feasible plan."""
 
     def seconds(plan: Plan) -> float:
-        figures = plan.predicted
-        return figures.latency_seconds if objective == "latency" else 1 / figures.throughput
+        predicted = plan.predicted
+        return predicted.latency_seconds if objective == "latency" else 1 / predicted.throughput
 
     table = new_table()
     table.add_column("Plan", no_wrap=True)
     for heading in ("Nodes", "Requests/s", "Latency", "Speed-up", "Energy"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("Splits")
-    found = [plan for plan in plans.values() if plan]
+    feasible = [plan for plan in plans.values() if plan]
     for title, plan in plans.items():
         if plan is None:
             table.add_row(title, *["-"] * 5, "not possible")
@@ -36,7 +36,7 @@ def comparison(
             str(len(plan.nodes)),
             format_rate(plan.predicted.throughput),
             format_seconds(plan.predicted.latency_seconds),
-            f"{seconds(found[0]) / seconds(plan):.2f}x",
+            f"{seconds(feasible[0]) / seconds(plan):.2f}x",
             f"{energy_joules(plan, cluster, objective):.3g} J",
             plain(", ".join(plan.splits) or "none"),
         )

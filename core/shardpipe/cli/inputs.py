@@ -1,4 +1,4 @@
-"""The inputs of `shardpipe infer`: files, inline JSON or sample values, as arrays."""
+"""Turns the INPUT arguments of `infer`, `bench` and `verify` into arrays."""
 
 import json
 import zipfile
@@ -6,31 +6,37 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from shardpipe import ops
 from shardpipe.api.plan import OperationCall, Plan, input_tensor_id
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.models.sources import home_expanded
+from shardpipe.ops.registry import operation_of
 from shardpipe.protocol.body import decode_request, files_to_array
 from shardpipe.protocol.request import describe, listing
 from shardpipe.runtime.sample_inputs import sample_inputs
 
 
-def samples_for(plan: Plan) -> Arrays:
-    """Made-up values. A built-in operation gets something that it can decode."""
+def request_for(plan: Plan, arguments: Sequence[str] | None) -> Arrays:
+    """Build a request from the arguments, or from sample values if there are none."""
+    types = [tensor.type for tensor in plan.inputs]
+    return _read_inputs(arguments, types) if arguments else _sample_request(plan)
+
+
+def _sample_request(plan: Plan) -> Arrays:
+    """Generate sample values. A built-in operation gets an input that it can decode."""
     arrays = sample_inputs(plan.inputs)
     names = {input_tensor_id(name): name for name in arrays}
     for shard in (shard for stage in plan.stages for shard in stage.shards):
-        fed = {own: names[wire] for own, wire in shard.inputs.items() if wire in names}
+        fed = {local: names[tensor] for local, tensor in shard.inputs.items() if tensor in names}
         if fed and isinstance(shard.program, OperationCall):
-            samples = ops.sample_inputs(shard.program.step)
-            arrays |= {name: samples[own] for own, name in fed.items()}
+            samples = operation_of(shard.program.step).sample_inputs()
+            arrays |= {name: samples[local] for local, name in fed.items()}
     return arrays
 
 
-def read_inputs(arguments: Sequence[str], inputs: Sequence[TensorType]) -> Arrays:
-    """Several files for one BYTES input make a batch."""
+def _read_inputs(arguments: Sequence[str], inputs: Sequence[TensorType]) -> Arrays:
+    """Read the arguments as arrays. Several files for one BYTES input form a batch."""
     types = {tensor.name: tensor for tensor in inputs}
     given: dict[str, list[object]] = {}
     for argument in arguments:
@@ -38,14 +44,14 @@ def read_inputs(arguments: Sequence[str], inputs: Sequence[TensorType]) -> Array
             if name not in types:
                 raise InputError(f"There is no input {name!r}. {listing('input', inputs)}")
             given.setdefault(name, []).append(value)
-    return {name: _array(values, types[name]) for name, values in given.items()}
+    return {name: _to_array(values, types[name]) for name, values in given.items()}
 
 
 def _read_argument(argument: str, inputs: Sequence[TensorType]) -> Mapping[str, object]:
-    name, equals, source = argument.partition("=")
+    name, equals, text = argument.partition("=")
     if equals and not _is_file(argument):
-        return {name: _load(source, inputs) if _is_file(source) else _inline(source)}
-    value = _load(argument, inputs) if _is_file(argument) else _inline(argument)
+        return {name: _load_file(text, inputs) if _is_file(text) else _parse_json(text)}
+    value = _load_file(argument, inputs) if _is_file(argument) else _parse_json(argument)
     if isinstance(value, dict):
         return value
     if len(inputs) != 1:
@@ -54,23 +60,23 @@ def _read_argument(argument: str, inputs: Sequence[TensorType]) -> Mapping[str, 
 
 
 def _is_file(text: str) -> bool:
-    """Pipes such as /dev/stdin count. Inline JSON may be too long for a file name."""
+    """Tell whether a path exists, pipes included. Inline JSON may be too long for a file name."""
     try:
         return bool(text) and home_expanded(text).exists()
     except OSError:
         return False
 
 
-def _inline(text: str) -> object:
+def _parse_json(text: str) -> object:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
         raise InputError(f"{text[:200]!r} is neither a file nor JSON such as [1, 2, 3].") from None
 
 
-def _load(source: str, inputs: Sequence[TensorType]) -> object:
-    """Values, a dict of them by input name, or the bytes of any other kind of file."""
-    path = home_expanded(source)
+def _load_file(text: str, inputs: Sequence[TensorType]) -> object:
+    """Load a file as values, as a dict of values by input name, or else as raw bytes."""
+    path = home_expanded(text)
     suffix = path.suffix.lower()
     try:
         if suffix in (".npy", ".npz"):
@@ -94,7 +100,7 @@ def _is_request_body(value: object) -> bool:
     return isinstance(tensors, list) and any(isinstance(tensor, dict) for tensor in tensors)
 
 
-def _array(values: Sequence[object], tensor: TensorType) -> Array:
+def _to_array(values: Sequence[object], tensor: TensorType) -> Array:
     if files := [value for value in values if isinstance(value, bytes)]:
         if tensor.datatype != "BYTES":
             raise InputError(

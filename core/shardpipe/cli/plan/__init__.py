@@ -1,0 +1,1 @@
+"""`shardpipe plan`: measures and plans, without serving."""

@@ -1,0 +1,1 @@
+"""`shardpipe run`: serves a pipeline from processes on this machine."""
