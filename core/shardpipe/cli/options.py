@@ -51,7 +51,7 @@ class Overrides:
     ] = None
     shapes: Annotated[
         list[str] | None,
-        Option("--shape", metavar="NAME=1,3,224,224", help="A dynamic input's shape. Repeatable."),
+        Option("--shape", metavar="NAME=1,3,224,224", help="A typical input shape. Repeatable."),
     ] = None
     wire: Annotated[
         str | None,
