@@ -1,8 +1,10 @@
 """What scripts may rely on. Add to these lists, and to the manual, but never take away."""
 
+import inspect
 import re
 from functools import cache
 from pathlib import Path
+from pkgutil import resolve_name
 
 import grpc
 import pytest
@@ -10,9 +12,11 @@ import yaml
 from prometheus_client import REGISTRY
 
 from shardpipe.diagram.scene import Reading, Scene
-from shardpipe_worker.gateway import main as gateway
+from shardpipe.models.sources import WebSource, parse_source
+from shardpipe_worker.gateway import main  # noqa: F401 (importing it registers every metric)
 from shardpipe_worker.gateway.frontend.http.api import http_app
-from shardpipe_worker.gateway.sources.routes import add_source_routes
+from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
+from shardpipe_worker.gateway.sources.routes import mount_sources
 from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from tests.support import scenes
 from tests.support.front_ends import Echo, front_ends
@@ -113,6 +117,19 @@ SHARDPIPE_CACHE SHARDPIPE_CACHE_LIMIT SHARDPIPE_KEY SHARDPIPE_LOG_LEVEL SHARDPIP
 SHARDPIPE_MODEL_TOKEN_ SHARDPIPE_SOURCE_PASSWORD_
 HF_ENDPOINT HF_TOKEN ORT_DISABLE_TELEMETRY XDG_CACHE_HOME
 """
+# The names that released examples import, each with the arguments that they pass, if they call it.
+PYTHON_NAMES = {
+    "arrays:Array": None,
+    "arrays:Arrays": None,
+    "errors:ShardpipeError": None,
+    "models.sink:Sink": "file activity",
+    "models.sink:Sink.finish": "self",
+    "models.sources:WebSource": None,
+    "models.sources:parse_source": "uri",
+    "models.web:WebFile": "source token",
+    "models.web:WebFile.copy_to": "self sink",
+    "models.web:token_from": "variables",
+}
 
 
 @cache
@@ -125,7 +142,7 @@ def words(lists):
 
 
 def properties(schema, path=""):
-    """Of a JSON schema and of all within it, by their paths."""
+    """Return the property names of a JSON schema and of its nested schemas, by path."""
     own = schema.get("items", schema).get("properties", {})
     found = {path: set(own)} if own else {}
     for name, inner in own.items():
@@ -153,7 +170,7 @@ def test_a_commands_help_has_examples_with_flags_that_exist(command):
 
 def test_the_gateway_has_these_routes():
     app = http_app("name", backend=None, token=None)
-    add_source_routes(app, backend=None, tuners=None)
+    mount_sources(app, backend=None, dialer=None)
     routes = app.router.routes()
     found = {f"{r.method} {r.resource.canonical}" for r in routes if r.method != "HEAD"}
     assert found == set(ROUTES.strip().splitlines())
@@ -162,11 +179,11 @@ def test_the_gateway_has_these_routes():
 def test_the_gateway_has_these_grpc_methods(monkeypatch):
     services, register = {}, grpc.method_handlers_generic_handler
 
-    def noting(service, handlers):
+    def recording(service, handlers):
         services[service] = set(handlers)
         return register(service, handlers)
 
-    monkeypatch.setattr(grpc, "method_handlers_generic_handler", noting)
+    monkeypatch.setattr(grpc, "method_handlers_generic_handler", recording)
     with front_ends():
         assert services == {"inference.GRPCInferenceService": set(GRPC_METHODS.split())}
 
@@ -187,7 +204,7 @@ def test_the_gateway_has_these_metrics():
     running = Scene(scene.spec, scene.summary, scene.plan, {"n0": Reading(0, 0, 0, 0)})
     backend.snapshot = lambda: StatusSnapshot(running)
     found = {}
-    for family in (*REGISTRY.collect(), *gateway.PlanMetrics(backend).collect()):
+    for family in (*REGISTRY.collect(), *PlanMetrics(backend).collect()):
         if family.name.startswith("shardpipe_"):
             found.setdefault(family.type, set()).add(family.name.removeprefix("shardpipe_"))
     assert found == words(METRICS)
@@ -202,15 +219,29 @@ def test_these_environment_variables_are_read():
     assert set(found) == set(VARIABLES.split())
 
 
+@pytest.mark.parametrize(("name", "arguments"), PYTHON_NAMES.items())
+def test_the_python_names_of_released_examples_take_the_same_arguments(name, arguments):
+    found = resolve_name(f"shardpipe.{name}")
+    if arguments:
+        bound = inspect.signature(found).bind(*arguments.split())
+        assert list(bound.arguments) == arguments.split()
+
+
+def test_a_hub_uri_parses_to_a_web_source_with_a_name():
+    source = parse_source("hf://owner/repo/config.json")
+    assert isinstance(source, WebSource)
+    assert source.name == "hf://owner/repo/config.json"
+
+
 def test_the_manual_names_every_flag_and_variable():
-    manual = (ROOT / "docs/command-line.md").read_text()
+    manual = (ROOT / "docs/reference/command-line.md").read_text()
     flags = {flag for names in FLAGS.values() for flag in names.split()}
     assert flags - set(re.findall(r"`--([\w-]+)", manual)) == set()
     assert [name for name in VARIABLES.split() if f"`{name}" not in manual] == []
 
 
 def test_every_link_between_pages_leads_to_a_file():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/README.md")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
     links = [
         page.parent / target
         for page in pages

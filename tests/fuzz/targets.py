@@ -1,6 +1,6 @@
-"""Our own parsers, each as a function that takes one damaged input, and says if it was accepted.
+"""The fuzz targets. Each gives one mutated input to one of our parsers, and says if it is accepted.
 
-A refusal has to be one of our errors. What is accepted has to be sound.
+A parser must refuse with one of our errors, or else return a valid result.
 """
 
 import json
@@ -56,9 +56,9 @@ def _models():
     return [model.SerializeToString() for model in models]
 
 
-def model_file(chance, folder):
+def model_file(rng, folder):
     (folder / "data").write_bytes(bytes(8) + _WEIGHT.tobytes())
-    content = mutated(chance.choice(_models()), chance)
+    content = mutated(rng.choice(_models()), rng)
     (folder / "model.onnx").write_bytes(content)
     try:
         graph = prepared(folder)
@@ -66,10 +66,10 @@ def model_file(chance, folder):
         return False
     assert not graph.operator_count or layers(graph)[-1].stop == graph.operator_count
     for name, tensor in graph.initializers.items():
-        if place := tensor.data_location == TensorProto.EXTERNAL and reference_of(tensor):
-            with (folder / place["location"]).open("rb") as file:
-                file.seek(int(place["offset"]))
-                found = file.read(int(place["length"]))
+        if where := tensor.data_location == TensorProto.EXTERNAL and reference_of(tensor):
+            with (folder / where["location"]).open("rb") as file:
+                file.seek(int(where["offset"]))
+                found = file.read(int(where["length"]))
             assert len(found) == tensor_bytes(tensor)
             if name == "w" and (expected := _as_onnx_reads_it(content)) is not None:
                 np.testing.assert_array_equal(np.frombuffer(found, expected.dtype), expected)
@@ -77,7 +77,7 @@ def model_file(chance, folder):
 
 
 def _as_onnx_reads_it(content):
-    """None unless onnx finds exactly one such weight, of plain numbers in the file itself."""
+    """Return the weight `w` as onnx reads it. None unless it is unique, numeric and embedded."""
     try:
         (weight,) = (t for t in onnx.load_from_string(content).graph.initializer if t.name == "w")
         if weight.data_location == TensorProto.EXTERNAL:
@@ -110,13 +110,13 @@ def _messages():
     ]
 
 
-def worker_message(chance, _):
-    frames = list(chance.choice(_messages()))
-    place = chance.choice((0, len(frames) - 1))
-    frames[place] = mutated(frames[place], chance)
-    header, *rest = map(memoryview, chance.choice((*[frames] * 9, frames[:1], frames * 2)))
+def worker_message(rng, _):
+    frames = list(rng.choice(_messages()))
+    where = rng.choice((0, len(frames) - 1))
+    frames[where] = mutated(frames[where], rng)
+    header, *rest = map(memoryview, rng.choice((*[frames] * 9, frames[:1], frames * 2)))
     try:
-        message = messages.decode(chance.choice((messages.TO_WORKER, messages.FROM_WORKER)), header)
+        message = messages.decode(rng.choice((messages.TO_WORKER, messages.FROM_WORKER)), header)
         if isinstance(message, messages.Tensors):
             arrays = unpack(message, rest)
             for declared in {header.wire: header for header in message.headers}.values():
@@ -147,10 +147,10 @@ def _accepts(decode, signature):
     return True
 
 
-def http_body(chance, _):
-    datatype = chance.choice(list(DTYPES))
+def http_body(rng, _):
+    datatype = rng.choice(list(DTYPES))
     arrays = _request(datatype)
-    if chance.random() < 0.7:
+    if rng.random() < 0.7:
         encoded = body.encode_request(arrays)
         content = b"".join(encoded.parts)
         parts = [content[: encoded.json_bytes], content[encoded.json_bytes :]]
@@ -158,15 +158,15 @@ def http_body(chance, _):
         inputs = json.loads(b"".join(body.encode_outputs(arrays).parts))["outputs"]
         request = {"inputs": inputs, "outputs": [{"name": "x"}], "parameters": {"timeout": 9}}
         parts = [json.dumps(request).encode()]
-    place = chance.randrange(len(parts))
-    parts[place] = mutated(parts[place], chance)
-    json_bytes = chance.choice((*[len(parts[0])] * 9, None, chance.randrange(500)))
+    where = rng.randrange(len(parts))
+    parts[where] = mutated(parts[where], rng)
+    json_bytes = rng.choice((*[len(parts[0])] * 9, None, rng.randrange(500)))
     content = memoryview(b"".join(parts))
     return _accepts(lambda *io: body.decode_request(content, json_bytes, *io), _signature(datatype))
 
 
-def grpc_message(chance, _):
-    datatype = chance.choice(list(DTYPES))
+def grpc_message(rng, _):
+    datatype = rng.choice(list(DTYPES))
     arrays = _request(datatype)
     message = service_pb2.ModelInferRequest(parameters={"timeout": {"int64_param": 9}})
     for name, array in arrays.items():
@@ -175,9 +175,9 @@ def grpc_message(chance, _):
             tensor.contents.int_contents.extend(array.ravel().tolist())
         else:
             message.raw_input_contents.append(bytes(to_raw(array)))
-    content = mutated(message.SerializeToString(), chance)
+    content = mutated(message.SerializeToString(), rng)
     return _accepts(
-        lambda *io: codec.decode_request(codec.parse("InferRequest", content), *io),
+        lambda *io: codec.decode_request(codec.parse("ModelInferRequest", content), *io),
         _signature(datatype),
     )
 

@@ -1,4 +1,4 @@
-"""Made-up video, as a file or from an RTSP server on loopback that acts as an IP camera."""
+"""Synthetic video, as a file or from an RTSP server on loopback that acts as an IP camera."""
 
 import base64
 import itertools
@@ -16,14 +16,14 @@ import numpy as np
 WIDTH, HEIGHT = 128, 96
 LEVELS = 32
 _PAYLOAD_BYTES = 1400
-_DESCRIPTION = (
+_SDP = (
     "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=camera\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\n"
     "a=rtpmap:96 H264/90000\r\na=fmtp:96 packetization-mode=1\r\na=control:video\r\n"
 )
 
 
 def picture(number, is_moving=False):
-    """Its brightness tells its number, and is no motion, since it changes everywhere alike."""
+    """Draw a frame whose brightness encodes its number. A uniform change is not motion."""
     pixels = np.full((HEIGHT, WIDTH, 3), 32 + 4 * (number % LEVELS), np.uint8)
     left = number * 7 % (WIDTH - 24) if is_moving else 0
     pixels[48:72, left : left + 24] += 90
@@ -31,12 +31,12 @@ def picture(number, is_moving=False):
 
 
 def number_of(level):
-    """A picture's number, modulo LEVELS, from its top left pixel on a scale of 0 to 1."""
+    """Return a frame's number, modulo LEVELS, from its top left pixel on a scale of 0 to 1."""
     return round((float(level) * 255 - 32) / 4)
 
 
 def write_clip(path, pictures, rate=25):
-    """Without loss, so that the decoded frames are these."""
+    """Write a lossless video, which decodes to exactly these pictures."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("ffv1", rate=rate)
         pictures = list(pictures)
@@ -53,7 +53,7 @@ class Camera(socketserver.ThreadingTCPServer):
     daemon_threads = True
 
     def __init__(self, host, rate, login):
-        super().__init__((host, 0), _Viewer)
+        super().__init__((host, 0), _RtspHandler)
         self.rate, self.login = rate, login
         self.is_moving, self.is_on = False, True
         self.address = f"{host}:{self.server_address[1]}"
@@ -71,7 +71,7 @@ def rtsp_camera(rate=20, login=None, host="127.0.0.1"):
             camera.shutdown()
 
 
-class _Viewer(socketserver.StreamRequestHandler):
+class _RtspHandler(socketserver.StreamRequestHandler):
     disable_nagle_algorithm = True
 
     def handle(self):
@@ -91,7 +91,7 @@ class _Viewer(socketserver.StreamRequestHandler):
             method, status = None, "401 Unauthorized"
             headers = 'WWW-Authenticate: Basic realm="camera"\r\n'
         elif method == "DESCRIBE":
-            body = _DESCRIPTION
+            body = _SDP
             headers += f"Content-Type: application/sdp\r\nContent-Length: {len(body)}\r\n"
         elif method == "SETUP":
             headers += "Transport: RTP/AVP/TCP;unicast;interleaved=0-1\r\n"
@@ -112,19 +112,19 @@ class _Viewer(socketserver.StreamRequestHandler):
             frame.pts = number
             payloads = list(_payloads(b"".join(map(bytes, encoder.encode(frame)))))
             for index, payload in enumerate(payloads, 1):
-                kind = 96 | (index == len(payloads)) << 7
+                payload_type = 96 | (index == len(payloads)) << 7
                 ticks = number * 90000 // camera.rate
-                header = struct.pack("!BBHII", 0x80, kind, next(counter) % 2**16, ticks, 1)
+                header = struct.pack("!BBHII", 0x80, payload_type, next(counter) % 2**16, ticks, 1)
                 self.wfile.write(struct.pack("!cBH", b"$", 0, 12 + len(payload)) + header + payload)
 
 
-def _payloads(coded):
-    """Each unit whole, or in fragments, as in RFC 6184."""
-    for unit in filter(None, re.split(b"\x00?\x00\x00\x01", coded)):
+def _payloads(bitstream):
+    """Yield RTP payloads: each NAL unit whole, or in FU-A fragments, as in RFC 6184."""
+    for unit in filter(None, re.split(b"\x00?\x00\x00\x01", bitstream)):
         if len(unit) <= _PAYLOAD_BYTES:
             yield unit
             continue
         for start in range(1, len(unit), _PAYLOAD_BYTES):
-            ends = (start == 1) << 7 | (start + _PAYLOAD_BYTES >= len(unit)) << 6
-            marks = bytes([unit[0] & 0xE0 | 28, ends | unit[0] & 0x1F])
-            yield marks + unit[start : start + _PAYLOAD_BYTES]
+            boundary_bits = (start == 1) << 7 | (start + _PAYLOAD_BYTES >= len(unit)) << 6
+            fu_header = bytes([unit[0] & 0xE0 | 28, boundary_bits | unit[0] & 0x1F])
+            yield fu_header + unit[start : start + _PAYLOAD_BYTES]

@@ -1,4 +1,4 @@
-"""The gateway's HTTP and gRPC servers on loopback, before a backend that echoes its inputs."""
+"""The gateway's HTTP and gRPC servers on loopback, in front of a backend that echoes its inputs."""
 
 import asyncio
 import socket
@@ -20,7 +20,7 @@ from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 
 
 class Echo:
-    """Answers each input under its own name, or with what `answer` makes of them."""
+    """A backend that returns `answer(inputs)`, which by default is the inputs themselves."""
 
     def __init__(self):
         self.plan = None
@@ -33,7 +33,7 @@ class Echo:
         self.load_shedder = LoadShedder(lambda: None)
 
     def takes(self, *inputs, outputs=None):
-        """Tensors are given as (name, datatype, shape)."""
+        """Become ready, with a plan for these tensors. Each is (name, datatype, shape)."""
         self.unready_reason = None
         self.plan = Plan(
             version=PLAN_VERSION,
@@ -62,15 +62,15 @@ class Echo:
 @dataclass
 class FrontEnds:
     backend: Echo
-    admission: MemoryLimiter
+    memory_limiter: MemoryLimiter
     http: str
     grpc: str
 
 
 @contextmanager
-def front_ends(token=None, admission=None):
+def front_ends(token=None, memory_limiter=None):
     """Serves the model `echo` from a thread, so that blocking clients can call it."""
-    backend, admission = Echo(), admission or MemoryLimiter()
+    backend, memory_limiter = Echo(), memory_limiter or MemoryLimiter()
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()
@@ -78,12 +78,12 @@ def front_ends(token=None, admission=None):
     def run(coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, loop).result()
 
-    runner = run(serve_http(http_app("echo", backend, token, admission), "127.0.0.1", 0))
+    runner = run(serve_http(http_app("echo", backend, token, memory_limiter), "127.0.0.1", 0))
     port = free_port()
-    server = run(serve_grpc("echo", backend, token, "127.0.0.1", port, admission))
+    server = run(serve_grpc("echo", backend, token, "127.0.0.1", port, memory_limiter))
     try:
         http = f"127.0.0.1:{runner.addresses[0][1]}"
-        yield FrontEnds(backend, admission, http, f"127.0.0.1:{port}")
+        yield FrontEnds(backend, memory_limiter, http, f"127.0.0.1:{port}")
     finally:
         backend.paused = False
         run(server.stop(None))

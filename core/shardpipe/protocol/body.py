@@ -1,28 +1,19 @@
-"""HTTP bodies of inference requests and replies: JSON, then any tensors that go as raw bytes."""
+"""The HTTP bodies of inference requests and replies: JSON, followed by any binary tensor data."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 
-from shardpipe.api import sequence as streams
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.tensor import Datatype, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, from_raw, size_bytes, to_raw
 from shardpipe.errors import InputError
 from shardpipe.protocol.elements import from_json, quote_non_finite, to_json
 from shardpipe.protocol.metadata import MODEL_VERSION
-from shardpipe.protocol.request import (
-    InferRequest,
-    check_booleans,
-    check_inputs,
-    check_parameters,
-    choose_outputs,
-    listing,
-    sequence_of,
-    sequence_parameters,
-    timeout_seconds,
-)
+from shardpipe.protocol.request import InferRequest, listing, validated_request
 
 JSON_LENGTH_HEADER = "Inference-Header-Content-Length"
 
@@ -33,10 +24,10 @@ _T = TypeVar("_T")
 
 class Body(msgspec.Struct, frozen=True):
     parts: Iterable[bytes | memoryview]
-    """Views of the arrays, or JSON that is made as it is read. To be read once."""
+    """Views of the arrays, or JSON that is generated lazily. It can be iterated only once."""
     json_bytes: int | None = None
     total_bytes: int | None = None
-    """Both are None if all of it is JSON."""
+    """Both lengths are None if the whole body is JSON."""
 
     @property
     def headers(self) -> dict[str, str]:
@@ -49,7 +40,7 @@ class Body(msgspec.Struct, frozen=True):
         }
 
 
-class _Tensor(msgspec.Struct):
+class _TensorJson(msgspec.Struct):
     name: str
     datatype: str
     shape: tuple[int, ...]
@@ -57,20 +48,20 @@ class _Tensor(msgspec.Struct):
     data: msgspec.Raw = msgspec.Raw()
 
 
-class _AskedOutput(msgspec.Struct):
+class _RequestedOutputJson(msgspec.Struct):
     name: str
     parameters: dict[str, Any] | None = None
 
 
-class _Request(msgspec.Struct):
-    inputs: list[_Tensor]
-    outputs: list[_AskedOutput] | None = None
+class _RequestJson(msgspec.Struct):
+    inputs: list[_TensorJson]
+    outputs: list[_RequestedOutputJson] | None = None
     id: str | None = None
     parameters: dict[str, Any] | None = None
 
 
-class _Reply(msgspec.Struct):
-    outputs: list[_Tensor]
+class _ReplyJson(msgspec.Struct):
+    outputs: list[_TensorJson]
 
 
 def parse_json_length(header: str | None) -> int | None:
@@ -87,45 +78,39 @@ def decode_request(
     inputs: Sequence[TensorType],
     outputs: Sequence[TensorType],
 ) -> InferRequest:
-    """A checked request, whose raw tensors are views of `body`."""
-    if body and (json_bytes == 0 or (json_bytes is None and not _opens_an_object(body))):
+    """Decode and validate a request. Its binary tensors are views of `body`, not copies."""
+    if body and (json_bytes == 0 or (json_bytes is None and not _starts_like_json(body))):
         return request_for_files([bytes(body)], inputs, outputs)
-    request, raw = _split(body, json_bytes, _Request)
-    parameters = request.parameters or {}
-    asked = {output.name: output.parameters or {} for output in request.outputs or ()}
-    for each in (parameters, *asked.values(), *(t.parameters or {} for t in request.inputs)):
-        check_parameters(each)
-    check_inputs(request.inputs, inputs)
-    chosen = choose_outputs([output.name for output in request.outputs or ()], outputs)
-    arrays = _decode_tensors(request.inputs, raw)
-    check_booleans(arrays)
-    binary = parameters.get("binary_data_output")
-    return InferRequest(
-        inputs=arrays,
-        outputs=chosen,
-        id=request.id or "",
-        timeout_seconds=timeout_seconds(parameters),
-        sequence=sequence_of(parameters),
-        binary_outputs=frozenset(n for n in chosen if asked.get(n, {}).get("binary_data", binary)),
+    request, raw = _split(body, json_bytes, _RequestJson)
+    names = [output.name for output in request.outputs or ()]
+    requested = {output.name: output.parameters or {} for output in request.outputs or ()}
+    own = request.parameters or {}
+    parameters = [own, *requested.values(), *(t.parameters or {} for t in request.inputs)]
+    decode = partial(_decode_tensors, request.inputs, raw)
+    result = validated_request(
+        request.id or "", parameters, request.inputs, names, inputs, outputs, decode
     )
+    default = own.get("binary_data_output")
+    binary = (n for n in result.outputs if requested.get(n, {}).get("binary_data", default))
+    return msgspec.structs.replace(result, binary_outputs=frozenset(binary))
 
 
 def request_for_files(
     files: Sequence[bytes], inputs: Sequence[TensorType], outputs: Sequence[TensorType]
 ) -> InferRequest:
-    """A request whose only input has the files as its elements."""
+    """Build the request for plain files: each is one element of the pipeline's only input."""
     if [tensor.datatype for tensor in inputs] != ["BYTES"]:
         raise InputError(
             'The body must be JSON such as {"inputs": [{"name", "datatype", "shape", "data"}]}. '
             f"A plain file suits only a pipeline with one BYTES input. {listing('input', inputs)}"
         )
     array = files_to_array(files, inputs[0])
-    check_inputs([_Tensor(inputs[0].name, "BYTES", array.shape)], inputs)
-    return InferRequest({inputs[0].name: array}, choose_outputs((), outputs))
+    given = _TensorJson(inputs[0].name, "BYTES", array.shape)
+    return validated_request("", [{}], [given], (), inputs, outputs, lambda: {given.name: array})
 
 
 def files_to_array(files: Sequence[bytes], tensor: TensorType) -> Array:
-    """One element for each file, along the first axis."""
+    """Build a BYTES array with one element for each file, along the first axis."""
     array = np.array(files, dtype=object)
     if tensor.shape == () and len(files) == 1:
         return array.reshape(())
@@ -133,13 +118,18 @@ def files_to_array(files: Sequence[bytes], tensor: TensorType) -> Array:
 
 
 def decode_reply(body: memoryview, json_bytes: int | None) -> Arrays:
-    reply, raw = _split(body, json_bytes, _Reply)
+    reply, raw = _split(body, json_bytes, _ReplyJson)
     return _decode_tensors(reply.outputs, raw)
 
 
-def encode_request(inputs: Arrays, sequence: streams.SequenceInfo | None = None) -> Body:
-    """All raw, and asking for a raw reply."""
-    parameters = {"binary_data_output": True, **(sequence_parameters(sequence) if sequence else {})}
+def encode_request(inputs: Arrays, sequence: SequenceInfo | None = None) -> Body:
+    """Encode a request that sends every tensor as binary data, and asks for a binary reply."""
+    parameters: dict[str, object] = {"binary_data_output": True}
+    if sequence:
+        parameters["sequence_id"] = sequence.id
+        parameters |= {"sequence_start": sequence.is_start, "sequence_end": sequence.is_end}
+        if sequence.index is not None:
+            parameters["sequence_index"] = sequence.index
     return _encode({"parameters": parameters}, "inputs", inputs, inputs)
 
 
@@ -149,36 +139,37 @@ def encode_reply(model: str, request_id: str, outputs: Arrays, binary: Collectio
 
 
 def encode_outputs(outputs: Arrays) -> Body:
-    """The outputs of a JSON reply alone."""
+    """Encode a JSON object that holds only the `outputs` field of a reply."""
     return _encode({}, "outputs", outputs, ())
 
 
-def _opens_an_object(body: memoryview) -> bool:
+def _starts_like_json(body: memoryview) -> bool:
     return bytes(body[:1024]).removeprefix(_BYTE_ORDER_MARK).lstrip().startswith(b"{")
 
 
-def _split(body: memoryview, json_bytes: int | None, kind: type[_T]) -> tuple[_T, memoryview]:
+def _split(body: memoryview, json_bytes: int | None, schema: type[_T]) -> tuple[_T, memoryview]:
+    """Return the body's parsed JSON, and the binary data that follows it."""
     if json_bytes is None:
         json_bytes = len(body)
     if json_bytes > len(body):
         raise InputError(f"{JSON_LENGTH_HEADER} is {json_bytes}, but {len(body)} bytes came.")
     start = len(_BYTE_ORDER_MARK) if body[:3] == _BYTE_ORDER_MARK else 0
     try:
-        return _parse(body[start:json_bytes], kind), body[json_bytes:]
+        return _parse_json(body[start:json_bytes], schema), body[json_bytes:]
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"The body is not valid Open Inference Protocol JSON: {error}") from None
 
 
-def _parse(text: memoryview, kind: type[_T]) -> _T:
+def _parse_json(text: memoryview, schema: type[_T]) -> _T:
     try:
-        return msgspec.json.decode(text, type=kind)
+        return msgspec.json.decode(text, type=schema)
     except msgspec.DecodeError as error:
         if isinstance(error, msgspec.ValidationError) or not (quoted := quote_non_finite(text)):
             raise
-    return msgspec.json.decode(quoted, type=kind)
+    return msgspec.json.decode(quoted, type=schema)
 
 
-def _decode_tensors(tensors: Sequence[_Tensor], raw: memoryview) -> Arrays:
+def _decode_tensors(tensors: Sequence[_TensorJson], raw: memoryview) -> Arrays:
     arrays = {}
     for tensor in tensors:
         try:
@@ -190,8 +181,8 @@ def _decode_tensors(tensors: Sequence[_Tensor], raw: memoryview) -> Arrays:
     return arrays
 
 
-def _decode_tensor(tensor: _Tensor, raw: memoryview) -> tuple[Array, memoryview]:
-    """The array, and the raw bytes that it leaves to the tensors after it."""
+def _decode_tensor(tensor: _TensorJson, raw: memoryview) -> tuple[Array, memoryview]:
+    """Return the tensor's array, and the rest of `raw`, which belongs to later tensors."""
     datatype = _DATATYPES.get(tensor.datatype)
     if datatype is None:
         raise InputError(f"the datatype {tensor.datatype} is not supported")
@@ -208,7 +199,7 @@ def _decode_tensor(tensor: _Tensor, raw: memoryview) -> tuple[Array, memoryview]
     return from_raw(raw[:size], datatype, tensor.shape), raw[size:]
 
 
-def _check_text(name: str, array: Array) -> None:
+def _check_utf8(name: str, array: Array) -> None:
     try:
         for element in array.flat:
             element.decode()
@@ -220,24 +211,24 @@ def _check_text(name: str, array: Array) -> None:
 
 
 def _encode(
-    fields: Mapping[str, object], role: str, arrays: Arrays, binary: Collection[str]
+    fields: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]
 ) -> Body:
     for name, array in arrays.items():
         if array.dtype == object and name not in binary:
-            _check_text(name, array)
-    pieces = _json_pieces(fields, role, arrays, binary)
-    raws = [to_raw(array) for name, array in arrays.items() if name in binary]
-    if not raws:
-        return Body(pieces)
-    text = list(pieces)
+            _check_utf8(name, array)
+    json_parts = _json_parts(fields, key, arrays, binary)
+    raw_parts = [to_raw(array) for name, array in arrays.items() if name in binary]
+    if not raw_parts:
+        return Body(json_parts)
+    text = list(json_parts)
     json_bytes = sum(map(len, text))
-    return Body([*text, *raws], json_bytes, json_bytes + sum(map(len, raws)))
+    return Body([*text, *raw_parts], json_bytes, json_bytes + sum(map(len, raw_parts)))
 
 
-def _json_pieces(
-    fields: Mapping[str, object], role: str, arrays: Arrays, binary: Collection[str]
+def _json_parts(
+    fields: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]
 ) -> Iterator[bytes]:
-    yield _open_object(fields, role) + b"["
+    yield _open_object(fields, key) + b"["
     for index, (name, array) in enumerate(arrays.items()):
         declared = {"name": name, "datatype": datatype_of(array), "shape": array.shape}
         if index:
@@ -253,5 +244,5 @@ def _json_pieces(
 
 
 def _open_object(fields: Mapping[str, object], last_key: str) -> bytes:
-    """A JSON object up to where the value of its last key starts."""
+    """Encode the start of a JSON object, up to the value of `last_key`."""
     return msgspec.json.encode({**fields, last_key: None}).removesuffix(b"null}")

@@ -22,29 +22,29 @@ from shardpipe.protocol.body import (
 )
 from shardpipe.protocol.metadata import IndexEntry, ModelMetadata
 
-_QUICK = urllib3.Timeout(connect=10, read=30)
+_DEFAULT_TIMEOUT = urllib3.Timeout(connect=10, read=30)
 # urllib3 sends under the connect timeout, and a busy gateway lets a body wait before reading it.
-_PATIENT = urllib3.Timeout(connect=30, read=None)
-_KEPT_CONNECTIONS = 64
-_CHUNK_BYTES = 2**20
+_INFER_TIMEOUT = urllib3.Timeout(connect=30, read=None)
+_POOL_SIZE = 64
+_READ_BYTES = 2**20
 
 _T = TypeVar("_T")
 
 
-class _Failure(msgspec.Struct):
+class _HttpErrorJson(msgspec.Struct):
     error: str
 
 
 class InferenceClient:
-    """Safe to share between threads.
+    """A client that is safe to share between threads.
 
-    A refused request raises InputError, and a server that is down or busy UnavailableError.
+    A refused request raises InputError. A server that is down or busy raises UnavailableError.
     """
 
     def __init__(self, url: str, token: str | None = None) -> None:
         self._url = (url if "://" in url else f"http://{url}").rstrip("/")
         self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
-        self._pool = urllib3.PoolManager(maxsize=_KEPT_CONNECTIONS, retries=False)
+        self._pool = urllib3.PoolManager(maxsize=_POOL_SIZE, retries=False)
 
     def __enter__(self) -> Self:
         return self
@@ -53,7 +53,7 @@ class InferenceClient:
         self._pool.clear()
 
     def ready(self) -> bool:
-        """False too while nothing listens."""
+        """Return whether the gateway accepts requests. An unreachable gateway is not ready."""
         try:
             self._send("GET", "/v2/health/ready")
         except UnavailableError:
@@ -61,54 +61,53 @@ class InferenceClient:
         return True
 
     def model_names(self) -> list[str]:
-        return [e.name for e in self._fetch("POST", "/v2/repository/index", list[IndexEntry])]
+        return [e.name for e in self._fetch_json("POST", "/v2/repository/index", list[IndexEntry])]
 
     def metadata(self, name: str) -> ModelMetadata:
-        return self._fetch("GET", _model_path(name), ModelMetadata)
+        return self._fetch_json("GET", _model_path(name), ModelMetadata)
 
     def plan(self) -> Plan:
-        return self._fetch("GET", "/plan", Plan)
+        return self._fetch_json("GET", "/plan", Plan)
 
     def infer(self, name: str, inputs: Arrays, sequence: SequenceInfo | None = None) -> Arrays:
-        """The outputs that exist. The arrays may be read-only."""
-        response = self._send(
-            "POST", f"{_model_path(name)}/infer", encode_request(inputs, sequence)
-        )
+        """Return the outputs that are not absent. The arrays may be read-only."""
+        body = encode_request(inputs, sequence)
+        response = self._send("POST", f"{_model_path(name)}/infer", body)
         json_bytes = parse_json_length(response.headers.get(JSON_LENGTH_HEADER))
         return decode_reply(memoryview(response.data), json_bytes)
 
     def sources(self) -> list[SourceStatus]:
-        return self._fetch("GET", "/sources", list[SourceStatus])
+        return self._fetch_json("GET", "/sources", list[SourceStatus])
 
     def events(self, source: str) -> Iterator[tuple[str, bytes]]:
-        """The kind and data of each of a source's events, until the gateway ends them."""
-        response = self._send("GET", f"/sources/{quote(source, safe='')}/results", is_endless=True)
-        kind, rest = "", b""
+        """Yield the type and data of a source's server-sent events, until the gateway ends them."""
+        response = self._send("GET", f"/sources/{quote(source, safe='')}/results", is_stream=True)
+        event_type, rest = "", b""
         try:
-            for chunk in response.stream(_CHUNK_BYTES):
-                *lines, rest = (rest + chunk).split(b"\n")
+            for data in response.stream(_READ_BYTES):
+                *lines, rest = (rest + data).split(b"\n")
                 for field, _, value in (line.partition(b": ") for line in lines):
                     if field == b"event":
-                        kind = value.decode()
+                        event_type = value.decode()
                     elif field == b"data":
-                        yield kind, value
+                        yield event_type, value
         except urllib3.exceptions.HTTPError as error:
             raise UnavailableError(f"Lost the gateway at {self._url}.") from error
         finally:
             response.close()
 
     def socket_address(self, name: str) -> tuple[str, dict[str, str]]:
-        """The URL and headers for `socket_client.connect`."""
+        """Return the URL and headers of the model's WebSocket, for `websocket.connect`."""
         return f"{self._url}{_model_path(name)}/stream", self._headers
 
-    def _fetch(self, method: str, path: str, kind: type[_T]) -> _T:
+    def _fetch_json(self, method: str, path: str, schema: type[_T]) -> _T:
         try:
-            return msgspec.json.decode(self._send(method, path).data, type=kind)
+            return msgspec.json.decode(self._send(method, path).data, type=schema)
         except msgspec.DecodeError as error:
             raise InputError(f"{self._url} does not answer like a gateway: {error}.") from error
 
     def _send(
-        self, method: str, path: str, body: Body | None = None, *, is_endless: bool = False
+        self, method: str, path: str, body: Body | None = None, *, is_stream: bool = False
     ) -> urllib3.BaseHTTPResponse:
         try:
             response = self._pool.request(
@@ -116,8 +115,8 @@ class InferenceClient:
                 self._url + path,
                 body=body.parts if body else None,  # type: ignore[arg-type]  # views work too
                 headers=self._headers | (body.headers if body else {}),
-                timeout=_PATIENT if body else _QUICK,
-                preload_content=not is_endless,
+                timeout=_INFER_TIMEOUT if body else _DEFAULT_TIMEOUT,
+                preload_content=not is_stream,
             )
         except urllib3.exceptions.LocationValueError as error:
             raise InputError(f"{self._url} is not a URL such as http://127.0.0.1:8000.") from error
@@ -137,7 +136,7 @@ def _model_path(name: str) -> str:
 
 def _error_for(response: urllib3.BaseHTTPResponse, url: str) -> ShardpipeError:
     try:
-        message = msgspec.json.decode(response.data, type=_Failure).error
+        message = msgspec.json.decode(response.data, type=_HttpErrorJson).error
     except msgspec.DecodeError:
         message = f"{url} answered {response.status} {response.reason}."
     if response.status < HTTPStatus.INTERNAL_SERVER_ERROR:

@@ -1,7 +1,7 @@
-"""Tensors as lists of elements: JSON's `data`, and gRPC's typed contents.
+"""Conversion between arrays and lists of elements: JSON's `data`, and gRPC's typed contents.
 
-Long lists are converted piece by piece. Their elements never all exist as Python objects, and a
-thread that converts them lets go of the interpreter every few milliseconds.
+A long list is converted in slices. Its elements therefore never all exist as Python objects at
+once, and a thread that converts it releases the GIL every few milliseconds.
 """
 
 import math
@@ -16,12 +16,12 @@ from shardpipe.api.tensor import Datatype
 from shardpipe.arrays import DTYPES, Array
 from shardpipe.errors import InputError
 
-_PIECE_ELEMENTS = 2**14
-_PIECE_BYTES = 2**16
+_SLICE_ELEMENTS = 2**14
+_SLICE_BYTES = 2**16
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
 _STRING_OR_NON_FINITE = re.compile(_STRING + rb"|NaN|Infinity|-Infinity")
-_STRING_OR_STRAY = re.compile(_STRING + rb"|[^\[\],\s]")
+_STRING_OR_OTHER_ELEMENT = re.compile(_STRING + rb"|[^\[\],\s]")
 _COMMA = re.compile(rb",")
 _ELEMENT = re.compile(rb"[^\[\],\s]")
 
@@ -32,99 +32,99 @@ _BOOLEANS = msgspec.json.Decoder(list[bool], strict=False)
 
 
 def from_elements(elements: Sequence[Any], datatype: Datatype, shape: Sequence[int]) -> Array:
-    starts = range(0, len(elements), _PIECE_ELEMENTS)
-    return _fill((elements[start : start + _PIECE_ELEMENTS] for start in starts), datatype, shape)
+    starts = range(0, len(elements), _SLICE_ELEMENTS)
+    return _assemble((elements[i : i + _SLICE_ELEMENTS] for i in starts), datatype, shape)
 
 
 def from_json(data: memoryview, datatype: Datatype, shape: Sequence[int]) -> Array:
-    """`data` is well-formed JSON. It is read in row-major order, however it is nested."""
-    pieces = _strings(data) if datatype == "BYTES" else _numbers(data, datatype)
-    return _fill(pieces, datatype, shape)
+    """Decode `data`, which must be well-formed JSON, in row-major order however it is nested."""
+    slices = _parse_strings(data) if datatype == "BYTES" else _parse_numbers(data, datatype)
+    return _assemble(slices, datatype, shape)
 
 
 def to_json(array: Array) -> Iterator[bytes]:
-    """The pieces of a flat list. BYTES elements must be UTF-8."""
+    """Yield the array as a flat JSON list, a slice at a time. BYTES elements must be UTF-8."""
     yield b"["
-    for start in range(0, array.size, _PIECE_ELEMENTS):
-        piece = array.flat[start : start + _PIECE_ELEMENTS]
-        elements = piece.tolist()
+    for start in range(0, array.size, _SLICE_ELEMENTS):
+        values = array.flat[start : start + _SLICE_ELEMENTS]
+        elements = values.tolist()
         if array.dtype == object:
             elements = [element.decode() for element in elements]
-        elif array.dtype.kind == "f" and not np.isfinite(piece).all():
-            elements = [_spell(element) for element in elements]
+        elif array.dtype.kind == "f" and not np.isfinite(values).all():
+            elements = [_json_float(element) for element in elements]
         yield (b"," if start else b"") + msgspec.json.encode(elements)[1:-1]
     yield b"]"
 
 
 def quote_non_finite(text: memoryview) -> bytearray | None:
-    """Valid JSON for text with a bare NaN or Infinity, as Python writes. None if it has none."""
+    """Quote each bare NaN or Infinity, which Python's json writes. Return None if there is none."""
     quoted = bytearray()
-    done = 0
+    position = 0
     for match in _STRING_OR_NON_FINITE.finditer(text):
         if text[match.start()] != ord('"'):
-            quoted += text[done : match.start()]
+            quoted += text[position : match.start()]
             quoted += b'"%b"' % match[0]
-            done = match.end()
-    if not done:
+            position = match.end()
+    if not position:
         return None
-    quoted += text[done:]
+    quoted += text[position:]
     return quoted
 
 
-def _spell(number: float) -> float | str:
-    """JSON has no such numbers. Any parser reads these strings, and numpy converts them."""
+def _json_float(number: float) -> float | str:
+    """Write NaN and infinity, which JSON lacks, as strings that numpy converts back to floats."""
     if math.isfinite(number):
         return number
     return "NaN" if math.isnan(number) else "Infinity" if number > 0 else "-Infinity"
 
 
-def _strings(data: memoryview) -> Iterator[list[bytes]]:
-    for match in _STRING_OR_STRAY.finditer(data):
+def _parse_strings(data: memoryview) -> Iterator[list[bytes]]:
+    for match in _STRING_OR_OTHER_ELEMENT.finditer(data):
         try:
             yield [msgspec.json.decode(data[match.start() : match.end()], type=str).encode()]
         except (msgspec.DecodeError, UnicodeError):
             raise InputError("BYTES elements in JSON must be UTF-8 strings") from None
 
 
-def _numbers(data: memoryview, datatype: Datatype) -> Iterator[Sequence[Any]]:
+def _parse_numbers(data: memoryview, datatype: Datatype) -> Iterator[Sequence[Any]]:
     kind = DTYPES[datatype].kind
     decoder = _FLOATS if kind == "f" else _BOOLEANS if kind == "b" else _INTEGERS
     start = 0 if _ELEMENT.search(data) else len(data)
     while start < len(data):
-        comma = _COMMA.search(data, start + _PIECE_BYTES)
+        comma = _COMMA.search(data, start + _SLICE_BYTES)
         stop = comma.start() if comma else len(data)
-        piece = bytes(data[start:stop]).translate(None, b"[]")
-        if kind != "f" and b'"' in piece:
-            raise _wrong_element(datatype)
+        text = bytes(data[start:stop]).translate(None, b"[]")
+        if kind != "f" and b'"' in text:
+            raise _element_error(datatype)
         try:
-            yield decoder.decode(b"[%b]" % piece)
+            yield decoder.decode(b"[%b]" % text)
         except (msgspec.DecodeError, UnicodeError):
-            raise _wrong_element(datatype) from None
+            raise _element_error(datatype) from None
         start = stop + 1
 
 
-def _fill(pieces: Iterable[Sequence[Any]], datatype: Datatype, shape: Sequence[int]) -> Array:
+def _assemble(slices: Iterable[Sequence[Any]], datatype: Datatype, shape: Sequence[int]) -> Array:
     try:
         array = np.empty(shape, DTYPES[datatype])
     except ValueError as error:
         raise InputError(f"shape {list(shape)} is not possible: {error}") from error
     flat = array.reshape(-1)
     count = 0
-    for piece in pieces:
-        start, count = count, count + len(piece)
+    for values in slices:
+        start, count = count, count + len(values)
         if count > flat.size:
             raise InputError(f"shape {list(shape)} takes {flat.size} elements, but more came")
         try:
             with np.errstate(over="raise"):
-                flat[start:count] = np.array(piece, array.dtype)
+                flat[start:count] = np.array(values, array.dtype)
         except (OverflowError, FloatingPointError):
-            raise _wrong_element(datatype) from None
+            raise _element_error(datatype) from None
     if count < flat.size:
         raise InputError(f"shape {list(shape)} takes {flat.size} elements, but {count} came")
     return array
 
 
-def _wrong_element(datatype: Datatype) -> InputError:
+def _element_error(datatype: Datatype) -> InputError:
     dtype = DTYPES[datatype]
     if dtype.kind == "b":
         allowed = "true or false"

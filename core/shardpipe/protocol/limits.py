@@ -1,17 +1,17 @@
-"""How large a request may be."""
+"""The limits on the size of a request."""
 
 from shardpipe.errors import InputError
 from shardpipe.units import MIB, format_bytes
 
 MAX_REQUEST_BYTES = 256 * MIB
-"""Holds for the body as it is sent, after decompression, and as tensors."""
+"""Applies to the body as sent, to the decompressed body, and to the decoded tensors."""
 
 MAX_BYTES_ELEMENTS = 2**18
-"""In one BYTES input. Each becomes a Python object, many times the size of a short string."""
+"""The elements of one BYTES input. Each becomes a Python object, far larger than a short string."""
 
 
 class TooLargeError(InputError):
-    """The request is well formed, but passes a limit."""
+    """The request is well formed, but exceeds a limit."""
 
 
 def check_request_size(size_bytes: int) -> None:

@@ -1,6 +1,5 @@
-"""What a server says about itself and its model. HTTP and gRPC use the same field names."""
+"""Server metadata, model metadata and model configuration. HTTP and gRPC share the field names."""
 
-from collections.abc import Sequence
 from importlib.metadata import version
 
 import msgspec
@@ -68,13 +67,8 @@ def model_metadata(name: str, plan: Plan) -> ModelMetadata:
 
 def model_config(model: ModelMetadata) -> ModelConfig:
     # A max_batch_size of 0 says that the dims are whole shapes, with no batch axis implied.
-    return ModelConfig(
-        model.name, model.platform, 0, _configs(model.inputs), _configs(model.outputs)
-    )
-
-
-def config_datatype(datatype: str) -> str:
-    return "TYPE_STRING" if datatype == "BYTES" else f"TYPE_{datatype}"
+    inputs, outputs = map(_tensor_config, model.inputs), map(_tensor_config, model.outputs)
+    return ModelConfig(model.name, model.platform, 0, tuple(inputs), tuple(outputs))
 
 
 def _tensor_metadata(tensor: TensorType) -> TensorMetadata:
@@ -84,5 +78,6 @@ def _tensor_metadata(tensor: TensorType) -> TensorMetadata:
     return TensorMetadata(tensor.name, tensor.datatype, shape)
 
 
-def _configs(tensors: Sequence[TensorMetadata]) -> tuple[TensorConfig, ...]:
-    return tuple(TensorConfig(t.name, config_datatype(t.datatype), t.shape) for t in tensors)
+def _tensor_config(tensor: TensorMetadata) -> TensorConfig:
+    data_type = "TYPE_STRING" if tensor.datatype == "BYTES" else f"TYPE_{tensor.datatype}"
+    return TensorConfig(tensor.name, data_type, tensor.shape)

@@ -1,14 +1,15 @@
-"""An inference request, and the checks that it passes whichever way it came."""
+"""A decoded inference request, and the validation that HTTP and gRPC share."""
 
+import itertools
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import msgspec
 import numpy as np
 
-from shardpipe.api import sequence as streams
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Arrays
 from shardpipe.errors import InputError
@@ -19,7 +20,7 @@ Parameters = Mapping[str, object]
 _MAX_RANK = 32
 _MAX_SEQUENCE_ID_LENGTH = 256
 
-# Ignoring one of these would give another answer than the client asked for.
+# Parameters that are refused, each with advice. Ignoring one would silently change the answer.
 _UNSUPPORTED = {
     "shared_memory_region": "Send tensors in the request itself.",
     "classification": "Add a labels step to the pipeline instead.",
@@ -29,16 +30,16 @@ _UNSUPPORTED = {
 class InferRequest(msgspec.Struct, frozen=True):
     inputs: Arrays
     outputs: tuple[str, ...]
-    """Those to answer with, in order."""
+    """The names of the outputs to return, in order."""
     id: str = ""
     timeout_seconds: float | None = None
-    sequence: streams.SequenceInfo | None = None
+    sequence: SequenceInfo | None = None
     binary_outputs: frozenset[str] = frozenset()
-    """Those that an HTTP reply carries as raw bytes."""
+    """The outputs that an HTTP reply carries as binary data."""
 
 
-class Declared(Protocol):
-    """What a client says about a tensor. It is checked before any data is decoded."""
+class DeclaredTensor(Protocol):
+    """A tensor as a client declares it. The declaration is checked before any data is decoded."""
 
     @property
     def name(self) -> str: ...
@@ -48,7 +49,34 @@ class Declared(Protocol):
     def shape(self) -> Sequence[int]: ...
 
 
-def check_inputs(given: Sequence[Declared], expected: Sequence[TensorType]) -> None:
+def validated_request(
+    request_id: str,
+    parameters: Sequence[Parameters],
+    given: Sequence[DeclaredTensor],
+    requested: Sequence[str],
+    inputs: Sequence[TensorType],
+    outputs: Sequence[TensorType],
+    decode: Callable[[], Arrays],
+) -> InferRequest:
+    """Check what a request declares, and only then `decode` its tensors.
+
+    `parameters` holds the request's own, followed by those of each tensor that it names.
+    """
+    for group, (name, advice) in itertools.product(parameters, _UNSUPPORTED.items()):
+        if group.get(name):
+            raise InputError(f"The parameter {name} is not supported. {advice}")
+    _check_inputs(given, inputs)
+    _check_names("output", requested, outputs)
+    selected = tuple(requested or (tensor.name for tensor in outputs))
+    arrays, own = decode(), parameters[0]
+    for name, array in arrays.items():
+        # Kernels compute wrong results from any other byte.
+        if array.dtype == bool and array.view(np.uint8).max(initial=0) > 1:
+            raise InputError(f"Input {name!r} is BOOL, so each of its bytes must be 0 or 1.")
+    return InferRequest(arrays, selected, request_id, _parse_timeout(own), _parse_sequence(own))
+
+
+def _check_inputs(given: Sequence[DeclaredTensor], expected: Sequence[TensorType]) -> None:
     types = {tensor.name: tensor for tensor in expected}
     names = [tensor.name for tensor in given]
     _check_names("input", names, expected)
@@ -57,36 +85,21 @@ def check_inputs(given: Sequence[Declared], expected: Sequence[TensorType]) -> N
     check_request_size(sum(_check_input(tensor, types[tensor.name]) for tensor in given))
 
 
-def check_booleans(inputs: Arrays) -> None:
-    """Kernels take a raw BOOL for 0 or 1, and compute nonsense from any other byte."""
-    for name, array in inputs.items():
-        if array.dtype == bool and array.view(np.uint8).max(initial=0) > 1:
-            raise InputError(f"Input {name!r} is BOOL, so each of its bytes must be 0 or 1.")
-
-
-def choose_outputs(asked: Sequence[str], available: Sequence[TensorType]) -> tuple[str, ...]:
-    _check_names("output", asked, available)
-    return tuple(asked or (tensor.name for tensor in available))
-
-
-def check_parameters(parameters: Parameters) -> None:
-    for name, way_out in _UNSUPPORTED.items():
-        if parameters.get(name):
-            raise InputError(f"The parameter {name} is not supported. {way_out}")
-
-
-def timeout_seconds(parameters: Parameters) -> float | None:
-    """Triton's `timeout` parameter counts microseconds, and 0 means none."""
+def _parse_timeout(parameters: Parameters) -> float | None:
+    """Return Triton's `timeout` parameter in seconds. It counts microseconds, and 0 means none."""
     value = parameters.get("timeout", 0)
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 2**64:
         raise InputError(f"timeout must be a number of microseconds, not {reprlib.repr(value)}.")
     return value / 1e6 or None
 
 
-def sequence_of(parameters: Parameters) -> streams.SequenceInfo | None:
-    """As Triton's clients state it: 0 and "" mean none. The number 7 and "7" are one stream."""
+def _parse_sequence(parameters: Parameters) -> SequenceInfo | None:
+    """Read Triton's sequence parameters. The ids 0 and "" mean none, and 7 equals "7"."""
     given = parameters.get("sequence_id", 0)
-    is_start, is_end = _flag(parameters, "sequence_start"), _flag(parameters, "sequence_end")
+    is_start, is_end = (
+        _parse_flag(parameters, "sequence_start"),
+        _parse_flag(parameters, "sequence_end"),
+    )
     if type(given) not in (int, str) or len(str(given)) > _MAX_SEQUENCE_ID_LENGTH:
         raise InputError(
             f"sequence_id must be an integer, or a string of at most {_MAX_SEQUENCE_ID_LENGTH} "
@@ -96,7 +109,7 @@ def sequence_of(parameters: Parameters) -> streams.SequenceInfo | None:
     if index is not None and not (type(index) is int and 0 <= index < 2**63):
         raise InputError(f"sequence_index must be an integer from 0, not {reprlib.repr(index)}.")
     if given:
-        return streams.SequenceInfo(str(given), is_start, is_end, index=index)
+        return SequenceInfo(str(given), is_start, is_end, index=index)
     if is_start or is_end:
         raise InputError('sequence_start and sequence_end need a sequence_id other than 0 or "".')
     if index is not None:
@@ -104,17 +117,8 @@ def sequence_of(parameters: Parameters) -> streams.SequenceInfo | None:
     return None
 
 
-def sequence_parameters(sequence: streams.SequenceInfo) -> Parameters:
-    return {
-        "sequence_id": sequence.id,
-        "sequence_start": sequence.is_start,
-        "sequence_end": sequence.is_end,
-        **({} if sequence.index is None else {"sequence_index": sequence.index}),
-    }
-
-
 def describe(tensor: TensorType) -> str:
-    """Such as `FP32 [batch, 3, ?, ?]`."""
+    """Format a tensor's type for messages, such as `FP32 [batch, 3, ?, ?]`."""
     if tensor.shape is None:
         return f"{tensor.datatype} of any shape"
     axes = ", ".join("?" if size is None else str(size) for size in tensor.shape)
@@ -125,7 +129,7 @@ def listing(role: str, tensors: Sequence[TensorType]) -> str:
     return f"The {role}s are: {', '.join(f'{t.name} ({describe(t)})' for t in tensors)}."
 
 
-def _flag(parameters: Parameters, name: str) -> bool:
+def _parse_flag(parameters: Parameters, name: str) -> bool:
     value = parameters.get(name, False)
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {reprlib.repr(value)}.")
@@ -143,10 +147,10 @@ def _check_names(role: str, names: Sequence[str], known: Sequence[TensorType]) -
             raise InputError(f"There is no {role} {name[:200]!r}. {listing(role, known)}")
 
 
-def _check_input(given: Declared, expected: TensorType) -> int:
-    """Returns the size of its array."""
+def _check_input(given: DeclaredTensor, expected: TensorType) -> int:
+    """Check one input's datatype and shape, and return the size of its array in bytes."""
     shape = list(given.shape[: _MAX_RANK + 1])
-    if given.datatype != expected.datatype or not _fits(shape, expected):
+    if given.datatype != expected.datatype or not _shape_matches(shape, expected):
         raise InputError(
             f"Input {given.name!r} must be {describe(expected)}, "
             f"but is {given.datatype[:20]} {shape}."
@@ -160,7 +164,7 @@ def _check_input(given: Declared, expected: TensorType) -> int:
     return count * DTYPES[expected.datatype].itemsize
 
 
-def _fits(shape: Sequence[int], expected: TensorType) -> bool:
+def _shape_matches(shape: Sequence[int], expected: TensorType) -> bool:
     if len(shape) > _MAX_RANK or not all(0 <= size < 2**63 for size in shape):
         return False
     if expected.shape is None:

@@ -9,16 +9,16 @@ from shardpipe.protocol.body import decode_reply, encode_outputs
 
 class FrameResult(Value, frozen=True, omit_defaults=True):
     frame: int
-    """Its number in the video, from 0. Dropped frames have numbers too."""
+    """The frame's number in the video, from 0. Dropped frames have numbers too."""
     time: float
-    """When it was captured, in seconds since 1970. For a file that is fed, since its start."""
+    """The capture time in seconds: Unix time, or for a file sent by a client, from its start."""
     dropped: int
-    """How many frames were dropped before it, in all."""
+    """The total number of frames dropped before this one."""
     error: str | None = None
 
 
 def encode_result(result: FrameResult, outputs: Arrays) -> bytes:
-    """One line of JSON, with `outputs` as in a reply."""
+    """Encode the result as one line of JSON, with an `outputs` field like that of a reply."""
     rest = b"".join(encode_outputs(outputs).parts)
     return msgspec.json.encode(result).removesuffix(b"}") + b"," + rest.removeprefix(b"{")
 

@@ -1,4 +1,4 @@
-"""A client that has several requests of one stream under way, and keeps their order."""
+"""The client keeps several requests of one sequence in flight, and gets the replies in order."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -17,13 +17,13 @@ from shardpipe.units import format_bytes
 _HEARTBEAT_SECONDS = 120
 
 
-class _Refusal(msgspec.Struct):
+class _WebSocketErrorJson(msgspec.Struct):
     error: str
     status: int
 
 
 class OrderedClient:
-    """Made by `connect`."""
+    """An open WebSocket to a gateway. Use `connect` to make one."""
 
     def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         self._socket = socket
@@ -38,14 +38,14 @@ class OrderedClient:
         await self._socket.send_bytes(message)
 
     async def receive(self) -> Arrays:
-        """The reply to the oldest request that has had none."""
+        """Return the outputs of the oldest unanswered request, or raise its error."""
         message = await self._socket.receive()
         if message.type is aiohttp.WSMsgType.BINARY:
             return decode_reply(*split_message(message.data))
         if message.type is aiohttp.WSMsgType.TEXT:
-            refusal = msgspec.json.decode(message.data, type=_Refusal)
-            is_ours = refusal.status < HTTPStatus.INTERNAL_SERVER_ERROR
-            raise (InputError if is_ours else UnavailableError)(refusal.error)
+            failure = msgspec.json.decode(message.data, type=_WebSocketErrorJson)
+            is_client_error = failure.status < HTTPStatus.INTERNAL_SERVER_ERROR
+            raise (InputError if is_client_error else UnavailableError)(failure.error)
         raise ConnectionResetError("it closed the connection")
 
 

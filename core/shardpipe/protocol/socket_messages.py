@@ -1,10 +1,10 @@
-"""A request or reply on a WebSocket: the length of its JSON, and then the body as in HTTP."""
+"""Inference over a WebSocket. A message is the length of its JSON, then the body as in HTTP."""
 
 from shardpipe.protocol.body import Body
 from shardpipe.units import MIB
 
 MAX_MESSAGE_BYTES = 32 * MIB
-"""Of a request. It holds a 1080p frame as FP32."""
+"""The limit on a request. It is enough for a 1080p frame as FP32."""
 _LENGTH_BYTES = 8
 
 
@@ -15,5 +15,5 @@ def join_message(body: Body) -> bytes:
 
 
 def split_message(message: bytes) -> tuple[memoryview, int]:
-    """The body, and the length of its JSON."""
+    """Return the message's body, and the length of the body's JSON."""
     return memoryview(message)[_LENGTH_BYTES:], int.from_bytes(message[:_LENGTH_BYTES], "little")

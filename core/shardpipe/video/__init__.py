@@ -1,1 +1,4 @@
-"""Video as a stream of requests. Only `reader` needs the video extra."""
+"""Video as a sequence of requests. Only `reader` needs the video extra.
+
+`source` is the entry for all code that does not handle frames itself.
+"""

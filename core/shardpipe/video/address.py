@@ -1,4 +1,4 @@
-"""What the address of a video means. Nothing here touches a disk or a network."""
+"""What the spec, planner and operator need to know of a source: its URI and its memory. No I/O."""
 
 import re
 from typing import Literal
@@ -6,7 +6,7 @@ from urllib.parse import quote, urlsplit
 
 from shardpipe.errors import InputError
 
-Kind = Literal["file", "device", "network"]
+VideoKind = Literal["file", "device", "network"]
 
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
@@ -17,8 +17,8 @@ _SUFFIXES = (
 )
 
 
-def kind_of(uri: str) -> Kind:
-    """Raises InputError for an address that can't be a video's."""
+def kind_of(uri: str) -> VideoKind:
+    """Classify a video's URI. Raises InputError if the URI can't name a video."""
     if re.search(r"[\x00-\x1f]", uri):
         raise InputError("The address has a control character in it. Remove that.")
     scheme = _SCHEME.match(uri)
@@ -43,7 +43,7 @@ def kind_of(uri: str) -> Kind:
 
 
 def is_video(argument: str) -> bool:
-    """Whether an argument of the command line stands for a video, by its looks alone."""
+    """Return whether a command-line argument looks like a video's URI or file name."""
     return bool(
         _SCHEME.match(argument)
         or _DEVICE.fullmatch(argument)
@@ -52,23 +52,23 @@ def is_video(argument: str) -> bool:
 
 
 def shown(uri: str) -> str:
-    """For messages. Of a URL only the host: some cameras take their password in the path."""
+    """Return a URI for messages. A URL keeps only its host: a camera's path may hold a password."""
     scheme = _SCHEME.match(uri)
     if scheme is None:
         return uri
     rest = uri[scheme.end() :]
-    # An @ after a / may end a password that was not escaped, or lie in one in the path.
+    # An @ after a / may end an unescaped password, or be part of a password in the path.
     is_ambiguous = re.search(r"[/?#].*@", rest)
     return scheme[0] + ("..." if is_ambiguous else re.split(r"[/?#]", rest.rpartition("@")[2])[0])
 
 
 def with_password(uri: str, password: str) -> str:
-    """The user stays the one that `uri` names."""
+    """Return `uri` with this password for the user that it names."""
     parts = urlsplit(uri)
     host = parts.netloc.rpartition("@")[2]
     return parts._replace(netloc=f"{parts.username}:{quote(password, safe='')}@{host}").geturl()
 
 
 def password_variable(source_name: str) -> str:
-    """The environment variable that holds a source's password."""
+    """Return the environment variable that holds a source's password."""
     return "SHARDPIPE_SOURCE_PASSWORD_" + source_name.upper().replace("-", "_")

@@ -1,23 +1,25 @@
-"""What capturing takes of a worker's memory budget."""
+"""Each source takes a fixed amount from the memory budget of the worker that captures it."""
 
 from collections import Counter
 
 from msgspec.structs import replace
 
 from shardpipe.api.cluster import Cluster
+from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.errors import DoesNotFitError
 from shardpipe.units import MIB, format_bytes
+from shardpipe.video.frame_format import frame_format_for
 
 PROCESS_BYTES = 112 * MIB
-"""The process that decodes a source. It is enough for a camera's 1080p H.264."""
+"""The memory of the process that decodes a source. It is enough for a camera's 1080p H.264."""
 KEPT_BYTES = 16 * MIB
-"""The frames that the worker keeps, to send them again if their gateway is lost."""
+"""The memory of the frames that the worker keeps, to replay them if their gateway is lost."""
 CAPTURE_BYTES = PROCESS_BYTES + KEPT_BYTES
 
 
 def check_captures(spec: PipelineSpec, node: str, memory_bytes: int, worker_bytes: int) -> None:
-    """`worker_bytes` is the least that a worker needs for itself."""
+    """Check that a node has memory for its sources, beside the `worker_bytes` of an idle worker."""
     count = sum(source.node == node for source in spec.sources)
     needed_bytes = worker_bytes + count * CAPTURE_BYTES
     if count and memory_bytes < needed_bytes:
@@ -29,10 +31,15 @@ def check_captures(spec: PipelineSpec, node: str, memory_bytes: int, worker_byte
 
 
 def with_captures(cluster: Cluster, spec: PipelineSpec, worker_bytes: int) -> Cluster:
-    """The cluster, with what the sources take counted among what their workers do."""
+    """Return the cluster with the memory of each source added to its node's `base_bytes`."""
     counts = Counter(source.node for source in spec.sources)
     nodes = []
     for node in cluster.nodes:
         check_captures(spec, node.name, node.memory_bytes, worker_bytes)
         nodes.append(replace(node, base_bytes=node.base_bytes + counts[node.name] * CAPTURE_BYTES))
     return replace(cluster, nodes=tuple(nodes))
+
+
+def check_takes_frames(plan: Plan) -> None:
+    """Raise InputError unless a frame can be the pipeline's input."""
+    frame_format_for(plan)

@@ -1,58 +1,59 @@
-"""Which frames of a live video to drop, so that the rest are evenly spaced. No I/O.
+"""Chooses the frames of a live video to drop, so that the rest are evenly spaced. No I/O.
 
-Frames that a stage can't keep up with pile up ahead of it, so the number under way tells when
-one is almost full. Letting a frame in whenever there is room would copy the rhythm of the
-answers, and replicas and batches answer in bursts. Instead one frame is let in for every so many,
-and that spacing is steered, gently, to hold the number under way at a mark.
+Frames queue up ahead of a stage that can't keep up, so the number in flight shows how full the
+pipeline is. Admitting a frame whenever the queue has space would copy the timing of the answers,
+and replicas and batches answer in bursts. Instead, one frame in every N is admitted, and a PI
+controller adjusts N slowly to hold the number in flight at a target queue length.
 """
 
 import math
 
 from shardpipe.api.plan import Plan
 
-MAX_MARK = 32
+_MAX_TARGET_LENGTH = 32
 _SLACK_SECONDS = 0.25
-"""Work that may queue beyond what keeps every node busy, so that a hiccup drops nothing."""
+"""Work that may queue beyond what keeps every node busy, so that a brief stall drops nothing."""
 
-_PROPORTIONAL, _INTEGRAL = 0.06, 0.004
-"""By how much one frame too many widens the next gap, and all later ones."""
+_PROPORTIONAL_GAIN, _INTEGRAL_GAIN = 0.06, 0.004
+"""The controller's gains: how much one excess frame widens the next gap, and all later gaps."""
 _SMOOTHING = 0.5
-_LEAP = 1.3
-"""The most that one wait for room widens the spacing, since it may be a passing stall."""
+_MAX_JUMP = 1.3
+"""The largest factor by which one full queue widens the spacing, since a stall may be brief."""
 
 
 def target_queue_length(plan: Plan) -> int:
-    """The frames under way with which a plan, or each of its node sets, is almost full."""
+    """Return the number of frames in flight at which a plan, or each node set, is almost full."""
     predicted, sets = plan.predicted, max(1, len(plan.node_sets))
-    busy = predicted.throughput / sets * (predicted.latency_seconds + _SLACK_SECONDS)
-    return min(math.ceil(busy) + 1, MAX_MARK)
+    busy_frames = predicted.throughput / sets * (predicted.latency_seconds + _SLACK_SECONDS)
+    return min(math.ceil(busy_frames) + 1, _MAX_TARGET_LENGTH)
 
 
-def max_queue_length(mark: int) -> int:
-    """The frames under way with which it is full."""
-    return mark + max(2, mark // 2)
+def max_queue_length(target_length: int) -> int:
+    """Return the number of frames in flight at which every new frame is dropped."""
+    return target_length + max(2, target_length // 2)
 
 
 class FrameDropper:
     def __init__(self) -> None:
         self._spacing = 1.0
-        self._excess = 0.0
-        self._due_in = 0.0
-        self._waited = 0
+        """The integral term: the mean distance between admitted frames, counted in frames."""
+        self._smoothed_error = 0.0
+        self._frames_until_due = 0.0
+        self._blocked_frames = 0
 
-    def admits(self, under_way: int, mark: int) -> bool:
-        """Ask once for each frame of the video."""
-        self._due_in -= 1
-        if self._due_in > 0:
+    def admits(self, in_flight: int, target_length: int) -> bool:
+        """Return whether to admit the next frame. Call this once for each frame of the video."""
+        self._frames_until_due -= 1
+        if self._frames_until_due > 0:
             return False
-        if under_way >= max_queue_length(mark):
-            self._waited += 1
+        if in_flight >= max_queue_length(target_length):
+            self._blocked_frames += 1
             return False
-        if self._waited:
-            self._spacing = min(self._spacing + self._waited, self._spacing * _LEAP)
-            self._due_in, self._waited = 0, 0
-        self._excess += (under_way + 1 - mark - self._excess) * _SMOOTHING
-        self._spacing = max(1, self._spacing * math.exp(_INTEGRAL * self._excess))
-        gap = max(1, self._spacing * math.exp(_PROPORTIONAL * self._excess))
-        self._due_in = max(self._due_in, -1) + gap
+        if self._blocked_frames:
+            self._spacing = min(self._spacing + self._blocked_frames, self._spacing * _MAX_JUMP)
+            self._frames_until_due, self._blocked_frames = 0, 0
+        self._smoothed_error += (in_flight + 1 - target_length - self._smoothed_error) * _SMOOTHING
+        self._spacing = max(1, self._spacing * math.exp(_INTEGRAL_GAIN * self._smoothed_error))
+        gap = max(1, self._spacing * math.exp(_PROPORTIONAL_GAIN * self._smoothed_error))
+        self._frames_until_due = max(self._frames_until_due, -1) + gap
         return True

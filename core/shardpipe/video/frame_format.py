@@ -1,4 +1,4 @@
-"""The form that a pipeline's input gives to frames: JPEG files, or pixels of some shape."""
+"""The format in which frames are sent to a pipeline. Its input decides: JPEG, or raw pixels."""
 
 from typing import TYPE_CHECKING
 
@@ -14,15 +14,15 @@ _DEFAULT_SIDE = 224
 _CHANNELS = (1, 3)
 
 
-class Jpeg(Value, frozen=True, tag="Jpeg"):
+class JpegFormat(Value, frozen=True, tag="Jpeg"):
     input: str
     rank: int
     shorter_side: int | None
     """A larger frame is scaled down to this, since no step would use more."""
 
 
-class Pixels(Value, frozen=True, tag="Pixels"):
-    """They travel as a byte each, channels last, and get their type and order at the gateway."""
+class PixelFormat(Value, frozen=True, tag="Pixels"):
+    """Pixels are sent as bytes, channels last. The gateway converts their datatype and layout."""
 
     input: str
     datatype: Datatype
@@ -33,56 +33,58 @@ class Pixels(Value, frozen=True, tag="Pixels"):
     channels_first: bool
 
 
-FrameFormat = Jpeg | Pixels
+FrameFormat = JpegFormat | PixelFormat
 
 
 def frame_format_for(plan: Plan) -> FrameFormat:
-    """Raises InputError if the pipeline can't take a frame."""
+    """Choose the format for a plan's input. Raises InputError if the input can't be a frame."""
     if len(plan.inputs) != 1:
         names = ", ".join(tensor.type.name for tensor in plan.inputs)
         raise InputError(f"Video needs a pipeline with one input, but this one has {names}.")
     [tensor] = plan.inputs
     if tensor.type.datatype != "BYTES":
-        return _pixels(tensor)
-    readers = [
+        return _pixel_format(tensor)
+    consumers = [
         shard.program
         for stage in plan.stages
         for shard in stage.shards
         if input_tensor_id(tensor.type.name) in shard.inputs.values()
     ]
-    steps = [p.step for p in readers if isinstance(p, OperationCall) and p.step.op == "image"]
+    steps = [p.step for p in consumers if isinstance(p, OperationCall) and p.step.op == "image"]
     sides = [s.resize or max(s.width or _DEFAULT_SIDE, s.height or _DEFAULT_SIDE) for s in steps]
-    side = max(sides) if steps and len(steps) == len(readers) else None
-    return Jpeg(tensor.type.name, len(tensor.typical_shape), side)
+    side = max(sides) if steps and len(steps) == len(consumers) else None
+    return JpegFormat(tensor.type.name, len(tensor.typical_shape), side)
 
 
-def to_inputs(form: FrameFormat, content: bytes) -> "Arrays":
-    """The request for one frame. Floats run from 0 to 1, and integers from 0 to 255."""
+def to_inputs(frame_format: FrameFormat, content: bytes) -> "Arrays":
+    """Build the inputs for one frame. Floats range from 0 to 1, and integers from 0 to 255."""
     import numpy as np
 
     from shardpipe.arrays import DTYPES
 
-    if isinstance(form, Jpeg):
-        return {form.input: np.array([content], dtype=object).reshape((1,) * form.rank)}
-    pixels = np.frombuffer(content, np.uint8).reshape(form.height, form.width, form.channels)
-    ordered = pixels.transpose(2, 0, 1) if form.channels_first else pixels
-    array = ordered.astype(DTYPES[form.datatype], order="C").reshape(form.shape)
-    return {form.input: array / array.dtype.type(255) if array.dtype.kind == "f" else array}
+    if isinstance(frame_format, JpegFormat):
+        array = np.array([content], dtype=object)
+        return {frame_format.input: array.reshape((1,) * frame_format.rank)}
+    shape = frame_format.height, frame_format.width, frame_format.channels
+    pixels = np.frombuffer(content, np.uint8).reshape(shape)
+    ordered = pixels.transpose(2, 0, 1) if frame_format.channels_first else pixels
+    array = ordered.astype(DTYPES[frame_format.datatype], order="C").reshape(frame_format.shape)
+    return {frame_format.input: array / array.dtype.type(255) if array.dtype.kind == "f" else array}
 
 
-def _pixels(tensor: SizedTensor) -> Pixels:
+def _pixel_format(tensor: SizedTensor) -> PixelFormat:
     name, datatype, shape = tensor.type.name, tensor.type.datatype, tensor.typical_shape
     if len(shape) == 4 and not isinstance((tensor.type.shape or (None,))[0], int):
         shape = (1, *shape[1:])
-    picture = shape[1:] if len(shape) == 4 and shape[0] == 1 else shape
-    if len(picture) == 2:
-        picture = (1, *picture)
-    if len(picture) == 3 and datatype not in ("BOOL", "INT8"):
-        first, middle, last = picture
+    image_shape = shape[1:] if len(shape) == 4 and shape[0] == 1 else shape
+    if len(image_shape) == 2:
+        image_shape = (1, *image_shape)
+    if len(image_shape) == 3 and datatype not in ("BOOL", "INT8"):
+        first, middle, last = image_shape
         if first in _CHANNELS and last > 3 and middle > 1:
-            return Pixels(name, datatype, shape, middle, last, first, channels_first=True)
+            return PixelFormat(name, datatype, shape, middle, last, first, channels_first=True)
         if last in _CHANNELS and min(first, middle) > 1:
-            return Pixels(name, datatype, shape, first, middle, last, channels_first=False)
+            return PixelFormat(name, datatype, shape, first, middle, last, channels_first=False)
     raise InputError(
         f"Input {name!r} is {datatype} {list(shape)}, but a frame is one picture, such as "
         "[1, 3, height, width] or [1, height, width, 3]. Put an image step before the model, "

@@ -1,4 +1,4 @@
-"""Whether a camera sees motion, with enough hysteresis that roles don't flap. No I/O."""
+"""Motion detection by frame differencing, with enough hysteresis that roles don't flap. No I/O."""
 
 import math
 
@@ -7,40 +7,40 @@ import numpy as np
 from shardpipe.arrays import Array
 
 WIDTH, HEIGHT = 64, 48
-"""Of the grey pictures that are compared. Scaling down averages a sensor's noise away."""
-LOOK_SECONDS = 0.2
+"""The size of the grey images that are compared. Scaling down averages out sensor noise."""
+SAMPLE_SECONDS = 0.2
 QUIET_SECONDS = 5.0
 """Motion has ended when there was none for this long."""
 
-_CHANGED_LEVELS = 16
-_CHANGED_SHARE = 0.005
-_LOOKS_TO_START = 3
-"""Something that shows in one picture alone makes two changes."""
+_MIN_LEVEL_CHANGE = 16
+_MIN_CHANGED_FRACTION = 0.005
+_CHANGES_TO_START = 3
+"""Consecutive changes that count as motion. A flash in a single image makes only two."""
 
 
 class MotionDetector:
     def __init__(self) -> None:
         self.is_moving = False
-        self._last: Array | None = None
-        self._looked_at = self._moved_at = -math.inf
-        self._changes_in_a_row = 0
+        self._previous: Array | None = None
+        self._sampled_at = self._moved_at = -math.inf
+        self._consecutive_changes = 0
 
     def is_due(self, now: float) -> bool:
-        return now - self._looked_at >= LOOK_SECONDS
+        return now - self._sampled_at >= SAMPLE_SECONDS
 
-    def look(self, grey: Array, now: float) -> None:
-        picture = grey.astype(np.float32)
-        has_changed = self._last is not None and _differ(picture, self._last)
-        self._last, self._looked_at = picture, now
-        self._changes_in_a_row = self._changes_in_a_row + 1 if has_changed else 0
-        if self._changes_in_a_row >= (1 if self.is_moving else _LOOKS_TO_START):
+    def update(self, grey: Array, now: float) -> None:
+        image = grey.astype(np.float32)
+        has_changed = self._previous is not None and _differ(image, self._previous)
+        self._previous, self._sampled_at = image, now
+        self._consecutive_changes = self._consecutive_changes + 1 if has_changed else 0
+        if self._consecutive_changes >= (1 if self.is_moving else _CHANGES_TO_START):
             self.is_moving, self._moved_at = True, now
         elif now - self._moved_at >= QUIET_SECONDS:
             self.is_moving = False
 
 
-def _differ(one: Array, other: Array) -> bool:
-    change = one - other
-    # What changes everywhere alike is the light, or the exposure.
+def _differ(image: Array, previous: Array) -> bool:
+    change = image - previous
+    # A uniform change comes from the lighting or the exposure, not from motion.
     change -= np.median(change)
-    return bool(np.mean(np.abs(change) > _CHANGED_LEVELS) > _CHANGED_SHARE)
+    return bool(np.mean(np.abs(change) > _MIN_LEVEL_CHANGE) > _MIN_CHANGED_FRACTION)

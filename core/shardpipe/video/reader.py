@@ -1,4 +1,4 @@
-"""Decoding a file, a camera or a network stream, frame by frame. Needs the video extra."""
+"""Decodes a file, a camera or a network stream, frame by frame. Needs the video extra."""
 
 import io
 import math
@@ -13,7 +13,7 @@ from shardpipe.arrays import Array
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.system.optional_imports import video_extra
 from shardpipe.video.address import kind_of, shown
-from shardpipe.video.frame_format import FrameFormat, Pixels
+from shardpipe.video.frame_format import FrameFormat, PixelFormat
 
 with video_extra("Reading video"):
     import av
@@ -21,12 +21,12 @@ with video_extra("Reading video"):
 
 SILENCE_SECONDS = 10.0
 """A camera that sends nothing for this long has failed."""
-_LAG_SECONDS = 10.0
+_MAX_LAG_SECONDS = 10.0
 _CLOCK_DRIFT = 0.01
-_USUAL_RATE = 25
+_DEFAULT_FRAME_RATE = 25
 _JPEG_QUALITY = 90
 _NETWORK_OPTIONS = {
-    # Over UDP, a pod behind NAT gets nothing, and a lost packet smears the picture.
+    # Over UDP, a pod behind NAT gets nothing, and a lost packet smears the image.
     "rtsp_transport": "tcp",
     "allowed_media_types": "video",
     "protocol_whitelist": "http,https,rtp,tcp,tls",
@@ -35,91 +35,91 @@ _NETWORK_OPTIONS = {
 }
 
 
-class Picture:
-    """A decoded frame. It costs nothing more unless it is used."""
+class DecodedFrame:
+    """One frame of a video. It is scaled and encoded on demand, so a dropped frame is cheap."""
 
     def __init__(self, frame: av.VideoFrame, seconds: float) -> None:
         self._frame = frame
         self.seconds = seconds
-        """Its time in the video."""
+        """The frame's time in the video."""
 
-    def content(self, form: FrameFormat) -> bytes:
-        if isinstance(form, Pixels):
-            return self.pixels(form.width, form.height, grey=form.channels == 1).tobytes()
+    def content(self, frame_format: FrameFormat) -> bytes:
+        if isinstance(frame_format, PixelFormat):
+            is_grey = frame_format.channels == 1
+            return self.pixels(frame_format.width, frame_format.height, grey=is_grey).tobytes()
         from PIL import Image
 
         width, height = self._frame.width, self._frame.height
-        if self._quarter_turns % 2:
+        if self._right_angles % 2:
             width, height = height, width
-        scale = min(1, (form.shorter_side or math.inf) / min(width, height))
+        scale = min(1, (frame_format.shorter_side or math.inf) / min(width, height))
         pixels = self.pixels(round(width * scale), round(height * scale), grey=False)
         output = io.BytesIO()
         Image.fromarray(pixels).save(output, "JPEG", quality=_JPEG_QUALITY)
         return output.getvalue()
 
     def pixels(self, width: int, height: int, *, grey: bool) -> Array:
-        """Upright, and stretched to this size."""
-        turns = self._quarter_turns
-        if turns % 2:
+        """Return the frame's pixels, rotated upright and stretched to this size."""
+        if self._right_angles % 2:
             width, height = height, width
         layout = "gray" if grey else "rgb24"
         scaled = self._frame.reformat(width, height, layout, interpolation="AREA", threads=1)
-        return np.rot90(scaled.to_ndarray(), turns)
+        return np.rot90(scaled.to_ndarray(), self._right_angles)
 
     @property
-    def _quarter_turns(self) -> int:
-        """Phones store the sensor's picture, and how it was held."""
+    def _right_angles(self) -> int:
+        """The rotation to apply. Phones store the sensor's image, and how the phone was held."""
         return round(self._frame.rotation / 90) % 4
 
 
 class Video:
-    """Made by `open_video`."""
+    """An open video. Use `open_video` to make one."""
 
     def __init__(self, container: InputContainer, name: str, is_live: bool) -> None:
         self._container = container
         self._name = name
         self.is_live = is_live
-        """Whether frames come at their own pace, rather than as they are asked for."""
+        """Whether frames arrive in real time, rather than on demand."""
         self._stream = container.streams.video[0]
         # Each thread would hold frames of its own, and delay them.
         self._stream.codec_context.thread_count = 1
-        self.frame_seconds = float(1 / (self._stream.guessed_rate or _USUAL_RATE))
+        self.frame_seconds = float(1 / (self._stream.guessed_rate or _DEFAULT_FRAME_RATE))
 
-    def pictures(self) -> Iterator[Picture]:
-        """A live video has no end but a failure."""
-        seconds, least_lag = -self.frame_seconds, math.inf
-        for frame in self._frames():
+    def pictures(self) -> Iterator[DecodedFrame]:
+        """Yield the frames in order. A live video ends only by raising an error."""
+        seconds, min_lag = -self.frame_seconds, math.inf
+        for frame in self._decode():
             seconds = seconds + self.frame_seconds if frame.pts is None else frame.time
-            if self.is_live and self._is_timed:
+            if self.is_live and self._can_measure_lag:
                 lag = time.monotonic() * (1 - _CLOCK_DRIFT) - seconds
-                least_lag = min(least_lag, lag)
-                if lag - least_lag > _LAG_SECONDS:
+                min_lag = min(min_lag, lag)
+                if lag - min_lag > _MAX_LAG_SECONDS:
                     raise UnavailableError(
-                        f"Reading {self._name} has fallen {_LAG_SECONDS:g} s behind. "
+                        f"Reading {self._name} has fallen {_MAX_LAG_SECONDS:g} s behind. "
                         "Set the camera to a smaller picture or fewer frames a second."
                     )
-            yield Picture(frame, seconds)
+            yield DecodedFrame(frame, seconds)
         if self.is_live:
             raise UnavailableError(f"{self._name} ended the stream.")
 
     @property
-    def _is_timed(self) -> bool:
-        """Other streams' times may be made up, and a device drops what is not read."""
+    def _can_measure_lag(self) -> bool:
+        """Only RTSP can show lag: other timestamps may be synthetic, and devices drop frames."""
         return self._container.format.name == "rtsp"
 
-    def _frames(self) -> Iterator[av.VideoFrame]:
+    def _decode(self) -> Iterator[av.VideoFrame]:
         for packet in self._container.demux(self._stream):
             try:
                 yield from self._stream.decode(packet)
             except av.InvalidDataError:
-                # A live stream mends itself at its next key frame.
+                # A live stream recovers at its next key frame.
                 if not self.is_live:
                     raise
 
 
 @contextmanager
 def open_video(uri: str) -> Iterator[Video]:
-    """A file's faults are InputErrors, and a camera's UnavailableErrors. None shows a password."""
+    """Open a video. A file raises InputError, a camera UnavailableError, never with a password."""
     kind, name = kind_of(uri), shown(uri)
     error_type = InputError if kind == "file" else UnavailableError
     try:

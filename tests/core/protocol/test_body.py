@@ -65,8 +65,8 @@ def test_raw_tensors_are_views_of_the_body():
 
 
 def test_an_outputs_own_choice_overrides_binary_data_output():
-    asked = [{"name": "x", "parameters": {"binary_data": False}}]
-    body = text(tensor(data=[1, 2]), outputs=asked, parameters={"binary_data_output": True})
+    requested = [{"name": "x", "parameters": {"binary_data": False}}]
+    body = text(tensor(data=[1, 2]), outputs=requested, parameters={"binary_data_output": True})
     assert decode(body).binary_outputs == frozenset()
 
 
@@ -169,17 +169,17 @@ def test_a_damaged_body_is_decoded_or_refused_and_nothing_else(binary):
     encoded = encode_request(arrays) if binary else encode_reply("m", "1", arrays, ("FP16",))
     original = b"".join(encoded.parts).replace(b'"outputs"', b' "inputs"')
     splices = [b"", b"-", b"0", b"9" * 19, b"0,9" + b"0" * 18, b"[", b'"', b"\\ud800", b"NaN"]
-    chance = random.Random(0)
+    rng = random.Random(0)
     decoded = 0
     for _ in range(10_000):
         body, json_bytes = bytearray(original), encoded.json_bytes
-        for _ in range(chance.randint(1, 2)):
-            at, cut = chance.randrange(len(body)), chance.randint(0, 2)
-            splice = chance.choice([*splices, chance.randbytes(cut), chance.randbytes(1)])
+        for _ in range(rng.randint(1, 2)):
+            at, cut = rng.randrange(len(body)), rng.randint(0, 2)
+            splice = rng.choice([*splices, rng.randbytes(cut), rng.randbytes(1)])
             body[at : at + cut] = splice
             json_bytes += len(splice) - cut if at < json_bytes else 0
-        if chance.random() < 0.05:
-            json_bytes = chance.choice([None, chance.randrange(2 * len(body))])
+        if rng.random() < 0.05:
+            json_bytes = rng.choice([None, rng.randrange(2 * len(body))])
         try:
             request = decode_request(memoryview(body), json_bytes, types, types)
         except InputError:

@@ -55,8 +55,8 @@ def test_a_refusal_arrives_even_if_the_body_was_never_read(served, client):
     large = {"x": np.zeros(5_000_000, np.float32)}
     with pytest.raises(InputError, match="only 'echo'"):
         client.infer("other", large)
-    with InferenceClient(served.http) as stranger, pytest.raises(InputError, match="token"):
-        stranger.infer("echo", large)
+    with InferenceClient(served.http) as anonymous, pytest.raises(InputError, match="token"):
+        anonymous.infer("echo", large)
 
 
 def test_a_server_that_is_down_is_unavailable():

@@ -1,12 +1,12 @@
 import numpy as np
 
-from shardpipe.video.motion import HEIGHT, LOOK_SECONDS, QUIET_SECONDS, WIDTH, MotionDetector
+from shardpipe.video.motion import HEIGHT, QUIET_SECONDS, SAMPLE_SECONDS, WIDTH, MotionDetector
 
 
-def verdicts(pictures):
+def detections(pictures):
     detector = MotionDetector()
     for number, picture in enumerate(pictures):
-        detector.look(picture, number * LOOK_SECONDS)
+        detector.update(picture, number * SAMPLE_SECONDS)
         yield detector.is_moving
 
 
@@ -17,17 +17,17 @@ def scene(left=None, light=100):
     return picture
 
 
-def test_noise_light_and_a_flash_are_no_motion():
-    random = np.random.default_rng(0)
-    noisy = [scene() + random.integers(0, 12, (HEIGHT, WIDTH), np.uint8) for _ in range(20)]
+def test_noise_light_and_a_flash_are_not_motion():
+    rng = np.random.default_rng(0)
+    noisy = [scene() + rng.integers(0, 12, (HEIGHT, WIDTH), np.uint8) for _ in range(20)]
     lit = [scene(light=light) for light in (40, 120, 200, 60, 100)]
-    assert not any(verdicts([*noisy, *lit, scene(), scene(left=8), scene(), scene()]))
+    assert not any(detections([*noisy, *lit, scene(), scene(left=8), scene(), scene()]))
 
 
 def test_motion_lasts_through_a_pause_and_ends_after_quiet():
-    quiet = round(QUIET_SECONDS / LOOK_SECONDS)
+    quiet = round(QUIET_SECONDS / SAMPLE_SECONDS)
     walk = [scene(left) for left in range(0, 30, 5)]
-    found = list(verdicts([*walk, *[walk[-1]] * (quiet - 2), *[scene(50)] * (quiet + 3)]))
+    found = list(detections([*walk, *[walk[-1]] * (quiet - 2), *[scene(50)] * (quiet + 3)]))
     assert found.index(True) == 3
     assert all(found[3:-4])
     assert not found[-1]

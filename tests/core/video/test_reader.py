@@ -1,4 +1,4 @@
-"""From an address to the inputs of a request."""
+"""Reading a video, from its URI to the inputs of a request."""
 
 import io
 
@@ -11,7 +11,7 @@ from PIL import Image
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
 from shardpipe.video.address import kind_of, shown
-from shardpipe.video.frame_format import Jpeg, frame_format_for, to_inputs
+from shardpipe.video.frame_format import JpegFormat, frame_format_for, to_inputs
 from shardpipe.video.reader import open_video
 from tests.support.camera import HEIGHT, WIDTH, picture, write_clip
 from tests.support.plans import plan_of
@@ -23,14 +23,14 @@ def clip(tmp_path):
     return write_clip(tmp_path / "a clip: one.mkv", map(picture, range(3)))
 
 
-def form_of(datatype, shape):
+def format_of(datatype, shape):
     tensor = SizedTensor(TensorType("x", datatype, shape), shape, 0)
     return frame_format_for(replace(plan_of(), inputs=(tensor,)))
 
 
-def first_input(uri, form):
+def first_input(uri, frame_format):
     with open_video(str(uri)) as video:
-        return to_inputs(form, next(video.pictures()).content(form))["x"]
+        return to_inputs(frame_format, next(video.pictures()).content(frame_format))["x"]
 
 
 @pytest.mark.parametrize(
@@ -46,19 +46,19 @@ def first_input(uri, form):
     ],
 )
 def test_a_frame_takes_the_shape_and_type_of_the_input(clip, datatype, shape, expected):
-    actual = first_input(clip, form_of(datatype, shape))
+    actual = first_input(clip, format_of(datatype, shape))
     assert actual.shape == shape
     np.testing.assert_allclose(actual, expected, atol=0.01)
 
 
 def test_an_image_step_gets_a_jpeg_no_larger_than_it_uses(clip):
-    [content] = first_input(clip, Jpeg("x", 1, shorter_side=HEIGHT // 2))
+    [content] = first_input(clip, JpegFormat("x", 1, shorter_side=HEIGHT // 2))
     assert Image.open(io.BytesIO(content)).size == (WIDTH // 2, HEIGHT // 2)
 
 
-def test_an_input_that_is_no_picture_is_named():
+def test_an_input_that_is_not_an_image_is_named():
     with pytest.raises(InputError, match=r"'x' is FP32 \[1, 256\], but a frame is one picture"):
-        form_of("FP32", (1, 256))
+        format_of("FP32", (1, 256))
 
 
 def test_a_file_on_a_web_server_is_not_live_and_so_loses_no_frame(tmp_path):
@@ -67,7 +67,7 @@ def test_a_file_on_a_web_server_is_not_live_and_so_loses_no_frame(tmp_path):
         assert (video.is_live, len(list(video.pictures()))) == (False, 3)
 
 
-def test_sound_alone_is_no_video(tmp_path):
+def test_a_file_with_only_audio_is_refused(tmp_path):
     with av.open(tmp_path / "sound.mkv", "w") as container:
         stream = container.add_stream("pcm_s16le", rate=8000, layout="mono")
         frame = av.AudioFrame.from_ndarray(np.zeros((1, 800), np.int16), "s16", "mono")
@@ -78,7 +78,7 @@ def test_sound_alone_is_no_video(tmp_path):
 
 
 @pytest.mark.parametrize("uri", ["udp://camera", "rtsp://", "rtsp://me:s3/cret@camera", "a\n.mp4"])
-def test_what_is_no_videos_address_is_refused(uri):
+def test_an_invalid_uri_is_refused(uri):
     with pytest.raises(InputError) as caught:
         kind_of(uri)
     assert "s3" not in str(caught.value)

@@ -1,32 +1,53 @@
-"""What a worker that has a camera and the gateways say to each other. Nothing is answered.
+"""The one-way messages between a worker that captures a source and the gateways.
 
-The worker sends frames to one gateway, and passes that one's results on to all that want them.
+The worker sends frames to one gateway, and forwards its results to every gateway with subscribers.
 """
 
+import math
+
+from msgspec import field
+
+from shardpipe.api.flow import Flow
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import Source
 from shardpipe.api.value import Value
 from shardpipe.video.frame_format import FrameFormat
-from shardpipe.video.lookback import Lookback
 
 SUBSCRIBE_SECONDS = 0.5
 
 
+class Lookback(Value, frozen=True):
+    """How far back in a sequence a pipeline's answer depends on it."""
+
+    earlier_frames: int = field(default=0, name="earlier")
+    """An answer depends on at most this many frames before its own."""
+    period: int = 1
+    """The strides of all windows line up again after this many frames."""
+
+    @classmethod
+    def of(cls, flow: Flow) -> "Lookback":
+        return cls(flow.filling_requests - 1, math.prod(window.stride for window in flow.windows))
+
+    def replay_start(self, position: int) -> int:
+        """Return where to restart a sequence so that answers from `position` on are unchanged."""
+        return max(0, position - self.earlier_frames) // self.period * self.period
+
+
 class CaptureConfig(Value, frozen=True):
     source: Source
-    form: FrameFormat
-    reach: Lookback
+    frame_format: FrameFormat = field(name="form")
+    lookback: Lookback = field(name="reach")
 
 
 class Subscribe(Value, frozen=True, tag="Tune"):
-    """A gateway repeats this for as long as its pipeline has the source."""
+    """A gateway repeats this every SUBSCRIBE_SECONDS while its pipeline has the source."""
 
-    feed: CaptureConfig
+    config: CaptureConfig = field(name="feed")
     generation: int
-    mark: int
-    """The frames under way with which the plan is almost full. 0 if the gateway takes none."""
+    target_queue_length: int = field(name="mark")
+    """The frames in flight at which the plan is almost full. 0 if the gateway takes no frames."""
     connection: str = ""
-    """Changes when messages may have been lost."""
+    """An id that changes whenever messages may have been lost."""
     has_subscribers: bool = False
 
 
@@ -36,23 +57,23 @@ class SourceReport(Value, frozen=True, tag="Report"):
 
 class CameraFrame(Value, frozen=True, tag="Frame"):
     source: str
-    turn: int
-    """Changes when the stream starts anew, on this gateway or another."""
-    form: FrameFormat
+    epoch: int = field(name="turn")
+    """The epoch changes whenever the sequence restarts, on this gateway or another."""
+    frame_format: FrameFormat = field(name="form")
     number: int
     captured_at: float
     dropped: int
     content: bytes
     is_wanted: bool = True
-    """Whether anybody is to have its result."""
+    """Whether any subscriber is to receive the frame's result."""
 
 
 class CameraResult(Value, frozen=True, tag="Result"):
     source: str
-    turn: int
+    epoch: int = field(name="turn")
     number: int
     event: bytes
-    """What subscribers get. Empty if the result is not wanted."""
+    """The encoded result for subscribers. Empty if the result is not wanted."""
 
 
 ToCamera = Subscribe | CameraResult

@@ -1,4 +1,4 @@
-"""The backlog as clients meet it, in both protocols."""
+"""Load shedding as clients see it, in both protocols."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
@@ -20,10 +20,10 @@ PLAN = plan_of(stage([shard("all", [".x"], ["y"])], "a"))
 """One request a second, so two keep it busy and a third allows for uneven arrival."""
 
 
-async def waiting(load_shedder, count, *, is_revocable=True):
+async def waiting(load_shedder, count, *, is_evictable=True):
     async def wait():
         load_shedder.check(0)
-        async with load_shedder.place(is_revocable=is_revocable):
+        async with load_shedder.queued(is_evictable=is_evictable):
             await asyncio.Event().wait()
 
     tasks = [asyncio.create_task(wait()) for _ in range(count)]
@@ -31,11 +31,11 @@ async def waiting(load_shedder, count, *, is_revocable=True):
     return tasks
 
 
-async def test_lasting_overload_turns_away_the_latest_but_none_of_a_stream(monkeypatch):
+async def test_sustained_overload_evicts_the_latest_requests_but_none_of_a_sequence(monkeypatch):
     monkeypatch.setattr(queue_limit, "LASTING_SECONDS", 0)
     load_shedder = LoadShedder(lambda: PLAN)
     plain = await waiting(load_shedder, queue_limit.BURST_REQUESTS - 1)
-    (frame,) = await waiting(load_shedder, 1, is_revocable=False)
+    (frame,) = await waiting(load_shedder, 1, is_evictable=False)
     with pytest.raises(OverloadedError):
         load_shedder.check(0)
     errors = await asyncio.gather(*plain[2:], return_exceptions=True)
@@ -43,7 +43,7 @@ async def test_lasting_overload_turns_away_the_latest_but_none_of_a_stream(monke
     assert not any(task.done() for task in (*plain[:2], frame))
 
 
-async def test_requests_that_wait_for_another_plan_are_no_overload():
+async def test_requests_that_wait_for_another_plan_are_not_overload():
     plans = [PLAN, None]
     load_shedder = LoadShedder(lambda: plans[-1])
     held = await waiting(load_shedder, 3 * queue_limit.BURST_REQUESTS)
@@ -68,7 +68,7 @@ def test_both_protocols_refuse_but_a_streaming_call_waits(monkeypatch):
         echo = served.backend
         echo.takes(("x", "INT8", (1,)))
         echo.load_shedder, echo.paused = LoadShedder(lambda: echo.plan), True
-        taken = [pool.submit(http.infer, "echo", {"x": x}) for _ in range(4)]
+        admitted = [pool.submit(http.infer, "echo", {"x": x}) for _ in range(4)]
         wait_until(lambda: len(echo.requests) == 4)
 
         url = f"http://{served.http}/v2/models/echo/infer"
@@ -84,4 +84,4 @@ def test_both_protocols_refuse_but_a_streaming_call_waits(monkeypatch):
         echo.paused = False
         wait_until(lambda: streamed)
         assert streamed == [None]
-        assert all(future.result()["x"] == x for future in taken)
+        assert all(future.result()["x"] == x for future in admitted)

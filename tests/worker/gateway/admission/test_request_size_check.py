@@ -22,8 +22,8 @@ def check(inner_axes, shape, inner_shape=(1, 224, 224), inner_bytes=4 * MIB, run
     x = SizedTensor(TensorType("t0", "UINT8", ("batch", "length")), (1, 1000), 1000)
     inner = replace(step.tensors["t1"], type=TensorType("t1", "UINT8", inner_axes))
     inner = replace(inner, typical_shape=inner_shape[: len(inner_axes or inner_shape)])
-    outline = replace(step.signature, inputs=(x.type,))
-    step = replace(step, signature=outline, tensors=step.tensors | {"t0": x, "t1": inner})
+    signature = replace(step.signature, inputs=(x.type,))
+    step = replace(step, signature=signature, tensors=step.tensors | {"t0": x, "t1": inner})
     survey = Survey(replace(summary, steps=(step,)), cluster_of([1], 300))
     plan = make_plan(model_spec(), survey.summary, survey.cluster)
     RequestSizeCheck(plan, survey).check({"t0": np.empty(shape, np.uint8)})
@@ -40,7 +40,7 @@ def check(inner_axes, shape, inner_shape=(1, 224, 224), inner_bytes=4 * MIB, run
         ((None, 224), (1, 1_000_000)),
     ],
 )
-def test_a_request_that_may_fit_is_let_through(inner_axes, shape):
+def test_a_request_that_may_fit_is_admitted(inner_axes, shape):
     check(inner_axes, shape)
 
 
@@ -54,7 +54,7 @@ def test_a_request_that_may_fit_is_let_through(inner_axes, shape):
         (None, (5, 10_000)),
     ],
 )
-def test_one_that_cannot_is_told_the_sizes_and_the_way_out(inner_axes, shape):
+def test_the_error_for_a_request_that_cannot_fit_gives_the_sizes_and_advice(inner_axes, shape):
     expected = rf"t0 \[{shape[0]}, {shape[1]}\].* on n0, which has 300 MiB.*\[1, 1000\].*shapes"
     with pytest.raises(InputError, match=expected):
         check(inner_axes, shape)

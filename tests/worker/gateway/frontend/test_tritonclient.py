@@ -16,18 +16,20 @@ from tests.support.front_ends import extremes, front_ends, wait_until
 X = {"x": np.array([1.5, 2.5], np.float32)}
 
 
-class Triton:
-    def __init__(self, served, way):
-        self.way = way
+class TritonClient:
+    def __init__(self, served, transport):
+        self.transport = transport
         self.backend = served.backend
-        self.api = tritonclient.grpc if way == "grpc" else tritonclient.http
-        self.client = self.api.InferenceServerClient(served.grpc if way == "grpc" else served.http)
+        self.api = tritonclient.grpc if transport == "grpc" else tritonclient.http
+        self.client = self.api.InferenceServerClient(
+            served.grpc if transport == "grpc" else served.http
+        )
 
     def infer(self, arrays, model="echo", **options):
         inputs = [self.api.InferInput(n, list(a.shape), datatype_of(a)) for n, a in arrays.items()]
         for index, (tensor, array) in enumerate(zip(inputs, arrays.values(), strict=True)):
             tensor.set_data_from_numpy(array, **self._binary(index))
-        if self.way in ("json", "mixed"):
+        if self.transport in ("json", "mixed"):
             asked = [
                 self.api.InferRequestedOutput(name, **self._binary(index + 1))
                 for index, name in enumerate(arrays)
@@ -48,12 +50,12 @@ class Triton:
     def assert_fails(self, http_status, grpc_code, message, *arguments, **options):
         with pytest.raises(InferenceServerException, match=message) as caught:
             self.infer(*arguments, **options)
-        expected = f"StatusCode.{grpc_code}" if self.way == "grpc" else str(http_status)
+        expected = f"StatusCode.{grpc_code}" if self.transport == "grpc" else str(http_status)
         assert caught.value.status() == expected
 
     def _binary(self, index):
-        binary = self.way == "binary" or (self.way == "mixed" and index % 2 == 0)
-        return {} if self.way == "grpc" else {"binary_data": binary}
+        binary = self.transport == "binary" or (self.transport == "mixed" and index % 2 == 0)
+        return {} if self.transport == "grpc" else {"binary_data": binary}
 
 
 @pytest.fixture
@@ -65,32 +67,34 @@ def served():
 
 @pytest.fixture(params=["binary", "grpc"])
 def triton(request, served):
-    triton = Triton(served, request.param)
+    triton = TritonClient(served, request.param)
     yield triton
     triton.client.close()
 
 
-every_way = pytest.mark.parametrize("triton", ["json", "binary", "mixed", "grpc"], indirect=True)
+every_transport = pytest.mark.parametrize(
+    "triton", ["json", "binary", "mixed", "grpc"], indirect=True
+)
 
 
-@every_way
+@every_transport
 def test_every_datatype_comes_back_unchanged(triton):
     triton.assert_echoes({datatype: extremes(datatype) for datatype in DTYPES})
 
 
-@every_way
+@every_transport
 def test_scalars_and_empty_tensors_keep_their_shapes(triton):
     triton.assert_echoes({d: extremes(d)[0, 1, ...] for d in DTYPES})
     triton.assert_echoes({d: np.empty((2, 0), DTYPES[d]) for d in DTYPES})
 
 
-@every_way
+@every_transport
 def test_nan_and_infinity_survive(triton):
     triton.assert_echoes({"x": np.array([np.nan, np.inf, -np.inf, 0.1], np.float32)})
 
 
-@every_way
-def test_tensors_of_many_pieces_keep_their_order(triton):
+@every_transport
+def test_tensors_of_many_slices_keep_their_order(triton):
     values = np.random.default_rng(0).standard_normal(100_001)
     triton.assert_echoes({"odd": np.ones(3, np.uint8), "x": values, "y": values.astype("f4")})
 
@@ -100,13 +104,15 @@ def test_a_40_mb_request_is_answered(triton):
 
 
 @pytest.mark.parametrize("algorithm", ["gzip", "deflate"])
-def test_compressed_requests_are_unpacked(triton, algorithm):
-    option = "compression_algorithm" if triton.way == "grpc" else "request_compression_algorithm"
+def test_compressed_requests_are_decompressed(triton, algorithm):
+    option = (
+        "compression_algorithm" if triton.transport == "grpc" else "request_compression_algorithm"
+    )
     triton.assert_echoes({"x": np.arange(1_000_000, dtype=np.int32) % 7}, **{option: algorithm})
 
 
 def test_many_calls_at_once_each_get_their_own_answer(served):
-    triton = Triton(served, "grpc")
+    triton = TritonClient(served, "grpc")
 
     def call(number):
         return triton.infer({"x": np.full(2, number, np.float32)}).as_numpy("x")[0]
@@ -122,9 +128,9 @@ def test_only_the_outputs_asked_for_come_back(triton):
     assert result.as_numpy("y").tolist() == [1.5, 2.5]
 
 
-def test_the_request_id_is_echoed_or_made_up(triton):
+def test_the_request_id_is_echoed_or_generated(triton):
     replies = [triton.infer(X, request_id=given).get_response() for given in ("mine", "")]
-    ids = [reply.id if triton.way == "grpc" else reply["id"] for reply in replies]
+    ids = [reply.id if triton.transport == "grpc" else reply["id"] for reply in replies]
     assert ids == triton.backend.requests
     assert ids[0] == "mine"
     assert ids[1]
@@ -132,7 +138,7 @@ def test_the_request_id_is_echoed_or_made_up(triton):
 
 def test_metadata_and_configuration_describe_the_tensors(triton):
     triton.backend.takes(("x", "FP16", ("n", 3, None)), outputs=[("y", "BYTES", (5,))])
-    options = {"as_json": True} if triton.way == "grpc" else {}
+    options = {"as_json": True} if triton.transport == "grpc" else {}
     metadata = triton.client.get_model_metadata("echo", "1", **options)
     config = triton.client.get_model_config("echo", **options)
     config = config.get("config", config)
@@ -145,7 +151,7 @@ def test_metadata_and_configuration_describe_the_tensors(triton):
         ("TYPE_FP16", 3),
         ("TYPE_STRING", 1),
     ]
-    assert (index["models"] if triton.way == "grpc" else index)[0]["state"] == "READY"
+    assert (index["models"] if triton.transport == "grpc" else index)[0]["state"] == "READY"
 
 
 def test_readiness_follows_the_backend(triton):
@@ -158,7 +164,7 @@ def test_readiness_follows_the_backend(triton):
     triton.assert_fails(503, "UNAVAILABLE", "node-1 is loading", X)
 
 
-def test_requests_name_their_stream(triton):
+def test_requests_name_their_sequence(triton):
     triton.infer(X, sequence_id=7, sequence_start=True)
     triton.infer(X, sequence_id="door", sequence_end=True)
     triton.infer(X, sequence_id=0)
@@ -177,7 +183,7 @@ def test_requests_may_number_their_frames(triton):
         triton.assert_fails(*invalid, "an integer from 0", X, **options)
 
 
-@every_way
+@every_transport
 def test_a_reply_lacks_an_absent_output_that_was_asked_for(triton):
     triton.backend.answer = lambda _: {}
     result = triton.infer(X, outputs=[triton.api.InferRequestedOutput("x")])
@@ -219,17 +225,17 @@ def test_a_failure_gets_its_status_and_is_logged_with_the_id(triton, error, expe
     assert "r-17" in caplog.text
 
 
-def test_the_timeout_parameter_withdraws_the_request(triton):
+def test_the_timeout_parameter_cancels_the_request(triton):
     triton.backend.paused = True
     triton.assert_fails(504, "DEADLINE_EXCEEDED", "20 ms", X, timeout=20_000)
     wait_until(lambda: triton.backend.cancelled == 1)
 
 
-@pytest.mark.parametrize("way", ["binary", "grpc"])
-def test_a_token_guards_all_but_health(way):
+@pytest.mark.parametrize("transport", ["binary", "grpc"])
+def test_a_token_guards_all_but_health(transport):
     with front_ends(token="sesame\n") as served:
         served.backend.takes(("x", "FP32", (2,)))
-        triton = Triton(served, way)
+        triton = TritonClient(served, transport)
         with triton.client as client:
             assert client.is_server_live()
             assert client.is_server_ready()

@@ -1,4 +1,4 @@
-"""Turning clients away while the pipeline has more to do than its backlog allows."""
+"""Load shedding: refuses requests while the pipeline's queue is at its limit."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -19,45 +19,45 @@ class OverloadedError(UnavailableError):
 
 class LoadShedder:
     def __init__(self, steady_plan: Callable[[], Plan | None]) -> None:
-        """`steady_plan` gives None during a change of plan, when a long queue is no overload."""
+        """`steady_plan` returns None during a change of plan, when a long queue is not overload."""
         self._steady_plan = steady_plan
         self._plan: Plan | None = None
-        self._backlog: QueueLimit | None = None
-        self._places: dict[asyncio.Timeout, bool] = {}
-        """In order of arrival, with whether each may be taken away again."""
+        self._queue_limit: QueueLimit | None = None
+        self._queue: dict[asyncio.Timeout, bool] = {}
+        """Each queued request's cancel scope and whether it is evictable, in order of arrival."""
 
     def check(self, unread: int) -> None:
-        """Before a request's body is read. So many others are `unread` still."""
-        backlog = self._current()
-        if backlog is None or backlog.admits(len(self._places) + unread):
+        """Refuse a new request if the queue is full. `unread` others still wait to be read."""
+        queue_limit = self._current_limit()
+        if queue_limit is None or queue_limit.admits(len(self._queue) + unread):
             return
-        if excess := backlog.excess(len(self._places)):
-            revocable = [place for place, is_revocable in self._places.items() if is_revocable]
-            for place in revocable[-excess:]:
-                del self._places[place]
-                place.reschedule(0)
-        raise OverloadedError(backlog.limit)
+        if excess := queue_limit.excess(len(self._queue)):
+            evictable = [scope for scope, can_evict in self._queue.items() if can_evict]
+            for scope in evictable[-excess:]:
+                del self._queue[scope]
+                scope.reschedule(0)
+        raise OverloadedError(queue_limit.limit)
 
     @asynccontextmanager
-    async def place(self, *, is_revocable: bool) -> AsyncIterator[None]:
-        """Around the wait for an answer, which is cancelled if the place is taken away."""
-        place = asyncio.timeout(None)
+    async def queued(self, *, is_evictable: bool) -> AsyncIterator[None]:
+        """Count a request as queued during the block. Eviction raises OverloadedError in it."""
+        scope = asyncio.timeout(None)
         try:
-            async with place:
-                self._places[place] = is_revocable
+            async with scope:
+                self._queue[scope] = is_evictable
                 try:
                     yield
                 finally:
-                    self._places.pop(place, None)
+                    self._queue.pop(scope, None)
         except TimeoutError:
-            if place.expired():
-                raise OverloadedError(len(self._places)) from None
+            if scope.expired():
+                raise OverloadedError(len(self._queue)) from None
             raise
-        if backlog := self._current():
-            backlog.note_answer(len(self._places))
+        if queue_limit := self._current_limit():
+            queue_limit.record_answer(len(self._queue))
 
-    def _current(self) -> QueueLimit | None:
+    def _current_limit(self) -> QueueLimit | None:
         if (plan := self._steady_plan()) is not self._plan:
             self._plan = plan
-            self._backlog = QueueLimit(plan.predicted, held=len(self._places)) if plan else None
-        return self._backlog
+            self._queue_limit = QueueLimit(plan.predicted, len(self._queue)) if plan else None
+        return self._queue_limit

@@ -1,4 +1,4 @@
-"""A bound on the bytes of requests in memory. A request waits here before its body is read."""
+"""Limits the bytes of requests in memory. A request waits here before its body is read."""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -11,10 +11,10 @@ from shardpipe.units import KIB, MIB, format_bytes
 HELD_BYTES = 64 * MIB
 WAIT_SECONDS = 10.0
 
-_LOOK_SECONDS = 0.02
-_SLOW_LOOK_SECONDS = 0.25
-_BRISK_BYTES = 50 * KIB
-"""A body of which less arrives between two looks is slow."""
+_POLL_SECONDS = 0.02
+_SLOW_POLL_SECONDS = 0.25
+_MIN_PROGRESS_BYTES = 50 * KIB
+"""An upload is slow if less than this arrives between two polls."""
 
 
 @dataclass(eq=False)
@@ -26,76 +26,80 @@ class Reservation:
 
 
 class MemoryLimiter:
-    """First come, first served. The oldest request gets what it wants, so one always advances.
+    """Grants memory in FIFO order. The oldest request may exceed the limit, so none deadlocks.
 
-    A slow sender gives up the room that it has not filled, and its turn as the oldest.
+    A slow upload gives up the memory that it has not filled, and its privilege as the oldest.
     """
 
     def __init__(self, limit_bytes: int = HELD_BYTES, wait_seconds: float = WAIT_SECONDS) -> None:
         self._limit_bytes = limit_bytes
         self._wait_seconds = wait_seconds
-        self._tickets: list[Reservation] = []
+        self._reservations: list[Reservation] = []
 
     @property
     def held_bytes(self) -> int:
-        return sum(ticket.held_bytes for ticket in self._tickets)
+        return sum(reservation.held_bytes for reservation in self._reservations)
 
     @property
     def waiting(self) -> int:
-        return sum(ticket.wanted_bytes > ticket.held_bytes for ticket in self._tickets)
+        return sum(each.wanted_bytes > each.held_bytes for each in self._reservations)
 
     @contextmanager
-    def ticket(self, max_waiting: int) -> Iterator[Reservation]:
-        """A place in the line, for as long as the request or its reply is in memory."""
+    def reserve(self, max_waiting: int) -> Iterator[Reservation]:
+        """Open an empty reservation. Keep it while the request or its reply is in memory."""
         if self.waiting >= max_waiting:
-            raise self._full()
-        ticket = Reservation()
-        self._tickets.append(ticket)
+            raise self._busy_error()
+        reservation = Reservation()
+        self._reservations.append(reservation)
         try:
-            yield ticket
+            yield reservation
         finally:
-            self._tickets.remove(ticket)
+            self._reservations.remove(reservation)
             self._grant()
 
-    async def hold(self, ticket: Reservation, size_bytes: int) -> None:
-        """Sets what the ticket holds, waiting for room if that is more than before."""
-        ticket.wanted_bytes, ticket.is_slow = size_bytes, False
-        ticket.held_bytes = min(ticket.held_bytes, size_bytes)
+    async def resize(self, reservation: Reservation, size_bytes: int) -> None:
+        """Set the size of a reservation. Growing may wait, and time out with UnavailableError."""
+        reservation.wanted_bytes, reservation.is_slow = size_bytes, False
+        reservation.held_bytes = min(reservation.held_bytes, size_bytes)
         self._grant()
-        if ticket.held_bytes < size_bytes:
-            ticket.granted.clear()
+        if reservation.held_bytes < size_bytes:
+            reservation.granted.clear()
             try:
                 async with asyncio.timeout(self._wait_seconds):
-                    await ticket.granted.wait()
+                    await reservation.granted.wait()
             except TimeoutError:
-                raise self._full() from None
+                raise self._busy_error() from None
 
     @contextmanager
-    def arriving(
+    def watch_upload(
         self,
-        ticket: Reservation,
+        reservation: Reservation,
         progress_bytes: Callable[[], int],
         filled_bytes: Callable[[], int],
     ) -> Iterator[None]:
-        """Watches a body come in. `progress_bytes` is any count that grows with it."""
+        """Shrink the reservation to `filled_bytes` if the upload in the block is slow.
+
+        `progress_bytes` is any count that grows as the body arrives.
+        """
         loop = asyncio.get_running_loop()
         timer: asyncio.TimerHandle
 
-        def look(before_bytes: int | None) -> None:
+        def poll(before_bytes: int | None) -> None:
             nonlocal timer
-            if ticket.is_slow:  # It has nothing more to give up, until it asks for room again.
-                timer = loop.call_later(_SLOW_LOOK_SECONDS, look, None)
+            if reservation.is_slow:  # It can't shrink further until the next `resize`.
+                timer = loop.call_later(_SLOW_POLL_SECONDS, poll, None)
                 return
             now_bytes = progress_bytes()
-            is_slow = before_bytes is not None and now_bytes - before_bytes < _BRISK_BYTES
-            if is_slow and ticket.held_bytes == ticket.wanted_bytes:
-                ticket.wanted_bytes = ticket.held_bytes = min(ticket.held_bytes, filled_bytes())
-                ticket.is_slow = True
+            is_slow = before_bytes is not None and now_bytes - before_bytes < _MIN_PROGRESS_BYTES
+            if is_slow and reservation.held_bytes == reservation.wanted_bytes:
+                reservation.held_bytes = min(reservation.held_bytes, filled_bytes())
+                reservation.wanted_bytes = reservation.held_bytes
+                reservation.is_slow = True
                 self._grant()
-            timer = loop.call_later(_LOOK_SECONDS, look, now_bytes)
+            timer = loop.call_later(_POLL_SECONDS, poll, now_bytes)
 
-        # Most bodies are in before the first look, and so cost none.
-        timer = loop.call_later(_LOOK_SECONDS, look, None)
+        # Most bodies arrive before the first poll, and so are never polled.
+        timer = loop.call_later(_POLL_SECONDS, poll, None)
         try:
             yield
         finally:
@@ -104,17 +108,17 @@ class MemoryLimiter:
     def _grant(self) -> None:
         free_bytes = self._limit_bytes - self.held_bytes
         is_oldest, slow_bytes = True, 0
-        for ticket in self._tickets:
-            if extra_bytes := ticket.wanted_bytes - ticket.held_bytes:
+        for reservation in self._reservations:
+            if extra_bytes := reservation.wanted_bytes - reservation.held_bytes:
                 if not is_oldest and extra_bytes > free_bytes:
                     return
                 free_bytes -= extra_bytes
-                ticket.held_bytes = ticket.wanted_bytes
-                ticket.granted.set()
-            slow_bytes += ticket.held_bytes
-            is_oldest = is_oldest and ticket.is_slow and slow_bytes < self._limit_bytes
+                reservation.held_bytes = reservation.wanted_bytes
+                reservation.granted.set()
+            slow_bytes += reservation.held_bytes
+            is_oldest = is_oldest and reservation.is_slow and slow_bytes < self._limit_bytes
 
-    def _full(self) -> UnavailableError:
+    def _busy_error(self) -> UnavailableError:
         return UnavailableError(
             f"The gateway is busy: it holds {format_bytes(self._limit_bytes)} of requests at a "
             "time. Try again, with fewer at once."

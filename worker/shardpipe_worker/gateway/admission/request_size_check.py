@@ -1,7 +1,7 @@
-"""Refusing a request that is so much larger than planned that a worker would run out. No I/O.
+"""Refuses a request so much larger than planned that a worker would run out of memory. No I/O.
 
-The planner's memory model is applied to the profile, with each tensor grown as the request's axes
-suggest. It is an estimate: no shape is inferred anew.
+The planner's memory model is applied to the profile, with each tensor scaled as the request's axes
+suggest. The result is an estimate, since shape inference is not run again.
 """
 
 import math
@@ -24,74 +24,75 @@ from shardpipe.memory_model import CODE_BYTES, Footprint
 from shardpipe.units import KIB, MIB, format_bytes
 
 _Shapes = tuple[tuple[int, ...], ...]
-_REMEMBERED_SHAPES = 256
+_CACHED_SHAPES = 256
 _FIXED_RUN_BYTES = 256 * KIB
-"""Any run may touch this much stack and bookkeeping, which is not to be multiplied by its rows."""
-_USUAL_FILE_BYTES = 16 * MIB
-"""A camera's JPEG leaves more than this of what is set aside for decoding."""
+"""Any run may touch this much stack and bookkeeping, which does not scale with its rows."""
+_FREE_FILE_BYTES = 16 * MIB
+"""Files up to this size are free: a camera's JPEG leaves more of the decoding memory unused."""
 
 
 @dataclass(frozen=True)
-class _Growth:
-    """A request's sizes, in multiples of the typical ones."""
+class _SizeRatios:
+    """A request's sizes, as multiples of the typical sizes that the plan is for."""
 
     symbols: dict[str, float]
     by_size: dict[int, float]
-    """Of the free axes after the first, by their typical size."""
+    """The ratios of the dynamic axes after the first, keyed by their typical size."""
     rows: float
     elements: float
-    """These two are of the input that is typically the largest."""
+    """`rows` and `elements` are the ratios of the input that is typically the largest."""
 
     @classmethod
-    def of(cls, inputs: tuple[SizedTensor, ...], shapes: _Shapes) -> "_Growth":
+    def of(cls, inputs: tuple[SizedTensor, ...], shapes: _Shapes) -> "_SizeRatios":
         pairs = list(zip(inputs, shapes, strict=True))
-        symbols, ratios = {}, defaultdict(list)
+        symbols, by_typical = {}, defaultdict(list)
         for tensor, shape in pairs:
             axes = zip(_axes(tensor), shape, tensor.typical_shape, strict=False)
             for index, (axis, size, typical) in enumerate(axes):
                 if isinstance(axis, str) and typical:
                     symbols[axis] = size / typical
                 if not isinstance(axis, int) and index and typical > 1 and size:
-                    ratios[typical].append(size / typical)
-        by_size = {size: statistics.geometric_mean(found) for size, found in ratios.items()}
+                    by_typical[typical].append(size / typical)
+        by_size = {size: statistics.geometric_mean(found) for size, found in by_typical.items()}
         tensor, shape = max(pairs, key=lambda pair: pair[0].size_bytes)
-        usual = tensor.typical_shape
+        typical_shape = tensor.typical_shape
         rows, elements = (
-            math.prod(shape[:stop]) / max(1, math.prod(usual[:stop])) for stop in (1, None)
+            math.prod(shape[:stop]) / max(1, math.prod(typical_shape[:stop])) for stop in (1, None)
         )
         return cls(symbols, by_size, rows, elements)
 
     def factor(self, tensor: SizedTensor) -> float:
-        free = {i: axis for i, axis in enumerate(_axes(tensor)) if not isinstance(axis, int)}
-        named = math.prod(self.symbols.get(axis or "", 1) for axis in free.values())
-        unknown = [index for index, axis in free.items() if axis not in self.symbols]
+        """Estimate how many times larger than typical a tensor of the model will be."""
+        dynamic = {i: axis for i, axis in enumerate(_axes(tensor)) if not isinstance(axis, int)}
+        named = math.prod(self.symbols.get(axis or "", 1) for axis in dynamic.values())
+        unknown = [index for index, axis in dynamic.items() if axis not in self.symbols]
         if not unknown and tensor.type.shape is not None:
             return named
         if 0 in unknown:
             named *= self.rows
         if unknown == [0] and tensor.type.shape is not None:
             return named
-        # An unnamed axis of an input's size is taken to follow it, as both of attention's do.
+        # An unnamed axis as long as an input's axis is assumed to scale with it, as in attention.
         sizes = (size for index, size in enumerate(tensor.typical_shape) if index in unknown)
         return max(self.elements, named * math.prod(self.by_size.get(size, 1) for size in sizes))
 
-    def applied_to(self, step: StepSummary) -> StepSummary:
+    def scale_step(self, step: StepSummary) -> StepSummary:
         factors = {name: self.factor(tensor) for name, tensor in step.tensors.items()}
         tensors = {
             name: replace(tensor, size_bytes=int(tensor.size_bytes * factors[name]))
             for name, tensor in step.tensors.items()
         }
 
-        def grown(layer: Layer) -> Layer:
-            # An operation's scratch space serves one item of a batch after another.
+        def scaled(layer: Layer) -> Layer:
+            # An operation reuses its scratch space for each item of a batch.
             factor = min((factors[n] for n in layer.outputs if step.has_arena), default=1)
             run_bytes = min(cost.run_bytes for cost in (layer.mapped, layer.packed) if cost)
             own_bytes = sum(step.tensors[n].size_bytes for n in (*layer.inputs, *layer.outputs))
-            growing_bytes = max(run_bytes - _FIXED_RUN_BYTES, min(run_bytes, own_bytes))
-            cost = replace(layer.mapped, run_bytes=run_bytes + int(growing_bytes * (factor - 1)))
+            scaling_bytes = max(run_bytes - _FIXED_RUN_BYTES, min(run_bytes, own_bytes))
+            cost = replace(layer.mapped, run_bytes=run_bytes + int(scaling_bytes * (factor - 1)))
             return replace(layer, mapped=cost)
 
-        return replace(step, tensors=tensors, layers=tuple(map(grown, step.layers)))
+        return replace(step, tensors=tensors, layers=tuple(map(scaled, step.layers)))
 
 
 class RequestSizeCheck:
@@ -100,12 +101,12 @@ class RequestSizeCheck:
         self._steps = {step.name: step for step in survey.summary.steps}
         self._base_bytes = {node.name: node.base_bytes for node in survey.cluster.nodes}
         self._typical = tuple(tensor.typical_shape for tensor in plan.inputs)
-        self._fitting = self._typical
-        """Whatever is no larger in any axis needs no estimate."""
-        self._needs = lru_cache(_REMEMBERED_SHAPES)(self._needs_by_node)
+        self._largest_fit = self._typical
+        """The largest shapes known to fit. A request within them needs no estimate."""
+        self._cached_estimate = lru_cache(_CACHED_SHAPES)(self._estimate_node_bytes)
 
     def check(self, inputs: Arrays) -> None:
-        """Any node that the request may be sent to has to hold it."""
+        """Raise InputError unless the request fits on every node that it may be sent to."""
         names = [tensor.type.name for tensor in self._plan.inputs]
         if not names or inputs.keys() != set(names):
             return
@@ -113,58 +114,58 @@ class RequestSizeCheck:
         file_bytes = {
             input_tensor_id(n): size_bytes(a) for n, a in inputs.items() if a.dtype == object
         }
-        is_smaller = _is_within(shapes, self._fitting)
-        if is_smaller and sum(file_bytes.values()) <= _USUAL_FILE_BYTES:
+        is_smaller = _is_within(shapes, self._largest_fit)
+        if is_smaller and sum(file_bytes.values()) <= _FREE_FILE_BYTES:
             return
+        estimated, typical = self._cached_estimate(shapes), self._cached_estimate(self._typical)
         for node in self._plan.nodes:
-            read = {wire for shard, _ in self._shards(node) for wire in shard.inputs.values()}
-            added_bytes = self._needs(shapes)[node.name] - self._needs(self._typical)[node.name]
-            read_bytes = sum(size for wire, size in file_bytes.items() if wire in read)
-            added_bytes += max(0, read_bytes - _USUAL_FILE_BYTES)
+            read = {name for shard, _ in self._shards(node) for name in shard.inputs.values()}
+            read_bytes = sum(size for tensor_id, size in file_bytes.items() if tensor_id in read)
+            added_bytes = estimated[node.name] - typical[node.name]
+            added_bytes += max(0, read_bytes - _FREE_FILE_BYTES)
             # The plan's own figure for a typical request is an upper bound, and is known to fit.
-            typical_bytes = min(
-                self._needs(self._typical)[node.name], node.memory_bytes - node.credit_bytes
-            )
+            typical_bytes = min(typical[node.name], node.memory_bytes - node.credit_bytes)
             if typical_bytes + added_bytes > node.budget_bytes:
-                raise self._refusal(node, typical_bytes + added_bytes, shapes)
-        if _is_within(self._fitting, shapes):
-            self._fitting = shapes
+                raise self._too_large_error(node, typical_bytes + added_bytes, shapes)
+        if _is_within(self._largest_fit, shapes):
+            self._largest_fit = shapes
 
-    def _needs_by_node(self, shapes: _Shapes) -> dict[str, int]:
-        growth = _Growth.of(self._plan.inputs, shapes)
-        grown = {name: growth.applied_to(step) for name, step in self._steps.items()}
-        footprints = {name: Footprint(step, packed=False) for name, step in grown.items()}
-        needs = {}
+    def _estimate_node_bytes(self, shapes: _Shapes) -> dict[str, int]:
+        ratios = _SizeRatios.of(self._plan.inputs, shapes)
+        scaled = {name: ratios.scale_step(step) for name, step in self._steps.items()}
+        footprints = {name: Footprint(step, packed=False) for name, step in scaled.items()}
+        node_bytes = {}
         for node in self._plan.nodes:
             held_bytes, running_bytes = self._base_bytes[node.name] + CODE_BYTES, 0
-            for shard, sharers in self._shards(node):
+            for shard, group_size in self._shards(node):
                 held_bytes += shard.weight_bytes - shard.reloaded_bytes
                 if layers := self._layers(shard):
                     whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
-                    # Its messages are held for as long as it runs.
-                    message_bytes = int(shard.message_bytes * growth.elements)
-                    running_bytes = max(running_bytes, whole_bytes // sharers + message_bytes)
-            needs[node.name] = held_bytes + running_bytes
-        return needs
+                    # A shard's messages stay in memory while it runs.
+                    message_bytes = int(shard.message_bytes * ratios.elements)
+                    running_bytes = max(running_bytes, whole_bytes // group_size + message_bytes)
+            node_bytes[node.name] = held_bytes + running_bytes
+        return node_bytes
 
     def _shards(self, node: PlanNode) -> Iterator[tuple[Shard, int]]:
-        """Each with the most nodes that its layers' tensors may be divided among."""
+        """Yield a node's shards, each with the most nodes that may share its layers' tensors."""
         for stage in self._plan.stages:
             for shard in stage.shards:
                 if shard.id in node.shards:
-                    is_piece = isinstance(shard.program, ModelPart) and shard.program.edits
-                    yield shard, len(set(stage.replicas[0].nodes)) if is_piece else 1
+                    is_split = isinstance(shard.program, ModelPart) and shard.program.edits
+                    yield shard, len(set(stage.replicas[0].nodes)) if is_split else 1
 
     def _layers(self, shard: Shard) -> list[int]:
-        step, part = self._steps.get(shard.step), shard.program
+        """Return the indices of the layers that a shard runs."""
+        step, program = self._steps.get(shard.step), shard.program
         return [
             index
             for index, layer in enumerate(step.layers if step else ())
-            if not isinstance(part, ModelPart | OffloadedProgram)
-            or (layer.start < part.stop and part.start < layer.stop)
+            if not isinstance(program, ModelPart | OffloadedProgram)
+            or (layer.start < program.stop and program.start < layer.stop)
         ]
 
-    def _refusal(self, node: PlanNode, needed_bytes: int, shapes: _Shapes) -> InputError:
+    def _too_large_error(self, node: PlanNode, needed_bytes: int, shapes: _Shapes) -> InputError:
         given, planned = (
             ", ".join(f"{t.type.name} {list(s)}" for t, s in zip(self._plan.inputs, x, strict=True))
             for x in (shapes, self._typical)

@@ -1,4 +1,4 @@
-"""What the HTTP and gRPC front ends need of the rest of the gateway."""
+"""The interface through which the HTTP and gRPC front ends use the rest of the gateway."""
 
 from typing import Protocol
 
@@ -23,9 +23,9 @@ class Backend(Protocol):
     def snapshot(self) -> StatusSnapshot: ...
 
     async def infer(self, inputs: Arrays, request_id: str, sequence: SequenceInfo | None) -> Arrays:
-        """The outputs that exist, for inputs that match `plan.inputs`. Cancelling withdraws it.
+        """Run the pipeline on inputs that match `plan.inputs`. Absent outputs are left out.
 
-        The order of a stream is that in which these calls begin.
+        Cancelling the call cancels the request. A sequence's order is that in which calls begin.
 
         Raises InputError if a step rejects the values, UnavailableError if the pipeline is not
         ready or its queue is full, and ShardpipeError otherwise.

@@ -1,4 +1,4 @@
-"""The served model as both protocols see it: who may ask, for which name, and for how long."""
+"""The request handling that HTTP and gRPC share: authorization, checks, admission and timeouts."""
 
 import asyncio
 import hmac
@@ -8,15 +8,16 @@ from typing import ParamSpec, TypeVar
 
 from shardpipe.api.plan import Plan
 from shardpipe.api.tensor import TensorType
-from shardpipe.arrays import Arrays
+from shardpipe.arrays import Arrays, size_bytes
 from shardpipe.errors import UnavailableError
 from shardpipe.protocol.metadata import MODEL_VERSION, IndexEntry, ModelMetadata, model_metadata
 from shardpipe.protocol.request import InferRequest
 from shardpipe.units import MIB, format_seconds
+from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
 from shardpipe_worker.gateway.frontend.backend import Backend
 from shardpipe_worker.gateway.frontend.outcomes import (
-    Call,
     DeadlineError,
+    RequestRecord,
     UnauthorizedError,
     UnknownModelError,
 )
@@ -32,6 +33,7 @@ class Endpoint:
     name: str
     backend: Backend
     token: str | None
+    memory_limiter: MemoryLimiter
 
     def authorize(self, authorization: str) -> None:
         if not self.token:
@@ -62,7 +64,7 @@ class Endpoint:
         return plan
 
     def signature(self) -> tuple[tuple[TensorType, ...], tuple[TensorType, ...]]:
-        """The inputs and the outputs."""
+        """Return the types of the pipeline's inputs, and of its outputs."""
         plan = self.plan()
         return tuple(tensor.type for tensor in plan.inputs), plan.outputs
 
@@ -74,22 +76,22 @@ class Endpoint:
         state = "READY" if reason is None else "UNAVAILABLE"
         return [IndexEntry(self.name, MODEL_VERSION, state, reason or "")]
 
-    def check_room(self, unread: int) -> None:
-        self.backend.load_shedder.check(unread)
+    def check_overload(self) -> None:
+        self.backend.load_shedder.check(unread=self.memory_limiter.waiting)
 
-    async def infer(self, request: InferRequest, call: Call) -> Arrays:
-        """For a request that has passed `check_room`."""
-        # One of a stream may have entered a window, so that its client could not send it again.
-        async with self.backend.load_shedder.place(is_revocable=request.sequence is None):
-            return await self.infer_unthrottled(request, call)
+    async def infer(self, request: InferRequest, record: RequestRecord) -> Arrays:
+        """Run a request that has passed `check_overload`. The load shedder may still evict it."""
+        # A sequence's request may already be in a window, so its client could not safely retry.
+        async with self.backend.load_shedder.queued(is_evictable=request.sequence is None):
+            return await self.infer_without_shedding(request, record)
 
-    async def infer_unthrottled(self, request: InferRequest, call: Call) -> Arrays:
-        """For a client that flow control holds back, and that need not be turned away."""
-        call.request_id = request.id or call.request_id
+    async def infer_without_shedding(self, request: InferRequest, record: RequestRecord) -> Arrays:
+        """Run a request with no load shedding, for a client that flow control already slows."""
+        record.request_id = request.id or record.request_id
         try:
             async with asyncio.timeout(request.timeout_seconds) as deadline:
                 outputs = await self.backend.infer(
-                    request.inputs, call.request_id, request.sequence
+                    request.inputs, record.request_id, request.sequence
                 )
         except TimeoutError:
             if request.timeout_seconds is None or not deadline.expired():
@@ -102,9 +104,13 @@ class Endpoint:
 
 
 async def off_loop_if_large(
-    size_bytes: int, work: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs
+    data: Arrays | int, work: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs
 ) -> _T:
-    """Heartbeats share the event loop. Small work is done sooner than it is handed to a thread."""
-    if size_bytes <= _INLINE_BYTES:
+    """Call `work` in a thread if its `data`, given as arrays or as a size in bytes, is large.
+
+    Heartbeats share the event loop. Small work takes less time than handing it to a thread.
+    """
+    size = data if isinstance(data, int) else sum(map(size_bytes, data.values()))
+    if size <= _INLINE_BYTES:
         return work(*args, **kwargs)
     return await asyncio.to_thread(work, *args, **kwargs)

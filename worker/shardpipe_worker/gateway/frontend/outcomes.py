@@ -1,4 +1,4 @@
-"""How a request ends: its status in each protocol, its metrics and its line in the log."""
+"""How a request ends: its status in each protocol, its metrics and its log line."""
 
 import asyncio
 import logging
@@ -17,7 +17,7 @@ from shardpipe.protocol.limits import TooLargeError
 
 _log = logging.getLogger(__name__)
 
-# gRPC carries the message in a header, and clients drop a call whose headers pass 8 KiB.
+# gRPC carries the message in a header, and clients drop a call whose headers exceed 8 KiB.
 _MAX_MESSAGE_BYTES = 2000
 
 _REQUESTS = Counter(
@@ -36,15 +36,15 @@ class UnauthorizedError(InputError):
 
 
 class UnknownModelError(InputError):
-    """The request names another model or version than the one that is served."""
+    """The request names a model, version or source that is not served."""
 
 
 class DeadlineError(UnavailableError):
     """The request ran out of time."""
 
 
-class Failure(Enum):
-    """The first whose class matches an error applies."""
+class ErrorStatus(Enum):
+    """An error's HTTP status and gRPC code. The first member whose class matches applies."""
 
     UNAUTHORIZED = UnauthorizedError, 401, StatusCode.UNAUTHENTICATED
     NOT_FOUND = UnknownModelError, 404, StatusCode.NOT_FOUND
@@ -54,57 +54,59 @@ class Failure(Enum):
     UNAVAILABLE = UnavailableError, 503, StatusCode.UNAVAILABLE
     INTERNAL = ShardpipeError, 500, StatusCode.INTERNAL
 
-    def __init__(self, kind: type[Exception], http_status: int, grpc_code: StatusCode) -> None:
-        self.kind = kind
+    def __init__(
+        self, error_type: type[Exception], http_status: int, grpc_code: StatusCode
+    ) -> None:
+        self.error_type = error_type
         self.http_status = http_status
         self.grpc_code = grpc_code
 
     @classmethod
-    def of(cls, error: ShardpipeError) -> "Failure":
-        return next(failure for failure in cls if isinstance(error, failure.kind))
+    def of(cls, error: ShardpipeError) -> "ErrorStatus":
+        return next(status for status in cls if isinstance(error, status.error_type))
 
 
-# A series that begins at 1 shows no increase.
+# Start every series at 0: Prometheus sees no increase in a series that first appears at 1.
 for _protocol in ("http", "grpc"):
     _DURATION.labels(_protocol)
-    for _outcome in ("ok", "cancelled", *(failure.name.lower() for failure in Failure)):
+    for _outcome in ("ok", "cancelled", *(status.name.lower() for status in ErrorStatus)):
         _REQUESTS.labels(_protocol, _outcome)
 
 
-def message_for(error: ShardpipeError) -> str:
+def error_message(error: ShardpipeError) -> str:
     return str(error).encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(errors="ignore")
 
 
 @dataclass
-class Call:
+class RequestRecord:
     request_id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    """Made up, until the request turns out to bring its own."""
+    """A generated id, which is replaced if the decoded request has its own."""
 
 
 @contextmanager
-def recorded(protocol: str) -> Iterator[Call]:
-    """Counts and times one inference request, and logs how it ends."""
-    call = Call()
+def record_request(protocol: str) -> Iterator[RequestRecord]:
+    """Count, time and log one inference request. An unexpected error becomes a ShardpipeError."""
+    record = RequestRecord()
     started = time.monotonic()
     try:
-        yield call
+        yield record
     except (asyncio.CancelledError, ConnectionResetError):
         _REQUESTS.labels(protocol, "cancelled").inc()
-        _log.debug("Request %.102r was withdrawn", call.request_id)
+        _log.debug("Request %.102r was withdrawn", record.request_id)
         raise
     except ShardpipeError as error:
-        failure = Failure.of(error)
-        _REQUESTS.labels(protocol, failure.name.lower()).inc()
-        level = logging.ERROR if failure is Failure.INTERNAL else logging.INFO
-        _log.log(level, "Request %.102r failed: %s", call.request_id, message_for(error))
+        status = ErrorStatus.of(error)
+        _REQUESTS.labels(protocol, status.name.lower()).inc()
+        level = logging.ERROR if status is ErrorStatus.INTERNAL else logging.INFO
+        _log.log(level, "Request %.102r failed: %s", record.request_id, error_message(error))
         raise
     except Exception as error:
-        _REQUESTS.labels(protocol, Failure.INTERNAL.name.lower()).inc()
-        _log.exception("Request %.102r failed", call.request_id)
+        _REQUESTS.labels(protocol, ErrorStatus.INTERNAL.name.lower()).inc()
+        _log.exception("Request %.102r failed", record.request_id)
         raise ShardpipeError(
             f"The gateway failed with {type(error).__name__}. Its log has the details."
         ) from error
     seconds = time.monotonic() - started
     _REQUESTS.labels(protocol, "ok").inc()
     _DURATION.labels(protocol).observe(seconds)
-    _log.debug("Request %.102r was answered in %.1f ms", call.request_id, seconds * 1e3)
+    _log.debug("Request %.102r was answered in %.1f ms", record.request_id, seconds * 1e3)

@@ -1,6 +1,6 @@
 """The metrics of the plan in use and its nodes.
 
-They are made afresh for each scrape, so a node or plan that is gone leaves no series behind.
+They are built for each scrape, so a node or plan that is gone leaves no series behind.
 """
 
 from collections.abc import Iterator
@@ -20,11 +20,11 @@ class PlanMetrics(Collector):
         is_ready = self._backend.unready_reason is None
         yield GaugeMetricFamily("shardpipe_ready", "1 if requests are accepted.", is_ready)
         if scene := self._backend.snapshot().scene:
-            yield from _of_plan(scene)
-            yield from _of_nodes(scene)
+            yield from _plan_metrics(scene)
+            yield from _node_metrics(scene)
 
 
-def _of_plan(scene: Scene) -> Iterator[Metric]:
+def _plan_metrics(scene: Scene) -> Iterator[Metric]:
     plan = scene.plan
     labels = {"plan": plan.id, "splits": ",".join(plan.splits)}
     yield InfoMetricFamily("shardpipe_plan", "The plan in use.", labels)
@@ -44,7 +44,7 @@ def _of_plan(scene: Scene) -> Iterator[Metric]:
     yield nodes
 
 
-def _of_nodes(scene: Scene) -> Iterator[Metric]:
+def _node_metrics(scene: Scene) -> Iterator[Metric]:
     def gauge(name: str, documentation: str) -> GaugeMetricFamily:
         return GaugeMetricFamily(name, documentation, labels=["node"])
 

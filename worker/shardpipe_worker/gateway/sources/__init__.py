@@ -1,1 +1,1 @@
-"""The gateway's part in a pipeline's sources: taking their frames, and serving their results."""
+"""Runs the frames of sources, and serves their results. The entry is `routes.mount_sources`."""

@@ -1,4 +1,4 @@
-"""The HTTP routes for sources: how they are doing, and their results as server-sent events."""
+"""The HTTP routes for sources: their statuses, and their results as server-sent events."""
 
 import asyncio
 
@@ -9,14 +9,14 @@ from shardpipe.errors import UnavailableError
 from shardpipe.spec.yaml_loader import suggestion
 from shardpipe_worker.gateway.frontend.backend import Backend
 from shardpipe_worker.gateway.frontend.outcomes import UnknownModelError
-from shardpipe_worker.gateway.sources.source_client import SourceClient
-from shardpipe_worker.gateway.sources.source_clients import SourceClients
+from shardpipe_worker.gateway.sources.source_clients import SourceBackend, SourceClients
 from shardpipe_worker.gateway.sources.subscription import Subscription
+from shardpipe_worker.transport.peer import Dialer
 
 MAX_SUBSCRIBERS = 64
 _KEEP_ALIVE_SECONDS = 5
 _STALL_SECONDS = 60
-"""A subscriber that reads nothing for this long loses its place."""
+"""A subscriber that reads nothing for this long is disconnected."""
 _HEADERS = {
     "Content-Type": "text/event-stream",
     "Cache-Control": "no-store",
@@ -24,32 +24,40 @@ _HEADERS = {
 }
 
 
-def add_source_routes(app: web.Application, backend: Backend, tuners: SourceClients) -> None:
-    routes = _Routes(backend, tuners)
-    app.router.add_get("/sources", routes.statuses)
-    app.router.add_get("/sources/{source}/results", routes.results, allow_head=False)
-    app.on_shutdown.append(routes.close)
+def mount_sources(app: web.Application, backend: SourceBackend, dialer: Dialer) -> SourceClients:
+    """Add sources to a gateway. The caller must await `run` on the result."""
+    clients = SourceClients(backend, dialer)
+    add_source_routes(app, backend, clients)
+    return clients
 
 
-class _Routes:
-    def __init__(self, backend: Backend, tuners: SourceClients) -> None:
+def add_source_routes(app: web.Application, backend: Backend, clients: SourceClients) -> None:
+    handlers = _SourceHandlers(backend, clients)
+    app.router.add_get("/sources", handlers.statuses)
+    app.router.add_get("/sources/{source}/results", handlers.results, allow_head=False)
+    app.on_shutdown.append(handlers.close)
+
+
+class _SourceHandlers:
+    def __init__(self, backend: Backend, clients: SourceClients) -> None:
         self._backend = backend
-        self._tuners = tuners
+        self._clients = clients
 
     async def statuses(self, _: web.Request) -> web.Response:
-        self._tuners.tune()
-        body = msgspec.json.encode(self._tuners.statuses())
+        self._clients.sync()
+        body = msgspec.json.encode(self._clients.statuses())
         return web.Response(body=body, content_type="application/json")
 
     async def results(self, request: web.Request) -> web.StreamResponse:
-        tuner = self._find(request.match_info["source"])
+        name = request.match_info["source"]
+        self._check_source(name)
         if len(self._subscriptions()) >= MAX_SUBSCRIBERS:
             raise UnavailableError(f"{MAX_SUBSCRIBERS} clients subscribe here. Try again later.")
         response = web.StreamResponse(headers=_HEADERS)
-        with tuner.subscribe() as subscription:
+        with self._clients.by_source[name].subscribe() as subscription:
             await response.prepare(request)
             try:
-                while event := await _next(subscription):
+                while event := await _next_event(subscription):
                     async with asyncio.timeout(_STALL_SECONDS):
                         await response.write(event)
             except TimeoutError:
@@ -62,22 +70,21 @@ class _Routes:
             subscription.close()
 
     def _subscriptions(self) -> list[Subscription]:
-        return [one for tuner in self._tuners.by_source.values() for one in tuner.subscriptions]
+        return [s for client in self._clients.by_source.values() for s in client.subscriptions]
 
-    def _find(self, name: str) -> SourceClient:
+    def _check_source(self, name: str) -> None:
         if self._backend.plan is None:
             raise UnavailableError(self._backend.unready_reason or "There is no plan yet.")
-        self._tuners.tune()
-        known = self._tuners.by_source
+        self._clients.sync()
+        known = self._clients.by_source
         if name not in known:
             advice = suggestion(name[:200], known) if known else "The spec names none."
             raise UnknownModelError(f"There is no source {name[:200]!r}. {advice}")
-        return known[name]
 
 
-async def _next(subscription: Subscription) -> bytes | None:
+async def _next_event(subscription: Subscription) -> bytes | None:
     try:
         async with asyncio.timeout(_KEEP_ALIVE_SECONDS):
             return await subscription.get()
     except TimeoutError:
-        return b":\n\n"
+        return b":\n\n"  # An SSE comment, which keeps the connection alive.

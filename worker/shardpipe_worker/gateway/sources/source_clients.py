@@ -1,21 +1,43 @@
-"""Stays tuned to the sources of the rollout in use, and reports their statuses."""
+"""Keeps a client for each source of the rollout in use, and reports their statuses."""
 
 import asyncio
+import dataclasses
+import logging
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
+
+import msgspec
+from msgspec.structs import replace
+from prometheus_client import Counter, Gauge
 
 from shardpipe.api.control import Rollout
 from shardpipe.api.source import SourceStatus
+from shardpipe.api.spec import Source
 from shardpipe.video.frame_dropping import target_queue_length
 from shardpipe.video.frame_format import frame_format_for
-from shardpipe.video.lookback import Lookback
 from shardpipe_worker.gateway.frontend.backend import Backend
-from shardpipe_worker.gateway.sources.source_client import SourceClient
-from shardpipe_worker.transport.camera_messages import SUBSCRIBE_SECONDS, CaptureConfig, Subscribe
-from shardpipe_worker.transport.peer import Dialer
+from shardpipe_worker.gateway.sources.frame_runner import FrameRunner
+from shardpipe_worker.gateway.sources.subscription import Subscription, encode_event
+from shardpipe_worker.transport import camera_messages as messages
+from shardpipe_worker.transport.peer import Dialer, Peer
+
+_log = logging.getLogger(__name__)
+
+# Every gateway reports the same values, whichever runs the frames.
+_FRAMES = Counter("shardpipe_source_frames", "Frames that a source has captured.", ["source"])
+_DROPPED = Counter(
+    "shardpipe_source_dropped_frames", "Frames that the pipeline had no room for.", ["source"]
+)
+_UP = Gauge("shardpipe_source_up", "Whether frames come from the camera.", ["source"])
+_RECORDER = Gauge(
+    "shardpipe_source_recorder", "Whether a source's node has handed over its shards.", ["source"]
+)
 
 
 class SourceBackend(Backend, Protocol):
-    """What sources need of the rest of the gateway, beyond what the front ends do."""
+    """What sources need of the rest of the gateway, in addition to what the front ends need."""
 
     @property
     def serving(self) -> Rollout | None:
@@ -29,40 +51,143 @@ class SourceClients:
     def __init__(self, backend: SourceBackend, dialer: Dialer) -> None:
         self.by_source: dict[str, SourceClient] = {}
         self.takes_frames = True
-        """Cleared by a gateway that is about to stop, so that another takes over at once."""
+        """A gateway that is about to stop clears this, so that another takes over at once."""
         self._backend = backend
         self._dialer = dialer
 
     def statuses(self) -> tuple[SourceStatus, ...]:
-        return tuple(tuner.status for tuner in self.by_source.values())
+        return tuple(client.status for client in self.by_source.values())
 
     async def run(self) -> None:
         while True:
-            self.tune()
-            await asyncio.sleep(SUBSCRIBE_SECONDS)
+            self.sync()
+            await asyncio.sleep(messages.SUBSCRIBE_SECONDS)
 
-    def tune(self) -> None:
-        rollout, plan = self._backend.serving, self._backend.plan
+    def sync(self) -> None:
+        """Match the clients to the rollout in use, and renew their subscriptions."""
+        backend, rollout, plan = self._backend, self._backend.serving, self._backend.plan
         if rollout is None or plan is None:
             return
         sources = {source.name: source for source in rollout.spec.sources}
         for name in self.by_source.keys() - sources.keys():
             self.by_source.pop(name).close()
-            self._report_statuses()
-        takes_frames = self.takes_frames and self._backend.unready_reason is None
+            self._report()
+        takes_frames = self.takes_frames and backend.unready_reason is None
         for name, source in sources.items():
             if name not in self.by_source:
-                self.by_source[name] = SourceClient(
-                    source, self._dialer, self._backend, self._report_statuses
-                )
-            tuner = self.by_source[name]
-            feed = CaptureConfig(
-                source, frame_format_for(rollout.plan), Lookback.of(rollout.plan.flow)
-            )
-            mark = target_queue_length(plan) if takes_frames else 0
-            is_recorder = tuner.status.motion and all(n.name != source.node for n in plan.nodes)
-            address = rollout.workers.get(source.node)
-            tuner.tune(Subscribe(feed, rollout.generation, mark), address, is_recorder=is_recorder)
+                self.by_source[name] = SourceClient(source, self._dialer, backend, self._report)
+            client = self.by_source[name]
+            lookback = messages.Lookback.of(rollout.plan.flow)
+            config = messages.CaptureConfig(source, frame_format_for(rollout.plan), lookback)
+            target_length = target_queue_length(plan) if takes_frames else 0
+            request = messages.Subscribe(config, rollout.generation, target_length)
+            is_recorder = client.status.motion and all(n.name != source.node for n in plan.nodes)
+            client.renew(request, rollout.workers.get(source.node), is_recorder=is_recorder)
 
-    def _report_statuses(self) -> None:
+    def _report(self) -> None:
         self._backend.update_sources(self.statuses())
+
+
+class SourceClient:
+    """A gateway's view of one source, over a dedicated connection to the capturing worker."""
+
+    def __init__(
+        self, source: Source, dialer: Dialer, backend: Backend, on_status: Callable[[], None]
+    ) -> None:
+        self.status = SourceStatus(source.name, source.node, "Connecting")
+        self.subscriptions: set[Subscription] = set()
+        self._dialer = dataclasses.replace(dialer, identity=f"{dialer.identity}/{source.name}")
+        self._on_status = on_status
+        self._runner = FrameRunner(backend, self._send)
+        self._peer: Peer | None = None
+        self._connection = ""
+        self._request: messages.Subscribe | None = None
+
+    def renew(self, request: messages.Subscribe, address: str | None, *, is_recorder: bool) -> None:
+        """Send `request` to the source's worker at `address`, reconnecting if necessary."""
+        self._request, node = request, request.config.source.node
+        self._update(replace(self.status, node=node, recorder=is_recorder))
+        if self._peer and (self._peer.failure or self._peer.address != address):
+            self._disconnect()
+        if address is None:
+            self._fail(f"The pipeline has no worker on {node}.")
+        elif self._peer is None:
+            self._connection = secrets.token_hex(6)
+            self._peer = Peer(self._dialer, address)
+            self._peer.on_feed, self._peer.on_alarm = self._receive, self._on_peer_event
+        self._send_request()
+
+    def close(self) -> None:
+        self._disconnect()
+        for metric in (_FRAMES, _DROPPED, _UP, _RECORDER):
+            metric.remove(self.status.name)
+        for subscription in self.subscriptions:
+            subscription.close()
+
+    @contextmanager
+    def subscribe(self) -> Iterator[Subscription]:
+        subscription = Subscription()
+        subscription.put(self._status_event())
+        self.subscriptions.add(subscription)
+        self._send_request()
+        try:
+            yield subscription
+        finally:
+            self.subscriptions.remove(subscription)
+
+    def _send_request(self) -> None:
+        if request := self._request:
+            is_wanted = bool(self.subscriptions)
+            self._send(replace(request, connection=self._connection, has_subscribers=is_wanted))
+
+    def _send(self, message: messages.ToCamera) -> None:
+        if self._peer:
+            self._peer.send(message)
+
+    def _receive(self, message: messages.FromCamera) -> None:
+        match message:
+            case messages.CameraFrame():
+                self._runner.submit(message)
+            case messages.CameraResult():
+                self._publish(encode_event("result", message.event))
+            case messages.SourceReport(status):
+                self._update(replace(status, recorder=self.status.recorder))
+
+    def _on_peer_event(self) -> None:
+        if self._peer and self._peer.failure:
+            self._fail(f"The worker of {self.status.node} is lost: {self._peer.failure}.")
+
+    def _disconnect(self) -> None:
+        peer, self._peer = self._peer, None
+        if peer:
+            peer.close()
+        self._runner.cancel_all()
+
+    def _fail(self, message: str) -> None:
+        self._update(replace(self.status, state="Failing", message=message, motion=False))
+
+    def _update(self, status: SourceStatus) -> None:
+        before, self.status = self.status, status
+        _update_metrics(before, status)
+        if (before.state, before.message) != (status.state, status.message):
+            level = logging.WARNING if status.state == "Failing" else logging.INFO
+            _log.log(level, "Source %s: %s", status.name, status.message or status.state)
+        if replace(before, frames=status.frames, dropped=status.dropped) != status:
+            self._publish(self._status_event())
+        self._on_status()
+
+    def _status_event(self) -> bytes:
+        return encode_event("status", msgspec.json.encode(self.status))
+
+    def _publish(self, event: bytes) -> None:
+        for subscription in self.subscriptions:
+            subscription.put(event)
+
+
+def _update_metrics(before: SourceStatus, after: SourceStatus) -> None:
+    # A worker that has restarted counts from 0 again.
+    has_restarted = after.frames < before.frames or after.dropped < before.dropped
+    _FRAMES.labels(after.name).inc(after.frames - (0 if has_restarted else before.frames))
+    _DROPPED.labels(after.name).inc(after.dropped - (0 if has_restarted else before.dropped))
+    _UP.labels(after.name).set(after.state == "Capturing")
+    _RECORDER.labels(after.name).set(after.recorder)

@@ -1,4 +1,4 @@
-"""The events that wait for one subscriber. One that is slow loses the oldest, and is told so."""
+"""A subscriber's bounded queue. On overflow, the oldest events are replaced by a `missed` event."""
 
 import asyncio
 from collections import deque
@@ -9,8 +9,8 @@ MAX_EVENTS = 256
 MAX_BYTES = 4 * MIB
 
 
-def server_sent(kind: str, data: bytes) -> bytes:
-    return b"event: %s\ndata: %s\n\n" % (kind.encode(), data)
+def encode_event(event_type: str, data: bytes) -> bytes:
+    return b"event: %s\ndata: %s\n\n" % (event_type.encode(), data)
 
 
 class Subscription:
@@ -34,7 +34,7 @@ class Subscription:
         self._changed.set()
 
     async def get(self) -> bytes | None:
-        """None once it is closed."""
+        """Wait for the next event. Return None once the subscription is closed."""
         while not (self._events or self._is_closed):
             self._changed.clear()
             await self._changed.wait()
@@ -42,6 +42,6 @@ class Subscription:
             return None
         if self._missed:
             missed, self._missed = self._missed, 0
-            return server_sent("missed", b"%d" % missed)
+            return encode_event("missed", b"%d" % missed)
         self._bytes -= len(self._events[0])
         return self._events.popleft()

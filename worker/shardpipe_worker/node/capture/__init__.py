@@ -1,1 +1,1 @@
-"""The sources that a worker captures."""
+"""Captures the sources of a worker. The rest of the worker uses only `cameras.Cameras`."""

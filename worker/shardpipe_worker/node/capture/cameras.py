@@ -1,141 +1,128 @@
-"""Captures each source for as long as a gateway tunes in to it, and tries again when it fails."""
+"""Captures each source while a gateway subscribes to it, and restarts its decoder with backoff."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+
+from msgspec.structs import replace
 
 from shardpipe.api.source import CaptureState, SourceStatus
 from shardpipe.video.budget import CAPTURE_BYTES
 from shardpipe_worker.node.capture.decoder import Decoder
 from shardpipe_worker.node.capture.messages import DecoderConfig, DecoderReport
-from shardpipe_worker.node.capture.relay import Relay
-from shardpipe_worker.transport.camera_messages import (
-    SUBSCRIBE_SECONDS,
-    FromCamera,
-    SourceReport,
-    Subscribe,
-    ToCamera,
-)
+from shardpipe_worker.node.capture.relay import Relay, SendToGateway
+from shardpipe_worker.transport import camera_messages
+from shardpipe_worker.transport.camera_messages import SourceReport, Subscribe, ToCamera
 
 _log = logging.getLogger(__name__)
 
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 10.0
+_MIN_BACKOFF_SECONDS, _MAX_BACKOFF_SECONDS = 1.0, 10.0
 _LINGER_TICKS = 10
-"""How long a camera stays open with no gateway, in case one comes back."""
-
-_Send = Callable[[str, FromCamera], None]
+"""How long a source stays open without a gateway, in case one comes back."""
 
 
 class Cameras:
-    def __init__(self, send: _Send) -> None:
+    def __init__(self, send: SendToGateway) -> None:
         self._send = send
-        self._cameras: dict[str, _Camera] = {}
+        self._captures: dict[str, _SourceCapture] = {}
 
     def taken_bytes(self) -> int:
-        return CAPTURE_BYTES * sum(camera.is_open for camera in self._cameras.values())
+        """Return the memory that open sources take from the worker's budget."""
+        return CAPTURE_BYTES * sum(capture.is_open for capture in self._captures.values())
 
     def on_message(self, gateway: str, message: ToCamera) -> None:
-        name = message.feed.source.name if isinstance(message, Subscribe) else message.source
-        if name not in self._cameras:
-            self._cameras[name] = _Camera(self._send)
-        self._cameras[name].on_message(gateway, message)
+        name = message.config.source.name if isinstance(message, Subscribe) else message.source
+        if name not in self._captures:
+            self._captures[name] = _SourceCapture(self._send)
+        self._captures[name].on_message(gateway, message)
 
 
-class _Camera:
-    def __init__(self, send: _Send) -> None:
+class _SourceCapture:
+    """One source: connects its decoder to its relay, and reports its state to the gateways."""
+
+    def __init__(self, send: SendToGateway) -> None:
         self._send = send
         self._relay = Relay(send)
-        self._order: DecoderConfig | None = None
+        self._config: DecoderConfig | None = None
         self._decoder: Decoder | None = None
-        self._capturing: asyncio.Task[None] | None = None
-        self._ticking: asyncio.Task[None] | None = None
+        self._tasks: list[asyncio.Task[None]] = []
         self._state: CaptureState = "Connecting"
         self._message = ""
         self._motion = False
 
     @property
     def is_open(self) -> bool:
-        return self._order is not None
+        return self._config is not None
 
     def on_message(self, gateway: str, message: ToCamera) -> None:
         if isinstance(message, Subscribe):
-            self._relay.tune(gateway, message)
-            self._follow_feed()
-            self._send(gateway, self._report())
+            self._relay.on_subscribe(gateway, message)
+            self._apply_config()
+            self._send(gateway, self._status_report())
         else:
-            self._relay.settle(message)
-        self._press()
+            self._relay.on_result(message)
+        self._update_backpressure()
 
-    def _follow_feed(self) -> None:
-        feed = self._relay.feed
-        assert feed
-        if (order := DecoderConfig(feed.source, feed.form)) != self._order:
+    def _apply_config(self) -> None:
+        capture = self._relay.config
+        assert capture
+        if (config := DecoderConfig(capture.source, capture.frame_format)) != self._config:
             self._close()
-            self._order = order
-            self._capturing = asyncio.create_task(self._capture(order))
-            self._ticking = asyncio.create_task(self._tick())
+            self._config = config
+            self._tasks = [asyncio.create_task(c) for c in (self._capture(config), self._tick())]
 
     def _close(self) -> None:
-        for task in filter(None, (self._capturing, self._ticking)):
+        for task in self._tasks:
             task.cancel()
-        self._order = self._decoder = None
+        self._config = self._decoder = None
         self._state, self._message, self._motion = "Connecting", "", False
-        self._relay.start_anew()
+        self._relay.restart_sequence()
 
     async def _tick(self) -> None:
-        lonely_ticks = 0
-        while lonely_ticks < _LINGER_TICKS:
-            await asyncio.sleep(SUBSCRIBE_SECONDS)
+        idle_ticks = 0
+        while idle_ticks < _LINGER_TICKS:
+            await asyncio.sleep(camera_messages.SUBSCRIBE_SECONDS)
             self._relay.tick()
-            self._press()
-            lonely_ticks = 0 if self._relay.gateways else lonely_ticks + 1
+            self._update_backpressure()
+            idle_ticks = 0 if self._relay.gateways else idle_ticks + 1
         self._close()
 
-    async def _capture(self, order: DecoderConfig) -> None:
-        pause_seconds = _FIRST_PAUSE_SECONDS
+    async def _capture(self, config: DecoderConfig) -> None:
+        backoff_seconds = _MIN_BACKOFF_SECONDS
         while True:
-            self._decoder = Decoder(order, self._relay.mark)
+            self._decoder = Decoder(config, self._relay.target_queue_length, self._on_report)
             try:
-                failure = await self._decoder.run(self._on_sighting)
+                failure = await self._decoder.run()
             except OSError as error:
                 failure = f"The process that decodes it can't start: {error.strerror}."
             if failure != self._message:
-                _log.warning("Source %s: %s", order.source.name, failure)
+                _log.warning("Source %s: %s", config.source.name, failure)
             if self._state == "Capturing":
-                pause_seconds = _FIRST_PAUSE_SECONDS
-            self._announce("Failing", failure, motion=False)
-            await asyncio.sleep(pause_seconds)
-            pause_seconds = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS)
+                backoff_seconds = _MIN_BACKOFF_SECONDS
+            self._set_state("Failing", failure, motion=False)
+            await asyncio.sleep(backoff_seconds)
+            backoff_seconds = min(2 * backoff_seconds, _MAX_BACKOFF_SECONDS)
 
-    def _on_sighting(self, sighting: DecoderReport) -> None:
+    def _on_report(self, report: DecoderReport) -> None:
         if self._state != "Capturing":
-            self._relay.start_anew()
-        self._relay.drop(sighting.dropped)
-        if sighting.content is not None:
-            self._relay.add(sighting.content, sighting.captured_at)
-        if (self._state, self._motion) != ("Capturing", sighting.motion):
-            self._announce("Capturing", "", motion=sighting.motion)
+            self._relay.restart_sequence()
+        self._relay.count_dropped(report.dropped)
+        if report.content is not None:
+            self._relay.add_frame(report.content, report.captured_at)
+        if (self._state, self._motion) != ("Capturing", report.motion):
+            self._set_state("Capturing", "", motion=report.motion)
 
-    def _press(self) -> None:
+    def _update_backpressure(self) -> None:
         if self._decoder:
-            under_way = self._relay.under_way if self._state == "Capturing" else 0
-            self._decoder.press(under_way, self._relay.mark)
+            in_flight = self._relay.in_flight if self._state == "Capturing" else 0
+            self._decoder.set_backpressure(in_flight, self._relay.target_queue_length)
 
-    def _announce(self, state: CaptureState, message: str, *, motion: bool) -> None:
+    def _set_state(self, state: CaptureState, message: str, *, motion: bool) -> None:
         self._state, self._message, self._motion = state, message, motion
         for gateway in self._relay.gateways:
-            self._send(gateway, self._report())
+            self._send(gateway, self._status_report())
 
-    def _report(self) -> SourceReport:
-        relay = self._relay
-        assert relay.feed
-        status = SourceStatus(
-            relay.feed.source.name,
-            relay.feed.source.node,
-            self._state,
-            self._message,
-            self._motion,
-            frames=relay.frames,
-            dropped=relay.dropped,
-        )
-        return SourceReport(status)
+    def _status_report(self) -> SourceReport:
+        assert self._relay.config
+        source, frames, dropped = self._relay.config.source, self._relay.frames, self._relay.dropped
+        status = SourceStatus(source.name, source.node, self._state, self._message, self._motion)
+        return SourceReport(replace(status, frames=frames, dropped=dropped))

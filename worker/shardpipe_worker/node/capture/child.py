@@ -1,4 +1,4 @@
-"""The process that decodes one source, looks for motion and drops frames, until that fails."""
+"""The decoder process: decodes one source, detects motion and drops frames, until an error."""
 
 import os
 import signal
@@ -18,31 +18,32 @@ from shardpipe.video.frame_dropping import FrameDropper
 from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
 if TYPE_CHECKING:
-    from shardpipe.video.reader import Picture
+    from shardpipe.video.reader import DecodedFrame
 
 _REPORT_SECONDS = 0.5
 _CATCH_UP_SECONDS = 1.0
 
 
-class _Worker:
-    """Follows what the worker says, and ends the process when the worker has."""
+class _BackpressureReader:
+    """Reads the worker's backpressure from standard input. Exits the process if the worker ends."""
 
     def __init__(self) -> None:
-        self.pressure = Backpressure()
-        self._hear(sys.stdin.buffer.readline())
-        threading.Thread(target=self._listen, daemon=True).start()
+        self.latest = Backpressure()
+        self._read_line()
+        threading.Thread(target=self._read_forever, daemon=True).start()
 
-    def _hear(self, line: bytes) -> None:
+    def _read_line(self) -> None:
+        line = sys.stdin.buffer.readline()
         if not line.endswith(b"\n"):
             os._exit(0)
-        self.pressure = msgspec.json.decode(line, type=Backpressure)
+        self.latest = msgspec.json.decode(line, type=Backpressure)
 
-    def _listen(self) -> None:
+    def _read_forever(self) -> None:
         while True:
-            self._hear(sys.stdin.buffer.readline())
+            self._read_line()
 
 
-def _address(source: Source) -> str:
+def _authenticated_uri(source: Source) -> str:
     variable = password_variable(source.name)
     if password := os.environ.get(variable, "").rstrip("\r\n"):
         return with_password(source.uri, password)
@@ -51,38 +52,39 @@ def _address(source: Source) -> str:
     return source.uri
 
 
-def _pictures(uri: str) -> Iterator["Picture"]:
-    """A recording plays as a camera would have sent it, over and over."""
+def _real_time_frames(uri: str) -> Iterator["DecodedFrame"]:
+    """Yield a video's frames. A recording plays in real time and in a loop, like a camera."""
     from shardpipe.video.reader import open_video
 
     due_at = time.monotonic()
     while True:
         with open_video(uri) as video:
             last_seconds = None
-            for picture in video.pictures():
+            for frame in video.pictures():
                 if not video.is_live:
                     is_first = last_seconds is None
-                    gap = video.frame_seconds if is_first else picture.seconds - (last_seconds or 0)
+                    gap = video.frame_seconds if is_first else frame.seconds - (last_seconds or 0)
                     now = time.monotonic()
                     due_at = max(due_at + max(0, gap), now - (0 if is_first else _CATCH_UP_SECONDS))
                     time.sleep(max(0, due_at - now))
-                last_seconds = picture.seconds
-                yield picture
+                last_seconds = frame.seconds
+                yield frame
         if last_seconds is None:
             raise InputError(f"{shown(uri)} has no frames.")
 
 
-def _sightings(order: DecoderConfig, worker: _Worker) -> Iterator[DecoderReport]:
-    thinner, detector = FrameDropper(), motion.MotionDetector()
+def _reports(config: DecoderConfig, reader: _BackpressureReader) -> Iterator[DecoderReport]:
+    dropper, detector = FrameDropper(), motion.MotionDetector()
     sent = dropped = 0
     reported_at = 0.0
-    for picture in _pictures(_address(order.source)):
+    for frame in _real_time_frames(_authenticated_uri(config.source)):
         now, captured_at, was_moving = time.monotonic(), time.time(), detector.is_moving
-        if order.source.role_swap and detector.is_due(now):
-            detector.look(picture.pixels(motion.WIDTH, motion.HEIGHT, grey=True), now)
-        pressure, content = worker.pressure, None
-        if pressure.mark and thinner.admits(sent - pressure.settled, pressure.mark):
-            content, sent = picture.content(order.form), sent + 1
+        if config.source.role_swap and detector.is_due(now):
+            detector.update(frame.pixels(motion.WIDTH, motion.HEIGHT, grey=True), now)
+        backpressure, content = reader.latest, None
+        target_length = backpressure.target_queue_length
+        if target_length and dropper.admits(sent - backpressure.completed, target_length):
+            content, sent = frame.content(config.frame_format), sent + 1
         else:
             dropped += 1
         if content or detector.is_moving != was_moving or now - reported_at > _REPORT_SECONDS:
@@ -93,18 +95,18 @@ def _sightings(order: DecoderConfig, worker: _Worker) -> Iterator[DecoderReport]
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGPIPE):
         signal.signal(number, signal.SIG_DFL)
-    # Libraries print, too: keep them off the pipe.
+    # Libraries may print to standard output, which would corrupt the reports.
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    order = msgspec.json.decode(sys.stdin.buffer.readline(), type=DecoderConfig)
+    config = msgspec.json.decode(sys.stdin.buffer.readline(), type=DecoderConfig)
     try:
-        for sighting in _sightings(order, _Worker()):
-            pipe.write(sighting.framed())
+        for report in _reports(config, _BackpressureReader()):
+            pipe.write(report.encode())
             pipe.flush()
     except ShardpipeError as error:
-        pipe.write(DecoderReport(failure=str(error)).framed())
+        pipe.write(DecoderReport(failure=str(error)).encode())
         pipe.flush()
-    # A thread holds the lock of standard input, for which shutting down would wait.
+    # A normal exit would wait for the lock of standard input, which the reader's thread holds.
     os._exit(1)
 
 

@@ -1,4 +1,4 @@
-"""Runs the process that decodes a source, and holds it to its memory and to signs of life."""
+"""Runs the decoder process of a source, and kills it if it hangs or exceeds its memory."""
 
 import asyncio
 import os
@@ -12,35 +12,34 @@ import psutil
 from shardpipe.system.exit_status import describe_exit
 from shardpipe.units import format_bytes
 from shardpipe.video.budget import PROCESS_BYTES
-from shardpipe_worker.node.capture.messages import (
-    LENGTH_BYTES,
-    Backpressure,
-    DecoderConfig,
-    DecoderReport,
-)
+from shardpipe_worker.node.capture import messages
+from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
 _START_SECONDS = 60
 _SILENCE_SECONDS = 15
-"""Longer than the reader's own limit, which does not cover a device or a hung decoder."""
+"""This exceeds the video reader's own timeout, which does not cover a device or a hung decoder."""
+
+_OnReport = Callable[[DecoderReport], None]
 
 
 class Decoder:
-    """One try at a source."""
+    """One run of the decoder process."""
 
-    def __init__(self, order: DecoderConfig, mark: int) -> None:
-        self._order = order
-        self._pressure = Backpressure(0, mark)
+    def __init__(self, config: DecoderConfig, target_length: int, on_report: _OnReport) -> None:
+        self._config = config
+        self._on_report = on_report
+        self._backpressure = Backpressure(0, target_length)
         self._stdin: asyncio.StreamWriter | None = None
-        self._received = 0
+        self._received_frames = 0
 
-    def press(self, under_way: int, mark: int) -> None:
-        pressure = Backpressure(self._received - under_way, mark)
-        if pressure != self._pressure:
-            self._pressure = pressure
-            self._say(pressure)
+    def set_backpressure(self, in_flight: int, target_length: int) -> None:
+        backpressure = Backpressure(self._received_frames - in_flight, target_length)
+        if backpressure != self._backpressure:
+            self._backpressure = backpressure
+            self._write(backpressure)
 
-    async def run(self, on_sighting: Callable[[DecoderReport], None]) -> str:
-        """Returns why it failed."""
+    async def run(self) -> str:
+        """Run the process until it fails, and return the reason."""
         child = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "shardpipe_worker.node.capture.child"),
             stdin=asyncio.subprocess.PIPE,
@@ -49,9 +48,9 @@ class Decoder:
         )
         self._stdin = child.stdin
         try:
-            self._say(self._order)
-            self._say(self._pressure)
-            return await self._follow(child, on_sighting)
+            self._write(self._config)
+            self._write(self._backpressure)
+            return await self._read_reports(child)
         except (asyncio.IncompleteReadError, psutil.NoSuchProcess):
             return f"The process that decodes it {describe_exit(await child.wait())}."
         finally:
@@ -60,30 +59,28 @@ class Decoder:
                 child.kill()
             await child.communicate()
 
-    async def _follow(
-        self, child: asyncio.subprocess.Process, on_sighting: Callable[[DecoderReport], None]
-    ) -> str:
+    async def _read_reports(self, child: asyncio.subprocess.Process) -> str:
         assert child.stdout
-        process, patience_seconds = psutil.Process(child.pid), _START_SECONDS
+        process, timeout_seconds = psutil.Process(child.pid), _START_SECONDS
         while True:
             try:
-                async with asyncio.timeout(patience_seconds):
-                    length = int.from_bytes(await child.stdout.readexactly(LENGTH_BYTES))
+                async with asyncio.timeout(timeout_seconds):
+                    length = int.from_bytes(await child.stdout.readexactly(messages.LENGTH_BYTES))
                     encoded = await child.stdout.readexactly(length)
             except TimeoutError:
-                return f"No frame came for {patience_seconds} s."
-            sighting = msgspec.msgpack.decode(encoded, type=DecoderReport)
-            if sighting.failure:
-                return sighting.failure
+                return f"No frame came for {timeout_seconds} s."
+            report = msgspec.msgpack.decode(encoded, type=DecoderReport)
+            if report.failure:
+                return report.failure
             if process.memory_info().rss > PROCESS_BYTES:
                 return (
                     f"Decoding it takes more than the {format_bytes(PROCESS_BYTES)} that are set "
                     "aside. Use a stream with a smaller picture."
                 )
-            self._received += sighting.content is not None
-            on_sighting(sighting)
-            patience_seconds = _SILENCE_SECONDS
+            self._received_frames += report.content is not None
+            self._on_report(report)
+            timeout_seconds = _SILENCE_SECONDS
 
-    def _say(self, line: DecoderConfig | Backpressure) -> None:
+    def _write(self, message: DecoderConfig | Backpressure) -> None:
         if self._stdin and not self._stdin.is_closing():
-            self._stdin.write(msgspec.json.encode(line) + b"\n")
+            self._stdin.write(msgspec.json.encode(message) + b"\n")

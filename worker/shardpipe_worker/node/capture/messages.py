@@ -1,4 +1,4 @@
-"""What a worker and the process that decodes a source send each other."""
+"""The messages between a worker and the decoder process of a source."""
 
 import msgspec
 
@@ -10,30 +10,30 @@ LENGTH_BYTES = 4
 
 
 class DecoderConfig(Value, frozen=True):
-    """The first line to the process. Its command line would show the password to everybody."""
+    """The first line of the process's input. As an argument, it would expose the URI's password."""
 
     source: Source
-    form: FrameFormat
+    frame_format: FrameFormat = msgspec.field(name="form")
 
 
 class Backpressure(Value, frozen=True):
-    """Every later line."""
+    """Every later line of the process's input."""
 
-    settled: int = 0
-    """How many of the frames that it has sent are no longer under way."""
-    mark: int = 0
+    completed: int = msgspec.field(default=0, name="settled")
+    """How many of the frames that the process has sent are no longer in flight."""
+    target_queue_length: int = msgspec.field(default=0, name="mark")
 
 
 class DecoderReport(Value, frozen=True):
-    """What the process sends: for each frame that it lets in, and twice a second."""
+    """The process's output: one report for each admitted frame, and at least two a second."""
 
     dropped: int = 0
-    """Since the last one, and before `content`."""
+    """The frames dropped since the previous report. They all precede `content`."""
     motion: bool = False
     captured_at: float = 0
     content: bytes | None = None
     failure: str | None = None
 
-    def framed(self) -> bytes:
+    def encode(self) -> bytes:
         encoded = msgspec.msgpack.encode(self)
         return len(encoded).to_bytes(LENGTH_BYTES) + encoded

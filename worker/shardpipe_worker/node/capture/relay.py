@@ -1,7 +1,7 @@
-"""Carries one source's frames to one gateway, and its results to all that subscribe. No I/O.
+"""Relays a source's frames to one active gateway, and its results to all gateways. No I/O.
 
-Frames are kept until no window needs them. If their gateway is lost, another gets them all, from
-far enough back to fill its windows, and so goes on with the very results that were due.
+Frames are kept until no window needs them. If the active gateway is lost, they are replayed to
+another, from far enough back to refill its windows, so the results continue unchanged.
 """
 
 from collections import deque
@@ -13,42 +13,38 @@ from msgspec.structs import replace
 from shardpipe.api.value import fingerprint
 from shardpipe.video.budget import KEPT_BYTES
 from shardpipe.video.frame_dropping import max_queue_length
-from shardpipe_worker.transport.camera_messages import (
-    CameraFrame,
-    CameraResult,
-    CaptureConfig,
-    FromCamera,
-    Subscribe,
-)
+from shardpipe_worker.transport import camera_messages as messages
 
 _SILENT_TICKS = 4
-"""Ticks are counted, not time, so that the worker's own stalls blame no gateway."""
+"""A gateway's timeout. It counts ticks, not time, so that a stall of the worker expires none."""
 _STALE_TICKS = 20
-"""After so long without a gateway, what was kept is too old to be worth an answer."""
+"""After this long without an active gateway, the kept frames are too old to be worth answering."""
+
+SendToGateway = Callable[[str, messages.FromCamera], None]
 
 
 @dataclass
-class _Gateway:
-    tune: Subscribe
+class _GatewayEntry:
+    request: messages.Subscribe
     silent_ticks: int = 0
 
 
 class Relay:
-    def __init__(self, send: Callable[[str, FromCamera], None]) -> None:
-        self.feed: CaptureConfig | None = None
-        """That of the latest rollout that any gateway serves."""
+    def __init__(self, send: SendToGateway) -> None:
+        self.config: messages.CaptureConfig | None = None
+        """The configuration from the latest rollout that any gateway serves."""
         self.frames = 0
         self.dropped = 0
         self._send = send
-        self._gateways: dict[str, _Gateway] = {}
-        self._holder: tuple[str, str] | None = None
-        """The gateway that gets the frames, and its connection."""
-        self._turn = 0
-        self._vacant_ticks = 0
-        self._answered: deque[CameraFrame] = deque()
-        self._pending: deque[CameraFrame] = deque()
+        self._gateways: dict[str, _GatewayEntry] = {}
+        self._active: tuple[str, str] | None = None
+        """The name and connection id of the gateway that gets the frames."""
+        self._epoch = 0
+        self._inactive_ticks = 0
+        self._answered: deque[messages.CameraFrame] = deque()
+        self._pending: deque[messages.CameraFrame] = deque()
         self._position = 0
-        """In the stream, of the first frame that is not answered."""
+        """The position in the sequence of the first unanswered frame."""
         self._frame_bytes = 1
 
     @property
@@ -56,23 +52,23 @@ class Relay:
         return list(self._gateways)
 
     @property
-    def under_way(self) -> int:
+    def in_flight(self) -> int:
         return len(self._pending)
 
     @property
-    def mark(self) -> int:
-        """The holder's, as far as that many frames can be kept. 0 while there is no holder."""
-        mark = self._gateways[self._holder[0]].tune.mark if self._holder else 0
-        while mark > 1 and max_queue_length(mark) * self._frame_bytes > KEPT_BYTES:
-            mark -= 1
-        return mark
+    def target_queue_length(self) -> int:
+        """The active gateway's target, or 0, lowered until a full queue fits the replay buffer."""
+        length = self._gateways[self._active[0]].request.target_queue_length if self._active else 0
+        while length > 1 and max_queue_length(length) * self._frame_bytes > KEPT_BYTES:
+            length -= 1
+        return length
 
-    def tune(self, gateway: str, tune: Subscribe) -> None:
-        self._gateways[gateway] = _Gateway(tune)
-        self._review()
+    def on_subscribe(self, gateway: str, request: messages.Subscribe) -> None:
+        self._gateways[gateway] = _GatewayEntry(request)
+        self._elect_gateway()
 
     def tick(self) -> None:
-        """Call as often as gateways tune in."""
+        """Expire silent gateways and stale frames. Call this every SUBSCRIBE_SECONDS."""
         for gateway in self._gateways.values():
             gateway.silent_ticks += 1
         self._gateways = {
@@ -80,78 +76,83 @@ class Relay:
             for name, gateway in self._gateways.items()
             if gateway.silent_ticks <= _SILENT_TICKS
         }
-        self._review()
-        self._vacant_ticks = 0 if self._holder else self._vacant_ticks + 1
-        if self._vacant_ticks == _STALE_TICKS:
-            self.start_anew()
+        self._elect_gateway()
+        self._inactive_ticks = 0 if self._active else self._inactive_ticks + 1
+        if self._inactive_ticks == _STALE_TICKS:
+            self.restart_sequence()
 
-    def drop(self, count: int) -> None:
+    def count_dropped(self, count: int) -> None:
         self.frames += count
         self.dropped += count
 
-    def add(self, content: bytes, captured_at: float) -> None:
-        assert self.feed
-        name, form = self.feed.source.name, self.feed.form
-        frame = CameraFrame(name, self._turn, form, self.frames, captured_at, self.dropped, content)
+    def add_frame(self, content: bytes, captured_at: float) -> None:
+        assert self.config
+        name, frame_format, number = self.config.source.name, self.config.frame_format, self.frames
+        frame = messages.CameraFrame(
+            name, self._epoch, frame_format, number, captured_at, self.dropped, content
+        )
         self.frames += 1
         self._frame_bytes = len(content)
         self._pending.append(frame)
-        self._forget_answered()
-        self._offer(frame, is_due=True)
+        self._trim_answered()
+        self._send_frame(frame, is_pending=True)
 
-    def settle(self, result: CameraResult) -> None:
-        """Results come in the order of their frames."""
-        if result.turn != self._turn or not self._pending:
+    def on_result(self, result: messages.CameraResult) -> None:
+        """Complete the oldest pending frame, and forward its result. Results arrive in order."""
+        if result.epoch != self._epoch or not self._pending:
             return
         if result.number == self._pending[0].number:
             self._answered.append(self._pending.popleft())
             self._position += 1
-            self._forget_answered()
+            self._trim_answered()
             for name, gateway in self._gateways.items():
-                if result.event and gateway.tune.has_subscribers:
+                if result.event and gateway.request.has_subscribers:
                     self._send(name, result)
 
-    def start_anew(self) -> None:
-        """After a break, which no window may span."""
+    def restart_sequence(self) -> None:
+        """Discard all frames and begin a new epoch, so that no window spans a gap in the video."""
         self.dropped += len(self._pending)
         self._pending.clear()
         self._answered.clear()
         self._position = 0
-        self._turn += 1
+        self._epoch += 1
 
-    def _review(self) -> None:
-        tunes = {name: gateway.tune for name, gateway in self._gateways.items()}
-        latest = max(tunes.values(), key=lambda tune: tune.generation, default=None)
-        if latest and latest.feed != self.feed:
-            self.feed = latest.feed
-            self.start_anew()
-        able = [(n, t.connection) for n, t in tunes.items() if t.mark and t.feed == self.feed]
-        if self._holder not in able:
-            # By a hash, so that several sources spread over the gateways.
-            self._holder = min(able, key=lambda one: fingerprint(one, self.feed), default=None)
-            if self._holder:
-                self._hand_over()
+    def _elect_gateway(self) -> None:
+        """Adopt the latest configuration, and replace the active gateway if it is ineligible."""
+        requests = {name: gateway.request for name, gateway in self._gateways.items()}
+        latest = max(requests.values(), key=lambda request: request.generation, default=None)
+        if latest and latest.config != self.config:
+            self.config = latest.config
+            self.restart_sequence()
+        current = {n: r for n, r in requests.items() if r.config == self.config}
+        eligible = [(n, r.connection) for n, r in current.items() if r.target_queue_length]
+        if self._active not in eligible:
+            # Rendezvous hashing spreads several sources over the gateways.
+            self._active = min(eligible, key=lambda g: fingerprint(g, self.config), default=None)
+            if self._active:
+                self._replay()
 
-    def _hand_over(self) -> None:
-        assert self.feed
-        self._turn += 1
-        # If too few could be kept, the strides must still fall where they did.
-        while self._answered and (self._position - len(self._answered)) % self.feed.reach.period:
+    def _replay(self) -> None:
+        assert self.config
+        self._epoch += 1
+        # Even if too few frames could be kept, the replay must start on a stride boundary.
+        period = self.config.lookback.period
+        while self._answered and (self._position - len(self._answered)) % period:
             self._answered.popleft()
         self._position = len(self._answered)
         for frame in self._answered:
-            self._offer(frame, is_due=False)
+            self._send_frame(frame, is_pending=False)
         for frame in self._pending:
-            self._offer(frame, is_due=True)
+            self._send_frame(frame, is_pending=True)
 
-    def _offer(self, frame: CameraFrame, *, is_due: bool) -> None:
-        if self._holder:
-            is_wanted = is_due and any(g.tune.has_subscribers for g in self._gateways.values())
-            self._send(self._holder[0], replace(frame, turn=self._turn, is_wanted=is_wanted))
+    def _send_frame(self, frame: messages.CameraFrame, *, is_pending: bool) -> None:
+        if self._active:
+            wanted = is_pending and any(g.request.has_subscribers for g in self._gateways.values())
+            self._send(self._active[0], replace(frame, epoch=self._epoch, is_wanted=wanted))
 
-    def _forget_answered(self) -> None:
-        assert self.feed
-        needed = self._position - self.feed.reach.first_needed(self._position)
+    def _trim_answered(self) -> None:
+        assert self.config
+        needed = self._position - self.config.lookback.replay_start(self._position)
         kept_bytes = sum(len(frame.content) for frame in (*self._answered, *self._pending))
         while self._answered and (len(self._answered) > needed or kept_bytes > KEPT_BYTES):
             kept_bytes -= len(self._answered.popleft().content)

@@ -69,20 +69,20 @@ def test_wrong_contents_are_named(infer, wrong, details):
     assert details in error.details()
 
 
-def test_bytes_that_are_no_message_are_refused(channel):
+def test_bytes_that_are_not_a_message_are_refused(channel):
     infer = channel.unary_unary("/inference.GRPCInferenceService/ModelInfer")
     assert infer.future(b"\xff\xff").exception().code() == grpc.StatusCode.INVALID_ARGUMENT
 
 
-def test_a_deadline_withdraws_the_request(served, infer):
+def test_a_deadline_cancels_the_request(served, infer):
     served.backend.paused = True
     error = infer.future(message(raw=[b"12"]), timeout=0.5).exception()
     assert error.code() == grpc.StatusCode.DEADLINE_EXCEEDED
     wait_until(lambda: served.backend.cancelled == len(served.backend.requests))
-    wait_until(lambda: served.admission.held_bytes == 0)
+    wait_until(lambda: served.memory_limiter.held_bytes == 0)
 
 
-def test_cancelling_withdraws_the_request(served, infer):
+def test_cancelling_the_call_cancels_the_request(served, infer):
     served.backend.paused = True
     call = infer.future(message(raw=[b"12"]))
     wait_until(lambda: served.backend.requests)
@@ -91,17 +91,17 @@ def test_cancelling_withdraws_the_request(served, infer):
 
 
 def test_stalled_senders_do_not_hold_up_others_and_are_answered_in_the_end(served, channel, infer):
-    go_on = threading.Event()
+    resume = threading.Event()
 
     def late_message():
-        go_on.wait(60)
+        resume.wait(60)
         yield message(raw=[b"12"]).SerializeToString()
 
     send = channel.stream_unary("/inference.GRPCInferenceService/ModelInfer")
     stalled = [send.future(late_message()) for _ in range(3)]
-    wait_until(lambda: served.admission.held_bytes)
+    wait_until(lambda: served.memory_limiter.held_bytes)
     assert infer(message(raw=[b"34"])).raw_output_contents == [b"34"]
-    go_on.set()
+    resume.set()
     assert all(call.result().endswith(b"12") for call in stalled)
 
 

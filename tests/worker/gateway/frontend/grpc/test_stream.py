@@ -19,7 +19,7 @@ def frame(number, size_bytes=1):
 
 @pytest.fixture
 def served():
-    with front_ends(admission=MemoryLimiter(8 * MIB, wait_seconds=0.01)) as served:
+    with front_ends(memory_limiter=MemoryLimiter(8 * MIB, wait_seconds=0.01)) as served:
         served.backend.takes(("x", "UINT8", ("n",)))
         yield served
 
@@ -37,7 +37,7 @@ def test_small_requests_do_not_overtake_those_decoded_in_a_thread(served, stream
     assert served.backend.requests == [str(number) for number in range(20)]
 
 
-def test_a_wrong_request_fails_alone_and_in_its_place(served, stream):
+def test_a_wrong_request_fails_alone_and_in_order(served, stream):
     served.backend.paused = True
     stream.send(frame(1))
     stream.send({"x": np.ones(1)})
@@ -51,20 +51,22 @@ def test_a_wrong_request_fails_alone_and_in_its_place(served, stream):
     assert last.parameters["triton_final_response"].bool_param
 
 
-@pytest.mark.parametrize(("size_bytes", "at_once"), [(1, MAX_UNANSWERED), (1000 * KIB, 8)])
-def test_a_fast_client_is_held_back_and_never_refused(served, stream, size_bytes, at_once):
+@pytest.mark.parametrize(("size_bytes", "max_in_flight"), [(1, MAX_UNANSWERED), (1000 * KIB, 8)])
+def test_a_fast_client_is_slowed_and_never_refused(served, stream, size_bytes, max_in_flight):
     served.backend.paused = True
-    for number in range(at_once + 10):
+    for number in range(max_in_flight + 10):
         stream.send(frame(number, size_bytes))
-    wait_until(lambda: len(served.backend.requests) >= at_once)
+    wait_until(lambda: len(served.backend.requests) >= max_in_flight)
     assert stream.client.is_server_live()
-    assert len(served.backend.requests) == at_once
+    assert len(served.backend.requests) == max_in_flight
     served.backend.paused = False
-    assert [stream.outputs()["x"][0] for _ in range(at_once + 10)] == list(range(at_once + 10))
-    wait_until(lambda: served.admission.held_bytes == 0)
+    assert [stream.outputs()["x"][0] for _ in range(max_in_flight + 10)] == list(
+        range(max_in_flight + 10)
+    )
+    wait_until(lambda: served.memory_limiter.held_bytes == 0)
 
 
-def test_closing_waits_for_the_replies_and_cancelling_withdraws_them(served):
+def test_closing_waits_for_the_replies_and_cancelling_cancels_them(served):
     with triton_stream(served.grpc, "echo") as stream:
         stream.send(frame(1))
         stream.client.stop_stream()
@@ -74,10 +76,10 @@ def test_closing_waits_for_the_replies_and_cancelling_withdraws_them(served):
         stream.send(frame(2))
         stream.send(frame(3))
         wait_until(lambda: len(served.backend.requests) == 3)
-    wait_until(lambda: served.backend.cancelled == 2 and served.admission.held_bytes == 0)
+    wait_until(lambda: served.backend.cancelled == 2 and served.memory_limiter.held_bytes == 0)
 
 
-def test_a_client_that_never_reads_gives_up_its_room(served, monkeypatch):
+def test_a_client_that_never_reads_releases_its_memory(served, monkeypatch):
     monkeypatch.setattr(transfer, "TRANSFER_SECONDS", 0.5)
     tensor = {"name": "x", "datatype": "UINT8", "shape": [3 * MIB]}
     request = service_pb2.ModelInferRequest(
@@ -86,7 +88,7 @@ def test_a_client_that_never_reads_gives_up_its_room(served, monkeypatch):
     with grpc.insecure_channel(served.grpc, [("grpc.http2.bdp_probe", 0)]) as channel:
         stub = service_pb2_grpc.GRPCInferenceServiceStub(channel)
         replies = stub.ModelStreamInfer(iter([request] * 20))
-        wait_until(lambda: served.backend.requests and served.admission.held_bytes == 0)
+        wait_until(lambda: served.backend.requests and served.memory_limiter.held_bytes == 0)
         with pytest.raises(grpc.RpcError, match="took more than"):
             list(replies)
 

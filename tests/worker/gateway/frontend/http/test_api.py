@@ -1,4 +1,4 @@
-"""The HTTP front end as curl and other plain clients meet it."""
+"""The HTTP front end as curl and other plain clients use it."""
 
 import gzip
 import http.client
@@ -20,7 +20,7 @@ INFER = "/v2/models/echo/infer"
 
 @pytest.fixture
 def served():
-    with front_ends(admission=MemoryLimiter(limit_bytes=1000, wait_seconds=0.01)) as served:
+    with front_ends(memory_limiter=MemoryLimiter(limit_bytes=1000, wait_seconds=0.01)) as served:
         served.backend.takes(("image", "BYTES", ("batch",)))
         yield served
 
@@ -65,7 +65,7 @@ def test_a_plain_file_or_a_form_gets_plain_json(served, options, data):
         ({"Inference-Header-Content-Length": "99"}, "3 bytes came"),
     ],
 )
-def test_a_body_that_belies_its_headers_gets_400(served, headers, message):
+def test_a_body_that_contradicts_its_headers_gets_400(served, headers, message):
     assert_error(call(served, "POST", INFER, body=b"cat", headers=headers), 400, message)
 
 
@@ -92,7 +92,7 @@ def test_a_full_gateway_refuses_until_a_disconnect_cancels_the_request_that_fill
     assert_error(refusal, 503, "busy")
     assert refusal.headers["Retry-After"] == "1"
     first.close()
-    wait_until(lambda: served.backend.cancelled == 1 and served.admission.held_bytes == 0)
+    wait_until(lambda: served.backend.cancelled == 1 and served.memory_limiter.held_bytes == 0)
     served.backend.paused = False
     assert call(served, "POST", INFER, body=b"cat").status == 200
 
@@ -101,22 +101,22 @@ def test_a_stalled_upload_does_not_hold_up_others():
     with front_ends() as served:
         served.backend.takes(("image", "BYTES", ("batch",)))
         stalled = begin_post(served, 2 * HELD_BYTES, b"x")
-        wait_until(lambda: served.admission.held_bytes)
+        wait_until(lambda: served.memory_limiter.held_bytes)
         assert call(served, "POST", INFER, body=b"cat").status == 200
         stalled.close()
 
 
-def test_a_client_that_stops_sending_loses_its_room(served, monkeypatch):
+def test_a_client_that_stops_sending_releases_its_memory(served, monkeypatch):
     monkeypatch.setattr(transfer, "STALL_SECONDS", 0.05)
     assert_error(begin_post(served, 2000, b"x").getresponse(), 504, "silent")
-    assert served.admission.held_bytes == 0
+    assert served.memory_limiter.held_bytes == 0
 
 
-def test_a_client_that_stops_reading_loses_its_room(served, monkeypatch):
+def test_a_client_that_stops_reading_releases_its_memory(served, monkeypatch):
     monkeypatch.setattr(transfer, "STALL_SECONDS", 0.5)
     served.backend.answer = lambda _: {"image": np.zeros(20_000_000, np.float32)}
     connection = begin_post(served, 3, b"cat")
-    wait_until(lambda: served.backend.requests and served.admission.held_bytes == 0)
+    wait_until(lambda: served.backend.requests and served.memory_limiter.held_bytes == 0)
     with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
         connection.getresponse().read()
 

@@ -1,1 +1,1 @@
-"""The page that the gateway serves at `/`."""
+"""The dashboard that the gateway serves at `/`. Its entry is `routes`."""

@@ -1,22 +1,35 @@
-"""All that the page shows, as it asks for it every second."""
+"""The body of `/overview`: everything that the dashboard shows. The page polls it every second."""
 
 import time
 
-from shardpipe.api.plan import Prediction
+from shardpipe.api.plan import OperationCall, Plan, Prediction, input_tensor_id
+from shardpipe.api.tensor import Datatype, SizedTensor
 from shardpipe.api.value import Value
 from shardpipe.diagram.drawing import svg_fragment
 from shardpipe.protocol.request import describe
 from shardpipe_worker.gateway.frontend.backend import Backend
-from shardpipe_worker.gateway.frontend.dashboard.image_input import ImageInput, image_input
-from shardpipe_worker.gateway.frontend.dashboard.traffic import Figures
+from shardpipe_worker.gateway.frontend.dashboard.traffic import TrafficStats
 
+_CHANNELS = (1, 3)
+_MIN_SIDE = 8
+_PIXEL_TYPES = ("UINT8", "FP16", "FP32", "FP64")
 _WIDTHS = range(280, 1601)
-_USUAL_WIDTH = 960
+_DEFAULT_WIDTH = 960
 
 
-class PlanChange(Value, frozen=True):
+class ImageInput(Value, frozen=True):
+    """The format in which the dashboard must send an image to the pipeline."""
+
+    name: str
+    datatype: Datatype
+    """With BYTES, the browser sends the file itself. Otherwise it builds the tensor."""
+    shape: tuple[int, ...]
+    is_channels_first: bool = True
+
+
+class PlanChangeView(Value, frozen=True):
     age_seconds: float
-    """Not a time of day, since a board without a network may not know it."""
+    """An age rather than a timestamp, since the clock of a board without a network may be wrong."""
     cause: str
     reason: str
     plan_id: str
@@ -39,13 +52,13 @@ class Overview(Value, frozen=True):
     name: str
     is_ready: bool
     notice: str | None
-    traffic: Figures
-    changes: tuple[PlanChange, ...]
+    traffic: TrafficStats
+    changes: tuple[PlanChangeView, ...]
     plan: PlanView | None
 
 
-def overview(name: str, backend: Backend, traffic: Figures, width: str) -> Overview:
-    """`width` is the picture's, as the browser asked for it."""
+def overview(name: str, backend: Backend, traffic: TrafficStats, width: str) -> Overview:
+    """Build the overview. `width` is the width in pixels that the browser wants for the diagram."""
     snapshot, now, view = backend.snapshot(), time.monotonic(), None
     if scene := snapshot.scene:
         plan = scene.plan
@@ -53,22 +66,57 @@ def overview(name: str, backend: Backend, traffic: Figures, width: str) -> Overv
             id=plan.id,
             splits=plan.splits,
             predicted=plan.predicted,
-            svg=svg_fragment(scene, _pixels(width)),
+            svg=svg_fragment(scene, _parse_width(width)),
             nodes=scene.node_counts(),
             inputs=tuple(f"{t.type.name} ({describe(t.type)})" for t in plan.inputs),
-            image=image_input(plan),
+            image=_image_input(plan),
             has_windows=any(step.op == "window" for step in scene.spec.all_steps),
         )
     changes = tuple(
-        PlanChange(now - c.at, c.cause, c.reason, c.plan_id, c.node_count, c.throughput)
+        PlanChangeView(now - c.at, c.cause, c.reason, c.plan_id, c.node_count, c.throughput)
         for c in snapshot.changes
     )
-    refusal = backend.unready_reason
-    return Overview(name, refusal is None, refusal or snapshot.notice, traffic, changes, view)
+    unready = backend.unready_reason
+    return Overview(name, unready is None, unready or snapshot.notice, traffic, changes, view)
 
 
-def _pixels(text: str) -> int:
+def _parse_width(text: str) -> int:
     try:
         return min(max(int(text), _WIDTHS[0]), _WIDTHS[-1])
     except ValueError:
-        return _USUAL_WIDTH
+        return _DEFAULT_WIDTH
+
+
+def _image_input(plan: Plan) -> ImageInput | None:
+    if len(plan.inputs) != 1:
+        return None
+    (tensor,) = plan.inputs
+    name, datatype = tensor.type.name, tensor.type.datatype
+    if _is_read_by_image_step(plan, input_tensor_id(name)):
+        return ImageInput(name, datatype, (1,))
+    if datatype not in _PIXEL_TYPES or not (shape := _single_image_shape(tensor)):
+        return None
+    first, middle, last = shape[-3:]
+    if first in _CHANNELS and min(middle, last) >= _MIN_SIDE:
+        return ImageInput(name, datatype, shape)
+    if last in _CHANNELS and min(first, middle) >= _MIN_SIDE:
+        return ImageInput(name, datatype, shape, is_channels_first=False)
+    return None
+
+
+def _is_read_by_image_step(plan: Plan, tensor_id: str) -> bool:
+    return any(
+        isinstance(shard.program, OperationCall)
+        and shard.program.step.op == "image"
+        and tensor_id in shard.inputs.values()
+        for stage in plan.stages
+        for shard in stage.shards
+    )
+
+
+def _single_image_shape(tensor: SizedTensor) -> tuple[int, ...] | None:
+    """Return the shape for one image: three axes, or four if the first may be 1. Else None."""
+    shape, declared = tensor.typical_shape, tensor.type.shape
+    if len(shape) == 4 and not (declared and isinstance(declared[0], int) and declared[0] != 1):
+        return 1, *shape[1:]
+    return shape if len(shape) == 3 else None

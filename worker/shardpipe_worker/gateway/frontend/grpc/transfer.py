@@ -1,4 +1,4 @@
-"""Moving gRPC messages in and out, each within a time limit."""
+"""Receives and sends gRPC messages within a deadline, singly or as a stream."""
 
 import asyncio
 from collections.abc import Awaitable
@@ -10,7 +10,7 @@ from shardpipe.errors import InputError
 from shardpipe_worker.gateway.frontend.outcomes import DeadlineError
 
 TRANSFER_SECONDS = 120
-"""For one message to arrive or to leave. gRPC does not show how far it has come."""
+"""The deadline for one whole message, since gRPC does not report a transfer's progress."""
 
 MAX_WAITING = 512
 """Each call that waits for admission has one flow control window of its message buffered."""
@@ -20,13 +20,13 @@ _T = TypeVar("_T")
 
 
 async def read_message(context: Context) -> bytes:
-    data = await in_time(context.read())
+    data = await with_deadline(context.read())
     if not isinstance(data, bytes):
         raise InputError("The call ended without a whole message.")
     return data
 
 
-async def in_time(transfer: Awaitable[_T]) -> _T:
+async def with_deadline(transfer: Awaitable[_T]) -> _T:
     try:
         async with asyncio.timeout(TRANSFER_SECONDS):
             return await transfer

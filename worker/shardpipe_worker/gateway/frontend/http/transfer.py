@@ -1,4 +1,4 @@
-"""Moving HTTP bodies in and out, with one copy in memory and without holding up the event loop."""
+"""Receives and sends HTTP bodies, with one copy in memory and without blocking the event loop."""
 
 import asyncio
 import itertools
@@ -18,12 +18,12 @@ from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter, Res
 from shardpipe_worker.gateway.frontend.outcomes import DeadlineError
 
 STALL_SECONDS = 30
-"""A client that neither sends nor reads for this long loses its place to others."""
+"""A client that neither sends nor reads for this long fails, which releases its memory."""
 
 MAX_FORM_FILES = 1024
 
 _UNKNOWN_SIZE_BYTES = 8 * MIB
-"""What a compressed or chunked body counts as, until it outgrows that or ends."""
+"""The reservation for a compressed or chunked body, until the body outgrows it or ends."""
 
 _ALIGNMENT_BYTES = 16
 _MAPPED_FROM_BYTES = 2 * MIB
@@ -33,12 +33,12 @@ _T = TypeVar("_T")
 
 
 class Upload:
-    """The body of a request, read only as far as the admission has room for it."""
+    """The body of a request, read only as fast as the memory limiter grants memory for it."""
 
-    def __init__(self, request: web.Request, admission: MemoryLimiter, ticket: Reservation) -> None:
+    def __init__(self, request: web.Request, limiter: MemoryLimiter, reserved: Reservation) -> None:
         self._request = request
-        self._admission = admission
-        self._ticket = ticket
+        self._limiter = limiter
+        self._reservation = reserved
         self._read_bytes = 0
         encoding = request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
         if encoding not in ("identity", "gzip", "deflate"):
@@ -47,25 +47,25 @@ class Upload:
         self._known_bytes = request.content_length if encoding == "identity" else None
 
     async def body(self, aligned_at: int) -> memoryview:
-        """Placed so that a tensor that starts at `aligned_at` can be used where it lies."""
+        """Read the body into a buffer in which a tensor at offset `aligned_at` is aligned."""
         start = stop = -aligned_at % _ALIGNMENT_BYTES
         capacity = MAX_REQUEST_BYTES if self._known_bytes is None else self._known_bytes
-        async with self._admitted():
+        async with self._reserved():
             buffer = _allocate(start + capacity)
-            while chunk := await self._counted(self._request.content.readany()):
-                buffer[stop : stop + len(chunk)] = chunk
-                stop += len(chunk)
+            while data := await self._read_counted(self._request.content.readany()):
+                buffer[stop : stop + len(data)] = data
+                stop += len(data)
         return buffer[start:stop]
 
     async def form_files(self) -> list[bytes]:
         files: list[bytes] = []
         try:
-            async with self._admitted():
+            async with self._reserved():
                 form = await self._request.multipart()
-                while isinstance(part := await _unless_stalled(form.next()), BodyPartReader):
+                while isinstance(part := await _with_stall_timeout(form.next()), BodyPartReader):
                     if len(files) == MAX_FORM_FILES:
                         raise InputError(f"A form may hold at most {MAX_FORM_FILES} files.")
-                    files.append(b"".join([chunk async for chunk in self._chunks(part)]))
+                    files.append(b"".join([data async for data in self._read_part(part)]))
         except (ValueError, AssertionError) as error:
             raise InputError(f"The body is not a valid multipart form: {error}") from error
         if not files:
@@ -73,38 +73,35 @@ class Upload:
         return files
 
     @asynccontextmanager
-    async def _admitted(self) -> AsyncIterator[None]:
+    async def _reserved(self) -> AsyncIterator[None]:
         size_bytes = _UNKNOWN_SIZE_BYTES if self._known_bytes is None else self._known_bytes
-        await self._admission.hold(self._ticket, size_bytes)
-        with self._admission.arriving(self._ticket, self._progress, self._filled):
+        await self._limiter.resize(self._reservation, size_bytes)
+        with self._limiter.watch_upload(self._reservation, lambda: self._read_bytes, self._in_use):
             yield
-        await self._admission.hold(self._ticket, self._read_bytes)
+        await self._limiter.resize(self._reservation, self._read_bytes)
 
-    def _progress(self) -> int:
-        return self._read_bytes
-
-    def _filled(self) -> int:
-        """A buffer on the heap is there in full from the start."""
+    def _in_use(self) -> int:
+        """Return the memory in use. A buffer on the heap counts in full from the start."""
         known_bytes = self._known_bytes or 0
         return known_bytes if 0 < known_bytes < _MAPPED_FROM_BYTES else self._read_bytes
 
-    async def _chunks(self, part: BodyPartReader) -> AsyncIterator[bytes]:
+    async def _read_part(self, part: BodyPartReader) -> AsyncIterator[bytes]:
         while not part.at_eof():
-            yield await self._counted(part.read_chunk(64 * KIB))
+            yield await self._read_counted(part.read_chunk(64 * KIB))
 
-    async def _counted(self, read: Awaitable[bytes]) -> bytes:
-        chunk = await _unless_stalled(read)
-        self._read_bytes += len(chunk)
+    async def _read_counted(self, read: Awaitable[bytes]) -> bytes:
+        data = await _with_stall_timeout(read)
+        self._read_bytes += len(data)
         check_request_size(self._read_bytes)
-        if self._read_bytes > self._ticket.held_bytes:
-            await self._admission.hold(self._ticket, self._read_bytes)
+        if self._read_bytes > self._reservation.held_bytes:
+            await self._limiter.resize(self._reservation, self._read_bytes)
         if self._known_bytes is None:
             await asyncio.sleep(0)  # A body that inflates a thousandfold never waits for input.
-        return chunk
+        return data
 
 
-async def send(request: web.Request, body: Body) -> web.StreamResponse:
-    writes = _writes(body.parts)
+async def send_body(request: web.Request, body: Body) -> web.StreamResponse:
+    writes = _regroup(body.parts)
     first = next(writes)
     response = web.StreamResponse(headers=body.headers)
     if len(first) < _WRITE_BYTES:
@@ -112,11 +109,11 @@ async def send(request: web.Request, body: Body) -> web.StreamResponse:
     await response.prepare(request)
     try:
         for data in itertools.chain([first], writes):
-            await _unless_stalled(response.write(data))
+            await _with_stall_timeout(response.write(data))
             await asyncio.sleep(0)  # A write to a fast reader never waits.
-        await _unless_stalled(response.write_eof())
+        await _with_stall_timeout(response.write_eof())
     except DeadlineError as error:
-        # The status has been sent, so only a broken connection can tell of the failure.
+        # The status has been sent, so only a broken connection can signal the failure.
         if request.transport:
             request.transport.abort()
         raise ConnectionResetError(str(error)) from error
@@ -126,24 +123,24 @@ async def send(request: web.Request, body: Body) -> web.StreamResponse:
 def _allocate(size_bytes: int) -> memoryview:
     if size_bytes < _MAPPED_FROM_BYTES:
         return memoryview(bytearray(size_bytes))
-    # Unlike the heap, a mapping costs only the pages written to, and all of them are given back.
+    # Unlike the heap, a mapping costs only the pages written to, and is freed completely.
     return memoryview(mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE))
 
 
-def _writes(parts: Iterable[bytes | memoryview]) -> Iterator[bytearray]:
-    """Parts of any size as writes of one size, and then a shorter one."""
+def _regroup(parts: Iterable[bytes | memoryview]) -> Iterator[bytearray]:
+    """Regroup parts of any size into writes of _WRITE_BYTES, followed by one shorter write."""
     pending = bytearray()
     for part in parts:
         rest = memoryview(part)
-        while len(rest) >= (room := _WRITE_BYTES - len(pending)):
-            pending += rest[:room]
+        while len(rest) >= (free_bytes := _WRITE_BYTES - len(pending)):
+            pending += rest[:free_bytes]
             yield pending
-            pending, rest = bytearray(), rest[room:]
+            pending, rest = bytearray(), rest[free_bytes:]
         pending += rest
     yield pending
 
 
-async def _unless_stalled(transfer: Awaitable[_T]) -> _T:
+async def _with_stall_timeout(transfer: Awaitable[_T]) -> _T:
     try:
         async with asyncio.timeout(STALL_SECONDS):
             return await transfer

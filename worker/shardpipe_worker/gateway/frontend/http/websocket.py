@@ -1,34 +1,33 @@
-"""Many requests on one WebSocket, begun and answered in their order of arrival.
+"""An ordered stream of requests on a WebSocket.
 
-Overlapping HTTP requests have no order. This gives `shardpipe infer` one, on the port it knows.
+Concurrent HTTP requests have no order. This route gives `shardpipe infer` one, on the HTTP port.
 """
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Callable, Collection
+from functools import partial
 
 import msgspec
 from aiohttp import WSMsgType, hdrs, web
 
-from shardpipe.arrays import size_bytes
+from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.protocol.body import decode_request, encode_reply
+from shardpipe.protocol.request import InferRequest
 from shardpipe.protocol.socket_messages import MAX_MESSAGE_BYTES, join_message, split_message
-from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
-from shardpipe_worker.gateway.frontend.endpoint import Endpoint, off_loop_if_large
-from shardpipe_worker.gateway.frontend.outcomes import Failure, message_for, recorded
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
+from shardpipe_worker.gateway.frontend.ordered_stream import OrderedStream
+from shardpipe_worker.gateway.frontend.outcomes import ErrorStatus, RequestRecord, error_message
 
 MAX_SOCKETS = 8
-"""Each may hold a message that is not admitted yet."""
-MAX_UNANSWERED = 64
-_MAX_WAITING = 256
+"""Each WebSocket may hold one message that the memory limiter has not admitted yet."""
 _STALL_SECONDS = 30
 
 
-class Sockets:
-    def __init__(self, endpoint: Endpoint, admission: MemoryLimiter) -> None:
+class WebSocketRoute:
+    def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
-        self._admission = admission
-        self._count = 0
+        self._open_sockets = 0
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         self._endpoint.check_model(request.match_info["model"], "")
@@ -36,73 +35,48 @@ class Sockets:
         if hdrs.ORIGIN in request.headers:
             # Browsers let any site open a WebSocket, and read the answers.
             raise InputError("This route is not for web pages: the request has an Origin header.")
-        if self._count >= MAX_SOCKETS:
+        if self._open_sockets >= MAX_SOCKETS:
             raise UnavailableError(f"{MAX_SOCKETS} videos are being fed here. Try again later.")
         socket = web.WebSocketResponse(
             max_msg_size=MAX_MESSAGE_BYTES, compress=False, receive_timeout=10 * _STALL_SECONDS
         )
-        self._count += 1
+        self._open_sockets += 1
         try:
             await socket.prepare(request)
-            await self._read(socket)
+            await _WebSocketStream(self._endpoint, socket).serve()
         except* (TimeoutError, ConnectionResetError):
             if request.transport:
                 request.transport.abort()
         finally:
-            self._count -= 1
+            self._open_sockets -= 1
         return socket
 
-    async def _read(self, socket: web.WebSocketResponse) -> None:
-        places = asyncio.Semaphore(MAX_UNANSWERED)
-        async with asyncio.TaskGroup() as group:
-            last: asyncio.Task[None] | None = None
-            while await places.acquire():
-                message = await socket.receive()
-                if message.type is not WSMsgType.BINARY:
-                    return
-                begun = asyncio.Event()
-                last = group.create_task(self._answer(socket, message.data, begun, last))
-                last.add_done_callback(lambda _: places.release())
-                await begun.wait()
 
-    async def _answer(
-        self,
-        socket: web.WebSocketResponse,
-        message: bytes,
-        begun: asyncio.Event,
-        previous: asyncio.Task[None] | None,
-    ) -> None:
-        endpoint, size = self._endpoint, len(message)
+class _WebSocketStream(OrderedStream):
+    protocol, max_waiting, max_unanswered = "http", 256, 64
+
+    def __init__(self, endpoint: Endpoint, socket: web.WebSocketResponse) -> None:
+        super().__init__(endpoint)
+        self._socket = socket
+
+    async def _receive(self) -> list[bytes]:
+        message = await self._socket.receive()
+        return [message.data] if message.type is WSMsgType.BINARY else []
+
+    def _parse(self, data: bytes, record: RequestRecord) -> Callable[[], InferRequest]:
+        return partial(decode_request, *split_message(data), *self._endpoint.signature())
+
+    def _encode_reply(self, request_id: str, outputs: Arrays, binary: Collection[str]) -> bytes:
+        return join_message(encode_reply(self._endpoint.name, request_id, outputs, binary))
+
+    def _encode_error(self, request_id: str, error: ShardpipeError) -> bytes:
+        status = ErrorStatus.of(error).http_status
+        return msgspec.json.encode({"error": error_message(error), "status": status})
+
+    async def _send(self, data: bytes, *, is_error: bool) -> None:
+        opcode = WSMsgType.TEXT if is_error else WSMsgType.BINARY
         try:
-            with recorded("http") as call, self._admission.ticket(_MAX_WAITING) as ticket:
-                while ticket.held_bytes < size:
-                    # To refuse it would tear a hole in its stream.
-                    with suppress(UnavailableError):
-                        await self._admission.hold(ticket, size)
-                body, json_bytes = split_message(message)
-                inputs, outputs = endpoint.signature()
-                request = await off_loop_if_large(
-                    size, decode_request, body, json_bytes, inputs, outputs
-                )
-                begun.set()  # Nothing runs between this and the backend's call.
-                arrays = await endpoint.infer_unthrottled(request, call)
-                reply = encode_reply(endpoint.name, call.request_id, arrays, request.binary_outputs)
-                size = sum(map(size_bytes, arrays.values()))
-                data = await off_loop_if_large(size, join_message, reply)
-                await _send(socket, data, WSMsgType.BINARY, previous)
-        except ShardpipeError as error:
-            begun.set()
-            refusal = {"error": message_for(error), "status": Failure.of(error).http_status}
-            await _send(socket, msgspec.json.encode(refusal), WSMsgType.TEXT, previous)
-
-
-async def _send(
-    socket: web.WebSocketResponse, data: bytes, kind: WSMsgType, previous: asyncio.Task[None] | None
-) -> None:
-    if previous:
-        await previous
-    try:
-        async with asyncio.timeout(_STALL_SECONDS):
-            await socket.send_frame(data, kind)
-    except TimeoutError:
-        raise ConnectionResetError("The client does not read its replies.") from None
+            async with asyncio.timeout(_STALL_SECONDS):
+                await self._socket.send_frame(data, opcode)
+        except TimeoutError:
+            raise ConnectionResetError("The client does not read its replies.") from None
