@@ -27,14 +27,14 @@ class Baseline:
         self.board = testbed.switch.add_board("baseline", cores)
         address, file = testbed.switch.folder / "baseline", testbed.switch.folder / "inputs.npz"
         np.savez(file, allow_pickle=False, **inputs)
-        self.board.hurry(True)
+        self.board.lift_cap(True)
         self.board.start(module, model, file, address)
         with socket.socket(socket.AF_UNIX) as connection:
             testbed.wait_until(
                 lambda: connection.connect_ex(str(address)) == 0, "the baseline to load"
             )
             self._connection = connection.makefile("rw", buffering=1)
-        self.board.hurry(False)
+        self.board.lift_cap(False)
 
     def seconds_per_run(self, seconds: float) -> float:
         """The mean duration of the runs that start within `seconds`."""

@@ -92,9 +92,9 @@ class Board:
 
     def set_cores(self, cores: float | None) -> None:
         self.cores = cores
-        self.hurry(False)
+        self.lift_cap(False)
 
-    def hurry(self, lifted: bool) -> None:
+    def lift_cap(self, lifted: bool) -> None:
         """Lift the CPU cap, for work that is not measured, or restore it."""
         if self._cgroup:
             self._cgroup.limit(None if lifted else self.cores)
@@ -107,10 +107,10 @@ class Board:
         )
 
     def kill(self) -> None:
-        self.hurry(True)  # Exiting takes CPU time, too.
+        self.lift_cap(True)  # Exiting takes CPU time, too.
         self._signal(signal.SIGKILL)
         self._daemons.kill(self.name)
-        self.hurry(False)
+        self.lift_cap(False)
 
     def freeze(self) -> None:
         self._signal(signal.SIGSTOP)

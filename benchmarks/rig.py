@@ -85,7 +85,7 @@ class Rig:
         self._controller_task = self._thread.submit(self._run_controller)
 
     def start(self, *, hurry: bool) -> None:
-        """Start the gateway and workers. With `hurry`, they import their libraries uncapped."""
+        """Start the gateway and workers. With `hurry`, imports run without the CPU caps."""
         self.gateway.start("shardpipe", "gateway", "--name", _NAME, "--control", self._control)
         self._lift_caps(hurry)
         for node in self.boards:
@@ -111,8 +111,8 @@ class Rig:
     def serve(self, spec: PipelineSpec, nodes: int | None = None, *, hurry: bool) -> Plan:
         """Serve from the first `nodes` boards, or all. The controller then keeps running.
 
-        Nodes and links are always measured under the caps. With `hurry`, the model is profiled and
-        its shards are loaded uncapped, and this returns once the workers have nothing left to do.
+        Nodes and links are always measured under the caps. With `hurry`, the caps are lifted
+        to profile the model and load its shards, and this returns once the workers are idle.
         """
         if hurry and spec.all_steps not in self._profiled:
             asyncio.run(_profile(spec, self._hardware.cache(next(iter(self.boards)))))
@@ -223,7 +223,7 @@ class Rig:
 
     def _lift_caps(self, lifted: bool) -> None:
         for board in self.boards.values():
-            board.hurry(lifted)
+            board.lift_cap(lifted)
 
     def _are_idle(self) -> bool:
         """Whether all workers are idle. They build fallback shards in child processes."""

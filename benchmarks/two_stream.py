@@ -99,10 +99,10 @@ def _measure(
     """Compare each round with the mean of the baseline timings before and after it."""
     in_flight = _FRAMES_PER_NODE * nodes
     for board in testbed.boards.values():
-        board.hurry(True)
+        board.lift_cap(True)
     filling = asyncio.run(camera.play(in_flight, 0, min_frames=FILLING + 2 * in_flight))
     for board in testbed.boards.values():
-        board.hurry(False)
+        board.lift_cap(False)
     alone = asyncio.run(camera.play(1, effort.seconds / 2, min_frames=3))
     baseline_seconds, rates, loaded, busy = [plain.seconds_per_run(effort.seconds / 2)], [], [], []
     for _ in range(effort.rounds):
