@@ -161,7 +161,7 @@ async def run_schedule(seed):
             await check_steady_state(schedule)
             refusals = cluster.check_answers(schedule.good_versions)
             assert can_refuse or not refusals, "Enough nodes were left, yet a request failed."
-        except AssertionError as error:
+        except Exception as error:
             error.add_note(f"Seed {seed}: {schedule.history}")
             raise
 

@@ -1,1 +1,1 @@
-"""The values that cross process borders: spec, summary, cluster, plan and control."""
+"""The values that are stored, or sent between processes. Their encoded names never change."""

@@ -3,7 +3,7 @@
 from shardpipe.api.value import Value
 
 IDLE_WATTS, BUSY_WATTS = 1.3, 6.5
-"""A Raspberry Pi 3's. They are stated, never measured, and serve only to estimate energy."""
+"""The power of a Raspberry Pi 3. It is never measured, and serves only to estimate energy."""
 DISK_BYTES_PER_SECOND = 40e6
 """An SD card in a Raspberry Pi 4, for a machine that was not measured."""
 

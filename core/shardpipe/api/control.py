@@ -1,6 +1,6 @@
 """What the operator, or `shardpipe run` in its place, exchanges with a gateway.
 
-Every call states a goal and is safe to repeat: a gateway that restarts is simply told again.
+Every call is idempotent, so a gateway that restarts is simply told again.
 """
 
 from typing import Literal
@@ -21,7 +21,7 @@ HTTP_PORT = 8000
 GRPC_PORT = 8001
 CONTROL_PORT = 8002
 WORKER_PORT = 7000
-"""A worker also answers heartbeats on the port after its own. Gateways meet on the same two."""
+"""A worker also answers heartbeats on the port after its own. Peer gateways use the same two."""
 
 KEY_VARIABLE = "SHARDPIPE_KEY"
 """Holds the pipeline's secret, from which the CURVE keys and the control token derive."""
@@ -41,7 +41,7 @@ _ERRORS: dict[_Kind, type[ShardpipeError]] = {
 
 
 class Failure(Value, frozen=True):
-    """An error on its way between processes."""
+    """An error in the form in which it is sent between processes."""
 
     kind: _Kind
     message: str
@@ -76,11 +76,11 @@ class Survey(Value, frozen=True):
     cluster: Cluster
     """The nodes that could be measured."""
     skipped: dict[str, str] = field(default_factory=dict)
-    """Why each other node could not."""
+    """Why each of the other nodes could not be measured."""
 
 
 class Rollout(Value, frozen=True):
-    """A plan to serve, with all that a gateway needs to plan on by itself if nodes are lost."""
+    """A plan to serve, with all that a gateway needs to replan by itself if nodes are lost."""
 
     version: int
     generation: int
@@ -92,11 +92,11 @@ class Rollout(Value, frozen=True):
     hold_seconds: float = 0
     """Set while a worker that can't be spared is replaced: how long requests wait for it."""
     roles: tuple[RolePlan, ...] = ()
-    """The plans for when sources see motion, as far as they are foreseen."""
+    """The plans that are computed ahead for when sources see motion."""
 
 
 class PeerList(Value, frozen=True):
-    """The ZeroMQ addresses at which the pipeline's gateways share its streams."""
+    """The ZeroMQ addresses at which the pipeline's gateways share its sequences."""
 
     own: str
     others: tuple[str, ...]
@@ -104,15 +104,15 @@ class PeerList(Value, frozen=True):
 
 class WorkerState(Value, frozen=True):
     alive: bool
-    """It answers this gateway's heartbeats now."""
+    """Whether it answers this gateway's heartbeats now."""
     lost: str | None = None
-    """Why it is left out for the rest of this generation, alive or not."""
+    """Why it is excluded for the rest of this generation, alive or not."""
     speed: float | None = None
     """The `Node.speed` that its recent requests show. None if it has had too few."""
 
 
 class BranchCounts(Value, frozen=True):
-    """Which way the requests went that a gateway has answered since it started."""
+    """The branches taken by the requests that a gateway has answered since it started."""
 
     requests: int = 0
     runs: dict[str, float] = field(default_factory=dict)
@@ -121,7 +121,7 @@ class BranchCounts(Value, frozen=True):
 
 class GatewayState(Value, frozen=True):
     ready: bool
-    """A real inference has passed through the plan in use, and it accepts requests."""
+    """Whether it accepts requests, which it does only after a real inference has succeeded."""
     received: int = 0
     """The generation of the latest rollout that it was given."""
     serving: int = 0
@@ -129,7 +129,7 @@ class GatewayState(Value, frozen=True):
     plan_id: str | None = None
     """The plan in use: the rollout's own, or a fallback."""
     draining: bool = False
-    """Requests are still under way on an earlier plan."""
+    """Whether requests are still in flight on an earlier plan."""
     progress: Progress | None = None
     failure: Failure | None = None
     """Why the latest rollout is not being served."""

@@ -1,5 +1,6 @@
-"""What makes a tensor absent for a request: a gate that no row passes, or a window with no result.
+"""Gates and windows, and how a gateway assembles a request's outputs from tensors.
 
+A tensor is absent for a request if no row passes its gate, or if its window has no result.
 A shard with an absent input does not run, and its outputs are absent too.
 """
 
@@ -12,24 +13,24 @@ ROWS = ":rows"
 
 
 class Gate(Value, frozen=True, tag="gate"):
-    """Stands before a step, and lets through the rows that meet its condition and have every input.
+    """The program before a step that passes the rows which meet its condition and have every input.
 
-    Its own inputs go by their wire names.
+    Its inputs are named by their tensor ids.
     """
 
     step: str
     passed: dict[str, str]
-    """The wire behind each input of the step."""
+    """The tensor id behind each input of the step."""
     whole: tuple[str, ...]
-    """The inputs of which the step can't take fewer rows."""
+    """The inputs that are passed whole, since the step can't take fewer of their rows."""
     rows: dict[str, str]
-    """For a wire that has already passed a gate, that gate's `ROWS`."""
+    """For a tensor that has already passed a gate, that gate's `ROWS`."""
     scores: str | None = None
     classes: tuple[int, ...] = ()
 
     @property
     def digest(self) -> None:
-        """It is a program without a file."""
+        """A gate has no file in the model cache."""
 
     @property
     def tensor_ids(self) -> tuple[str, ...]:
@@ -38,7 +39,7 @@ class Gate(Value, frozen=True, tag="gate"):
 
 
 class Window(Value, frozen=True):
-    """A stream's last values of a wire. The gateway keeps them, safe from a worker's loss."""
+    """A sequence's last values of a tensor. Gateways keep them, so a worker's loss is harmless."""
 
     id: str
     """The same in two plans only if the values are computed in the same way."""
@@ -50,21 +51,21 @@ class Window(Value, frozen=True):
 
 
 class Flow(Value, frozen=True):
-    """The gateway's part in a request, once it has sent the inputs."""
+    """The tensors that the gateway reads after it has sent a request's inputs."""
 
     sources: dict[str, tuple[str, ...]]
-    """For each output, its wires. A row comes from the first that has it."""
+    """For each output, its tensor ids. A row comes from the first tensor that has it."""
     rows: dict[str, str] = field(default_factory=dict)
-    """For those that have passed a gate, that gate's `ROWS`."""
+    """For the tensors that have passed a gate, that gate's `ROWS`."""
     decisions: dict[str, str] = field(default_factory=dict)
     """For each step with a condition, its gate's `ROWS`."""
     windows: tuple[Window, ...] = ()
-    """Each after those that feed it."""
+    """In topological order."""
 
     @property
     def tensor_ids(self) -> tuple[str, ...]:
-        """All that the gateway reads."""
-        outputs = (wire for tensor_ids in self.sources.values() for wire in tensor_ids)
+        """The ids of all tensors that the gateway reads."""
+        outputs = (one for tensor_ids in self.sources.values() for one in tensor_ids)
         windows = (window.input for window in self.windows)
         read = (*outputs, *self.rows.values(), *self.decisions.values(), *windows)
         return tuple(dict.fromkeys(read))
@@ -76,7 +77,7 @@ class Flow(Value, frozen=True):
 
     @property
     def filling_requests(self) -> int:
-        """After at most this many requests of a stream, every window has given a result."""
+        """After at most this many requests of a sequence, every window has given a result."""
         requests = period = 1
         for window in self.windows:
             requests += (window.size - 1) * period

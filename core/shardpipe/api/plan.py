@@ -1,7 +1,7 @@
 """A plan: the shards, the nodes that hold each, the predicted figures and the fallbacks.
 
-Between shards a tensor goes by a wire name: `step.tensor` if a step makes it, `.name` if it is
-an input of the pipeline.
+Between shards a tensor is named by its tensor id: `step.tensor` if a step makes it, `.name` if it
+is an input of the pipeline.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ TRUNK = ""
 
 
 class ModelPart(Value, frozen=True, tag="model"):
-    """Operators start..stop-1 of a prepared graph."""
+    """The program that runs the operators start..stop-1 of a prepared graph."""
 
     digest: str
     start: int
@@ -31,30 +31,38 @@ class ModelPart(Value, frozen=True, tag="model"):
     inputs: tuple[TensorType, ...]
     outputs: tuple[str, ...]
     packed: bool
-    """Whether the runtime may copy the weights into its own layouts: faster, and larger."""
+    """Whether ONNX Runtime may prepack the weights, which is faster and takes more memory."""
     edits: tuple[GraphEdit, ...] = field(default=(), name="rewritten")
-    """If given, it is these instead: one node's share of some of those operators."""
+    """If any are given, they build the model instead: one node's share of those operators."""
 
 
 class OperationCall(Value, frozen=True, tag="operation"):
+    """The program that runs a built-in operation."""
+
     step: Step
     digest: str | None
 
 
 Residency = Literal["resident", "ahead", "inTurn", "byRow"]
-"""When they are in memory: always, from the turn before, in their own, or only the rows used."""
+"""When a chunk's weights are in memory.
+
+That is always (resident), from the previous chunk on (ahead), only while the chunk runs (inTurn),
+or only for the rows that a request looks up (byRow).
+"""
 
 
 class Chunk(Value, frozen=True):
+    """The part of an offloaded program whose weights are in memory together."""
+
     part: ModelPart
     inputs: dict[str, str]
     outputs: dict[str, str]
-    """Wire names, by the part's own names."""
+    """Tensor ids, by the part's own names."""
     weights: Residency
 
 
 class OffloadedProgram(Value, frozen=True, tag="turns"):
-    """Parts of operators start..stop-1 that run one after another. Its own names are wires."""
+    """The program that runs operators start..stop-1 chunk by chunk. Its names are tensor ids."""
 
     digest: str
     start: int
@@ -62,34 +70,38 @@ class OffloadedProgram(Value, frozen=True, tag="turns"):
     chunks: tuple[Chunk, ...] = field(name="turns")
     outputs: tuple[str, ...]
     most_requests: int
-    """How many waiting requests may share each load."""
+    """How many waiting requests may share one reading of each chunk's weights."""
     input_bytes: int
-    """The most for all of them together."""
+    """The limit on those requests' inputs together."""
 
 
 Program = ModelPart | OffloadedProgram | OperationCall | Gate
 
 
 class Shard(Value, frozen=True):
+    """A program with its connections, which runs as a unit on one node."""
+
     id: str
-    """Unique in a plan. The same in two plans only if program, inputs and outputs are."""
+    """Unique in a plan. Two plans share an id only if program, inputs and outputs are equal."""
     step: str
     first_layer: str
     last_layer: str
     program: Program
     inputs: dict[str, str]
     outputs: dict[str, str]
-    """Wire names, by the program's own names."""
+    """Tensor ids, by the program's own names."""
     weight_bytes: int
     memory_bytes: int
     """The most that loading and running it adds to a worker, weights included."""
     message_bytes: int
     """Its inputs and outputs for a typical request: what that request costs in credit."""
     reloaded_bytes: int = 0
-    """Those of its weights that don't stay in memory."""
+    """The weights that are offloaded, and so read from disk for each run."""
 
 
 class Replica(Value, frozen=True):
+    """One copy of a stage, on a node or on a group of nodes."""
+
     nodes: tuple[str, ...]
     """The node of each of the stage's shards."""
     seconds: float
@@ -109,12 +121,12 @@ class StageSegment(Value, frozen=True):
     members: tuple[int, ...]
     """Indices into each replica's `members`."""
     split: str | None
-    """None if they are whole, on one member."""
+    """None if the layers run whole, on one member."""
     variant: str | None
     shares: tuple[float, ...]
     link: Link
     speed: float
-    """With these, the next plan can have the same shards."""
+    """The inputs of the split, kept so that the next plan can arrive at the same shards."""
 
 
 class Stage(Value, frozen=True):
@@ -133,9 +145,9 @@ class BatchPolicy(Value, frozen=True):
     least: int
     most: int
     input_bytes: int
-    """The most for all of them together."""
+    """The limit on those requests' inputs together."""
     memory_bytes: int
-    """What such a run adds to the shard's own figure."""
+    """What such a run adds to the shard's `memory_bytes`."""
     once_factor: float
     each_factor: float
 
@@ -145,6 +157,8 @@ class BatchPolicy(Value, frozen=True):
 
 
 class PlanNode(Value, frozen=True):
+    """What a plan puts on one node, and what it predicts for it."""
+
     name: str
     shards: tuple[str, ...]
     memory_bytes: int
@@ -157,14 +171,14 @@ class PlanNode(Value, frozen=True):
     seconds: float = 0
     """How long it computes for each typical request that comes to it."""
     batch: BatchPolicy | None = None
-    """Only the predicted throughput and utilization allow for it. Times are for a lone request."""
+    """Only throughput and utilization allow for batching. Times are for a single request."""
     least_zeros: dict[str, float] = field(default_factory=dict)
     """By receiver: the share of zeros from which a tensor is sent without them."""
     reloaded_bytes: int = 0
     branch_seconds: dict[str, float] = field(default_factory=dict)
-    """Where `seconds` is a mean over branches: what each adds for a request that takes it.
+    """If `seconds` is a mean over branches: the time that each adds to a request that takes it.
 
-    A branch goes by the step with a condition, or the window's output, that starts it.
+    A branch is named by what starts it: a step with a condition, or a window's output.
     """
 
 
@@ -172,9 +186,9 @@ class Prediction(Value, frozen=True):
     throughput: float
     """Requests per second."""
     latency_seconds: float
-    """Of one request that has the pipeline to itself."""
+    """The time for one request that has the pipeline to itself."""
     is_medium_shared: bool = False
-    """Whether these allow for all transfers sharing one capacity."""
+    """Whether the figures allow for all transfers sharing one capacity."""
 
 
 class Plan(Value, frozen=True):
@@ -183,7 +197,7 @@ class Plan(Value, frozen=True):
     """Depends on the shards, their nodes and the outputs, not on predictions or fallbacks."""
     splits: tuple[SplitName, ...]
     nodes: tuple[PlanNode, ...]
-    """Those that hold a shard."""
+    """The nodes that hold a shard."""
     predicted: Prediction
     stages: tuple[Stage, ...]
     """Each shard comes after those that feed it."""
@@ -194,12 +208,12 @@ class Plan(Value, frozen=True):
     notes: tuple[str, ...] = ()
     """Sentences for the user, such as why a node is idle."""
     fallbacks: dict[str, Plan | None] = field(default_factory=dict)
-    """For the loss of each of `nodes`. None where the rest can't hold the pipeline."""
+    """The plan for the loss of each of `nodes`. None where the rest can't hold the pipeline."""
     wire: WireFormat = "exact"
     node_sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By source: the nodes that its frames keep to. Other requests may take any."""
     degraded_by: tuple[str, ...] = ()
-    """If it reloads: the nodes that the plan before it had, and that it has to do without."""
+    """For a plan with offloading: the lost nodes that the previous plan had."""
     rates: dict[str, float] = field(default_factory=dict)
     """For steps that not every request reaches: the share that is planned for."""
 
@@ -216,7 +230,7 @@ class Plan(Value, frozen=True):
         """The other nodes that `node` may have to send to."""
         held = {shard for own in self.nodes if own.name == node for shard in own.shards}
         shards = (shard for stage in self.stages for shard in stage.shards if shard.id in held)
-        made = {wire for shard in shards for wire in shard.outputs.values()}
+        made = {tensor_id for shard in shards for tensor_id in shard.outputs.values()}
         return {
             replica.nodes[index]
             for stage in self.stages

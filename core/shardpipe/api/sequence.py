@@ -1,21 +1,21 @@
-"""A request's place in a stream, as Triton's clients state it."""
+"""A request's place in a sequence, as Triton's clients state it."""
 
 from shardpipe.api.value import Value
 from shardpipe.units import MIB
 
 MAX_STREAMS = 1024
 MAX_HELD_BYTES = 128 * MIB
-"""In the windows of all streams together."""
+"""The limit for the windows of all sequences together."""
 IDLE_SECONDS = 120.0
 
 
 class SequenceInfo(Value, frozen=True):
     id: str
     is_start: bool = False
-    """Whether the stream's windows are emptied before this request."""
+    """Whether the sequence's windows are emptied before this request."""
     is_end: bool = False
-    """Whether the stream is forgotten after it."""
+    """Whether the sequence is forgotten after it."""
     source: str | None = None
-    """Set if the pipeline captures the stream itself."""
+    """The source's name, if the sequence is the frames of one."""
     index: int | None = None
-    """The client's count. One that has been seen takes the stream back to just before it."""
+    """The client's count. An index that was seen before rewinds the sequence to just before it."""

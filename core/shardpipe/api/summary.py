@@ -11,7 +11,7 @@ BATCH_SIZES = (2, 8)
 
 
 class StepSignature(Value, frozen=True):
-    """What a step's files say before anything is loaded or run."""
+    """A step's inputs, outputs and weights, as its files state them before anything runs."""
 
     digest: str | None
     """Names the step's files in every node's cache. None for an operation without a file."""
@@ -20,7 +20,7 @@ class StepSignature(Value, frozen=True):
     weight_bytes: int = 0
     largest_operator: str = ""
     largest_operator_bytes: int = 0
-    """The weights of the one operator that has most."""
+    """The operator with the largest weights, and their size."""
     random_operators: tuple[str, ...] = ()
     largest_whole_operator: str = ""
     largest_whole_operator_bytes: int = 0
@@ -28,7 +28,7 @@ class StepSignature(Value, frozen=True):
 
 
 class LayerCost(Value, frozen=True):
-    """What one layer takes for a typical request, in one way of loading it."""
+    """What one layer takes for a typical request, with its weights either mapped or prepacked."""
 
     seconds: float
     kept_bytes: int
@@ -38,13 +38,13 @@ class LayerCost(Value, frozen=True):
     run_bytes: int
     """Further memory, only while it runs, beyond its inputs and outputs."""
     staged_bytes: int = 0
-    """Further memory, until its whole shard has loaded: rewritten weights not yet packed."""
+    """Further memory, until its whole shard has loaded: weights that wait to be prepacked."""
     batch_factors: tuple[float, float] = BATCH_SIZES
     """The time for each of `BATCH_SIZES` in multiples of `seconds`. No gain, unless measured."""
 
 
 class Layer(Value, frozen=True):
-    """A run of operators that is never cut. Any border between two layers can be."""
+    """A run of operators that is never cut. A shard may end after any layer."""
 
     name: str
     start: int
@@ -52,13 +52,13 @@ class Layer(Value, frozen=True):
     """The operators start..stop-1, in the order of the prepared graph."""
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    """What it reads from before it, and makes for after it. Keys of `StepSummary.tensors`."""
+    """The tensors that enter and leave the layer, as keys of `StepSummary.tensors`."""
     weights: tuple[str, ...]
     """Keys of `StepSummary.weights`. Several layers may name one."""
     mapped: LayerCost
     """With the weights used in place, as mapped from disk."""
     packed: LayerCost | None
-    """With the weights copied into the runtime's own layouts. None if that was not measured."""
+    """With the weights prepacked by ONNX Runtime. None if that was not measured."""
     keeps_rows: bool = False
     """Whether requests that are stacked on axis 0 provably get the answers they would alone."""
 
@@ -72,14 +72,14 @@ class StepSummary(Value, frozen=True):
     weights: dict[str, int]
     """Bytes by name."""
     metadata: GraphMetadata | None = field(default=None, name="sketch")
-    """What splits work on. A built-in operation has none."""
+    """The graph that splits rewrite. A built-in operation has none."""
     has_arena: bool = True
     """Whether its tensors lie in the runtime's arena. A built-in operation's don't."""
 
 
 class PipelineSummary(Value, frozen=True):
     steps: tuple[StepSummary, ...]
-    """Each after those that feed it."""
+    """In topological order."""
     speed: float
     """The `Node.speed` of the node on which the times were measured."""
     rates: dict[str, float] = field(default_factory=dict)

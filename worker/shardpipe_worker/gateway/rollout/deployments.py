@@ -56,6 +56,7 @@ class Deployments:
         """Each holds the connections to a deployment's workers."""
         self._candidate: Router | None = None
         self._warming_up: Router | None = None
+        """The candidate, once it is loaded."""
         self._last_active: Router | None = None
         """It stays leased even when broken, since the next plan may reuse its shards."""
         self._sync_due: dict[Peer, asyncio.Event] = {}
@@ -109,12 +110,14 @@ class Deployments:
             except ShardpipeError as error:
                 raise NodeFailedError(node, str(error)) from error
 
-        return all(await asyncio.gather(*itertools.starmap(load_on, addresses.items())))
+        is_loaded = all(await asyncio.gather(*itertools.starmap(load_on, addresses.items())))
+        self._warming_up = self._candidate if is_loaded else None
+        return is_loaded
 
     async def warm_up(self, spec: PipelineSpec) -> None:
         """Send a sample request through every replica of the candidate."""
-        assert self._candidate
-        router = self._warming_up = self._candidate
+        router = self._warming_up
+        assert router
         inputs = probe_inputs(spec, router.deployment.plan.inputs)
         for route in router.routes.covering():
             await WarmUpDriver(self._dispatcher).infer(router, route, inputs)
