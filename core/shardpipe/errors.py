@@ -1,4 +1,4 @@
-"""The failures that are told to a user, by who has to act on them."""
+"""The errors that users see, classified by what would fix them."""
 
 
 class ShardpipeError(Exception):
@@ -14,4 +14,4 @@ class DoesNotFitError(InputError):
 
 
 class UnavailableError(ShardpipeError):
-    """A node, server or disk can't do it right now. Trying again later may work."""
+    """A node, server or disk can't serve the request now. Trying again later may work."""

@@ -1,4 +1,4 @@
-"""Parsing and printing of sizes, durations, CPU shares and link speeds."""
+"""Parses and formats sizes, durations, CPU shares and link speeds."""
 
 import re
 from collections.abc import Mapping

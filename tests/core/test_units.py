@@ -21,6 +21,6 @@ def test_quantities_are_read(parse, text, value):
 
 
 @pytest.mark.parametrize("text", ["", "600m", "-1Mi", "1,5Gi", "lots"])
-def test_what_is_no_size_is_refused(text):
+def test_a_malformed_size_is_refused(text):
     with pytest.raises(InputError, match="is not a size"):
         units.parse_bytes(text)

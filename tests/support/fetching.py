@@ -1,4 +1,4 @@
-"""Small models as files, and short ways to fetch them."""
+"""Small model files, and shortcuts for fetching them."""
 
 import numpy as np
 import onnx
@@ -37,5 +37,5 @@ def fetched_bytes(cache, uri, sha256=None):
 
 
 def kept_files(cache):
-    """All but the locks."""
+    """All files in the cache, except for its lock files."""
     return [p for p in cache.root.rglob("*") if p.is_file() and p.parent.name != "locks"]

@@ -11,13 +11,13 @@ from urllib.parse import unquote, urlsplit
 
 @dataclass
 class Fault:
-    """What happens to one request in place of the right answer."""
+    """What happens to one request instead of the correct response."""
 
     status: int | None = None
     headers: dict[str, str] = field(default_factory=dict)
     after_bytes: int | None = None
-    """Hang up after this much of the body, or go on once `gate` is set."""
-    gate: threading.Event | None = None
+    """Close the connection after this much of the body, or continue once `resume` is set."""
+    resume: threading.Event | None = None
     then_serve: bytes | None = None
     """The file's content from then on."""
 
@@ -87,7 +87,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._begin(206 if start else 200, {"Content-Length": len(body), **headers} | fault.headers)
         with suppress(OSError):
             self.wfile.write(body[: fault.after_bytes])
-            if fault.gate and fault.gate.wait(60):
+            if fault.resume and fault.resume.wait(60):
                 self.wfile.write(body[fault.after_bytes :])
 
     def _begin(self, status, headers):

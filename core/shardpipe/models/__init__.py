@@ -1,1 +1,1 @@
-"""Where model files come from, and the cache that keeps them on each node."""
+"""Model files: their URIs, how they are downloaded or copied, and each node's cache of them."""

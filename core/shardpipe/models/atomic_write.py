@@ -1,4 +1,4 @@
-"""Writing a cache file so that other processes see all of it or none."""
+"""Derived files are written atomically, so other processes see a whole file or none of it."""
 
 import uuid
 from pathlib import Path

@@ -1,23 +1,28 @@
-"""A node's cache of fetched files: where they lie, and which go when it is full.
+"""A node's cache of fetched files: its layout on disk, its locks and its LRU eviction.
 
-    v1/entries/<digest>/   the files as they came, the prepared graph and its shards
-    v1/receipts/<key>      what a URI held when it was last fetched
-    v1/staging/<key>/      a fetch under way, which becomes an entry by one rename
-    v1/locks/              one file for each digest and key
+    v1/entries/<digest>/   the original files, the prepared graph and its shards
+    v1/receipts/<key>      each URI's `CacheEntry`
+    v1/staging/<key>/      a fetch in flight, which becomes an entry by one rename
+    v1/locks/              one lock file for each digest and key
     measurements/          profiles of steps, and this machine's speed
 
-The locks are flocks, so those of a process that dies go with it.
+A digest names content, and a key names a URI. Locks are flocks, which end with their process.
 """
 
 import errno
 import fcntl
+import hashlib
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import msgspec
+
+from shardpipe.api.control import Progress
+from shardpipe.api.value import Value
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.sources import home_expanded
 from shardpipe.units import GIB, parse_bytes
@@ -27,13 +32,61 @@ LIMIT_VARIABLE = "SHARDPIPE_CACHE_LIMIT"
 DEFAULT_LIMIT_BYTES = 8 * GIB
 
 LAYOUT_VERSION = 1
-"""Raised whenever an entry written by one release would be misread by another."""
+"""Increment it whenever an entry written by one release would be misread by another."""
 
 ORIGINAL = Path("files", "shardpipe-original")
-"""Within an entry. External data lies beside it, under the names that the model uses."""
+"""The fetched file's path within an entry. External data is beside it, under its own names."""
 
-_FRESH_SECONDS = 3600
-"""A measurement that was used this recently stays, as the model that it is of does."""
+_FRESH_SECONDS = 3600  # A measurement used this recently is kept, as a model in use is.
+_PROGRESS_SECONDS = 0.1
+_MAX_PROGRESS_BYTES = 16384
+
+OnProgress = Callable[[Progress], None]
+
+
+class SourceVersion(Value, frozen=True):
+    """A file's validators: what a server or file system tells of it without sending it."""
+
+    size_bytes: int | None = None
+    tag: str | None = None
+    """A server's ETag, or a local file's inode and times."""
+    modified: str | None = None
+    """A server's Last-Modified."""
+
+    @property
+    def has_validator(self) -> bool:
+        return bool(self.tag or self.modified)
+
+    def matches(self, other: "SourceVersion") -> bool:
+        """Whether both versions are known to have the same content."""
+        sizes = (self.size_bytes, other.size_bytes)
+        if None not in sizes and sizes[0] != sizes[1]:
+            return False
+        if self.tag or other.tag:
+            return self.tag == other.tag
+        return self.modified is not None and self.modified == other.modified
+
+
+class CachedFile(Value, frozen=True):
+    sha256: str
+    size_bytes: int
+    version: SourceVersion = msgspec.field(name="stamp")
+
+
+class CacheEntry(Value, frozen=True):
+    """The record of what a URI held when it was fetched, which saves fetching it again."""
+
+    original: CachedFile
+    external: dict[str, CachedFile]
+    """A model's external data, by location."""
+
+    @property
+    def digest(self) -> str:
+        """The entry's content address. For a single file it is that file's SHA-256."""
+        if not self.external:
+            return self.original.sha256
+        hashes = sorted((location, file.sha256) for location, file in self.external.items())
+        return hashlib.sha256(msgspec.json.encode([self.original.sha256, hashes])).hexdigest()
 
 
 def default_cache_root() -> Path:
@@ -50,7 +103,7 @@ def _limit_bytes() -> int:
 
 
 class ModelCache:
-    """Any number of processes may share one root."""
+    """The cache under one root folder, which any number of processes may share."""
 
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
@@ -58,14 +111,14 @@ class ModelCache:
         self.measurements = self.root / "measurements"
 
     def directory(self, digest: str) -> Path:
-        """An entry. It is complete if it exists."""
+        """An entry's folder. If it exists, it is complete."""
         return self._layout / "entries" / digest
 
     def original(self, digest: str) -> Path:
-        """The model or label file as it came."""
+        """The model or label file, exactly as fetched."""
         return self.directory(digest) / ORIGINAL
 
-    def receipt(self, key: str) -> Path:
+    def entry_file(self, key: str) -> Path:
         return self._layout / "receipts" / key
 
     def staging(self, key: str) -> Path:
@@ -73,7 +126,7 @@ class ModelCache:
 
     @contextmanager
     def hold(self, digest: str) -> Iterator[None]:
-        """Keep an entry from eviction, also one that is yet to be fetched, and count it as used."""
+        """Protect an entry from eviction, even before it is fetched, and mark it as used."""
         with self.lock_file(digest) as lock:
             fcntl.flock(lock, fcntl.LOCK_SH)
             self._mark_used(digest)
@@ -84,8 +137,8 @@ class ModelCache:
 
     @contextmanager
     def lock_file(self, name: str) -> Iterator[int]:
-        """The descriptor to lock for a digest or a key. Leaving the context unlocks it."""
-        # Never deleted: two processes could then lock different files of the same name.
+        """Open the lock file of a digest or key, without locking it. Leaving unlocks it."""
+        # It is never deleted, or two processes could lock different files of the same name.
         path = self._layout / "locks" / name
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -98,33 +151,33 @@ class ModelCache:
             os.close(descriptor)
 
     def trim(self, incoming_bytes: int = 0) -> None:
-        """Evict what nobody uses, least recently used first, to get under the limit.
+        """Evict entries that nobody holds, least recently used first, to get under the limit.
 
-        More go if the disk lacks room for `incoming_bytes` and evicting can make it.
+        More are evicted if that can free enough of the disk for `incoming_bytes`.
         """
         for abandoned in list(self._layout.glob("staging/*")):
             with self.lock_file(abandoned.name) as lock:
-                if try_lock(lock):
+                if _try_lock(lock):
                     shutil.rmtree(abandoned, ignore_errors=True)
 
         entries = sorted(self._entries())
         total_bytes = sum(size_bytes for _, size_bytes, _ in entries)
         excess_bytes = total_bytes - _limit_bytes()
-        lacking_bytes = incoming_bytes - shutil.disk_usage(self.root).free
-        if lacking_bytes <= total_bytes:
-            excess_bytes = max(excess_bytes, lacking_bytes)
+        shortfall_bytes = incoming_bytes - shutil.disk_usage(self.root).free
+        if shortfall_bytes <= total_bytes:
+            excess_bytes = max(excess_bytes, shortfall_bytes)
         for used_at, size_bytes, path in entries:
             if excess_bytes > 0 and self._evict(path, used_at):
                 excess_bytes -= size_bytes
 
     def discard(self, digest: str) -> None:
-        """Remove an entry, held or not. The caller has its lock."""
-        # Moved first, so that a crash never leaves half an entry.
-        doomed = self.staging(digest)
-        doomed.parent.mkdir(exist_ok=True)
+        """Remove an entry, even if it is held. The caller must have its lock."""
+        # It is renamed first, so that a crash never leaves half an entry.
+        trash = self.staging(digest)
+        trash.parent.mkdir(exist_ok=True)
         with suppress(FileNotFoundError):
-            self.directory(digest).rename(doomed)
-        shutil.rmtree(doomed, ignore_errors=True)
+            self.directory(digest).rename(trash)
+        shutil.rmtree(trash, ignore_errors=True)
 
     def _entries(self) -> Iterator[tuple[float, int, Path]]:
         """The time of last use, the size and the path of each entry and measurement."""
@@ -139,7 +192,7 @@ class ModelCache:
                 path.unlink(missing_ok=True)
             return is_stale
         with self.lock_file(path.name) as lock:
-            if not try_lock(lock):
+            if not _try_lock(lock):
                 return False
             self.discard(path.name)
             return True
@@ -149,17 +202,51 @@ class ModelCache:
             os.utime(self.directory(digest))
 
 
+@contextmanager
+def download_lock(cache: ModelCache, key: str, report: OnProgress) -> Iterator[OnProgress]:
+    """Lock `key` across processes. While waiting, report the progress of the lock's holder.
+
+    Yields a rate-limited callback that reports to `report` and, through the lock file, to waiters.
+    """
+    with cache.lock_file(key) as lock:
+        while not _try_lock(lock):
+            report(_read_progress(lock))
+            time.sleep(_PROGRESS_SECONDS)
+
+        activity, due = "", 0.0
+
+        def publish(progress: Progress) -> None:
+            nonlocal activity, due
+            now = time.monotonic()
+            if now >= due or progress.activity != activity or progress.done == progress.total:
+                activity, due = progress.activity, now + _PROGRESS_SECONDS
+                os.pwrite(lock, msgspec.json.encode(progress) + b"\n", 0)
+                report(progress)
+
+        try:
+            yield publish
+        finally:
+            os.ftruncate(lock, 0)
+
+
+def _read_progress(lock: int) -> Progress:
+    line = os.pread(lock, _MAX_PROGRESS_BYTES, 0).partition(b"\n")[0]
+    with suppress(msgspec.DecodeError, UnicodeDecodeError):
+        return msgspec.json.decode(line, type=Progress)
+    return Progress("Waiting for another worker's fetch")
+
+
 def unwritable(folder: Path, error: OSError) -> UnavailableError:
-    """The error for a write to a folder of the cache that failed."""
+    """The error to raise when writing to a folder of the cache has failed."""
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    way_out = "Free some space" if is_full else "Make it writable"
+    remedy = "Free some space" if is_full else "Make it writable"
     return UnavailableError(
         f"Can't write to {folder}: {error.strerror}. "
-        f"{way_out}, or set {CACHE_VARIABLE} to another folder."
+        f"{remedy}, or set {CACHE_VARIABLE} to another folder."
     )
 
 
-def try_lock(descriptor: int) -> bool:
+def _try_lock(descriptor: int) -> bool:
     """Take the exclusive lock, unless that would mean waiting."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -172,7 +259,7 @@ def _size_bytes(directory: Path) -> int:
     total_bytes = 0
     for folder, _, names in os.walk(directory):
         for name in names:
-            # Shards are built under temporary names, which come and go.
+            # Shards are built under temporary names, which may vanish.
             with suppress(FileNotFoundError):
                 total_bytes += Path(folder, name).stat().st_size
     return total_bytes

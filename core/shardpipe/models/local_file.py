@@ -1,11 +1,11 @@
-"""Copying a file from a path or a mounted claim."""
+"""Copies a model file from a local path or a mounted PersistentVolumeClaim."""
 
 import os
 import stat
 from itertools import islice
 
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache_entry import SourceVersion
+from shardpipe.models.cache import SourceVersion
 from shardpipe.models.sink import CHUNK_BYTES, Sink
 from shardpipe.models.sources import FileSource
 
@@ -18,7 +18,7 @@ class LocalFile:
         self.name = source.name
 
     def beside(self, location: str) -> "LocalFile":
-        """External data lies beside a link, as in Hugging Face's cache, or beside its target."""
+        """Find external data beside a symlink, as in Hugging Face's cache, or beside its target."""
         source = self._source.beside(location)
         if not source.path.exists():
             target = self._source.path.resolve().parent / location
@@ -26,31 +26,31 @@ class LocalFile:
                 return LocalFile(FileSource(source.name, target, source.mount))
         return LocalFile(source)
 
-    def is_unchanged(self, stamp: SourceVersion) -> bool:
+    def is_unchanged(self, version: SourceVersion) -> bool:
         try:
-            return self._stamp().vouches_for(stamp)
+            return self._version().matches(version)
         except InputError:
             return False
 
     def copy_to(self, sink: Sink) -> SourceVersion:
-        stamp = self._stamp()
+        version = self._version()
         with self._source.path.open("rb", buffering=0) as file:
-            sink.start(stamp.size_bytes)
+            sink.start(version.size_bytes)
             while chunk := file.read(CHUNK_BYTES):
                 sink.write(chunk)
-        if self._stamp() != stamp:
+        if self._version() != version:
             raise UnavailableError(
                 f"{self.name} changed while it was being read. Try again once it is written."
             )
-        return stamp
+        return version
 
-    def _stamp(self) -> SourceVersion:
-        status = self._status()
-        # Unlike mtime, ctime also moves under tools that keep a file's dates.
+    def _version(self) -> SourceVersion:
+        status = self._checked_stat()
+        # Unlike mtime, ctime changes even when a tool preserves a file's timestamps.
         tag = f"{status.st_ino}-{status.st_mtime_ns}-{status.st_ctime_ns}"
         return SourceVersion(status.st_size, tag)
 
-    def _status(self) -> os.stat_result:
+    def _checked_stat(self) -> os.stat_result:
         path, mount = self._source.path, self._source.mount
         try:
             status = path.stat()

@@ -1,4 +1,4 @@
-"""Writing a fetched file to the cache, hashed on the way."""
+"""Writes a fetched file to disk, while hashing it and reporting progress."""
 
 import hashlib
 import os
@@ -11,7 +11,7 @@ from shardpipe.units import MIB
 CHUNK_BYTES = MIB // 4
 
 _SYNC_BYTES = 64 * MIB
-"""Written pages count against a container's memory until they reach the disk."""
+"""The interval between fsyncs: dirty pages count against a container's memory."""
 
 
 class Sink:
@@ -31,7 +31,7 @@ class Sink:
         self.size_bytes = 0
 
     def start(self, total_bytes: int | None) -> None:
-        """Begin the file, or begin it again."""
+        """Start the file, discarding what an earlier attempt wrote."""
         self._file.seek(0)
         self._file.truncate()
         self._hash = hashlib.sha256()
@@ -49,7 +49,7 @@ class Sink:
         self._report(Progress(self._activity, self.size_bytes, self._total_bytes))
 
     def finish(self) -> str:
-        """The SHA-256 of what is now on the disk."""
+        """Flush the file to disk, and return its SHA-256."""
         self._sync()
         return self._hash.hexdigest()
 

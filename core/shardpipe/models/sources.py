@@ -1,4 +1,4 @@
-"""What a model's or label file's URI means. Nothing here touches a disk or a network."""
+"""Parses model URIs, and those of other files. Nothing here touches a disk or a network."""
 
 import os
 import re
@@ -23,10 +23,10 @@ _HUB_FILE = re.compile(
 @dataclass(frozen=True)
 class FileSource:
     name: str
-    """What messages call it."""
+    """The name to use in messages."""
     path: Path
     mount: Path | None = None
-    """The claim that it must stay inside."""
+    """The mount point of the claim that the path must stay inside."""
 
     def beside(self, location: str) -> "FileSource":
         return FileSource(_beside(self.name, location), self.path.parent / location, self.mount)
@@ -35,7 +35,7 @@ class FileSource:
 @dataclass(frozen=True)
 class WebSource:
     name: str
-    """What messages call it: the URI without password and query, which may be secret."""
+    """The name to use in messages: the URI without its password and query, which may be secret."""
     url: str
     on_hub: bool = False
 
@@ -46,11 +46,8 @@ class WebSource:
         return WebSource(_beside(self.name, location), url, self.on_hub)
 
 
-Source = FileSource | WebSource
-
-
-def parse_source(uri: str) -> Source:
-    """Raises InputError for a URI that can't name a file."""
+def parse_source(uri: str) -> FileSource | WebSource:
+    """Parse a model URI. Raises InputError if it can't name a file."""
     if re.search(r"[\x00-\x1f]", uri):
         raise InputError(f"{uri!r} has a control character in it. Remove that.")
     if re.search(r"[\ud800-\udfff]", uri):
@@ -75,12 +72,12 @@ def parse_source(uri: str) -> Source:
 
 
 def is_local(uri: str) -> bool:
-    """Whether it names a file of the user's own machine, which a cluster can't reach."""
+    """Whether a URI names a file on the user's own machine, which a cluster can't reach."""
     return _scheme(uri) in (None, "file")
 
 
 def home_expanded(path: str) -> Path:
-    """As a shell does it. Path.expanduser raises for a ~name that is no user's."""
+    """Expand ~ as a shell does. Path.expanduser would raise for an unknown ~user."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
@@ -89,7 +86,7 @@ def step_uri(step: Step) -> str | None:
 
 
 def file_uris(spec: PipelineSpec) -> list[str]:
-    """All that workers have to fetch."""
+    """The URIs of all files that workers have to fetch."""
     return list(filter(None, (*map(step_uri, spec.all_steps), spec.samples)))
 
 
@@ -101,7 +98,7 @@ def claims(spec: PipelineSpec) -> set[str]:
 
 def token_variable(step_name: str) -> str:
     """The environment variable that holds a step's download token."""
-    # Case is kept and both marks are escaped, so that no two steps share a token.
+    # Case is kept and both - and _ are escaped, so that no two steps share a token.
     return "SHARDPIPE_MODEL_TOKEN_" + step_name.replace("_", "__").replace("-", "_0")
 
 

@@ -1,4 +1,4 @@
-"""Downloading a file over HTTP: redirects, tokens, proxies, retries and resuming."""
+"""Downloads a file over HTTP, with redirects, tokens, proxies, retries and resuming."""
 
 import os
 import re
@@ -16,23 +16,23 @@ from urllib3.exceptions import HTTPError, ProxySchemeUnknown
 from urllib3.util import Url, parse_url
 
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache_entry import SourceVersion
+from shardpipe.models.cache import SourceVersion
 from shardpipe.models.sink import CHUNK_BYTES, Sink
 from shardpipe.models.sources import WebSource
 
 RETRY_SECONDS: tuple[float, ...] = (0.5, 1, 2, 4)
-"""The pause after each of a run of attempts that got no further."""
+"""The backoff after each consecutive attempt that made no progress."""
 
 _MAX_RETRY_AFTER_SECONDS = 30
 _MAX_REDIRECTS = 10
 # A mirror may fetch a large file itself before it sends the first byte.
 _DOWNLOAD_TIMEOUT = urllib3.Timeout(connect=10, read=120)
 _CHECK_TIMEOUT = urllib3.Timeout(connect=3, read=10)
-_BUSY = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_RETRY_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 
-class _PassingError(Exception):
-    """A failure that another attempt may not meet."""
+class _TransientError(Exception):
+    """A failure that a retry may overcome."""
 
     def __init__(self, cause: str, retry_after_seconds: float = 0) -> None:
         super().__init__(cause)
@@ -50,53 +50,53 @@ class WebFile:
     def beside(self, location: str) -> "WebFile":
         return WebFile(self._source.beside(location), self._token)
 
-    def is_unchanged(self, stamp: SourceVersion) -> bool:
-        """Raises UnavailableError if the server can't say."""
-        conditions = {"If-None-Match": stamp.tag} if stamp.tag else {}
+    def is_unchanged(self, version: SourceVersion) -> bool:
+        """Revalidate with a conditional GET. Raises UnavailableError if the server can't say."""
+        conditions = {"If-None-Match": version.tag} if version.tag else {}
         try:
             # Not HEAD, which signed URLs refuse. The body is never read.
             with self._request("GET", conditions, _CHECK_TIMEOUT) as response:
                 if response.status == HTTPStatus.NOT_MODIFIED:
                     return True
                 self._check_status(response)
-                current = _stamp(response)
-            return (current if current.names_version else self._hub_stamp()).vouches_for(stamp)
-        except _PassingError as error:
+                current = _version_of(response)
+            return (current if current.has_validator else self._hub_version()).matches(version)
+        except _TransientError as error:
             raise UnavailableError(f"{self.name} can't be checked: {error}.") from error
 
     def copy_to(self, sink: Sink) -> SourceVersion:
-        # Asked first, so that a change in between never puts a new stamp on old content.
-        announced = self._hub_stamp()
-        stamp = self._download(sink)
-        return stamp if stamp.names_version else announced
+        # Ask first, so that a change in between never labels old content with a new version.
+        announced = self._hub_version()
+        version = self._download(sink)
+        return version if version.has_validator else announced
 
-    def _hub_stamp(self) -> SourceVersion:
-        """The hub's own clients ask by HEAD, so some mirrors give an ETag to that alone."""
+    def _hub_version(self) -> SourceVersion:
+        """Hugging Face's clients use HEAD, so some mirrors send an ETag only in reply to HEAD."""
         if self._source.on_hub:
-            with suppress(_PassingError), self._request("HEAD", {}, _CHECK_TIMEOUT) as response:
+            with suppress(_TransientError), self._request("HEAD", {}, _CHECK_TIMEOUT) as response:
                 if response.status == HTTPStatus.OK:
-                    return _stamp(response)
+                    return _version_of(response)
         return SourceVersion()
 
     def _download(self, sink: Sink) -> SourceVersion:
-        stamp = SourceVersion()
+        version = SourceVersion()
         failures = furthest_bytes = 0
         while True:
             try:
-                resume = _resume_headers(stamp, sink)
+                resume = _resume_headers(version, sink)
                 with self._request("GET", resume, _DOWNLOAD_TIMEOUT) as response:
                     if response.status == HTTPStatus.OK:
-                        stamp = _stamp(response)
-                        sink.start(stamp.size_bytes)
-                    elif not self._continues(response, stamp, sink):
-                        stamp = SourceVersion()
-                        raise _PassingError("the server sent another part than was asked for")
+                        version = _version_of(response)
+                        sink.start(version.size_bytes)
+                    elif not self._continues(response, version, sink):
+                        version = SourceVersion()
+                        raise _TransientError("the server sent another part than was asked for")
                     while chunk := response.read1(CHUNK_BYTES):
                         sink.write(chunk)
-                if stamp.size_bytes not in (None, sink.size_bytes):
-                    raise _PassingError("the connection broke")
-                return stamp
-            except _PassingError as error:
+                if version.size_bytes not in (None, sink.size_bytes):
+                    raise _TransientError("the connection broke")
+                return version
+            except _TransientError as error:
                 if sink.size_bytes > furthest_bytes:
                     failures, furthest_bytes = 0, sink.size_bytes
                 if failures == len(RETRY_SECONDS):
@@ -107,29 +107,29 @@ class WebFile:
                 time.sleep(max(RETRY_SECONDS[failures], error.retry_after_seconds))
                 failures += 1
 
-    def _continues(self, response: BaseHTTPResponse, stamp: SourceVersion, sink: Sink) -> bool:
-        """Whether the body is the rest of the very file whose start `sink` has."""
+    def _continues(self, response: BaseHTTPResponse, version: SourceVersion, sink: Sink) -> bool:
+        """Whether the body is the rest of the same file whose start is in `sink`."""
         if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return False
         self._check_status(response)
-        part = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
+        match = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
         return (
-            part is not None
-            and int(part[1]) == sink.size_bytes
-            and _stamp(response, int(part[2])).vouches_for(stamp)
+            match is not None
+            and int(match[1]) == sink.size_bytes
+            and _version_of(response, int(match[2])).matches(version)
         )
 
     @contextmanager
     def _request(
         self, method: str, headers: dict[str, str], timeout: urllib3.Timeout
     ) -> Iterator[BaseHTTPResponse]:
-        """The response at the end of the redirects. Only the first origin gets the credentials."""
+        """Send a request and follow its redirects. Only the first origin gets the credentials."""
         try:
             first = url = parse_url(self._source.url)
             for _ in range(_MAX_REDIRECTS + 1):
                 credentials = self._credentials(first) if _may_trust(first, url) else {}
                 with (
-                    _connections(url) as pool,
+                    _pool_for(url) as pool,
                     pool.request(
                         method,
                         url._replace(auth=None).url,
@@ -155,7 +155,7 @@ class WebFile:
                 f"{self.name} is, or redirects to, something that is not an http(s) URL."
             ) from None
         except HTTPError as error:
-            raise self._explain(error, url) from error
+            raise self._translate_error(error, url) from error
         raise InputError(f"{self.name} redirects more than {_MAX_REDIRECTS} times. Check the URL.")
 
     def _credentials(self, url: Url) -> dict[str, str]:
@@ -167,12 +167,12 @@ class WebFile:
         status = response.status
         if status in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
             return
-        answer = f"the server answered {status} {response.reason or ''}".strip()
-        if status in _BUSY or status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+        cause = f"the server answered {status} {response.reason or ''}".strip()
+        if status in _RETRY_STATUSES or status >= HTTPStatus.INTERNAL_SERVER_ERROR:
             wait = response.headers.get("Retry-After", "")
             seconds = min(int(wait), _MAX_RETRY_AFTER_SECONDS) if wait.isdecimal() else 0
-            raise _PassingError(answer, seconds)
-        raise InputError(f"{self.name} can't be downloaded: {answer}. {self._advice(status)}")
+            raise _TransientError(cause, seconds)
+        raise InputError(f"{self.name} can't be downloaded: {cause}. {self._advice(status)}")
 
     def _advice(self, status: int) -> str:
         on_hub = self._source.on_hub
@@ -187,7 +187,7 @@ class WebFile:
             )
         return "It needs credentials: put them in the URL, or in a cluster set tokenSecret."
 
-    def _explain(self, error: HTTPError, url: Url) -> Exception:
+    def _translate_error(self, error: HTTPError, url: Url) -> Exception:
         cause: BaseException = error
         while deeper := cause.__cause__ or cause.__context__:
             cause = deeper
@@ -199,8 +199,8 @@ class WebFile:
             )
         peer = "the proxy" if isinstance(error, urllib3.exceptions.ProxyError) else url.netloc
         if isinstance(cause, OSError):
-            return _PassingError(f"the connection to {peer} failed ({cause.strerror or cause})")
-        return _PassingError(f"the connection to {peer} broke")
+            return _TransientError(f"the connection to {peer} failed ({cause.strerror or cause})")
+        return _TransientError(f"the connection to {peer} broke")
 
 
 def token_from(*variables: str) -> str | None:
@@ -214,7 +214,7 @@ def token_from(*variables: str) -> str | None:
     return None
 
 
-def _stamp(response: BaseHTTPResponse, size_bytes: int | None = None) -> SourceVersion:
+def _version_of(response: BaseHTTPResponse, size_bytes: int | None = None) -> SourceVersion:
     headers = response.headers
     length = headers.get("Content-Length", "")
     if size_bytes is None and length.isdecimal() and not _is_compressed(response):
@@ -226,24 +226,26 @@ def _is_compressed(response: BaseHTTPResponse) -> bool:
     return response.headers.get("Content-Encoding", "identity") != "identity"
 
 
-def _resume_headers(stamp: SourceVersion, sink: Sink) -> dict[str, str]:
-    """Empty unless the server can tell whether the file is still the same one."""
-    validator = stamp.tag if stamp.tag and not stamp.tag.startswith("W/") else stamp.modified
-    if not (validator and stamp.size_bytes and sink.size_bytes):
+def _resume_headers(version: SourceVersion, sink: Sink) -> dict[str, str]:
+    """The headers that resume a download. Empty unless If-Range can guard against a change."""
+    validator = (
+        version.tag if version.tag and not version.tag.startswith("W/") else version.modified
+    )
+    if not (validator and version.size_bytes and sink.size_bytes):
         return {}
     return {"Range": f"bytes={sink.size_bytes}-", "If-Range": validator}
 
 
 def _may_trust(first: Url, url: Url) -> bool:
-    """The same origin, or the same host after an upgrade from port 80 to TLS."""
+    """Whether `url` may get the credentials: the same origin, or its upgrade to TLS."""
     upgraded = url.scheme == "https" and first.port is None
     return (url.host, url.port) == (first.host, first.port) and (
         url.scheme == first.scheme or upgraded
     )
 
 
-def _connections(url: Url) -> urllib3.PoolManager:
-    """Direct, or through the proxy that the environment names for `url`."""
+def _pool_for(url: Url) -> urllib3.PoolManager:
+    """A connection pool for `url`, through the proxy that the environment names for it, if any."""
     proxies = urllib.request.getproxies()
     address = proxies.get(url.scheme or "") or proxies.get("all")
     if not address or urllib.request.proxy_bypass(url.netloc or ""):

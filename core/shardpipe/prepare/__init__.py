@@ -1,1 +1,1 @@
-"""Filling a node's cache: fetching a step's files, and building its shards' models."""
+"""Fills a node's cache: fetches a step's files, and builds its shards' ONNX files."""

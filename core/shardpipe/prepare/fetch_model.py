@@ -1,4 +1,4 @@
-"""Bringing a step's files into the cache: fetch, check, prepare, and publish by one rename.
+"""Brings a step's files into the cache: fetches, checks, prepares, and publishes by one rename.
 
 onnx and urllib3 are imported only when there is work for them, so that a process that finds the
 files cached, or waits for another to fetch them, stays small.
@@ -20,65 +20,72 @@ from shardpipe.api.spec import Step
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.value import fingerprint
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache import CACHE_VARIABLE, ORIGINAL, ModelCache
-from shardpipe.models.cache_entry import CachedFile, CacheEntry, SourceVersion
-from shardpipe.models.download_lock import OnProgress, download_lock
+from shardpipe.models.cache import (
+    CACHE_VARIABLE,
+    ORIGINAL,
+    CachedFile,
+    CacheEntry,
+    ModelCache,
+    OnProgress,
+    SourceVersion,
+    download_lock,
+)
 from shardpipe.models.local_file import LocalFile
 from shardpipe.models.sink import Sink
-from shardpipe.models.sources import FileSource, Source, parse_source, step_uri, token_variable
+from shardpipe.models.sources import FileSource, WebSource, parse_source, step_uri, token_variable
 from shardpipe.units import format_bytes
 
 _log = logging.getLogger(__name__)
 _Stored = TypeVar("_Stored")
 
-_OUTLINE = "outline.json"
+_SIGNATURE_FILE = "outline.json"
 
 
 class _Origin(Protocol):
-    """A file where it comes from."""
+    """A file at its URI: a `LocalFile` or a `WebFile`."""
 
     name: str
     verb: str
 
     def beside(self, location: str) -> Self: ...
-    def is_unchanged(self, stamp: SourceVersion) -> bool: ...
+    def is_unchanged(self, version: SourceVersion) -> bool: ...
     def copy_to(self, sink: Sink) -> SourceVersion: ...
 
 
 def fetch_steps(
     cache: ModelCache, steps: Iterable[Step], report: OnProgress
 ) -> dict[str, StepSignature]:
-    """By step name. However low the cache's limit, no step's files evict an earlier step's."""
+    """Fetch all steps. However low the cache's limit, no step's files evict an earlier step's."""
     signatures = {}
     with ExitStack() as holds:
         for step in steps:
-            outline = signatures[step.name] = fetch_step(cache, step, report)
-            if outline.digest:
-                holds.enter_context(cache.hold(outline.digest))
+            signature = signatures[step.name] = fetch_step(cache, step, report)
+            if signature.digest:
+                holds.enter_context(cache.hold(signature.digest))
     return signatures
 
 
 def fetch_step(cache: ModelCache, step: Step, report: OnProgress) -> StepSignature:
-    """Have the step's files cached and ready to load, unless they are already."""
+    """Ensure that a step's files are cached and ready to load."""
     uri = step_uri(step)
     if uri is None:
-        return _operation_outline(step, None)
+        return _operation_signature(step, None)
     source = parse_source(uri)
     key = fingerprint(step.op, str(source.path) if isinstance(source, FileSource) else source.url)
-    with _naming_disk_errors(cache, source.name), download_lock(cache, key, report) as share:
-        fetch = _Fetch(cache, key, step, _origin(source, step), share)
-        return fetch.cached() or fetch.afresh()
+    with _disk_errors(cache, source.name), download_lock(cache, key, report) as report_all:
+        fetcher = _Fetcher(cache, key, step, _origin(source, step), report_all)
+        return fetcher.from_cache() or fetcher.from_origin()
 
 
 def fetch_file(cache: ModelCache, uri: str, report: OnProgress) -> str:
-    """Have a file that is no step's cached, as it is. Returns its digest."""
+    """Cache a file that belongs to no step, unchanged. Returns its digest."""
     digest = fetch_step(cache, Step("file", file=uri), report).digest
     assert digest
     return digest
 
 
-class _Fetch:
-    """One turn at one URI."""
+class _Fetcher:
+    """Fetches one URI, while the caller holds its download lock."""
 
     def __init__(
         self, cache: ModelCache, key: str, step: Step, origin: _Origin, report: OnProgress
@@ -87,61 +94,59 @@ class _Fetch:
         self._step = step
         self._origin = origin
         self._report = report
-        self._receipt_file = cache.receipt(key)
+        self._entry_file = cache.entry_file(key)
         self._staging = cache.staging(key)
         self._sha256 = step.model.sha256.lower() if step.model and step.model.sha256 else None
 
-    def cached(self) -> StepSignature | None:
-        receipt = _read(self._receipt_file, CacheEntry)
-        if receipt is None or self._sha256 not in (None, receipt.original.sha256):
+    def from_cache(self) -> StepSignature | None:
+        entry = _read_json(self._entry_file, CacheEntry)
+        if entry is None or self._sha256 not in (None, entry.original.sha256):
             return None
-        with self._cache.hold(receipt.digest):
-            if self._is_intact(receipt) and self._is_current(receipt):
-                return self._outline(receipt.digest)
+        with self._cache.hold(entry.digest):
+            if self._is_intact(entry) and self._is_current(entry):
+                return self._signature(entry.digest)
         return None
 
-    def afresh(self) -> StepSignature:
+    def from_origin(self) -> StepSignature:
         shutil.rmtree(self._staging, ignore_errors=True)
         try:
-            receipt = self._stage()
-            with self._cache.hold(receipt.digest):
-                if self._cache.directory(receipt.digest).exists() and not self._is_intact(receipt):
-                    self._cache.discard(receipt.digest)
-                outline = self._outline(receipt.digest) or self._publish(receipt.digest)
-                _write(self._receipt_file, receipt)
+            entry = self._stage()
+            with self._cache.hold(entry.digest):
+                if self._cache.directory(entry.digest).exists() and not self._is_intact(entry):
+                    self._cache.discard(entry.digest)
+                signature = self._signature(entry.digest) or self._publish(entry.digest)
+                _write_json(self._entry_file, entry)
                 self._cache.trim()
-            return outline
+            return signature
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)
 
-    def _is_intact(self, receipt: CacheEntry) -> bool:
-        """Sizes catch a clean-up by hand, where hashing would make every start slow."""
-        file = self._cache.original(receipt.digest)
-        copies = {file.name: receipt.original, **receipt.external}
+    def _is_intact(self, entry: CacheEntry) -> bool:
+        """Compare sizes, which catches a manual clean-up. Hashing would make every start slow."""
+        file = self._cache.original(entry.digest)
         try:
-            whole = all(
-                (file.parent / name).stat().st_size == copy.size_bytes
-                for name, copy in copies.items()
-            )
+            for name, cached in {file.name: entry.original, **entry.external}.items():
+                if (file.parent / name).stat().st_size != cached.size_bytes:
+                    return False
         except FileNotFoundError:
             return False
-        return whole and self._outline(receipt.digest) is not None
+        return self._signature(entry.digest) is not None
 
-    def _is_current(self, receipt: CacheEntry) -> bool:
+    def _is_current(self, entry: CacheEntry) -> bool:
         # sha256 saves asking a server about the model file, but says nothing of external data.
         pinned = self._sha256 and not isinstance(self._origin, LocalFile)
-        files = [] if pinned else [(self._origin, receipt.original)]
-        files += [(self._origin.beside(name), copy) for name, copy in receipt.external.items()]
+        files = [] if pinned else [(self._origin, entry.original)]
+        files += [(self._origin.beside(name), file) for name, file in entry.external.items()]
         try:
-            return all(origin.is_unchanged(copy.stamp) for origin, copy in files)
+            return all(origin.is_unchanged(file.version) for origin, file in files)
         except UnavailableError as error:
             _log.warning("%s Using the cached copy.", error)
             return True
 
-    def _outline(self, digest: str) -> StepSignature | None:
-        """None unless the entry exists."""
+    def _signature(self, digest: str) -> StepSignature | None:
+        """The step's signature, or None if the entry does not exist."""
         if self._step.model:
-            return _read(self._cache.directory(digest) / _OUTLINE, StepSignature)
+            return _read_json(self._cache.directory(digest) / _SIGNATURE_FILE, StepSignature)
         if not self._cache.original(digest).exists():
             return None
         return self._inspect(self._cache.directory(digest), digest)
@@ -159,7 +164,7 @@ class _Fetch:
 
         from shardpipe.graph.loader.reader import external_locations
 
-        with self._naming_the_origin(self._staging):
+        with self._errors_by_uri(self._staging):
             locations = external_locations(file)
         return CacheEntry(original, {name: self._copy_external(name) for name in locations})
 
@@ -178,11 +183,11 @@ class _Fetch:
     def _copy(self, origin: _Origin, target: Path) -> CachedFile:
         target.parent.mkdir(parents=True, exist_ok=True)
         with target.open("wb") as file:
-            sink = Sink(file, f"{origin.verb} {origin.name}", self._report, self._make_room)
-            stamp = origin.copy_to(sink)
-            return CachedFile(sink.finish(), sink.size_bytes, stamp)
+            sink = Sink(file, f"{origin.verb} {origin.name}", self._report, self._free_disk_space)
+            version = origin.copy_to(sink)
+            return CachedFile(sink.finish(), sink.size_bytes, version)
 
-    def _make_room(self, size_bytes: int) -> None:
+    def _free_disk_space(self, size_bytes: int) -> None:
         self._cache.trim(size_bytes)
         free_bytes = shutil.disk_usage(self._staging).free
         if free_bytes < size_bytes:
@@ -193,25 +198,25 @@ class _Fetch:
 
     def _publish(self, digest: str) -> StepSignature:
         self._report(Progress(f"Reading {self._origin.name}"))
-        outline = self._inspect(self._staging, digest)
+        signature = self._inspect(self._staging, digest)
         if self._step.model:
-            _write(self._staging / _OUTLINE, outline)
+            _write_json(self._staging / _SIGNATURE_FILE, signature)
         for path in (*self._staging.rglob("*"), self._staging):
-            _sync(path)
-        entry = self._cache.directory(digest)
-        entry.parent.mkdir(exist_ok=True)
+            _fsync(path)
+        directory = self._cache.directory(digest)
+        directory.parent.mkdir(exist_ok=True)
         try:
-            self._staging.rename(entry)
+            self._staging.rename(directory)
         except OSError:
             # The same content may just have come from another URI.
-            if not entry.exists():
+            if not directory.exists():
                 raise
-        _sync(entry.parent)
-        return outline
+        _fsync(directory.parent)
+        return signature
 
     def _inspect(self, directory: Path, digest: str) -> StepSignature:
-        """Prepare a model, or try out an operation's file."""
-        with self._naming_the_origin(directory):
+        """Prepare a model, or check that an operation can open its file. Returns the signature."""
+        with self._errors_by_uri(directory):
             if self._step.model:
                 from shardpipe.graph.ir.prepared import PreparedGraph
                 from shardpipe.graph.loader.prepare import prepare
@@ -224,11 +229,11 @@ class _Fetch:
             from shardpipe.ops import open_operation
 
             open_operation(self._step, directory / ORIGINAL)
-            return _operation_outline(self._step, digest)
+            return _operation_signature(self._step, digest)
 
     @contextmanager
-    def _naming_the_origin(self, directory: Path) -> Iterator[None]:
-        """Users know a file by its URI, not by where the cache keeps it."""
+    def _errors_by_uri(self, directory: Path) -> Iterator[None]:
+        """Replace the cache's path in error messages with the URI, which users know."""
         file = directory / ORIGINAL
         try:
             yield
@@ -239,26 +244,26 @@ class _Fetch:
             raise InputError(message.replace(file.name, self._origin.name)) from error
 
 
-def _origin(source: Source, step: Step) -> _Origin:
+def _origin(source: FileSource | WebSource, step: Step) -> _Origin:
     if isinstance(source, FileSource):
         return LocalFile(source)
 
     from shardpipe.models.web import WebFile, token_from
 
-    shared = ("HF_TOKEN",) if source.on_hub else ()
-    # A worker outlives edits, and an earlier model's token is not for this one's server.
-    own = (token_variable(step.name),) if step.model and step.model.token_secret else ()
-    return WebFile(source, token_from(*own, *shared))
+    hub = ("HF_TOKEN",) if source.on_hub else ()
+    # A worker outlives edits of the spec, and must not send an earlier model's token here.
+    secret = (token_variable(step.name),) if step.model and step.model.token_secret else ()
+    return WebFile(source, token_from(*secret, *hub))
 
 
-def _operation_outline(step: Step, digest: str | None) -> StepSignature:
+def _operation_signature(step: Step, digest: str | None) -> StepSignature:
     from shardpipe.ops import signature
 
     return StepSignature(digest, *signature(step))
 
 
 @contextmanager
-def _naming_disk_errors(cache: ModelCache, name: str) -> Iterator[None]:
+def _disk_errors(cache: ModelCache, name: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -273,20 +278,20 @@ def _naming_disk_errors(cache: ModelCache, name: str) -> Iterator[None]:
         ) from error
 
 
-def _read(file: Path, stored: type[_Stored]) -> _Stored | None:
+def _read_json(file: Path, stored: type[_Stored]) -> _Stored | None:
     try:
         return msgspec.json.decode(file.read_bytes(), type=stored)
     except (FileNotFoundError, msgspec.DecodeError):
         return None
 
 
-def _write(file: Path, value: CacheEntry | StepSignature) -> None:
-    """Need not be atomic: its reader has the same turn, and takes half a file for none."""
+def _write_json(file: Path, value: CacheEntry | StepSignature) -> None:
+    """The write need not be atomic: readers hold the same lock, and ignore a partial file."""
     file.parent.mkdir(exist_ok=True)
     file.write_bytes(msgspec.json.encode(value))
 
 
-def _sync(path: Path) -> None:
+def _fsync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -1,1 +1,1 @@
-"""The operating system and the interpreter: resource limits, exit statuses, files and imports."""
+"""The operating system and the interpreter: resource limits, exit statuses and optional imports."""

@@ -1,4 +1,4 @@
-"""How a child process ended, in words."""
+"""Describes a child process's exit status for an error message."""
 
 import signal
 

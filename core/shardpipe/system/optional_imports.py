@@ -1,4 +1,4 @@
-"""Imports of the packages that only an extra installs."""
+"""Explains a failed import of a package that only an optional extra installs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from shardpipe.errors import InputError
 
 @contextmanager
 def video_extra(purpose: str) -> Iterator[None]:
-    """Goes around `import av` or `import cv2`. `purpose` starts the error's sentence."""
+    """Wrap `import av` or `import cv2`. `purpose` is the subject of the error message."""
     try:
         yield
     except ModuleNotFoundError as error:

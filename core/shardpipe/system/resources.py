@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, which in a container is less than it sees."""
+"""The cores and memory that this process may use, taking cgroup limits into account."""
 
 import math
 import os
@@ -14,11 +14,11 @@ def usable_cores() -> int:
 
 
 def cpu_quota() -> float:
-    """In cores. Infinite if there is none."""
+    """The tightest cgroup CPU quota in cores, or infinity if there is none."""
     quotas = [math.inf]
     for group in _cgroups("cpu"):
-        limit = _numbers(group / "cpu.max") or (
-            _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
+        limit = _read_integers(group / "cpu.max") or (
+            _read_integers(group / "cpu.cfs_quota_us") + _read_integers(group / "cpu.cfs_period_us")
         )
         if len(limit) == 2 and limit[0] > 0:
             quotas.append(limit[0] / limit[1])
@@ -30,13 +30,13 @@ def available_memory_bytes() -> int:
         limit
         for group in _cgroups("memory")
         for name in ("memory.max", "memory.limit_in_bytes")
-        for limit in _numbers(group / name)
+        for limit in _read_integers(group / name)
     ]
     return min([int(psutil.virtual_memory().available), *limits])
 
 
-def _numbers(file: Path) -> list[int]:
-    """None at all if the file is missing, or says "max"."""
+def _read_integers(file: Path) -> list[int]:
+    """The integers in a cgroup file. Empty if the file is missing or says "max"."""
     try:
         return [int(word) for word in file.read_text().split()]
     except (OSError, ValueError):
@@ -44,12 +44,12 @@ def _numbers(file: Path) -> list[int]:
 
 
 def _cgroups(controller: str) -> list[Path]:
-    """This process's cgroup and those above it, in either version of the hierarchy."""
+    """This process's cgroup and its ancestors, under cgroup v1 or v2."""
     groups: list[Path] = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                groups += [Path("/sys/fs/cgroup", controllers, p) for p in (own, *own.parents)]
+                leaf = Path(path.lstrip("/"))
+                groups += [Path("/sys/fs/cgroup", controllers, p) for p in (leaf, *leaf.parents)]
     return groups

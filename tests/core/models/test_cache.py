@@ -24,8 +24,8 @@ def cached(cache, *digests):
 
 def test_the_least_recently_used_entry_goes_first(cache, urls, monkeypatch):
     first, second = (fetch(cache, url).digest for url in urls[:2])
-    room_for_two = sum(file.stat().st_size for file in kept_files(cache))
-    monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", str(room_for_two))
+    two_entries_bytes = sum(file.stat().st_size for file in kept_files(cache))
+    monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", str(two_entries_bytes))
     for seconds, digest in enumerate([first, second]):
         os.utime(cache.directory(digest), (seconds, seconds))
     fetch(cache, urls[0])
@@ -48,7 +48,7 @@ def test_the_steps_of_one_pipeline_do_not_evict_each_other(cache, urls, monkeypa
     monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1")
     steps = [Step(name=f"step{index}", model=Model(uri=url)) for index, url in enumerate(urls)]
     signatures = fetch_steps(cache, steps, print)
-    assert cached(cache, *(outline.digest for outline in signatures.values())) == [True] * 4
+    assert cached(cache, *(signature.digest for signature in signatures.values())) == [True] * 4
 
 
 def test_measurements_count_and_the_stale_ones_go(cache, urls, monkeypatch):
@@ -76,8 +76,8 @@ def test_a_full_disk_while_building_a_shard_is_named(cache, urls, monkeypatch):
     def fail(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    outline = fetch(cache, urls[0])
-    part = ModelPart(outline.digest, 0, 1, outline.inputs, ("y",), packed=False)
+    signature = fetch(cache, urls[0])
+    part = ModelPart(signature.digest, 0, 1, signature.inputs, ("y",), packed=False)
     monkeypatch.setattr("pathlib.Path.write_bytes", fail)
     with pytest.raises(UnavailableError, match=r"No space left on device\. Free some space"):
         build_part(cache, part)

@@ -36,7 +36,7 @@ def test_a_download_reports_its_progress(cache, url):
     assert (downloading[0], downloading[-1]) == ((0, len(MODEL)), (len(MODEL), len(MODEL)))
 
 
-def test_with_a_sha256_a_second_fetch_asks_nobody(cache, server, url):
+def test_with_a_sha256_a_second_fetch_sends_no_request(cache, server, url):
     assert fetch(cache, url, SHA256.upper()) == fetch(cache, url, SHA256)
     assert len(server.requests) == 1
 
@@ -56,7 +56,7 @@ def test_a_url_is_downloaded_again_only_when_it_has_changed(cache, server, url, 
     assert fetched_bytes(cache, server.put("/m.onnx", NEWER)) == NEWER
 
 
-def test_a_server_without_validators_is_never_taken_on_trust(cache, server, url):
+def test_a_server_without_validators_is_always_downloaded_from(cache, server, url):
     server.validator = None
     fetch(cache, url)
     assert fetched_bytes(cache, server.put("/m.onnx", NEWER)) == NEWER
@@ -126,7 +126,7 @@ def test_a_lasting_failure_leaves_nothing_cached(cache, server, url, fault, caus
 
 
 @pytest.mark.parametrize("validator", ["ETag", "Last-Modified"])
-def test_a_download_resumes_for_as_long_as_it_gets_further(cache, server, url, validator):
+def test_a_download_resumes_for_as_long_as_it_makes_progress(cache, server, url, validator):
     server.validator = validator
     server.faults.extend([Fault(after_bytes=1000)] * 5)
     assert fetched_bytes(cache, url, SHA256) == MODEL
@@ -138,9 +138,9 @@ def test_a_file_that_changes_between_attempts_is_not_spliced(cache, server, url)
     assert fetched_bytes(cache, url) == NEWER
 
 
-def test_a_wrong_part_starts_the_download_again(cache, server, url):
-    wrong_part = Fault(headers={"Content-Range": f"bytes 5-9/{len(MODEL)}"})
-    server.faults.extend([Fault(after_bytes=1000), wrong_part])
+def test_a_wrong_range_starts_the_download_again(cache, server, url):
+    wrong_range = Fault(headers={"Content-Range": f"bytes 5-9/{len(MODEL)}"})
+    server.faults.extend([Fault(after_bytes=1000), wrong_range])
     assert fetched_bytes(cache, url) == MODEL
     assert server.sent("Range") == [None, "bytes=1000-", None]
 

@@ -31,9 +31,9 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.prepare.fetch_model import fetch_step
 
 step = Step(name="model", model=Model(uri=sys.argv[2]))
-outline = fetch_step(ModelCache(Path(sys.argv[1])), step, lambda p: print(p.activity, flush=True))
+signature = fetch_step(ModelCache(Path(sys.argv[1])), step, lambda p: print(p.activity, flush=True))
 peak_kib = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-print(outline.digest, "onnx" in sys.modules, peak_kib)
+print(signature.digest, "onnx" in sys.modules, peak_kib)
 """
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 
@@ -56,15 +56,18 @@ def result(process):
     return process.stdout.readlines()[-1].split()
 
 
-def test_a_fetched_model_is_prepared_and_outlined(cache, server):
-    outline = fetch(cache, server.put("/m.onnx", matmul_bytes()))
-    assert [tensor.name for tensor in (*outline.inputs, *outline.outputs)] == ["x", "y"]
-    assert outline.weight_bytes == 64 * 64 * 4
-    assert PreparedGraph.load(cache.directory(outline.digest)).signature(outline.digest) == outline
+def test_a_fetched_model_is_prepared_and_has_a_signature(cache, server):
+    signature = fetch(cache, server.put("/m.onnx", matmul_bytes()))
+    assert [tensor.name for tensor in (*signature.inputs, *signature.outputs)] == ["x", "y"]
+    assert signature.weight_bytes == 64 * 64 * 4
+    assert (
+        PreparedGraph.load(cache.directory(signature.digest)).signature(signature.digest)
+        == signature
+    )
 
 
 @pytest.mark.parametrize("content", [b"", b"<!DOCTYPE html><html></html>", matmul_bytes()[:999]])
-def test_what_is_no_model_is_refused_by_its_uri_and_not_kept(cache, server, content):
+def test_a_file_that_is_not_a_model_is_refused_by_its_uri_and_not_kept(cache, server, content):
     url = server.put("/m.onnx", content)
     with pytest.raises(InputError, match=url) as raised:
         fetch(cache, url)
@@ -81,15 +84,15 @@ def test_external_data_outside_the_models_folder_is_never_asked_for(cache, serve
 
 
 def test_an_operation_without_a_file_has_no_digest(cache):
-    outline = fetch_step(cache, Step(name="photo", op="image"), print)
-    assert (outline.digest, outline.inputs[0].name) == (None, "image")
+    signature = fetch_step(cache, Step(name="photo", op="image"), print)
+    assert (signature.digest, signature.inputs[0].name) == (None, "image")
 
 
 def test_a_label_file_is_cached_and_checked(cache, server):
     step = Step(name="names", op="labels", file=server.put("/labels.txt", b"cat\ndog\n"))
-    outline = fetch_step(cache, step, print)
-    assert cache.original(outline.digest).read_bytes() == b"cat\ndog\n"
-    assert fetch_step(cache, step, print) == outline
+    signature = fetch_step(cache, step, print)
+    assert cache.original(signature.digest).read_bytes() == b"cat\ndog\n"
+    assert fetch_step(cache, step, print) == signature
     server.put("/labels.txt", b"\n")
     with pytest.raises(InputError, match=f"^{step.file} is not a label file: it is empty"):
         fetch_step(cache, step, print)
@@ -121,13 +124,13 @@ def test_a_cache_that_cannot_be_written_is_named(server, tmp_path):
 
 @needs_proc
 def test_of_two_workers_one_fetches_and_the_other_follows_its_progress(cache, server):
-    url, gate = server.put("/m.onnx", matmul_bytes()), threading.Event()
-    server.faults.append(Fault(after_bytes=1000, gate=gate))
+    url, resume = server.put("/m.onnx", matmul_bytes()), threading.Event()
+    server.faults.append(Fault(after_bytes=1000, resume=resume))
     with fetcher(cache, url) as first:
         await_download(first)
         with fetcher(cache, url) as second:
             await_download(second)
-            gate.set()
+            resume.set()
             digest, imported_onnx, _ = result(second)
         assert result(first)[0] == digest
     assert imported_onnx == "False"
@@ -135,11 +138,11 @@ def test_of_two_workers_one_fetches_and_the_other_follows_its_progress(cache, se
 
 
 def test_what_a_killed_fetch_leaves_is_cleared_and_never_served(cache, server):
-    url, gate = server.put("/m.onnx", matmul_bytes()), threading.Event()
-    server.faults.append(Fault(after_bytes=1000, gate=gate))
+    url, resume = server.put("/m.onnx", matmul_bytes()), threading.Event()
+    server.faults.append(Fault(after_bytes=1000, resume=resume))
     with fetcher(cache, url) as process:
         await_download(process)
-    gate.set()
+    resume.set()
     (partial,) = kept_files(cache)
     fetch(cache, server.put("/other.onnx", matmul_bytes(seed=1)))
     assert not partial.exists()
