@@ -1,6 +1,6 @@
 """Tensors as numpy arrays, and as the raw bytes that the protocol and the workers exchange.
 
-A BYTES tensor is an array of `bytes` objects. In raw form each has its length before it.
+A BYTES tensor is an array of `bytes` objects. In raw form each is prefixed with its length.
 """
 
 import math
@@ -18,7 +18,7 @@ from shardpipe.errors import InputError
 Array = npt.NDArray[Any]
 Arrays = dict[str, Array]
 Values = dict[str, Array | None]
-"""By wire, with None for a tensor that is absent for the request."""
+"""Tensors by id, with None for one that is absent for the request."""
 
 DTYPES: dict[Datatype, np.dtype[Any]] = {
     "BOOL": np.dtype("?"),
@@ -55,14 +55,14 @@ def total_bytes(values: Mapping[str, Array | None]) -> int:
 
 
 def to_raw(array: Array) -> memoryview:
-    """The elements in row-major order. A view, not a copy, if they already lie that way."""
+    """The elements in row-major order. A view, not a copy, if the array is contiguous."""
     if array.dtype == object:
         return memoryview(b"".join(p for i in array.flat for p in (_LENGTH.pack(len(i)), i)))
     return array.ravel().view(np.uint8).data
 
 
 def from_raw(raw: bytes | memoryview, datatype: Datatype, shape: Sequence[int]) -> Array:
-    """A view of `raw`, or a copy if that is not aligned for the element type."""
+    """An array that views `raw`, or a copy if `raw` is not aligned for the element type."""
     if any(size < 0 for size in shape):
         raise InputError(f"shape {list(shape)} has a negative size")
     count = math.prod(shape)
@@ -94,7 +94,7 @@ def _split_elements(raw: memoryview, count: int) -> Array:
 
 
 def crop(array: Array, region: Region) -> Array:
-    """A view. An array that lacks one of the axes stays whole, for its reader to refuse."""
+    """A view of a region. An array that lacks one of the axes stays whole, and fails later."""
     index = [slice(None)] * array.ndim
     for axis, start, stop in region:
         if -axis > array.ndim:
@@ -103,10 +103,10 @@ def crop(array: Array, region: Region) -> Array:
     return array[tuple(index)]
 
 
-def with_crops(values: Values, crops: Mapping[str, tuple[str, Region]]) -> Values:
-    """Adds those of the crops, each a region of a named whole, whose whole is among `values`."""
+def with_crops(values: Values, regions: Mapping[str, tuple[str, Region]]) -> Values:
+    """`values` and their regions. `regions` maps a region's id to its whole tensor and bounds."""
     return values | {
-        name: None if (array := values[whole]) is None else crop(array, region)
-        for name, (whole, region) in crops.items()
+        region_id: None if (array := values[whole]) is None else crop(array, region)
+        for region_id, (whole, region) in regions.items()
         if whole in values
     }

@@ -9,13 +9,13 @@ PLAN = plan_of(
 
 
 def test_a_skip_goes_straight_to_its_reader_and_only_once():
-    itinerary = RoutingTable(PLAN).resolve((1, 0, 0))
-    assert itinerary.entries([".x"]) == {"b": [".x"]}
-    assert itinerary.deliveries(["skip", "p"]) == {"d": ["skip"], "c": ["p"]}
-    assert itinerary.deliveries(["y"]) == {GATEWAY: ["y"]}
+    route = RoutingTable(PLAN).resolve((1, 0, 0))
+    assert route.entries([".x"]) == {"b": [".x"]}
+    assert route.deliveries(["skip", "p"]) == {"d": ["skip"], "c": ["p"]}
+    assert route.deliveries(["y"]) == {GATEWAY: ["y"]}
 
 
-def test_a_shard_without_inputs_is_told_of_the_request():
+def test_a_shard_without_inputs_gets_an_empty_delivery():
     plan = plan_of(stage([shard("noise", [], ["p"]), shard("add", ["p", ".x"], ["y"])], "ab"))
     assert RoutingTable(plan).resolve((0,)).entries([".x"]) == {"a": [], "b": [".x"]}
 

@@ -1,1 +1,1 @@
-"""What runs in pods: the worker and the gateway."""
+"""The serving processes: the worker, the gateway, and the transport between them."""

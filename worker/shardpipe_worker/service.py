@@ -1,4 +1,4 @@
-"""How the worker's and the gateway's processes start and end."""
+"""What the worker and gateway processes share: common flags, logging, signals and shutdown."""
 
 import argparse
 import asyncio
@@ -7,11 +7,11 @@ import logging
 import os
 import signal
 import sys
+import textwrap
 from collections.abc import Callable, Coroutine
 
 from shardpipe.api.control import KEY_VARIABLE, LOG_LEVEL_VARIABLE, LOG_LEVELS
 from shardpipe.errors import InputError
-from shardpipe_worker.logs import log_to_stderr
 
 
 def argument_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:
@@ -59,8 +59,8 @@ def run_service(
     arguments: argparse.Namespace,
     serve: Callable[[asyncio.Event], Coroutine[None, None, None]],
 ) -> None:
-    """Run `serve`, which is to return soon after its event is set."""
-    log_to_stderr(name, arguments.log_level)
+    """Run `serve`, then exit. SIGTERM and SIGINT set its event, and it must then return soon."""
+    _log_to_stderr(name, arguments.log_level)
 
     async def run() -> None:
         loop = asyncio.get_running_loop()
@@ -78,11 +78,41 @@ def run_service(
         asyncio.run(run())
 
 
-async def until_one_ends(*jobs: Coroutine[None, None, object]) -> None:
-    """Then cancel the others. If it failed, so does this."""
-    tasks = [asyncio.create_task(job) for job in jobs]
+async def until_one_ends(*coroutines: Coroutine[None, None, object]) -> None:
+    """Run coroutines until one ends, cancel the others, and raise its exception, if any."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     for task in tasks:
         task.cancel()
     for task in done:
         task.result()
+
+
+class _LineFormatter(logging.Formatter):
+    """Escapes control characters and indents tracebacks, so no input can forge a log line."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._name = name
+
+    def format(self, record: logging.LogRecord) -> str:
+        level = record.levelname.lower()
+        line = _escape(f"{self.formatTime(record)} {level} {self._name}: {record.getMessage()}")
+        if not record.exc_info:
+            return line
+        trace = "\n".join(map(_escape, self.formatException(record.exc_info).split("\n")))
+        return f"{line}\n{textwrap.indent(trace, '  ')}"
+
+
+def _log_to_stderr(name: str, level: str) -> None:
+    """Set up logging. Libraries never log below INFO: their debug output would drown ours."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_LineFormatter(name))
+    own_level = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(level=max(own_level, logging.INFO), handlers=[handler])
+    for package in ("shardpipe", "shardpipe_worker"):
+        logging.getLogger(package).setLevel(own_level)
+
+
+def _escape(text: str) -> str:
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -1,4 +1,4 @@
-"""Writing the weightless ONNX files of shards. Imports onnx, so it is for a child process."""
+"""Writes shards' ONNX files, which hold no weights. It imports onnx, so a child process runs it."""
 
 import time
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ from shardpipe.graph.rewrite.sparse.block_matmul import cluster_ahead
 from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX
 from shardpipe.models.atomic_write import write_atomically
 from shardpipe.models.cache import ModelCache
-from shardpipe.runtime.programs import PART_PREFIX, part_file
+from shardpipe.runtime.programs.registry import PART_PREFIX, part_file
 from shardpipe.units import MIB
 
-_AHEAD_BYTES = 16 * MIB
-"""The slices of weights that are written for parts which may never be needed."""
+_MAX_AHEAD_BYTES = 16 * MIB
+"""The limit on weight slices written for parts that may never be needed."""
 _FRESH_SECONDS = 3600
-"""A slice as new as this stays: a worker that shares the cache may be about to load it."""
+"""A slice this new is kept: another worker that shares the cache may be about to load it."""
 
 
 def build_part(cache: ModelCache, part: ModelPart) -> None:
@@ -30,9 +30,9 @@ def build_part(cache: ModelCache, part: ModelPart) -> None:
 def build_parts(
     cache: ModelCache, parts: Sequence[ModelPart], ahead: Sequence[ModelPart] = ()
 ) -> None:
-    """Those `ahead` are left out where they would take much of the disk."""
+    """Build all of `parts`, and those of `ahead` whose weight slices take little disk."""
     load = lru_cache(maxsize=1)(PreparedGraph.load)
-    allowed_bytes = _AHEAD_BYTES
+    allowed_bytes = _MAX_AHEAD_BYTES
     for position, part in enumerate((*parts, *ahead)):
         directory = cache.directory(part.digest)
         graph = load(directory)
@@ -49,19 +49,18 @@ def build_parts(
         else:
             model = extract(graph, part.start, part.stop, part.inputs, part.outputs)
         write_atomically(part_file(cache, part), model.SerializeToString())
-    _trim(cache, sparing={part.digest for part in (*parts, *ahead)})
-
-
-def _trim(cache: ModelCache, sparing: set[str]) -> None:
-    """Shards and their slices count towards the cache's limit."""
+    # Shards and their slices count towards the cache's limit.
     with ExitStack() as holds:
-        for digest in sparing:
+        for digest in {part.digest for part in (*parts, *ahead)}:
             holds.enter_context(cache.hold(digest))
         cache.trim()
 
 
 def _drop_old_slices(directory: Path, kept_bytes: int) -> None:
-    """Every new plan may slice differently. A session keeps what it has mapped."""
+    """Delete the oldest slices beyond `kept_bytes`, and the parts that use them.
+
+    Every new plan may slice differently. Open sessions keep the files that they have mapped.
+    """
     with suppress(OSError):
         files = {file: file.stat() for file in directory.glob(f"{SLICE_PREFIX}*")}
         for file, status in sorted(files.items(), key=lambda item: -item[1].st_mtime):

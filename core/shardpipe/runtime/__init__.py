@@ -1,1 +1,1 @@
-"""Running shards with ONNX Runtime, in a known amount of memory."""
+"""Runs shards' programs, with ONNX Runtime or built-in code, in a predictable amount of memory."""

@@ -1,4 +1,4 @@
-"""Stacking the inputs of several requests on axis 0, and parting the outputs again."""
+"""Batching: stacks the inputs of several requests on axis 0, and splits the outputs again."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -9,16 +9,16 @@ from shardpipe.arrays import Arrays
 from shardpipe.errors import ShardpipeError
 
 
-def rows_of(inputs: Arrays) -> int:
-    """0 unless all agree: a single row beside several is broadcast, which stacking would undo."""
+def _batch_size(inputs: Arrays) -> int:
+    """The size of axis 0, or 0 if the arrays differ in it: stacking would break broadcasting."""
     counts = {array.shape[0] if array.ndim else 0 for array in inputs.values()}
     return counts.pop() if len(counts) == 1 else 0
 
 
-def can_stack(one: Arrays, other: Arrays) -> bool:
-    return bool(rows_of(one) and rows_of(other)) and all(
+def can_stack(first: Arrays, other: Arrays) -> bool:
+    return bool(_batch_size(first) and _batch_size(other)) and all(
         (array.dtype, array.shape[1:]) == (other[name].dtype, other[name].shape[1:])
-        for name, array in one.items()
+        for name, array in first.items()
     )
 
 
@@ -27,11 +27,11 @@ def stack(requests: Sequence[Arrays]) -> Arrays:
 
 
 def part(outputs: Arrays, requests: Sequence[Arrays]) -> list[Arrays]:
-    """Copies, since one request's view would keep the whole batch's memory alive."""
-    borders = list(accumulate(map(rows_of, requests), initial=0))
-    if rows_of(outputs) != borders[-1]:
-        raise ShardpipeError(f"A batch of {borders[-1]} rows gave outputs with another number.")
+    """Split a batch's outputs by request, as copies: a view would keep the whole batch alive."""
+    offsets = list(accumulate(map(_batch_size, requests), initial=0))
+    if _batch_size(outputs) != offsets[-1]:
+        raise ShardpipeError(f"A batch of {offsets[-1]} rows gave outputs with another number.")
     return [
         {name: array[start:stop].copy() for name, array in outputs.items()}
-        for start, stop in pairwise(borders)
+        for start, stop in pairwise(offsets)
     ]

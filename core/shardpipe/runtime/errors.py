@@ -1,4 +1,4 @@
-"""ONNX Runtime's exceptions, as errors that name the cause and who has to act."""
+"""Translates ONNX Runtime's exceptions into errors that name the cause and the remedy."""
 
 import re
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 
 
 class OutOfMemoryError(ShardpipeError):
-    """The system refused the runtime an allocation."""
+    """An allocation failed in ONNX Runtime."""
 
 
 _OUT_OF_MEMORY = re.compile(
@@ -48,7 +48,7 @@ _KNOWN_CAUSES = (
 
 @contextmanager
 def explained(action: str) -> Iterator[None]:
-    """Around a call into the runtime, whose exceptions share no base but Exception."""
+    """Wrap a call into ONNX Runtime, whose exceptions share no base class but Exception."""
     try:
         yield
     except Exception as error:
@@ -61,7 +61,7 @@ def explained(action: str) -> Iterator[None]:
 
 
 def _cause(message: str) -> str:
-    for pattern, wording in _KNOWN_CAUSES:
+    for pattern, template in _KNOWN_CAUSES:
         if match := re.search(pattern, message, re.DOTALL):
-            return wording.format(*match.groups())
+            return template.format(*match.groups())
     return " ".join(_NOISE.sub("", message).split())

@@ -1,4 +1,7 @@
-"""Parting a request's rows between the branches of a tree, and putting them back in order."""
+"""Gates: send a request's rows down the branches of a tree, and merge the outputs back in order.
+
+A row mask has one boolean for each row of the request, and says which rows a tensor holds.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,83 +13,84 @@ from shardpipe.errors import InputError
 
 
 def run_gate(gate: Gate, inputs: Arrays) -> Arrays:
-    """The step's inputs and `ROWS`, or nothing if no row passes."""
-    earlier = {wire: inputs[rows] for wire, rows in gate.rows.items()}
-    tests = list(earlier.values())
+    """Return the step's inputs, cut to the rows that pass, and their mask. {} if none passes."""
+    masks = {tensor_id: inputs[rows] for tensor_id, rows in gate.rows.items()}
+    conditions = list(masks.values())
     if gate.scores:
-        tests.append(meeting_rows(inputs[gate.scores], gate.classes, earlier.get(gate.scores)))
-    if len(counts := {len(test) for test in tests} - {1}) > 1:
+        conditions.append(meeting_rows(inputs[gate.scores], gate.classes, masks.get(gate.scores)))
+    if len(counts := {len(condition) for condition in conditions} - {1}) > 1:
         raise InputError(f"Its inputs belong to batches of different sizes, {sorted(counts)}.")
-    chosen = np.ones(1, bool)
-    for test in tests:
-        chosen = chosen & test
-    if not chosen.any():
+    passing = np.ones(1, bool)
+    for condition in conditions:
+        passing = passing & condition
+    if not passing.any():
         return {}
-    return {ROWS: chosen} | {
-        name: inputs[wire] if name in gate.whole else _take(inputs[wire], earlier.get(wire), chosen)
-        for name, wire in gate.passed.items()
+    return {ROWS: passing} | {
+        name: inputs[key] if name in gate.whole else _select(inputs[key], masks.get(key), passing)
+        for name, key in gate.passed.items()
     }
 
 
 def gather(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
-    """The outputs of which some source is present."""
+    """Merge the branches' tensors into the pipeline's outputs. Absent outputs are left out."""
     outputs = {}
     for name, tensor_ids in flow.sources.items():
-        parts = [
-            (array, values[flow.rows[wire]] if wire in flow.rows else None)
-            for wire in tensor_ids
-            if (array := values.get(wire)) is not None
+        branches = [
+            (array, values[flow.rows[tensor_id]] if tensor_id in flow.rows else None)
+            for tensor_id in tensor_ids
+            if (array := values.get(tensor_id)) is not None
         ]
-        if parts:
-            outputs[name] = _merge(name, parts)
+        if branches:
+            outputs[name] = _merge(name, branches)
     return outputs
 
 
-def meeting_rows(scores: Array, classes: tuple[int, ...], held: Array | None = None) -> Array:
-    """For each row of the request. Scores of one row decide for all."""
+def meeting_rows(scores: Array, classes: tuple[int, ...], mask: Array | None = None) -> Array:
+    """The mask of the rows whose best class is in `classes`. A single row decides for all."""
     if not scores.size:
         return np.zeros(1, bool)
     best = scores.reshape(len(scores) if scores.ndim > 1 else 1, -1).argmax(axis=1)
-    met = np.isin(best, classes)
-    if held is None or len(met) != held.sum():
-        return met
-    spread = np.zeros(len(held), bool)
-    spread[held] = met
-    return spread
+    matches = np.isin(best, classes)
+    if mask is None or len(matches) != mask.sum():
+        return matches
+    expanded = np.zeros(len(mask), bool)
+    expanded[mask] = matches
+    return expanded
 
 
-def _take(array: Array, held: Array | None, chosen: Array) -> Array:
-    """`held` tells which rows it has. An array with no axis of rows is the same for all."""
-    if array.ndim and len(chosen) > 1:
-        if held is not None and len(held) == len(chosen) and len(array) == held.sum():
-            chosen = chosen[held]
-        if len(array) == len(chosen) and not chosen.all():
-            return np.compress(chosen, array, axis=0)
+def _select(array: Array, mask: Array | None, passing: Array) -> Array:
+    """Keep the `passing` rows of an array that holds the rows `mask`, if it has a batch axis."""
+    if array.ndim and len(passing) > 1:
+        if mask is not None and len(mask) == len(passing) and len(array) == mask.sum():
+            passing = passing[mask]
+        if len(array) == len(passing) and not passing.all():
+            return np.compress(passing, array, axis=0)
     return array
 
 
-def _merge(name: str, parts: Sequence[tuple[Array, Array | None]]) -> Array:
-    first, first_rows = parts[0]
-    if first_rows is None or first_rows.all():
+def _merge(name: str, branches: Sequence[tuple[Array, Array | None]]) -> Array:
+    """Merge arrays by their row masks. The first that has a row wins; a missing row is blank."""
+    first, first_mask = branches[0]
+    if first_mask is None or first_mask.all():
         return first
-    count = len(first_rows)
-    everyone = np.ones(count, bool)
+    count = len(first_mask)
+    all_rows = np.ones(count, bool)
     placed = []
-    for array, held in parts:
-        rows = everyone if held is None or len(held) != count else held
-        own = _take(array, rows, rows)
-        if own.shape != (rows.sum(), *first.shape[1:]):
-            if len(parts) == 1:
+    for array, mask in branches:
+        rows = all_rows if mask is None or len(mask) != count else mask
+        selected = _select(array, rows, rows)
+        if selected.shape != (rows.sum(), *first.shape[1:]):
+            if len(branches) == 1:
                 return first
-            shapes = " and ".join(str(list(array.shape)) for array, _ in parts)
+            shapes = " and ".join(str(list(array.shape)) for array, _ in branches)
             raise InputError(
                 f"The rows of this batch took branches that give output {name!r} the shapes "
                 f"{shapes}, which can't be joined. Send one row at a time, or give each branch "
                 "an output of its own."
             )
-        placed.append((own, rows))
+        placed.append((selected, rows))
     blank = {"f": np.nan, "O": b""}.get(first.dtype.kind, 0)
     merged = np.full((count, *first.shape[1:]), blank, first.dtype)
-    for own, rows in reversed(placed):
-        merged[rows] = own
+    for selected, rows in reversed(placed):
+        merged[rows] = selected
     return merged

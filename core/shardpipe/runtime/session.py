@@ -1,7 +1,8 @@
-"""An ONNX Runtime session on mapped or packed weights, as a function from arrays to arrays."""
+"""ONNX Runtime sessions on mapped or prepacked weights, configured for predictable memory use."""
 
 import weakref
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ import onnxruntime as ort
 
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.runtime.arena import ask_to_shrink, shared_arena
 from shardpipe.runtime.batches import part, stack
 from shardpipe.runtime.errors import explained
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
@@ -17,10 +17,18 @@ from shardpipe.runtime.sparse_blocks import map_blocks
 from shardpipe.units import KIB
 
 _FATAL_ONLY = 4
+_PROVIDERS = ["CPUExecutionProvider"]
+_USE_SHARED_ARENA = "session.use_env_allocators", "1"
+
+NEGATION_MODEL = (
+    b"\x08\x08:&\n\x0b\n\x01x\x12\x01y\x22\x03Neg\x12\x01g"
+    b"Z\x09\n\x01x\x12\x04\n\x02\x08\x01b\x09\n\x01y\x12\x04\n\x02\x08\x01B\x04\n\x00\x10\x11"
+)
+"""The serialised ONNX model y = -x. It is a literal because workers don't import onnx."""
 
 EXACT_PRODUCTS = "session.qdq_matmulnbits_accuracy_level", "1"
-"""By default a product with a dequantised weight rounds its other operand to 8 bits, but only when
-it is packed. An answer must not depend on how a plan loads or slices that weight."""
+"""By default, a MatMul with a dequantised weight rounds its other operand to 8 bits, but only if
+the weight is prepacked. Outputs must not depend on how a plan loads or slices that weight."""
 
 _COPYING_OPTIMIZERS = (
     "AttentionFusion",
@@ -32,13 +40,13 @@ _COPYING_OPTIMIZERS = (
     "NchwcTransformer",
     "NhwcTransformer",
 )
-"""Those that write a changed copy of a weight to the heap."""
+"""The graph optimizers that write a changed copy of a weight to the heap."""
 
-_MAPPED_FOLD_BYTES = 16 * KIB
-"""Enough to fold shape arithmetic, which fusions depend on, but not a transposed weight."""
+_MAX_FOLDED_BYTES = 16 * KIB
+"""The limit on constant folding: enough for the shape arithmetic of fusions, not for a weight."""
 
 
-def _options(threads: int, packed: bool) -> ort.SessionOptions:
+def _session_options(threads: int, packed: bool) -> ort.SessionOptions:
     options = ort.SessionOptions()
     # The default ignores CPU quotas, and pins threads to cores that a container may not have.
     options.intra_op_num_threads = threads
@@ -49,7 +57,7 @@ def _options(threads: int, packed: bool) -> ort.SessionOptions:
     options.execution_order = ort.ExecutionOrder.PRIORITY_BASED
     options.enable_mem_reuse = False
     options.enable_mem_pattern = False
-    # Without the arena, page faults on fresh tensors add half to a run's time. Weights stay out
+    # Without the arena, page faults on fresh tensors add 50% to a run's time. Weights stay out
     # of it, so that the copies made while loading are really freed.
     options.enable_cpu_mem_arena = True
     options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
@@ -57,14 +65,16 @@ def _options(threads: int, packed: bool) -> ort.SessionOptions:
     if not packed:
         options.add_session_config_entry("session.disable_prepacking", "1")
         options.add_session_config_entry(
-            "optimization.constant_folding_max_output_size_in_bytes", str(_MAPPED_FOLD_BYTES)
+            "optimization.constant_folding_max_output_size_in_bytes", str(_MAX_FOLDED_BYTES)
         )
     return options
 
 
-def _run_options() -> ort.RunOptions:
+def _run_options(*, shrink_arena: bool) -> ort.RunOptions:
     options = ort.RunOptions()
     options.log_severity_level = _FATAL_ONLY
+    if shrink_arena:
+        options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
     return options
 
 
@@ -77,7 +87,7 @@ def _open(
         session = ort.InferenceSession(
             model,
             options,
-            providers=["CPUExecutionProvider"],
+            providers=_PROVIDERS,
             disabled_optimizers=disabled,
             enable_fallback=False,
         )
@@ -86,61 +96,80 @@ def _open(
 
 
 def open_unpacked(file: Path) -> object:
-    """A packed load stopped halfway, to weigh: weights are rewritten, but in their old layouts."""
-    options = _options(threads=1, packed=True)
+    """Load a model to measure its memory, with weights rewritten by fusions but not prepacked."""
+    options = _session_options(threads=1, packed=True)
     options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
     options.add_session_config_entry("session.disable_prepacking", "1")
     return _open(file, options)
 
 
+@cache
+def _shared_arena_session() -> ort.InferenceSession:
+    """Register one arena for all shards of split layers, and return a trivial session on it.
+
+    A node runs dozens of them, one at a time. With an arena each, each would keep its own peak.
+    """
+    allocator = ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR
+    memory = ort.OrtMemoryInfo("Cpu", allocator, 0, ort.OrtMemType.DEFAULT)
+    ort.create_and_register_allocator(memory, ort.OrtArenaCfg(0, -1, -1, -1))  # The defaults.
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.add_session_config_entry(*_USE_SHARED_ARENA)
+    return ort.InferenceSession(NEGATION_MODEL, options, providers=_PROVIDERS)
+
+
+def _shrink_arena(session: ort.InferenceSession) -> None:
+    """Free the shared arena's unused memory, which ONNX Runtime does only at the end of a run."""
+    session.run(None, {"x": np.zeros(1, np.float32)}, _run_options(shrink_arena=True))
+
+
 class Session:
-    """Dropping the last reference frees it."""
+    """A loaded model, as a function from arrays to arrays. Dropping the last reference frees it."""
 
     def __init__(
         self, model: Path | bytes, threads: int, packed: bool, *, shares_arena: bool = False
     ) -> None:
-        options = _options(threads, packed)
+        options = _session_options(threads, packed)
         if shares_arena:
-            shared = shared_arena()
-            shared.join(options)
-            weakref.finalize(self, shared.shrink).atexit = False
+            options.add_session_config_entry(*_USE_SHARED_ARENA)
+            weakref.finalize(self, _shrink_arena, _shared_arena_session()).atexit = False
         self._session = _open(model, options, () if packed else _COPYING_OPTIMIZERS)
         self._blocks = map_blocks(self._session, model.parent) if isinstance(model, Path) else {}
         self._inputs = [v.name for v in self._session.get_inputs() if v.name not in self._blocks]
         self._outputs = [value.name for value in self._session.get_outputs()]
-        self._usual, self._shrinking = _run_options(), _run_options()
-        ask_to_shrink(self._shrinking)
+        self._keep_arena = _run_options(shrink_arena=False)
+        self._shrink_arena = _run_options(shrink_arena=True)
         self._last_shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, inputs: Arrays) -> Arrays:
         return self._run(inputs, inputs)
 
     def run_batch(self, requests: Sequence[Arrays]) -> list[Arrays]:
-        """For a model that keeps rows apart. The plan has set room aside for the arena to grow."""
+        """Run stacked requests. Rows must be independent. The plan budgets the arena's growth."""
         return part(self._run(stack(requests), requests[0]), requests)
 
     def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
-        feed = {name: _to_runtime(name, inputs[name]) for name in self._inputs} | self._blocks
+        ort_inputs = {name: _to_ort(name, inputs[name]) for name in self._inputs} | self._blocks
         shapes = [request[name].shape for name in self._inputs]
-        # The arena pays only while sizes repeat, and must not stay at one large request's.
-        options = self._usual if self._last_shapes in (None, shapes) else self._shrinking
+        # The arena helps only while shapes repeat, and must not stay at a large request's size.
+        options = self._keep_arena if self._last_shapes in (None, shapes) else self._shrink_arena
         self._last_shapes = shapes
         with explained("run the model on these inputs"):
-            results = self._session.run(self._outputs, feed, options)
-        return dict(zip(self._outputs, map(_from_runtime, results), strict=True))
+            results = self._session.run(self._outputs, ort_inputs, options)
+        return dict(zip(self._outputs, map(_from_ort, results), strict=True))
 
 
-def _to_runtime(name: str, array: Array) -> Array:
+def _to_ort(name: str, array: Array) -> Array:
     if array.dtype != object:
         return array
     try:
-        # Given bytes, the runtime would take their repr.
+        # Given bytes, ONNX Runtime would use their repr.
         return np.array([item.decode() for item in array.flat], object).reshape(array.shape)
     except UnicodeDecodeError as error:
         raise InputError(f"Input {name!r} is text, but is not valid UTF-8: {error}") from error
 
 
-def _from_runtime(array: Array) -> Array:
+def _from_ort(array: Array) -> Array:
     if not isinstance(array, np.ndarray) or array.dtype != object:
         return array
     return np.array([item.encode() for item in array.flat], object).reshape(array.shape)

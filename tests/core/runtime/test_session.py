@@ -3,12 +3,12 @@ import sys
 import numpy as np
 import onnxruntime as ort
 import pytest
-from onnx import TensorProto
+from onnx import TensorProto, helper
 
 from shardpipe.errors import InputError
 from shardpipe.profile.memory_meter import Budget, Growth, resident_bytes
 from shardpipe.runtime.errors import OutOfMemoryError
-from shardpipe.runtime.session import Session
+from shardpipe.runtime.session import NEGATION_MODEL, Session
 from shardpipe.units import MIB
 from tests.support.profiling import node, residual_cnn, save_model
 
@@ -21,8 +21,8 @@ def file(tmp_path):
 
 
 @pytest.fixture
-def hungry(file):
-    """Takes as many floats of scratch as its input says, and one more for each element of it."""
+def scratch_model(file):
+    """A model that allocates as many floats of scratch memory as the sum of its input."""
     nodes = [
         node("ReduceSum", ["sizes"], ["size"]),
         node("Expand", ["one", "size"], ["ones"]),
@@ -32,8 +32,15 @@ def hungry(file):
     return save_model(file, nodes, inputs, {"y": [1]}, {"one": np.ones(1, np.float32)})
 
 
+def test_the_literal_model_equals_the_generated_one():
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in "xy")
+    graph = helper.make_graph([helper.make_node("Neg", ["x"], ["y"])], "g", [x], [y])
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+    assert model.SerializeToString() == NEGATION_MODEL
+
+
 @pytest.mark.parametrize("packed", [False, True])
-def test_both_modes_give_the_plain_runtimes_answer(file, packed):
+def test_mapped_and_prepacked_weights_give_onnx_runtimes_outputs(file, packed):
     residual_cnn(file, 3, 16, 12)
     inputs = {"h0": np.random.default_rng(0).random((1, 16, 12, 12), np.float32)}
     (expected,) = ort.InferenceSession(file).run(None, inputs)
@@ -83,16 +90,16 @@ def test_a_bad_request_is_explained_quietly_and_harms_no_other(file, capfd):
 
 @on_linux
 @pytest.mark.parametrize("packed", [False, True])
-def test_running_out_of_memory_is_not_the_inputs_fault(hungry, packed):
-    session = Session(hungry, 1, packed)
+def test_running_out_of_memory_is_not_the_inputs_fault(scratch_model, packed):
+    session = Session(scratch_model, 1, packed)
     with Budget(resident_bytes() + 64 * MIB).enforced(), pytest.raises(OutOfMemoryError):
         session({"sizes": np.array([256 * MIB])})
 
 
 @on_linux
 @pytest.mark.parametrize("packed", [False, True])
-def test_the_memory_of_one_large_request_is_given_back(hungry, packed):
-    session = Session(hungry, 1, packed)
+def test_the_memory_of_one_large_request_is_given_back(scratch_model, packed):
+    session = Session(scratch_model, 1, packed)
     session({"sizes": np.array([1])})
     growth = Growth()
     session({"sizes": np.array([8 * MIB, 8 * MIB])})

@@ -11,7 +11,7 @@ from shardpipe.runtime.session import Session
 from shardpipe_worker.node.crash_handler import CrashHandler
 from shardpipe_worker.node.downstream import DownstreamPeers
 from shardpipe_worker.node.executor import Executor
-from shardpipe_worker.node.shard_loader import ShardLoader
+from shardpipe_worker.node.shard_runner import ShardRunner
 from shardpipe_worker.transport.messages import Rejection, RequestContext, Tensors
 from shardpipe_worker.transport.tensors import pack, unpack
 from tests.support.graphs import make_model
@@ -21,7 +21,7 @@ TABLE = np.arange(100, dtype=np.float32) / 2
 
 
 class Lookup(Session):
-    """Refuses an index beyond the table, and notes the rows of each run."""
+    """A model that rejects an index beyond its table, and records the rows of each run."""
 
     def __init__(self):
         indices = helper.make_tensor_type_proto(helper.TensorProto.INT64, ["n", "m"])
@@ -36,19 +36,15 @@ class Lookup(Session):
 
 
 def serve(requests, *, least=2, damage=bytes):
-    """The answer or the rejection of each request, when all are waiting, and the runs made."""
+    """Queue all requests at once. Returns each one's output or rejection, and each run's rows."""
     plan = plan_of(stage([shard("lookup", [".x"], ["y"])], "a"))
     batch = BatchPolicy(
         "lookup", least, 4, input_bytes=80, memory_bytes=0, once_factor=1, each_factor=0
     )
     deployment = deployment_of(replace(plan, nodes=(replace(plan.nodes[0], batch=batch),)))
-    program, shelf, neighbours = (
-        Lookup(),
-        ShardLoader(SimpleNamespace(node="a")),
-        DownstreamPeers("a", None, None),
-    )
-    shelf.deployments[deployment.id], shelf._programs["lookup"] = deployment, program
-    neighbours.connect(deployment)
+    runner, downstream = ShardRunner({deployment.id: deployment}), DownstreamPeers("a", None, None)
+    program = runner.programs["lookup"] = Lookup()
+    downstream.connect(deployment)
 
     async def run():
         answers = [asyncio.Future() for _ in requests]
@@ -59,7 +55,7 @@ def serve(requests, *, least=2, damage=bytes):
             elif isinstance(message, Rejection):
                 answers[message.attempt].set_result(message)
 
-        executor = Executor("a", shelf, SimpleNamespace(send=send), neighbours, CrashHandler())
+        executor = Executor("a", runner, SimpleNamespace(send=send), downstream, CrashHandler())
         for attempt, request in enumerate(requests):
             context = RequestContext("gateway", attempt, deployment.id, (0,))
             message, (frame,) = pack(context, {".x": np.array(request)}, least_zeros=0.5)
@@ -80,9 +76,9 @@ def serve(requests, *, least=2, damage=bytes):
     ],
     ids=["up to the most", "from the least", "equal shapes", "within the memory", "alone"],
 )
-def test_waiting_requests_run_together(requests, least, runs):
-    answers, made = serve(requests, least=least)
-    assert made == runs
+def test_waiting_requests_run_as_a_batch(requests, least, runs):
+    answers, actual_runs = serve(requests, least=least)
+    assert actual_runs == runs
     for request, answer in zip(requests, answers, strict=True):
         np.testing.assert_array_equal(answer, TABLE[np.array(request)], strict=True)
 
@@ -94,7 +90,7 @@ def test_a_bad_request_harms_no_other_of_its_batch():
 
 
 @pytest.mark.parametrize("columns", [10_000, 200_000], ids=["on the loop", "off the loop"])
-def test_a_masked_tensor_is_restored_and_a_malformed_one_rejected(columns):
+def test_a_masked_tensor_is_decoded_and_a_malformed_one_rejected(columns):
     request = np.eye(1, columns, dtype=np.int64)
     np.testing.assert_array_equal(serve([request])[0][0], TABLE[request])
     (rejection,), runs = serve([request], damage=lambda frame: frame[8:])

@@ -43,13 +43,13 @@ def test_only_busy_gateways_share_the_queue():
     assert leases.credit_share("one", now=3) == 1
 
 
-def test_gateways_hear_of_losses_in_their_own_generation_only():
+def test_gateways_learn_of_losses_in_their_own_generation_only():
     leases = leases_of(one=2, same=2, behind=1)
     assert leases.losses_of_others("one", 2, now=1).nodes.keys() == {"same"}
 
 
-def test_a_gateway_that_is_behind_yields_to_one_that_is_present():
+def test_a_present_gateways_newer_deployment_is_protected():
     leases = leases_of(behind=1, ahead=2)
-    assert leases.outranking("behind", 1, now=1) == {"ahead"}
-    assert leases.outranking("ahead", 2, now=1) == set()
-    assert leases.outranking("behind", 1, now=10) == set()
+    assert leases.newer_than("behind", 1, now=1) == {"ahead"}
+    assert leases.newer_than("ahead", 2, now=1) == set()
+    assert leases.newer_than("behind", 1, now=10) == set()

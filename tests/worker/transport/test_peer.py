@@ -5,49 +5,23 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 import zmq
 
+from shardpipe.errors import InputError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.keys import Keys
 from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
 KEY = "secret"
-
-LISTENER = """
-import asyncio, ctypes, random, sys, msgspec, zmq
-from shardpipe.errors import InputError
-from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.keys import Keys
-from shardpipe_worker.transport.listener import Listener
-
-async def main():
-    listener, calls = None, []
-    while listener is None:
-        address = f"tcp://127.0.0.1:{random.randrange(10_000, 30_000)}"
-        try:
-            listener = Listener(zmq.Context(), address, Keys(sys.argv[1]))
-        except InputError:
-            pass
-
-    def answer(sender, call, frames):
-        calls.append(call)
-        if isinstance(call.question, messages.Describe):
-            ctypes.PyDLL(None).sleep(4)  # Keeps the GIL, as loading a shard can.
-        listener.send(sender, messages.RpcReply(call.id, msgspec.Raw(messages.encode(len(calls)))))
-
-    listener.serve(answer)
-    print(address, flush=True)
-    await asyncio.to_thread(sys.stdin.read)
-
-asyncio.run(main())
-"""
+PEER_PROCESS = sys.executable, Path(__file__).with_name("peer_process.py")
 
 
 @contextmanager
 def listening(*prefix):
-    command = [*prefix, sys.executable, "-c", LISTENER, KEY]
+    command = [*prefix, *PEER_PROCESS, "listen", KEY]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         try:
             yield process, process.stdout.readline().decode().strip()
@@ -109,21 +83,12 @@ async def test_knowing_the_public_key_is_not_enough(connected):
     assert await peer.call(messages.BandwidthProbe(), int) == 2
 
 
-SENDER = """
-import asyncio, sys, time
-from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.keys import Keys
-from shardpipe_worker.transport.peer import Dialer, Peer
-
-async def main():
-    peer = Peer(Dialer(Keys(sys.argv[1])), sys.argv[2])
-    await peer.reached()
-    started = time.monotonic()
-    await peer.call(messages.BandwidthProbe(), int, frames=[memoryview(bytes(6_000_000))])
-    print(time.monotonic() - started)
-
-asyncio.run(main())
-"""
+async def test_a_handlers_progress_and_error_reach_the_caller(connected):
+    (_, peer), reports = connected, []
+    with pytest.raises(InputError, match="nowhere is wrong"):
+        await peer.call(messages.MeasureLink("nowhere"), int, on_progress=reports.append)
+    assert [progress.activity for progress in reports] == ["Measuring"]
+    assert await peer.call(messages.BandwidthProbe(), int) == 2
 
 
 @pytest.mark.cluster
@@ -135,7 +100,7 @@ def test_a_large_tensor_on_a_slow_link_does_not_starve_the_heartbeats():
     )
     with listening("unshare", "--net", "sh", "-c", slow_loopback, "sh") as (process, address):
         enter = ("nsenter", f"--net=/proc/{process.pid}/ns/net")
-        command = [*enter, sys.executable, "-c", SENDER, KEY, address]
+        command = [*enter, *PEER_PROCESS, "send", KEY, address]
         done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) > 4, "The link was not slow enough to show anything."

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
+from shardpipe.errors import ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.tensors import pack, unpack
 
-TICKET = messages.RequestContext("gateway", 0, "first", (0,))
+CONTEXT = messages.RequestContext("gateway", 0, "first", (0,))
 
 
 @pytest.mark.parametrize(
@@ -19,13 +21,86 @@ TICKET = messages.RequestContext("gateway", 0, "first", (0,))
     ids=["transposed", "strided", "scalar", "empty", "bytes"],
 )
 def test_an_array_arrives_as_it_was_also_from_a_misaligned_frame(array):
-    message, (frame,) = pack(TICKET, {"wire": array})
+    message, (frame,) = pack(CONTEXT, {"x": array})
     message = messages.TO_WORKER.decode(messages.encode(message))
-    received = unpack(message, [memoryview(b"." + bytes(frame))[1:]])["wire"]
+    received = unpack(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
     np.testing.assert_array_equal(received, array, strict=True)
     assert received.flags.aligned
 
 
 def test_a_plain_array_is_not_copied():
     array = np.ones((100, 300), np.float32)
-    assert np.shares_memory(unpack(*pack(TICKET, {"wire": array}))["wire"], array)
+    assert np.shares_memory(unpack(*pack(CONTEXT, {"x": array}))["x"], array)
+
+
+def rectified(*shape, dtype=np.float32):
+    return np.maximum(9 * np.random.default_rng(0).standard_normal(shape), 0).astype(dtype)
+
+
+def round_trip(array, **options):
+    """The array as decoded from a misaligned frame, and the fraction of its bytes that was sent."""
+    message, (frame,) = pack(CONTEXT, {"x": array}, **options)
+    message = messages.TO_WORKER.decode(messages.encode(message))
+    received = unpack(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
+    assert (received.dtype, received.shape) == (array.dtype, array.shape)
+    return received, len(frame) / array.nbytes
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64, np.int64])
+def test_a_tensor_travels_without_its_zeros(dtype):
+    array = rectified(3, 251, 301, dtype=dtype)[:, 1:-1]
+    received, fraction = round_trip(array, least_zeros=0.3)
+    assert received.tobytes() == array.tobytes()
+    assert fraction < 0.6
+
+
+def test_every_bit_pattern_survives():
+    array = np.zeros(10_001, np.float32)
+    array.view(np.uint32)[-5:] = 0x80000000, 0x7FC00001, 0xFFA00002, 0x7F800000, 1
+    received, fraction = round_trip(array, least_zeros=0.3)
+    assert received.tobytes() == array.tobytes()
+    assert fraction < 0.04
+
+
+@pytest.mark.parametrize(
+    ("array", "least_zeros"),
+    [(rectified(99, 99), 0.7), (rectified(99, 99), None), (np.zeros(99, np.float32), 0.1)],
+    ids=["too dense", "not on this link", "too small"],
+)
+def test_where_masking_does_not_pay_nothing_is_copied(array, least_zeros):
+    encoded = pack(CONTEXT, {"x": array}, least_zeros=least_zeros)
+    assert np.shares_memory(unpack(*encoded)["x"], array)
+
+
+@pytest.mark.parametrize(("least_zeros", "max_fraction"), [(None, 0.5), (0.3, 0.3)])
+def test_fp16_halves_a_tensor_and_keeps_its_type(least_zeros, max_fraction):
+    array = rectified(200, 200)
+    received, fraction = round_trip(array, fp16=True, least_zeros=least_zeros)
+    assert 0 < np.abs(received - array).max() <= 2**-11 * array.max()
+    assert fraction <= max_fraction
+
+
+@pytest.mark.parametrize("extreme", [70_000, -70_000, np.inf, np.nan, 1e-6])
+def test_a_tensor_beyond_the_range_of_fp16_goes_as_it_is(extreme):
+    array = np.full(1000, 1e-7, np.float32)
+    array[500] = extreme
+    assert round_trip(array, fp16=True)[0].tobytes() == array.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("change", "fields"),
+    [
+        (lambda frame: frame[4:], {}),
+        (lambda frame: bytes(4) + frame, {}),
+        (lambda frame: frame[1:], {}),
+        (lambda frame: b"", {}),
+        (bytes, {"shape": (2**40, 2**20)}),
+        (bytes, {"shape": (-100, -100)}),
+        (bytes, {"datatype": "BYTES"}),
+    ],
+)
+def test_a_malformed_frame_is_an_error(change, fields):
+    message, (frame,) = pack(CONTEXT, {"x": rectified(100, 100)}, least_zeros=0.3)
+    message = replace(message, headers=(replace(message.headers[0], **fields),))
+    with pytest.raises(ShardpipeError, match="is not a masked"):
+        unpack(message, [memoryview(change(bytes(frame)))])

@@ -1,7 +1,7 @@
-"""Outliving a request on which native code crashes, as ONNX Runtime does on some odd inputs.
+"""Recovery from a crash in native code, which some unusual inputs cause in ONNX Runtime.
 
-Replayed, such a request would take down one worker after another. So the worker tells the gateways
-which it was, and then starts over under the same process id, since nothing in it can be trusted.
+If replayed, such a request would crash one worker after another. So the worker reports it to the
+gateways, and then re-executes itself under the same process id, since its memory may be corrupt.
 """
 
 import asyncio
@@ -19,10 +19,9 @@ from shardpipe_worker.transport.messages import RequestContext
 
 _SIGNALS = (signal.SIGFPE, signal.SIGSEGV, signal.SIGABRT)
 _FLUSH_SECONDS = 0.5
-_GIVE_UP_SECONDS = 10
-"""The crash may have left a lock taken that Python needs."""
+_WATCHDOG_SECONDS = 10  # The crashed thread may hold a lock that Python needs.
 
-_Handler = ctypes.CFUNCTYPE(None, ctypes.c_int)
+_SignalHandler = ctypes.CFUNCTYPE(None, ctypes.c_int)
 _set_handler = ctypes.CDLL(None).signal
 _set_handler.argtypes = ctypes.c_int, ctypes.c_void_p
 
@@ -32,18 +31,18 @@ class CrashHandler:
         self._running: Sequence[RequestContext] = ()
 
     def install(self, report: Callable[[Sequence[RequestContext], str], None]) -> None:
-        """`report` is called on the event loop's thread, with the requests and the signal."""
+        """Catch crashes. `report` gets the requests and the signal, on the event loop's thread."""
         self._report = report
         self._loop = asyncio.get_running_loop()
         self._loop_thread = threading.get_ident()
-        # signal.signal would only note the signal and return to the instruction that raised it.
-        self._handler = _Handler(self._on_crash)
+        # signal.signal would only set a flag and return to the instruction that raised it.
+        self._handler = _SignalHandler(self._on_crash)
         for number in _SIGNALS:
             _set_handler(number, self._handler)
 
     @contextmanager
-    def running(self, tickets: Sequence[RequestContext]) -> Iterator[None]:
-        self._running = tickets
+    def running(self, contexts: Sequence[RequestContext]) -> Iterator[None]:
+        self._running = contexts
         try:
             yield
         finally:
@@ -54,7 +53,7 @@ class CrashHandler:
             _set_handler(number, None)
             signal.raise_signal(number)
             return
-        faulthandler.dump_traceback_later(_GIVE_UP_SECONDS, exit=True)
+        faulthandler.dump_traceback_later(_WATCHDOG_SECONDS, exit=True)
         name = signal.Signals(number).name
         if threading.get_ident() == self._loop_thread:
             self._report(self._running, name)

@@ -1,4 +1,4 @@
-"""Which shard runs next: one fires when all its inputs for a request have come. No I/O."""
+"""Dataflow scheduling: a shard is ready once all its inputs for a request have arrived. No I/O."""
 
 import heapq
 import itertools
@@ -6,162 +6,155 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shardpipe.api.plan import BatchPolicy, OffloadedProgram, Shard
+from shardpipe.api.plan import BatchPolicy, Shard
 from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
-from shardpipe.runtime.batches import can_stack
+from shardpipe.runtime.programs.registry import runtime_for
 from shardpipe_worker.routes import ResolvedRoute
-from shardpipe_worker.transport.messages import RequestContext
+from shardpipe_worker.transport.messages import Ack, RequestContext
 
 
-class Firing(NamedTuple):
+class ShardTask(NamedTuple):
+    """One run of a shard for one request. `inputs` is keyed by the program's own names."""
+
     context: RequestContext
     shard: Shard
     inputs: Arrays
-    """By the program's own names."""
 
 
-class Outcome(NamedTuple):
+class Outgoing(NamedTuple):
+    """What to send after an event: tensors by node, and an `Ack` if the request is done here."""
+
     deliveries: dict[str, Values]
-    """By the node to send them to."""
-    finished_bytes: int | None
-    """Once the node has no more to do for the request: the bytes that passed through it."""
-    seconds: float = 0
-    """And how long its shards ran."""
+    ack: Ack | None = None
 
 
-@dataclass(slots=True)
-class _Waiting:
-    """A shard that lacks inputs for one request."""
+class _PendingShard(NamedTuple):
+    """A shard that waits for inputs, with its position in the node's order of shards."""
 
     shard: Shard
     position: int
-    values: Values
-    """What has come, by the program's own names."""
+    received: Values
 
 
 @dataclass(slots=True)
-class _Visit:
-    """One request on this node."""
-
+class _RequestState:
     arrival: int
-    itinerary: ResolvedRoute
-    readers: dict[str, list[tuple[_Waiting, str]]]
-    """By wire that is yet to come: the shards that read it, each with its name for it."""
-    unfinished: int
+    route: ResolvedRoute
+    readers: dict[str, list[tuple[_PendingShard, str]]]
+    """For each tensor id yet to arrive: the shards that read it, each with its own name for it."""
+    unfinished_shards: int
     size_bytes: int = 0
     seconds: float = 0
 
 
-_Done = list[tuple[Shard, Arrays]]
+_Finished = list[tuple[Shard, Arrays]]
 
 
 class Dataflow:
     def __init__(self, node: str) -> None:
         self._node = node
-        self._visits: dict[RequestContext, _Visit] = {}
-        self._ready: list[tuple[int, int, Firing]] = []
-        self._counter = itertools.count()
+        self._requests: dict[RequestContext, _RequestState] = {}
+        self._ready: list[tuple[int, int, ShardTask]] = []  # A heap, by arrival and position.
+        self._arrivals = itertools.count()
 
     def __len__(self) -> int:
-        """How many requests are on this node."""
-        return len(self._visits)
+        return len(self._requests)
 
     @property
-    def has_firing(self) -> bool:
+    def has_task(self) -> bool:
         return bool(self._ready)
 
-    def receive(self, context: RequestContext, itinerary: ResolvedRoute, values: Values) -> Outcome:
-        """What comes of it at once is only ever word of absent tensors."""
-        visit = self._visits.get(context) or self._begin(context, itinerary)
-        visit.size_bytes += total_bytes(values)
-        return self._settle(context, visit, self._take_in(context, visit, values))
+    def receive(self, context: RequestContext, route: ResolvedRoute, values: Values) -> Outgoing:
+        """Accept tensors. No shard runs here, so the result can only hold absent tensors."""
+        state = self._requests.get(context) or self._add_request(context, route)
+        state.size_bytes += total_bytes(values)
+        return self._propagate(context, state, self._feed(context, state, values))
 
-    def next_firing(self) -> Firing | None:
-        """The oldest request goes first, so that a node finishes work before it starts more."""
+    def next_task(self) -> ShardTask | None:
+        """Pop the oldest request's task, so that a node finishes work before it starts more."""
         return heapq.heappop(self._ready)[2] if self._ready else None
 
-    def batch_with(self, first: Firing, batch: BatchPolicy) -> list[Firing]:
-        """`first`, and the oldest that are ready to run with it. None is ever waited for."""
-        taken, room_bytes = [first], batch.input_bytes - total_bytes(first.inputs)
-        left, is_stacked = [], not isinstance(first.shard.program, OffloadedProgram)
+    def batch_with(self, first: ShardTask, policy: BatchPolicy) -> list[ShardTask]:
+        """Form a batch of `first` and the oldest ready tasks that fit. It never waits for more."""
+        batch, free_bytes = [first], policy.input_bytes - total_bytes(first.inputs)
+        remaining, runtime = [], runtime_for(first.shard.program)
         for entry in sorted(self._ready):
-            firing = entry[2]
+            task = entry[2]
             if (
-                len(taken) < batch.most
-                and firing.shard.id == first.shard.id
-                and total_bytes(firing.inputs) <= room_bytes
-                and (not is_stacked or can_stack(first.inputs, firing.inputs))
+                len(batch) < policy.most
+                and task.shard.id == first.shard.id
+                and total_bytes(task.inputs) <= free_bytes
+                and runtime.can_batch(first.inputs, task.inputs)
             ):
-                taken.append(firing)
-                room_bytes -= total_bytes(firing.inputs)
+                batch.append(task)
+                free_bytes -= total_bytes(task.inputs)
             else:
-                left.append(entry)
-        if len(taken) < batch.least:
+                remaining.append(entry)
+        if len(batch) < policy.least:
             return [first]
-        self._ready = left  # A sorted list is a heap.
-        return taken
+        self._ready = remaining  # A sorted list is a heap.
+        return batch
 
-    def complete(self, firing: Firing, outputs: Arrays, seconds: float = 0) -> Outcome:
-        """An output that is missing is absent."""
-        visit = self._visits.get(firing.context)
-        if visit is None:
-            return Outcome({}, None)
-        visit.seconds += seconds
-        return self._settle(firing.context, visit, [(firing.shard, outputs)])
+    def complete(self, task: ShardTask, outputs: Arrays, seconds: float = 0) -> Outgoing:
+        """Record a task's result. Any output that `outputs` lacks is an absent tensor."""
+        state = self._requests.get(task.context)
+        if state is None:
+            return Outgoing({})
+        state.seconds += seconds
+        return self._propagate(task.context, state, [(task.shard, outputs)])
 
-    def drop(self, unwanted: Callable[[RequestContext], bool]) -> list[RequestContext]:
-        """Forget some requests, with all that they hold."""
-        dropped = [context for context in self._visits if unwanted(context)]
-        for context in dropped:
-            del self._visits[context]
-        if dropped:
-            self._ready = [entry for entry in self._ready if entry[2].context in self._visits]
+    def drop(self, is_unwanted: Callable[[RequestContext], bool]) -> None:
+        """Forget the matching requests, and free their tensors."""
+        if dropped := list(filter(is_unwanted, self._requests)):
+            for context in dropped:
+                del self._requests[context]
+            self._ready = [entry for entry in self._ready if entry[2].context in self._requests]
             heapq.heapify(self._ready)
-        return dropped
 
-    def _begin(self, context: RequestContext, itinerary: ResolvedRoute) -> _Visit:
-        shards = itinerary.shards[self._node]
-        visit = self._visits[context] = _Visit(next(self._counter), itinerary, {}, len(shards))
+    def _add_request(self, context: RequestContext, route: ResolvedRoute) -> _RequestState:
+        shards, arrival = route.shards[self._node], next(self._arrivals)
+        state = self._requests[context] = _RequestState(arrival, route, {}, len(shards))
         for position, shard in enumerate(shards):
-            waiting = _Waiting(shard, position, {})
-            for name, wire in shard.inputs.items():
-                visit.readers.setdefault(wire, []).append((waiting, name))
+            pending = _PendingShard(shard, position, {})
+            for name, tensor_id in shard.inputs.items():
+                state.readers.setdefault(tensor_id, []).append((pending, name))
             if not shard.inputs:
-                heapq.heappush(self._ready, (visit.arrival, position, Firing(context, shard, {})))
-        return visit
+                heapq.heappush(self._ready, (arrival, position, ShardTask(context, shard, {})))
+        return state
 
-    def _settle(self, context: RequestContext, visit: _Visit, done: _Done) -> Outcome:
-        """Pass on what these shards made, and the absence of what those that they stop won't."""
+    def _propagate(
+        self, context: RequestContext, state: _RequestState, done: _Finished
+    ) -> Outgoing:
+        """Route the outputs of finished shards, and of local shards that are then skipped."""
         deliveries: dict[str, Values] = {}
         while done:
             shard, outputs = done.pop()
-            made: Values = {wire: outputs.get(name) for name, wire in shard.outputs.items()}
-            visit.size_bytes += total_bytes(made)
-            visit.unfinished -= 1
-            if visit.itinerary.crops:
-                made = with_crops(made, visit.itinerary.crops)
-            for wire, value in made.items():
-                for node in visit.itinerary.readers.get(wire, ()):
-                    deliveries.setdefault(node, {})[wire] = value
-            done += self._take_in(context, visit, deliveries.pop(self._node, {}))
-        if visit.unfinished:
-            return Outcome(deliveries, None)
-        del self._visits[context]
-        return Outcome(deliveries, visit.size_bytes, visit.seconds)
+            values = {tensor_id: outputs.get(name) for name, tensor_id in shard.outputs.items()}
+            state.size_bytes += total_bytes(values)
+            state.unfinished_shards -= 1
+            if state.route.crops:
+                values = with_crops(values, state.route.crops)
+            for tensor_id, value in values.items():
+                for node in state.route.readers.get(tensor_id, ()):
+                    deliveries.setdefault(node, {})[tensor_id] = value
+            done += self._feed(context, state, deliveries.pop(self._node, {}))
+        if state.unfinished_shards:
+            return Outgoing(deliveries)
+        del self._requests[context]
+        return Outgoing(deliveries, Ack(context.attempt, state.size_bytes, state.seconds))
 
-    def _take_in(self, context: RequestContext, visit: _Visit, values: Values) -> _Done:
-        """Returns the shards that an absent input stops, each with its lack of outputs."""
-        stopped: _Done = []
-        for wire, value in values.items():
-            for waiting, name in visit.readers.pop(wire, ()):
-                shard, held = waiting.shard, waiting.values
-                held[name] = value
-                if len(held) < len(shard.inputs):
+    def _feed(self, context: RequestContext, state: _RequestState, values: Values) -> _Finished:
+        """Give tensors to their readers. Returns the shards skipped for an absent input."""
+        skipped: _Finished = []
+        for tensor_id, value in values.items():
+            for (shard, position, received), name in state.readers.pop(tensor_id, ()):
+                received[name] = value
+                if len(received) < len(shard.inputs):
                     continue
-                inputs = {n: array for n in shard.inputs if (array := held[n]) is not None}
-                if len(inputs) < len(held):
-                    stopped.append((shard, {}))
+                inputs = {n: array for n in shard.inputs if (array := received[n]) is not None}
+                if len(inputs) < len(received):
+                    skipped.append((shard, {}))
                 else:
-                    firing = Firing(context, shard, inputs)
-                    heapq.heappush(self._ready, (visit.arrival, waiting.position, firing))
-        return stopped
+                    task = ShardTask(context, shard, inputs)
+                    heapq.heappush(self._ready, (state.arrival, position, task))
+        return skipped

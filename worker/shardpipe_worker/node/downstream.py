@@ -1,74 +1,61 @@
-"""A worker's connections to the workers that it sends to, for each deployment."""
+"""A worker's connections to the workers that it sends tensors to, for each deployment."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from shardpipe_worker.routes import ResolvedRoute, RoutingTable
-from shardpipe_worker.transport.keys import is_private
+from shardpipe_worker.transport.keys import is_unix_socket
 from shardpipe_worker.transport.messages import Deployment, RequestContext, Tensors
 from shardpipe_worker.transport.peer import Dialer, Peer
 
 
-class Shrinking(NamedTuple):
-    """How tensors may be made smaller on one link."""
-
-    least_zeros: float | None
-    fp16: bool
-
-
-@dataclass(frozen=True)
-class _Links:
+class _DeploymentLinks(NamedTuple):
     routes: RoutingTable
-    peers: dict[str, Peer]
-    shrinking: dict[str, Shrinking]
+    peers: dict[str, Peer]  # By node name.
 
 
 class DownstreamPeers:
-    def __init__(self, node: str, dialer: Dialer, on_cut: Callable[[], None]) -> None:
+    def __init__(self, node: str, dialer: Dialer, on_link_failure: Callable[[], None]) -> None:
         self._node = node
         self._dialer = dialer
-        self._on_cut = on_cut
-        self._links: dict[str, _Links] = {}
-        self._peers: dict[str, Peer] = {}
+        self._on_link_failure = on_link_failure
+        self._links: dict[str, _DeploymentLinks] = {}
+        self._peers: dict[str, Peer] = {}  # By address.
 
     def connect(self, deployment: Deployment) -> None:
-        """Share the connections that still work. A failed one stays with those it failed for."""
-        plan, peers, shrinking = deployment.plan, {}, {}
-        for node in plan.receivers(self._node):
+        """Open or share connections. Earlier deployments keep a failed one, and so stay broken."""
+        peers = {}
+        for node in deployment.plan.receivers(self._node):
             address = deployment.addresses[node]
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
-                self._peers[address].on_alarm = self._on_cut
+                self._peers[address].on_alarm = self._on_link_failure
             peers[node] = self._peers[address]
-            # A Unix socket has neither a wire nor encryption to save. Rounding is as specified.
-            zeros = None if is_private(address) else plan.node(self._node).least_zeros.get(node)
-            shrinking[node] = Shrinking(zeros, plan.wire == "fp16")
-        self._links[deployment.id] = _Links(RoutingTable(plan), peers, shrinking)
+        self._links[deployment.id] = _DeploymentLinks(RoutingTable(deployment.plan), peers)
 
-    def keep_only(self, deployments: Collection[str]) -> None:
-        self._links = {name: links for name, links in self._links.items() if name in deployments}
+    def keep_only(self, deployment_ids: Collection[str]) -> None:
+        self._links = {key: links for key, links in self._links.items() if key in deployment_ids}
         used = {peer.address for links in self._links.values() for peer in links.peers.values()}
         for address in self._peers.keys() - used:
             self._peers.pop(address).close()
 
-    def intact(self) -> set[str]:
-        """The deployments of which no link has failed."""
-        return {
-            name
-            for name, links in self._links.items()
-            if not any(peer.failure for peer in links.peers.values())
-        }
+    def intact_deployments(self) -> frozenset[str]:
+        return frozenset(key for key in self._links if not self.failed_links(key))
 
-    def cuts(self, deployment: str | None) -> frozenset[tuple[str, str]]:
-        peers = self._links[deployment].peers if deployment in self._links else {}
+    def failed_links(self, deployment_id: str | None) -> frozenset[tuple[str, str]]:
+        peers = self._links[deployment_id].peers if deployment_id in self._links else {}
         return frozenset((self._node, node) for node, peer in peers.items() if peer.failure)
 
     def resolve(self, context: RequestContext) -> ResolvedRoute:
         return self._links[context.deployment].routes.resolve(context.route)
 
-    def shrinking(self, context: RequestContext, node: str) -> Shrinking:
-        return self._links[context.deployment].shrinking[node]
+    def compression(self, context: RequestContext, node: str) -> tuple[float | None, bool]:
+        """The fraction of zeros from which to mask a tensor for `node`, and whether to use fp16."""
+        routes, peers = self._links[context.deployment]
+        least_zeros = routes.plan.node(self._node).least_zeros.get(node)
+        # Masking saves neither bandwidth nor encryption on a Unix socket. fp16 follows the spec.
+        is_local = is_unix_socket(peers[node].address)
+        return None if is_local else least_zeros, routes.plan.wire == "fp16"
 
     def send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         self._links[message.context.deployment].peers[node].send(message, frames)

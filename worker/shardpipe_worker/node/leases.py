@@ -1,4 +1,4 @@
-"""What each gateway wants of this worker. No I/O."""
+"""Leases: the deployments and attempts that each gateway still wants on this worker. No I/O."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,48 +6,45 @@ from dataclasses import dataclass, field
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.messages import Load, RequestContext, Sync
 
-_BUSY_SECONDS = 1.5
-_PRESENT_SECONDS = 5.0
-_EXPIRY_SECONDS = 60.0
+_BUSY_SECONDS = 1.5  # A gateway shares the credit for this long after it had attempts.
+_PRESENT_SECONDS = 5.0  # A gateway silent for longer no longer affects the others.
+_EXPIRY_SECONDS = 60.0  # A gateway silent for longer loses its lease.
 
 
 @dataclass
-class _Gateway:
-    heard_at: float
+class _Lease:
+    renewed_at: float
     busy_at: float = -math.inf
     sync: Sync | None = None
-    loads: dict[str, Load] = field(default_factory=dict)
-    """By deployment."""
+    loads: dict[str, Load] = field(default_factory=dict)  # By deployment id.
 
 
 class Leases:
     def __init__(self) -> None:
-        self._gateways: dict[str, _Gateway] = {}
+        self._leases: dict[str, _Lease] = {}
 
     def add(self, gateway: str, load: Load, now: float) -> None:
-        self._heard(gateway, now).loads[load.deployment.id] = load
+        self._touch(gateway, now).loads[load.deployment.id] = load
 
     def renew(self, gateway: str, sync: Sync, now: float) -> None:
-        entry = self._heard(gateway, now)
-        entry.sync = sync
-        entry.loads = {name: load for name, load in entry.loads.items() if name in sync.deployments}
+        lease = self._touch(gateway, now)
+        lease.sync = sync
+        lease.loads = {key: load for key, load in lease.loads.items() if key in sync.deployments}
         if sync.attempts:
-            entry.busy_at = now
-        self._gateways = {
-            name: other
-            for name, other in self._gateways.items()
-            if now - other.heard_at < _EXPIRY_SECONDS
-        }
+            lease.busy_at = now
+        for name, other in list(self._leases.items()):
+            if now - other.renewed_at >= _EXPIRY_SECONDS:
+                del self._leases[name]
 
     def gateways(self) -> list[str]:
-        return list(self._gateways)
+        return list(self._leases)
 
     def deployments(self) -> set[str]:
-        return {name for entry in self._gateways.values() for name in entry.loads}
+        return {name for lease in self._leases.values() for name in lease.loads}
 
     def wants(self, context: RequestContext) -> bool:
-        entry = self._gateways.get(context.gateway)
-        return entry is not None and (entry.sync is None or entry.sync.wants(context.attempt))
+        lease = self._leases.get(context.gateway)
+        return lease is not None and (lease.sync is None or lease.sync.wants(context.attempt))
 
     def credit_share(self, gateway: str, now: float) -> float:
         others = self._others(gateway, now)
@@ -61,8 +58,8 @@ class Leases:
                     losses = losses.merged(load.losses)
         return losses
 
-    def outranking(self, gateway: str, generation: int, now: float) -> set[str]:
-        """The deployments that a gateway which is behind must not push out."""
+    def newer_than(self, gateway: str, generation: int, now: float) -> set[str]:
+        """Other gateways' deployments of a later generation, which `gateway` must not evict."""
         return {
             name
             for other in self._others(gateway, now)
@@ -70,14 +67,14 @@ class Leases:
             if load.deployment.generation > generation
         }
 
-    def _heard(self, gateway: str, now: float) -> _Gateway:
-        entry = self._gateways.setdefault(gateway, _Gateway(now))
-        entry.heard_at = now
-        return entry
+    def _touch(self, gateway: str, now: float) -> _Lease:
+        lease = self._leases.setdefault(gateway, _Lease(now))
+        lease.renewed_at = now
+        return lease
 
-    def _others(self, gateway: str, now: float) -> list[_Gateway]:
+    def _others(self, gateway: str, now: float) -> list[_Lease]:
         return [
-            entry
-            for name, entry in self._gateways.items()
-            if name != gateway and now - entry.heard_at < _PRESENT_SECONDS
+            lease
+            for name, lease in self._leases.items()
+            if name != gateway and now - lease.renewed_at < _PRESENT_SECONDS
         ]

@@ -1,4 +1,4 @@
-"""`shardpipe worker`: one process per node."""
+"""The `shardpipe worker` command, which runs once on each node."""
 
 import asyncio
 import logging
@@ -52,7 +52,7 @@ def main(argv: list[str]) -> None:
         worker = Worker(settings, listener, dialer)
         _log.info("Listening on %s with %s", arguments.listen, format_bytes(settings.memory_bytes))
         listener.serve(worker.on_message)
-        await until_one_ends(stop.wait(), worker.tidy())
+        await until_one_ends(stop.wait(), worker.clean_up_forever())
         listener.close()
 
     run_service(settings.node, arguments, serve)

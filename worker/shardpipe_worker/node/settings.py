@@ -1,4 +1,4 @@
-"""What a worker is started with."""
+"""A worker's settings, from its command line."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""ZeroMQ between gateways and workers, and from worker to worker."""
+"""The ZeroMQ transport that carries tensors and RPCs among gateways and workers."""

@@ -1,6 +1,6 @@
-"""Telling a worker that is gone from one that is only busy.
+"""Heartbeats, which distinguish a failed worker from a busy one.
 
-Heartbeats have a connection of their own, so no tensor is ever ahead of one. They are echoed
+Heartbeats have a connection of their own, so they never queue behind a tensor. They are echoed
 inside libzmq, without the GIL, which loading a shard can hold for seconds.
 """
 
@@ -9,25 +9,25 @@ import threading
 
 import zmq
 
-from shardpipe_worker.transport.keys import Keys, is_private
+from shardpipe_worker.transport.keys import Keys, is_unix_socket
 
 _INTERVAL_SECONDS = 0.3
-_MISSES_ALLOWED = 4
-_FIRST_INTERVAL_SECONDS = 0.025
-_FIRST_MISSES_ALLOWED = 120
-"""Until the first echo: often, to notice it soon, and for longer, to allow for connecting."""
-_MAX_FRAME_BYTES = 1024  # Room for CURVE's handshake.
+_MAX_MISSES = 4
+_INITIAL_INTERVAL_SECONDS = 0.025
+_MAX_INITIAL_MISSES = 120
+"""Before the first echo, beats are frequent, to see it soon, and allow time for connecting."""
+_MAX_FRAME_BYTES = 1024  # Enough for CURVE's handshake.
 
 
 def heartbeat_address(address: str) -> str:
-    if is_private(address):
+    if is_unix_socket(address):
         return f"{address}.beat"
     host, _, port = address.rpartition(":")
     return f"{host}:{int(port) + 1}"
 
 
 class HeartbeatServer:
-    """The worker's end.
+    """Echoes heartbeats from a thread of its own.
 
     Its context has no authenticator, since that would need the GIL. CURVE still demands the
     server's public key, which is as secret as the pipeline's key.
@@ -51,28 +51,28 @@ class HeartbeatServer:
 
 
 class HeartbeatClient:
-    """The watcher's end. It counts beats, not time, so that its own stalls blame nobody."""
+    """Sends heartbeats. It counts misses, not time, so its own stalls never fail a peer."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:
         self._socket = context.socket(zmq.DEALER)
         keys.secure(self._socket, address, server=False)
         self._socket.connect(heartbeat_address(address))
         self._misses = 0
-        self.heard = False
+        self.has_echo = False
 
     @property
     def interval_seconds(self) -> float:
-        return _INTERVAL_SECONDS if self.heard else _FIRST_INTERVAL_SECONDS
+        return _INTERVAL_SECONDS if self.has_echo else _INITIAL_INTERVAL_SECONDS
 
     def beat(self) -> bool:
-        """Call after each interval. False once the worker has been silent for too long."""
+        """Send a heartbeat, once per interval. Returns False once too many have been missed."""
         self._misses += 1
         while int(self._socket.get(zmq.EVENTS)) & zmq.POLLIN.value:
             self._socket.recv()
-            self._misses, self.heard = 0, True
+            self._misses, self.has_echo = 0, True
         with contextlib.suppress(zmq.Again):
             self._socket.send(b"", zmq.DONTWAIT)
-        return self._misses <= (_MISSES_ALLOWED if self.heard else _FIRST_MISSES_ALLOWED)
+        return self._misses <= (_MAX_MISSES if self.has_echo else _MAX_INITIAL_MISSES)
 
     def close(self) -> None:
         self._socket.close()

@@ -1,4 +1,4 @@
-"""CURVE for the sockets of one pipeline, all of which use one key pair."""
+"""CurveZMQ encryption. All sockets of a pipeline use one key pair, derived from its key."""
 
 import zmq
 from zmq.utils import z85
@@ -12,15 +12,15 @@ class Keys:
         self.public: bytes = zmq.curve_public(self._secret)
 
     def secure(self, socket: zmq.Socket[bytes], address: str, *, server: bool) -> None:
-        """Set a socket up for `address`, before it binds or connects."""
+        """Configure a socket for `address`, before it binds or connects."""
         socket.setsockopt(zmq.LINGER, 0)
-        if is_private(address):
+        if is_unix_socket(address):
             return
         socket.setsockopt(zmq.IPV6, "[" in address)
         socket.setsockopt(zmq.CURVE_SECRETKEY, self._secret)
         if server:
             socket.setsockopt(zmq.CURVE_SERVER, True)
-            # The only way to be rid of a connection whose other end lost power.
+            # Only keepalives detect a connection whose peer lost power.
             socket.setsockopt(zmq.TCP_KEEPALIVE, 1)
             socket.setsockopt(zmq.TCP_KEEPALIVE_IDLE, 60)
             socket.setsockopt(zmq.TCP_KEEPALIVE_INTVL, 10)
@@ -28,7 +28,11 @@ class Keys:
             socket.setsockopt(zmq.CURVE_PUBLICKEY, self.public)
             socket.setsockopt(zmq.CURVE_SERVERKEY, self.public)
 
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Whether to admit a client with this public key. pyzmq's authenticator calls it."""
+        return key == self.public
 
-def is_private(address: str) -> bool:
-    """File permissions guard a Unix socket, so encrypting would only cost a copy."""
+
+def is_unix_socket(address: str) -> bool:
+    """A Unix socket is not encrypted: file permissions guard it, and encrypting costs a copy."""
     return address.startswith("ipc://")

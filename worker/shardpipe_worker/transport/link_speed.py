@@ -1,4 +1,4 @@
-"""Measuring a link with the same sockets and encryption that tensors will use."""
+"""Measures a link's bandwidth and latency, with the sockets and encryption that tensors use."""
 
 import time
 
@@ -7,24 +7,24 @@ from shardpipe.units import KIB, MIB
 from shardpipe_worker.transport.messages import BandwidthProbe
 from shardpipe_worker.transport.peer import Peer
 
-_FIRST_BYTES = 128 * KIB
-_MOST_BYTES = 2 * MIB
-_LONG_ENOUGH_SECONDS = 0.05
+_MIN_PROBE_BYTES = 128 * KIB
+_MAX_PROBE_BYTES = 2 * MIB
+_MIN_PROBE_SECONDS = 0.05
 
 
 async def measure_link(peer: Peer) -> Link:
-    round_trip_seconds = await _best_seconds(peer, 0, tries=5)
-    size_bytes = _FIRST_BYTES
+    round_trip_seconds = await _probe_seconds(peer, 0, tries=5)
+    size_bytes = _MIN_PROBE_BYTES
     while True:
-        seconds = await _best_seconds(peer, size_bytes, tries=2)
-        if seconds >= _LONG_ENOUGH_SECONDS or size_bytes >= _MOST_BYTES:
+        seconds = await _probe_seconds(peer, size_bytes, tries=2)
+        if seconds >= _MIN_PROBE_SECONDS or size_bytes >= _MAX_PROBE_BYTES:
             sending_seconds = max(seconds - round_trip_seconds, seconds / 2)
             return Link(size_bytes / sending_seconds, round_trip_seconds / 2)
         size_bytes *= 4
 
 
-async def _best_seconds(peer: Peer, size_bytes: int, tries: int) -> float:
-    """The least of a few, since other work on either node only ever adds time."""
+async def _probe_seconds(peer: Peer, size_bytes: int, tries: int) -> float:
+    """The shortest of several round trips: other work on either node only ever adds time."""
     frames = [memoryview(bytes(size_bytes))]
     times = []
     for _ in range(tries):

@@ -1,52 +1,51 @@
-"""The worker's socket, on which tensors and calls come in and results go back."""
+"""The server side of the transport: the listening socket, and the RPC server on top of it."""
 
+import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
+import msgspec
 import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
+from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.channel import Channel
+from shardpipe_worker.transport.async_socket import AsyncSocket
 from shardpipe_worker.transport.heartbeat import HeartbeatServer
-from shardpipe_worker.transport.keys import Keys, is_private
-from shardpipe_worker.transport.messages import FromWorker, ToWorker
+from shardpipe_worker.transport.keys import Keys, is_unix_socket
+from shardpipe_worker.transport.messages import FromWorker, RpcBody, RpcRequest, ToWorker
+from shardpipe_worker.transport.peer import OnProgress
 
 _log = logging.getLogger(__name__)
 
-OnMessage = Callable[[bytes, ToWorker, Sequence[memoryview]], None]
-
-
-class _OnlyOurKey:
-    def __init__(self, keys: Keys) -> None:
-        self._keys = keys
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key == self._keys.public
+RpcHandler = Callable[[bytes, RpcBody, OnProgress], Awaitable[object]]
+"""Takes the sender, the request's body and a progress callback, and returns the reply's value."""
 
 
 class Listener:
+    """A ROUTER socket and its heartbeat server. A sender is known by its ZeroMQ routing id."""
+
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:
         # Without an authenticator, CURVE admits any client that knows the public key.
         self._authenticator = AsyncioAuthenticator(zmq.asyncio.Context(context))
-        if not is_private(address):
+        if not is_unix_socket(address):
             self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", _OnlyOurKey(keys))
-        self._socket = context.socket(zmq.ROUTER)
-        keys.secure(self._socket, address, server=True)
-        self._socket.set_hwm(0)  # Credits bound the queues, in bytes.
-        self._socket.setsockopt(zmq.ROUTER_HANDOVER, True)
+            self._authenticator.configure_curve_callback("*", keys)
+        self._router = context.socket(zmq.ROUTER)
+        keys.secure(self._router, address, server=True)
+        self._router.set_hwm(0)  # Credits bound the queues, in bytes.
+        self._router.setsockopt(zmq.ROUTER_HANDOVER, True)
         try:
-            self._socket.bind(address)
-            self._echo = HeartbeatServer(address, keys)
+            self._router.bind(address)
+            self._heartbeat = HeartbeatServer(address, keys)
         except (zmq.ZMQError, ValueError) as error:
-            self._socket.close()
+            self._router.close()
             self._authenticator.stop()
             raise InputError(f"Can't listen on {address}: {error}.") from error
 
-    def serve(self, on_message: OnMessage) -> None:
+    def serve(self, on_message: Callable[[bytes, ToWorker, Sequence[memoryview]], None]) -> None:
         def receive(frames: list[memoryview]) -> None:
             try:
                 message = messages.decode(messages.TO_WORKER, frames[1])
@@ -55,13 +54,42 @@ class Listener:
             else:
                 on_message(bytes(frames[0]), message, frames[2:])
 
-        self._channel = Channel(self._socket, receive)
+        self._socket = AsyncSocket(self._router, receive)
 
     def send(self, to: bytes, message: FromWorker, frames: Sequence[memoryview] = ()) -> None:
-        """Dropped if that peer has gone, in which case it has given the attempt up, too."""
-        self._channel.send([to, messages.encode(message), *frames])
+        """Send a message. A disconnected peer has abandoned its attempts, so it is then dropped."""
+        self._socket.send([to, messages.encode(message), *frames])
 
     def close(self) -> None:
-        self._channel.close()
+        self._socket.close()
         self._authenticator.stop()
-        self._echo.close()
+        self._heartbeat.close()
+
+
+class RpcServer:
+    """Runs each `Peer.call` as a task, and replies with the handler's result or exception."""
+
+    def __init__(self, listener: Listener, handler: RpcHandler) -> None:
+        self._listener = listener
+        self._handler = handler
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def accept(self, sender: bytes, request: RpcRequest) -> None:
+        # Tasks start in the order of creation, so calls take effect in the order sent.
+        task = asyncio.create_task(self._reply(sender, request))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _reply(self, sender: bytes, request: RpcRequest) -> None:
+        def on_progress(progress: Progress) -> None:
+            self._listener.send(sender, messages.RpcProgress(request.id, progress))
+
+        value = failure = None
+        try:
+            value = await self._handler(sender, request.question, on_progress)
+        except Exception as error:
+            if not isinstance(error, ShardpipeError):
+                _log.exception("%s failed", type(request.question).__name__)
+            failure = Failure.of(error)
+        encoded = msgspec.Raw(messages.encode(value))
+        self._listener.send(sender, messages.RpcReply(request.id, encoded, failure))

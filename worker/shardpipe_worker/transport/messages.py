@@ -1,4 +1,4 @@
-"""What gateways and workers say to each other.
+"""The messages that gateways and workers exchange.
 
 A message is a MessagePack header in one frame, then one frame of raw bytes for each tensor.
 Tags and field names are shared with peers of other releases, so they never change.
@@ -25,14 +25,14 @@ _T = TypeVar("_T")
 
 
 class RequestContext(Value, frozen=True, array_like=True):
-    """Names one attempt at a request. A replay gets a new one, so old results are told apart."""
+    """Identifies one attempt at a request. A replay gets a new one, to tell stale results apart."""
 
     gateway: str
     attempt: int
     deployment: str
     route: Route
     request_id: str = ""
-    """Only for the log."""
+    """The client's id for the request, used only in logs."""
 
 
 class TensorHeader(Value, frozen=True, array_like=True):
@@ -41,15 +41,15 @@ class TensorHeader(Value, frozen=True, array_like=True):
     shape: tuple[int, ...]
     is_masked: bool = False
     """Whether the frame leaves out the zeros."""
-    is_halved: bool = False
-    """Whether it is an FP32 tensor that travels as FP16."""
+    is_downcast: bool = False
+    """Whether the frame holds an FP32 tensor rounded to FP16."""
 
 
 class Tensors(Value, frozen=True, tag="Tensors"):
     context: RequestContext = field(name="ticket")
     headers: tuple[TensorHeader, ...]
     absent: tuple[str, ...] = ()
-    """Wires that have no value for this request."""
+    """The ids of tensors that have no value for this request."""
 
 
 class Ack(Value, frozen=True, tag="Receipt"):
@@ -59,7 +59,7 @@ class Ack(Value, frozen=True, tag="Receipt"):
     size_bytes: int
     """What the attempt's inputs and outputs really took on the node."""
     seconds: float = 0
-    """How long its shards ran there."""
+    """How long the attempt's shards ran on the node."""
 
 
 class Rejection(Value, frozen=True, tag="Rejection"):
@@ -68,49 +68,49 @@ class Rejection(Value, frozen=True, tag="Rejection"):
 
 
 class Crash(Value, frozen=True, tag="Crash"):
-    """Native code has crashed in a shard. The worker is about to start over."""
+    """Native code has crashed in a shard. The worker is about to restart."""
 
     attempts: tuple[int, ...]
-    """This gateway's, of those that were being computed."""
+    """The receiving gateway's attempts that were running."""
     is_batch: bool
     signal: str
 
 
 class SyncNow(Value, frozen=True, tag="Alarm"):
-    """A deployment has broken on this worker. The gateway should sync now, not at its leisure."""
+    """A deployment has broken on this worker. The gateway should send `Sync` at once."""
 
 
 class Describe(Value, frozen=True, tag="Describe"):
-    """Answered by the worker's Node."""
+    """Calibrate the worker. The reply is its `Node`."""
 
 
 class Fetch(Value, frozen=True, tag="Fetch"):
-    """Answered by each step's Outline."""
+    """Cache the steps' files. The reply is a `StepSignature` by step name."""
 
     spec: PipelineSpec
     refresh: bool = False
-    """Ask the source again, even if this worker has fetched these steps before."""
+    """Check the model URIs again, even if this worker has fetched these steps before."""
 
 
 class Profile(Value, frozen=True, tag="Profile"):
-    """Answered by a Summary."""
+    """Measure the fetched steps. The reply is a `PipelineSummary`."""
 
     spec: PipelineSpec
     signatures: dict[str, StepSignature] = field(name="outlines")
 
 
 class MeasureLink(Value, frozen=True, tag="MeasureLink"):
-    """Answered by the Link to another worker, in a list that is empty if it can't be reached."""
+    """Measure the link to another worker. The reply is `[Link]`, or `[]` if it is unreachable."""
 
     address: str
 
 
 class BandwidthProbe(Value, frozen=True, tag="Swallow"):
-    """Answered by None once the frames that came with it are in."""
+    """Carries filler frames. The reply is None, sent once they have arrived."""
 
 
 class Deployment(Value, frozen=True):
-    """One gateway's use of a plan on particular workers. Those with equal shards share them."""
+    """One gateway's use of a plan on particular workers. Deployments share equal shards."""
 
     id: str
     generation: int
@@ -119,27 +119,27 @@ class Deployment(Value, frozen=True):
 
 
 class Load(Value, frozen=True, tag="Load"):
-    """Answered by True once loaded, or False if a later generation needs the room."""
+    """Load a deployment. The reply is True, or False if a later generation needs the memory."""
 
     deployment: Deployment
     losses: Losses
     likely_next: tuple[Program, ...] = ()
-    """What the fallbacks and the plans for other roles would run here, to be built ahead."""
+    """The programs that fallbacks and plans for other roles would run here, to build ahead."""
 
 
 class Preload(Value, frozen=True, tag="StandBy"):
-    """Answered by None once those that there is room for are loaded, the first ones first."""
+    """Load shards in order, as far as free memory allows. The reply is None."""
 
     generation: int
     shards: tuple[Shard, ...]
 
 
 class Sync(Value, frozen=True, tag="Sync"):
-    """All that a gateway still wants of a worker. Answered by a SyncReply."""
+    """Renew a gateway's leases on deployments and attempts. The reply is a `SyncReply`."""
 
     generation: int
     active: str | None
-    """The deployment whose links it asks about."""
+    """The deployment whose failed links the reply should list."""
     deployments: frozenset[str]
     attempts: frozenset[int]
     next_attempt: int
@@ -149,21 +149,21 @@ class Sync(Value, frozen=True, tag="Sync"):
 
 
 class WorkerStats(Value, frozen=True):
-    """How a worker is doing, with the work of all gateways counted."""
+    """A worker's load and memory use, over all gateways."""
 
     busy_seconds: float
-    """Since it started."""
+    """The total since the worker started."""
     queued_requests: int
     resident_bytes: int
 
 
 class SyncReply(Value, frozen=True):
     intact: frozenset[str]
-    """The deployments that are loaded, with all their links. Attempts on others are gone."""
+    """The deployments that are loaded and have no failed link. Attempts on others are lost."""
     credit_share: float
-    """This gateway's part of the node's queue, which the busy gateways share."""
+    """This gateway's fraction of the node's queue, which the busy gateways share."""
     losses: Losses
-    """What this worker and the other gateways of that generation have found."""
+    """The failures that this worker, and other gateways of the same generation, have seen."""
     stats: WorkerStats | None = field(default=None, name="vitals")
 
 
@@ -184,22 +184,24 @@ RpcBody = (
 
 class RpcRequest(Value, frozen=True, tag="Call"):
     id: int
-    question: RpcBody
+    question: RpcBody = field(name="question")
 
 
 class RpcProgress(Value, frozen=True, tag="Update"):
-    call: int
+    call_id: int = field(name="call")
     progress: Progress
 
 
 class RpcReply(Value, frozen=True, tag="Answer"):
-    call: int
+    call_id: int = field(name="call")
     value: msgspec.Raw
     failure: Failure | None = None
 
 
+Notification = FromCamera
+"""A one-way message from a worker that belongs to no attempt and no RPC."""
 ToWorker = RpcRequest | Tensors | ToCamera
-FromWorker = RpcReply | RpcProgress | Tensors | Ack | Rejection | Crash | SyncNow | FromCamera
+FromWorker = RpcReply | RpcProgress | Tensors | Ack | Rejection | Crash | SyncNow | Notification
 
 encode = msgspec.msgpack.Encoder().encode
 TO_WORKER: msgspec.msgpack.Decoder[ToWorker] = msgspec.msgpack.Decoder(ToWorker)

@@ -1,4 +1,4 @@
-"""One connection to a worker, from its opening to its first failure."""
+"""The client side of the transport: one connection to a `Listener`, with RPC and heartbeats."""
 
 import asyncio
 import itertools
@@ -11,26 +11,13 @@ import zmq
 
 from shardpipe.api.control import Progress
 from shardpipe.errors import ShardpipeError, UnavailableError
-from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.camera_messages import FromCamera
-from shardpipe_worker.transport.channel import Channel
+from shardpipe_worker.transport import messages as m
+from shardpipe_worker.transport.async_socket import AsyncSocket
 from shardpipe_worker.transport.heartbeat import HeartbeatClient
 from shardpipe_worker.transport.keys import Keys
-from shardpipe_worker.transport.messages import (
-    Ack,
-    Crash,
-    Rejection,
-    RpcBody,
-    RpcProgress,
-    RpcReply,
-    RpcRequest,
-    SyncNow,
-    Tensors,
-    ToWorker,
-)
 
 _T = TypeVar("_T")
-Delivery = Tensors | Ack | Rejection | Crash
+Delivery = m.Tensors | m.Ack | m.Rejection | m.Crash
 OnProgress = Callable[[Progress], None]
 
 _CLOSED = "its connection closed"
@@ -38,23 +25,23 @@ _monitor_ids = itertools.count()
 
 
 class PeerDownError(UnavailableError):
-    pass
+    """The connection failed before the reply arrived."""
 
 
 @dataclass(frozen=True)
 class Dialer:
-    """What the connections of one process have in common."""
+    """The keys, identity and ZeroMQ contexts that all connections of a process share."""
 
     keys: Keys
     identity: str | None = None
-    """A gateway's name for itself, by which workers send results back."""
+    """A gateway's routing id, to which workers send results."""
     data: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
-    beats: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
-    """Has an I/O thread of its own, which encrypting a large tensor does not hold up."""
+    heartbeat_context: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
+    """A second context has its own I/O thread, which encrypting a large tensor does not delay."""
 
 
 class Peer:
-    """It never reconnects: messages may be lost by then, and its owner has to know."""
+    """A connection that ends at its first failure. Reconnecting would hide lost messages."""
 
     def __init__(
         self,
@@ -65,12 +52,12 @@ class Peer:
         self.address = address
         self.failure: str | None = None
         self.on_alarm: Callable[[], None] = lambda: None
-        """Called when the connection fails, or the worker raises an Alarm."""
-        self.on_feed: Callable[[FromCamera], None] = lambda _: None
+        """Called when the connection fails, or the worker sends `SyncNow`."""
+        self.on_feed: Callable[[m.Notification], None] = lambda _: None
         self._on_delivery = on_delivery
-        self._settled = asyncio.Event()
+        self._is_up_or_failed = asyncio.Event()
         self._call_ids = itertools.count()
-        self._calls: dict[int, tuple[asyncio.Future[RpcReply | None], OnProgress | None]] = {}
+        self._calls: dict[int, tuple[asyncio.Future[m.RpcReply | None], OnProgress | None]] = {}
 
         socket = dialer.data.socket(zmq.DEALER)
         dialer.keys.secure(socket, address, server=False)
@@ -82,51 +69,51 @@ class Peer:
         )
         socket.connect(address)
         self._stop_monitoring = socket.disable_monitor
-        self._monitor = Channel(monitor, lambda _: self.close(_CLOSED))
-        self._channel = Channel(socket, self._receive)
-        self._pulse = HeartbeatClient(dialer.beats, address, dialer.keys)
+        self._monitor = AsyncSocket(monitor, lambda _: self.close(_CLOSED))
+        self._socket = AsyncSocket(socket, self._receive)
+        self._heartbeat = HeartbeatClient(dialer.heartbeat_context, address, dialer.keys)
         self._beat()
 
     @property
     def up(self) -> bool:
-        return self._pulse.heard and self.failure is None
+        return self._heartbeat.has_echo and self.failure is None
 
     @property
     def has_ended(self) -> bool:
-        """Whether its process is gone, as opposed to frozen or out of reach."""
+        """Whether the peer's process has exited, as opposed to being frozen or unreachable."""
         return self.failure == _CLOSED
 
     async def reached(self) -> bool:
-        """Wait for the first heartbeat, or the failure."""
-        await self._settled.wait()
+        """Wait for the first heartbeat or for a failure, and return whether the peer is up."""
+        await self._is_up_or_failed.wait()
         return self.up
 
-    def send(self, message: ToWorker, frames: Sequence[memoryview] = ()) -> None:
+    def send(self, message: m.ToWorker, frames: Sequence[memoryview] = ()) -> None:
         if self.failure is None:
-            self._channel.send([messages.encode(message), *frames])
+            self._socket.send([m.encode(message), *frames])
 
     async def call(
         self,
-        question: RpcBody,
-        answer_type: type[_T],
+        body: m.RpcBody,
+        reply_type: type[_T],
         *,
         frames: Sequence[memoryview] = (),
         on_progress: OnProgress | None = None,
     ) -> _T:
-        """Wait for the answer for as long as the worker lives."""
-        call = next(self._call_ids)
-        future: asyncio.Future[RpcReply | None] = asyncio.get_running_loop().create_future()
-        self._calls[call] = future, on_progress
+        """Make an RPC. There is no deadline: it waits for as long as the connection is up."""
+        call_id = next(self._call_ids)
+        future: asyncio.Future[m.RpcReply | None] = asyncio.get_running_loop().create_future()
+        self._calls[call_id] = future, on_progress
         try:
-            self.send(RpcRequest(call, question), frames)
-            answer = None if self.failure else await future
+            self.send(m.RpcRequest(call_id, body), frames)
+            reply = None if self.failure else await future
         finally:
-            del self._calls[call]
-        if answer is None:
+            del self._calls[call_id]
+        if reply is None:
             raise PeerDownError(self.failure)
-        if answer.failure:
-            raise answer.failure.error()
-        return msgspec.msgpack.decode(answer.value, type=answer_type)
+        if reply.failure:
+            raise reply.failure.error()
+        return msgspec.msgpack.decode(reply.value, type=reply_type)
 
     def close(self, reason: str = "it is no longer used") -> None:
         if self.failure:
@@ -138,37 +125,37 @@ class Peer:
                 future.set_result(None)
         self._stop_monitoring()
         self._monitor.close()
-        self._channel.close()
-        self._pulse.close()
-        self._settled.set()
+        self._socket.close()
+        self._heartbeat.close()
+        self._is_up_or_failed.set()
         self.on_alarm()
 
     def _receive(self, frames: list[memoryview]) -> None:
         try:
-            message = messages.decode(messages.FROM_WORKER, frames[0])
+            message = m.decode(m.FROM_WORKER, frames[0])
         except ShardpipeError as error:
             self.close(f"it sent {error}")
             return
-        if isinstance(message, RpcReply | RpcProgress):
-            future, on_progress = self._calls.get(message.call, (None, None))
-            if isinstance(message, RpcProgress) and on_progress:
+        if isinstance(message, m.RpcReply | m.RpcProgress):
+            future, on_progress = self._calls.get(message.call_id, (None, None))
+            if isinstance(message, m.RpcProgress) and on_progress:
                 on_progress(message.progress)
-            elif isinstance(message, RpcReply) and future and not future.done():
+            elif isinstance(message, m.RpcReply) and future and not future.done():
                 future.set_result(message)
-        elif isinstance(message, SyncNow):
+        elif isinstance(message, m.SyncNow):
             self.on_alarm()
-        elif isinstance(message, FromCamera):
+        elif not isinstance(message, Delivery):
             self.on_feed(message)
         elif self._on_delivery:
             self._on_delivery(message, frames[1:])
 
     def _beat(self) -> None:
-        if not self._pulse.beat():
-            heard = self._pulse.heard
-            self.close("it stopped answering heartbeats" if heard else "it does not answer")
+        if not self._heartbeat.beat():
+            was_up = self._heartbeat.has_echo
+            self.close("it stopped answering heartbeats" if was_up else "it does not answer")
             return
-        if self._pulse.heard:
-            self._settled.set()
-        # On a grid, so that one wake-up of a slow board serves all its connections.
-        loop, interval = asyncio.get_running_loop(), self._pulse.interval_seconds
+        if self._heartbeat.has_echo:
+            self._is_up_or_failed.set()
+        # Timers are aligned, so that one wake-up of a slow board serves all its connections.
+        loop, interval = asyncio.get_running_loop(), self._heartbeat.interval_seconds
         self._timer = loop.call_at((round(loop.time() / interval) + 1) * interval, self._beat)

@@ -1,4 +1,4 @@
-"""The process that runs one job. Each job imports only what it needs, to stay small."""
+"""The child process that runs one job. Each job imports only what it needs, to stay small."""
 
 import importlib
 import logging
@@ -11,53 +11,47 @@ from pathlib import Path
 
 import msgspec
 
+from shardpipe.api.cluster import Node
 from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import ShardpipeError
 from shardpipe.models.cache import ModelCache
 from shardpipe.units import MIB
-from shardpipe_worker.node.jobs.messages import (
-    BuildParts,
-    Calibrate,
-    Calibration,
-    FetchSteps,
-    Job,
-    Line,
-    ProfileSteps,
-)
+from shardpipe_worker.node.jobs import messages as m
 
-_RUNNING_BYTES = 5 * MIB
-"""What a worker takes beyond its imports: threads, sockets and plans."""
+_OVERHEAD_BYTES = 5 * MIB  # What a worker uses beyond its imports: threads, sockets and plans.
 
 
-def _calibrate(job: Calibrate, cache: ModelCache) -> Calibration:
+def _calibrate(job: m.Calibrate, cache: ModelCache) -> Node:
+    """Measure the node, and an idle worker's memory by importing what a worker imports."""
     import psutil
 
     for module in ("main", "executor"):
         importlib.import_module(f"shardpipe_worker.node.{module}")
     importlib.import_module("shardpipe.runtime.session")
-    base_bytes = psutil.Process().memory_info().rss + _RUNNING_BYTES
+    base_bytes = psutil.Process().memory_info().rss + _OVERHEAD_BYTES
 
     from shardpipe.profile.disk import measure_disk
     from shardpipe.profile.speed import measure_speed
 
-    # In whole steps, so that a restart does not change the plan.
+    # Rounded up to whole MiB, so that a restart does not change the plan.
     base_bytes = -(-base_bytes // MIB) * MIB
-    return Calibration(measure_speed(cache, job.threads), base_bytes, measure_disk(cache))
+    speed, disk_speed = measure_speed(cache, job.threads), measure_disk(cache)
+    return Node(job.node, speed, job.memory_bytes, base_bytes, disk_bytes_per_second=disk_speed)
 
 
-def _run(job: Job, cache: ModelCache, report: Callable[[Progress], None]) -> object:
+def _run(job: m.Job, cache: ModelCache, on_progress: Callable[[Progress], None]) -> object:
     match job:
-        case Calibrate():
+        case m.Calibrate():
             return _calibrate(job, cache)
-        case FetchSteps(spec):
+        case m.FetchSteps(spec):
             from shardpipe.prepare.fetch_model import fetch_steps
 
-            return fetch_steps(cache, spec.all_steps, report)
-        case ProfileSteps(spec, signatures, memory_bytes, threads):
+            return fetch_steps(cache, spec.all_steps, on_progress)
+        case m.ProfileSteps(spec, signatures, memory_bytes, threads):
             from shardpipe.profile.pipeline import profile_pipeline
 
-            return profile_pipeline(cache, spec, signatures, memory_bytes, threads, report)
-        case BuildParts(parts, ahead):
+            return profile_pipeline(cache, spec, signatures, memory_bytes, threads, on_progress)
+        case m.BuildParts(parts, ahead):
             from shardpipe.prepare.build_shard import build_parts
 
             build_parts(cache, parts, ahead)
@@ -73,23 +67,23 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # numpy's BLAS ignores CPU quotas, and its idle threads would spin while layers are timed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Libraries print, too: keep them off the pipe.
+    # Libraries print, too: send their output to stderr, not to the pipe.
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
 
-    def say(line: Line) -> None:
-        pipe.write(msgspec.json.encode(line) + b"\n")
+    def send(update: m.JobUpdate) -> None:
+        pipe.write(msgspec.json.encode(update) + b"\n")
         pipe.flush()
 
-    job: Job = msgspec.json.decode(sys.stdin.buffer.readline(), type=Job)
+    job: m.Job = msgspec.json.decode(sys.stdin.buffer.readline(), type=m.Job)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        result = _run(job, ModelCache(Path(sys.argv[1])), lambda progress: say(Line(progress)))
-        say(Line(result=msgspec.Raw(msgspec.json.encode(result))))
+        result = _run(job, ModelCache(Path(sys.argv[1])), lambda p: send(m.JobUpdate(progress=p)))
+        send(m.JobUpdate(result=msgspec.Raw(msgspec.json.encode(result))))
     except Exception as error:
         if not isinstance(error, ShardpipeError):
             logging.exception("%s failed", type(job).__name__)
-        say(Line(failure=Failure.of(error)))
+        send(m.JobUpdate(failure=Failure.of(error)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a worker and its job process say to each other, as lines of JSON."""
+"""The messages between a worker and a job's child process, sent as lines of JSON."""
 
 import msgspec
 
@@ -10,13 +10,9 @@ from shardpipe.api.value import Value
 
 
 class Calibrate(Value, frozen=True, tag=True):
+    node: str
+    memory_bytes: int
     threads: int
-
-
-class Calibration(Value, frozen=True):
-    speed: float
-    base_bytes: int
-    disk_bytes_per_second: float
 
 
 class FetchSteps(Value, frozen=True, tag=True):
@@ -33,14 +29,14 @@ class ProfileSteps(Value, frozen=True, tag=True):
 class BuildParts(Value, frozen=True, tag=True):
     parts: tuple[ModelPart, ...]
     ahead: tuple[ModelPart, ...] = ()
-    """Those that a fallback would need."""
+    """The parts that a fallback would need, built only if that takes little disk."""
 
 
 Job = Calibrate | FetchSteps | ProfileSteps | BuildParts
 
 
-class Line(Value, frozen=True, omit_defaults=True):
-    """What the child prints: progress, and at last a failure or else a result."""
+class JobUpdate(Value, frozen=True, omit_defaults=True):
+    """One line from the child: progress, or finally a failure or a result."""
 
     progress: Progress | None = None
     failure: Failure | None = None

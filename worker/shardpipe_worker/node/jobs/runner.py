@@ -1,4 +1,4 @@
-"""Heavy one-off work, done in a child process so that its imports and memory leave with it."""
+"""Runs a job in a child process, so that its imports and memory are freed when it ends."""
 
 import asyncio
 import sys
@@ -10,7 +10,7 @@ import msgspec
 from shardpipe.errors import UnavailableError
 from shardpipe.system.exit_status import describe_exit
 from shardpipe.units import MIB
-from shardpipe_worker.node.jobs.messages import Job, Line
+from shardpipe_worker.node.jobs.messages import Job, JobUpdate
 from shardpipe_worker.transport.peer import OnProgress
 
 _T = TypeVar("_T")
@@ -30,16 +30,16 @@ async def run_job(
     assert child.stdout
     try:
         child.stdin.write(msgspec.json.encode(job) + b"\n")
-        while (text := await child.stdout.readline()).endswith(b"\n"):
-            line = msgspec.json.decode(text, type=Line)
-            if line.failure:
-                raise line.failure.error()
-            if line.progress is None:
-                return msgspec.json.decode(line.result, type=result_type)
+        while (line := await child.stdout.readline()).endswith(b"\n"):
+            update = msgspec.json.decode(line, type=JobUpdate)
+            if update.failure:
+                raise update.failure.error()
+            if update.progress is None:
+                return msgspec.json.decode(update.result, type=result_type)
             if on_progress:
-                on_progress(line.progress)
-        ending = describe_exit(await child.wait())
-        raise UnavailableError(f"The process for {type(job).__name__} {ending}.")
+                on_progress(update.progress)
+        cause = describe_exit(await child.wait())
+        raise UnavailableError(f"The process for {type(job).__name__} {cause}.")
     finally:
         child.stdin.close()
         await child.wait()

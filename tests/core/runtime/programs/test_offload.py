@@ -1,4 +1,4 @@
-"""Plans that reload, for profiled models, against the unsplit model."""
+"""Offloaded plans for profiled models, checked against the unsplit model."""
 
 import numpy as np
 import onnx
@@ -10,7 +10,7 @@ from onnx import TensorProto, helper
 from shardpipe.errors import InputError
 from shardpipe.models.cache import ModelCache
 from shardpipe.planner import make_plan
-from shardpipe.runtime import offload
+from shardpipe.runtime.programs import offload
 from shardpipe.runtime.session import Session
 from shardpipe.units import MIB
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, run_whole, small_cnn
@@ -66,7 +66,7 @@ def test_a_layer_larger_than_the_budget_runs_in_slices(cache, tmp_path, nodes, o
     path = mlp(tmp_path / "model.onnx", [64, 3000, 3000, 10])
     plan = planned(cache, path, nodes, memory_mib=86, splits=(), objective=objective)
     assert "reload" in plan.splits
-    assert sum(bool(turn.part.edits) for turn in turns_of(plan)) > 8
+    assert sum(bool(chunk.part.edits) for chunk in turns_of(plan)) > 8
     assert_matches(cache, plan, path)
 
 
@@ -79,7 +79,7 @@ def test_a_named_split_makes_the_slices_that_the_nodes_share(cache, tmp_path, sp
     assert_matches(cache, plan, path)
 
 
-def test_the_blocks_of_pruned_layers_are_reloaded_too(cache, tmp_path):
+def test_the_blocks_of_pruned_layers_are_offloaded_too(cache, tmp_path):
     path = saved(tmp_path, pruned_mlp([1024] * 3, 0.05))
     plan = planned(cache, path, splits=("reload", "sparse"))
     (shard,) = shards_of(plan)
@@ -127,16 +127,16 @@ def test_a_product_of_integers_is_sliced_exactly(cache, tmp_path):
     assert np.array_equal(actual["y"], run_whole(model, inputs)["y"])
 
 
-def test_the_next_turn_is_read_while_one_computes_and_each_load_serves_all(
+def test_the_next_chunk_is_prefetched_while_one_computes_and_each_read_serves_the_batch(
     cache, tmp_path, monkeypatch
 ):
     path = mlp(tmp_path / "model.onnx", [512] * 9)
     plan = planned(cache, path, memory_mib=78)
-    weights = [turn.weights for turn in turns_of(plan)]
+    weights = [chunk.weights for chunk in turns_of(plan)]
     answer, events = opened(cache, plan), []
-    run, submit = Session.__call__, offload._READER.submit
+    run, submit = Session.__call__, offload._PREFETCHER.submit
     monkeypatch.setattr(Session, "__call__", lambda *given: events.append("run") or run(*given))
-    monkeypatch.setattr(offload._READER, "submit", lambda job: events.append("read") or submit(job))
+    monkeypatch.setattr(offload._PREFETCHER, "submit", lambda f: events.append("read") or submit(f))
     answer([random_inputs(path, seed) for seed in range(3)])
     assert events.count("read") == weights.count("ahead") > 2
     assert events.count("run") == 3 * len(weights)

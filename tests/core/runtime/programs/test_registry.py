@@ -1,12 +1,14 @@
+from typing import get_args
+
 import numpy as np
 import onnxruntime as ort
 import pytest
 from msgspec.structs import replace
 
-from shardpipe.api.plan import OperationCall
+from shardpipe.api.plan import OperationCall, Program
 from shardpipe.api.spec import Step
 from shardpipe.models.cache import ModelCache
-from shardpipe.runtime.programs import is_built, open_program
+from shardpipe.runtime.programs.registry import is_built, open_program, runtime_for
 from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.support import profiling
 from tests.support.hub import hub_file
@@ -20,6 +22,13 @@ def test_one_built_file_serves_both_modes_and_no_other_range(tmp_path):
     assert is_built(cache, part)
     assert is_built(cache, replace(part, packed=True))
     assert not is_built(cache, replace(part, stop=part.stop + 1))
+
+
+@pytest.mark.parametrize("program_type", get_args(Program))
+def test_every_type_of_program_has_a_runtime(program_type):
+    required = len(program_type.__struct_fields__) - len(program_type.__struct_defaults__)
+    program = program_type(*[()] * required)
+    assert runtime_for(program).program is program
 
 
 def test_an_operation_needs_no_building(tmp_path):
@@ -39,7 +48,7 @@ def test_a_dynamically_quantized_model_in_parts_answers_as_the_whole(tmp_path):
     (expected,) = ort.InferenceSession(file).run(None, inputs)
     count = len(step.layers)
     for packed in (False, True):
-        for borders in ([count // 3, count // 2, count], [*range(1, count, 23), count]):
-            values = profiling.run_in_parts(cache, step, borders, packed, inputs)
+        for boundaries in ([count // 3, count // 2, count], [*range(1, count, 23), count]):
+            values = profiling.run_in_parts(cache, step, boundaries, packed, inputs)
             error = np.abs(values["last_hidden_state"] - expected).max()
             assert error <= 1e-4 * np.abs(expected).max()
