@@ -98,7 +98,7 @@ def small_cnn(path, seed=0):
 
 
 def random_inputs(model, seed=0):
-    """For a ModelProto or a path. Axes with the same symbol get the same size, from 1 to 4."""
+    """Inputs for a ModelProto or a path. Axes with one symbol get one size, from 1 to 4."""
     if not isinstance(model, onnx.ModelProto):
         model = onnx.load(model, load_external_data=False)
     rng = np.random.default_rng(seed)
@@ -118,7 +118,7 @@ def random_inputs(model, seed=0):
 
 
 def run_whole(path, inputs):
-    """The outputs by name, for a path or a ModelProto."""
+    """Runs the unsplit model, a path or a ModelProto, and returns its outputs by name."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 3

@@ -26,9 +26,9 @@ def pruned(rng, shape, density, clusters=1, outliers=0.05):
     outside = (density * clusters - inside) / max(clusters - 1, 1)
     weight = np.zeros(shape, np.float32)
     for row, cluster in zip(weight, rows, strict=True):
-        odds = np.where(columns == cluster, inside, outside)
-        places = np.flatnonzero(rng.random(shape[1], np.float32) < odds)
-        row[places] = rng.standard_normal(len(places)) * (2 / density / shape[1]) ** 0.5
+        probabilities = np.where(columns == cluster, inside, outside)
+        indices = np.flatnonzero(rng.random(shape[1], np.float32) < probabilities)
+        row[indices] = rng.standard_normal(len(indices)) * (2 / density / shape[1]) ** 0.5
     return weight
 
 
@@ -59,7 +59,7 @@ def _written(matrix, file):
 
 
 def with_sparse_initializers(model):
-    """Its matrices as sparse initializers."""
+    """A copy of the model with its matrices as sparse initializers."""
     sparse = onnx.ModelProto()
     sparse.CopyFrom(model)
     del sparse.graph.initializer[:]
@@ -69,9 +69,9 @@ def with_sparse_initializers(model):
             continue
         flat = numpy_helper.to_array(tensor).ravel()
         values = numpy_helper.from_array(flat[flat != 0], tensor.name)
-        places = numpy_helper.from_array(np.flatnonzero(flat))
+        indices = numpy_helper.from_array(np.flatnonzero(flat))
         sparse.graph.sparse_initializer.append(
-            helper.make_sparse_tensor(values, places, tensor.dims)
+            helper.make_sparse_tensor(values, indices, tensor.dims)
         )
     return sparse
 

@@ -165,18 +165,18 @@ class _Builder:
         return self.node("Add", [self.node("If", [condition], **arms), value])
 
     def loop(self, value):
-        turn, going, carried = self.name(), self.name(), self.name()
+        iteration, condition, carried = self.name(), self.name(), self.name()
 
         def step():
             self.values.append(carried)
             self.grow(2)
-            still_going = self.node("Identity", [going])
+            next_condition = self.node("Identity", [condition])
             result = self.node("Tanh", [self.values[-1]])
-            return [_value(still_going, [], TensorProto.BOOL), _value(result)]
+            return [_value(next_condition, [], TensorProto.BOOL), _value(result)]
 
         inputs = [
-            _value(turn, [], TensorProto.INT64),
-            _value(going, [], TensorProto.BOOL),
+            _value(iteration, [], TensorProto.INT64),
+            _value(condition, [], TensorProto.BOOL),
             _value(carried),
         ]
         limits = [self.constant(np.array(2)), self.constant(np.array(True))]

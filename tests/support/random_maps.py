@@ -12,23 +12,26 @@ from tests.support.graphs import make_model
 class RandomMaps:
     """Grows a model from "x". The runtime, not arithmetic, says what shapes come of it."""
 
-    def __init__(self, rng, is_free=False):
+    def __init__(self, rng, is_dynamic=False):
         self.rng = rng
         self._values = np.random.default_rng(rng.getrandbits(32))
-        self._is_free = is_free
-        self._opset = rng.choice([10, 11, 13, 19, 22] if is_free else [7, 9, 10, 11, 17, 19, 22])
+        self._is_dynamic = is_dynamic
+        self._opset = rng.choice([10, 11, 13, 19, 22] if is_dynamic else [7, 9, 10, 11, 17, 19, 22])
         self._axes = rng.choice([1, 2, 2, 2, 3])
         longest = (60, 36, 14)[self._axes - 1]
         self._sizes = [rng.randint(5, longest) for _ in range(self._axes)]
         # With 16 channels the runtime takes its blocked kernels.
         self._channels = rng.choice([3, 4, 16])
-        self._free = [is_free and rng.random() < 0.8 for _ in self._sizes]
-        self._free[rng.randrange(self._axes)] = is_free
+        self._dynamic = [is_dynamic and rng.random() < 0.8 for _ in self._sizes]
+        self._dynamic[rng.randrange(self._axes)] = is_dynamic
         self._nodes, self._weights, self._results = [], {}, []
         self._last, self._shape = "x", (1, self._channels, *self._sizes)
 
     def model(self):
-        sizes = [None if free else size for size, free in zip(self._sizes, self._free, strict=True)]
+        sizes = [
+            None if dynamic else size
+            for size, dynamic in zip(self._sizes, self._dynamic, strict=True)
+        ]
         inputs = {"x": ["batch", self._channels, *sizes]}
         outputs = dict.fromkeys([*self._results, self._last])
         return make_model(self._nodes, inputs, outputs, self._weights, opset=self._opset)
@@ -39,7 +42,7 @@ class RandomMaps:
     def other_inputs(self):
         """Of smaller and larger sizes, as far as the whole model takes them."""
         for change in (lambda n: n - 1, lambda n: n + 3, lambda n: n // 2, lambda n: 2):
-            sizes = [change(n) if f else n for n, f in zip(self._sizes, self._free, strict=True)]
+            sizes = [change(n) if f else n for n, f in zip(self._sizes, self._dynamic, strict=True)]
             if self._try(inputs := self.inputs(sizes=sizes)):
                 yield inputs
 
@@ -126,7 +129,7 @@ class RandomMaps:
             variance = self._constant(np.full(channels, 0.7, np.float32))
             self._add(kind, self._last, *(self._weight(channels) for _ in range(3)), variance)
         elif kind in ("Mul", "Add"):
-            sizes = [1 if self._is_free else rng.choice([1, size]) for size in self._shape[2:]]
+            sizes = [1 if self._is_dynamic else rng.choice([1, size]) for size in self._shape[2:]]
             shape = [channels, *sizes][rng.randint(0, self._axes + 1) :]
             self._add(kind, self._last, self._constant(self._normal(*shape)))
         elif kind == "LRN" and self._axes == 2:

@@ -1,4 +1,4 @@
-"""Preparing a model and running it piece by piece, to compare with the whole."""
+"""Preparing a model and running it shard by shard, to compare with the whole."""
 
 from itertools import pairwise
 
@@ -39,7 +39,7 @@ def run_cut(graph, directory, inputs, cuts=()):
 
 
 def assert_close(actual, expected, tolerance=1e-4):
-    """Within `tolerance` of each output's largest value."""
+    """Asserts that each output is within `tolerance` of its largest value."""
     assert actual.keys() == expected.keys()
     for name, array in expected.items():
         assert (actual[name].dtype, actual[name].shape) == (array.dtype, array.shape)

@@ -1,4 +1,4 @@
-"""Splitting a model, running its pieces in this process, and comparing with the whole."""
+"""Splitting a model, running its shards in this process, and comparing with the whole."""
 
 import subprocess
 import sys
@@ -47,38 +47,38 @@ class Subject:
         self.splitter = Splitter(self.step, speed=100.0)
 
     def everywhere(self, split, shares):
-        """All layers as one segment."""
+        """One segment of all layers."""
         return [Segment(0, len(self.step.layers), tuple(range(len(shares))), split, tuple(shares))]
 
-    def run(self, pieces, inputs):
+    def run(self, shards, inputs):
         values = dict(inputs)
-        for piece in pieces:
-            part = _as_sent(piece.program, ModelPart)
+        for shard in shards:
+            part = _as_sent(shard.program, ModelPart)
             model = assemble(self.graph, self.directory, part.edits, part.inputs, part.outputs)
-            for own, array in self._session(model, part.packed)(feed(piece, values)).items():
-                assert piece.outputs[own] not in values
-                values[piece.outputs[own]] = array.copy()
+            for own, array in self._session(model, part.packed)(feed(shard, values)).items():
+                assert shard.outputs[own] not in values
+                values[shard.outputs[own]] = array.copy()
         return values
 
     def check(self, segments, *other_inputs):
-        """Asserts that the pieces answer as the model does, also for `other_inputs`."""
-        pieces = self.splitter.pieces(segments)
+        """Asserts that the shards answer as the model does, also for `other_inputs`."""
+        shards = self.splitter.pieces(segments)
         for inputs in (self.inputs, *other_inputs):
-            values = self.run(pieces, inputs)
+            values = self.run(shards, inputs)
             for name, expected in run_whole(self.file, inputs).items():
                 assert values[name].shape == expected.shape
                 limit = TOLERANCE * np.abs(expected).max(initial=0)
                 np.testing.assert_allclose(values[name], expected, rtol=0, atol=limit)
             if inputs is self.inputs:
-                for piece in pieces:
-                    sizes = Counter({name: values[name].nbytes for name in piece.outputs.values()})
-                    for own, array in feed(piece, values).items():
-                        sizes[piece.inputs[own]] += array.nbytes
-                    assert sizes == piece.sizes
-        return pieces
+                for shard in shards:
+                    sizes = Counter({name: values[name].nbytes for name in shard.outputs.values()})
+                    for own, array in feed(shard, values).items():
+                        sizes[shard.inputs[own]] += array.nbytes
+                    assert sizes == shard.sizes
+        return shards
 
     def _session(self, model, packed=False):
-        file = self.directory / "piece.onnx"
+        file = self.directory / "shard.onnx"
         file.write_bytes(model.SerializeToString())
         return Session(file, 1, packed)
 
@@ -92,9 +92,9 @@ class Subject:
                 values[name] = array.copy()
                 tensors[name] = observed(name, array, graph.tensor_type(name))
             found.append(Layer(s.name, s.start, s.stop, s.inputs, s.outputs, s.weights, cost, cost))
-        drawn = graph_metadata(graph, found, tensors)
+        metadata = graph_metadata(graph, found, tensors)
         return StepSummary(
-            "model", graph.signature(""), tuple(found), tensors, graph.weights, drawn
+            "model", graph.signature(""), tuple(found), tensors, graph.weights, metadata
         )
 
 
@@ -106,8 +106,8 @@ def random_shares(rng):
     return tuple(rng.uniform(1, 4, rng.integers(2, 7)).tolist())
 
 
-def is_spread(pieces):
-    return len({piece.member for piece in pieces}) > 1
+def is_spread(shards):
+    return len({shard.member for shard in shards}) > 1
 
 
 _SERVE = """
@@ -131,31 +131,31 @@ print(growth.peak_bytes())
 """
 
 
-def member_peak_bytes(cache, pieces, values):
-    """What opening and running these built pieces adds to a fresh process."""
+def member_peak_bytes(cache, shards, values):
+    """The memory that opening and running these built shards adds to a fresh process."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "parts").write_bytes(msgspec.json.encode([p.program for p in pieces]))
-        for index, piece in enumerate(pieces):
-            np.savez(Path(folder, f"{index}.npz"), **feed(piece, values))
+        Path(folder, "parts").write_bytes(msgspec.json.encode([p.program for p in shards]))
+        for index, shard in enumerate(shards):
+            np.savez(Path(folder, f"{index}.npz"), **feed(shard, values))
         command = [sys.executable, "-c", _SERVE, cache.root, folder]
         return int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def feed(piece, values):
-    """The inputs of a piece or a shard, cropped as their senders do it."""
-    inputs = {own: values[name] for own, name in piece.inputs.items()}
-    crops = [x for x in getattr(piece.program, "edits", ()) if isinstance(x, Crop)]
+def feed(shard, values):
+    """The inputs of a shard or a shard candidate, cropped as their senders do it."""
+    inputs = {own: values[name] for own, name in shard.inputs.items()}
+    crops = [x for x in getattr(shard.program, "edits", ()) if isinstance(x, Crop)]
     return inputs | {x.name: crop(inputs[x.name], x.region) for x in crops}
 
 
-def sent_bytes(pieces):
-    """Between members, by (sender, receiver)."""
-    makers = {name: piece.member for piece in pieces for name in piece.outputs.values()}
+def sent_bytes(shards):
+    """The bytes sent between members, by (sender, receiver)."""
+    producers = {name: shard.member for shard in shards for name in shard.outputs.values()}
     messages = {
-        (makers[name], piece.member, name): piece.sizes[name]
-        for piece in pieces
-        for name in piece.inputs.values()
-        if makers.get(name, piece.member) != piece.member
+        (producers[name], shard.member, name): shard.sizes[name]
+        for shard in shards
+        for name in shard.inputs.values()
+        if producers.get(name, shard.member) != shard.member
     }
     totals = {}
     for (sender, receiver, _), size in messages.items():

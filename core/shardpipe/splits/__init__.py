@@ -1,1 +1,4 @@
-"""Splits inside layers: rewrites of a graph for a group of nodes. Never imports onnx."""
+"""Tensor parallelism: rewriting a step's layers for a group of nodes, without importing onnx.
+
+`splitter` is the entry, and `split` explains how to write a new split.
+"""

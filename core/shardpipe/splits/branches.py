@@ -1,6 +1,6 @@
-"""Runs of layers that don't depend on each other, and so can be on different members at once.
+"""Finding parallel branches: layer spans that different members can run at the same time.
 
-They need no rewrite: each is a segment without a split.
+Branches need no rewrite: each is a segment without a split.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,30 +9,30 @@ from shardpipe.api.summary import Layer
 
 
 def forks(layers: Sequence[Layer]) -> list[tuple[range, ...]]:
-    """Each is two or more adjacent runs of layers, none of which reads what another makes."""
-    makers = {name: index for index, layer in enumerate(layers) for name in layer.outputs}
-    feeders = [{makers[n] for n in layer.inputs if n in makers} for layer in layers]
+    """Finds each set of two or more adjacent layer spans that don't read each other's outputs."""
+    producers = {name: index for index, layer in enumerate(layers) for name in layer.outputs}
+    parents = [{producers[n] for n in layer.inputs if n in producers} for layer in layers]
     found, first = [], 0
-    while first < len(feeders):
-        branches = tuple(_branches(feeders, first))
+    while first < len(parents):
+        branches = tuple(_branches(parents, first))
         first = branches[-1].stop
         if len(branches) > 1:
             found.append(branches)
-        elif first < len(feeders):
-            # That was a trunk and a first branch, ended by a second one. They part at its feeder.
-            first = max(feeders[first]) + 1
+        elif first < len(parents):
+            # The span was a trunk and its first branch. Retry where the second branch forks.
+            first = max(parents[first]) + 1
     return found
 
 
-def _branches(feeders: list[set[int]], first: int) -> Iterator[range]:
-    """From `first` up to the layer that joins them, or that reads the middle of one."""
+def _branches(parents: list[set[int]], first: int) -> Iterator[range]:
+    """Yields the branches from `first` to the layer that joins them or reads inside one."""
     start = first
-    for index in range(first + 1, len(feeders)):
-        inside = {feeder for feeder in feeders[index] if feeder >= first}
+    for index in range(first + 1, len(parents)):
+        inside = {parent for parent in parents[index] if parent >= first}
         if not inside:
             yield range(start, index)
             start = index
         elif min(inside) < start or index - 1 not in inside:
             yield range(start, index)
             return
-    yield range(start, len(feeders))
+    yield range(start, len(parents))

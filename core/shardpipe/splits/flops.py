@@ -1,4 +1,4 @@
-"""Rough operation counts: to share a layer's measured time among its operators, and no more."""
+"""Rough FLOP counts ("work"), used to apportion a layer's measured time among its operators."""
 
 import math
 
@@ -7,7 +7,7 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 COPY_WORK_PER_BYTE = 12.0
 """Moving a byte takes about as long as this many operations of a matrix product."""
 CALL_WORK = 3e7
-"""Calling the runtime once more, with cold caches."""
+"""The cost of one more call to the runtime, with cold caches."""
 
 
 def operator_work(metadata: GraphMetadata, operator: OperatorInfo) -> float:
@@ -16,8 +16,8 @@ def operator_work(metadata: GraphMetadata, operator: OperatorInfo) -> float:
     if operator.kind in ("Conv", "Gemm", "MatMul"):
         left, right = (metadata.tensors[name] for name in operator.inputs[:2])
         if operator.kind == "Conv":
-            terms = math.prod(right.shape[1:])
+            inner_size = math.prod(right.shape[1:])
         else:
-            terms = left.shape[0 if operator.integer("transA", 0) else -1]
-        work += 2 * terms * math.prod(result.shape) + COPY_WORK_PER_BYTE * right.size_bytes
+            inner_size = left.shape[0 if operator.integer("transA", 0) else -1]
+        work += 2 * inner_size * math.prod(result.shape) + COPY_WORK_PER_BYTE * right.size_bytes
     return work

@@ -1,22 +1,22 @@
 """The splits that the planner can choose from. A variant of a split has a key of its own."""
 
-from shardpipe.splits.sparse import Sparse
-from shardpipe.splits.spatial import Spatial
+from shardpipe.splits.sparse.sharing import SparseSplit
+from shardpipe.splits.spatial.split import SpatialSplit
 from shardpipe.splits.split import Split
-from shardpipe.splits.weights.channel import Channel
-from shardpipe.splits.weights.dense_input import DenseInput
-from shardpipe.splits.weights.dense_output import DenseOutput
-from shardpipe.splits.weights.filter import Filter
+from shardpipe.splits.weights.channel import ChannelSplit
+from shardpipe.splits.weights.dense_input import DenseInputSplit
+from shardpipe.splits.weights.dense_output import DenseOutputSplit
+from shardpipe.splits.weights.filter import FilterSplit
 from shardpipe.splits.weights.row_slicing import RowSlicing
 
 SPLITS: dict[str, Split] = {
-    "dense-output": DenseOutput(),
-    "dense-input": DenseInput(),
-    "channel": Channel(),
-    "filter": Filter(),
-    "spatial": Spatial(),
-    "sparse": Sparse(),
+    "dense-output": DenseOutputSplit(),
+    "dense-input": DenseInputSplit(),
+    "channel": ChannelSplit(),
+    "filter": FilterSplit(),
+    "spatial": SpatialSplit(),
+    "sparse": SparseSplit(),
 }
 
 REWRITES: dict[str, Split] = {**SPLITS, "reload": RowSlicing()}
-"""With the one that only slices a layer for a node that reloads."""
+"""The splits, and the rewrite that only slices a layer for offloading."""

@@ -1,4 +1,4 @@
-"""A piece of a rewritten graph: its program, what it takes and gives, its time and its memory."""
+"""Turning a shard's tasks into a `ShardCandidate`: its program, tensors, time and memory."""
 
 import math
 from bisect import bisect_right
@@ -9,20 +9,15 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from shardpipe.api.graph_edits import (
-    BlockMatMul,
-    CopyOperator,
-    GraphEdit,
-    KeepOperators,
-    WeightSlice,
-)
+from shardpipe.api import graph_edits
+from shardpipe.api.graph_edits import CopyOperator, GraphEdit, KeepOperators, WeightSlice
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.memory_model import EXTRA_SESSION_BYTES, OPERATOR_BYTES, added_bytes
 from shardpipe.splits.flops import CALL_WORK, COPY_WORK_PER_BYTE, operator_work
 from shardpipe.splits.graph_builder import GraphBuilder, Task
-from shardpipe.splits.sparse.layer import with_blocks
+from shardpipe.splits.registry import REWRITES
 
 
 class ShardCandidate(NamedTuple):
@@ -58,17 +53,17 @@ class ShardCandidate(NamedTuple):
 
 
 class ShardCostEstimator:
-    """Scales what was measured for whole layers to the tasks of one draft."""
+    """Scales the measured costs of whole layers to the tasks of one rewritten graph."""
 
-    def __init__(self, step: StepSummary, draft: GraphBuilder, speed: float) -> None:
+    def __init__(self, step: StepSummary, builder: GraphBuilder, speed: float) -> None:
         self._step = step
-        self._draft = draft
+        self._builder = builder
         self._seconds_per_work = 1 / (speed * 1e9)
         self._starts = [layer.start for layer in step.layers]
         self._tensors = dict(step.tensors)
         self._peaks: dict[int, int] = {}
 
-    def piece(
+    def estimate(
         self,
         tasks: Sequence[Task],
         outputs: Sequence[str],
@@ -76,13 +71,13 @@ class ShardCostEstimator:
         layers: range,
         may_pack: bool,
     ) -> ShardCandidate:
-        """`public` has the source's name for each tensor that leaves the group."""
-        inputs = self._inputs(tasks)
+        """Costs one shard. `public` maps each tensor that leaves the group to its source name."""
+        inputs = self.inputs_of(tasks)
         model = self._as_step(tasks, outputs)
         packed = may_pack and _is_faster_packed(model.layers)
         member = tasks[0].member
-        shared = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
-        start, stop = min(shared), max(shared) + 1
+        covered = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
+        start, stop = min(covered), max(covered) + 1
         program = ModelPart(
             self._step.signature.digest or "",
             self._step.layers[start].start,
@@ -90,22 +85,22 @@ class ShardCostEstimator:
             tuple(model.tensors[name].type for name in inputs),
             tuple(outputs),
             packed,
-            tuple(with_blocks(self._draft.metadata, self._instructions(tasks))),
+            tuple(self._edits(tasks)),
         )
         costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
-        crops = self._draft.crops
-        wires = {n: crops[n][0] if n in crops else public.get(n, n) for n in (*inputs, *outputs)}
+        crops = self._builder.crops
+        outside = {n: crops[n][0] if n in crops else public.get(n, n) for n in (*inputs, *outputs)}
         sizes = Counter[str]()
-        for name, wire in wires.items():
-            sizes[wire] += self._sized(name).size_bytes
+        for name, outside_name in outside.items():
+            sizes[outside_name] += self._sized(name).size_bytes
         return ShardCandidate(
             member,
             start,
             stop,
             program,
             packed,
-            inputs={name: wires[name] for name in inputs},
-            outputs={name: wires[name] for name in outputs},
+            inputs={name: outside[name] for name in inputs},
+            outputs={name: outside[name] for name in outputs},
             sizes=dict(sizes),
             seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
             weight_bytes=sum(model.weights.values()),
@@ -113,7 +108,7 @@ class ShardCostEstimator:
         )
 
     def _added_bytes(self, member: int, model: StepSummary, packed: bool) -> int:
-        """A member's pieces load and run one at a time, so only the highest peak counts."""
+        """A member's shards load and run one at a time, so only the highest peak counts."""
         names = [name for layer in model.layers for name in layer.weights]
         held_bytes = sum(model.weights[name] for name in (names if packed else set(names)))
         held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in model.layers)
@@ -122,143 +117,134 @@ class ShardCostEstimator:
         self._peaks[member] = max(before_bytes, peak_bytes)
         return held_bytes + EXTRA_SESSION_BYTES + self._peaks[member] - before_bytes
 
-    def _inputs(self, tasks: Sequence[Task]) -> tuple[str, ...]:
-        made = {name for task in tasks for name in task.makes}
-        own, source = self._draft.constants, self._draft.metadata.constants
-        read = dict.fromkeys(name for task in tasks for name in task.reads if name not in made)
+    def inputs_of(self, tasks: Sequence[Task]) -> tuple[str, ...]:
+        produced = {name for task in tasks for name in task.writes}
+        own, source = self._builder.constants, self._builder.metadata.constants
+        read = dict.fromkeys(name for task in tasks for name in task.reads if name not in produced)
         return tuple(name for name in read if name not in own and name not in source)
 
-    def _instructions(self, tasks: Sequence[Task]) -> list[GraphEdit]:
+    def _edits(self, tasks: Sequence[Task]) -> list[GraphEdit]:
         read = dict.fromkeys(name for task in tasks for name in task.reads)
-        constants = self._draft.constants
-        found: list[GraphEdit] = [constants[name] for name in read if name in constants]
-        found += [self._draft.crops[name][1] for name in read if name in self._draft.crops]
-        for task in tasks:
-            this, before = task.instruction, found[-1] if found else None
-            match before, this:
-                case KeepOperators(start, end, some), KeepOperators(begin, stop, more) if (
-                    end == begin
-                ):
-                    found[-1] = KeepOperators(start, stop, some | more)
+        constants = self._builder.constants
+        edits: list[GraphEdit] = [constants[name] for name in read if name in constants]
+        edits += [self._builder.crops[name][1] for name in read if name in self._builder.crops]
+        for edit in (task.edit for task in tasks):
+            match edits[-1:], edit:
+                case [KeepOperators() as kept], KeepOperators() as more if kept.stop == more.start:
+                    edits[-1] = KeepOperators(kept.start, more.stop, kept.renamed | more.renamed)
                 case _:
-                    found.append(this)
-        return found
+                    edits.append(edit)
+        for split in REWRITES.values():
+            edits = split.finish(self._builder.metadata, edits)
+        return edits
 
     def _layer_of(self, task: Task) -> int | None:
         operators = _operators(task)
         return bisect_right(self._starts, operators.start) - 1 if operators else None
 
     def _as_step(self, tasks: Sequence[Task], outputs: Sequence[str]) -> StepSummary:
-        """The piece as a model of its own, so that one account of memory serves both."""
+        """Describes the shard as a step of its own, so that the steps' memory model applies."""
         last_read = {name: index for index, task in enumerate(tasks) for name in task.reads}
         last_read |= dict.fromkeys(outputs, len(tasks))
         weights: dict[str, int] = {}
         layers, position = [], 0
         for index, group in groupby(tasks, self._layer_of):
-            alike = list(group)
-            for run in [[task] for task in alike] if index is None else [alike]:
-                position += len(run)
-                made = (n for task in run for n in task.makes if last_read.get(n, -1) >= position)
+            for unit in [[task] for task in group] if index is None else [list(group)]:
+                position += len(unit)
+                live = tuple(n for t in unit for n in t.writes if last_read.get(n, -1) >= position)
                 source = None if index is None else self._step.layers[index]
-                held = dict(self._weights(run, source))
-                mapped, packed = self._costs(run, source, sum(held.values()))
-                layers.append(
-                    Layer("", 0, 0, self._inputs(run), tuple(made), tuple(held), mapped, packed)
-                )
+                held = dict(self._weights(unit, source))
+                costs = self._costs(unit, source, sum(held.values()))
+                layers.append(Layer("", 0, 0, self.inputs_of(unit), live, tuple(held), *costs))
                 weights |= held
         tensors = {n: self._sized(n) for layer in layers for n in (*layer.inputs, *layer.outputs)}
-        for name in tensors.keys() & self._draft.most_bytes.keys():
-            tensors[name] = replace(tensors[name], size_bytes=self._draft.most_bytes[name])
+        for name in tensors.keys() & self._builder.max_bytes.keys():
+            tensors[name] = replace(tensors[name], size_bytes=self._builder.max_bytes[name])
         signature = StepSignature(None, (), tuple(tensors[name].type for name in outputs))
         return StepSummary("", signature, tuple(layers), tensors, weights)
 
     def _sized(self, name: str) -> SizedTensor:
         if name not in self._tensors:
-            tensor = self._draft.tensors[name]
+            tensor = self._builder.tensors[name]
             self._tensors[name] = SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
         return self._tensors[name]
 
-    def _weights(self, run: Sequence[Task], layer: Layer | None) -> Iterator[tuple[str, int]]:
-        draft, sizes = self._draft, self._step.weights
-        if layer and _is_whole(run, layer):
+    def _weights(self, unit: Sequence[Task], layer: Layer | None) -> Iterator[tuple[str, int]]:
+        builder, sizes = self._builder, self._step.weights
+        if layer and _is_whole(unit, layer):
             yield from ((name, sizes[name]) for name in layer.weights)
             return
-        yield from ((task.makes[0], task.held_bytes) for task in run if task.held_bytes)
-        for name in (name for task in run for name in task.reads):
-            if constant := draft.metadata.constants.get(name):
+        yield from ((task.writes[0], task.held_bytes) for task in unit if task.held_bytes)
+        for name in (name for task in unit for name in task.reads):
+            if constant := builder.metadata.constants.get(name):
                 yield from ((weight, sizes[weight]) for weight in constant.weights)
-            elif isinstance(part := draft.constants.get(name), WeightSlice):
-                share = draft.tensors[name].size_bytes / draft.tensors[part.constant].size_bytes
-                stored = draft.metadata.constants[part.constant].weights
+            elif isinstance(sliced := builder.constants.get(name), WeightSlice):
+                whole_bytes = builder.tensors[sliced.constant].size_bytes
+                share = builder.tensors[name].size_bytes / whole_bytes
+                stored = builder.metadata.constants[sliced.constant].weights
                 yield name, math.ceil(share * sum(sizes[weight] for weight in stored))
 
     def _costs(
-        self, run: Sequence[Task], layer: Layer | None, weight_bytes: int
+        self, unit: Sequence[Task], layer: Layer | None, weight_bytes: int
     ) -> tuple[LayerCost, LayerCost | None]:
         if layer is None:
-            work = COPY_WORK_PER_BYTE * self._draft.tensors[run[0].makes[0]].size_bytes
-            cost = LayerCost(work * self._seconds_per_work, OPERATOR_BYTES, 0, 0)
+            copy_work = COPY_WORK_PER_BYTE * self._builder.tensors[unit[0].writes[0]].size_bytes
+            cost = LayerCost(copy_work * self._seconds_per_work, OPERATOR_BYTES, 0, 0)
             return cost, cost
-        if _is_whole(run, layer):
+        if _is_whole(unit, layer):
             return layer.mapped, layer.packed
-        metadata = self._draft.metadata
-        works = {
-            i: operator_work(metadata, metadata.operators[i])
-            for i in range(layer.start, layer.stop)
-        }
-        done = sum(task.share * works[_operators(task).start] for task in run) / sum(works.values())
+        metadata = self._builder.metadata
+        operators = enumerate(metadata.operators[layer.start : layer.stop], layer.start)
+        work = {index: operator_work(metadata, operator) for index, operator in operators}
+        work_share = sum(t.share * work[_operators(t).start] for t in unit) / sum(work.values())
         held = weight_bytes / max(1, sum(self._step.weights[name] for name in layer.weights))
-        # Scratch space goes with the largest tensor: all of the input, or a term of all the result.
-        touched = max(self._largest_share(task) for task in run)
+        # Scratch space scales with the largest tensor, such as a whole input or a partial sum.
+        tensor_share = max(self._largest_share(task) for task in unit)
         computed_bytes = computed_constant_bytes(self._step, layer)
 
         def scaled(cost: LayerCost) -> LayerCost:
             weights_bytes = min(cost.run_bytes, computed_bytes)
             return LayerCost(
-                cost.seconds * done,
-                int(cost.kept_bytes * held) + OPERATOR_BYTES * len(run),
+                cost.seconds * work_share,
+                int(cost.kept_bytes * held) + OPERATOR_BYTES * len(unit),
                 int(cost.load_bytes * held),
-                int(weights_bytes * held + (cost.run_bytes - weights_bytes) * touched),
+                int(weights_bytes * held + (cost.run_bytes - weights_bytes) * tensor_share),
                 int(cost.staged_bytes * held),
             )
 
         return scaled(layer.mapped), layer.packed and scaled(layer.packed)
 
     def _largest_share(self, task: Task) -> float:
-        if (
-            not isinstance(task.instruction, CopyOperator)
-            or task.makes[0] in self._draft.most_bytes
-        ):
+        if not isinstance(task.edit, CopyOperator) or task.writes[0] in self._builder.max_bytes:
             return 1.0
-        tensors = self._draft.tensors
-        source = self._draft.metadata.operators[task.instruction.index]
-        pairs = (task.instruction.inputs[0], source.inputs[0]), (task.makes[0], source.outputs[0])
+        tensors = self._builder.tensors
+        source = self._builder.metadata.operators[task.edit.index]
+        pairs = (task.edit.inputs[0], source.inputs[0]), (task.writes[0], source.outputs[0])
         return max(tensors[a].size_bytes / max(1, tensors[b].size_bytes) for a, b in pairs)
 
 
 def computed_constant_bytes(step: StepSummary, layer: Layer) -> int:
-    """The weights that a layer transposes, casts or dequantises before it can use them."""
+    """The size of the weights that a layer transposes, casts or dequantises before use."""
     assert step.metadata
     read = {name for op in step.metadata.operators[layer.start : layer.stop] for name in op.inputs}
-    computed = (read & step.metadata.constants.keys() & step.metadata.tensors.keys()) - set(
-        layer.weights
-    )
+    constants = read & step.metadata.constants.keys() & step.metadata.tensors.keys()
+    computed = constants - set(layer.weights)
     return sum(step.metadata.tensors[name].size_bytes for name in computed)
 
 
 def _operators(task: Task) -> range:
-    match task.instruction:
+    match task.edit:
         case KeepOperators(start, stop):
             return range(start, stop)
-        case CopyOperator(index) | BlockMatMul(index=index):
+        case CopyOperator(index) | graph_edits.BlockMatMul(index=index):
             return range(index, index + 1)
         case _:
             return range(0)
 
 
-def _is_whole(run: Sequence[Task], layer: Layer) -> bool:
-    is_kept = isinstance(run[0].instruction, KeepOperators)
-    return is_kept and _operators(run[0]) == range(layer.start, layer.stop)
+def _is_whole(unit: Sequence[Task], layer: Layer) -> bool:
+    is_kept = isinstance(unit[0].edit, KeepOperators)
+    return is_kept and _operators(unit[0]) == range(layer.start, layer.stop)
 
 
 def _is_faster_packed(layers: Sequence[Layer]) -> bool:

@@ -1,14 +1,16 @@
-"""How to run a layer that is too large in slices, one after another."""
+"""Choosing how to run an oversized layer in slices, one after another, for offloading."""
 
 import math
 from collections.abc import Collection
 from typing import NamedTuple
 
+from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.shard_costs import computed_constant_bytes
 from shardpipe.splits.splitter import Splitter
+from shardpipe.splits.weights.base import WeightSplit
 
-WEIGHT_SPLITS = ("channel", "dense-input", "dense-output", "filter")
-_MOST_SLICES = 256
+WEIGHT_SPLITS = tuple(sorted(key for key in REWRITES if isinstance(REWRITES[key], WeightSplit)))
+_MAX_SLICES = 256
 
 
 class Slicing(NamedTuple):
@@ -16,27 +18,28 @@ class Slicing(NamedTuple):
     """A key of `registry.REWRITES`."""
     slices: int
     most: int
+    """The largest number of slices that the layer allows."""
 
 
 def slicing(
     splitter: Splitter, index: int, slice_bytes: int, among: Collection[str] = ()
 ) -> Slicing | None:
-    """For the layer of that index. None if nothing divides its weights.
+    """Chooses a split and a slice count for a layer. None if no split divides its weights.
 
-    Slices that are ranges of the model's file are best, unless each makes a large term of a sum.
+    Slices that are byte ranges of the model's file are best, unless each makes a large partial sum.
     """
     step = splitter.step
     layer = step.layers[index]
     options = []
-    for key in among or (*WEIGHT_SPLITS, "sparse", "reload"):
-        division = splitter.divisions(key)[index]
-        if step.metadata and division and division.leads:
+    for key in among or [key for key, split in REWRITES.items() if split.can_slice]:
+        effect = splitter.divisions(key)[index]
+        if step.metadata and effect and effect.leads:
             size_bytes = sum(step.weights[name] for name in layer.weights)
             size_bytes += computed_constant_bytes(step, layer)
-            most = min(division.most_parts, _MOST_SLICES)
-            count = min(math.ceil(size_bytes / slice_bytes), most)
+            max_slices = min(effect.most_parts, _MAX_SLICES)
+            count = min(math.ceil(size_bytes / slice_bytes), max_slices)
             result_bytes = sum(step.metadata.tensors[name].size_bytes for name in layer.outputs)
-            terms_bytes = count * result_bytes if division.gives == "sums" else 0
-            order = -count, terms_bytes > slice_bytes, division.copied_bytes, terms_bytes
-            options.append((order, Slicing(key, count, most)))
+            sums_bytes = count * result_bytes if effect.gives == "sums" else 0
+            rank = -count, sums_bytes > slice_bytes, effect.copied_bytes, sums_bytes
+            options.append((rank, Slicing(key, count, max_slices)))
     return min(options)[1] if options else None

@@ -1,28 +1,25 @@
-"""One step's splits: where each applies, and the pieces that a group's segments come to."""
+"""`Splitter`: says where each split applies in a step, and turns segments into shards."""
 
 from collections.abc import Collection, Container, Sequence
 from itertools import groupby
 
-from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.splits.graph_builder import GraphBuilder, Task
 from shardpipe.splits.partition import partition
 from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.shard_costs import ShardCandidate, ShardCostEstimator
-from shardpipe.splits.sparse import Sparse
 from shardpipe.splits.split import Segment, Split, SplitEffect
 
 
 class Splitter:
     def __init__(self, step: StepSummary, speed: float) -> None:
-        """`speed` is the summary's. All times are at that speed."""
+        """`speed` is the summary's, and all estimated times are at that speed."""
         self.step = step
         self.speed = speed
-        self._divisions: dict[str, tuple[SplitEffect | None, ...]] = {}
-        self._is_known = [self.knows(layer) for layer in step.layers]
+        self._effects: dict[str, tuple[SplitEffect | None, ...]] = {}
 
     def knows(self, layer: Layer) -> bool:
-        """Whether any of its tensors could be sent, and would come to no harm by it."""
+        """Whether every tensor of a layer has metadata, and can be sent without loss."""
         metadata = self.step.metadata
         return metadata is not None and all(
             name in metadata.tensors and metadata.tensors[name].datatype not in ("FP16", "BYTES")
@@ -32,16 +29,10 @@ class Splitter:
         )
 
     def divisions(self, split: str) -> tuple[SplitEffect | None, ...]:
-        """For each layer. In a segment, a layer without one runs whole on the leader."""
-        if split not in self._divisions:
-            metadata = self.step.metadata
-            self._divisions[split] = tuple(
-                REWRITES[split].division(metadata, range(layer.start, layer.stop))
-                if metadata and is_known and _suits(REWRITES[split], metadata, layer)
-                else None
-                for layer, is_known in zip(self.step.layers, self._is_known, strict=True)
-            )
-        return self._divisions[split]
+        """A split's effect on each layer. A layer without one runs whole on the leader."""
+        if split not in self._effects:
+            self._effects[split] = tuple(self._effect(REWRITES[split], x) for x in self.step.layers)
+        return self._effects[split]
 
     def pieces(
         self,
@@ -49,11 +40,11 @@ class Splitter:
         outputs: Collection[str] | None = None,
         packed: Container[int] = (),
     ) -> list[ShardCandidate]:
-        """For consecutive segments, each piece after those that feed it.
+        """Rewrites consecutive segments into shard candidates, in topological order.
 
-        `outputs` are the tensors that have to leave the group, by default all that later layers or
-        the caller read. Those that are in parts are merged on the last segment's leader. The
-        members in `packed` pack the weights of the pieces that were measured to be faster so.
+        `outputs` are the tensors that have to leave the group: by default, all that later layers or
+        the caller read. Sharded ones are merged on the last segment's leader. The members in
+        `packed` prepack the weights of the shards that were measured to be faster that way.
         """
         if self.step.metadata is None:
             raise ValueError(f"step {self.step.name!r} has no graph to rewrite")
@@ -62,42 +53,43 @@ class Splitter:
             outputs = self._read_after(layers)
         # A model needs an output, even where nothing reads any.
         outputs = outputs or self.step.layers[layers[-1]].outputs
-        draft = GraphBuilder(self.step.metadata, segments[0].members[0], outputs)
+        builder = GraphBuilder(self.step.metadata, segments[0].members[0], outputs)
         for segment in segments:
-            self._rewrite(draft, segment)
-        public = {draft.fetch(name, segments[-1].members[0]): name for name in outputs}
-        groups = partition(_needed(draft.tasks, public), public)
-        homes = {n: i for i, tasks in enumerate(groups) for task in tasks for n in task.makes}
-        passed = public.keys() | {
-            name
-            for index, tasks in enumerate(groups)
-            for task in tasks
-            for name in task.reads
-            if homes.get(name, index) != index
-        }
-        appraiser = ShardCostEstimator(self.step, draft, self.speed)
+            self._rewrite(builder, segment)
+        public = {builder.fetch(name, segments[-1].members[0]): name for name in outputs}
+        shards = partition(_needed(builder.tasks, public), public)
+        estimator = ShardCostEstimator(self.step, builder, self.speed)
+        passed = set(public).union(*map(estimator.inputs_of, shards))
         return [
-            appraiser.piece(
+            estimator.estimate(
                 tasks,
-                [name for task in tasks for name in task.makes if name in passed],
+                [name for task in tasks for name in task.writes if name in passed],
                 public,
                 layers,
                 may_pack=tasks[0].member in packed,
             )
-            for tasks in groups
+            for tasks in shards
         ]
 
-    def _rewrite(self, draft: GraphBuilder, segment: Segment) -> None:
+    def _effect(self, split: Split, layer: Layer) -> SplitEffect | None:
+        metadata, operators = self.step.metadata, range(layer.start, layer.stop)
+        if not metadata or not self.knows(layer):
+            return None
+        if any(s is not split and s.claims(metadata, operators) for s in REWRITES.values()):
+            return None
+        return split.effect(metadata, operators)
+
+    def _rewrite(self, builder: GraphBuilder, segment: Segment) -> None:
         split = segment.split if len(segment.members) > 1 else None
         indices = range(segment.first, segment.stop)
-        for key, run in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
-            layers = [self.step.layers[index] for index in run]
+        for key, group in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
+            layers = [self.step.layers[index] for index in group]
             if key:
-                REWRITES[key].rewrite(draft, range(layers[0].start, layers[-1].stop), segment)
+                REWRITES[key].rewrite(builder, range(layers[0].start, layers[-1].stop), segment)
                 continue
             for layer in layers:
                 operators = range(layer.start, layer.stop)
-                draft.keep(operators, segment.members[0], layer.inputs, layer.outputs)
+                builder.keep(operators, segment.members[0], layer.inputs, layer.outputs)
 
     def _read_after(self, layers: range) -> list[str]:
         read = {name for layer in self.step.layers[layers.stop :] for name in layer.inputs}
@@ -105,16 +97,11 @@ class Splitter:
         return [name for i in layers for name in self.step.layers[i].outputs if name in read]
 
 
-def _suits(split: Split, metadata: GraphMetadata, layer: Layer) -> bool:
-    """A layer's figures are either for blocks of a pruned weight, or for the weight as it is."""
-    has_blocks = any(index in metadata.sparse for index in range(layer.start, layer.stop))
-    return has_blocks == isinstance(split, Sparse)
-
-
 def _needed(tasks: Sequence[Task], outputs: Collection[str]) -> list[Task]:
+    """Dead code elimination: the tasks that `outputs` depend on."""
     wanted, needed = set(outputs), []
     for task in reversed(tasks):
-        if not wanted.isdisjoint(task.makes):
+        if not wanted.isdisjoint(task.writes):
             wanted.update(task.reads)
             needed.append(task)
     return needed[::-1]

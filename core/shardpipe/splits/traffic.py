@@ -1,4 +1,4 @@
-"""What members send each other between two layers, quickly enough for use inside a search."""
+"""A quick estimate of what members send each other between two layers, for use in searches."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,16 @@ from shardpipe.splits.split import ShardingKind
 
 
 class Traffic(NamedTuple):
-    """The bytes of the tensors that move in each way, whatever the members."""
+    """The tensor bytes that go through each collective operation. The leader is the root."""
 
-    scattered: float = 0
-    """From the leader, a part to each."""
+    scatter: float = 0
     broadcast: float = 0
-    """From the leader, all to each."""
-    gathered: float = 0
-    """A part from each, to the leader."""
-    shared: float = 0
-    """A part from each, to each."""
-    reduced: float = 0
-    """A term from each, to the leader."""
-    traded: float = 0
-    """A part of a term from each, to each."""
+    gather: float = 0
+    all_gather: float = 0
+    reduce: float = 0
+    reduce_scatter: float = 0
     borders: float = 0
-    """To and from each neighbour."""
+    """The halo bytes to and from each neighbour."""
     leader_rounds: float = 0
     all_rounds: float = 0
     neighbour_rounds: float = 0
@@ -31,40 +25,40 @@ class Traffic(NamedTuple):
 def traffic(
     gives: ShardingKind, takes: ShardingKind, size_bytes: float, border_bytes: float = 0
 ) -> Traffic:
-    """What it takes to bring a tensor from one form into another."""
+    """The traffic that reshards a tensor from what one layer gives to what the next takes."""
     if gives in ("leader", "everywhere"):
         if takes == "leader" or gives == "everywhere":
             return Traffic()
         if takes == "everywhere":
             return Traffic(broadcast=size_bytes, leader_rounds=1)
-        return Traffic(scattered=size_bytes, leader_rounds=1)
+        return Traffic(scatter=size_bytes, leader_rounds=1)
     if gives == "sums":
         if takes == "leader":
-            return Traffic(reduced=size_bytes, leader_rounds=1)
+            return Traffic(reduce=size_bytes, leader_rounds=1)
         if takes == "everywhere":
-            return Traffic(reduced=size_bytes, broadcast=size_bytes, leader_rounds=2)
-        return Traffic(traded=size_bytes, all_rounds=1)
+            return Traffic(reduce=size_bytes, broadcast=size_bytes, leader_rounds=2)
+        return Traffic(reduce_scatter=size_bytes, all_rounds=1)
     if takes == "leader":
-        return Traffic(gathered=size_bytes, leader_rounds=1)
+        return Traffic(gather=size_bytes, leader_rounds=1)
     if takes == "everywhere":
-        return Traffic(shared=size_bytes, all_rounds=1)
+        return Traffic(all_gather=size_bytes, all_rounds=1)
     if takes == gives:
         return Traffic(borders=border_bytes, neighbour_rounds=float(border_bytes > 0))
-    return Traffic(gathered=size_bytes, scattered=size_bytes, leader_rounds=2)
+    return Traffic(gather=size_bytes, scatter=size_bytes, leader_rounds=2)
 
 
 def transfers(
-    moves: Traffic, share: float, count: int, leads: bool, neighbours: int
+    total: Traffic, share: float, count: int, is_leader: bool, neighbours: int
 ) -> tuple[float, float, float]:
-    """One of `count` members' bytes sent, bytes received, and messages both ways."""
-    others, borders = count - 1, neighbours * moves.borders
-    sent = borders + moves.shared * share * others + moves.traded * (1 - share)
-    received = borders + moves.shared * (1 - share) + moves.traded * share * others
-    messages = 2 * (others * moves.all_rounds + neighbours * moves.neighbour_rounds)
-    if leads:
-        sent += moves.scattered * (1 - share) + moves.broadcast * others
-        received += moves.gathered * (1 - share) + moves.reduced * others
-        return sent, received, messages + others * moves.leader_rounds
-    sent += moves.gathered * share + moves.reduced
-    received += moves.scattered * share + moves.broadcast
-    return sent, received, messages + moves.leader_rounds
+    """The bytes sent, bytes received and messages both ways, for one of `count` members."""
+    others, halo = count - 1, neighbours * total.borders
+    sent = halo + total.all_gather * share * others + total.reduce_scatter * (1 - share)
+    received = halo + total.all_gather * (1 - share) + total.reduce_scatter * share * others
+    messages = 2 * (others * total.all_rounds + neighbours * total.neighbour_rounds)
+    if is_leader:
+        sent += total.scatter * (1 - share) + total.broadcast * others
+        received += total.gather * (1 - share) + total.reduce * others
+        return sent, received, messages + others * total.leader_rounds
+    sent += total.gather * share + total.reduce
+    received += total.scatter * share + total.broadcast
+    return sent, received, messages + total.leader_rounds

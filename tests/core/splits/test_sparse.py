@@ -1,4 +1,4 @@
-"""Pruned layers, kept as blocks and shared among members, answer as they do whole."""
+"""Pruned layers, stored as blocks and split among members, answer as they do whole."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def any_pruned(rng, *shape):
     return weight
 
 
-def check_whole_and_shared(subject, rng, *other_inputs):
+def check_whole_and_split(subject, rng, *other_inputs):
     [whole] = subject.check(subject.everywhere(None, [1]), *other_inputs)
     assert products([whole])
     [segment] = subject.everywhere("sparse", random_shares(rng))
@@ -30,9 +30,9 @@ def check_whole_and_shared(subject, rng, *other_inputs):
     assert is_spread(subject.check([segment._replace(link=link)], *other_inputs))
 
 
-def products(pieces, member=None):
-    chosen = (piece for piece in pieces if member in (None, piece.member))
-    return [x for piece in chosen for x in piece.program.edits if isinstance(x, BlockMatMul)]
+def products(shards, member=None):
+    chosen = (shard for shard in shards if member in (None, shard.member))
+    return [x for shard in chosen for x in shard.program.edits if isinstance(x, BlockMatMul)]
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -52,7 +52,7 @@ def test_any_gemm_matches_the_whole(tmp_path, seed):
     nodes = [gemm, node("Relu", ["s"], ["y"])]
     model = make_model(nodes, shapes, {"y": None}, weights, opset=opset)
     inputs = {name: floats(rng, *shape) for name, shape in shapes.items()}
-    check_whole_and_shared(PrunedSubject(model, inputs, tmp_path, rng.uniform(0.05, 0.6)), rng)
+    check_whole_and_split(PrunedSubject(model, inputs, tmp_path, rng.uniform(0.05, 0.6)), rng)
 
 
 @pytest.mark.parametrize("seed", range(32))
@@ -74,7 +74,7 @@ def test_matmul_matches_the_whole_on_either_side_at_any_rank_and_size(tmp_path, 
     model = make_model(nodes, {"x": shape(free)}, {"y": None}, weights, opset=[9, 17][seed // 16])
     first, other = ({"x": floats(rng, *shape([size] * len(free)))} for size in (1, 3))
     subject = PrunedSubject(model, first, tmp_path, rng.uniform(0.05, 0.6))
-    check_whole_and_shared(subject, rng, other)
+    check_whole_and_split(subject, rng, other)
 
 
 def test_sparse_initializers_are_found_as_zeros_are(tmp_path):
@@ -83,7 +83,7 @@ def test_sparse_initializers_are_found_as_zeros_are(tmp_path):
     subject = PrunedSubject(with_sparse_initializers(model), inputs, tmp_path)
     assert subject.pruned == PrunedSubject(model, inputs, tmp_path).pruned
     assert len(subject.pruned) == 2
-    check_whole_and_shared(subject, rng, {"x": floats(rng, 0, 200)})
+    check_whole_and_split(subject, rng, {"x": floats(rng, 0, 200)})
 
 
 @pytest.mark.parametrize(("density", "dtype"), [(0.6, "f4"), (1e-9, "f4"), (0.1, "f8")])
@@ -103,10 +103,10 @@ def test_a_weight_that_two_layers_share_is_right_in_both(tmp_path):
         node("Gemm", ["b", "w"], ["y"], transB=1),
     ]
     model = make_model(nodes, {"x": [1, 80]}, {"y": None}, {"w": pruned(rng, (80, 80), 0.2, 2)})
-    check_whole_and_shared(PrunedSubject(model, {"x": floats(rng, 1, 80)}, tmp_path), rng)
+    check_whole_and_split(PrunedSubject(model, {"x": floats(rng, 1, 80)}, tmp_path), rng)
 
 
-def test_members_beyond_the_rows_that_have_weights_sit_out(tmp_path):
+def test_members_beyond_the_rows_that_have_weights_stay_idle(tmp_path):
     rng, weight = np.random.default_rng(0), np.zeros((30, 40), np.float32)
     weight[:, [3, 17]] = floats(rng, 30, 2)
     model = make_model([node("MatMul", ["x", "w"], ["y"])], {"x": [30]}, {"y": None}, {"w": weight})
@@ -121,10 +121,10 @@ def test_an_input_of_the_wrong_width_is_refused_as_by_the_whole(tmp_path):
         [node("MatMul", ["x", "w"], ["y"])], {"x": [1, 1, "k"]}, {"y": None}, weights
     )
     subject = PrunedSubject(model, {"x": floats(rng, 1, 1, 60)}, tmp_path)
-    pieces = subject.splitter.pieces(subject.everywhere("sparse", [1, 1]))
+    shards = subject.splitter.pieces(subject.everywhere("sparse", [1, 1]))
     for width in (30, 120):
         with pytest.raises(InputError):
-            subject.run(pieces, {"x": floats(rng, 1, 1, width)})
+            subject.run(shards, {"x": floats(rng, 1, 1, width)})
 
 
 def wide_layer(tmp_path, density, clusters, crossover=0.2):
@@ -135,7 +135,7 @@ def wide_layer(tmp_path, density, clusters, crossover=0.2):
     return subject, Subject(model, inputs, tmp_path)
 
 
-def shared(subject, split, shares, bytes_per_second=25e3):
+def split_across(subject, split, shares, bytes_per_second=25e3):
     segment = Segment(0, 2, tuple(range(len(shares))), split, tuple(shares), speed=100.0)
     first, rest = segment._replace(stop=1, split=None), segment._replace(first=1)
     return subject.check([first, rest._replace(link=Link(bytes_per_second, 0))])
@@ -147,14 +147,14 @@ def test_clusters_save_traffic_and_a_random_pattern_hardly_any(
     tmp_path, count, clusters, least, most
 ):
     subject, plain = wide_layer(tmp_path, 0.06, clusters)
-    ours = sum(sent_bytes(shared(subject, "sparse", [1] * count)).values())
-    theirs = sum(sent_bytes(shared(plain, "dense-output", [1] * count)).values())
+    ours = sum(sent_bytes(split_across(subject, "sparse", [1] * count)).values())
+    theirs = sum(sent_bytes(split_across(plain, "dense-output", [1] * count)).values())
     assert least <= 1 - ours / theirs <= most
 
 
 def test_outliers_stay_on_the_leader_unless_sending_is_free(tmp_path):
     subject, _ = wide_layer(tmp_path, 0.06, 4)
-    slow, free = (shared(subject, "sparse", [1] * 4, speed) for speed in (25e3, 1e12))
+    slow, free = (split_across(subject, "sparse", [1] * 4, speed) for speed in (25e3, 1e12))
     assert [sent_bytes(slow)[0, member] for member in (1, 2, 3)] == [600 * 4] * 3
     assert len(products(slow, member=0)) == 2
     assert sent_bytes(free)[0, 1] > 600 * 4
@@ -164,21 +164,21 @@ def test_outliers_stay_on_the_leader_unless_sending_is_free(tmp_path):
 def test_unequal_members_finish_together(tmp_path, clusters):
     subject, _ = wide_layer(tmp_path, 0.04, clusters)
     speeds = [2, 1, 4]
-    pieces = shared(subject, "sparse", speeds, bytes_per_second=1e12)
-    cells = subject.step.metadata.sparse[1].pruning
-    sizes = [sum(x.size_bytes for x in products(pieces, member)) for member in range(3)]
+    shards = split_across(subject, "sparse", speeds, bytes_per_second=1e12)
+    pattern = subject.step.metadata.sparse[1].pruning
+    sizes = [sum(x.size_bytes for x in products(shards, member)) for member in range(3)]
     finishes = np.divide(sizes, speeds)
-    assert len(cells.rows) == clusters
+    assert len(pattern.rows) == clusters
     assert finishes.max() < 1.1 * finishes.min()
 
 
-@pytest.mark.parametrize(("crossover", "dense_cells"), [(0.1, 4), (0.5, 0)])
-def test_the_crossover_decides_which_blocks_are_dense(tmp_path, crossover, dense_cells):
+@pytest.mark.parametrize(("crossover", "dense_blocks"), [(0.1, 4), (0.5, 0)])
+def test_the_crossover_decides_which_blocks_are_dense(tmp_path, crossover, dense_blocks):
     subject, _ = wide_layer(tmp_path, 0.06, 4, crossover)
-    [piece] = subject.check(subject.everywhere(None, [1]))
-    assert sum(len(band.dense) for band in products([piece])[0].bands) == dense_cells
+    [shard] = subject.check(subject.everywhere(None, [1]))
+    assert sum(len(band.dense) for band in products([shard])[0].bands) == dense_blocks
     written_bytes = sum(file.stat().st_size for file in subject.directory.glob("slice-*"))
-    assert written_bytes == pytest.approx(piece.weight_bytes, rel=0.03)
+    assert written_bytes == pytest.approx(shard.weight_bytes, rel=0.03)
 
 
 def test_a_node_that_clusters_otherwise_refuses_the_plan(tmp_path):
@@ -186,6 +186,6 @@ def test_a_node_that_clusters_otherwise_refuses_the_plan(tmp_path):
         PrunedSubject(pruned_mlp([90, 60], 0.2, 3, seed), {"x": np.ones((1, 90), "f4")}, tmp_path)
         for seed in (0, 1)
     )
-    pieces = theirs.splitter.pieces(theirs.everywhere("sparse", [1, 1]))
+    shards = theirs.splitter.pieces(theirs.everywhere("sparse", [1, 1]))
     with pytest.raises(ShardpipeError, match="same version"):
-        ours.run(pieces, ours.inputs)
+        ours.run(shards, ours.inputs)

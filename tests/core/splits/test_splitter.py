@@ -1,11 +1,13 @@
-"""Any segments of any model come to pieces that answer as it does, and cost what was estimated."""
+"""Any segments of any model give shards that answer as it does, and cost what was estimated."""
 
 from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 import pytest
 from onnx import helper
 
+from shardpipe.api import spec
 from shardpipe.splits.branches import forks
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import Segment, share_out
@@ -19,8 +21,8 @@ WEIGHT_SPLITS = ["dense-output", "dense-input", "channel", "filter"]
 
 
 def random_segments(rng, count):
-    borders = sorted({0, count, *map(int, rng.integers(0, count, 4))})
-    for first, stop in pairwise(borders):
+    boundaries = sorted({0, count, *map(int, rng.integers(0, count, 4))})
+    for first, stop in pairwise(boundaries):
         shares = random_shares(rng)
         members = tuple(map(int, rng.permutation(6)[: len(shares)]))
         yield Segment(first, stop, members, [None, *SPLITS][rng.integers(len(SPLITS) + 1)], shares)
@@ -65,17 +67,17 @@ def test_members_compute_their_shares_of_a_layer_at_the_same_time(tmp_path, coun
     subject = Subject(model, {"x": np.ones((1, 96), "f")}, tmp_path)
     [segment] = subject.everywhere("dense-output", [1] * count)
     ready_at, free_at = {"x": 0}, [0] * count
-    for piece in subject.check([Segment(0, 1, (0,)), segment._replace(first=1)]):
-        began_at = max(free_at[piece.member], *(ready_at[name] for name in piece.inputs.values()))
-        free_at[piece.member] = began_at + piece.seconds
-        ready_at |= dict.fromkeys(piece.outputs.values(), free_at[piece.member])
+    for shard in subject.check([Segment(0, 1, (0,)), segment._replace(first=1)]):
+        began_at = max(free_at[shard.member], *(ready_at[name] for name in shard.inputs.values()))
+        free_at[shard.member] = began_at + shard.seconds
+        ready_at |= dict.fromkeys(shard.outputs.values(), free_at[shard.member])
     assert ready_at["y"] == pytest.approx(1 + 3 / count, rel=0.03)
 
 
-def test_the_leader_hands_out_the_input_and_computes_before_it_waits(tmp_path):
+def test_the_leader_scatters_the_input_and_computes_before_it_waits(tmp_path):
     subject = Subject(mlp(tmp_path / "m.onnx", [64, 32]), {"x": np.ones((1, 64), "f")}, tmp_path)
-    pieces = subject.check(subject.everywhere("dense-input", [1, 1, 1]))
-    scatter, product, merge = (piece for piece in pieces if piece.member == 0)
+    shards = subject.check(subject.everywhere("dense-input", [1, 1, 1]))
+    scatter, product, merge = (shard for shard in shards if shard.member == 0)
     assert scatter.weight_bytes == merge.weight_bytes == 0
     assert set(product.inputs) <= set(scatter.outputs)
 
@@ -91,12 +93,12 @@ def test_branches_are_found_and_run_side_by_side(tmp_path):
     names = [[subject.step.layers[index].name for index in branch] for branch in branches]
     assert sorted(names) == [["a"], ["b0", "b"], ["c"]]
     middle = [Segment(run.start, run.stop, (member,)) for member, run in enumerate(branches)]
-    pieces = subject.check([Segment(0, 1, (0,)), *middle, Segment(5, 6, (0,))])
-    assert [piece.member for piece in pieces] == [0, 0, 1, 2, 0]
+    shards = subject.check([Segment(0, 1, (0,)), *middle, Segment(5, 6, (0,))])
+    assert [shard.member for shard in shards] == [0, 0, 1, 2, 0]
 
 
 @pytest.mark.parametrize("split", WEIGHT_SPLITS)
-def test_the_quick_estimate_of_traffic_is_what_the_pieces_send(tmp_path, split):
+def test_the_quick_estimate_of_traffic_is_what_the_shards_send(tmp_path, split):
     rng = np.random.default_rng(0)
     kind, tail = ("MatMul", ()) if split.startswith("dense") else ("Conv", (1, 1))
     nodes, weights = [node("Softmax", ["x"], ["h0"])], {}
@@ -108,17 +110,22 @@ def test_the_quick_estimate_of_traffic_is_what_the_pieces_send(tmp_path, split):
         ]
     x = floats(rng, 16, 128, *tail)
     subject = Subject(make_model(nodes, {"x": x.shape}, {"h4": None}, weights), {"x": x}, tmp_path)
-    pieces = subject.check(subject.everywhere(split, [1, 1, 2]))
-    sent = sent_bytes(pieces)
-    form, moves = "leader", []
+    shards = subject.check(subject.everywhere(split, [1, 1, 2]))
+    sent = sent_bytes(shards)
+    sharding, moves = "leader", []
     for takes, gives in [(d.takes, d.gives) for d in subject.splitter.divisions(split)[1:]]:
-        moves.append(traffic(form, takes, x.nbytes))
-        form = gives
-    total = Traffic(*np.sum([*moves, traffic(form, "leader", x.nbytes)], axis=0))
+        moves.append(traffic(sharding, takes, x.nbytes))
+        sharding = gives
+    total = Traffic(*np.sum([*moves, traffic(sharding, "leader", x.nbytes)], axis=0))
     for member, share in enumerate([0.25, 0.25, 0.5]):
         sent_total, received_total, _ = transfers(total, share, 3, member == 0, 0)
         assert sent_total == sum(size for (a, _), size in sent.items() if a == member)
         assert received_total == sum(size for (_, b), size in sent.items() if b == member)
+
+
+def test_the_spec_names_every_registered_split():
+    names = {split.name for split in SPLITS.values()}
+    assert names == set(get_args(spec.Split)) - {"pipeline", "replicate", "reload"}
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -126,5 +133,5 @@ def test_ranges_cover_the_axis_and_leave_no_member_idle_without_need(seed):
     rng = np.random.default_rng(seed)
     size, shares = int(rng.integers(1, 10 if seed % 2 else 3000)), random_shares(rng)
     ranges = share_out(size, shares, (16, 8, 1))
-    assert [index for taken in ranges for index in taken] == list(range(size))
+    assert [index for part in ranges for index in part] == list(range(size))
     assert sum(map(bool, ranges)) == min(size, len(shares))

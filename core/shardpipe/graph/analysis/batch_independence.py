@@ -23,10 +23,8 @@ _Shape = tuple[int | str | None, ...]
 
 def keeps_rows(graph: PreparedGraph, start: int, stop: int) -> bool:
     """Whether axis 0 is dynamic throughout the operators start..stop-1, and rows never mix."""
-    operators = graph.operators[start:stop]
-    return graph.opset >= _OLDEST_OPSET and all(
-        _OperatorView(graph, op).keeps_rows() for op in operators
-    )
+    views = (_OperatorView(graph, operator) for operator in graph.operators[start:stop])
+    return graph.opset >= _OLDEST_OPSET and all(view.keeps_rows() for view in views)
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,7 @@ class _OperatorView:
 
     def varies_only(self, position: int) -> bool:
         """Whether the operand at `position` is the only one that is not a constant."""
-        varying = [
-            index for index, name in enumerate(self.operands) if name in self.operator.inputs
-        ]
+        varying = [i for i, name in enumerate(self.operands) if name in self.operator.inputs]
         return varying == [position]
 
     def attribute(self, name: str, default: object = None) -> Any:

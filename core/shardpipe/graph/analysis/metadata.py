@@ -27,23 +27,20 @@ _VALUE_TYPES = (TensorProto.FLOAT, TensorProto.INT32, TensorProto.INT64)
 
 
 def graph_metadata(
-    graph: PreparedGraph, layers: Iterable[Span | Layer], observed: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layers: Iterable[Span | Layer], seen: Mapping[str, SizedTensor]
 ) -> GraphMetadata:
-    """Describes a graph. `observed` has at least the layers' inputs; other shapes are inferred."""
+    """Describes a graph. `seen` has at least the layers' inputs; other shapes are inferred."""
     tensors = {
         name: _tensor_info(graph, name, tensor.typical_shape, tensor.type)
-        for name, tensor in observed.items()
+        for name, tensor in seen.items()
     }
     for layer in layers:
-        tensors |= _inner_tensors(graph, layer, observed)
+        tensors |= _inner_tensors(graph, layer, seen)
     constants = {}
     for name in dict.fromkeys(name for op in graph.operators for name in op.constants):
         weight = graph.initializers.get(name)
-        constants[name] = ConstantInfo(
-            graph.constant_sources([name])[1],
-            weight_slices.first_axis(graph, name),
-            _values(weight),
-        )
+        sources, axis = graph.constant_sources([name])[1], weight_slices.first_axis(graph, name)
+        constants[name] = ConstantInfo(sources, axis, _values(weight))
         kind = weight.data_type if weight else graph.value_type(name).tensor_type.elem_type
         shape = graph.constant_shape(name)
         if shape is not None and kind in DATATYPES:
@@ -63,15 +60,13 @@ def _tensor_info(
 
 
 def _inner_tensors(
-    graph: PreparedGraph, layer: Span | Layer, observed: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layer: Span | Layer, seen: Mapping[str, SizedTensor]
 ) -> Iterator[tuple[str, TensorInfo]]:
     operators = graph.operators[layer.start : layer.stop]
-    missing = [name for operator in operators for name in operator.outputs if name not in observed]
+    missing = [name for operator in operators for name in operator.outputs if name not in seen]
     if not missing:
         return
-    inputs = [
-        TensorType(n, observed[n].type.datatype, observed[n].typical_shape) for n in layer.inputs
-    ]
+    inputs = [TensorType(n, seen[n].type.datatype, seen[n].typical_shape) for n in layer.inputs]
     try:
         types = infer_types(extract(graph, layer.start, layer.stop, inputs, ()))
     except MalformedError:

@@ -64,11 +64,8 @@ class PreparedGraph:
             for index, node in enumerate(self._constant_nodes)
             for name in nodes.writes(node)
         }
-        self.operators = tuple(
-            self._operator(node)
-            for position, node in enumerate(graph.node)
-            if position not in constant
-        )
+        variable = (node for index, node in enumerate(graph.node) if index not in constant)
+        self.operators = tuple(map(self._operator, variable))
         self.operator_count = len(self.operators)
         self.operator_bytes = tuple(
             sum(self.weights[name] for name in self.constant_sources(operator.constants)[1])
@@ -161,6 +158,9 @@ class PreparedGraph:
             return tuple(self.initializers[name].dims)
         return static_shape(self.value_type(name))
 
+    def is_constant(self, name: str) -> bool:
+        return name in self.weights or name in self._constant_producers
+
     def constant_node(self, name: str) -> NodeProto | None:
         """The node that computes a constant. None for a weight or a non-constant value."""
         index = self._constant_producers.get(name)
@@ -183,7 +183,7 @@ class PreparedGraph:
 
     def _operator(self, node: NodeProto) -> GraphOperator:
         read = nodes.reads(node)
-        constants = tuple(n for n in read if n in self.weights or n in self._constant_producers)
+        constants = tuple(filter(self.is_constant, read))
         inputs = tuple(name for name in read if name not in constants)
         return GraphOperator(node, inputs, constants, nodes.writes(node))
 

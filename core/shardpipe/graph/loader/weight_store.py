@@ -66,11 +66,8 @@ class WeightStore:
         if (size_bytes := tensor_bytes(tensor)) > reader.MAX_GRAPH_BYTES:
             raise MalformedError(f"tensor {tensor.name!r} claims {size_bytes:,} bytes")
         content = b"".join(self._chunks(tensor))
-        tensor.CopyFrom(
-            TensorProto(
-                name=tensor.name, data_type=tensor.data_type, dims=tensor.dims, raw_data=content
-            )
-        )
+        tensor.CopyFrom(TensorProto(name=tensor.name, data_type=tensor.data_type, dims=tensor.dims))
+        tensor.raw_data = content
 
     def densify(self, tensor: SparseTensorProto) -> TensorProto:
         """Expands a sparse tensor on disk, to be mapped. The runtime would do it on its heap."""

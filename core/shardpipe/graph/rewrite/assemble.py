@@ -26,7 +26,7 @@ def assemble(
     outputs: Sequence[str],
 ) -> ModelProto:
     """Builds a model to be saved in `directory`, the graph's. Weight slices are written there."""
-    edited = GraphProto()
+    edited = GraphProto(name="piece")
     sparse = BlockMatMulBuilder(graph, directory, edited)
     for edit in edits:
         match edit:
@@ -45,14 +45,7 @@ def assemble(
                 edited.initializer.append(numpy_helper.from_array(array.reshape(shape), name))
             case _ if isinstance(edit, graph_edits.SparseEdit):
                 sparse.add(edit)
-    read = (name for node in edited.node for name in nodes.reads(node))
-    constant_nodes, weights = graph.constant_sources(
-        name for name in read if name in graph.weights or graph.constant_node(name) is not None
-    )
-    body = GraphProto(name="piece", node=constant_nodes)
-    body.initializer.extend(graph.initializers[name] for name in weights)
-    body.MergeFrom(edited)
-    model = wrap_in_model(graph, body, inputs, outputs)
+    model = wrap_in_model(graph, edited, inputs, outputs)
     sparse.declare(model)
     return model
 

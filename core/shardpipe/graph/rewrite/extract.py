@@ -6,7 +6,7 @@ from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.graph.ir.dtypes import ELEMENT_TYPES
-from shardpipe.graph.ir.nodes import UniqueNames, nested, value_names
+from shardpipe.graph.ir.nodes import UniqueNames, nested, reads, value_names
 from shardpipe.graph.ir.prepared import PreparedGraph
 
 _IR_WITHOUT_WEIGHT_INPUTS = 4
@@ -24,15 +24,7 @@ def extract(
     An input of the span that `inputs` leaves out, such as a sequence, takes its inferred type.
     """
     span = graph.span(start, stop)
-    operators = graph.operators[start:stop]
-    constant_nodes, weights = graph.constant_sources(
-        name for op in operators for name in op.constants
-    )
-    body = GraphProto(name=span.name)
-    body.node.extend(constant_nodes)
-    body.node.extend(operator.node for operator in operators)
-    body.initializer.extend(graph.initializers[name] for name in weights)
-
+    body = GraphProto(name=span.name, node=(op.node for op in graph.operators[start:stop]))
     input_names = {tensor.name for tensor in inputs}
     for name in span.inputs:
         if name not in input_names:
@@ -45,11 +37,15 @@ def extract(
 def wrap_in_model(
     graph: PreparedGraph, content: GraphProto, inputs: Sequence[TensorType], outputs: Sequence[str]
 ) -> ModelProto:
-    """Wraps nodes and their weights in a model with the source's IR version and opsets."""
+    """Makes a model of some nodes and the constants they read, with the source's versions."""
     source = graph.model
     shard = ModelProto(ir_version=source.ir_version, opset_import=source.opset_import)
     body = shard.graph
     body.input.extend(map(_input, inputs))
+    read = (name for node in content.node for name in reads(node))
+    constant_nodes, weights = graph.constant_sources(filter(graph.is_constant, read))
+    body.node.extend(constant_nodes)
+    body.initializer.extend(graph.initializers[name] for name in weights)
     body.MergeFrom(content)
     if shard.ir_version < _IR_WITHOUT_WEIGHT_INPUTS:
         body.input.extend(

@@ -50,12 +50,10 @@ def operand_regions(graph: PreparedGraph, node: NodeProto, region: Region) -> li
     rank = len(graph.constant_shape(node.output[0]) or ())
     axes = _permutation(node, rank)
     regions = [tuple(sorted((axes[axis], start, stop) for axis, start, stop in region))]
-    scale_axis = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
+    scaled = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
     for name in node.input[1:]:
         is_per_axis = name and math.prod(graph.constant_shape(name) or ()) > 1
-        regions.append(
-            tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scale_axis)
-        )
+        regions.append(tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scaled))
     return regions
 
 

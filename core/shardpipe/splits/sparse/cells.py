@@ -1,4 +1,4 @@
-"""What the cells of a clustered weight take in time and memory, and the blocks that they form."""
+"""Which co-clusters of a pruned weight are dense or sparse, and their cost in time and memory."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -16,31 +16,31 @@ BREAK_EVEN = WEIGHT_BYTES / (WEIGHT_BYTES + INDEX_BYTES)
 
 
 class Cells:
-    """Rows go by their place in the clustered order. Work counts in weights of a dense block."""
+    """A pruned weight's blocks. Rows are in clustered order; work is in dense-block weights."""
 
-    def __init__(self, storage: SparseFormat) -> None:
-        pruning = storage.pruning
+    def __init__(self, sparse_format: SparseFormat) -> None:
+        pruning = sparse_format.pruning
         rows, self.columns = np.array(pruning.rows), np.array(pruning.columns)
         self._is_by_row = pruning.matrix.is_by_row
         self._nonzeros = np.array(pruning.nonzeros) / rows[:, None]
-        self._is_dense = self._nonzeros >= storage.dense_from * self.columns
+        self._is_dense = self._nonzeros >= sparse_format.dense_from * self.columns
         self.row_work: Floats = np.where(
             self._is_dense, self.columns, self._nonzeros / pruning.crossover
         )
-        """For one row of each cell."""
+        """The work for one row of each co-cluster."""
         self.edges = np.cumsum([0, *rows])
-        """Between the clusters of rows."""
+        """The boundaries between the row clusters."""
         self.height = int(self.edges[-1])
         self.empty_rows = 0 if self._nonzeros[0].any() else pruning.rows[0]
         self.clusters = tuple(range(len(self.columns)))
         self.whole = tuple(self.bands(range(self.height), self.clusters))
 
     def overlaps(self, start: int, stop: int) -> Floats:
-        """How many of these rows are in each cluster."""
+        """The number of the rows start..stop-1 in each cluster."""
         return np.diff(self.edges.clip(start, stop)).astype(float)
 
     def bands(self, rows: range, clusters: Sequence[int]) -> Iterator[RowBand]:
-        """The rows, with the weights of these clusters of columns, in as few blocks as can be."""
+        """Covers these rows and column clusters with as few bands as possible."""
         band = None
         for index in np.flatnonzero(self.overlaps(rows.start, rows.stop)).tolist():
             start, stop = self.edges[index : index + 2].clip(rows.start, rows.stop).tolist()
@@ -60,8 +60,8 @@ class Cells:
             for b in bands
         )
 
-    def size_bytes(self, bands: Iterable[RowBand], given: Sequence[int]) -> int:
-        """The blocks, and the indices with which dense ones pick their inputs."""
+    def size_bytes(self, bands: Iterable[RowBand], clusters: Sequence[int]) -> int:
+        """The size of the blocks, and of the indices with which dense ones gather their inputs."""
         total = 0.0
         for band in bands:
             height = band.stop - band.start
@@ -69,7 +69,7 @@ class Cells:
             if band.sparse or not band.dense:
                 nonzeros = (self.overlaps(band.start, band.stop) @ self._nonzeros)[[*band.sparse]]
                 total += nonzeros.sum() * (WEIGHT_BYTES + INDEX_BYTES)
-                total += (height if self._is_by_row else self.width(given)) * INDEX_BYTES
+                total += (height if self._is_by_row else self.width(clusters)) * INDEX_BYTES
         return round(total)
 
     def width(self, clusters: Sequence[int]) -> int:
@@ -77,5 +77,5 @@ class Cells:
 
 
 @lru_cache(maxsize=256)
-def cells_of(storage: SparseFormat) -> Cells:
-    return Cells(storage)
+def cells_of(sparse_format: SparseFormat) -> Cells:
+    return Cells(sparse_format)

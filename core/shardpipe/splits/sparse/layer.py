@@ -1,4 +1,4 @@
-"""The instructions that stand in for a Gemm or MatMul whose weight is kept as blocks."""
+"""The graph edits that replace a Gemm or MatMul whose weight is stored as blocks."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
@@ -9,33 +9,27 @@ from shardpipe.splits.weights.dense import dense
 
 
 class SparseLayer:
-    """Products have their features last, in the clustered order, until they are restored."""
+    """One pruned operator. Its products have features last, in clustered order, until restored."""
 
     def __init__(self, metadata: GraphMetadata, index: int) -> None:
         operator = metadata.operators[index]
         operands = dense(metadata, operator)
         assert operands
         self.index, self.operands, self.result = index, operands, operator.outputs[0]
-        self.storage = metadata.sparse[index]
-        self.matrix, self.cells = self.storage.pruning.matrix, cells_of(self.storage)
+        self.format = metadata.sparse[index]
+        self.matrix, self.cells = self.format.pruning.matrix, cells_of(self.format)
         self.data = metadata.tensors[operands.data]
         rank = len(self.data.shape)
         self._is_flat = operator.kind == "Gemm" or (self.data.fixed is not None and rank == 2)
         self._swap = (*range(rank - 2), rank - 1, rank - 2)
 
     def product(
-        self, data: str, output: str, given: Sequence[int], bands: Sequence[RowBand]
+        self, data: str, output: str, clusters: tuple[int, ...], bands: Sequence[RowBand]
     ) -> BlockMatMul:
+        axes = self._swap if self.operands.data_inner == -2 else ()
+        size = self.cells.size_bytes(bands, clusters)
         return BlockMatMul(
-            self.matrix,
-            data,
-            output,
-            self.index,
-            self._swap if self.operands.data_inner == -2 else (),
-            self._is_flat,
-            tuple(given),
-            tuple(bands),
-            self.cells.size_bytes(bands, given),
+            self.matrix, data, output, self.index, axes, self._is_flat, clusters, tuple(bands), size
         )
 
     def product_tensor(self, rows: int) -> TensorInfo:
@@ -57,23 +51,23 @@ class SparseLayer:
 
 
 def run_with_blocks(metadata: GraphMetadata | None, start: int, stop: int) -> tuple[GraphEdit, ...]:
-    """For whole operators. Empty if they can run as they are."""
+    """The edits that run the operators start..stop-1 whole. Empty if they need none."""
     if metadata is None or not any(start <= index < stop for index in metadata.sparse):
         return ()
     return tuple(with_blocks(metadata, [KeepOperators(start, stop, {})]))
 
 
-def with_blocks(metadata: GraphMetadata, instructions: Iterable[GraphEdit]) -> Iterator[GraphEdit]:
-    """A weight that is kept as blocks is so also where its layer runs whole."""
-    for run in instructions:
-        if not isinstance(run, KeepOperators):
-            yield run
+def with_blocks(metadata: GraphMetadata, edits: Iterable[GraphEdit]) -> Iterator[GraphEdit]:
+    """Replaces each kept operator whose weight is stored as blocks by a block product."""
+    for edit in edits:
+        if not isinstance(edit, KeepOperators):
+            yield edit
             continue
-        start = run.start
-        for index in sorted(i for i in metadata.sparse if run.start <= i < run.stop):
+        start = edit.start
+        for index in sorted(i for i in metadata.sparse if edit.start <= i < edit.stop):
             if start < index:
-                yield KeepOperators(start, index, run.renamed)
-            yield from SparseLayer(metadata, index).whole(run.renamed)
+                yield KeepOperators(start, index, edit.renamed)
+            yield from SparseLayer(metadata, index).whole(edit.renamed)
             start = index + 1
-        if start < run.stop:
-            yield KeepOperators(start, run.stop, run.renamed)
+        if start < edit.stop:
+            yield KeepOperators(start, edit.stop, edit.renamed)

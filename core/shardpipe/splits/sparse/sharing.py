@@ -1,112 +1,218 @@
-"""Sharing a clustered weight among members, so that they finish together and little is sent.
+"""`sparse`: each member computes a cluster of a pruned layer's outputs, from few of its inputs.
 
-Each member gets consecutive rows, and so mostly one cluster's. Its outliers, the cells with least
-work for the inputs that they take, go to the leader, which has those inputs already.
+This is the method of "MoDNN: Local Distributed Mobile Computing System for Deep Neural Network".
+Members get consecutive rows, mostly of one cluster, balanced so that they finish together. A
+member's outliers, the co-clusters with the least work per input, go to the leader, which already
+has those inputs.
 """
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from shardpipe.splits.sparse.cells import Cells, Floats
+from shardpipe.api.graph_edits import GatherClusters, GraphEdit, RowBand
+from shardpipe.api.graph_metadata import GraphMetadata
+from shardpipe.api.sparse import INDEX_BYTES
+from shardpipe.splits.flops import COPY_WORK_PER_BYTE
+from shardpipe.splits.graph_builder import GraphBuilder, Task, region_info
+from shardpipe.splits.sparse.cells import Cells, Floats, cells_of
+from shardpipe.splits.sparse.layer import SparseLayer, with_blocks
+from shardpipe.splits.split import Segment, Split, SplitEffect
 
-_ROUNDS = 4
-_LEAST_LOAD, _MOST_LOAD = 0.25, 1.5
-"""Of a member's share. Shares also stand for memory, which a slow link is no reason to exceed."""
+_SENDING_WORK_PER_BYTE = 16 * COPY_WORK_PER_BYTE
+"""The work to gather, encrypt and decrypt a byte, which even the fastest link doesn't save."""
+_ITERATIONS = 4
+_MIN_LOAD, _MAX_LOAD = 0.25, 1.5
+"""Load limits relative to a member's share. A slow link is no reason to exceed its memory."""
 _SNAP = 0.3
-"""A border may move by this share of a member's rows, to lie between two clusters."""
+"""A boundary may move by this fraction of a member's rows, to lie between two clusters."""
 
 
-class Share(NamedTuple):
+class Assignment(NamedTuple):
     rows: range
-    given: tuple[int, ...]
-    """The clusters of inputs that it is sent. The leader does the others' part of these rows."""
+    clusters: tuple[int, ...]
+    """The input clusters that the member is sent. The leader does the rest of these rows."""
+
+
+class SparseSplit(Split):
+    name = "sparse"
+    applies_to = "Gemm or MatMul with a float32 weight of at least half zeros"
+    can_slice = True
+
+    def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
+        layouts = [cells_of(metadata.sparse[i]) for i in operators if i in metadata.sparse]
+        most_parts = max((layout.height - layout.empty_rows for layout in layouts), default=0)
+        # Only the rewrite shows what clustering saves, so the estimate is that of `dense-output`.
+        return SplitEffect(most_parts, "everywhere", "channels") if most_parts > 1 else None
+
+    def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:
+        for index in operators:
+            if index in builder.metadata.sparse:
+                _LayerRewrite(builder, SparseLayer(builder.metadata, index), segment).add()
+            else:
+                builder.keep_operator(index, segment.members[0])
+
+    def claims(self, metadata: GraphMetadata, operators: range) -> bool:
+        return any(index in metadata.sparse for index in operators)
+
+    def finish(self, metadata: GraphMetadata, edits: list[GraphEdit]) -> list[GraphEdit]:
+        return list(with_blocks(metadata, edits))
+
+
+class _LayerRewrite:
+    """Rewrites one layer. The leader sends each member its inputs, and merges the results."""
+
+    def __init__(self, builder: GraphBuilder, layer: SparseLayer, segment: Segment) -> None:
+        self._builder, self._layer, self._segment = builder, layer, segment
+        self._layout, self._leader = layer.cells, segment.members[0]
+        self._data = builder.fetch(layer.operands.data, self._leader)
+
+    def add(self) -> None:
+        builder, layer, layout, leader = self._builder, self._layer, self._layout, self._leader
+        own, *others = assign_rows(layout, self._segment.shares, self._transfer_cost())
+        remote = [
+            self._product(member, other.clusters, list(layout.bands(*other)))
+            for member, other in zip(self._segment.members[1:], others, strict=False)
+        ]
+        parts = [self._product(leader, layout.clusters, list(layout.bands(*own)))]
+        if others:
+            parts.append(self._with_outliers(builder.concat(remote, leader, -1), others))
+        joined = builder.concat(parts, leader, -1)
+        bias = layer.operands.bias and builder.fetch(layer.operands.bias, leader)
+        reads, held_bytes = tuple(filter(None, (joined, bias))), layout.height * INDEX_BYTES
+        restored = layer.restored(joined, bias)
+        builder.append(Task(leader, restored, reads, (layer.result,), 0, held_bytes=held_bytes))
+
+    def _transfer_cost(self) -> float:
+        """The time to send one input or output, in weights of a dense block."""
+        segment, layer = self._segment, self._layer
+        byte_work = segment.speed * 1e9 / segment.link.bytes_per_second + _SENDING_WORK_PER_BYTE
+        cost = layer.product_tensor(1).size_bytes * byte_work / layer.format.weight_work
+        # Rounded, so that the noise of a new profile seldom leads to other shards.
+        return 2.0 ** round(math.log2(max(cost, 1)))
+
+    def _with_outliers(self, remote: str, others: Sequence[Assignment]) -> str:
+        """Adds the leader's partial sum for the co-clusters that the others were not given."""
+        layout = self._layout
+        bands = [
+            band
+            for rows, clusters in others
+            for band in layout.bands(rows, [c for c in layout.clusters if c not in clusters])
+        ]
+        if not layout.work(bands):
+            return remote
+        partials = [remote, self._product(self._leader, layout.clusters, bands)]
+        return self._builder.add("Sum", self._leader, partials, self._builder.tensors[remote])
+
+    def _product(self, member: int, clusters: tuple[int, ...], bands: Sequence[RowBand]) -> str:
+        layer, layout, data = self._layer, self._layout, self._gather_inputs(clusters)
+        result = layer.product_tensor(bands[-1].stop - bands[0].start)
+        name = self._builder.declare(layer.result, result)
+        edit = layer.product(data, name, clusters, bands)
+        size, share = edit.size_bytes, layout.work(bands) / layout.work(layout.whole)
+        self._builder.append(Task(member, edit, (data,), (name,), share, held_bytes=size))
+        return name
+
+    def _gather_inputs(self, clusters: tuple[int, ...]) -> str:
+        layer, data = self._layer, self._data
+        if clusters == self._layout.clusters:
+            return data
+        axis, width = layer.operands.data_inner, self._layout.width(clusters)
+        name = self._builder.declare(data, region_info(layer.data, ((axis, 0, width),)))
+        edit = GatherClusters(layer.matrix, data, name, axis, clusters)
+        held_bytes = width * INDEX_BYTES
+        self._builder.append(Task(self._leader, edit, (data,), (name,), held_bytes=held_bytes))
+        return name
 
 
 @lru_cache(maxsize=1024)
-def share(cells: Cells, speeds: tuple[float, ...], price: float) -> tuple[Share, ...]:
-    """The leader's comes first. Members beyond the rows that have weights get none.
+def assign_rows(
+    layout: Cells, speeds: tuple[float, ...], send_cost: float
+) -> tuple[Assignment, ...]:
+    """Assigns rows and inputs to members, the leader first. Surplus members get nothing.
 
-    `price` is the time to send one input or output, as work for a member of the mean speed.
+    `send_cost` is the time to send one input or output, as work for a member of the mean speed.
     """
-    paces = np.array(speeds[: cells.height - cells.empty_rows]) * len(speeds) / sum(speeds)
-    fair = paces / paces.sum() * cells.work(cells.whole)
-    loads, outcomes = fair, []
-    for _ in range(_ROUNDS):
-        borders = _borders(cells, loads)
-        outcomes += [
-            _offload(cells, cuts, paces, price, _MOST_LOAD * fair[0])
-            for cuts in (_snapped(cells, borders), borders)
+    rates = np.array(speeds[: layout.height - layout.empty_rows]) * len(speeds) / sum(speeds)
+    fair = rates / rates.sum() * layout.work(layout.whole)
+    loads, trials = fair, []
+    for _ in range(_ITERATIONS):
+        cuts = _balanced_cuts(layout, loads)
+        trials += [
+            _move_outliers(layout, option, rates, send_cost, _MAX_LOAD * fair[0])
+            for option in (_snapped(layout, cuts), cuts)
         ]
-        finishes = outcomes[-1].finishes
-        loads = loads + (finishes @ paces / paces.sum() - finishes) * paces
-        loads = loads.clip(_LEAST_LOAD * fair, _MOST_LOAD * fair)
-    return min(outcomes, key=lambda outcome: outcome.cost).shares
+        finishes = trials[-1].finishes
+        loads = loads + (finishes @ rates / rates.sum() - finishes) * rates
+        loads = loads.clip(_MIN_LOAD * fair, _MAX_LOAD * fair)
+    return min(trials, key=lambda trial: trial.cost).assignments
 
 
-class _Outcome(NamedTuple):
+class _Trial(NamedTuple):
     cost: float
-    """The last finish, and all time on the link once more: other requests want that too."""
+    """The last finish time, plus all the time on the link, which other requests also need."""
     finishes: Floats
-    shares: tuple[Share, ...]
+    assignments: tuple[Assignment, ...]
 
 
-def _borders(cells: Cells, loads: Floats) -> list[int]:
-    work = np.cumsum([0, *(np.diff(cells.edges) * cells.row_work.sum(axis=1))])
+def _balanced_cuts(layout: Cells, loads: Floats) -> list[int]:
+    work = np.cumsum([0, *(np.diff(layout.edges) * layout.row_work.sum(axis=1))])
     wanted = np.cumsum(loads[:-1]) / loads.sum() * work[-1]
-    return _apart(cells, np.rint(np.interp(wanted, work, cells.edges)).astype(int).tolist())
+    return _valid_cuts(layout, np.rint(np.interp(wanted, work, layout.edges)).astype(int).tolist())
 
 
-def _snapped(cells: Cells, borders: list[int]) -> list[int]:
+def _snapped(layout: Cells, cuts: list[int]) -> list[int]:
     inner = []
-    for before, border, after in zip(borders, borders[1:], borders[2:], strict=False):
-        edge = int(cells.edges[np.abs(cells.edges - border).argmin()])
-        is_near = -_SNAP * (border - before) <= edge - border <= _SNAP * (after - border)
-        inner.append(edge if is_near else border)
-    return _apart(cells, inner)
+    for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False):
+        edge = int(layout.edges[np.abs(layout.edges - cut).argmin()])
+        is_near = -_SNAP * (cut - before) <= edge - cut <= _SNAP * (after - cut)
+        inner.append(edge if is_near else cut)
+    return _valid_cuts(layout, inner)
 
 
-def _apart(cells: Cells, inner: list[int]) -> list[int]:
-    """With both ends, and a row that has weights for every member."""
-    borders = [cells.empty_rows]
-    for index, border in enumerate(inner):
-        borders.append(min(max(border, borders[-1] + 1), cells.height - len(inner) + index))
-    return [0, *borders[1:], cells.height]
+def _valid_cuts(layout: Cells, inner: list[int]) -> list[int]:
+    """Adds both end boundaries, and gives every member at least one non-zero row."""
+    cuts = [layout.empty_rows]
+    for index, cut in enumerate(inner):
+        cuts.append(min(max(cut, cuts[-1] + 1), layout.height - len(inner) + index))
+    return [0, *cuts[1:], layout.height]
 
 
-def _offload(
-    cells: Cells, borders: list[int], paces: Floats, price: float, most_work: float
-) -> _Outcome:
-    """Move cells to the leader, the thinnest first, and stop where that is best."""
-    work = np.array([cells.overlaps(*rows) @ cells.row_work for rows in pairwise(borders)])
+def _move_outliers(
+    layout: Cells, cuts: list[int], rates: Floats, send_cost: float, max_work: float
+) -> _Trial:
+    """Moves co-clusters to the leader, the sparsest first, and stops at the lowest cost."""
+    work = np.array([layout.overlaps(*rows) @ layout.row_work for rows in pairwise(cuts)])
     is_sent = work > 0
     is_sent[0] = False
     is_movable = is_sent.copy()
     is_movable[np.arange(len(work)), work.argmax(axis=1)] = False
     members, clusters = is_movable.nonzero()
-    order = np.argsort(work[is_movable] / cells.columns[clusters], kind="stable")
+    order = np.argsort(work[is_movable] / layout.columns[clusters], kind="stable")
     members, clusters = members[order], clusters[order]
 
-    # By the number of cells moved, and the member.
+    # By the number of co-clusters moved, and the member.
     moved, unsent = np.zeros((2, len(order) + 1, len(work)))
     steps = np.arange(1, len(order) + 1)
     moved[steps, members], moved[steps, 0] = -work[members, clusters], work[members, clusters]
-    unsent[steps, members] = cells.columns[clusters]
+    unsent[steps, members] = layout.columns[clusters]
     loads = work.sum(axis=1) + moved.cumsum(axis=0)
-    sending = (is_sent @ cells.columns - unsent.cumsum(axis=0)) * price
-    returning = np.array([0, *np.diff(borders[1:])]) * price
+    sending = (is_sent @ layout.columns - unsent.cumsum(axis=0)) * send_cost
+    returning = np.array([0, *np.diff(cuts[1:])]) * send_cost
     # The leader's link carries one member's inputs after another's.
-    finishes = sending.cumsum(axis=1) + loads / paces + returning
+    finishes = sending.cumsum(axis=1) + loads / rates + returning
     costs = finishes.max(axis=1) + sending.sum(axis=1) + returning.sum()
-    costs[1:][loads[1:, 0] > most_work] = np.inf
+    costs[1:][loads[1:, 0] > max_work] = np.inf
 
     best = int(costs.argmin())
     is_sent[members[:best], clusters[:best]] = False
     is_sent[0] = True
-    shares = (
-        Share(range(*rows), tuple(np.flatnonzero(sent).tolist()))
-        for rows, sent in zip(pairwise(borders), is_sent, strict=True)
+    assignments = (
+        Assignment(range(*rows), tuple(np.flatnonzero(sent).tolist()))
+        for rows, sent in zip(pairwise(cuts), is_sent, strict=True)
     )
-    return _Outcome(float(costs[best]), finishes[best], tuple(shares))
+    return _Trial(float(costs[best]), finishes[best], tuple(assignments))

@@ -1,30 +1,30 @@
-"""The ways to lay members over a tensor: strips along its longer side, or a grid."""
+"""Laying members over a feature map: as strips along its longer side, or as a grid of tiles."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from shardpipe.api.graph_edits import Region
-from shardpipe.splits.spatial.halo_ranges import Box, bands
+from shardpipe.splits.spatial.halo_ranges import Extent, bands
 from shardpipe.splits.spatial.rules import Axes
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Bands along one axis, each cut along another on its own, like the courses of a brick wall.
+class TileGrid:
+    """Bands along one axis, each cut independently along another, like courses of bricks.
 
-    So it suits any number of members and any shares. Its cells go to the members in order.
+    That suits any number of members and any shares. The tiles go to the members in order.
     """
 
     axes: Axes
-    """Strips have only one, and one cell in each band."""
+    """The divided axes. Strips have only one, and one tile in each band."""
     shares: tuple[tuple[float, ...], ...]
-    """Of the cells of each band."""
-    handicap: int = 0
-    """Rows that the first band computes in vain."""
+    """The share of each tile, by band."""
+    extra_rows: int = 0
+    """The rows that the first band computes and then discards."""
 
-    def boxes(self, shape: Sequence[int]) -> list[Box]:
-        outer = bands(shape[self.axes[0]], tuple(map(sum, self.shares)), self.handicap)
+    def extents(self, shape: Sequence[int]) -> list[Extent]:
+        outer = bands(shape[self.axes[0]], tuple(map(sum, self.shares)), self.extra_rows)
         if len(self.axes) == 1:
             return [(rows,) for rows in outer]
         return [
@@ -33,46 +33,46 @@ class Grid:
             for columns in bands(shape[self.axes[1]], shares)
         ]
 
-    def region(self, box: Box) -> Region:
-        return tuple((a, rows.start, rows.stop) for a, rows in zip(self.axes, box, strict=True))
+    def region(self, extent: Extent) -> Region:
+        return tuple((a, rows.start, rows.stop) for a, rows in zip(self.axes, extent, strict=True))
 
     @property
-    def cell_count(self) -> int:
+    def tile_count(self) -> int:
         return sum(map(len, self.shares))
 
     @property
     def middle(self) -> int:
-        """The cell that has most neighbours."""
+        """The index of the tile with the most neighbours."""
         band = len(self.shares) // 2
         return sum(map(len, self.shares[:band])) + len(self.shares[band]) // 2
 
     @property
     def neighbour_count(self) -> int:
-        """Of the middle cell, those at its corners included."""
+        """The middle tile's neighbours, the diagonal ones included."""
         band = len(self.shares) // 2
         return sum(min(len(shares), 3) for shares in self.shares[band - 1 : band + 2]) - 1
 
 
-def strips(shape: Sequence[int], shares: Sequence[float], handicap: int = 0) -> Grid:
-    return Grid((_by_length(shape)[0],), tuple((share,) for share in shares), handicap)
+def strips(shape: Sequence[int], shares: Sequence[float], extra_rows: int = 0) -> TileGrid:
+    return TileGrid((_by_length(shape)[0],), tuple((share,) for share in shares), extra_rows)
 
 
-def layouts(shape: Sequence[int], shares: Sequence[float]) -> Iterator[Grid]:
-    """Strips, and the grid over the two longest sides that has the shortest borders, if any."""
+def layouts(shape: Sequence[int], shares: Sequence[float]) -> Iterator[TileGrid]:
+    """Yields strips, then the grid over the two longest sides with the least halo, if any."""
     yield strips(shape, shares)
     count = len(shares)
     if count < 3 or len(shape) < 4:
         return
     outer, inner = sorted(_by_length(shape)[:2])
 
-    def border_length(band_count: int) -> float:
+    def halo_length(band_count: int) -> float:
         return (band_count - 1) * shape[inner] + (count / band_count - 1) * shape[outer]
 
-    band_count = min(range(count - 1, 1, -1), key=border_length)
-    firsts = [count * band // band_count for band in range(band_count + 1)]
-    yield Grid((outer, inner), tuple(tuple(shares[a:b]) for a, b in pairwise(firsts)))
+    band_count = min(range(count - 1, 1, -1), key=halo_length)
+    starts = [count * band // band_count for band in range(band_count + 1)]
+    yield TileGrid((outer, inner), tuple(tuple(shares[a:b]) for a, b in pairwise(starts)))
 
 
 def _by_length(shape: Sequence[int]) -> list[int]:
-    """Among equals the outer axis comes first: kernels like long runs on the innermost."""
+    """The spatial axes, longest first. Ties go to the outer: kernels prefer long inner rows."""
     return sorted(range(2 - len(shape), 0), key=lambda axis: -shape[axis])

@@ -1,90 +1,87 @@
-"""What the splits that divide an operator's weight have in common."""
+"""The base of the splits that divide one axis of an operator's weight."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.flops import operator_work
 from shardpipe.splits.graph_builder import GraphBuilder
-from shardpipe.splits.sharding_propagation import follow, operand_regions
-from shardpipe.splits.split import Segment, ShardingKind, SplitEffect, share_out
-from shardpipe.splits.tiles import Tile, Tiles
+from shardpipe.splits.sharding import Tile, Tiles, operand_regions, propagate
+from shardpipe.splits.split import Segment, ShardingKind, Split, SplitEffect, share_out
 
 GRAINS = (16, 8, 4, 1)
-"""Kernels work on blocks of channels, and are slower on the odd ones that remain."""
+"""Channel multiples to cut at. Kernels work on blocks of channels, and are slower on the rest."""
 
 _QUANTISERS = frozenset({"DequantizeLinear", "DynamicQuantizeLinear", "QuantizeLinear"})
-"""The runtime turns these and what lies between them into integer kernels, which round."""
+"""The runtime fuses these, and the operators between them, into integer kernels that round."""
 
 
 class Axis(NamedTuple):
-    """What a split divides in one operator."""
+    """The axis that a split divides in one operator, with its length."""
 
     size: int
     weight: str
     weight_axis: int
     result_axis: int
-    """That of the result's features or channels. Both count from the end."""
+    """The result's feature or channel axis. Both axes count from the end."""
     takes: ShardingKind
     gives: ShardingKind
     grains: Sequence[int] = GRAINS
 
 
-class WeightSplit(ABC):
-    """Splits the operators that have an `axis`. Others follow the parts, or run on the leader."""
+class WeightSplit(Split):
+    """Splits the operators that have an `axis`. Others run on the tiles, or on the leader."""
+
+    can_slice = True
 
     @abstractmethod
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
-        """None unless it is an operator for this split."""
+        """The axis to divide, or None if the split doesn't apply to the operator."""
 
     @abstractmethod
-    def part(self, draft: GraphBuilder, index: int, member: int, taken: range) -> Iterator[Tile]:
-        """Add one member's share of the axis, and yield what that is of the result."""
+    def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
+        """Adds one member's range of the axis, and yields its tiles of the result."""
 
-    def division(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
+    def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
         layer = [metadata.operators[index] for index in operators]
         if any(operator.kind in _QUANTISERS for operator in layer):
             return None
-        found = [(op, axis) for op in layer if (axis := self._usable_axis(metadata, op))]
-        if not found:
-            return self._following(metadata, layer)
-        first, last = found[0][1], found[-1][1]
-        after = layer[layer.index(found[-1][0]) + 1 :]
-        follows = _all_follow(metadata, after, last.result_axis)
-        divided = [op for op, _ in found] + (after if follows and last.gives != "sums" else [])
+        split_ops = [(op, axis) for op in layer if (axis := self._usable_axis(metadata, op))]
+        if not split_ops:
+            return self._propagated_effect(metadata, layer)
+        first, last = split_ops[0][1], split_ops[-1][1]
+        after = layer[layer.index(split_ops[-1][0]) + 1 :]
+        propagates = _all_propagate(metadata, after, last.result_axis)
+        divided = [op for op, _ in split_ops]
+        divided += after if propagates and last.gives != "sums" else []
         return SplitEffect(
-            most_parts=max(axis.size for _, axis in found),
+            most_parts=max(axis.size for _, axis in split_ops),
             takes=first.takes,
-            gives=last.gives if follows else "leader",
+            gives=last.gives if propagates else "leader",
             parallel=sum(operator_work(metadata, op) for op in divided)
             / sum(operator_work(metadata, op) for op in layer),
             copied_bytes=sum(
                 metadata.tensors[axis.weight].size_bytes
-                for _, axis in found
+                for _, axis in split_ops
                 if axis.weight_axis != metadata.constants[axis.weight].first_axis
             ),
         )
 
-    def rewrite(self, draft: GraphBuilder, operators: range, segment: Segment) -> None:
+    def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:
         for index in operators:
-            operator = draft.metadata.operators[index]
-            if axis := self._usable_axis(draft.metadata, operator):
+            operator = builder.metadata.operators[index]
+            if axis := self._usable_axis(builder.metadata, operator):
                 ranges = share_out(axis.size, segment.shares, axis.grains)
-                draft.spreads[operator.outputs[0]] = Tiles(
-                    tuple(
-                        tile
-                        for member, taken in zip(segment.members, ranges, strict=True)
-                        if taken
-                        for tile in self.part(draft, index, member, taken)
-                    )
-                )
-            elif not follow(draft, index):
-                draft.keep_operator(index, segment.members[0])
+                shares = [(m, r) for m, r in zip(segment.members, ranges, strict=True) if r]
+                tiles = (t for share in shares for t in self.tiles(builder, index, *share))
+                builder.shardings[operator.outputs[0]] = Tiles(tuple(tiles))
+            elif not propagate(builder, index):
+                builder.keep_operator(index, segment.members[0])
 
-    @abstractmethod
     def feature_axis(self, rank: int) -> int:
-        """Where a tensor between two of its operators has its features, counted from the end."""
+        """The axis, from the end, that holds the features between two of the split's operators."""
+        return -1
 
     def _usable_axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
         axis = self.axis(metadata, operator)
@@ -95,16 +92,17 @@ class WeightSplit(ABC):
         is_float = weight.datatype in ("FP32", "FP64")
         return axis if is_divisible and is_float and weight.size_bytes else None
 
-    def _following(
+    def _propagated_effect(
         self, metadata: GraphMetadata, layer: Sequence[OperatorInfo]
     ) -> SplitEffect | None:
+        """The effect on a layer without weights to divide, if it can run on its input's tiles."""
         shape = metadata.tensors[layer[0].outputs[0]].shape
         axis = self.feature_axis(len(shape))
-        if not 0 < -axis <= len(shape) or not _all_follow(metadata, layer, axis):
+        if not 0 < -axis <= len(shape) or not _all_propagate(metadata, layer, axis):
             return None
         return SplitEffect(shape[axis], "channels", "channels", leads=False)
 
 
-def _all_follow(metadata: GraphMetadata, operators: Sequence[OperatorInfo], axis: int) -> bool:
-    """Supposing that what they read is in parts. The rewrite checks that, and is right anyway."""
+def _all_propagate(metadata: GraphMetadata, operators: Sequence[OperatorInfo], axis: int) -> bool:
+    """Whether operators can run on tiles, assuming tiled inputs. The rewrite checks that."""
     return all(operand_regions(metadata, op, ((axis, 0, 1),), op.inputs) for op in operators)

@@ -1,4 +1,4 @@
-"""A convolution's channels, and how a range of them falls into its groups."""
+"""The operands of a convolution, and how a range of its channels falls into its groups."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,11 +7,11 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.weights.base import GRAINS
 
 
-class Convolution(NamedTuple):
+class ConvOperands(NamedTuple):
     data: str
     weight: str
     bias: str
-    """Or "" for none."""
+    """The bias's name, or "" for none."""
     rank: int
     groups: int
     inputs_per_group: int
@@ -19,11 +19,11 @@ class Convolution(NamedTuple):
 
     @property
     def channel_axis(self) -> int:
-        """Of the data and the result, and that of the weight's inputs. Counted from the end."""
+        """The channel axis of the data and result, and the weight's input axis, from the end."""
         return 1 - self.rank
 
     def grains(self, per_group: int) -> tuple[int, ...]:
-        """Borders between groups are best: no two members then need the same channels.
+        """Channel multiples to cut at. Whole groups are best: members then share no channels.
 
         Only the kernels for images work on blocks of channels. Others gain more from even shares.
         """
@@ -31,16 +31,16 @@ class Convolution(NamedTuple):
         return (*(per_group * grain for grain in grains if self.groups > 1), *grains)
 
 
-def convolution(metadata: GraphMetadata, operator: OperatorInfo) -> Convolution | None:
+def conv_operands(metadata: GraphMetadata, operator: OperatorInfo) -> ConvOperands | None:
     if operator.kind != "Conv":
         return None
     data, weight, bias = (*operator.inputs, "")[:3]
     shape, groups = metadata.tensors[weight].shape, operator.integer("group", 1)
-    return Convolution(data, weight, bias, len(shape), groups, shape[1], shape[0] // groups)
+    return ConvOperands(data, weight, bias, len(shape), groups, shape[1], shape[0] // groups)
 
 
 def by_groups(channels: range, per_group: int) -> Iterator[tuple[range, range]]:
-    """As groups and their channels: a run of whole groups, and a part of one on either side."""
+    """Yields (groups, channels): the whole groups, and a partial group on either side."""
     start = channels.start
     while start < channels.stop:
         group, offset = divmod(start, per_group)

@@ -1,41 +1,39 @@
-"""`dense-input`: each member takes some of the input, and computes a term of every output."""
+"""`dense-input`: each member takes some inputs, and computes a partial sum of every output."""
 
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.graph_builder import GraphBuilder
-from shardpipe.splits.tiles import Tile
+from shardpipe.splits.sharding import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
 from shardpipe.splits.weights.dense import dense
 
-_BIAS_IS_OPTIONAL = 11
+_OPTIONAL_BIAS_OPSET = 11
 
 
-class DenseInput(WeightSplit):
+class DenseInputSplit(WeightSplit):
     name = "dense-input"
-
-    def feature_axis(self, rank: int) -> int:
-        return -1
+    applies_to = "Gemm or MatMul with a floating-point weight"
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
-        layer = dense(metadata, operator)
-        if layer is None:
+        gemm = dense(metadata, operator)
+        if gemm is None:
             return None
-        size = metadata.tensors[layer.weight].shape[layer.weight_inner]
-        return Axis(size, layer.weight, layer.weight_inner, layer.result_outer, "channels", "sums")
+        size = metadata.tensors[gemm.weight].shape[gemm.weight_inner]
+        return Axis(size, gemm.weight, gemm.weight_inner, gemm.result_outer, "channels", "sums")
 
-    def part(self, draft: GraphBuilder, index: int, member: int, taken: range) -> Iterator[Tile]:
-        operator = draft.metadata.operators[index]
-        layer = dense(draft.metadata, operator)
-        assert layer
-        result = draft.tensors[operator.outputs[0]]
-        data = draft.fetch(layer.data, member, ((layer.data_inner, taken.start, taken.stop),))
-        weight = draft.fetch(layer.weight, member, ((layer.weight_inner, taken.start, taken.stop),))
+    def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
+        operator = builder.metadata.operators[index]
+        gemm = dense(builder.metadata, operator)
+        assert gemm
+        result = builder.tensors[operator.outputs[0]]
+        data = builder.fetch(gemm.data, member, ((gemm.data_inner, part.start, part.stop),))
+        weight = builder.fetch(gemm.weight, member, ((gemm.weight_inner, part.start, part.stop),))
         bias = ""
-        if layer.bias and taken.start == 0:
-            bias = draft.fetch(layer.bias, member)
-        elif layer.bias and draft.metadata.opset < _BIAS_IS_OPTIONAL:
-            bias = draft.numbers([0], result.datatype)
-        share = len(taken) / draft.tensors[layer.weight].shape[layer.weight_inner]
-        operands = layer.operands(data, weight, bias)
-        yield Tile((), member, draft.copy(index, member, operands, result, share=share))
+        if gemm.bias and part.start == 0:
+            bias = builder.fetch(gemm.bias, member)
+        elif gemm.bias and builder.metadata.opset < _OPTIONAL_BIAS_OPSET:
+            bias = builder.literal([0], result.datatype)
+        share = len(part) / builder.tensors[gemm.weight].shape[gemm.weight_inner]
+        operands = gemm.operands(data, weight, bias)
+        yield Tile((), member, builder.copy(index, member, operands, result, share=share))

@@ -1,23 +1,24 @@
-"""`filter`: each member takes some input channels, and computes a term of what they feed."""
+"""`filter`: each member takes some input channels, and computes a partial sum of their outputs."""
 
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, part_of
+from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.sharding import Tile
 from shardpipe.splits.split import ShardingKind
-from shardpipe.splits.tiles import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
-from shardpipe.splits.weights.convolution import by_groups, convolution
+from shardpipe.splits.weights.convolution import by_groups, conv_operands
 
 
-class Filter(WeightSplit):
+class FilterSplit(WeightSplit):
     name = "filter"
+    applies_to = "convolution with a floating-point weight and several input channels"
 
     def feature_axis(self, rank: int) -> int:
         return 1 - rank
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
-        conv = convolution(metadata, operator)
+        conv = conv_operands(metadata, operator)
         if conv is None:
             return None
         # With many groups, members get whole ones, and there is nothing to add up.
@@ -27,23 +28,23 @@ class Filter(WeightSplit):
         size, grains = conv.groups * conv.inputs_per_group, conv.grains(conv.inputs_per_group)
         return Axis(size, conv.weight, weight_axis, conv.channel_axis, "channels", gives, grains)
 
-    def part(self, draft: GraphBuilder, index: int, member: int, taken: range) -> Iterator[Tile]:
-        operator = draft.metadata.operators[index]
-        conv = convolution(draft.metadata, operator)
+    def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
+        operator = builder.metadata.operators[index]
+        conv = conv_operands(builder.metadata, operator)
         assert conv
         axis = conv.channel_axis
-        for groups, channels in by_groups(taken, conv.inputs_per_group):
-            made = groups.start * conv.outputs_per_group, groups.stop * conv.outputs_per_group
+        for groups, channels in by_groups(part, conv.inputs_per_group):
+            written = groups.start * conv.outputs_per_group, groups.stop * conv.outputs_per_group
             offset = channels.start % conv.inputs_per_group
             depth = (axis, offset, offset + len(channels) // len(groups))
             operands = [
-                draft.fetch(conv.data, member, ((axis, channels.start, channels.stop),)),
-                draft.fetch(conv.weight, member, ((-conv.rank, *made), depth)),
+                builder.fetch(conv.data, member, ((axis, channels.start, channels.stop),)),
+                builder.fetch(conv.weight, member, ((-conv.rank, *written), depth)),
             ]
             if conv.bias and offset == 0:
-                operands.append(draft.fetch(conv.bias, member, ((-1, *made),)))
-            region = ((axis, *made),)
-            result = part_of(draft.tensors[operator.outputs[0]], region)
+                operands.append(builder.fetch(conv.bias, member, ((-1, *written),)))
+            region = ((axis, *written),)
+            result = region_info(builder.tensors[operator.outputs[0]], region)
             share = len(channels) / (conv.groups * conv.inputs_per_group)
-            name = draft.copy(index, member, operands, result, {"group": len(groups)}, share)
+            name = builder.copy(index, member, operands, result, {"group": len(groups)}, share)
             yield Tile(region, member, name)

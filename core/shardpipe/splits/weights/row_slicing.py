@@ -1,56 +1,54 @@
-"""Slicing, by its rows, a weight that no split shares among nodes, so that it can be reloaded."""
+"""Slicing a weight by rows for offloading, where none of the parallel splits applies."""
 
 import math
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo, TensorInfo
 from shardpipe.splits.graph_builder import GraphBuilder
-from shardpipe.splits.split import Segment, SplitEffect, share_out
-from shardpipe.splits.tiles import Tile, Tiles
+from shardpipe.splits.sharding import Tile, Tiles
+from shardpipe.splits.split import Segment, Split, SplitEffect, share_out
 
-_WHERE_EXISTS = 9
-_AXES_COUNT_BACK = 11
-_UNSQUEEZE_TAKES_INPUTS = 13
-_WHERE_TAKES = frozenset({"FP32", "FP64", "INT8", "INT32", "INT64", "UINT8"})
+_WHERE_OPSET = 9
+_NEGATIVE_AXES_OPSET = 11
+_UNSQUEEZE_INPUTS_OPSET = 13
+_WHERE_DATATYPES = frozenset({"FP32", "FP64", "INT8", "INT32", "INT64", "UINT8"})
 
 
-class RowSlicing:
-    """For a table that is looked up, as an embedding is, and for a product of integers."""
+class RowSlicing(Split):
+    """Slices embedding tables (Gather) and integer products (MatMulInteger)."""
 
     name = "reload"
+    applies_to = "Gather or MatMulInteger with a weight"
+    can_slice = True
 
-    def division(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
+    def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
         if (index := _heaviest(metadata, operators)) is None:
             return None
         operator = metadata.operators[index]
         weight = _weight(metadata, operator)
         tensor = metadata.tensors[weight]
         is_in_place = metadata.constants[weight].first_axis == -len(tensor.shape)
-        return SplitEffect(
-            tensor.shape[0],
-            "leader",
-            "leader",
-            copied_bytes=0 if is_in_place else tensor.size_bytes,
-        )
+        copied_bytes = 0 if is_in_place else tensor.size_bytes
+        return SplitEffect(tensor.shape[0], "leader", "leader", copied_bytes=copied_bytes)
 
-    def rewrite(self, draft: GraphBuilder, operators: range, segment: Segment) -> None:
-        """Each member passes on the result so far, so that only two are ever in memory."""
-        heaviest, member = _heaviest(draft.metadata, operators), segment.members[0]
+    def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:
+        """Chains the slices: each passes on the result so far, so only two are ever in memory."""
+        heaviest, member = _heaviest(builder.metadata, operators), segment.members[0]
         for index in operators:
             if index != heaviest:
-                draft.keep_operator(index, member)
+                builder.keep_operator(index, member)
                 continue
-            operator, result = draft.metadata.operators[index], ""
-            rows = draft.tensors[_weight(draft.metadata, operator)].shape[0]
+            operator, result = builder.metadata.operators[index], ""
+            rows = builder.tensors[_weight(builder.metadata, operator)].shape[0]
             add_slice = _look_up if operator.kind == "Gather" else _multiply
-            for member, taken in zip(segment.members, share_out(rows, segment.shares), strict=True):
-                with draft.phase():
-                    result = add_slice(draft, index, member, taken, result)
-            draft.spreads[operator.outputs[0]] = Tiles((Tile((), member, result),))
+            for member, part in zip(segment.members, share_out(rows, segment.shares), strict=True):
+                with builder.phase():
+                    result = add_slice(builder, index, member, part, result)
+            builder.shardings[operator.outputs[0]] = Tiles((Tile((), member, result),))
 
 
 def lookups(metadata: GraphMetadata, operators: range) -> Iterator[tuple[tuple[str, ...], int]]:
-    """For each table among these operators, its weights and the rows that a request reads."""
+    """Yields each embedding table's weights, and the number of rows that a request reads."""
     for operator in metadata.operators[operators.start : operators.stop]:
         if _is_lookup(metadata, operator):
             table, indices = operator.inputs
@@ -67,12 +65,12 @@ def _is_lookup(metadata: GraphMetadata, operator: OperatorInfo) -> bool:
 
 
 def _weight(metadata: GraphMetadata, operator: OperatorInfo) -> str:
-    """Or "" if it has none that can be sliced here."""
+    """The operator's weight that can be sliced by rows, or "" if it has none."""
     if _is_lookup(metadata, operator):
         weight, indices = operator.inputs
         is_ranked = metadata.tensors[indices].fixed is not None
-        least_opset = _WHERE_EXISTS if is_ranked else _AXES_COUNT_BACK
-        if metadata.opset < least_opset or metadata.tensors[weight].datatype not in _WHERE_TAKES:
+        min_opset = _WHERE_OPSET if is_ranked else _NEGATIVE_AXES_OPSET
+        if metadata.opset < min_opset or metadata.tensors[weight].datatype not in _WHERE_DATATYPES:
             return ""
     elif operator.kind == "MatMulInteger" and len(metadata.tensors[operator.inputs[1]].shape) == 2:
         weight = operator.inputs[1]
@@ -87,57 +85,63 @@ def _heaviest(metadata: GraphMetadata, operators: range) -> int | None:
     return max(weights, key=lambda i: metadata.tensors[weights[i]].size_bytes, default=None)
 
 
-def _multiply(draft: GraphBuilder, index: int, member: int, taken: range, so_far: str) -> str:
-    """Sums of integers are exact in any order."""
-    operator = draft.metadata.operators[index]
+def _multiply(builder: GraphBuilder, index: int, member: int, part: range, so_far: str) -> str:
+    """Adds one slice's partial sum to the result so far. Integer sums are exact in any order."""
+    operator = builder.metadata.operators[index]
     data, weight, *zero_points = operator.inputs
     operands = [
-        draft.slice(draft.fetch(data, member), ((-1, taken.start, taken.stop),), member),
-        draft.fetch(weight, member, ((-2, taken.start, taken.stop),)),
-        *(name and draft.fetch(name, member) for name in zero_points),
+        builder.slice(builder.fetch(data, member), ((-1, part.start, part.stop),), member),
+        builder.fetch(weight, member, ((-2, part.start, part.stop),)),
+        *(name and builder.fetch(name, member) for name in zero_points),
     ]
-    result, share = draft.tensors[operator.outputs[0]], len(taken) / draft.tensors[weight].shape[0]
-    term = draft.copy(index, member, operands, result, share=share)
-    return draft.add("Add", member, [so_far, term], result) if so_far else term
+    result, share = (
+        builder.tensors[operator.outputs[0]],
+        len(part) / builder.tensors[weight].shape[0],
+    )
+    partial = builder.copy(index, member, operands, result, share=share)
+    return builder.add("Add", member, [so_far, partial], result) if so_far else partial
 
 
-def _look_up(draft: GraphBuilder, index: int, member: int, taken: range, so_far: str) -> str:
-    """An index of another slice reads row 0. One outside the table fails in the first or last."""
-    operator = draft.metadata.operators[index]
-    table, indices = operator.inputs[0], draft.fetch(operator.inputs[1], member)
-    shape, like = draft.tensors[table].shape, draft.tensors[indices]
-    flags = TensorInfo("BOOL", like.shape, like.fixed)
+def _look_up(builder: GraphBuilder, index: int, member: int, part: range, so_far: str) -> str:
+    """Adds one slice's lookup, merged into the result so far.
+
+    Another slice's index reads row 0. An index outside the table fails in the first or last slice.
+    """
+    operator = builder.metadata.operators[index]
+    table, indices = operator.inputs[0], builder.fetch(operator.inputs[1], member)
+    shape, index_info = builder.tensors[table].shape, builder.tensors[indices]
+    flags = TensorInfo("BOOL", index_info.shape, index_info.fixed)
 
     def number(value: int) -> str:
-        return draft.numbers([value], like.datatype, ())
+        return builder.literal([value], index_info.datatype, ())
 
     def where_below(values: str, limit: int, then: str, otherwise: str) -> tuple[str, str]:
-        is_below = draft.add("Less", member, [values, number(limit)], flags)
-        return draft.add("Where", member, [is_below, then, otherwise], like), is_below
+        is_below = builder.add("Less", member, [values, number(limit)], flags)
+        return builder.add("Where", member, [is_below, then, otherwise], index_info), is_below
 
-    from_the_end = draft.add("Add", member, [indices, number(shape[0])], like)
+    from_the_end = builder.add("Add", member, [indices, number(shape[0])], index_info)
     rows, _ = where_below(indices, 0, from_the_end, indices)
-    own = draft.add("Sub", member, [rows, number(taken.start)], like)
-    own, is_earlier = where_below(own, 0, number(0) if so_far else indices, own)
-    if taken.stop < shape[0]:
-        own, _ = where_below(own, len(taken), own, number(0))
-    part = draft.fetch(table, member, ((-len(shape), taken.start, taken.stop),))
-    result = draft.tensors[operator.outputs[0]]
-    found = draft.copy(index, member, [part, own], result, share=len(taken) / shape[0])
+    local = builder.add("Sub", member, [rows, number(part.start)], index_info)
+    local, is_earlier = where_below(local, 0, number(0) if so_far else indices, local)
+    if part.stop < shape[0]:
+        local, _ = where_below(local, len(part), local, number(0))
+    sliced = builder.fetch(table, member, ((-len(shape), part.start, part.stop),))
+    result = builder.tensors[operator.outputs[0]]
+    gathered = builder.copy(index, member, [sliced, local], result, share=len(part) / shape[0])
     if not so_far:
-        return found
-    is_earlier = _with_trailing_axes(draft, member, is_earlier, len(shape) - 1)
-    return draft.add("Where", member, [is_earlier, so_far, found], result)
+        return gathered
+    is_earlier = _with_trailing_axes(builder, member, is_earlier, len(shape) - 1)
+    return builder.add("Where", member, [is_earlier, so_far, gathered], result)
 
 
-def _with_trailing_axes(draft: GraphBuilder, member: int, name: str, count: int) -> str:
+def _with_trailing_axes(builder: GraphBuilder, member: int, name: str, count: int) -> str:
     if not count:
         return name
-    tensor = draft.tensors[name]
+    tensor = builder.tensors[name]
     first = -count if tensor.fixed is None else len(tensor.shape)
     axes = tuple(range(first, first + count))
     fixed = None if tensor.fixed is None else (*tensor.fixed, *(True,) * count)
     result = TensorInfo(tensor.datatype, (*tensor.shape, *(1,) * count), fixed)
-    if draft.metadata.opset < _UNSQUEEZE_TAKES_INPUTS:
-        return draft.add("Unsqueeze", member, [name], result, axes=axes)
-    return draft.add("Unsqueeze", member, [name, draft.numbers(axes)], result)
+    if builder.metadata.opset < _UNSQUEEZE_INPUTS_OPSET:
+        return builder.add("Unsqueeze", member, [name], result, axes=axes)
+    return builder.add("Unsqueeze", member, [name, builder.literal(axes)], result)

@@ -41,7 +41,7 @@ def test_plain_element_wise_operators_stay_apart(tmp_path):
     assert len(layers(prepared(tmp_path, model))) == 6
 
 
-def test_spelt_out_formulas_are_one_layer_each(tmp_path):
+def test_decomposed_formulas_are_one_layer_each(tmp_path):
     gelu = ("Div x c", "Erf _", "Add _ c", "Mul x _", "Mul _ c")
     norm = ("ReduceMean v5", "Sub v5 _", "Pow _ c", "ReduceMean _", "Add _ c", "Sqrt _", "Div v7 _")
     assert grouped(prepared(tmp_path, chain(*gelu, "Neg _", *norm, "Mul _ c", "Add _ c"))) == [
@@ -62,7 +62,7 @@ def test_two_large_weights_are_not_joined_for_a_fusion(tmp_path):
     assert all(len(layer.weights) <= 1 for layer in layers(prepared(tmp_path, model)))
 
 
-def test_no_border_falls_where_bfloat16_is_live(tmp_path):
+def test_no_boundary_falls_where_bfloat16_is_live(tmp_path):
     nodes = [
         make_node("Cast", ["x"], ["narrow"], to=TensorProto.BFLOAT16),
         make_node("Cast", ["narrow"], ["wide"], to=TensorProto.FLOAT),
@@ -77,8 +77,8 @@ def test_layers_cover_a_random_graph_and_exchange_only_tensors(tmp_path, seed):
     graph = prepared(tmp_path, random_graph(seed))
     spans = layers(graph)
     assert [s.start for s in spans] + [graph.operator_count] == [0] + [s.stop for s in spans]
-    makers = {graph.operators[graph.producers[n]].node.op_type for s in spans for n in s.outputs}
-    assert makers.isdisjoint({"SequenceConstruct", "SequenceInsert"})
+    producers = {graph.operators[graph.producers[n]].node.op_type for s in spans for n in s.outputs}
+    assert producers.isdisjoint({"SequenceConstruct", "SequenceInsert"})
 
 
 def test_a_quantized_network_sends_eight_bits(tmp_path):

@@ -80,9 +80,9 @@ def test_minilm_is_cut_between_its_layers(tmp_path, file):
     inputs = {"input_ids": tokens, "attention_mask": tokens**0, "token_type_ids": tokens * 0}
     inputs["attention_mask"][1, 12:] = 0
     expected = run_whole(tmp_path / "model.onnx", inputs)
-    borders = [layer.start for layer in layers(graph)]
+    boundaries = [layer.start for layer in layers(graph)]
     for stride in (1, 7, 40):
-        assert_close(run_cut(graph, tmp_path, inputs, borders[::stride]), expected)
+        assert_close(run_cut(graph, tmp_path, inputs, boundaries[::stride]), expected)
 
 
 @pytest.mark.download

@@ -1,4 +1,4 @@
-"""A member reads only its slice of a weight, and its pieces stay within their memory figures."""
+"""A member reads only its slice of a weight, and its shards stay within their memory figures."""
 
 import os
 import sys
@@ -29,7 +29,7 @@ def cache(tmp_path):
     return ModelCache(tmp_path / "cache")
 
 
-def pieces_of(summary, split, count, packed=()):
+def shards_of(summary, split, count, packed=()):
     step = summary.steps[0]
     segment = Segment(0, len(step.layers), tuple(range(count)), split, (1.0,) * count)
     return Splitter(step, summary.speed).pieces([segment], packed=packed)
@@ -40,28 +40,28 @@ def slice_files(cache):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_any_box_of_a_stored_weight_is_sliced_right(tmp_path, monkeypatch, seed):
+def test_any_region_of_a_stored_weight_is_sliced_right(tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(weight_slices, "_CHUNK_BYTES", int(rng.choice([3, 40, 500])))
     array = rng.random(rng.integers(2, 9, 1 + seed % 4), np.float32)
     (tmp_path / "data").write_bytes(bytes(8) + array.tobytes())
     stored = TensorProto(name="w", data_type=TensorProto.FLOAT, dims=array.shape)
     reader.set_reference(stored, location="data", offset=8, length=array.nbytes)
-    region, box = [], [slice(None)] * array.ndim
+    region, slices = [], [slice(None)] * array.ndim
     for axis in range(-array.ndim, 0):
         if rng.random() < 0.6:
             start, stop = sorted(map(int, rng.choice(array.shape[axis] + 1, 2, replace=False)))
             region.append((axis, start, stop))
-            box[axis] = slice(start, stop)
+            slices[axis] = slice(start, stop)
     part = weight_slices.slice_weight(stored, tuple(region), "part", tmp_path)
     external_data_helper.load_external_data_for_tensor(part, str(tmp_path))
-    np.testing.assert_array_equal(numpy_helper.to_array(part), array[tuple(box)])
+    np.testing.assert_array_equal(numpy_helper.to_array(part), array[tuple(slices)])
 
 
 def test_only_slices_that_are_needed_and_no_byte_range_take_disk(cache, tmp_path):
     summary = profile(cache, model_spec(mlp(tmp_path / "model.onnx", 1, 3000)))
     rows, columns = (
-        [piece.program for piece in pieces_of(summary, split, 2)]
+        [shard.program for shard in shards_of(summary, split, 2)]
         for split in ("dense-input", "dense-output")
     )
     build_parts(cache, rows, ahead=columns)
@@ -73,7 +73,7 @@ def test_only_slices_that_are_needed_and_no_byte_range_take_disk(cache, tmp_path
 
 def test_slices_of_old_plans_go_with_the_parts_that_use_them(cache, tmp_path):
     summary = profile(cache, model_spec(mlp(tmp_path / "model.onnx", 1, 120)))
-    plans = [[piece.program for piece in pieces_of(summary, "dense-output", n)] for n in (2, 3, 5)]
+    plans = [[shard.program for shard in shards_of(summary, "dense-output", n)] for n in (2, 3, 5)]
     for age, parts in enumerate(plans):
         known = slice_files(cache)
         build_parts(cache, parts)
@@ -94,20 +94,20 @@ def test_a_member_stays_within_its_figure_and_not_far_below(cache, tmp_path, spl
     file = tmp_path / "model.onnx"
     model = mlp(file, 3, 2048) if split.startswith("dense") else residual_cnn(file, 2, 64, 96)
     summary = profile(cache, model_spec(model))
-    step, pieces = summary.steps[0], pieces_of(summary, split, 3, packed)
-    build_parts(cache, [piece.program for piece in pieces])
+    step, shards = summary.steps[0], shards_of(summary, split, 3, packed)
+    build_parts(cache, [shard.program for shard in shards])
     values = sample_inputs([step.tensors[tensor.name] for tensor in step.signature.inputs])
-    for piece in pieces:
-        feed = {own: values[name] for own, name in piece.inputs.items()}
-        results = open_program(cache, piece.program, 1)(feed)
-        values |= {name: results[own] for own, name in piece.outputs.items()}
-    own = [piece for piece in pieces if piece.member == 1]
+    for shard in shards:
+        feed = {own: values[name] for own, name in shard.inputs.items()}
+        results = open_program(cache, shard.program, 1)(feed)
+        values |= {name: results[own] for own, name in shard.outputs.items()}
+    own = [shard for shard in shards if shard.member == 1]
     peak_bytes = member_peak_bytes(cache, own, values)
     assert peak_bytes <= sum(p.memory_bytes for p in own) <= 2 * peak_bytes + CODE_BYTES + 2 * MIB
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="freed memory may stay resident elsewhere")
-def test_the_arena_that_pieces_share_is_given_back_when_they_are_dropped():
+def test_the_arena_that_shards_share_is_given_back_when_they_are_dropped():
     nodes = [node("Expand", ["x", "shape"], ["large"]), node("ReduceMax", ["large"], ["y"])]
     model = make_model(nodes, {"x": [1]}, {"y": None}, {"shape": np.array([16 * MIB])})
     sessions = [Session(model.SerializeToString(), 1, False, shares_arena=True) for _ in range(6)]

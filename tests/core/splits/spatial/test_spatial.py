@@ -1,4 +1,4 @@
-"""What the spatial split sends, where it exchanges, and what ends a run of strips."""
+"""What the spatial split sends, where it exchanges, and what ends a span of strips."""
 
 from collections import Counter
 
@@ -41,29 +41,29 @@ def segments(subject, shares, link):
     return [subject.everywhere("spatial", shares)[0]._replace(link=link, speed=1e-4)]
 
 
-def computing(pieces):
-    """The number of pieces with operators of the model, by member."""
+def computing(shards):
+    """The number of shards with operators of the model, by member."""
     return Counter(
-        piece.member
-        for piece in pieces
-        if any(isinstance(instruction, CopyOperator) for instruction in piece.program.edits)
+        shard.member
+        for shard in shards
+        if any(isinstance(edit, CopyOperator) for edit in shard.program.edits)
     )
 
 
 def test_neighbours_swap_one_row_per_convolution_over_a_fast_link(tmp_path, free_exchanges):
     subject = three_convolutions(tmp_path, sizes=(96, 20))
-    pieces = subject.check(segments(subject, [1] * 4, Link(1e9, 0)))
-    sent = sent_bytes(pieces)
-    assert computing(pieces) == {0: 3, 1: 3, 2: 3, 3: 3}
+    shards = subject.check(segments(subject, [1] * 4, Link(1e9, 0)))
+    sent = sent_bytes(shards)
+    assert computing(shards) == {0: 3, 1: 3, 2: 3, 3: 3}
     assert sent[1, 2] == sent[2, 1] == sent[2, 3] == 2 * ROW_BYTES
     assert (1, 3) not in sent
 
 
-def test_borders_are_recomputed_over_a_slow_link(tmp_path, free_exchanges):
+def test_halos_are_recomputed_over_a_slow_link(tmp_path, free_exchanges):
     subject = three_convolutions(tmp_path)
-    pieces = subject.check(segments(subject, [1] * 4, Link(1e9, 100)))
-    assert computing(pieces) == {0: 1, 1: 1, 2: 1, 3: 1}
-    assert all(0 in pair for pair in sent_bytes(pieces))
+    shards = subject.check(segments(subject, [1] * 4, Link(1e9, 100)))
+    assert computing(shards) == {0: 1, 1: 1, 2: 1, 3: 1}
+    assert all(0 in pair for pair in sent_bytes(shards))
 
 
 def overlapping(subject, count, link):
@@ -72,25 +72,25 @@ def overlapping(subject, count, link):
 
 
 @pytest.mark.parametrize(("sizes", "count"), [((96, 20), 3), ((48, 48), 4)])
-def test_a_member_computes_its_interior_while_borders_travel(
+def test_a_member_computes_its_interior_while_halos_are_in_flight(
     sizes, count, tmp_path, free_exchanges
 ):
     subject = three_convolutions(tmp_path, sizes=sizes)
-    pieces = overlapping(subject, count, Link(1e9, 1e-3))
-    assert computing(pieces) == dict.fromkeys(range(count), 5)
-    makers = {name: piece.member for piece in pieces for name in piece.outputs.values()}
-    own = [piece for piece in pieces if piece.member == 1]
-    waits = [any(makers.get(name, 1) != 1 for name in p.inputs.values()) for p in own]
+    shards = overlapping(subject, count, Link(1e9, 1e-3))
+    assert computing(shards) == dict.fromkeys(range(count), 5)
+    producers = {name: shard.member for shard in shards for name in shard.outputs.values()}
+    own = [shard for shard in shards if shard.member == 1]
+    waits = [any(producers.get(name, 1) != 1 for name in p.inputs.values()) for p in own]
     sends = [
-        any(set(p.outputs.values()) & set(q.inputs.values()) for q in pieces if q.member != 1)
+        any(set(p.outputs.values()) & set(q.inputs.values()) for q in shards if q.member != 1)
         for p in own
     ]
     assert waits == [False, False, True, False, True]
     assert sends == [True, False, True, False, True]
-    assert sum(piece.weight_bytes for piece in own) >= 5 * normal(CHANNELS, CHANNELS, 3, 3).nbytes
+    assert sum(shard.weight_bytes for shard in own) >= 5 * normal(CHANNELS, CHANNELS, 3, 3).nbytes
 
 
-def test_nothing_is_overlapped_where_borders_come_at_once(tmp_path, free_exchanges):
+def test_nothing_is_overlapped_where_halos_come_at_once(tmp_path, free_exchanges):
     subject = three_convolutions(tmp_path, sizes=(96, 20))
     assert computing(overlapping(subject, 3, Link(1e12, 0))) == {0: 3, 1: 3, 2: 3}
 
@@ -103,9 +103,9 @@ def test_strips_lie_along_the_longer_side_in_proportion_to_speed(tmp_path):
 
 def test_each_member_gets_only_its_strip_of_the_input(tmp_path):
     subject = subject_of([convolve("x", "y")], tmp_path)
-    pieces = subject.check(subject.everywhere("spatial", [1, 1]))
-    assert [piece.sizes["x"] for piece in pieces if "x" in piece.sizes] == [25 * ROW_BYTES] * 2
-    assert (0, 1) not in sent_bytes(pieces)
+    shards = subject.check(subject.everywhere("spatial", [1, 1]))
+    assert [shard.sizes["x"] for shard in shards if "x" in shard.sizes] == [25 * ROW_BYTES] * 2
+    assert (0, 1) not in sent_bytes(shards)
 
 
 @pytest.mark.parametrize("shape", [(1, CHANNELS, 49, 20), (1, CHANNELS, 47, 20), (20,)])
@@ -139,14 +139,14 @@ def test_a_grid_keeps_more_members_busy_than_there_are_rows(tmp_path, free_excha
     ids=lambda nodes: nodes[0].op_type,
 )
 @pytest.mark.parametrize("stated", [None, ("height", "width")])
-def test_an_operator_that_needs_a_whole_axis_ends_the_run(nodes, stated, tmp_path):
+def test_an_operator_that_needs_a_whole_axis_ends_the_span(nodes, stated, tmp_path):
     weights = {"c": normal(CHANNELS), "pads": np.array([0, 0, 2, 2] * 2)}
     nodes = [convolve("x", "a"), *nodes, helper.make_node("Neg", ["b"], ["n"]), convolve("n", "y")]
     subject = subject_of(nodes, tmp_path, stated=stated, weights=weights)
     others = [{"x": normal(2, CHANNELS, 7, 9)}] if stated else []
-    pieces = subject.check(subject.everywhere("spatial", [1, 1, 1]), *others)
+    shards = subject.check(subject.everywhere("spatial", [1, 1, 1]), *others)
     assert subject.splitter.divisions("spatial")[1] is None
-    assert computing(pieces)[2] == 2
+    assert computing(shards)[2] == 2
 
 
 def test_pad_may_name_its_axes(tmp_path):
@@ -160,15 +160,15 @@ def test_other_sizes_go_through_the_leader_alone(tmp_path, free_exchanges):
     subject = three_convolutions(tmp_path, stated=("height", "width"))
     others = [{"x": normal(1, CHANNELS, *sizes)} for sizes in ((1, 1), (48, 19), (100, 20))]
     others.append({"x": normal(0, CHANNELS, 48, 20)})
-    pieces = subject.check(segments(subject, [1] * 4, Link(1e9, 0)), *others)
-    assert computing(pieces) == {0: 3, 1: 3, 2: 3, 3: 3}
-    values = subject.run(pieces, others[1])
-    assert not any(values[name].size for p in pieces if p.member for name in p.outputs.values())
+    shards = subject.check(segments(subject, [1] * 4, Link(1e9, 0)), *others)
+    assert computing(shards) == {0: 3, 1: 3, 2: 3, 3: 3}
+    values = subject.run(shards, others[1])
+    assert not any(values[name].size for p in shards if p.member for name in p.outputs.values())
 
 
 def test_the_leader_declares_the_memory_for_a_whole_smaller_input(tmp_path):
     sizes = (400, 200)
     subject = three_convolutions(tmp_path, sizes=sizes, stated=("height", "width"))
-    pieces = subject.splitter.pieces(subject.everywhere("spatial", [1] * 8))
-    leader, other = (sum(p.memory_bytes for p in pieces if p.member == m) for m in (0, 4))
+    shards = subject.splitter.pieces(subject.everywhere("spatial", [1] * 8))
+    leader, other = (sum(p.memory_bytes for p in shards if p.member == m) for m in (0, 4))
     assert leader - other > 2 * normal(CHANNELS, *sizes).nbytes

@@ -5,7 +5,6 @@ import random
 import pytest
 
 from shardpipe.api.cluster import Link
-from shardpipe.splits.spatial.overlap import head
 from tests.support.random_maps import RandomMaps
 from tests.support.splitting import Subject
 
@@ -42,10 +41,10 @@ def test_chains_and_blocks(seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(3005, 3030))
 def test_every_phase_overlapped(seed, tmp_path, monkeypatch):
-    def always(prices, phase, *_):
-        return 1e9 if head(prices._run, phase) else 0
+    def always(costs, phase, *_):
+        return 1e9 if costs._span.head(phase) else 0
 
-    monkeypatch.setattr("shardpipe.splits.spatial.exchanges._Prices.saved_seconds", always)
+    monkeypatch.setattr("shardpipe.splits.spatial.exchanges._PhaseCosts.saved_seconds", always)
     maps = RandomMaps(random.Random(seed))
     maps.grow()
     check(maps, tmp_path, maps.inputs(batch=3), may_overlap=True)
@@ -53,6 +52,6 @@ def test_every_phase_overlapped(seed, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(2000, 2025))
 def test_other_sizes_than_planned(seed, tmp_path):
-    maps = RandomMaps(random.Random(seed), is_free=True)
+    maps = RandomMaps(random.Random(seed), is_dynamic=True)
     maps.grow()
     check(maps, tmp_path, maps.inputs(batch=2), *maps.other_inputs())

@@ -66,8 +66,8 @@ def separable(rng):
 def test_channels_stay_on_their_members_through_depthwise_layers_sums_and_pools(tmp_path):
     rng = np.random.default_rng(0)
     subject = Subject(separable(rng), {"x": floats(rng, 1, 8, 6, 6)}, tmp_path)
-    pieces = subject.check(subject.everywhere("channel", [1, 3]))
-    assert sent_bytes(pieces) == {(1, 0): 48 * 4}
+    shards = subject.check(subject.everywhere("channel", [1, 3]))
+    assert sent_bytes(shards) == {(1, 0): 48 * 4}
 
 
 @both
@@ -78,8 +78,8 @@ def test_members_hold_weights_and_take_time_by_their_shares(tmp_path, split):
         [node("Conv", ["x", "w"], ["y"])], {"x": [1, 64, 5, 5]}, {"y": None}, weights
     )
     subject = Subject(model, {"x": floats(rng, 1, 64, 5, 5)}, tmp_path)
-    pieces = subject.check(subject.everywhere(split, [1, 1, 2]))
+    shards = subject.check(subject.everywhere(split, [1, 1, 2]))
     for member, share in enumerate([0.25, 0.25, 0.5]):
-        own = [piece for piece in pieces if piece.member == member]
-        assert sum(piece.weight_bytes for piece in own) == share * weights["w"].nbytes
-        assert sum(piece.seconds for piece in own) == pytest.approx(share, rel=0.01)
+        own = [shard for shard in shards if shard.member == member]
+        assert sum(shard.weight_bytes for shard in own) == share * weights["w"].nbytes
+        assert sum(shard.seconds for shard in own) == pytest.approx(share, rel=0.01)

@@ -95,9 +95,9 @@ def test_an_output_split_and_then_an_input_split_exchange_data_once(tmp_path):
         Segment(0, down, split="dense-output", **group),
         Segment(down, len(layers), split="dense-input", **group),
     ]
-    pieces = subject.check(segments, {"x": floats(rng, 2, 9, 24)})
-    assert sent_bytes(pieces) == {(1, 0): 5 * 24 * 4, (2, 0): 5 * 24 * 4}
-    assert sorted(piece.member for piece in pieces) == [0, 0, 1, 2]
+    shards = subject.check(segments, {"x": floats(rng, 2, 9, 24)})
+    assert sent_bytes(shards) == {(1, 0): 5 * 24 * 4, (2, 0): 5 * 24 * 4}
+    assert sorted(shard.member for shard in shards) == [0, 0, 1, 2]
 
 
 @both
@@ -121,8 +121,8 @@ def test_weights_behind_transpose_cast_and_dequantize_are_sliced_as_stored(tmp_p
     ]
     x = floats(rng, 3, 64 if seed < 4 else 48)
     subject = Subject(make_model(nodes, {"x": x.shape}, {"y": None}, weights), {"x": x}, tmp_path)
-    pieces = subject.check(subject.everywhere(split, [1, 1, 1, 1]))
-    assert max(piece.weight_bytes for piece in pieces) <= sum(subject.step.weights.values()) / 3
+    shards = subject.check(subject.everywhere(split, [1, 1, 1, 1]))
+    assert max(shard.weight_bytes for shard in shards) <= sum(subject.step.weights.values()) / 3
 
 
 @both
@@ -154,8 +154,8 @@ def test_what_cannot_be_sliced_exactly_stays_whole(tmp_path, split, nodes):
     weights = {"w": floats(rng, 32, 32), "shape": np.array([32, 32])}
     model = make_model(nodes, {"x": [32, 32]}, {"y": None}, weights)
     subject = Subject(model, {"x": floats(rng, 32, 32)}, tmp_path)
-    (piece,) = subject.check(subject.everywhere(split, [1, 1]))
-    assert not any(isinstance(step, WeightSlice) for step in piece.program.edits)
+    (shard,) = subject.check(subject.everywhere(split, [1, 1]))
+    assert not any(isinstance(step, WeightSlice) for step in shard.program.edits)
 
 
 @both
@@ -175,6 +175,6 @@ def test_an_input_of_the_wrong_width_fails_as_it_does_whole(tmp_path, width):
     nodes, weights = [node("MatMul", ["x", "w"], ["y"])], {"w": floats(rng, 8, 6)}
     model = make_model(nodes, {"x": [1, "width"]}, {"y": None}, weights)
     subject = Subject(model, {"x": floats(rng, 1, 8)}, tmp_path)
-    pieces = subject.check(subject.everywhere("dense-input", [1, 1]))
+    shards = subject.check(subject.everywhere("dense-input", [1, 1]))
     with pytest.raises(InputError):
-        subject.run(pieces, {"x": floats(rng, 1, width)})
+        subject.run(shards, {"x": floats(rng, 1, width)})

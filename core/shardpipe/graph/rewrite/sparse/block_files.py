@@ -27,14 +27,11 @@ def write_block(weight: PrunedWeight, band: RowBand, clusters: tuple[int, ...] =
 
     With `clusters`, writes its sparse block instead, which has a column for each input in them.
     """
-    outputs, inputs = (
-        weight.row_order[band.start : band.stop],
-        weight.columns(clusters or band.dense),
-    )
+    outputs = weight.row_order[band.start : band.stop]
+    inputs = weight.columns(clusters or band.dense)
     major, minor = (outputs, inputs) if weight.is_by_row else (inputs, outputs)
-    block = WeightBlock(
-        block_name(weight.matrix, band, clusters), (len(major), len(minor)), bool(clusters)
-    )
+    name = block_name(weight.matrix, band, clusters)
+    block = WeightBlock(name, (len(major), len(minor)), is_sparse=bool(clusters))
 
     def write(file: BinaryIO) -> None:
         chunks = (chunk.take(minor, axis=1) for chunk in weight.read(major))

@@ -14,13 +14,7 @@ import numpy.typing as npt
 from onnx import GraphProto, ModelProto, TensorProto, helper, numpy_helper
 
 from shardpipe.api import graph_edits
-from shardpipe.api.graph_edits import (
-    BlockMatMul,
-    GraphEdit,
-    RestoreOutput,
-    RowBand,
-    SparseEdit,
-)
+from shardpipe.api.graph_edits import BlockMatMul, GraphEdit, RestoreOutput, RowBand, SparseEdit
 from shardpipe.api.sparse import BLOCKS_KEY, PrunedMatrix, WeightBlock
 from shardpipe.errors import ShardpipeError
 from shardpipe.graph.ir.prepared import PreparedGraph
@@ -80,12 +74,8 @@ class BlockMatMulBuilder:
         if not product.is_flat:
             width = len(weight.columns(product.input_clusters))
             flat = self._node("Reshape", data, self._constant([-1, width]))
-        bands = [
-            self._combine(
-                "Sum", list(self._partial_sums(weight, band, flat, product.input_clusters))
-            )
-            for band in product.bands
-        ]
+        sums = (self._partial_sums(weight, b, flat, product.input_clusters) for b in product.bands)
+        bands = [self._combine("Sum", list(partials)) for partials in sums]
         result = self._combine("Concat", bands, axis=1)
         if not product.is_flat:
             rows = self._constant([product.bands[-1].stop - product.bands[0].start])
@@ -99,10 +89,8 @@ class BlockMatMulBuilder:
         if band.sparse or not band.dense:
             block = self._input(write_block(weight, band, clusters))
             flags = {"transA": int(not weight.is_by_row), "transB": 1}
-            partial = self._node(
-                "SparseToDenseMatMul", block, data, domain=_RUNTIME_DOMAIN, **flags
-            )
-            yield self._transposed(partial, (1, 0))
+            result = self._node("SparseToDenseMatMul", block, data, domain=_RUNTIME_DOMAIN, **flags)
+            yield self._transposed(result, (1, 0))
         if band.dense:
             if band.dense != clusters:
                 indices = weight.columns(clusters).searchsorted(weight.columns(band.dense))

@@ -116,9 +116,8 @@ def _kmeans(points: _Floats) -> Integers:
     assign_nearest(0, points[0])
     for label in range(1, _MAX_CLUSTERS):
         if (cumulative := np.cumsum(nearest))[-1]:
-            assign_nearest(
-                label, points[cumulative.searchsorted(rng.randrange(int(cumulative[-1])), "right")]
-            )
+            chosen = cumulative.searchsorted(rng.randrange(int(cumulative[-1])), "right")
+            assign_nearest(label, points[chosen])
     for _ in range(_KMEANS_ITERATIONS):
         sizes = np.bincount(labels)
         sums = np.array([np.bincount(labels, coordinates) for coordinates in points.T]).T

@@ -93,9 +93,8 @@ class PrunedWeight:
     @cached_property
     def matrix(self) -> PrunedMatrix:
         labels = np.concatenate(self._clustering[:2]).astype(np.uint8)
-        return PrunedMatrix(
-            self._name, self.is_by_row, hashlib.sha256(labels.tobytes()).hexdigest()[:12]
-        )
+        digest = hashlib.sha256(labels.tobytes()).hexdigest()[:12]
+        return PrunedMatrix(self._name, self.is_by_row, digest)
 
     @cached_property
     def row_order(self) -> Integers:
