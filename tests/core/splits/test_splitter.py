@@ -125,7 +125,7 @@ def test_the_quick_estimate_of_traffic_is_what_the_shards_send(tmp_path, split):
 
 def test_the_spec_names_every_registered_split():
     names = {split.name for split in SPLITS.values()}
-    assert names == set(get_args(spec.Split)) - {"pipeline", "replicate", "reload"}
+    assert names == set(get_args(spec.SplitName)) - {"pipeline", "replicate", "reload"}
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -1,4 +1,4 @@
-"""Which co-clusters of a pruned weight are dense or sparse, and their cost in time and memory."""
+"""The entry to pruned layers in `splits`: their block layout and its cost, and their edits."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""The graph edits that replace a Gemm or MatMul whose weight is stored as blocks."""
+"""`SparseLayer` makes the edits that replace a Gemm or MatMul whose weight is stored as blocks."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 

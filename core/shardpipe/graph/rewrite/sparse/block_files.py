@@ -1,4 +1,4 @@
-"""Writing the dense and sparse blocks of a pruned weight, each to a file of its own, once."""
+"""Each dense or sparse block of the weight is written once, to a file of its own."""
 
 import shutil
 import tempfile
