@@ -64,9 +64,9 @@ class Split(Protocol):
     """One way to divide a layer among the members of a group.
 
     To add a split, subclass this in a new file, list it in `registry.SPLITS`, and add its name to
-    `api.spec.SplitName`. To divide one axis of a weight, subclass `weights.base.WeightSplit` instead;
-    `weights/dense_output.py` is a short example. The planner searches with `effect`, then calls
-    `rewrite` for the best candidates. Both must be deterministic: plan ids depend on them.
+    `api.spec.SplitName`. To divide one axis of a weight, subclass `weights.base.WeightSplit`, as
+    `weights/dense_output.py` does. The planner searches with `effect`, then calls `rewrite` for
+    the best candidates. Both must be deterministic, since plan ids depend on them.
     """
 
     name: str

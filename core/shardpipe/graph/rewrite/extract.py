@@ -1,4 +1,4 @@
-"""Extracting a span of operators from a prepared graph, as an ONNX model of its own."""
+"""Building one shard's ONNX model, from a span of a prepared graph or from graph edits."""
 
 from collections.abc import Sequence
 

@@ -19,7 +19,7 @@ from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.sparse import INDEX_BYTES
 from shardpipe.splits.flops import COPY_WORK_PER_BYTE
 from shardpipe.splits.graph_builder import GraphBuilder, Task, region_info
-from shardpipe.splits.sparse.cells import Cells, Floats, cells_of
+from shardpipe.splits.sparse.cells import Cells, Floats
 from shardpipe.splits.sparse.layer import SparseLayer, with_blocks
 from shardpipe.splits.split import Segment, Split, SplitEffect
 
@@ -44,7 +44,7 @@ class SparseSplit(Split):
     can_slice = True
 
     def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
-        layouts = [cells_of(metadata.sparse[i]) for i in operators if i in metadata.sparse]
+        layouts = [SparseLayer(metadata, i).cells for i in operators if i in metadata.sparse]
         most_parts = max((layout.height - layout.empty_rows for layout in layouts), default=0)
         # Only the rewrite shows what clustering saves, so the estimate is that of `dense-output`.
         return SplitEffect(most_parts, "everywhere", "channels") if most_parts > 1 else None

@@ -1,12 +1,11 @@
-"""Laying members over a feature map: as strips along its longer side, or as a grid of tiles."""
+"""Members are laid over a feature map as strips along its longer side, or as a grid of tiles."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from shardpipe.api.graph_edits import Region
-from shardpipe.splits.spatial.halo_ranges import Extent, bands
-from shardpipe.splits.spatial.rules import Axes
+from shardpipe.splits.spatial.halo_ranges import Axes, Extent, bands
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from math import prod
 from typing import NamedTuple
 
 Extent = tuple[range, ...]
+Axes = tuple[int, ...]
+"""Spatial axes, counted from the end."""
 
 
 class KernelWindow(NamedTuple):

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.spatial.grid import TileGrid
-from shardpipe.splits.spatial.halo_ranges import Extent, bounding_extent
-from shardpipe.splits.spatial.rules import Axes, TilingRule
+from shardpipe.splits.spatial.halo_ranges import Axes, Extent, bounding_extent
+from shardpipe.splits.spatial.rules import TilingRule
 
 
 class TiledSpan:
