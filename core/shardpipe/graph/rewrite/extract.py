@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
+from onnx import GraphProto, ModelProto, TensorProto, helper
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.graph.ir.dtypes import ELEMENT_TYPES
@@ -41,7 +41,12 @@ def wrap_in_model(
     source = graph.model
     shard = ModelProto(ir_version=source.ir_version, opset_import=source.opset_import)
     body = shard.graph
-    body.input.extend(map(_input, inputs))
+    for tensor in inputs:
+        # The runtime assumes that axes with the same symbol are equal, and shares buffers
+        # accordingly. A request need not obey that, so no symbol is passed on.
+        shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
+        element_type = ELEMENT_TYPES[tensor.datatype]
+        body.input.append(helper.make_tensor_value_info(tensor.name, element_type, shape))
     read = (name for node in content.node for name in reads(node))
     constant_nodes, weights = graph.constant_sources(filter(graph.is_constant, read))
     body.node.extend(constant_nodes)
@@ -52,20 +57,14 @@ def wrap_in_model(
             helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
             for tensor in body.initializer
         )
-    body.output.extend(ValueInfoProto(name=name) for name in outputs)
+    for name in outputs:
+        body.output.add(name=name)
     input_names = {tensor.name for tensor in inputs}
     narrowed = [t.name for t in inputs if graph.is_widened(t.name) and t.datatype == "FP32"]
     widened = [name for name in outputs if graph.is_widened(name) and name not in input_names]
     if narrowed or widened:
         _cast_at_edges(body, narrowed, widened)
     return shard
-
-
-def _input(tensor: TensorType) -> ValueInfoProto:
-    # The runtime assumes that axes with the same symbol are equal, and shares buffers accordingly.
-    # A request need not obey that, so no symbol is passed on.
-    shape = tensor.shape and [size if isinstance(size, int) else None for size in tensor.shape]
-    return helper.make_tensor_value_info(tensor.name, ELEMENT_TYPES[tensor.datatype], shape)
 
 
 def _cast_at_edges(body: GraphProto, inputs: Sequence[str], outputs: Sequence[str]) -> None:
