@@ -55,7 +55,7 @@ def calibrate(
             probe_seconds = min(wall_seconds, _MAX_PROBE_SECONDS)
             seconds = trial.median_seconds / slowdown_since(baseline, runner.threads, probe_seconds)
             layers[start : start + count] = _corrected(step, together, packed, seconds, extra_bytes)
-        outputs = trial.outputs if trial else _run_oversized(runner, step, layers[start], values)
+        outputs = trial.outputs if trial else _run_alone(runner, step, layers[start], values)
         if outputs is None:
             break
         start += max(count, 1)
@@ -65,7 +65,7 @@ def calibrate(
     return replace(step, layers=tuple(layers))
 
 
-def _run_oversized(runner: Bench, step: StepSummary, layer: Layer, values: Arrays) -> Arrays | None:
+def _run_alone(runner: Bench, step: StepSummary, layer: Layer, values: Arrays) -> Arrays | None:
     """Compute the outputs of a layer that fits no span: mapped, else in slices, else None."""
     span = runner.graph.span(layer.start, layer.stop)
     if runner.weight_bytes(span) <= runner.budget.free_bytes():

@@ -94,7 +94,7 @@ def _measure_layer(
             result = _costs(runner, file, values, runner.weight_bytes(span), span.stop - span.start)
     if result is None:
         with suppress(OutOfMemoryError):
-            result = _measure_in_slices(runner, SlicedLayer(runner, span, tensors), values)
+            result = _sliced_costs(runner, SlicedLayer(runner, span, tensors), values)
     if result is None:
         raise _too_large(runner, span, need)
     outputs = {name: result.outputs[name] for name in span.outputs}
@@ -103,7 +103,7 @@ def _measure_layer(
     return layer_of(span, result.mapped, result.packed), outputs
 
 
-def _measure_in_slices(runner: Bench, layer: SlicedLayer, values: Arrays) -> _Measurement | None:
+def _sliced_costs(runner: Bench, layer: SlicedLayer, values: Arrays) -> _Measurement | None:
     """Measure a layer slice by slice. Returns None if no split can divide it."""
     mapped, packed = [], []
     for shard in layer.slices:

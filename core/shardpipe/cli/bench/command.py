@@ -24,9 +24,7 @@ def bench(
     ] = 20,
     concurrency: Annotated[
         int | None,
-        typer.Option(
-            min=1, max=1024, metavar="N", help="Clients. By default enough to fill the plan."
-        ),
+        typer.Option(min=1, max=1024, metavar="N", help="Clients. By default enough to saturate."),
     ] = None,
     output: Annotated[
         OutputFormat, typer.Option("--output", "-o", help="The output format.")
