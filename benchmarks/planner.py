@@ -1,4 +1,4 @@
-"""The planner on made-up models: how near the best it comes, and how long it takes. No workers."""
+"""The planner's optimality gap and running time on synthetic models. It starts no workers."""
 
 import math
 import random
@@ -15,42 +15,42 @@ from shardpipe.api.plan import Plan
 from shardpipe.api.spec import Model, PipelineSpec
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.planner.planner import make_plan
 from shardpipe.spec.dag import build_step_graph
 from tests.support.networks import every_estimate, residual_network, small_case, unequal_cluster
 
 OPERATORS = 2000
 TARGET_SECONDS = {8: None, 16: 1.0, 64: 10.0, 1000: None}
 _GATEWAYS_LINK = Link(1.25e9, 0.0003)
-"""For 1,000 nodes, which one gigabit port could not feed."""
+"""The gateway's link for 1,000 nodes, which one gigabit port could not keep busy."""
 
 
 def shortfalls(summary: PipelineSummary, cluster: Cluster) -> dict[str, float]:
-    """By objective, how much worse the plan is than the best of all layouts. None may fit."""
+    """Return each objective's gap to the best of all layouts. Empty if no layout fits."""
     chain = LayerChain(summary, build_step_graph(_spec(), {"model": summary.steps[0].signature}))
-    every = list(every_estimate(RewriteCache(chain), ClusterIndex(cluster)))
-    if not every:
+    estimates = list(every_estimate(RewriteCache(chain), ClusterIndex(cluster)))
+    if not estimates:
         return {}
-    widest = max(every, key=lambda found: (found.throughput, -found.latency_seconds))
-    least = min(found.latency_seconds for found in every)
-    bound = math.ceil(1e6 * max(1.02 * least, (least + widest.latency_seconds) / 2)) / 1e6
-    bounded = max(found.throughput for found in every if found.latency_seconds <= bound)
+    fastest = max(estimates, key=lambda found: (found.throughput, -found.latency_seconds))
+    lowest = min(found.latency_seconds for found in estimates)
+    bound = math.ceil(1e6 * max(1.02 * lowest, (lowest + fastest.latency_seconds) / 2)) / 1e6
+    bounded = max(found.throughput for found in estimates if found.latency_seconds <= bound)
 
     def shortfall(best_seconds: float, **fields: Any) -> float:
         try:
             plan = make_plan(_spec(**fields), summary, cluster, fallbacks=False)
         except InputError:
             return math.inf
-        figures = plan.predicted
-        seconds = figures.latency_seconds if "objective" in fields else 1 / figures.throughput
+        predicted = plan.predicted
+        seconds = predicted.latency_seconds if "objective" in fields else 1 / predicted.throughput
         return max(0.0, seconds / best_seconds - 1)
 
     return {
-        "throughput": shortfall(1 / widest.throughput),
-        "latency": shortfall(least, objective="latency"),
+        "throughput": shortfall(1 / fastest.throughput),
+        "latency": shortfall(lowest, objective="latency"),
         "maxLatency": shortfall(1 / bounded, max_latency=f"{bound:f}s"),
     }
 
@@ -67,10 +67,10 @@ def optimality(cases: int) -> Iterator[Results]:
 
 
 def planning(node_count: int) -> Iterator[Results]:
-    """Each node holds about a quarter of the model, so that plain replicas are no way out."""
+    """Each node holds about a quarter of the model, so that plain replicas don't fit."""
     summary = residual_network(OPERATORS)
-    room_bytes = summary.steps[0].signature.weight_bytes / 4
-    cluster = unequal_cluster(random.Random(0), node_count, room_bytes)
+    free_bytes = summary.steps[0].signature.weight_bytes / 4
+    cluster = unequal_cluster(random.Random(0), node_count, free_bytes)
     if node_count > 100:
         cluster = replace(cluster, network=_GATEWAYS_LINK)
     work = sum(layer.mapped.seconds for layer in summary.steps[0].layers) * summary.speed

@@ -1,4 +1,4 @@
-"""Models that the boards can't hold, against the whole model resident in plain ONNX Runtime."""
+"""Offloading models that the boards can't hold, compared with resident plain ONNX Runtime."""
 
 import os
 import re
@@ -44,13 +44,13 @@ class Row(NamedTuple):
 
 ROWS = {"alexnet": Row("alexnet", 1, "160Mi"), "vgg16": Row("vgg16", 2, "200Mi")}
 _CORES = 0.5
-"""Under a cap, reading ahead is not free: it takes from the time for computing."""
+"""Under a CPU cap, prefetching is not free: it takes time from computing."""
 _GIGABIT = 125e6
 _SAMPLE_SECONDS = 0.005
 
 
 def measure(row: Row, effort: Effort) -> Iterator[Results]:
-    """In an empty cache, so that the peak covers fetching and profiling."""
+    """Measure one row with an empty cache, so that the peak covers fetching and profiling."""
     zoo.model(row.model)
     with (
         tempfile.TemporaryDirectory(dir=cache_root()) as cache,
@@ -64,25 +64,25 @@ def measure(row: Row, effort: Effort) -> Iterator[Results]:
         written_bytes = -sum(worker.io_counters().write_bytes for worker in workers)
         cached, busy, cold, read_bytes = [], [], [], []
         with closing(Baseline(site, zoo.model(row.model), cases[0].inputs, _CORES)) as baseline:
-            turns = [baseline.seconds_per_run(effort.seconds / 2)]
+            baseline_times = [baseline.seconds_per_run(effort.seconds / 2)]
             for _ in range(effort.rounds):
-                lone = run_round(site.infer, cases, 1, effort.seconds)
+                single = run_round(site.infer, cases, 1, effort.seconds)
                 full = run_round(site.infer, cases, clients_to_fill(plan), effort.seconds)
                 before_bytes = sum(worker.io_counters().read_bytes for worker in workers)
                 evicted = list(_from_disk(site.infer, cases, Path(cache), effort.seconds))
                 after_bytes = sum(worker.io_counters().read_bytes for worker in workers)
-                turns.append(baseline.seconds_per_run(effort.seconds / 2))
-                resident_seconds = statistics.fmean(turns[-2:])
-                cached.append(statistics.median(latencies(lone)) / resident_seconds)
+                baseline_times.append(baseline.seconds_per_run(effort.seconds / 2))
+                resident_seconds = statistics.fmean(baseline_times[-2:])
+                cached.append(statistics.median(latencies(single)) / resident_seconds)
                 busy.append(len(plan.nodes) / throughput(full) / resident_seconds)
                 cold.append(statistics.median(latencies(evicted)) / resident_seconds)
                 read_bytes.append((after_bytes - before_bytes) // len(evicted))
-                answers += [*lone, *full, *evicted]
+                answers += [*single, *full, *evicted]
         found = Reloading(
             plan=f"{', '.join(plan.splits)} on {len(plan.nodes)}",
             budget_bytes=parse_bytes(row.memory),
             peak_bytes=max(*peaks, *map(_high_water_bytes, workers)),
-            resident_seconds=statistics.median(turns),
+            resident_seconds=statistics.median(baseline_times),
             cached=LatencyStats.of(cached),
             busy=LatencyStats.of(busy),
             cold=LatencyStats.of(cold),
@@ -107,7 +107,7 @@ def _from_disk(
 
 
 def _evict(cache: Path) -> None:
-    """The kernel keeps the pages that are mapped: the resident weights."""
+    """Drop the cache's files from the page cache, except mapped pages: the resident weights."""
     for path in filter(Path.is_file, cache.rglob("*")):
         with path.open("rb") as file:
             os.fsync(file.fileno())
@@ -116,7 +116,7 @@ def _evict(cache: Path) -> None:
 
 @contextmanager
 def _sampled(workers: Sequence[psutil.Process]) -> Iterator[list[int]]:
-    """The resident memory of each worker with its job, again and again."""
+    """Keep sampling the resident memory of each worker together with its job."""
     sizes, stop = [0], threading.Event()
 
     def sample() -> None:

@@ -18,7 +18,7 @@ from shardpipe.api.control import Survey
 from shardpipe.api.graph_edits import BlockMatMul
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import PipelineSpec, SplitName
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.spec.validation import parse_spec
 from shardpipe.units import parse_bytes_per_second
 from shardpipe.verify.load_generator import Case, LatencyStats, Tally, latencies, run_round
@@ -52,7 +52,7 @@ def measure(
     counts: Sequence[int] = NODES,
     widths: Sequence[int] = VGG16_WIDTHS,
 ) -> Iterator[Results]:
-    """The model and its cache, a gigabyte or two, last only as long as the row."""
+    """Measure one row. Its model and cache take a gigabyte or two, and are deleted afterwards."""
     with tempfile.TemporaryDirectory(prefix="shardpipe-") as folder:
         model, cache = Path(folder, "pruned.onnx"), Path(folder, "cache")
         clusters = _CLUSTERS[row.pattern]
@@ -81,7 +81,7 @@ def _cases(model: Path, width: int) -> list[Case]:
 
 
 def _plan(split: SplitName, nodes: int, spec: PipelineSpec, survey: Survey) -> Plan:
-    """One node runs the layers whole: as they are, or as blocks."""
+    """Force the split. A single node runs the layers whole, either dense or as blocks."""
     spec = replace(spec, splits=(split,), nodes=replace(spec.nodes, max=nodes))
     return make_plan(spec, survey.summary, survey.cluster, fallbacks=False, relax=nodes == 1)
 
@@ -106,7 +106,7 @@ def _measure(
 
 
 def _sent_bytes(site: Rig, plan: Plan) -> int:
-    """What the kernel has counted on the links of the plan's nodes, headers included."""
+    """Return the bytes that the kernel has sent for the plan's nodes, headers included."""
     total = 0
     for node in plan.nodes:
         lines = Path(f"/proc/{site.boards[node.name].process.pid}/net/dev").read_text().splitlines()

@@ -1,8 +1,8 @@
-"""The paper's way to place a tree, as a plan that the same workers serve.
+"""A baseline for trees: the paper's placement, as a plan that the same workers serve.
 
 "Efficient Computer Vision on Edge Devices with Pipeline-Parallel Hierarchical Neural Networks" puts
-each model whole on one device. It tries every assignment, and takes that for which its equation 2
-gives the highest throughput.
+each model whole on one device. It tries every assignment, and takes the one for which its equation
+2 gives the highest throughput.
 """
 
 import itertools
@@ -30,50 +30,49 @@ class Model(NamedTuple):
     rate: float
     seconds: float
     transfer_seconds: float
-    """To get its parent's feature map from another device."""
+    """The time to get its parent's feature map from another device."""
 
 
 def assign(models: Mapping[str, Model], devices: int) -> dict[str, int]:
-    """The device of each model."""
+    """Return the device of each model."""
 
-    def video_seconds(homes: dict[str, int]) -> float:
+    def video_seconds(assignment: dict[str, int]) -> float:
         loads, transfers = [0.0] * devices, 0.0
         for name, model in models.items():
-            loads[homes[name]] += model.rate * model.seconds
-            if model.parent and homes[model.parent] != homes[name]:
+            loads[assignment[name]] += model.rate * model.seconds
+            if model.parent and assignment[model.parent] != assignment[name]:
                 transfers += model.rate * model.transfer_seconds
         return (_VIDEO_FRAMES + devices - 1) * max(loads) + _VIDEO_FRAMES * transfers
 
-    every = itertools.product(range(devices), repeat=len(models))
-    return min((dict(zip(models, homes, strict=True)) for homes in every), key=video_seconds)
+    options = itertools.product(range(devices), repeat=len(models))
+    return min((dict(zip(models, option, strict=True)) for option in options), key=video_seconds)
 
 
 def paper_plan(spec: PipelineSpec, survey: Survey) -> Plan:
-    """From the measurements that the planner has. A parent's device decides where a frame goes."""
+    """Apply the paper's method to the planner's measurements. Gates run on the parent's device."""
     step_graph = build_step_graph(
         spec, {step.name: step.signature for step in survey.summary.steps}
     )
-    chain, machines = LayerChain(survey.summary, step_graph), ClusterIndex(survey.cluster)
+    chain, cluster = LayerChain(survey.summary, step_graph), ClusterIndex(survey.cluster)
     parents = {step.name: next(iter(upstream_steps(step)), None) for step in spec.steps}
-    slowness = chain.speed * len(machines) / sum(node.speed for node in machines.nodes)
-    runs = dict(zip((s.name for s in chain.steps), itertools.pairwise(chain.offsets), strict=True))
+    slowdown = chain.speed * len(cluster) / sum(node.speed for node in cluster.nodes)
+    spans = dict(zip((s.name for s in chain.steps), itertools.pairwise(chain.offsets), strict=True))
     models = {}
     for name, parent in parents.items():
-        run, rate = (
-            chain.run(*runs[name], chain.worth_packing(*runs[name])),
-            chain.rates[runs[name][0]],
-        )
-        seconds = sum(run.branch_seconds.values()) * slowness
-        size_bytes = sum(wire.size_bytes for wire in run.received)
-        models[name] = Model(parent, rate, seconds, size_bytes / machines.port(0).bytes_per_second)
+        start, stop = spans[name]
+        costs = chain.span_costs(start, stop, chain.faster_prepacked(start, stop))
+        rate = chain.rates[start]
+        seconds = sum(costs.branch_seconds.values()) * slowdown
+        size_bytes = sum(tensor.size_bytes for tensor in costs.received)
+        models[name] = Model(parent, rate, seconds, size_bytes / cluster.port(0).bytes_per_second)
 
-    homes = assign(models, len(machines))
-    homes |= {
-        name: homes[parents[gate.step] or gate.step] for name, gate in step_graph.gates.items()
+    assignment = assign(models, len(cluster))
+    assignment |= {
+        name: assignment[parents[gate.step] or gate.step] for name, gate in step_graph.gates.items()
     }
-    segments = tuple(Segment(*run, (homes[name],)) for name, run in runs.items())
-    workshop, nodes = RewriteCache(chain), tuple(range(1 + max(homes.values())))
-    packed = workshop.packing(segments, [machines.room_bytes[node] for node in nodes])
-    found = estimate(workshop, machines, (Placement(0, len(chain), nodes, packed, segments),))
+    segments = tuple(Segment(*span, (assignment[name],)) for name, span in spans.items())
+    rewrites, nodes = RewriteCache(chain), tuple(range(1 + max(assignment.values())))
+    packed = rewrites.choose_prepacked(segments, [cluster.free_bytes[node] for node in nodes])
+    found = estimate(rewrites, cluster, (Placement(0, len(chain), nodes, packed, segments),))
     assert found, "The paper's assignment does not fit the nodes."
-    return PlanBuilder(spec, workshop).plan(machines, found, ())
+    return PlanBuilder(spec, rewrites).plan(cluster, found, ())

@@ -1,4 +1,4 @@
-"""Made-up summaries with a graph that layer splits apply to, and every layout of a small one."""
+"""Synthetic summaries with graphs that layer splits apply to, and an exhaustive layout search."""
 
 import itertools
 import math
@@ -17,6 +17,7 @@ from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSignatu
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.planner.cost.estimate import Estimate, estimate
 from shardpipe.planner.cost.objective import Objective
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layout import Placement
 from shardpipe.planner.model.shard_candidates import RewriteCache
@@ -29,7 +30,7 @@ BASE_BYTES = 60 * MIB
 
 
 class Network:
-    """Layers are added one after another. Each takes the time that its arithmetic does."""
+    """Builds a summary layer by layer. A layer's time is proportional to its arithmetic."""
 
     def __init__(self, *shape: int) -> None:
         self._tensors: dict[str, TensorInfo] = {}
@@ -61,10 +62,10 @@ class Network:
     def summary(self) -> PipelineSummary:
         metadata = GraphMetadata(17, tuple(self._operators), self._tensors, self._constants)
         layers = []
-        for start, inputs, output, held in self._layers:
+        for start, inputs, output, weights in self._layers:
             work = sum(operator_work(metadata, op) for op in self._operators[start : start + 2])
             cost = LayerCost(work / (SPEED * 1e9), 0, 0, 0)
-            layers.append(Layer(output, start, start + 2, inputs, (output,), held, cost, None))
+            layers.append(Layer(output, start, start + 2, inputs, (output,), weights, cost, None))
         names = {name for layer in layers for name in (*layer.inputs, *layer.outputs)}
         tensors = {
             name: SizedTensor(tensor.type(name), tensor.shape, tensor.size_bytes)
@@ -73,19 +74,19 @@ class Network:
         }
         weights = {name: self._tensors[name].size_bytes for name in self._constants}
         ends = (tensors[self._input].type,), (tensors[self.last].type,)
-        outline = StepSignature("digest", *ends, sum(weights.values()))
-        step = StepSummary("model", outline, tuple(layers), tensors, weights, metadata)
+        signature = StepSignature("digest", *ends, sum(weights.values()))
+        step = StepSummary("model", signature, tuple(layers), tensors, weights, metadata)
         return PipelineSummary((step,), SPEED)
 
     def _layer(
         self, kind: str, operand: str | None, shape: Sequence[int], **attributes: Attribute
     ) -> "Network":
-        """The operator, and a Relu."""
+        """Add a layer that consists of the operator and a Relu."""
         read = (self.last, operand) if operand else (self.last,)
         inner, self.last = self._tensor(shape), self._tensor(shape)
-        held = tuple(name for name in read if name in self._constants)
-        inputs = tuple(name for name in read if name not in held)
-        self._layers.append((len(self._operators), inputs, self.last, held))
+        weights = tuple(name for name in read if name in self._constants)
+        inputs = tuple(name for name in read if name not in weights)
+        self._layers.append((len(self._operators), inputs, self.last, weights))
         self._operators.append(OperatorInfo(kind, read, (inner,), attributes))
         self._operators.append(OperatorInfo("Relu", (inner,), (self.last,)))
         return self
@@ -102,7 +103,7 @@ class Network:
 
 
 def residual_network(operators: int) -> PipelineSummary:
-    """Blocks of two convolutions and a sum at four resolutions, and then a dense layer."""
+    """Return residual blocks of two convolutions at four resolutions, and then a dense layer."""
     network, blocks = Network(1, 3, 224, 224), math.ceil((operators - 12) / 6)
     for level in range(4):
         channels = 32 << level
@@ -113,13 +114,13 @@ def residual_network(operators: int) -> PipelineSummary:
     return network.dense(100).summary()
 
 
-def unequal_cluster(rng: random.Random, count: int, room_bytes: float) -> Cluster:
-    """Three kinds of board, each with about `room_bytes` for shards."""
+def unequal_cluster(rng: random.Random, count: int, free_bytes: float) -> Cluster:
+    """Return a cluster of three kinds of board, each with about `free_bytes` for shards."""
     nodes = tuple(
         Node(
             f"n{index}",
             SPEED * rng.choice([0.1, 0.2, 0.4]) * rng.uniform(0.98, 1.02),
-            BASE_BYTES + int(room_bytes * rng.choice([0.7, 1, 1.4])),
+            BASE_BYTES + int(free_bytes * rng.choice([0.7, 1, 1.4])),
             BASE_BYTES,
         )
         for index in range(count)
@@ -128,7 +129,7 @@ def unequal_cluster(rng: random.Random, count: int, room_bytes: float) -> Cluste
 
 
 def small_case(seed: int) -> tuple[PipelineSummary, Cluster]:
-    """So few layers and nodes that `every_estimate` takes seconds."""
+    """Return a case with so few layers and nodes that `every_estimate` takes seconds."""
     rng = random.Random(seed)
     nodes, layers = [(3, 2), (2, 3), (2, 4), (4, 1)][seed % 4]
     if rng.random() < 0.5:
@@ -148,47 +149,45 @@ def small_case(seed: int) -> tuple[PipelineSummary, Cluster]:
     return summary, Cluster(cluster.nodes, link, is_shared=rng.random() < 0.25)
 
 
-def every_estimate(workshop: RewriteCache, machines: ClusterIndex) -> Iterator[Estimate]:
-    """Every set of cuts, every stage or none for each node, and every way to hold each stage."""
-    end, count = len(workshop.chain), len(machines)
-    staffing = GroupFitter(
-        workshop, machines, Objective("throughput", math.inf, frozenset(), count)
-    )
-    for stages in range(1, count + 1):
-        for homes in itertools.product(range(-1, stages), repeat=count):
-            held = [tuple(n for n, home in enumerate(homes) if home == s) for s in range(stages)]
-            for cuts in itertools.combinations(range(1, end), stages - 1) if all(held) else ():
-                runs = itertools.pairwise((0, *cuts, end))
-                ways = [_placements(staffing, *run, n) for run, n in zip(runs, held, strict=True)]
-                for layout in itertools.product(*ways):
-                    if found := estimate(workshop, machines, layout):
+def every_estimate(rewrites: RewriteCache, cluster: ClusterIndex) -> Iterator[Estimate]:
+    """Enumerate all cuts, all assignments of nodes to stages, and all placements of each stage."""
+    end, node_count = len(rewrites.chain), len(cluster)
+    objective = Objective("throughput", math.inf, frozenset(), node_count)
+    fitter = GroupFitter(Problem(rewrites, cluster, objective))
+    for count in range(1, node_count + 1):
+        for assignment in itertools.product(range(-1, count), repeat=node_count):
+            nodes = [tuple(n for n, at in enumerate(assignment) if at == s) for s in range(count)]
+            for cuts in itertools.combinations(range(1, end), count - 1) if all(nodes) else ():
+                stages = zip(itertools.pairwise((0, *cuts, end)), nodes, strict=True)
+                for layout in itertools.product(*(_placements(fitter, *s, n) for s, n in stages)):
+                    if found := estimate(rewrites, cluster, layout):
                         yield found
 
 
 def _placements(
-    staffing: GroupFitter, first: int, stop: int, nodes: tuple[int, ...]
+    fitter: GroupFitter, start: int, stop: int, nodes: tuple[int, ...]
 ) -> Iterator[Placement]:
-    """Replicas; or groups, with each layer whole on any member or split over any by speed."""
-    ways = staffing.ways
-    for packed in {frozenset[int](), ways.chain.worth_packing(first, stop)}:
-        yield Placement(first, stop, nodes, packed)
-    if len(ways.keys) == 1:
+    """Yield plain replicas, and groups with each layer whole on any member or split over any."""
+    options = fitter.options
+    for packed in {frozenset[int](), options.chain.faster_prepacked(start, stop)}:
+        yield Placement(start, stop, nodes, packed)
+    if len(options.keys) == 1:
         return
     for width in (width for width in range(2, len(nodes) + 1) if len(nodes) % width == 0):
-        teams = [t for n in range(2, width + 1) for t in itertools.permutations(range(width), n)]
+        subsets = [s for n in range(2, width + 1) for s in itertools.permutations(range(width), n)]
         for order in itertools.permutations(nodes) if width < len(nodes) else [nodes]:
-            replicas = [order[start : start + width] for start in range(0, len(nodes), width)]
-            crew = staffing.crew(replicas)
+            replicas = [order[at : at + width] for at in range(0, len(nodes), width)]
+            group = fitter.profile(replicas)
             choices = [
-                [crew.segment(layer, layer + 1, None, [member]) for member in range(width)]
+                [group.segment(layer, layer + 1, None, [member]) for member in range(width)]
                 + [
-                    crew.segment(layer, layer + 1, key, team)
-                    for way, key in enumerate(ways.keys)
-                    if key and ways.applies[layer, way]
-                    for team in teams
+                    group.segment(layer, layer + 1, key, members)
+                    for column, key in enumerate(options.keys)
+                    if key and options.applies[layer, column]
+                    for members in subsets
                 ]
-                for layer in range(first, stop)
+                for layer in range(start, stop)
             ]
             for segments in itertools.product(*choices):
                 if len({member for segment in segments for member in segment.members}) == width:
-                    yield staffing.place(segments, replicas)[0]
+                    yield fitter.place(segments, replicas)[0]

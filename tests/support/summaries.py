@@ -1,4 +1,4 @@
-"""Made-up summaries and clusters, for planning without a model."""
+"""Synthetic summaries and clusters, for planning without a model."""
 
 import random
 
@@ -11,7 +11,7 @@ from shardpipe.units import MIB
 
 BASE_BYTES = 60 * MIB
 SPEED = REFERENCE_SPEED
-"""That of summaries, and of a node whose speed is given as 1."""
+"""The speed of the summaries, and of a node whose relative speed is 1."""
 GIGABIT = Link(117e6, 0.0003)
 
 
@@ -24,7 +24,7 @@ def step_summary(
 ):
     """Layer i reads t{i} and makes t{i+1}. A skip (t, i) has layer i read t{t} as well.
 
-    `packed_share` is the packed time as a share of the mapped time; packing doubles the weights.
+    `packed_share` is the packed time as a share of the mapped time; prepacking doubles memory.
     """
     count = len(seconds)
     sizes = [tensor_bytes] * (count + 1) if isinstance(tensor_bytes, int) else tensor_bytes
@@ -50,7 +50,7 @@ def step_summary(
         for i, time in enumerate(seconds)
     )
     largest = max(weights, key=weights.get)
-    outline = StepSignature(
+    signature = StepSignature(
         digest=f"digest-of-{name}",
         inputs=(tensors["t0"].type,),
         outputs=(tensors[f"t{count}"].type,),
@@ -60,7 +60,7 @@ def step_summary(
         largest_whole_operator=f"layer{largest[1:]}",
         largest_whole_operator_bytes=weights[largest],
     )
-    return StepSummary(name, outline, layers, tensors, weights)
+    return StepSummary(name, signature, layers, tensors, weights)
 
 
 def summary_of(seconds, weights_mib, **options):
@@ -77,7 +77,7 @@ def cluster_of(speeds, memory_mib, network=GIGABIT, links=(), **fields):
 
 
 def random_case(seed, layer_count, node_count):
-    """Unequal nodes that each hold a part of the model, with skips and some measured links."""
+    """Return a model with skips, and unequal nodes that each hold a part of it."""
     rng = random.Random(seed)
     weights = [rng.expovariate(layer_count / 400) for _ in range(layer_count)]
     summary = summary_of(

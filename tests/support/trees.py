@@ -1,4 +1,4 @@
-"""A seeded tree of two levels, and its answers as found row by row, with no code of the product."""
+"""A seeded two-level tree of models, and its reference outputs computed without shardpipe."""
 
 import numpy as np
 import yaml
@@ -12,7 +12,7 @@ STEPS = [
     {"name": "left", "x": "root.features", "when": {"argmax": "root.logits", "in": [0, 1]}},
     {"name": "right", "x": "root.features", "when": {"argmax": "root.logits", "in": [2]}},
     {"name": "near", "x": "left.features", "when": {"argmax": "left.logits", "in": [0]}},
-    # It reads from above its parent, where there are more rows.
+    # This step reads its grandparent's features, which have more rows than its parent's.
     {"name": "far", "x": "root.features", "when": {"argmax": "left.logits", "in": [1, 2]}},
     {"name": "head", "x": "root.features"},
 ]
@@ -24,7 +24,7 @@ OUTPUTS = {
 
 
 def node_model(path, seed):
-    """From "x" to "features", and from those to three "logits"."""
+    """Write a model that computes "features" from "x", and three "logits" from those."""
     random = np.random.default_rng(seed)
     weights = {
         "w": random.standard_normal((WIDTH, WIDTH), np.float32) / WIDTH**0.5,

@@ -1,4 +1,4 @@
-"""Running the shards of a plan in this process, as workers would."""
+"""Running the shards of an offloaded plan in this process, as workers would."""
 
 import msgspec
 
@@ -14,30 +14,35 @@ def shards_of(plan):
 def turns_of(plan):
     programs = (shard.program for shard in shards_of(plan))
     return [
-        turn
+        chunk
         for program in programs
         if isinstance(program, OffloadedProgram)
-        for turn in program.chunks
+        for chunk in program.chunks
     ]
 
 
 def opened(cache, plan):
-    """A function from several requests to their answers, for a plan all of whose shards reload."""
+    """Return a function that runs several requests together through the plan's shards."""
     shards = shards_of(msgspec.json.decode(msgspec.json.encode(plan), type=Plan))
     build_parts(cache, [part for shard in shards for part in model_parts(shard.program)])
     programs = [open_program(cache, shard.program, 1) for shard in shards]
 
     def answer(requests):
-        known = [{input_tensor_id(name): array for name, array in one.items()} for one in requests]
+        by_request = [
+            {input_tensor_id(name): array for name, array in one.items()} for one in requests
+        ]
         for shard, program in zip(shards, programs, strict=True):
-            fed = [{name: wires[wire] for name, wire in shard.inputs.items()} for wires in known]
+            inputs = [
+                {name: values[tensor_id] for name, tensor_id in shard.inputs.items()}
+                for values in by_request
+            ]
             results = (
-                program.run_batch(fed)
+                program.run_batch(inputs)
                 if isinstance(shard.program, OffloadedProgram)
-                else map(program, fed)
+                else map(program, inputs)
             )
-            for wires, made in zip(known, results, strict=True):
-                wires |= {wire: made[name] for name, wire in shard.outputs.items()}
-        return [{n: wires[w] for n, (w,) in plan.flow.sources.items()} for wires in known]
+            for values, outputs in zip(by_request, results, strict=True):
+                values |= {tensor_id: outputs[name] for name, tensor_id in shard.outputs.items()}
+        return [{n: values[t] for n, (t,) in plan.flow.sources.items()} for values in by_request]
 
     return answer

@@ -1,4 +1,4 @@
-"""The cost model: the throughput and latency of a layout, and what limits each node."""
+"""The cost model: the throughput and latency of a layout, and the bottleneck of each node."""
 
 import math
 from bisect import bisect_right
@@ -7,25 +7,28 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from shardpipe.api.plan import TRUNK
-from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
-from shardpipe.planner.cost.critical_path import timeline
+from shardpipe.planner.constants import handling_seconds
+from shardpipe.planner.cost.critical_path import simulate_group
 from shardpipe.planner.model.branch_tree import BranchProbabilities
 from shardpipe.planner.model.cluster_index import ClusterIndex
-from shardpipe.planner.model.layer_chain import GATEWAY, LayerChain, SpanCosts
-from shardpipe.planner.model.layout import Layout, Placement
-from shardpipe.planner.model.shard_candidates import GroupRun, MemberLoad, RewriteCache
+from shardpipe.planner.model.layer_chain import GATEWAY, LayerChain, MemberLoad, SpanCosts
+from shardpipe.planner.model.layout import Layout, Placement, used_nodes
+from shardpipe.planner.model.shard_candidates import GroupShards, RewriteCache
+
+_ReplicaCosts = SpanCosts | GroupShards
+"""The costs of a stage on one node, or on one group."""
 
 
 class NodeEstimate(NamedTuple):
-    """For one request, on average."""
+    """The times that one node spends on the mean request."""
 
     compute_seconds: float
     receive_seconds: float
     send_seconds: float
     credit_seconds: float
-    """From dispatch until it has finished a request: how long that holds its credit."""
+    """How long a request holds this node's credit: from dispatch until the node is done."""
     slots: int
-    """How many requests its memory can queue."""
+    """The number of requests that the node's memory can queue."""
 
     @property
     def busy_seconds(self) -> float:
@@ -38,14 +41,16 @@ class NodeEstimate(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """A layout with its predicted performance. Rates are in requests per second."""
+
     layout: Layout
     replicas: tuple[tuple[tuple[NodeEstimate, ...], ...], ...]
-    """By stage, replica and member."""
+    """Indexed by stage, replica and member."""
     stage_rates: tuple[float, ...]
     network_rate: float
-    """What the gateway's link allows, or the medium if all links share one."""
+    """The limit set by the gateway's link, or by the medium if all links share one."""
     latency_seconds: float
-    """Through the slowest replicas and branches, so that a bound holds for every request."""
+    """The latency through the slowest replicas and branches, so that it bounds every request."""
     moved_bytes: float
 
     @property
@@ -58,128 +63,115 @@ class Estimate(NamedTuple):
 
 
 def period_seconds(replica: Sequence[NodeEstimate]) -> float:
+    """Return the time between two requests on a busy replica."""
     return max(member.seconds for member in replica)
 
 
-def duty_of(run: SpanCosts) -> MemberLoad:
-    return MemberLoad(
-        run.memory_bytes, run.message_bytes, COPIED_REQUESTS * max(run.message_bytes, 1)
-    )
-
-
-def needed_bytes(run: SpanCosts) -> float:
-    return duty_of(run).needed_bytes
-
-
-def place(
-    chain: LayerChain, machines: ClusterIndex, first: int, stop: int, nodes: tuple[int, ...]
-) -> Placement:
-    """A stage that is packed where that is faster, if all of its nodes have the room."""
-    packed = chain.worth_packing(first, stop)
-    room_bytes = min((machines.room_bytes[node] for node in nodes), default=0)
-    fits = needed_bytes(chain.run(first, stop, packed)) <= room_bytes
-    return Placement(first, stop, tuple(sorted(nodes)), packed if fits else frozenset())
-
-
-def estimate(workshop: RewriteCache, machines: ClusterIndex, layout: Layout) -> Estimate | None:
-    """None if a stage has no node, does not fit one of its nodes, or has no work for one."""
-    chain = workshop.chain
-    runs = _runs(workshop, layout)
-    if not all(_fits(machines, stage, run) for stage, run in zip(layout, runs, strict=True)):
+def estimate(rewrites: RewriteCache, cluster: ClusterIndex, layout: Layout) -> Estimate | None:
+    """Predict a layout's performance. None if a stage has no node, an idle node or a full one."""
+    chain, costs = rewrites.chain, [replica_costs(rewrites, stage) for stage in layout]
+    if not all(_fits(cluster, stage, cost) for stage, cost in zip(layout, costs, strict=True)):
         return None
-    mean = _weighed(chain, machines, layout, runs, chain.tree.rates)
+    mean = _estimate_request(chain, cluster, layout, costs, chain.tree.rates)
     if not chain.tree.is_branched:
         return mean
-    path = chain.tree.slowest_path(_branch_seconds(chain, machines, layout, runs))
-    slowest = _weighed(chain, machines, layout, runs, path)
+    path = chain.tree.slowest_path(_branch_latencies(chain, cluster, layout, costs))
+    slowest = _estimate_request(chain, cluster, layout, costs, path)
     return mean._replace(latency_seconds=slowest.latency_seconds)
 
 
 def seconds_by_branch(
-    workshop: RewriteCache, machines: ClusterIndex, layout: Layout
+    rewrites: RewriteCache, cluster: ClusterIndex, layout: Layout
 ) -> dict[int, dict[str, float]]:
-    """For each node, what each branch adds to its computing. Empty if there is only the trunk."""
-    chain, runs = workshop.chain, _runs(workshop, layout)
+    """Return the compute time that each branch adds on each node. Empty without branches."""
+    chain, costs = rewrites.chain, [replica_costs(rewrites, stage) for stage in layout]
     if not chain.tree.is_branched:
         return {}
 
-    def computing(*taken: str) -> list[float]:
-        weights = {branch: float(branch in taken) for branch in chain.tree.rates}
-        stages = _weighed(chain, machines, layout, runs, weights).replicas
-        return [node.compute_seconds for stage in stages for replica in stage for node in replica]
+    def compute_seconds(*taken: str) -> dict[int, float]:
+        probabilities = {branch: float(branch in taken) for branch in chain.tree.rates}
+        stages = _estimate_request(chain, cluster, layout, costs, probabilities).replicas
+        times = (node.compute_seconds for stage in stages for replica in stage for node in replica)
+        return dict(zip(used_nodes(layout), times, strict=True))
 
-    nodes, least = [node for stage in layout for node in stage.nodes], computing(TRUNK)
-    seconds = {node: {TRUNK: own} for node, own in zip(nodes, least, strict=True)}
+    seconds = {node: {TRUNK: time} for node, time in compute_seconds(TRUNK).items()}
     for branch in (branch for branch in chain.tree.rates if branch != TRUNK):
-        for node, own in zip(nodes, computing(TRUNK, branch), strict=True):
-            if added := own - seconds[node][TRUNK]:
+        for node, time in compute_seconds(TRUNK, branch).items():
+            if added := time - seconds[node][TRUNK]:
                 seconds[node][branch] = added
     return seconds
 
 
-def _runs(workshop: RewriteCache, layout: Layout) -> list[SpanCosts | GroupRun]:
-    return [
-        (s.rota or workshop.run(s.segments, s.packed))
-        if s.segments
-        else workshop.chain.run(s.first, s.stop, s.packed)
-        for s in layout
-    ]
+def replica_costs(rewrites: RewriteCache, stage: Placement) -> _ReplicaCosts:
+    if stage.segments:
+        return stage.schedule or rewrites.group(stage.segments, stage.packed)
+    return rewrites.chain.span_costs(stage.start, stage.stop, stage.packed)
 
 
-def _branch_seconds(
-    chain: LayerChain, machines: ClusterIndex, layout: Layout, runs: list[SpanCosts | GroupRun]
+def _fits(cluster: ClusterIndex, stage: Placement, cost: _ReplicaCosts) -> bool:
+    if not stage.nodes or (isinstance(cost, GroupShards) and cost.has_idle_member):
+        return False
+    loads = cost.loads if isinstance(cost, GroupShards) else [cost.load]
+    needs = [load.needed_bytes for load in loads]
+    return all(needs[i % len(needs)] <= cluster.free_bytes[n] for i, n in enumerate(stage.nodes))
+
+
+def _branch_latencies(
+    chain: LayerChain, cluster: ClusterIndex, layout: Layout, costs: list[_ReplicaCosts]
 ) -> dict[str, float]:
-    """About what each branch adds to a lone request. It serves only to pick the slowest path."""
+    """Approximate the latency that each branch adds, well enough to pick the slowest path."""
     seconds = defaultdict[str, float](float)
-    for stage, run in zip(layout, runs, strict=True):
-        slowest = min(machines.nodes[node].speed for node in stage.nodes)
-        bandwidth = min(machines.port(node).bytes_per_second for node in stage.nodes)
-        byte_seconds = 1 / bandwidth + 2 * handling_seconds(0, 1, slowest)
-        for wire in (*run.received, *run.outputs):
-            seconds[wire.branch] += wire.size_bytes * byte_seconds
-        if isinstance(run, SpanCosts):
-            for branch, own in run.branch_seconds.items():
-                seconds[branch] += own * chain.speed / slowest
+    for stage, cost in zip(layout, costs, strict=True):
+        min_speed = min(cluster.speeds[node] for node in stage.nodes)
+        bandwidth = min(cluster.port(node).bytes_per_second for node in stage.nodes)
+        byte_seconds = 1 / bandwidth + 2 * handling_seconds(0, 1, min_speed)
+        for tensor in (*cost.received, *cost.outputs):
+            seconds[tensor.branch] += tensor.size_bytes * byte_seconds
+        if isinstance(cost, SpanCosts):
+            for branch, time in cost.branch_seconds.items():
+                seconds[branch] += time * chain.speed / min_speed
             continue
-        # Members work at once, so only the branch's own timeline tells.
-        members = min(stage.replicas, key=lambda r: sum(machines.nodes[n].speed for n in r))
-        nothing = dict.fromkeys(chain.tree.rates, 0.0)
-        idle = max(timeline(run, machines, members, (), chain.speed, nothing).finished)
-        for branch in {seat.runs for seat in run.seats}:
-            alone = timeline(run, machines, members, (), chain.speed, nothing | {branch: 1})
-            seconds[branch] += max(alone.finished) - idle
+        # Members work in parallel, so their times don't add up. Simulate each branch alone.
+        members = min(stage.replicas, key=lambda nodes: sum(cluster.speeds[n] for n in nodes))
+        none_taken = dict.fromkeys(chain.tree.rates, 0.0)
+        idle = max(simulate_group(cost, cluster, members, (), chain.speed, none_taken).finished)
+        for name in {branches.run for branches in cost.branches}:
+            alone = simulate_group(cost, cluster, members, (), chain.speed, none_taken | {name: 1})
+            seconds[name] += max(alone.finished) - idle
     return seconds
 
 
-def _weighed(
+def _estimate_request(
     chain: LayerChain,
-    machines: ClusterIndex,
+    cluster: ClusterIndex,
     layout: Layout,
-    runs: list[SpanCosts | GroupRun],
-    weights: BranchProbabilities,
+    costs: list[_ReplicaCosts],
+    probabilities: BranchProbabilities,
 ) -> Estimate:
-    """Time and bytes go by the weights. Messages don't: word of an absent tensor is one, too."""
-    incoming, outgoing = _flows(layout, runs, weights)
-    peers = {GATEWAY: (), **{index: stage.nodes for index, stage in enumerate(layout)}}
+    """Estimate a layout for requests that take each branch with the given probability.
 
-    replicas = []
-    elapsed = 0.0
-    for index, (stage, run) in enumerate(zip(layout, runs, strict=True)):
-        sources = [(peers[peer], size) for peer, size in incoming[index].items()]
-        sinks = [(peers[peer], size) for peer, size in outgoing[index].items()]
-        context = _Context(machines, chain.speed, sources, sinks, elapsed, weights)
-        if isinstance(run, GroupRun):
-            timed = [_group(context, members, run) for members in stage.replicas]
+    Times and bytes scale with it. Message counts don't, because an absent tensor is a message too.
+    """
+    incoming, outgoing = _traffic_matrices(layout, costs, probabilities)
+    nodes = {GATEWAY: (), **{index: stage.nodes for index, stage in enumerate(layout)}}
+
+    replicas, elapsed = [], 0.0
+    for index, (stage, cost) in enumerate(zip(layout, costs, strict=True)):
+        inputs = [(nodes[peer], size) for peer, size in incoming[index].items()]
+        outputs = [(nodes[peer], size) for peer, size in outgoing[index].items()]
+        context = _StageContext(cluster, chain.speed, inputs, outputs, elapsed, probabilities)
+        if isinstance(cost, GroupShards):
+            results = [context.estimate_group(members, cost) for members in stage.replicas]
         else:
-            timed = [_single(context, node, run) for node in stage.nodes]
-        replicas.append(tuple(replica for replica, _ in timed))
-        elapsed = max(computed_seconds for _, computed_seconds in timed)
+            results = [context.estimate_node(node, cost) for node in stage.nodes]
+        replicas.append(tuple(replica for replica, _ in results))
+        elapsed = max(finished for _, finished in results)
 
-    network = machines.network
-    moved_bytes = sum(sum(flows.values()) for flows in outgoing.values())
-    moved_bytes += sum(run.inner_bytes(weights) for run in runs if isinstance(run, GroupRun))
+    network = cluster.network
+    moved_bytes = sum(sum(by_peer.values()) for by_peer in outgoing.values())
+    moved_bytes += sum(c.internal_bytes(probabilities) for c in costs if isinstance(c, GroupShards))
     sent_bytes, returned_bytes = sum(outgoing[GATEWAY].values()), sum(incoming[GATEWAY].values())
-    network_bytes = moved_bytes if machines.is_shared else max(sent_bytes, returned_bytes)
+    network_bytes = moved_bytes if cluster.is_shared else max(sent_bytes, returned_bytes)
     reply_seconds = returned_bytes / network.bytes_per_second + network.latency_seconds
     return Estimate(
         layout,
@@ -191,91 +183,82 @@ def _weighed(
     )
 
 
-_Flows = dict[int, defaultdict[int, float]]
-_Traffic = list[tuple[tuple[int, ...], float]]
-_Timed = tuple[tuple[NodeEstimate, ...], float]
-"""A replica's figures, and the time from dispatch until it has computed a lone request."""
+_TrafficMatrix = dict[int, defaultdict[int, float]]
+_Transfers = list[tuple[tuple[int, ...], float]]
+"""For each peer stage, its nodes (none for the gateway) and the bytes exchanged with it."""
+_ReplicaResult = tuple[tuple[NodeEstimate, ...], float]
+"""A replica's estimates, and the time from dispatch until it has computed a single request."""
 
 
-class _Context(NamedTuple):
-    """What surrounds a stage."""
-
-    machines: ClusterIndex
-    summary_speed: float
-    sources: _Traffic
-    sinks: _Traffic
-    upstream_seconds: float
-    weights: BranchProbabilities
-
-    def sending(self, node: int) -> tuple[float, float]:
-        """The time on its CPU and on its link for what leaves the stage."""
-        speed, sent_bytes = self.machines.nodes[node].speed, sum(size for _, size in self.sinks)
-        return handling_seconds(len(self.sinks), sent_bytes, speed), sum(
-            size_bytes * self.machines.route(node, peers).mean_seconds_per_byte
-            for peers, size_bytes in self.sinks
-        )
-
-    def slots(self, node: int, duty: MemberLoad) -> int:
-        spare_bytes = self.machines.room_bytes[node] - duty.memory_bytes - duty.copied_bytes
-        return int(spare_bytes) // max(duty.message_bytes, 1)
-
-
-def _fits(machines: ClusterIndex, stage: Placement, run: SpanCosts | GroupRun) -> bool:
-    if not stage.nodes or (isinstance(run, GroupRun) and not run.employs_all):
-        return False
-    needs = [d.needed_bytes for d in (run.duties if isinstance(run, GroupRun) else [duty_of(run)])]
-    return all(needs[i % len(needs)] <= machines.room_bytes[n] for i, n in enumerate(stage.nodes))
-
-
-def _flows(
-    layout: Layout, runs: list[SpanCosts | GroupRun], weights: BranchProbabilities
-) -> tuple[_Flows, _Flows]:
-    """For each stage and the gateway, the bytes by peer that it receives, and that it sends."""
-    firsts = [stage.first for stage in layout]
-    incoming: _Flows = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
-    outgoing: _Flows = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
-    for index, run in enumerate(runs):
-        for wire in run.received:
-            maker = bisect_right(firsts, wire.maker) - 1
-            size_bytes = wire.size_bytes * weights[wire.branch]
-            incoming[index][maker] += size_bytes
-            outgoing[maker][index] += size_bytes
-        if run.outputs:
-            size_bytes = sum(wire.size_bytes * weights[wire.branch] for wire in run.outputs)
+def _traffic_matrices(
+    layout: Layout, costs: list[_ReplicaCosts], probabilities: BranchProbabilities
+) -> tuple[_TrafficMatrix, _TrafficMatrix]:
+    """Return the bytes that each stage or the gateway receives from, and sends to, each other."""
+    starts = [stage.start for stage in layout]
+    incoming: _TrafficMatrix = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
+    outgoing: _TrafficMatrix = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
+    for index, cost in enumerate(costs):
+        for tensor in cost.received:
+            producer = bisect_right(starts, tensor.producer) - 1
+            size_bytes = tensor.size_bytes * probabilities[tensor.branch]
+            incoming[index][producer] += size_bytes
+            outgoing[producer][index] += size_bytes
+        if cost.outputs:
+            size_bytes = sum(t.size_bytes * probabilities[t.branch] for t in cost.outputs)
             incoming[GATEWAY][index] = outgoing[index][GATEWAY] = size_bytes
     return incoming, outgoing
 
 
-def _single(context: _Context, node: int, run: SpanCosts) -> _Timed:
-    receive = transfer = delay = 0.0
-    speed = context.machines.nodes[node].speed
-    work = run.seconds(context.weights) * context.summary_speed / speed
-    for peers, size_bytes in context.sources:
-        route = context.machines.route(node, peers)
-        receive += size_bytes * route.mean_seconds_per_byte
-        transfer += size_bytes * route.worst_seconds_per_byte
-        delay = max(delay, route.worst_latency_seconds)
-        work += handling_seconds(1, size_bytes, speed)
-    handling, send = context.sending(node)
-    compute = max(work, handling_seconds(1, 0, speed)) + handling
-    computed = context.upstream_seconds + delay + transfer + compute
-    slots = context.slots(node, duty_of(run))
-    return (NodeEstimate(compute, receive, send, computed + send, slots),), computed
+class _StageContext(NamedTuple):
+    """The rest of the layout as one stage sees it, which is enough to estimate its replicas."""
 
+    cluster: ClusterIndex
+    summary_speed: float
+    inputs: _Transfers
+    outputs: _Transfers
+    upstream_seconds: float
+    probabilities: BranchProbabilities
 
-def _group(context: _Context, members: tuple[int, ...], run: GroupRun) -> _Timed:
-    upstream, _ = max(context.sources, key=lambda source: source[1], default=((), 0))
-    times = timeline(
-        run, context.machines, members, upstream, context.summary_speed, context.weights
-    )
-    handling, send = context.sending(members[run.exit])
-    times.computing[run.exit] += handling
-    times.finished[run.exit] += handling
-    times.sending[run.exit] += send
-    computed = context.upstream_seconds + max(times.finished)
-    return tuple(
-        NodeEstimate(compute, receive, sending, computed + send, context.slots(node, duty))
-        for node, duty, compute, receive, sending in zip(
-            members, run.duties, *times[:3], strict=True
+    def estimate_node(self, node: int, cost: SpanCosts) -> _ReplicaResult:
+        receive = transfer = latency = 0.0
+        speed = self.cluster.speeds[node]
+        work = cost.seconds(self.probabilities) * self.summary_speed / speed
+        for peers, size_bytes in self.inputs:
+            links = self.cluster.link_costs(node, peers)
+            receive += size_bytes * links.mean_seconds_per_byte
+            transfer += size_bytes * links.worst_seconds_per_byte
+            latency = max(latency, links.worst_latency_seconds)
+            work += handling_seconds(1, size_bytes, speed)
+        handling, send = self._output_seconds(node)
+        compute = max(work, handling_seconds(1, 0, speed)) + handling
+        finished = self.upstream_seconds + latency + transfer + compute
+        slots = self._slots(node, cost.load)
+        return (NodeEstimate(compute, receive, send, finished + send, slots),), finished
+
+    def estimate_group(self, members: tuple[int, ...], group: GroupShards) -> _ReplicaResult:
+        upstream, _ = max(self.inputs, key=lambda transfer: transfer[1], default=((), 0))
+        times = simulate_group(
+            group, self.cluster, members, upstream, self.summary_speed, self.probabilities
         )
-    ), computed
+        handling, send = self._output_seconds(members[group.exit_member])
+        times.computing[group.exit_member] += handling
+        times.finished[group.exit_member] += handling
+        times.sending[group.exit_member] += send
+        finished = self.upstream_seconds + max(times.finished)
+        by_member = zip(members, group.loads, *times[:3], strict=True)
+        return tuple(
+            NodeEstimate(compute, receive, sending, finished + send, self._slots(node, load))
+            for node, load, compute, receive, sending in by_member
+        ), finished
+
+    def _output_seconds(self, node: int) -> tuple[float, float]:
+        """Return the CPU time and the link time for `node` to send the stage's outputs."""
+        speed, sent_bytes = self.cluster.speeds[node], sum(size for _, size in self.outputs)
+        return handling_seconds(len(self.outputs), sent_bytes, speed), sum(
+            size_bytes * self.cluster.link_costs(node, peers).mean_seconds_per_byte
+            for peers, size_bytes in self.outputs
+        )
+
+    def _slots(self, node: int, load: MemberLoad) -> int:
+        queue_bytes = self.cluster.free_bytes[node] - load.memory_bytes - load.copied_bytes
+        return int(queue_bytes) // max(load.message_bytes, 1)

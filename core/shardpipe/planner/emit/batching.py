@@ -1,148 +1,124 @@
-"""Letting the nodes of a finished plan run waiting requests together, where that is faster.
+"""Dynamic batching: letting a finished plan's nodes run queued requests together, if it is faster.
 
 Only a node's first shard takes batches. A node finishes old requests before it starts new ones, so
-none ever pile up in front of a later shard.
+requests never queue in front of a later shard.
 """
 
 import math
-from collections.abc import Iterator
 
 from msgspec.structs import replace
 
 from shardpipe.api.plan import BatchPolicy, Plan, PlanNode, Shard, Stage
 from shardpipe.api.summary import BATCH_SIZES
-from shardpipe.memory_model import Footprint
-from shardpipe.planner.cost.estimate import Estimate, NodeEstimate, period_seconds
-from shardpipe.planner.cost.objective import Objective
-from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.cost.estimate import Estimate, period_seconds
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Placement
 
-_SIZES = (8, 4, 2)
-_WORTHWHILE = 1.08
-"""A smaller gain may be noise, and does not repay the longer queues."""
+_MAX_SIZES = (8, 4, 2)
+_MIN_GAIN = 1.08
+"""A smaller gain may be noise, and does not justify the longer queues."""
 _QUEUED_BATCHES = 2
-"""One that runs, and the next as it gathers."""
+"""One batch runs while the next one fills."""
 
 
-def may_batch(chain: LayerChain, goal: Objective) -> bool:
-    """A request in a batch waits for the others, so a plan that minds latency has none."""
-    costs = (cost for layer in chain.layers for cost in (layer.mapped, layer.packed) if cost)
-    minds_latency = goal.objective == "latency" or goal.max_latency_seconds < math.inf
-    return not minds_latency and any(cost.batch_factors != BATCH_SIZES for cost in costs)
+def may_batch(problem: Problem) -> bool:
+    """A request waits for the rest of its batch, so batching is off whenever latency matters."""
+    costs = (c for layer in problem.chain.layers for c in (layer.mapped, layer.packed) if c)
+    return problem.objective.ignores_latency and any(c.batch_factors != BATCH_SIZES for c in costs)
 
 
-def with_batches(
-    plan: Plan, chain: LayerChain, machines: ClusterIndex, goal: Objective, chosen: Estimate
-) -> Plan:
-    if not may_batch(chain, goal):
+def with_batching(plan: Plan, problem: Problem, chosen: Estimate) -> Plan:
+    if not may_batch(problem):
         return plan
-    options = filter(None, (_up_to(size, plan, chain, machines, chosen) for size in _SIZES))
+    options = filter(None, (_with_max_size(size, plan, problem, chosen) for size in _MAX_SIZES))
     best = max(options, key=lambda option: option.predicted.throughput, default=plan)
     gain = best.predicted.throughput / plan.predicted.throughput
-    if gain < _WORTHWHILE:
+    if gain < _MIN_GAIN:
         return plan
-    most = max((node.batch.most for node in best.nodes if node.batch), default=1)
-    note = f"Up to {most} waiting requests run as one batch, for {gain:.2f} times the throughput."
+    size = max((node.batch.most for node in best.nodes if node.batch), default=1)
+    note = f"Up to {size} waiting requests run as one batch, for {gain:.2f} times the throughput."
     return replace(best, notes=(*best.notes, note))
 
 
-def _up_to(
-    size: int, plan: Plan, chain: LayerChain, machines: ClusterIndex, chosen: Estimate
-) -> Plan | None:
-    """None if a node can't give credit for the requests that wait ahead of it."""
+def _with_max_size(size: int, plan: Plan, problem: Problem, chosen: Estimate) -> Plan | None:
+    """Batch up to `size` where it fits. None if a node lacks credit for the queues upstream."""
+    chain, cluster = problem.chain, problem.cluster
     nodes = {node.name: node for node in plan.nodes}
-    rates, waiting = [], 0
+    rates, queued_upstream = [], 0
     utilizations: dict[str, float] = {}
     for stage, placement, replicas in zip(plan.stages, chosen.layout, chosen.replicas, strict=True):
-        offer = _offer(chain, placement, stage.shards[0], size)
-        rate = sum(1 / period_seconds(figures) for figures in replicas)
+        option = _batch_policy(chain, placement, stage.shards[0], size)
+        rate = sum(1 / period_seconds(members) for members in replicas)
         busy: dict[str, float] = {}
-        batched_rate, added = 0.0, 0
-        for replica, figures in zip(stage.replicas, replicas, strict=True):
-            period = period_seconds(figures)
-            # Credit is spent when a request sets out, so it also covers queues further up.
-            queued = math.ceil(waiting / (rate * period))
-            for name, own in zip(replica.members, figures, strict=True):
-                requests = queued + math.ceil(own.credit_seconds / period)
-                node = _with_queue(nodes[name], stage, requests) if queued else nodes[name]
-                if offer:
-                    batch, saved_seconds = offer
-                    roomy = _with_queue(node, stage, requests + _QUEUED_BATCHES * size)
-                    memory_bytes = roomy.memory_bytes + batch.memory_bytes
+        batched_rate, queued_here = 0.0, 0
+        for replica, members in zip(stage.replicas, replicas, strict=True):
+            period = period_seconds(members)
+            # Credit is charged at dispatch, so it must also cover the requests queued upstream.
+            queued = math.ceil(queued_upstream / (rate * period))
+            for name, times in zip(replica.members, members, strict=True):
+                requests = queued + math.ceil(times.credit_seconds / period)
+                node = _with_credit(nodes[name], stage, requests) if queued else nodes[name]
+                if option:
+                    batch, saved_seconds = option
+                    batching = _with_credit(node, stage, requests + _QUEUED_BATCHES * size)
+                    memory_bytes = batching.memory_bytes + batch.memory_bytes
                     if memory_bytes <= node.budget_bytes:
-                        node = replace(roomy, memory_bytes=memory_bytes, batch=batch)
-                        speed = machines.nodes[machines.indices[name]].speed
-                        own = _sped_up(own, saved_seconds * chain.speed / speed)
-                        period, added = own.busy_seconds, added + _QUEUED_BATCHES * size
+                        node = replace(batching, memory_bytes=memory_bytes, batch=batch)
+                        saved = saved_seconds * chain.speed / cluster.speeds[cluster.indices[name]]
+                        times = times._replace(compute_seconds=times.compute_seconds - saved)
+                        period = times.busy_seconds
+                        queued_here += _QUEUED_BATCHES * size
                 if node.memory_bytes > node.budget_bytes:
                     return None
-                nodes[name], busy[name] = node, own.compute_seconds / period
+                nodes[name], busy[name] = node, times.compute_seconds / period
             batched_rate += 1 / period
         rates.append(batched_rate)
-        waiting += added
-        utilizations |= {name: share / batched_rate for name, share in busy.items()}
+        queued_upstream += queued_here
+        utilizations |= {name: fraction / batched_rate for name, fraction in busy.items()}
     throughput = min(*rates, chosen.network_rate)
-    return replace(
-        plan,
-        nodes=tuple(
-            replace(node, utilization=throughput * utilizations[name])
-            for name, node in nodes.items()
-        ),
-        predicted=replace(plan.predicted, throughput=throughput),
-    )
+    loaded = tuple(replace(n, utilization=throughput * utilizations[k]) for k, n in nodes.items())
+    return replace(plan, nodes=loaded, predicted=replace(plan.predicted, throughput=throughput))
 
 
-def _sped_up(figures: NodeEstimate, saved_seconds: float) -> NodeEstimate:
-    return figures._replace(compute_seconds=figures.compute_seconds - saved_seconds)
-
-
-def _with_queue(node: PlanNode, stage: Stage, requests: int) -> PlanNode:
+def _with_credit(node: PlanNode, stage: Stage, requests: int) -> PlanNode:
     request_bytes = sum(shard.message_bytes for shard in stage.shards if shard.id in node.shards)
-    more_bytes = max(0, requests * request_bytes - node.credit_bytes)
-    return replace(
-        node,
-        credit_bytes=node.credit_bytes + more_bytes,
-        memory_bytes=node.memory_bytes + more_bytes,
-    )
+    credit_bytes = max(node.credit_bytes, requests * request_bytes)
+    memory_bytes = node.memory_bytes + credit_bytes - node.credit_bytes
+    return replace(node, credit_bytes=credit_bytes, memory_bytes=memory_bytes)
 
 
-def _offer(
+def _batch_policy(
     chain: LayerChain, placement: Placement, shard: Shard, size: int
 ) -> tuple[BatchPolicy, float] | None:
-    """The batch for a stage's first shard, and the seconds that it saves each request."""
-    index, first, stop = next(chain.pieces(placement.first, placement.stop))
-    layers, packed = chain.layers[first:stop], index in placement.packed
+    """Return the policy for a stage's first shard, and the seconds that it saves per request."""
+    step, start, stop = next(chain.spans(placement.start, placement.stop))
+    layers, packed = chain.layers[start:stop], step in placement.packed
     if placement.segments or not shard.inputs or not all(layer.keeps_rows for layer in layers):
         return None
-    if chain.rates[first] < 1:
-        return None  # Too few of the waiting requests would come this way.
+    if chain.rates[start] < 1:
+        return None  # Too few of the queued requests would take this branch.
+    # Fit a line through the two measured sizes: n requests take fixed + n * each times as long.
     costs = [(layer.packed if packed else None) or layer.mapped for layer in layers]
     seconds = sum(cost.seconds for cost in costs)
     small, large = (
-        sum(cost.seconds * cost.batch_factors[end] for cost in costs) / max(seconds, 1e-9)
-        for end in (0, 1)
+        sum(cost.seconds * cost.batch_factors[index] for cost in costs) / max(seconds, 1e-9)
+        for index in (0, 1)
     )
     each = max(0.0, (large - small) / (BATCH_SIZES[1] - BATCH_SIZES[0]))
-    once = large - each * BATCH_SIZES[1]
-    if size < _WORTHWHILE * (once + each * size) or once + each * size <= 0:
+    fixed = large - each * BATCH_SIZES[1]
+    if size < _MIN_GAIN * (fixed + each * size) or fixed + each * size <= 0:
         return None
 
-    step, offset = chain.steps[index], chain.offsets[index]
-    input_bytes = size * sum(step.tensors[name].size_bytes for name in shard.inputs)
-    running_bytes = Footprint(step, packed).running_bytes(first - offset, stop - offset)
+    running_bytes = chain.step_costs(step, packed).running_bytes(start, stop)
     batch = BatchPolicy(
         shard=shard.id,
-        least=next(_gaining_sizes(once, each, size)),
+        # The runtime has a special kernel for one row, which a small batch may not beat.
+        least=next(n for n in range(2, size + 1) if 0 < fixed + each * n < n),
         most=size,
-        input_bytes=input_bytes,
+        input_bytes=size * sum(chain.steps[step].tensors[name].size_bytes for name in shard.inputs),
         memory_bytes=size * (running_bytes + shard.message_bytes),
-        once_factor=once,
+        once_factor=fixed,
         each_factor=each,
     )
     return batch, seconds * (1 - batch.factor(size) / size)
-
-
-def _gaining_sizes(once: float, each: float, most: int) -> Iterator[int]:
-    """The runtime has a kernel of its own for one row, which a small batch may not beat."""
-    return (size for size in range(2, most + 1) if 0 < once + each * size < size)

@@ -1,17 +1,16 @@
-"""From a chosen layout to the Plan that workers and gateways act on."""
+"""Building the `Plan` that workers and gateways execute from the layout that the search chose."""
 
 import math
 from collections.abc import Sequence
-from itertools import repeat
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from shardpipe.api.cluster import Node
 from shardpipe.api.plan import (
     PLAN_VERSION,
     TRUNK,
-    Chunk,
     ModelPart,
-    OffloadedProgram,
     OperationCall,
     Plan,
     PlanNode,
@@ -29,18 +28,17 @@ from shardpipe.api.value import fingerprint
 from shardpipe.planner.cost.estimate import (
     Estimate,
     NodeEstimate,
-    duty_of,
     period_seconds,
+    replica_costs,
     seconds_by_branch,
 )
 from shardpipe.planner.cost.objective import splits_of
 from shardpipe.planner.model.cluster_index import ClusterIndex
-from shardpipe.planner.model.layer_chain import LayerChain
+from shardpipe.planner.model.layer_chain import LayerChain, MemberLoad
 from shardpipe.planner.model.layout import Placement
-from shardpipe.planner.model.shard_candidates import MemberLoad, RewriteCache, whole_part
+from shardpipe.planner.model.shard_candidates import GroupShards, RewriteCache, unsplit_shard
 from shardpipe.planner.model.sparse_variants import has_blocks
-from shardpipe.planner.search.offload.residency import Seat
-from shardpipe.planner.search.offload.schedule import OffloadSchedule
+from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.splits.sparse.layer import run_with_blocks
@@ -48,143 +46,121 @@ from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
 
 SLACK_REQUESTS = 2
-"""Credit beyond the requests under way, so that jitter upstream leaves no node without work."""
+"""Credit beyond the requests in flight, so that jitter upstream leaves no node without work."""
 MAX_EXTRA_CREDIT_BYTES = 16 * MIB
-"""For requests larger than typical. More would only let queues, and so latency, grow."""
+"""Credit for requests larger than typical. More would only lengthen queues, and so latency."""
+
+
+class _StageShards(NamedTuple):
+    shards: tuple[Shard, ...]
+    members: list[int]
+    """The member that holds each shard."""
+    loads: list[MemberLoad]
 
 
 class PlanBuilder:
-    """Keeps the shards that it has made, since a plan's fallbacks repeat many."""
+    """Builds plans for one chain. It caches shards, because a plan's fallbacks repeat many."""
 
-    def __init__(self, spec: PipelineSpec, workshop: RewriteCache) -> None:
+    def __init__(self, spec: PipelineSpec, rewrites: RewriteCache) -> None:
         self._steps = {step.name: step for step in spec.all_steps}
-        self._workshop, self._chain = workshop, workshop.chain
-        self._made: dict[Placement, tuple[tuple[Shard, ...], list[int], list[MemberLoad]]] = {}
+        self._rewrites, self._chain = rewrites, rewrites.chain
+        self._cache: dict[Placement, _StageShards] = {}
 
-    def plan(self, machines: ClusterIndex, chosen: Estimate, notes: tuple[str, ...]) -> Plan:
+    def plan(self, cluster: ClusterIndex, chosen: Estimate, notes: tuple[str, ...]) -> Plan:
         stages, nodes = [], []
-        by_branch = seconds_by_branch(self._workshop, machines, chosen.layout)
-        for placement, estimates, rate in zip(
-            chosen.layout, chosen.replicas, chosen.stage_rates, strict=True
-        ):
-            shards, homes, duties = self._contents(placement._replace(nodes=()))
-            replicas = []
-            for members, figures in zip(placement.replicas, estimates, strict=True):
-                names = tuple(machines.nodes[node].name for node in members)
-                seconds = period_seconds(figures)
-                replicas.append(Replica(tuple(names[home] for home in homes), seconds, names))
+        by_branch = seconds_by_branch(self._rewrites, cluster, chosen.layout)
+        for index, placement in enumerate(chosen.layout):
+            shards, holders, loads = self._stage_shards(placement._replace(nodes=()))
+            replicas, stage_load = [], chosen.throughput / chosen.stage_rates[index]
+            for members, times in zip(placement.replicas, chosen.replicas[index], strict=True):
+                names, period = tuple(cluster.nodes[n].name for n in members), period_seconds(times)
+                replicas.append(Replica(tuple(names[member] for member in holders), period, names))
                 for member, node in enumerate(members):
-                    own = [s for s, home in zip(shards, homes, strict=True) if home == member]
-                    share = figures[member], seconds, chosen.throughput / rate
-                    planned = _plan_node(machines, node, own, duties[member], *share)
+                    held = [s for s, m in zip(shards, holders, strict=True) if m == member]
+                    planned = _plan_node(
+                        cluster.nodes[node], held, loads[member], times[member], period, stage_load
+                    )
                     nodes.append(replace(planned, branch_seconds=by_branch.get(node, {})))
-            shared = tuple(_shared(self._chain, segment) for segment in placement.segments)
-            stages.append(Stage(shards, tuple(replicas), shared))
+            segments = tuple(_stage_segment(self._chain, s) for s in placement.segments)
+            stages.append(Stage(shards, tuple(replicas), segments))
 
         step_graph, tree = self._chain.step_graph, self._chain.tree
-        branches = {
-            s.name: tree.seats[s.name].runs
-            for s in self._steps.values()
-            if s.op != "window" or s.when
-        }
+        steps = (step.name for step in self._steps.values() if step.op != "window" or step.when)
+        branches = {step: tree.step_branches[step].run for step in steps}
         used = {node.name: node.shards for node in nodes}
         return Plan(
             version=PLAN_VERSION,
             id=fingerprint(used, step_graph.flow),
             splits=splits_of(chosen.layout, has_blocks(self._chain)),
             nodes=tuple(nodes),
-            predicted=Prediction(chosen.throughput, chosen.latency_seconds, machines.is_shared),
+            predicted=Prediction(chosen.throughput, chosen.latency_seconds, cluster.is_shared),
             stages=tuple(stages),
             inputs=tuple(_sized_input(self._chain, tensor) for tensor in step_graph.inputs),
             outputs=step_graph.outputs,
             flow=step_graph.flow,
-            idle_nodes=tuple(node.name for node in machines.nodes if node.name not in used),
+            idle_nodes=tuple(node.name for node in cluster.nodes if node.name not in used),
             notes=notes,
-            rates={step: tree.rates[own] for step, own in branches.items() if own != TRUNK},
+            rates={step: tree.rates[name] for step, name in branches.items() if name != TRUNK},
         )
 
-    def _contents(self, stage: Placement) -> tuple[tuple[Shard, ...], list[int], list[MemberLoad]]:
-        """Its shards, the member that holds each, and what each member bears."""
-        if stage not in self._made:
-            chain = self._chain
-            if stage.segments:
-                run = stage.rota or self._workshop.run(stage.segments, stage.packed)
-                parts, charges, duties = run.parts, run.message_bytes, run.duties
+    def _stage_shards(self, stage: Placement) -> _StageShards:
+        if stage not in self._cache:
+            chain, costs = self._chain, replica_costs(self._rewrites, stage)
+            if isinstance(costs, GroupShards):
+                candidates, charges, loads = costs.shards, costs.message_bytes, costs.loads
             else:
-                pieces = list(chain.pieces(stage.first, stage.stop))
-                parts = [
-                    whole_part(chain, piece, 0, piece.step in stage.packed) for piece in pieces
-                ]
-                charges = [chain.border(piece).size_bytes for piece in pieces]
-                duties = [duty_of(chain.run(stage.first, stage.stop, stage.packed))]
-            if isinstance(rota := stage.rota, OffloadSchedule):
-                shards = tuple(map(self._shard, parts, charges, rota.turns, repeat(rota.sharing)))
-            else:
-                shards = tuple(map(self._shard, parts, charges))
-            self._made[stage] = shards, [part.member for part in parts], duties
-        return self._made[stage]
+                spans = list(chain.spans(stage.start, stage.stop))
+                candidates = [unsplit_shard(chain, s, 0, s.step in stage.packed) for s in spans]
+                charges, loads = [chain.boundary(span).size_bytes for span in spans], [costs.load]
+            shards = tuple(self._shard(stage, i, c, charges[i]) for i, c in enumerate(candidates))
+            self._cache[stage] = _StageShards(shards, [c.member for c in candidates], loads)
+        return self._cache[stage]
 
     def _shard(
-        self, part: ShardCandidate, message_bytes: int, seats: Sequence[Seat] = (), sharing: int = 1
+        self, stage: Placement, index: int, candidate: ShardCandidate, message_bytes: int
     ) -> Shard:
-        chain, first, stop = self._chain, part.start, part.stop
-        index = chain.step_of(first)
-        name, offset = chain.steps[index].name, chain.offsets[index]
-        program = self._turns(part, seats, sharing) if seats else self._program(part)
-        content = fingerprint(program, part.inputs, part.outputs)[:8]
+        chain, start, stop = self._chain, candidate.start, candidate.stop
+        name, offset = chain.step_of(start).name, chain.offsets[chain.step_index(start)]
+        offloaded = offload.build_program(stage, index, self._program)
+        program, offloaded_bytes = offloaded or (self._program(candidate), 0)
+        content = fingerprint(program, candidate.inputs, candidate.outputs)[:8]
         return Shard(
-            id=f"{name}-{first - offset}-{stop - offset - 1}-{content}",
+            id=f"{name}-{start - offset}-{stop - offset - 1}-{content}",
             step=name,
-            first_layer=chain.layers[first].name,
+            first_layer=chain.layers[start].name,
             last_layer=chain.layers[stop - 1].name,
             program=program,
-            inputs=part.inputs,
-            outputs=part.outputs,
-            weight_bytes=part.weight_bytes,
-            memory_bytes=int(part.memory_bytes),
+            inputs=candidate.inputs,
+            outputs=candidate.outputs,
+            weight_bytes=candidate.weight_bytes,
+            memory_bytes=int(candidate.memory_bytes),
             message_bytes=message_bytes,
-            reloaded_bytes=sum(seat.reloaded_bytes for seat in seats),
+            reloaded_bytes=offloaded_bytes,
         )
 
-    def _turns(self, part: ShardCandidate, seats: Sequence[Seat], sharing: int) -> OffloadedProgram:
-        turns = []
-        for _, (own, *_), weights in seats:
-            program = self._program(own)
-            assert isinstance(program, ModelPart)
-            turns.append(Chunk(program, own.inputs, own.outputs, weights))
-        return OffloadedProgram(
-            turns[0].part.digest,
-            min(turn.part.start for turn in turns),
-            max(turn.part.stop for turn in turns),
-            tuple(turns),
-            tuple(part.outputs),
-            most_requests=sharing,
-            input_bytes=sharing * sum(part.sizes[wire] for wire in part.inputs),
-        )
-
-    def _program(self, part: ShardCandidate) -> Program:
-        if part.rewrite:
-            return part.rewrite
-        summary = self._chain.steps[self._chain.step_of(part.start)]
+    def _program(self, candidate: ShardCandidate) -> Program:
+        if candidate.rewrite:
+            return candidate.rewrite
+        summary = self._chain.step_of(candidate.start)
         if gate := self._chain.step_graph.gates.get(summary.name):
             return gate
         step, digest = self._steps[summary.name], summary.signature.digest
         if step.op is not None or digest is None:
             return OperationCall(step, digest)
-        first, last = self._chain.layers[part.start], self._chain.layers[part.stop - 1]
-        types = tuple(summary.tensors[name].type for name in part.inputs)
-        # A model needs an output, even where spec.outputs leaves all of this one's unread.
-        outputs = tuple(part.outputs) or last.outputs
-        blocks = run_with_blocks(summary.metadata, first.start, last.stop)
-        return ModelPart(digest, first.start, last.stop, types, outputs, part.packed, blocks)
+        first, last = self._chain.layers[candidate.start], self._chain.layers[candidate.stop - 1]
+        types = tuple(summary.tensors[name].type for name in candidate.inputs)
+        # An ONNX model needs an output, even if spec.outputs reads none of this one's.
+        outputs = tuple(candidate.outputs) or last.outputs
+        edits = run_with_blocks(summary.metadata, first.start, last.stop)
+        return ModelPart(digest, first.start, last.stop, types, outputs, candidate.packed, edits)
 
 
-def _shared(chain: LayerChain, segment: Segment) -> StageSegment:
-    index = chain.step_of(segment.first)
+def _stage_segment(chain: LayerChain, segment: Segment) -> StageSegment:
+    step = chain.step_index(segment.first)
     return StageSegment(
-        step=chain.steps[index].name,
-        first=segment.first - chain.offsets[index],
-        stop=segment.stop - chain.offsets[index],
+        step=chain.steps[step].name,
+        first=segment.first - chain.offsets[step],
+        stop=segment.stop - chain.offsets[step],
         first_layer=chain.layers[segment.first].name,
         last_layer=chain.layers[segment.stop - 1].name,
         members=segment.members,
@@ -197,36 +173,34 @@ def _shared(chain: LayerChain, segment: Segment) -> StageSegment:
 
 
 def _plan_node(
-    machines: ClusterIndex,
-    index: int,
+    node: Node,
     shards: Sequence[Shard],
-    duty: MemberLoad,
-    figures: NodeEstimate,
+    load: MemberLoad,
+    times: NodeEstimate,
     period: float,
-    load: float,
+    stage_load: float,
 ) -> PlanNode:
-    """`period` is its replica's. `load` is the share of that which the throughput takes."""
-    node = machines.nodes[index]
-    fixed_bytes = node.base_bytes + int(duty.memory_bytes) + duty.copied_bytes
-    under_way = math.ceil(figures.credit_seconds / period)
-    credit_bytes = min(under_way + SLACK_REQUESTS, figures.slots) * max(1, duty.message_bytes)
-    spare_bytes = node.memory_bytes - fixed_bytes - credit_bytes
-    credit_bytes += min(3 * credit_bytes, MAX_EXTRA_CREDIT_BYTES, spare_bytes // 2)
+    """`period` is the replica's. `stage_load` is the fraction of the stage's capacity in use."""
+    fixed_bytes = node.base_bytes + int(load.memory_bytes) + load.copied_bytes
+    in_flight = math.ceil(times.credit_seconds / period)
+    credit_bytes = min(in_flight + SLACK_REQUESTS, times.slots) * max(1, load.message_bytes)
+    free_bytes = node.memory_bytes - fixed_bytes - credit_bytes
+    credit_bytes += min(3 * credit_bytes, MAX_EXTRA_CREDIT_BYTES, free_bytes // 2)
     return PlanNode(
         name=node.name,
         shards=tuple(shard.id for shard in shards),
         memory_bytes=fixed_bytes + credit_bytes,
         budget_bytes=node.memory_bytes,
         credit_bytes=credit_bytes,
-        utilization=load * figures.compute_seconds / period,
-        seconds=figures.compute_seconds,
+        utilization=stage_load * times.compute_seconds / period,
+        seconds=times.compute_seconds,
         reloaded_bytes=sum(shard.reloaded_bytes for shard in shards),
     )
 
 
 def _sized_input(chain: LayerChain, tensor: TensorType) -> SizedTensor:
-    if seen := chain.typical.get(input_tensor_id(tensor.name)):
-        return SizedTensor(tensor, seen.typical_shape, seen.size_bytes)
-    # No layer reads it, so it was never measured, and is never sent on.
+    if measured := chain.typical_tensors.get(input_tensor_id(tensor.name)):
+        return SizedTensor(tensor, measured.typical_shape, measured.size_bytes)
+    # No layer reads this input, so it was never measured and is never forwarded.
     shape = tuple(axis if isinstance(axis, int) else 1 for axis in tensor.shape or ())
     return SizedTensor(tensor, shape, 0)

@@ -1,7 +1,7 @@
-"""The tree that conditions and windows make of the steps: how often each part runs, and with which.
+"""The tree of branches that conditions and windows create, and how often each branch runs.
 
-A branch is the steps that run for the same requests. It is named for what starts it: a step with a
-condition, or the output of a window.
+A branch is a set of steps that run for the same requests. It is named after its root: a step with
+a condition, or the output of a window. The steps that always run form the branch `TRUNK`.
 """
 
 import graphlib
@@ -14,109 +14,112 @@ from shardpipe.api.plan import TRUNK
 from shardpipe.api.summary import PipelineSummary, StepSummary
 from shardpipe.spec.dag import StepGraph
 
-LEAST_RATE = 0.001
-"""A step that no request has been seen to reach is still not free."""
+MIN_RATE = 0.001
+"""A floor on branch rates, so that a step that no request has reached yet is not free."""
 
 BranchProbabilities = Mapping[str, float]
-"""How much each branch counts: its rate of use, or else 1 on some path and 0 off it."""
+"""The probability of each branch: its rate for the mean request, or 0 and 1 for a given path."""
 
 
-class Seat(NamedTuple):
-    """The branch in which a step runs, and that in which its outputs exist."""
+class StepBranches(NamedTuple):
+    """The branch in which a step runs, and the branch in which its outputs exist."""
 
-    runs: str
-    gives: str
+    run: str
+    output: str
 
 
 class BranchTree:
     def __init__(self, summary: PipelineSummary, step_graph: StepGraph) -> None:
         self.rates: dict[str, float] = {TRUNK: 1}
-        """For each branch, the share of all requests that reach it."""
-        self.seats: dict[str, Seat] = {}
-        """For steps and gates."""
+        """The fraction of all requests that reach each branch."""
+        self.step_branches: dict[str, StepBranches] = {}
+        """Keyed by the names of steps and gates."""
         self._steps = {step.name: step for step in summary.steps}
-        self._known, self._wiring = summary.rates, step_graph
+        self._known_rates, self._step_graph = summary.rates, step_graph
         self._gates = {gate.step: (name, gate) for name, gate in step_graph.gates.items()}
-        self._lineages: dict[str, tuple[int, ...]] = {TRUNK: ()}
-        self._choices: dict[str, dict[str, dict[int, list[str]]]] = {TRUNK: {}}
-        """By branch, scores and class: the branches that are taken from there."""
+        self._paths: dict[str, tuple[int, ...]] = {TRUNK: ()}
+        """The path from the trunk to each branch. Sorting by it gives a preorder traversal."""
+        self._children: dict[str, dict[str, dict[int, list[str]]]] = {TRUNK: {}}
+        """The child branches that are taken, by parent branch, scores tensor and class."""
         for step in self._steps:
-            self._add(step)
+            self._add_step(step)
 
     @property
     def is_branched(self) -> bool:
         return len(self.rates) > 1
 
-    def in_order(self) -> tuple[StepSummary, ...]:
-        """Each after those that feed it, and each subtree in one piece where that allows."""
-        places = {s: (self._lineages[self.seats[s].runs], i) for i, s in enumerate(self._steps)}
-        sorter = graphlib.TopologicalSorter({step: self._feeders(step) for step in self._steps})
+    def sorted_steps(self) -> tuple[StepSummary, ...]:
+        """Return the steps in topological order, keeping each subtree contiguous if possible."""
+        keys = {s: (self._paths[self.step_branches[s].run], i) for i, s in enumerate(self._steps)}
+        sorter = graphlib.TopologicalSorter({step: self._upstream(step) for step in self._steps})
         sorter.prepare()
         ready, ordered = set[str](), []
         while ready := ready | set(sorter.get_ready()):
-            step = min(ready, key=places.__getitem__)
+            step = min(ready, key=keys.__getitem__)
             ready.remove(step)
             sorter.done(step)
             ordered.append(self._steps[step])
         return tuple(ordered)
 
     def slowest_path(self, seconds: Mapping[str, float]) -> BranchProbabilities:
-        """Of the branches that one row can take together, those whose `seconds` add up to most."""
+        """Return the branches with the largest total of `seconds` that one row can all take."""
 
-        def below(branch: str) -> tuple[float, list[str]]:
+        def slowest(branch: str) -> tuple[float, list[str]]:
             total, taken = seconds.get(branch, 0), [branch]
-            for by_class in self._choices[branch].values():
-                ways = {way: below(way) for way in set().union(*by_class.values())}
-                for way in max(by_class.values(), key=lambda own: sum(ways[w][0] for w in own)):
-                    total, taken = total + ways[way][0], taken + ways[way][1]
+            for by_class in self._children[branch].values():
+                below = {child: slowest(child) for child in set().union(*by_class.values())}
+                for child in max(by_class.values(), key=lambda c: sum(below[b][0] for b in c)):
+                    total, taken = total + below[child][0], taken + below[child][1]
             return total, taken
 
-        return dict.fromkeys(self.rates, 0) | dict.fromkeys(below(TRUNK)[1], 1)
+        return dict.fromkeys(self.rates, 0) | dict.fromkeys(slowest(TRUNK)[1], 1)
 
-    def _feeders(self, step: str) -> list[str]:
+    def _upstream(self, step: str) -> list[str]:
         name = self._gates[step][0] if step in self._gates else step
-        makers = (wire.partition(".")[0] for wire in self._wiring.step_inputs[name].values())
-        return [maker for maker in makers if maker in self._steps]
+        tensor_ids = self._step_graph.step_inputs[name].values()
+        producers = (tensor_id.partition(".")[0] for tensor_id in tensor_ids)
+        return [producer for producer in producers if producer in self._steps]
 
-    def _add(self, step: str) -> None:
-        """One that several branches feed counts as in the rarest, which errs on the safe side."""
-        fed = runs = min(
-            (self.seats[feeder].gives for feeder in self._feeders(step)),
-            key=lambda branch: (self.rates[branch], -len(self._lineages[branch])),
+    def _add_step(self, step: str) -> None:
+        # A step that reads from several branches joins the rarest. Its rate is an upper bound.
+        parent = branch = min(
+            (self.step_branches[producer].output for producer in self._upstream(step)),
+            key=lambda other: (self.rates[other], -len(self._paths[other])),
             default=TRUNK,
         )
         if step in self._gates:
             name, gate = self._gates[step]
             if gate.scores:
-                rate = self._known.get(step, self._even_share(gate, gate.scores, self.rates[fed]))
-                runs = self._branch(step, fed, gate.scores, gate.classes, max(rate, LEAST_RATE))
-            self.seats[name] = Seat(fed, runs)
-        gives = runs
-        for window in self._wiring.flow.windows:
+                default_rate = self._uniform_rate(gate, gate.scores, self.rates[parent])
+                rate = max(self._known_rates.get(step, default_rate), MIN_RATE)
+                branch = self._add_branch(step, parent, gate.scores, gate.classes, rate)
+            self.step_branches[name] = StepBranches(parent, branch)
+        output = branch
+        for window in self._step_graph.flow.windows:
             if window.step == step:
-                rate = self.rates[runs] / window.stride
-                gives = self._branch(window.output, runs, window.output, (0,), rate)
-        self.seats[step] = Seat(runs, gives)
+                rate = self.rates[branch] / window.stride
+                output = self._add_branch(window.output, branch, window.output, (0,), rate)
+        self.step_branches[step] = StepBranches(branch, output)
 
-    def _branch(
+    def _add_branch(
         self, name: str, parent: str, scores: str, classes: tuple[int, ...], rate: float
     ) -> str:
         self.rates[name] = min(rate, self.rates[parent])
-        self._lineages[name], self._choices[name] = (*self._lineages[parent], len(self.rates)), {}
+        self._paths[name], self._children[name] = (*self._paths[parent], len(self.rates)), {}
         for index in dict.fromkeys(classes):
-            self._choices[parent].setdefault(scores, {}).setdefault(index, []).append(name)
+            self._children[parent].setdefault(scores, {}).setdefault(index, []).append(name)
         return name
 
-    def _even_share(self, gate: Gate, scores: str, reaching: float) -> float:
-        """The classes that no known rate speaks for are equally likely."""
-        spoken_for = {
-            index: self._known[other.step] / len(set(other.classes))
-            for other in self._wiring.gates.values()
-            if other.scores == scores and other.step in self._known
+    def _uniform_rate(self, gate: Gate, scores: str, parent_rate: float) -> float:
+        """Return the gate's rate if all classes without a known rate are equally likely."""
+        known = {
+            index: self._known_rates[other.step] / len(set(other.classes))
+            for other in self._step_graph.gates.values()
+            if other.scores == scores and other.step in self._known_rates
             for index in other.classes
         }
-        maker, _, tensor = scores.partition(".")
-        shape = self._steps[maker].tensors[tensor].typical_shape
-        open_classes = max(1, math.prod(shape[1:] or shape) - len(spoken_for))
-        each = max(0.0, reaching - sum(spoken_for.values())) / open_classes
-        return sum(spoken_for.get(index, each) for index in set(gate.classes))
+        producer, _, tensor = scores.partition(".")
+        shape = self._steps[producer].tensors[tensor].typical_shape
+        unknown_count = max(1, math.prod(shape[1:] or shape) - len(known))
+        class_rate = max(0.0, parent_rate - sum(known.values())) / unknown_count
+        return sum(known.get(index, class_rate) for index in set(gate.classes))

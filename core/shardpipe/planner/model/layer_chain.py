@@ -1,4 +1,7 @@
-"""The layers of all steps in one row, and the time, memory and tensors of any run of them."""
+"""The layer chain: all steps' layers in one list, with the time, memory and tensors of any span.
+
+Layers are addressed by their index in the chain. Cut i is the point just before layer i.
+"""
 
 import math
 from bisect import bisect_right
@@ -14,8 +17,9 @@ import numpy.typing as npt
 from msgspec.structs import replace
 
 from shardpipe.api.plan import TRUNK, step_tensor_id
-from shardpipe.api.summary import Layer, PipelineSummary, StepSummary
+from shardpipe.api.summary import PipelineSummary, StepSummary
 from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES, Footprint
+from shardpipe.planner.constants import COPIED_REQUESTS
 from shardpipe.planner.model.branch_tree import BranchProbabilities, BranchTree
 from shardpipe.planner.model.placed_steps import placed_steps, typical_tensors
 from shardpipe.spec.dag import StepGraph
@@ -26,31 +30,31 @@ Floats = npt.NDArray[np.float64]
 Indices = npt.NDArray[np.intp]
 
 GATEWAY = -1
-"""Stands for the gateway, in place of the index of a layer or a stage."""
+"""Denotes the gateway where the index of a layer or a stage is expected."""
 
 
 @dataclass
 class ChainTensor:
-    """A tensor that passes between layers. Layers go by their index in the chain."""
+    """A tensor that passes between layers, in the requests that reach `branch`."""
 
     size_bytes: int
-    maker: int
+    producer: int
     branch: str
-    """That in which it exists."""
-    readers: list[int] = field(default_factory=list)
+    consumers: list[int] = field(default_factory=list)
     is_output: bool = False
+    """Whether the gateway needs it."""
 
 
 class LayerSpan(NamedTuple):
-    """The layers first..stop-1 of the chain, all of one step. It becomes a shard."""
+    """The layers start..stop-1 of the chain, which all belong to one step."""
 
     step: int
-    first: int
+    start: int
     stop: int
 
 
 class Boundary(NamedTuple):
-    """The wire names of what a piece takes and gives, by the step's own names."""
+    """The tensor ids of a span's inputs and outputs, keyed by their names within the step."""
 
     inputs: dict[str, str]
     outputs: dict[str, str]
@@ -58,50 +62,60 @@ class Boundary(NamedTuple):
 
 
 class StepCosts:
-    """Time and memory for the runs of one step's layers, in one way of loading them."""
+    """The time and memory of any span of one step, with mapped or with prepacked weights."""
 
     def __init__(
-        self, step: StepSummary, offset: int, packed: bool, limit_bytes: float, spared_bytes: int
+        self, step: StepSummary, offset: int, packed: bool, limit_bytes: float, excluded_bytes: int
     ) -> None:
-        """`spared_bytes` is the part of a footprint that this step's shards don't add."""
-        self._spared_bytes = spared_bytes
+        """`excluded_bytes` is the part of a footprint that this step's shards don't add."""
+        self._offset, self._limit_bytes, self._excluded_bytes = offset, limit_bytes, excluded_bytes
         costs = [layer.packed if packed else layer.mapped for layer in step.layers]
-        self._offset = offset
-        self._limit_bytes = limit_bytes
         self._elapsed = np.cumsum([0.0] + [cost.seconds if cost else 0.0 for cost in costs])
         self._footprint = Footprint(step, packed)
-        self._rows: dict[int, Floats] = {}
+        self._memory_by_start: dict[int, Floats] = {}
 
-    def seconds(self, first: int | Indices, stop: int | Indices) -> Floats:
-        return np.asarray(self._elapsed[stop - self._offset] - self._elapsed[first - self._offset])
+    def seconds(self, start: int | Indices, stop: int | Indices) -> Floats:
+        return np.asarray(self._elapsed[stop - self._offset] - self._elapsed[start - self._offset])
 
-    def running_bytes(self, first: int, stop: int) -> int:
-        return self._footprint.running_bytes(first - self._offset, stop - self._offset)
+    def running_bytes(self, start: int, stop: int) -> int:
+        return self._footprint.running_bytes(start - self._offset, stop - self._offset)
 
-    def memory_bytes(self, first: int, stop: int | Indices) -> Floats:
-        """Infinite above the limit, and for a run with a layer that was not measured this way."""
-        if first not in self._rows:
-            sizes = self._footprint.added_bytes_from(first - self._offset)
+    def memory_bytes(self, start: int, stop: int | Indices) -> Floats:
+        """Return a span's memory: infinite above the limit, or if a layer was not measured."""
+        if start not in self._memory_by_start:
+            sizes = self._footprint.added_bytes_from(start - self._offset)
             known = takewhile(lambda size: size <= self._limit_bytes, sizes)
-            self._rows[first] = np.array([*known, math.inf]) - self._spared_bytes
-        row = self._rows[first]
-        return np.asarray(row[np.minimum(stop - first, len(row)) - 1])
+            self._memory_by_start[start] = np.array([*known, math.inf]) - self._excluded_bytes
+        row = self._memory_by_start[start]
+        return np.asarray(row[np.minimum(stop - start, len(row)) - 1])
 
 
-@dataclass(frozen=True)
-class SpanCosts:
-    """What one replica of a stage costs. Times are at the summary's speed."""
+class MemberLoad(NamedTuple):
+    """The memory that a stage takes on one node: for its shards, and for each request."""
 
-    branch_seconds: dict[str, float]
     memory_bytes: float
     message_bytes: int
-    """What a request costs in credit."""
+    """The credit that one request costs."""
+    copied_bytes: int
+    """The copies that encryption makes of messages in transit."""
+
+    @property
+    def needed_bytes(self) -> float:
+        """The minimum free memory, which allows a queue of one request."""
+        return self.memory_bytes + self.copied_bytes + max(self.message_bytes, 1)
+
+
+class SpanCosts(NamedTuple):
+    """The costs of running consecutive layers on one node. Times are at the summary's speed."""
+
+    branch_seconds: dict[str, float]
+    load: MemberLoad
     received: tuple[ChainTensor, ...]
     outputs: tuple[ChainTensor, ...]
-    """What it makes for the gateway."""
+    """The tensors that go to the gateway."""
 
-    def seconds(self, weights: BranchProbabilities) -> float:
-        return sum(seconds * weights[branch] for branch, seconds in self.branch_seconds.items())
+    def seconds(self, probabilities: BranchProbabilities) -> float:
+        return sum(time * probabilities[branch] for branch, time in self.branch_seconds.items())
 
 
 class LayerChain:
@@ -109,123 +123,134 @@ class LayerChain:
         self, summary: PipelineSummary, step_graph: StepGraph, limit_bytes: float = math.inf
     ) -> None:
         """Shards above `limit_bytes` count as infinitely large, which saves sizing them."""
+        self.step_graph, self.speed = step_graph, summary.speed
         self.tree = BranchTree(summary, step_graph)
-        self.steps = placed_steps(replace(summary, steps=self.tree.in_order()), step_graph)
-        self.seats = [self.tree.seats[step.name] for step in self.steps]
-        self.typical = typical_tensors(summary, step_graph)
-        self.speed = summary.speed
-        self.layers: list[Layer] = [layer for step in self.steps for layer in step.layers]
-        self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
-        self.step_graph = step_graph
+        self.steps = placed_steps(replace(summary, steps=self.tree.sorted_steps()), step_graph)
+        self.step_branches = [self.tree.step_branches[step.name] for step in self.steps]
         self.splitters = [Splitter(step, summary.speed) for step in self.steps]
-        self.wires = self._trace_wires()
+        self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
+        """The index of each step's first layer, followed by the length of the chain."""
+        self.layers = [layer for step in self.steps for layer in step.layers]
+        self.weight_bytes = [
+            sum(step.weights[name] for name in layer.weights)
+            for step in self.steps
+            for layer in step.layers
+        ]
+        self.typical_tensors = typical_tensors(summary, step_graph)
+        self.tensors = self._trace_tensors()
         self.gates = {
-            at
-            for s, at in zip(self.steps, self.offsets, strict=False)
-            if s.name in step_graph.gates
+            self.offsets[i] for i, s in enumerate(self.steps) if s.name in step_graph.gates
         }
-        """The layers that are gates. Each belongs on the node of the layer before it."""
+        """The layers that are gates. A gate belongs on the same node as the layer before it."""
         self.code_bytes = CODE_BYTES if self.gates else 0
-        """Counted once for a node, not for each shard: a tree has too many small ones for that."""
-        spared = [self.code_bytes + SESSION_BYTES * (at in self.gates) for at in self.offsets]
-        self._costs = {
-            (index, packed): StepCosts(
-                step, self.offsets[index], packed, limit_bytes, spared[index]
-            )
-            for index, step in enumerate(self.steps)
+        """Memory counted per node instead of per shard, because a tree has many small shards."""
+        excluded = [self.code_bytes + SESSION_BYTES * (at in self.gates) for at in self.offsets]
+        self._step_costs = {
+            (i, packed): StepCosts(step, self.offsets[i], packed, limit_bytes, excluded[i])
+            for i, step in enumerate(self.steps)
             for packed in (False, True)
         }
-        self._borders: dict[LayerSpan, Boundary] = {}
-        self._runs: dict[tuple[int, int, frozenset[int]], SpanCosts] = {}
+        self._boundaries: dict[LayerSpan, Boundary] = {}
+        self._span_costs: dict[tuple[int, int, frozenset[int]], SpanCosts] = {}
 
     def __len__(self) -> int:
         return len(self.layers)
 
-    def step_of(self, layer: int) -> int:
+    def step_index(self, layer: int) -> int:
         return bisect_right(self.offsets, layer) - 1
 
-    def costs(self, step: int, packed: bool) -> StepCosts:
-        return self._costs[step, packed]
+    def step_of(self, layer: int) -> StepSummary:
+        return self.steps[self.step_index(layer)]
 
-    def pieces(self, first: int, stop: int) -> Iterator[LayerSpan]:
-        for step in range(self.step_of(first), self.step_of(stop - 1) + 1):
-            yield LayerSpan(step, max(first, self.offsets[step]), min(stop, self.offsets[step + 1]))
+    def step_costs(self, step: int, packed: bool) -> StepCosts:
+        return self._step_costs[step, packed]
 
-    def worth_packing(self, first: int, stop: int) -> frozenset[int]:
-        """The steps whose piece of this run was measured to be faster packed."""
+    def spans(self, start: int, stop: int) -> Iterator[LayerSpan]:
+        """Divide the layers start..stop-1 at the boundaries between steps."""
+        for step in range(self.step_index(start), self.step_index(stop - 1) + 1):
+            yield LayerSpan(step, max(start, self.offsets[step]), min(stop, self.offsets[step + 1]))
+
+    def faster_prepacked(self, start: int, stop: int) -> frozenset[int]:
+        """Return the steps whose span of these layers was measured to be faster prepacked."""
         return frozenset(
             step
-            for step, low, high in self.pieces(first, stop)
-            if self.costs(step, True).seconds(low, high)
-            < self.costs(step, False).seconds(low, high)
-            and self.costs(step, True).memory_bytes(low, high) < math.inf
+            for step, low, high in self.spans(start, stop)
+            if self.step_costs(step, True).seconds(low, high)
+            < self.step_costs(step, False).seconds(low, high)
+            and self.step_costs(step, True).memory_bytes(low, high) < math.inf
         )
 
-    def run(self, first: int, stop: int, packed: frozenset[int] = frozenset()) -> SpanCosts:
-        key = (first, stop, packed)
-        if key not in self._runs:
-            self._runs[key] = self._add_up(first, stop, packed)
-        return self._runs[key]
+    def span_costs(self, start: int, stop: int, packed: frozenset[int] = frozenset()) -> SpanCosts:
+        """Return the costs of these layers on one node, with the steps in `packed` prepacked."""
+        if (key := (start, stop, packed)) not in self._span_costs:
+            self._span_costs[key] = self._sum_costs(start, stop, packed)
+        return self._span_costs[key]
 
-    def border(self, piece: LayerSpan) -> Boundary:
-        if piece not in self._borders:
-            self._borders[piece] = self._find_border(piece)
-        return self._borders[piece]
+    def needed_bytes(self, start: int, stop: int, packed: frozenset[int] = frozenset()) -> float:
+        return self.span_costs(start, stop, packed).load.needed_bytes
 
-    def past_gates(self, cut: int) -> int:
+    def boundary(self, span: LayerSpan) -> Boundary:
+        if span not in self._boundaries:
+            self._boundaries[span] = self._find_boundary(span)
+        return self._boundaries[span]
+
+    def skip_gates(self, cut: int) -> int:
         while cut in self.gates:
             cut += 1
         return cut
 
-    def layer_weights(self, weights: BranchProbabilities) -> Floats:
-        by_step = [weights[seat.runs] for seat in self.seats]
+    def layer_probabilities(self, probabilities: BranchProbabilities) -> Floats:
+        by_step = [probabilities[branches.run] for branches in self.step_branches]
         return np.repeat(np.array(by_step, float), np.diff(self.offsets))
 
-    def source(self, wire: str) -> str:
-        """What has to be there before the gateway can send this wire. Any other is its own."""
+    def before_windows(self, tensor_id: str) -> str:
+        """Trace a window's output back to the tensor that fills it. Other ids are unchanged."""
         for window in reversed(self.step_graph.flow.windows):
-            wire = window.input if wire == window.output else wire
-        return wire
+            tensor_id = window.input if tensor_id == window.output else tensor_id
+        return tensor_id
+
+    def last_use(self, tensor: ChainTensor) -> int:
+        return len(self) if tensor.is_output else max(tensor.consumers, default=tensor.producer)
 
     @cached_property
     def rates(self) -> Floats:
-        """For each layer, the share of all requests for which it runs."""
-        return self.layer_weights(self.tree.rates)
+        """The fraction of all requests for which each layer runs."""
+        return self.layer_probabilities(self.tree.rates)
 
     @cached_property
     def longest_path(self) -> BranchProbabilities:
-        """The slowest path if all were on one node."""
-        return self.tree.slowest_path(self.run(0, len(self)).branch_seconds)
+        """The slowest path through the branches if all layers were on one node."""
+        return self.tree.slowest_path(self.span_costs(0, len(self)).branch_seconds)
 
     @cached_property
     def crossing_bytes(self) -> Floats:
-        """For each cut, 0 to len(self), the tensors that are live across it, on average."""
+        """The mean size of the tensors that are live across each cut, from 0 to len(self)."""
         changes = np.zeros(len(self) + 2)
-        for name, wire in self.wires.items():
-            mean_bytes = wire.size_bytes * self.tree.rates[wire.branch]
-            changes[self.wires.get(self.source(name), wire).maker + 1] += mean_bytes
-            changes[self.last_use(wire) + 1] -= mean_bytes
+        for name, tensor in self.tensors.items():
+            mean_bytes = tensor.size_bytes * self.tree.rates[tensor.branch]
+            changes[self.tensors.get(self.before_windows(name), tensor).producer + 1] += mean_bytes
+            changes[self.last_use(tensor) + 1] -= mean_bytes
         return np.cumsum(changes[:-1])
 
     @cached_property
-    def least_seconds(self) -> Floats:
-        """For each layer, mapped or packed, on average."""
+    def min_seconds(self) -> Floats:
+        """Each layer's time for the mean request, mapped or prepacked, whichever is faster."""
         seconds = [min(x.mapped.seconds, (x.packed or x.mapped).seconds) for x in self.layers]
         return self.rates * np.array(seconds, np.float64)
 
     @cached_property
     def forks(self) -> list[tuple[range, ...]]:
-        """Runs of layers that can be on different nodes at once, of one step or of several."""
-        wired = tuple(
+        """The sets of independent layer ranges that can run in parallel, in or across steps."""
+        layers = tuple(
             replace(
                 layer,
-                inputs=tuple(self.source(self._wire_name(step, t)) for t in layer.inputs),
-                outputs=tuple(step_tensor_id(step.name, tensor) for tensor in layer.outputs),
+                inputs=tuple(self.before_windows(self._tensor_id(step, t)) for t in layer.inputs),
+                outputs=tuple(step_tensor_id(step.name, name) for name in layer.outputs),
             )
             for step in self.steps
             for layer in step.layers
         )
-        return forks(wired)
+        return forks(layers)
 
     @cached_property
     def is_forked(self) -> npt.NDArray[np.bool_]:
@@ -235,66 +260,61 @@ class LayerChain:
         return forked
 
     @cached_property
-    def operator_borders(self) -> list[dict[int, int]]:
-        """For each step, the cut of the chain at each operator where a layer begins or ends."""
+    def cuts_by_operator(self) -> list[dict[int, int]]:
+        """For each step, the cut at each operator index where a layer starts or stops."""
         return [
-            {layer.stop: at for at, layer in enumerate(step.layers, offset + 1)}
-            | {layer.start: at for at, layer in enumerate(step.layers, offset)}
+            {layer.stop: cut for cut, layer in enumerate(step.layers, offset + 1)}
+            | {layer.start: cut for cut, layer in enumerate(step.layers, offset)}
             for step, offset in zip(self.steps, self.offsets, strict=False)
         ]
 
-    def last_use(self, wire: ChainTensor) -> int:
-        return len(self) if wire.is_output else max(wire.readers, default=wire.maker)
+    def _tensor_id(self, step: StepSummary, name: str) -> str:
+        return self.step_graph.step_inputs[step.name].get(name) or step_tensor_id(step.name, name)
 
-    def _wire_name(self, step: StepSummary, tensor: str) -> str:
-        return self.step_graph.step_inputs[step.name].get(tensor) or step_tensor_id(
-            step.name, tensor
-        )
+    def _trace_tensors(self) -> dict[str, ChainTensor]:
+        tensors: dict[str, ChainTensor] = {}
+        for step, branches, at in zip(self.steps, self.step_branches, self.offsets, strict=False):
+            for index, layer in enumerate(step.layers, at):
+                for name in layer.inputs:
+                    tensor_id = self._tensor_id(step, name)
+                    branch = tensor_id if tensor_id in self.tree.rates else TRUNK
+                    from_gateway = ChainTensor(step.tensors[name].size_bytes, GATEWAY, branch)
+                    tensors.setdefault(tensor_id, from_gateway).consumers.append(index)
+                for name in layer.outputs:
+                    output = ChainTensor(step.tensors[name].size_bytes, index, branches.output)
+                    tensors[step_tensor_id(step.name, name)] = output
+        for tensor_id in self.step_graph.flow.tensor_ids:
+            if tensor_id in tensors and tensors[tensor_id].producer != GATEWAY:
+                tensors[tensor_id].is_output = True
+        return tensors
 
-    def _trace_wires(self) -> dict[str, ChainTensor]:
-        wires: dict[str, ChainTensor] = {}
-        for step, seat, offset in zip(self.steps, self.seats, self.offsets, strict=False):
-            for index, layer in enumerate(step.layers, offset):
-                for tensor in layer.inputs:
-                    name = self._wire_name(step, tensor)
-                    branch = name if name in self.tree.rates else TRUNK
-                    from_gateway = ChainTensor(step.tensors[tensor].size_bytes, GATEWAY, branch)
-                    wires.setdefault(name, from_gateway).readers.append(index)
-                for tensor in layer.outputs:
-                    made = ChainTensor(step.tensors[tensor].size_bytes, index, seat.gives)
-                    wires[step_tensor_id(step.name, tensor)] = made
-        for name in self.step_graph.flow.tensor_ids:
-            if name in wires and wires[name].maker != GATEWAY:
-                wires[name].is_output = True
-        return wires
+    def _find_boundary(self, span: LayerSpan) -> Boundary:
+        step, layers = self.steps[span.step], self.layers[span.start : span.stop]
+        read = dict.fromkeys(name for layer in layers for name in layer.inputs)
+        written = {n: step_tensor_id(step.name, n) for layer in layers for n in layer.outputs}
+        step_inputs = self.step_graph.step_inputs[step.name]
+        inputs = {n: self._tensor_id(step, n) for n in read if n in step_inputs or n not in written}
+        outputs = {n: t for n, t in written.items() if self.last_use(self.tensors[t]) >= span.stop}
+        charged = [self.tensors[tensor_id] for tensor_id in {*inputs.values(), *outputs.values()}]
+        if span.start in self.gates:  # A gate only forwards tensors that its node already holds.
+            charged = [tensor for tensor in charged if tensor.producer == GATEWAY]
+        return Boundary(inputs, outputs, sum(tensor.size_bytes for tensor in charged))
 
-    def _find_border(self, piece: LayerSpan) -> Boundary:
-        step = self.steps[piece.step]
-        layers = self.layers[piece.first : piece.stop]
-        read = dict.fromkeys(tensor for layer in layers for tensor in layer.inputs)
-        made = {t: step_tensor_id(step.name, t) for layer in layers for t in layer.outputs}
-        fed = self.step_graph.step_inputs[step.name]
-        inputs = {t: self._wire_name(step, t) for t in read if t in fed or t not in made}
-        outputs = {t: w for t, w in made.items() if self.last_use(self.wires[w]) >= piece.stop}
-        names = {*inputs.values(), *outputs.values()}
-        if piece.first in self.gates:  # It passes on what its node holds anyway.
-            names = {name for name in names if self.wires[name].maker == GATEWAY}
-        return Boundary(inputs, outputs, sum(self.wires[name].size_bytes for name in names))
-
-    def _add_up(self, first: int, stop: int, packed: frozenset[int]) -> SpanCosts:
+    def _sum_costs(self, start: int, stop: int, packed: frozenset[int]) -> SpanCosts:
         seconds, memory_bytes = defaultdict[str, float](float), float(self.code_bytes)
-        borders = []
-        for piece in self.pieces(first, stop):
-            costs = self.costs(piece.step, piece.step in packed)
-            seconds[self.seats[piece.step].runs] += float(costs.seconds(piece.first, piece.stop))
-            memory_bytes += float(costs.memory_bytes(piece.first, piece.stop))
-            borders.append(self.border(piece))
-        read = {name: self.wires[name] for border in borders for name in border.inputs.values()}
-        made = [self.wires[name] for border in borders for name in border.outputs.values()]
+        boundaries = []
+        for span in self.spans(start, stop):
+            costs = self.step_costs(span.step, span.step in packed)
+            branch = self.step_branches[span.step].run
+            seconds[branch] += float(costs.seconds(span.start, span.stop))
+            memory_bytes += float(costs.memory_bytes(span.start, span.stop))
+            boundaries.append(self.boundary(span))
+        read = {t: self.tensors[t] for boundary in boundaries for t in boundary.inputs.values()}
+        written = [self.tensors[t] for boundary in boundaries for t in boundary.outputs.values()]
+        message_bytes = sum(boundary.size_bytes for boundary in boundaries)
         return SpanCosts(
             seconds,
-            memory_bytes,
-            message_bytes=sum(border.size_bytes for border in borders),
-            received=tuple(wire for wire in read.values() if wire.maker < first),
-            outputs=tuple(wire for wire in made if wire.is_output),
+            MemberLoad(memory_bytes, message_bytes, COPIED_REQUESTS * max(message_bytes, 1)),
+            received=tuple(tensor for tensor in read.values() if tensor.producer < start),
+            outputs=tuple(tensor for tensor in written if tensor.is_output),
         )

@@ -1,29 +1,28 @@
-"""What the search decides: where the chain is cut, and which nodes hold each stage."""
+"""A layout is what the search decides: where the chain is cut, and which nodes hold each stage."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from shardpipe.planner.model.shard_candidates import GroupRun
-from shardpipe.splits.split import Segment
+from shardpipe.planner.model.shard_candidates import GroupShards, Segments
 
 
 class Placement(NamedTuple):
-    """One stage: the layers first..stop-1 of the chain. A replica is a node, or a group."""
+    """One stage: the layers start..stop-1 and their nodes. A replica is one node, or a group."""
 
-    first: int
+    start: int
     stop: int
     nodes: tuple[int, ...]
-    """Indices into the cluster's nodes: ascending, or the members of one group after another."""
+    """Ascending for single-node replicas. For groups, each replica's members in order."""
     packed: frozenset[int] = frozenset()
-    """The steps whose shard is packed; in a group, the parts. It holds for all replicas."""
-    segments: tuple[Segment, ...] = ()
-    """How each group shares the layers, which go by their index in the chain."""
-    rota: GroupRun | None = None
-    """If its groups reload: their shards, which the segments then only describe."""
+    """What is prepacked on every replica: step indices, or for a group its candidates' indices."""
+    segments: Segments = ()
+    """How a group divides the layers among its members. Empty for single-node replicas."""
+    schedule: GroupShards | None = None
+    """The shards of an offloaded stage. Its segments then only describe them."""
 
     @property
     def width(self) -> int:
-        """The nodes of one replica."""
+        """The number of nodes in one replica."""
         return 1 + max(max(s.members) for s in self.segments) if self.segments else 1
 
     @property
@@ -31,7 +30,7 @@ class Placement(NamedTuple):
         width = self.width
         return [self.nodes[start : start + width] for start in range(0, len(self.nodes), width)]
 
-    def on(self, nodes: Iterable[int]) -> "Placement":
+    def with_nodes(self, nodes: Iterable[int]) -> "Placement":
         return self._replace(nodes=tuple(nodes if self.segments else sorted(nodes)))
 
 
@@ -46,8 +45,8 @@ def has_groups(layout: Layout) -> bool:
     return any(stage.segments for stage in layout)
 
 
-def reloads(layout: Layout) -> bool:
-    return any(stage.rota for stage in layout)
+def is_offloaded(layout: Layout) -> bool:
+    return any(stage.schedule for stage in layout)
 
 
 def with_stage(layout: Layout, index: int, stage: Placement) -> Layout:

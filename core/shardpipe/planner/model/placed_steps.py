@@ -1,4 +1,4 @@
-"""The steps that nodes run: without the windows, which the gateway keeps, and with the gates."""
+"""The steps that are placed on nodes: gates are added, and windows are left to the gateway."""
 
 from msgspec.structs import replace
 
@@ -13,54 +13,49 @@ _ONE_ROW = SizedTensor(TensorType(ROWS, "BOOL", (None,)), (1,), 1)
 
 
 def placed_steps(summary: PipelineSummary, step_graph: StepGraph) -> tuple[StepSummary, ...]:
-    """A gate comes as early as it can, so that rows which don't pass need not leave their node."""
+    """Insert each gate as early as possible, so that rejected rows need not leave their node."""
     if not step_graph.gates and not step_graph.flow.windows:
         return summary.steps
     sizes = typical_tensors(summary, step_graph)
     waiting = dict(step_graph.gates)
     windows = {window.step for window in step_graph.flow.windows}
-    passed, steps = {""}, []
+    done, steps = {""}, []  # The pipeline's inputs have the empty step name.
 
-    def add_gates() -> None:
+    def add_ready_gates() -> None:
         for name, gate in list(waiting.items()):
-            if passed.issuperset(wire.partition(".")[0] for wire in gate.tensor_ids):
+            if done.issuperset(tensor_id.partition(".")[0] for tensor_id in gate.tensor_ids):
                 steps.append(_gate_step(name, waiting.pop(name), sizes, summary.speed))
-                passed.add(name)
+                done.add(name)
 
-    add_gates()
+    add_ready_gates()
     for step in summary.steps:
         if step.name not in windows:
             steps.append(step)
-        passed.add(step.name)
-        add_gates()
+        done.add(step.name)
+        add_ready_gates()
     return tuple(steps)
 
 
 def typical_tensors(summary: PipelineSummary, step_graph: StepGraph) -> dict[str, SizedTensor]:
-    """The steps' inputs and outputs, by the wires that the spec names. Unread ones are missing."""
-    sizes = {}
+    """Return the steps' measured inputs and outputs by tensor id. Unread inputs are missing."""
+    sizes: dict[str, SizedTensor] = {}
     for step in summary.steps:
-        wires = {
-            own: step_graph.origin(wire) for own, wire in step_graph.step_inputs[step.name].items()
-        }
-        made = [(t.name, step_tensor_id(step.name, t.name)) for t in step.signature.outputs]
-        for own, wire in (*wires.items(), *made):
-            if own in step.tensors:
-                sizes[wire] = step.tensors[own]
+        inputs = [(n, step_graph.origin(t)) for n, t in step_graph.step_inputs[step.name].items()]
+        outputs = [(t.name, step_tensor_id(step.name, t.name)) for t in step.signature.outputs]
+        sizes |= {t: step.tensors[name] for name, t in inputs + outputs if name in step.tensors}
     return sizes
 
 
 def _gate_step(name: str, gate: Gate, sizes: dict[str, SizedTensor], speed: float) -> StepSummary:
-    inputs = {wire: sizes.get(wire, _ONE_ROW) for wire in gate.tensor_ids}
-    outputs = {own: inputs[wire] for own, wire in gate.passed.items()} | {ROWS: _ONE_ROW}
+    inputs = {tensor_id: sizes.get(tensor_id, _ONE_ROW) for tensor_id in gate.tensor_ids}
+    outputs = {key: inputs[tensor_id] for key, tensor_id in gate.passed.items()} | {ROWS: _ONE_ROW}
     tensors = {
-        own: replace(tensor, type=replace(tensor.type, name=own))
-        for own, tensor in (inputs | outputs).items()
+        key: replace(tensor, type=replace(tensor.type, name=key))
+        for key, tensor in (inputs | outputs).items()
     }
-    taken, given = (tuple(tensors[own].type for own in side) for side in (inputs, outputs))
-    # It takes about as long as a message does, and is too brief to measure.
+    input_types, output_types = (tuple(tensors[k].type for k in keys) for keys in (inputs, outputs))
+    signature = StepSignature(None, input_types, output_types)
+    # A gate is too brief to measure. It takes about as long as handling one message.
     cost = LayerCost(handling_seconds(1, 0, speed), kept_bytes=0, load_bytes=0, run_bytes=0)
     layer = Layer(name, 0, 1, tuple(inputs), tuple(outputs), (), mapped=cost, packed=None)
-    return StepSummary(
-        name, StepSignature(None, taken, given), (layer,), tensors, {}, has_arena=False
-    )
+    return StepSummary(name, signature, (layer,), tensors, {}, has_arena=False)

@@ -1,204 +1,181 @@
-"""The shards that a group's segments come to, and what each of its members bears."""
+"""Turning a group's segments into shard candidates, and totalling the load on each member."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from shardpipe.api.plan import step_tensor_id
 from shardpipe.memory_model import CODE_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS
 from shardpipe.planner.model.branch_tree import BranchProbabilities
-from shardpipe.planner.model.layer_chain import ChainTensor, LayerChain, LayerSpan
-from shardpipe.planner.search.tensor_parallel.split_selection import SplitOptions
+from shardpipe.planner.model.layer_chain import ChainTensor, LayerChain, LayerSpan, MemberLoad
 from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.splits.split import Segment
 
 Segments = tuple[Segment, ...]
 
 
-def whole_part(chain: LayerChain, piece: LayerSpan, member: int, packed: bool) -> ShardCandidate:
-    costs, border = chain.costs(piece.step, packed), chain.border(piece)
-    wires = (*border.inputs.values(), *border.outputs.values())
-    weights = {name for layer in chain.layers[piece.first : piece.stop] for name in layer.weights}
+def unsplit_shard(chain: LayerChain, span: LayerSpan, member: int, packed: bool) -> ShardCandidate:
+    """Return the candidate that runs a span of layers whole on one member."""
+    step, start, stop = span
+    costs, boundary = chain.step_costs(step, packed), chain.boundary(span)
+    tensor_ids = (*boundary.inputs.values(), *boundary.outputs.values())
+    weights = {name for layer in chain.layers[start:stop] for name in layer.weights}
     return ShardCandidate(
         member,
-        piece.first,
-        piece.stop,
-        None,
-        packed,
-        border.inputs,
-        border.outputs,
-        {wire: chain.wires[wire].size_bytes for wire in wires},
-        float(costs.seconds(piece.first, piece.stop)),
-        sum(chain.steps[piece.step].weights[name] for name in weights),
-        float(costs.memory_bytes(piece.first, piece.stop)),
+        start,
+        stop,
+        rewrite=None,
+        packed=packed,
+        inputs=boundary.inputs,
+        outputs=boundary.outputs,
+        sizes={tensor_id: chain.tensors[tensor_id].size_bytes for tensor_id in tensor_ids},
+        seconds=float(costs.seconds(start, stop)),
+        weight_bytes=sum(chain.steps[step].weights[name] for name in weights),
+        memory_bytes=float(costs.memory_bytes(start, stop)),
     )
 
 
-class MemberLoad(NamedTuple):
-    """What one member bears for one request."""
+class GroupShards:
+    """The shard candidates of one group in topological order, and the tensors between them."""
 
-    memory_bytes: float
-    message_bytes: int
-    """What a request costs in credit."""
-    copied_bytes: int
-
-    @property
-    def needed_bytes(self) -> float:
-        """The least room that holds it, with a queue of one request."""
-        return self.memory_bytes + self.copied_bytes + max(self.message_bytes, 1)
-
-
-class GroupRun:
-    """The parts of a group, each after those that feed it, and the tensors between them."""
-
-    def __init__(self, chain: LayerChain, parts: Sequence[ShardCandidate], width: int) -> None:
-        self.parts = parts
-        self.feeders: list[set[int]] = []
-        """For each part, the parts of other members that it waits for."""
-        self.sends = [Counter[int]() for _ in parts]
-        """For each part, the bytes that it sends to each other member."""
-        self.entering: list[list[ChainTensor]] = [[] for _ in range(width)]
-        """For each member, what it reads from before the stage."""
-        self.reads_outside: list[bool] = []
-        self.seats = [chain.seats[chain.step_of(part.start)] for part in parts]
-        self.window_feeders: list[set[int]] = []
-        """For each part, those that it waits for by way of a window in the gateway."""
+    def __init__(self, chain: LayerChain, shards: Sequence[ShardCandidate], width: int) -> None:
+        self.shards = shards
+        self.branches = [chain.step_branches[chain.step_index(shard.start)] for shard in shards]
+        self.dependencies: list[set[int]] = []
+        """For each shard, the shards on other members whose outputs it waits for."""
+        self.window_dependencies: list[set[int]] = []
+        """For each shard, the shards that it waits for through a window in the gateway."""
+        self.reads_stage_input: list[bool] = []
+        self.sent_bytes = [Counter[int]() for _ in shards]
+        """For each shard, the bytes that it sends to each other member."""
         self.message_bytes: list[int] = []
-        """For each part, what it adds to its member: a worker holds each tensor once."""
-        makers = {wire: index for index, part in enumerate(parts) for wire in part.outputs.values()}
+        """For each shard, the credit that it adds. A worker holds each tensor only once."""
+        self.member_inputs: list[list[ChainTensor]] = [[] for _ in range(width)]
+        """For each member, the tensors that it receives from outside the stage."""
+        producers = {t: index for index, shard in enumerate(shards) for t in shard.outputs.values()}
         held: set[tuple[int, str]] = set()
         memory, charged, moved = [float(chain.code_bytes)] * width, [0] * width, [0] * width
-        for part in parts:
-            member, wires = part.member, dict.fromkeys(part.inputs.values())
-            arriving = [wire for wire in wires if (member, wire) not in held]
-            for wire in arriving:
-                moved[member] += part.sizes[wire]
-                if wire in makers:
-                    self.sends[makers[wire]][member] += part.sizes[wire]
-                    moved[parts[makers[wire]].member] += part.sizes[wire]
-                else:
-                    # It may read only a part, and is then sent no more.
-                    whole = chain.wires[wire]
-                    self.entering[member].append(
-                        ChainTensor(part.sizes[wire], whole.maker, whole.branch)
-                    )
-            feeders = {makers[wire] for wire in wires if wire in makers}
-            self.feeders.append({index for index in feeders if parts[index].member != member})
-            self.reads_outside.append(any(wire not in makers for wire in wires))
-            sources = (chain.source(wire) for wire in wires if wire not in makers)
-            self.window_feeders.append({makers[wire] for wire in sources if wire in makers})
-            new = (*arriving, *part.outputs.values())
-            held.update((member, wire) for wire in new)
-            self.message_bytes.append(sum(part.sizes[wire] for wire in new))
-            memory[member] += part.memory_bytes
+        for shard in shards:
+            member, inputs = shard.member, dict.fromkeys(shard.inputs.values())
+            arriving = [tensor_id for tensor_id in inputs if (member, tensor_id) not in held]
+            for tensor_id in arriving:
+                size_bytes = shard.sizes[tensor_id]
+                moved[member] += size_bytes
+                if tensor_id in producers:
+                    self.sent_bytes[producers[tensor_id]][member] += size_bytes
+                    moved[shards[producers[tensor_id]].member] += size_bytes
+                else:  # A shard that reads a crop is sent only the crop.
+                    whole = chain.tensors[tensor_id]
+                    received = ChainTensor(size_bytes, whole.producer, whole.branch)
+                    self.member_inputs[member].append(received)
+            upstream = {producers[t] for t in inputs if t in producers}
+            self.dependencies.append({i for i in upstream if shards[i].member != member})
+            external = [chain.before_windows(t) for t in inputs if t not in producers]
+            self.reads_stage_input.append(bool(external))
+            self.window_dependencies.append({producers[t] for t in external if t in producers})
+            added = (*arriving, *shard.outputs.values())
+            held.update((member, tensor_id) for tensor_id in added)
+            self.message_bytes.append(sum(shard.sizes[tensor_id] for tensor_id in added))
+            memory[member] += shard.memory_bytes
             charged[member] += self.message_bytes[-1]
 
-        stop = max(part.stop for part in parts)
-        made = [(parts[i].member, chain.wires[w]) for w, i in makers.items() if w in chain.wires]
-        leaving = Counter({parts[-1].member: 0})
-        for member, tensor in made:
+        stop, tensors = max(shard.stop for shard in shards), chain.tensors
+        produced = [(shards[i].member, tensors[t]) for t, i in producers.items() if t in tensors]
+        leaving = Counter({shards[-1].member: 0})
+        for member, tensor in produced:
             leaving[member] += tensor.size_bytes * (chain.last_use(tensor) >= stop)
-        self.exit = max(leaving, key=leaving.__getitem__)
-        """The member that makes most of what leaves the stage. All of it counts as its own."""
-        self.received = tuple(wire for wires in self.entering for wire in wires)
-        self.outputs = tuple(wire for _, wire in made if wire.is_output)
-        self.duties = [
+        self.exit_member = max(leaving, key=leaving.__getitem__)
+        """The member that produces most of the stage's output. It is charged for sending all."""
+        self.received = tuple(tensor for own in self.member_inputs for tensor in own)
+        self.outputs = tuple(tensor for _, tensor in produced if tensor.is_output)
+        self.loads = [
             MemberLoad(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
             for m in range(width)
         ]
-        self.employs_all = len({part.member for part in parts}) == width
+        self.has_idle_member = len({shard.member for shard in shards}) != width
 
-    def inner_bytes(self, weights: BranchProbabilities) -> float:
-        pairs = zip(self.sends, self.seats, strict=True)
-        return sum(sends.total() * weights[seat.gives] for sends, seat in pairs if sends)
+    def internal_bytes(self, probabilities: BranchProbabilities) -> float:
+        """Return the bytes that the members send each other for one request."""
+        pairs = zip(self.sent_bytes, self.branches, strict=True)
+        return sum(sent.total() * probabilities[b.output] for sent, b in pairs if sent)
 
 
 class RewriteCache:
-    """Rewrites are costly, so they are kept: a plan and its fallbacks share most of them."""
+    """Memoises a chain's rewrites, which are slow and mostly shared by a plan and its fallbacks."""
 
     def __init__(self, chain: LayerChain) -> None:
         self.chain = chain
-        self._ways: dict[frozenset[str], SplitOptions] = {}
-        self._parts: dict[tuple[Segments, bool], list[ShardCandidate]] = {}
-        self._runs: dict[tuple[Segments, frozenset[int]], GroupRun] = {}
+        self._shards: dict[tuple[Segments, bool], list[ShardCandidate]] = {}
+        self._groups: dict[tuple[Segments, frozenset[int]], GroupShards] = {}
 
-    def ways(self, names: frozenset[str]) -> SplitOptions:
-        if names not in self._ways:
-            self._ways[names] = SplitOptions(self.chain, names)
-        return self._ways[names]
-
-    def run(self, segments: Segments, packed: frozenset[int]) -> GroupRun:
-        if (segments, packed) not in self._runs:
-            parts = self._all(segments, True)
-            if any(part.packed and index not in packed for index, part in enumerate(parts)):
-                pairs = enumerate(zip(self._all(segments, False), parts, strict=True))
-                parts = [fast if index in packed else lean for index, (lean, fast) in pairs]
+    def group(self, segments: Segments, packed: frozenset[int]) -> GroupShards:
+        """Return the shards of `segments`. Those whose index is in `packed` may be prepacked."""
+        if (segments, packed) not in self._groups:
+            shards = self._candidates(segments, True)
+            if any(shard.packed and index not in packed for index, shard in enumerate(shards)):
+                pairs = enumerate(zip(self._candidates(segments, False), shards, strict=True))
+                shards = [fast if index in packed else mapped for index, (mapped, fast) in pairs]
             width = 1 + max(max(segment.members) for segment in segments)
-            self._runs[segments, packed] = GroupRun(self.chain, parts, width)
-        return self._runs[segments, packed]
+            self._groups[segments, packed] = GroupShards(self.chain, shards, width)
+        return self._groups[segments, packed]
 
-    def packing(self, segments: Segments, room_bytes: Sequence[int]) -> frozenset[int]:
-        """The parts to pack: those that gain most time for their memory, while there is room."""
-        fast = self._all(segments, True)
-        faster = frozenset(index for index, part in enumerate(fast) if part.packed)
-        duties = self.run(segments, faster).duties
-        excess = [duty.needed_bytes - room for duty, room in zip(duties, room_bytes, strict=True)]
-        if max(excess) <= 0 or not faster:
-            return faster
-        lean = self._all(segments, False)
-        extra = {i: fast[i].memory_bytes - lean[i].memory_bytes for i in sorted(faster)}
-        packed = set(faster)
-        for i in sorted(
-            extra, key=lambda i: (lean[i].seconds - fast[i].seconds) / max(extra[i], 1)
-        ):
-            if excess[fast[i].member] > 0 and extra[i] > 0:
-                excess[fast[i].member] -= extra[i]
-                packed.remove(i)
+    def choose_prepacked(self, segments: Segments, free_bytes: Sequence[int]) -> frozenset[int]:
+        """Choose the shards to prepack within each member's memory, by time saved per byte."""
+        fast = self._candidates(segments, True)
+        wanted = frozenset(index for index, shard in enumerate(fast) if shard.packed)
+        loads = self.group(segments, wanted).loads
+        excess = [load.needed_bytes - free for load, free in zip(loads, free_bytes, strict=True)]
+        if max(excess) <= 0 or not wanted:
+            return wanted
+        mapped = self._candidates(segments, False)
+        extra = {i: fast[i].memory_bytes - mapped[i].memory_bytes for i in sorted(wanted)}
+        gains = {i: (mapped[i].seconds - fast[i].seconds) / max(extra[i], 1) for i in extra}
+        packed = set(wanted)
+        for index in sorted(gains, key=gains.__getitem__):
+            if excess[fast[index].member] > 0 and extra[index] > 0:
+                excess[fast[index].member] -= extra[index]
+                packed.remove(index)
         return frozenset(packed)
 
-    def _all(self, segments: Segments, packed: bool) -> list[ShardCandidate]:
-        if (segments, packed) not in self._parts:
-            parts: list[ShardCandidate] = []
-            for piece in self.chain.pieces(segments[0].first, segments[-1].stop):
-                own = [s for s in segments if piece.first <= s.first < piece.stop]
-                make = self._rewritten if any(s.split for s in own) else self._whole
-                parts += make(piece, own, packed)
-            self._parts[segments, packed] = parts
-        return self._parts[segments, packed]
+    def _candidates(self, segments: Segments, may_pack: bool) -> list[ShardCandidate]:
+        if (segments, may_pack) not in self._shards:
+            shards: list[ShardCandidate] = []
+            for span in self.chain.spans(segments[0].first, segments[-1].stop):
+                inside = tuple(s for s in segments if span.start <= s.first < span.stop)
+                make = self._split if any(s.split for s in inside) else self._unsplit
+                shards += make(span, inside, may_pack)
+            self._shards[segments, may_pack] = shards
+        return self._shards[segments, may_pack]
 
-    def _whole(
-        self, within: LayerSpan, segments: list[Segment], may_pack: bool
-    ) -> Iterator[ShardCandidate]:
-        started = set[int]()
-        for first, stop, (member, *_), *_ in segments:
-            packed = may_pack and bool(self.chain.worth_packing(first, stop))
-            part = whole_part(self.chain, LayerSpan(within.step, first, stop), member, packed)
-            counted_bytes = (CODE_BYTES - self.chain.code_bytes) * (member in started)
-            yield part._replace(memory_bytes=part.memory_bytes - counted_bytes)
-            started.add(member)
+    def _unsplit(self, span: LayerSpan, segments: Segments, pack: bool) -> Iterator[ShardCandidate]:
+        seen = set[int]()
+        for start, stop, (member, *_), *_ in segments:
+            packed = pack and bool(self.chain.faster_prepacked(start, stop))
+            shard = unsplit_shard(self.chain, LayerSpan(span.step, start, stop), member, packed)
+            # Only a member's first shard pays for the runtime's code.
+            counted_bytes = (CODE_BYTES - self.chain.code_bytes) * (member in seen)
+            yield shard._replace(memory_bytes=shard.memory_bytes - counted_bytes)
+            seen.add(member)
 
-    def _rewritten(
-        self, within: LayerSpan, segments: list[Segment], may_pack: bool
-    ) -> Iterator[ShardCandidate]:
-        chain = self.chain
-        step, offset = chain.steps[within.step], chain.offsets[within.step]
-        border = chain.border(within)
+    def _split(self, span: LayerSpan, segments: Segments, pack: bool) -> Iterator[ShardCandidate]:
+        """Run the step's splitter, and convert its layer indices and names to the chain's."""
+        chain, boundary = self.chain, self.chain.boundary(span)
+        step, offset = chain.steps[span.step], chain.offsets[span.step]
 
-        def wire(name: str) -> str:
-            """Another stage's rewrite may make up the same name."""
-            own = name if name in step.tensors else f"{name}@{within.first - offset}"
-            return border.inputs.get(name) or step_tensor_id(step.name, own)
+        def tensor_id(name: str) -> str:
+            # New names get a suffix, because another stage's rewrite may generate the same ones.
+            unique = name if name in step.tensors else f"{name}@{span.start - offset}"
+            return boundary.inputs.get(name) or step_tensor_id(step.name, unique)
 
-        for piece in chain.splitters[within.step].pieces(
+        for shard in chain.splitters[span.step].pieces(
             [s._replace(first=s.first - offset, stop=s.stop - offset) for s in segments],
-            tuple(border.outputs),
-            {member for s in segments for member in s.members} if may_pack else (),
+            tuple(boundary.outputs),
+            {member for s in segments for member in s.members} if pack else (),
         ):
-            yield piece._replace(
-                start=offset + piece.start,
-                stop=offset + piece.stop,
-                inputs={own: wire(name) for own, name in piece.inputs.items()},
-                outputs={own: wire(name) for own, name in piece.outputs.items()},
-                sizes={wire(name): size for name, size in piece.sizes.items()},
+            yield shard._replace(
+                start=offset + shard.start,
+                stop=offset + shard.stop,
+                inputs={key: tensor_id(name) for key, name in shard.inputs.items()},
+                outputs={key: tensor_id(name) for key, name in shard.outputs.items()},
+                sizes={tensor_id(name): size for name, size in shard.sizes.items()},
             )

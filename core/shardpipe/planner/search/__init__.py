@@ -1,1 +1,1 @@
-"""The searches for the best layout."""
+"""The searches for the best layout. `driver` combines those that keep weights resident."""

@@ -1,82 +1,67 @@
-"""Planning for very many nodes: a few small cells are searched, and the best is repeated.
+"""Planning for very large clusters: divide the nodes into cells, search one, and repeat its layout.
 
-Every cell gets a like mix of nodes and holds the whole pipeline, so the work of the search does
+Every cell gets a similar mix of nodes and holds the whole pipeline, so the time of the search does
 not grow with the cluster.
 """
 
-from dataclasses import replace
-
 from shardpipe.planner.cost.estimate import Estimate
-from shardpipe.planner.cost.objective import Objective
-from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layout import Layout
-from shardpipe.planner.model.shard_candidates import RewriteCache
 from shardpipe.planner.search import driver
 from shardpipe.planner.search.pipeline import seeds
-from shardpipe.planner.search.pipeline.local_search import LocalSearch
 
 MAX_NODES = 64
-"""The most that one search takes on."""
+"""The largest cluster that is searched as a whole."""
 
 _CELL_SIZES = (8, 16, 32, MAX_NODES)
-_GOOD_ENOUGH = 1.03
+_MIN_GAIN = 1.03
 
 
-def best_layout(
-    workshop: RewriteCache, machines: ClusterIndex, goal: Objective, effort: int
-) -> Estimate | None:
-    """Cells grow until that gains little. Without replicas, there is one, of the best nodes."""
-    judge = LocalSearch(workshop, machines, goal).judge
-    nodes = sorted(machines.by_speed[: goal.max_nodes], key=machines.kinds.__getitem__)
-    plain = seeds.plain_layouts(workshop.chain, machines, goal.max_nodes)
-    found = list(filter(None, map(judge, plain)))
-    if found and driver.is_settled(workshop.chain, machines, goal, min(found, key=goal.rank)):
-        return min(found, key=goal.rank)
+def best_layout(problem: Problem, effort: int) -> Estimate | None:
+    """Grow the cells until that gains little. Without replicas, use one cell of the best nodes."""
+    cluster, objective, rank = problem.cluster, problem.objective, problem.objective.rank
+    nodes = sorted(cluster.by_speed[: objective.max_nodes], key=cluster.kinds.__getitem__)
+    found = [problem.evaluate(layout) for layout in seeds.unsplit_layouts(problem)]
+    if problem.is_near_optimal(unsplit := problem.best(found)):
+        return unsplit
 
-    def planned(cells: list[list[int]]) -> Estimate | None:
-        """None unless it does what the spec insists on."""
-        layout = _repeated(workshop, machines, goal, effort, cells)
-        if not (judged := layout and judge(layout)):
-            return None
-        found.append(judged)
-        demands = goal.rank(judged).demands
-        return None if demands.missing_splits or demands.excess_latency_seconds else judged
+    def try_cells(cells: list[list[int]]) -> Estimate | None:
+        """Record the layout for these cells, and return it if it meets the constraints."""
+        layout = _repeated_layout(problem, effort, cells)
+        found.append(result := problem.evaluate(layout) if layout else None)
+        return result if result and rank(result).violations.is_feasible else None
 
     best = None
-    for size in _CELL_SIZES if goal.may_replicate and len(nodes) > MAX_NODES else ():
-        before, best = best, planned(_dealt(nodes, size)) or best
-        if before and best and goal.rank(before).seconds < _GOOD_ENOUGH * goal.rank(best).seconds:
+    for size in _CELL_SIZES if objective.may_replicate and len(nodes) > MAX_NODES else ():
+        previous, best = best, try_cells(_cells(nodes, size)) or best
+        if previous and best and rank(previous).seconds < _MIN_GAIN * rank(best).seconds:
             break
-    for order in (machines.by_speed, machines.by_room):
-        best = best or planned([order[:MAX_NODES]])
-    return min(found, key=goal.rank, default=None)
+    for order in (cluster.by_speed, cluster.by_memory):
+        best = best or try_cells([order[:MAX_NODES]])
+    return problem.best(found)
 
 
-def _dealt(nodes: list[int], size: int) -> list[list[int]]:
-    """The nodes at one position of all cells are neighbours in `nodes`, and so much alike."""
-    count = len(nodes) // size
-    left_over = {i * len(nodes) // (len(nodes) % size) for i in range(len(nodes) % size)}
+def _cells(nodes: list[int], size: int) -> list[list[int]]:
+    """Assign sorted nodes to cells round-robin, so that those at one position are similar."""
+    count, remainder = divmod(len(nodes), size)
+    left_over = {index * len(nodes) // remainder for index in range(remainder)}
     kept = [node for index, node in enumerate(nodes) if index not in left_over]
     return [kept[start::count] for start in range(count)]
 
 
-def _repeated(
-    workshop: RewriteCache,
-    machines: ClusterIndex,
-    goal: Objective,
-    effort: int,
-    cells: list[list[int]],
-) -> Layout | None:
-    positions = list(zip(*cells, strict=True))
-    # The node with least room stands for its position, so that what fits it fits them all.
-    standing_for = {min(nodes, key=machines.room_bytes.__getitem__): nodes for nodes in positions}
-    sample = machines.among(list(standing_for))
-    cell_goal = replace(goal, max_nodes=min(goal.max_nodes, len(sample)))
-    best = driver.best_layout(workshop, sample, cell_goal, effort)
-    if best is None:
+def _repeated_layout(problem: Problem, effort: int, cells: list[list[int]]) -> Layout | None:
+    cluster = problem.cluster
+    # The node with least memory represents its position, so that its shards fit all the others.
+    represented = {
+        min(nodes, key=cluster.free_bytes.__getitem__): nodes for nodes in zip(*cells, strict=True)
+    }
+    cell = cluster.subset(list(represented))
+    max_nodes = min(problem.objective.max_nodes, len(cell))
+    cell_problem = problem._replace(cluster=cell).with_objective(max_nodes=max_nodes)
+    if (best := driver.best_layout(cell_problem, effort)) is None:
         return None
-    peers = [standing_for[machines.indices[node.name]] for node in sample.nodes]
+    copies = [represented[cluster.indices[node.name]] for node in cell.nodes]
     return tuple(
-        stage.on([peers[node][cell] for cell in range(len(cells)) for node in stage.nodes])
+        stage.with_nodes(copies[node][index] for index in range(len(cells)) for node in stage.nodes)
         for stage in best.layout
     )

@@ -1,4 +1,4 @@
-"""Staying near the plan in use, since every shard that moves has to be built and loaded."""
+"""Replanning with few changes, because every shard that moves has to be built and loaded."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -6,81 +6,86 @@ from itertools import islice
 from shardpipe.api.plan import ModelPart, Plan, Shard, Stage
 from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.objective import Rank, Violations
-from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layer_chain import LayerChain, LayerSpan
-from shardpipe.planner.model.layout import Layout, Placement, has_groups, reloads, used_nodes
-from shardpipe.planner.search.driver import least_period
+from shardpipe.planner.model.layout import Layout, Placement, has_groups, is_offloaded, used_nodes
 from shardpipe.planner.search.pipeline.local_search import LocalSearch
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import Segment
 
 TOLERANCE = 0.05
-"""The share of the objective that is given up to move less. Measuring noise is below it."""
-_GONE = -1
+"""The fraction of the objective that is given up to move fewer shards. It exceeds the noise."""
+_LOST = -1
+"""The index of a node that has left the cluster."""
 
 
-def minimise_changes(previous: Plan, best: Estimate, polisher: LocalSearch) -> Estimate:
-    """The layout that changes the fewest nodes, among those about as good as `best`."""
-    machines, goal = polisher.machines, polisher.goal
-    old = _recover(previous, polisher.chain, machines)
-    if old is None or reloads(best.layout):
+def minimise_changes(previous: Plan, best: Estimate, problem: Problem) -> Estimate:
+    """Return the layout that changes the fewest nodes, among those within tolerance of `best`."""
+    cluster, objective = problem.cluster, problem.objective
+    old = _layout_of(previous, problem)
+    if old is None or is_offloaded(best.layout):
         return best
-    held = _holdings(old)
+    old_contents = _node_contents(old)
     known = {*previous.idle_nodes, *(node.name for node in previous.nodes)}
-    # A node that has just joined has nothing to lose, so putting it to work is no change.
-    settled = [index for index, node in enumerate(machines.nodes) if node.name in known]
-    limit_seconds = goal.rank(best).seconds * (1 + TOLERANCE)
+    # A node that has just joined holds nothing, so using it does not count as a change.
+    old_nodes = [index for index, node in enumerate(cluster.nodes) if node.name in known]
+    limit_seconds = objective.rank(best).seconds * (1 + TOLERANCE)
 
-    def order(estimate: Estimate) -> tuple[Violations, float, int, Rank]:
-        rank, holds = goal.rank(estimate), _holdings(estimate.layout)
-        changed = sum(held.get(node) != holds.get(node) for node in settled)
-        return rank.demands, max(rank.seconds, limit_seconds), changed, rank
+    def key(estimate: Estimate) -> tuple[Violations, float, int, Rank]:
+        rank, contents = objective.rank(estimate), _node_contents(estimate.layout)
+        changed = sum(old_contents.get(node) != contents.get(node) for node in old_nodes)
+        return rank.violations, max(rank.seconds, limit_seconds), changed, rank
 
-    cuts = tuple(stage.first for stage in old)
     starts = [best]
-    if repaired := list(_repairs(old, polisher)):
-        starts.append(kept := min(repaired, key=order))
-        if len(settled) == len(machines) and order(kept)[:3] <= (*order(best)[:2], 0):
-            return kept
-    return min((polisher.polish(start, order, cuts) for start in starts), key=order)
+    if repairs := list(_repairs(old, problem)):
+        starts.append(repaired := min(repairs, key=key))
+        if len(old_nodes) == len(cluster) and key(repaired)[:3] <= (*key(best)[:2], 0):
+            return repaired
+    search = LocalSearch(problem, extra_cuts=tuple(stage.start for stage in old))
+    return min((search.improve(start, key) for start in starts), key=key)
 
 
-def repair_plan(plan: Plan, polisher: LocalSearch) -> Estimate | None:
-    """What is left of a plan, if no search of the remaining nodes could do much better."""
-    chain, machines, goal = polisher.chain, polisher.machines, polisher.goal
-    old = None if goal.splits else _recover(plan, chain, machines)
-    left = old and min(_repairs(old, polisher), key=goal.rank, default=None)
-    if not left or left.latency_seconds > goal.max_latency_seconds:
+def repair_plan(plan: Plan, problem: Problem) -> Estimate | None:
+    """Repair a plan that lost nodes. None if a full search could do noticeably better."""
+    objective = problem.objective
+    old = None if objective.splits else _layout_of(plan, problem)
+    repaired = problem.best(_repairs(old, problem)) if old else None
+    if not repaired or repaired.latency_seconds > objective.max_latency_seconds:
         return None
-    least_seconds = plan.predicted.latency_seconds
-    if goal.objective == "throughput":
-        least_seconds = max(1 / plan.predicted.throughput, least_period(chain, machines, goal))
-    return left if goal.rank(left).seconds <= least_seconds * (1 + TOLERANCE) else None
+    min_seconds = plan.predicted.latency_seconds
+    if objective.metric == "throughput":
+        min_seconds = max(1 / plan.predicted.throughput, problem.min_period_seconds())
+    return repaired if objective.rank(repaired).seconds <= min_seconds * (1 + TOLERANCE) else None
 
 
-def _repairs(old: Layout, polisher: LocalSearch) -> Iterator[Estimate]:
-    """The old layout if it still works, or else those one change from it that do."""
-    whole = tuple(
-        stage._replace(nodes=tuple(n for r in stage.replicas if _GONE not in r for n in r))
+def _repairs(old: Layout, problem: Problem) -> Iterator[Estimate]:
+    """Yield the feasible ways to do without the lost nodes of `old`.
+
+    They are: drop the affected replicas, substitute idle nodes in groups, or make one local move.
+    """
+    surviving = tuple(
+        stage._replace(nodes=tuple(n for r in stage.replicas if _LOST not in r for n in r))
         for stage in old
     )
-    if intact := polisher.judge(whole):
+    if intact := problem.evaluate(surviving):
         yield intact
-    if has_groups(old) and whole != old:
-        idle = (node for node in polisher.machines.by_speed if node not in used_nodes(old))
+    if has_groups(old) and surviving != old:
+        idle = (node for node in problem.cluster.by_speed if node not in used_nodes(old))
         refilled = tuple(
-            stage._replace(nodes=tuple(next(idle, n) if n == _GONE else n for n in stage.nodes))
+            stage._replace(nodes=tuple(next(idle, n) if n == _LOST else n for n in stage.nodes))
             for stage in old
         )
-        if _GONE not in used_nodes(refilled) and (found := polisher.judge(refilled)):
+        if _LOST not in used_nodes(refilled) and (found := problem.evaluate(refilled)):
             yield found
     if not intact:
-        weakest = min(range(len(whole)), key=lambda index: len(whole[index].nodes))
-        changes = islice(polisher.changes(whole, weakest, ()), polisher.tries // 2)
-        yield from filter(None, map(polisher.judge, changes))
+        search = LocalSearch(problem)
+        weakest = min(range(len(surviving)), key=lambda index: len(surviving[index].nodes))
+        moves = islice(search.moves(surviving, weakest), search.max_tries // 2)
+        yield from filter(None, map(problem.evaluate, moves))
 
 
-def _holdings(layout: Layout) -> dict[int, tuple[int, Placement]]:
+def _node_contents(layout: Layout) -> dict[int, tuple[int, Placement]]:
+    """Return what determines each node's shards: its position in its replica, and its stage."""
     return {
         node: (member, content)
         for stage in layout
@@ -90,51 +95,49 @@ def _holdings(layout: Layout) -> dict[int, tuple[int, Placement]]:
     }
 
 
-def _recover(plan: Plan, chain: LayerChain, machines: ClusterIndex) -> Layout | None:
-    """The plan's layout, with _GONE for the nodes that are. None if it is for other models."""
+def _layout_of(plan: Plan, problem: Problem) -> Layout | None:
+    """Reconstruct a plan's layout. None if the plan is offloaded or is for other models."""
     if "reload" in plan.splits:
-        return None  # No polish leads from turns to shards that stay, or back.
-    layout = []
-    reached = 0
+        return None  # No local move leads from offloaded shards to resident ones, or back.
+    chain, layout, position = problem.chain, [], 0
     for stage in plan.stages:
-        pieces = [piece for shard in stage.shards if (piece := _locate(shard, chain))]
-        if len(pieces) < len(stage.shards):
+        spans = [span for shard in stage.shards if (span := _span_of(shard, chain))]
+        if len(spans) < len(stage.shards):
             return None
-        segments = _segments(stage, chain)
-        first = reached
-        for start, stop in [s[:2] for s in segments] or [piece[1:] for piece in pieces]:
-            if start != reached:
+        segments, stage_start = _segments_of(stage, chain), position
+        for start, stop in [segment[:2] for segment in segments] or [span[1:] for span in spans]:
+            if start != position:
                 return None
-            reached = stop
+            position = stop
         packed = frozenset(
-            index if segments else piece.step
-            for index, (shard, piece) in enumerate(zip(stage.shards, pieces, strict=True))
+            index if segments else span.step
+            for index, (shard, span) in enumerate(zip(stage.shards, spans, strict=True))
             if isinstance(shard.program, ModelPart) and shard.program.packed
         )
         names = (name for replica in stage.replicas for name in replica.members)
-        nodes = tuple(machines.indices.get(name, _GONE) for name in names)
-        layout.append(Placement(first, reached, nodes, packed, segments))
+        nodes = tuple(problem.cluster.indices.get(name, _LOST) for name in names)
+        layout.append(Placement(stage_start, position, nodes, packed, segments))
     is_known = all(s.split in (None, *SPLITS) for stage in layout for s in stage.segments)
-    return tuple(layout) if is_known and reached == len(chain) else None
+    return tuple(layout) if is_known and position == len(chain) else None
 
 
-def _segments(stage: Stage, chain: LayerChain) -> tuple[Segment, ...]:
+def _segments_of(stage: Stage, chain: LayerChain) -> tuple[Segment, ...]:
     offsets = {step.name: offset for step, offset in zip(chain.steps, chain.offsets, strict=False)}
     return tuple(
-        Segment(at + s.first, at + s.stop, s.members, s.variant, s.shares, s.link, s.speed)
+        Segment(offset + s.first, offset + s.stop, s.members, s.variant, s.shares, s.link, s.speed)
         for s in stage.segments
-        if (at := offsets.get(s.step)) is not None
+        if (offset := offsets.get(s.step)) is not None
     )
 
 
-def _locate(shard: Shard, chain: LayerChain) -> LayerSpan | None:
+def _span_of(shard: Shard, chain: LayerChain) -> LayerSpan | None:
     program = shard.program
     for index, step in enumerate(chain.steps):
         if step.name != shard.step or step.signature.digest != program.digest:
             continue
         if not isinstance(program, ModelPart):
             return LayerSpan(index, chain.offsets[index], chain.offsets[index + 1])
-        borders = chain.operator_borders[index]
-        if program.start in borders and program.stop in borders:
-            return LayerSpan(index, borders[program.start], borders[program.stop])
+        cuts = chain.cuts_by_operator[index]
+        if program.start in cuts and program.stop in cuts:
+            return LayerSpan(index, cuts[program.start], cuts[program.stop])
     return None

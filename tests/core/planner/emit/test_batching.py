@@ -1,7 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.units import MIB
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
@@ -28,7 +28,7 @@ def plan_for(
     return make_plan(model_spec(**fields), summary, cluster, previous, fallbacks=False)
 
 
-def test_a_measured_gain_is_predicted_and_given_room_to_queue():
+def test_a_measured_gain_is_predicted_and_given_credit_to_queue():
     plain, plan = plan_for((2, 8)), plan_for(NEARLY_FREE)
     assert plan.predicted.throughput == pytest.approx(1.7 * plain.predicted.throughput, rel=0.03)
     assert plan.predicted.latency_seconds == plain.predicted.latency_seconds
@@ -56,7 +56,7 @@ def test_no_batches(options):
     assert not any(node.batch for node in plan_for(**options).nodes)
 
 
-def test_batches_shrink_to_the_spare_memory():
+def test_batches_shrink_to_the_free_memory():
     nodes = [plan_for(NEARLY_FREE, memory_mib=m, nodes=1).nodes[0] for m in range(285, 400, 5)]
     assert all(node.memory_bytes <= node.budget_bytes for node in nodes)
     assert {node.batch and node.batch.most for node in nodes} == {None, 2, 4, 8}

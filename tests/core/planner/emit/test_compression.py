@@ -1,6 +1,6 @@
 from shardpipe.api.cluster import Link
-from shardpipe.planner import make_plan
-from shardpipe.planner.emit.compression import least_zeros
+from shardpipe.planner.emit.compression import zeros_threshold
+from shardpipe.planner.planner import make_plan
 from tests.support.summaries import SPEED, cluster_of, model_spec, summary_of
 
 SLOW = Link(12e6, 0.0003)
@@ -16,12 +16,12 @@ def threshold(tensor_bytes, **fields):
 
 
 def test_slower_links_and_faster_nodes_need_fewer_zeros():
-    assert least_zeros(1 / 12e6, SPEED, SPEED) < least_zeros(1 / 117e6, SPEED, SPEED)
-    assert least_zeros(1 / 117e6, SPEED, SPEED) < least_zeros(1 / 117e6, SPEED, SPEED / 10)
+    assert zeros_threshold(1 / 12e6, SPEED, SPEED) < zeros_threshold(1 / 117e6, SPEED, SPEED)
+    assert zeros_threshold(1 / 117e6, SPEED, SPEED) < zeros_threshold(1 / 117e6, SPEED, SPEED / 10)
 
 
 def test_a_link_counts_only_where_something_waits_for_it():
-    assert least_zeros(0, SPEED, SPEED) > 1, "Encryption alone is cheaper than packing."
+    assert zeros_threshold(0, SPEED, SPEED) > 1, "Encryption alone is cheaper than compression."
     assert threshold(100_000) is None
     assert threshold(100_000, objective="latency") < 0.1
     assert threshold(5_000_000) < 0.1

@@ -1,4 +1,4 @@
-"""The shards of a plan for a profiled model, run in turn against the unsplit model."""
+"""The shards of a plan for a profiled model, run in order and compared with the unsplit model."""
 
 import onnx
 import onnxruntime
@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from shardpipe.api.plan import input_tensor_id
 from shardpipe.models.cache import ModelCache
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.prepare.build_shard import build_part
 from shardpipe.runtime.programs import open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
@@ -26,14 +26,14 @@ def test_a_plans_shards_give_the_unsplit_models_answer(tmp_path, seed):
     assert len(plan.stages) == 4
 
     inputs = sample_inputs(plan.inputs)
-    wires = {input_tensor_id(name): array for name, array in inputs.items()}
+    values = {input_tensor_id(name): array for name, array in inputs.items()}
     for shard in (shard for stage in plan.stages for shard in stage.shards):
         build_part(cache, shard.program)
         program = open_program(cache, shard.program, 1)
-        made = program({name: wires[wire] for name, wire in shard.inputs.items()})
-        wires |= {wire: made[name] for name, wire in shard.outputs.items()}
+        outputs = program({name: values[tensor_id] for name, tensor_id in shard.inputs.items()})
+        values |= {tensor_id: outputs[name] for name, tensor_id in shard.outputs.items()}
 
     names = list(plan.flow.sources)
     expected = onnxruntime.InferenceSession(path).run(names, inputs)
-    actual = {name: wires[source] for name, (source,) in plan.flow.sources.items()}
+    actual = {name: values[source] for name, (source,) in plan.flow.sources.items()}
     assert_close(actual, dict(zip(names, expected, strict=True)))

@@ -1,4 +1,4 @@
-"""Refusals for want of memory, and whether their advice works."""
+"""The errors for too little memory, and whether their advice works."""
 
 import re
 
@@ -6,7 +6,8 @@ import pytest
 
 from shardpipe.api.spec import Nodes
 from shardpipe.errors import DoesNotFitError
-from shardpipe.planner import check_fits, make_plan
+from shardpipe.planner.explain.does_not_fit import check_fits
+from shardpipe.planner.planner import make_plan
 from tests.support.summaries import cluster_of, model_spec, random_case, summary_of
 
 
@@ -26,7 +27,7 @@ def signatures(summary):
 
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_the_memory_and_the_node_count_that_a_refusal_names_are_enough(nodes):
-    """Each turn keeps its session, so even reloading has its limit."""
+    """Each chunk keeps its session, so even offloading has a limit."""
     summary = summary_of([0.01] * 200 * nodes, [8] * 200 * nodes)
     message = refusal(summary, cluster_of([1] * nodes, 110))
     assert re.search(rf"{50 * nodes} MiB left.* even to reload", message)
@@ -49,7 +50,7 @@ def test_a_refusal_says_when_nodes_max_is_in_the_way():
     assert "nodes.max" in refusal(summary, cluster_of([1] * 4, 110), nodes=Nodes(max=1))
 
 
-def test_weights_beyond_all_nodes_pass_the_quick_check_and_are_reloaded():
+def test_weights_beyond_all_nodes_pass_the_quick_check_and_are_offloaded():
     summary, cluster = summary_of([0.1] * 10, [50] * 10), cluster_of([1, 1], 160)
     check_fits(signatures(summary), cluster.nodes)
     assert "reload" in make_plan(model_spec(), summary, cluster).splits

@@ -12,12 +12,14 @@ from shardpipe.api.plan import TRUNK
 from shardpipe.api.summary import PipelineSummary, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
-from shardpipe.planner.cost.estimate import estimate, place
+from shardpipe.planner.cost.estimate import estimate
+from shardpipe.planner.cost.objective import Objective
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Placement
 from shardpipe.planner.model.shard_candidates import RewriteCache
+from shardpipe.planner.planner import make_plan
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import ordered_steps, parse_spec
 from shardpipe.splits.split import Segment
@@ -36,13 +38,13 @@ def model(name, seconds, parent=None, classes=None, *, mib=1, size=4000, **field
         step["when"] = {"argmax": f"{parent}.scores", "in": classes}
     plain = step_summary([seconds], [mib], name=name, tensor_bytes=size)
     scores = SizedTensor(TensorType("scores", "FP32", (1, CLASSES)), (1, CLASSES), 4 * CLASSES)
-    outline = plain.signature
+    signature = plain.signature
     return step, replace(
         plain,
         signature=replace(
-            outline,
+            signature,
             inputs=(TensorType("t0", "UINT8", None),),
-            outputs=(*outline.outputs, scores.type),
+            outputs=(*signature.outputs, scores.type),
         ),
         layers=(replace(plain.layers[0], outputs=("t1", "scores")),),
         tensors=plain.tensors | {"scores": scores},
@@ -57,12 +59,12 @@ def window(name, parent, stride):
     )
 
 
-def pipeline(*steps, seen=None, **fields):
+def pipeline(*steps, measured=None, **fields):
     outputs = {step["name"]: f"{step['name']}.scores" for step, _ in steps if "model" in step}
     spec = parse_spec({"steps": [step for step, _ in steps], "outputs": outputs, **fields})
     summaries = {summary.name: summary for _, summary in steps}
     ordered = tuple(summaries[step.name] for step in ordered_steps(spec))
-    return spec, PipelineSummary(ordered, SPEED, seen or {})
+    return spec, PipelineSummary(ordered, SPEED, measured or {})
 
 
 def planned(*steps, nodes=1, memory_mib=1000, **fields):
@@ -100,8 +102,8 @@ def test_a_stated_rate_leaves_the_rest_to_the_other_classes_and_bounds_those_bel
     assert rates["b1"] == pytest.approx(rates["b"])
 
 
-def test_a_rate_that_was_seen_outweighs_the_stated_one():
-    assert planned(*two_levels(a=0.7), seen={"a": 0.1}).rates["a"] == 0.1
+def test_a_rate_that_was_measured_overrides_the_stated_one():
+    assert planned(*two_levels(a=0.7), measured={"a": 0.1}).rates["a"] == 0.1
 
 
 def test_throughput_is_for_the_mean_request_and_latency_for_the_slowest_path():
@@ -121,22 +123,22 @@ def test_branches_that_share_a_class_add_up():
     assert plan.predicted.latency_seconds == pytest.approx(1 + 2 + 2 + 4, rel=0.01)
 
 
-def test_the_slowest_path_is_that_on_the_nodes_that_hold_it():
+def test_the_slowest_path_depends_on_the_speed_of_its_nodes():
     steps = model("root", 1), model("a", 3, "root", [0]), model("b", 2, "root", [1])
-    chain, machines = chain_of(*pipeline(*steps)), ClusterIndex(cluster_of([1, 0.1], 1000))
+    chain, cluster = chain_of(*pipeline(*steps)), ClusterIndex(cluster_of([1, 0.1], 1000))
     last = len(chain) - 1
     stages = Placement(0, last, (0,)), Placement(last, last + 1, (1,))
     segments = tuple(Segment(at, at + 1, (int(at == last),)) for at in range(len(chain)))
     for layout in (stages, (Placement(0, last + 1, (0, 1), segments=segments),)):
-        found = estimate(RewriteCache(chain), machines, layout)
+        found = estimate(RewriteCache(chain), cluster, layout)
         assert found.latency_seconds == pytest.approx(1 + 2 / 0.1, rel=0.01)
 
 
 @pytest.mark.parametrize(("busy", "rare"), ["ab", "ba"])
 def test_the_busy_branch_is_replicated(busy, rare):
     heads = (model(name, 1, "root", [index], mib=100) for index, name in enumerate("ab"))
-    seen = {busy: 0.75, rare: 0.2}
-    plan = planned(model("root", 0.01), *heads, nodes=4, memory_mib=200, seen=seen)
+    measured = {busy: 0.75, rare: 0.2}
+    plan = planned(model("root", 0.01), *heads, nodes=4, memory_mib=200, measured=measured)
     assert (len(holders(plan, busy)), len(holders(plan, rare))) == (3, 1)
     assert plan.predicted.throughput == pytest.approx(4, rel=0.05)
 
@@ -156,7 +158,7 @@ def test_memory_is_for_every_branch_however_rare_but_the_runtime_counts_once():
 def test_a_link_carries_only_the_chosen_branch():
     steps = model("root", 0.001, size=[1, 10**7]), model("a", 0.001, "root", [0], size=[10**7, 1])
     often, seldom = (
-        planned(*steps, nodes=2, splits=["pipeline"], seen={"a": rate}) for rate in (1, 0.1)
+        planned(*steps, nodes=2, splits=["pipeline"], measured={"a": rate}) for rate in (1, 0.1)
     )
     assert seldom.predicted.throughput > 8 * often.predicted.throughput
 
@@ -181,9 +183,9 @@ def test_a_step_after_a_window_runs_once_a_stride_and_after_what_feeds_the_windo
     assert plan.rates == {"head": 0.2}
     assert plan.predicted.throughput == pytest.approx(1 / 2, rel=0.01)
 
-    chain, machines = chain_of(*pipeline(*steps)), ClusterIndex(cluster_of([1, 1], 1000))
+    chain, cluster = chain_of(*pipeline(*steps)), ClusterIndex(cluster_of([1, 1], 1000))
     group = Placement(0, 2, (0, 1), segments=(Segment(0, 1, (0,)), Segment(1, 2, (1,))))
-    found = estimate(RewriteCache(chain), machines, (group,))
+    found = estimate(RewriteCache(chain), cluster, (group,))
     assert found.latency_seconds == pytest.approx(6, rel=0.01)
     assert not chain.forks
 
@@ -197,32 +199,38 @@ def random_tree(rng):
     return steps, {f"s{index}": rng.uniform(0.02, 0.5) for index in range(1, 5)}
 
 
-def every_estimate(chain, machines):
-    workshop, cuts = RewriteCache(chain), sorted(set(range(1, len(chain))) - chain.gates)
-    for count in range(1, len(machines) + 1):
-        for homes in itertools.product(range(-1, count), repeat=len(machines)):
-            teams = [tuple(n for n, h in enumerate(homes) if h == s) for s in range(count)]
-            for chosen in itertools.combinations(cuts, count - 1) if all(teams) else ():
-                runs = zip(itertools.pairwise((0, *chosen, len(chain))), teams, strict=True)
-                layout = tuple(place(chain, machines, *run, team) for run, team in runs)
-                yield from filter(None, [estimate(workshop, machines, layout)])
+def every_estimate(chain, cluster):
+    rewrites, cuts = RewriteCache(chain), sorted(set(range(1, len(chain))) - chain.gates)
+    objective = Objective("throughput", math.inf, frozenset(), len(cluster))
+    problem = Problem(rewrites, cluster, objective)
+    for count in range(1, len(cluster) + 1):
+        for assignment in itertools.product(range(-1, count), repeat=len(cluster)):
+            nodes = [tuple(n for n, h in enumerate(assignment) if h == s) for s in range(count)]
+            for chosen in itertools.combinations(cuts, count - 1) if all(nodes) else ():
+                stages = zip(itertools.pairwise((0, *chosen, len(chain))), nodes, strict=True)
+                layout = tuple(problem.place(*span, held) for span, held in stages)
+                yield from filter(None, [estimate(rewrites, cluster, layout)])
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_small_trees_are_within_two_percent_of_exhaustive_search(seed):
     rng = random.Random(seed)
-    steps, seen = random_tree(rng)
+    steps, measured = random_tree(rng)
     cluster = cluster_of([rng.choice([0.2, 0.5, 1]) for _ in range(4)], 190)
-    every = list(every_estimate(chain_of(*pipeline(*steps, seen=seen)), ClusterIndex(cluster)))
+    every = list(
+        every_estimate(chain_of(*pipeline(*steps, measured=measured)), ClusterIndex(cluster))
+    )
 
     def predicted(**fields):
-        return make_plan(*pipeline(*steps, seen=seen, **fields), cluster, fallbacks=False).predicted
+        return make_plan(
+            *pipeline(*steps, measured=measured, **fields), cluster, fallbacks=False
+        ).predicted
 
-    widest = max(every, key=lambda e: e.throughput)
-    assert predicted().throughput >= 0.98 * widest.throughput
-    least = min(e.latency_seconds for e in every)
-    assert predicted(objective="latency").latency_seconds <= 1.02 * least
-    bound = math.ceil(1e3 * max(1.02 * least, (least + widest.latency_seconds) / 2)) / 1e3
+    fastest = max(every, key=lambda e: e.throughput)
+    assert predicted().throughput >= 0.98 * fastest.throughput
+    lowest = min(e.latency_seconds for e in every)
+    assert predicted(objective="latency").latency_seconds <= 1.02 * lowest
+    bound = math.ceil(1e3 * max(1.02 * lowest, (lowest + fastest.latency_seconds) / 2)) / 1e3
     bounded = predicted(maxLatency=f"{bound}s")
     assert bounded.latency_seconds <= bound
     assert bounded.throughput >= 0.98 * max(

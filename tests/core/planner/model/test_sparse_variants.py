@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from shardpipe.api.graph_edits import BlockMatMul
 from shardpipe.api.summary import LayerCost
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.units import MIB
 from tests.support.graphs import run_whole
 from tests.support.pruning import PrunedSubject, pruned_mlp
@@ -18,7 +18,7 @@ from tests.support.summaries import BASE_BYTES, SPEED, cluster_of, model_spec
 
 @pytest.fixture(scope="module")
 def subject(tmp_path_factory):
-    """Two layers of 16 MiB each, a twentieth of it not zero."""
+    """Two layers of 16 MiB each, with 5% of the weights nonzero."""
     inputs = {"x": floats(np.random.default_rng(0), 1, 2048)}
     model = pruned_mlp([2048] * 3, 0.05, batch=1)
     return PrunedSubject(model, inputs, tmp_path_factory.mktemp("pruned"))
@@ -44,8 +44,8 @@ def shards(plan):
 
 
 def bands(plan):
-    instructions = (x for shard in shards(plan) for x in shard.program.edits)
-    return [band for x in instructions if isinstance(x, BlockMatMul) for band in x.bands]
+    edits = (x for shard in shards(plan) for x in shard.program.edits)
+    return [band for x in edits if isinstance(x, BlockMatMul) for band in x.bands]
 
 
 def assert_answers_as_whole(subject, plan):

@@ -1,9 +1,8 @@
-"""A plan beside its alternatives."""
+"""The baselines that a plan is compared with."""
 
 import pytest
 
-from shardpipe.planner import make_plan
-from shardpipe.planner.planner import Planner
+from shardpipe.planner.planner import Planner, make_plan
 from shardpipe.planner.scenarios.baselines import baselines, by_node_count, energy_joules
 from tests.support.summaries import cluster_of, model_spec, summary_of
 

@@ -1,4 +1,4 @@
-"""Staying near the plan in use, and the fallbacks that do so too."""
+"""Replanning with few changes, also for the fallbacks."""
 
 import random
 
@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from shardpipe.api.summary import PipelineSummary
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from tests.support.summaries import SPEED, cluster_of, model_spec, random_case, summary_of
 
 SPEC = model_spec()
@@ -19,7 +19,7 @@ def held(plan):
 
 @pytest.mark.parametrize("nodes", [4, 9])
 @pytest.mark.parametrize("seed", range(4))
-def test_measuring_noise_keeps_the_plan(seed, nodes):
+def test_measurement_noise_keeps_the_plan(seed, nodes):
     summary, cluster = random_case(seed, 40, nodes)
     first = make_plan(SPEC, summary, cluster, fallbacks=False)
     rng = random.Random(seed)
@@ -51,7 +51,7 @@ def test_the_plan_of_another_model_is_ignored():
     assert make_plan(SPEC, EVEN, cluster, previous) == make_plan(SPEC, EVEN, cluster)
 
 
-def test_losing_a_replica_reloads_nothing_for_a_small_gain():
+def test_losing_a_replica_moves_no_shard_for_a_small_gain():
     summary = summary_of([0.1] * 12, [20] * 12, packed_share=0.98)
     spec = model_spec(splits=("replicate",))
     plan = make_plan(spec, summary, cluster_of([1, 1, 1], [1000, 1000, 320]))
@@ -77,7 +77,7 @@ def test_there_is_no_fallback_where_the_rest_cannot_hold_a_layer():
 @pytest.mark.parametrize(
     ("fields", "note"), [({"splits": ("pipeline",)}, "splits"), ({"max_latency": "1s"}, "1s")]
 )
-def test_a_fallback_gives_up_demands_rather_than_service(fields, note):
+def test_a_fallback_gives_up_constraints_rather_than_service(fields, note):
     spec, cluster = model_spec(**fields), cluster_of([4, 1], 1000)
     plan = make_plan(spec, EVEN, cluster)
     assert list(held(plan.fallbacks["n0"])) == ["n1"]

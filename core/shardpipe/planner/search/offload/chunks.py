@@ -1,4 +1,7 @@
-"""Joining units into turns, and a member's consecutive turns into shards."""
+"""Joining work units into chunks, and each member's consecutive chunks into shards.
+
+A chunk is the part of an offloaded shard whose weights are loaded and released together.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,177 +9,167 @@ from typing import NamedTuple
 
 from shardpipe.memory_model import ARENA_FACTOR, CODE_BYTES, EXTRA_SESSION_BYTES, SESSION_BYTES
 from shardpipe.planner.model.layer_chain import LayerChain, LayerSpan
-from shardpipe.planner.model.shard_candidates import whole_part
-from shardpipe.planner.search.offload.units import Unit
+from shardpipe.planner.model.shard_candidates import unsplit_shard
+from shardpipe.planner.search.offload.units import WorkUnit
 from shardpipe.splits.shard_costs import ShardCandidate
 
 
-class Loading(NamedTuple):
-    """One way to load a turn."""
+class ChunkVariant(NamedTuple):
+    """A chunk with either mapped or prepacked weights, and the memory that it needs so."""
 
-    part: ShardCandidate
+    shard: ShardCandidate
     kept_bytes: float
-    """What stays in memory, besides the weights."""
+    """The memory besides the weights that stays in use between runs."""
     running_bytes: float
     peak_bytes: float
-    """The same, or the copies made while it loads if those are more."""
+    """The larger of `running_bytes` and the copies that are made while it loads."""
 
 
-class Turn(NamedTuple):
-    mapped: Loading
-    packed: Loading | None
-    """None unless that is faster."""
+class ChunkCandidate(NamedTuple):
+    mapped: ChunkVariant
+    packed: ChunkVariant | None
+    """None unless prepacking is faster."""
     read_bytes: int
     carried_bytes: int = 0
-    """The tensors that its shard holds meanwhile for other turns."""
+    """The tensors that its shard holds for later chunks while this one runs."""
 
     @property
-    def part(self) -> ShardCandidate:
-        return self.mapped.part
-
-    @property
-    def is_by_row(self) -> bool:
-        return self.read_bytes < self.part.weight_bytes
+    def shard(self) -> ShardCandidate:
+        return self.mapped.shard
 
 
-class Round(NamedTuple):
-    """The turns of one shard."""
+class ChunkGroup(NamedTuple):
+    """The chunks of one offloaded shard."""
 
-    part: ShardCandidate
-    """All of them as one, without a time or a size in memory."""
-    turns: tuple[Turn, ...]
+    shard: ShardCandidate
+    """All chunks as one candidate, whose time and memory are not known yet."""
+    chunks: tuple[ChunkCandidate, ...]
     between_bytes: int
-    """The most that one request holds between two of them."""
+    """The peak size of the tensors that one request holds between two chunks."""
 
 
-def rounds_of(
-    chain: LayerChain, units: Sequence[Unit], homes: Sequence[int], turn_bytes: int
-) -> list[Round]:
-    """Each after those that feed it."""
-    groups = _without_waits(chain, list(_turns(chain, units, homes, turn_bytes)))
-    readers = defaultdict[str, set[int]](set)
-    for number, turns in enumerate(groups):
-        for wire in (wire for turn in turns for wire in turn.part.inputs.values()):
-            readers[wire].add(number)
+def chunk_groups(
+    chain: LayerChain, units: Sequence[WorkUnit], owners: Sequence[int], chunk_bytes: int
+) -> list[ChunkGroup]:
+    """Return the group's shards in topological order."""
+    groups = _group_chunks(chain, list(_chunks(chain, units, owners, chunk_bytes)))
+    consumers = defaultdict[str, set[int]](set)
+    for index, chunks in enumerate(groups):
+        for tensor_id in (t for chunk in chunks for t in chunk.shard.inputs.values()):
+            consumers[tensor_id].add(index)
+    for_gateway = {tensor_id for tensor_id, tensor in chain.tensors.items() if tensor.is_output}
 
-    def leaves(wire: str, number: int) -> bool:
-        is_output = wire in chain.wires and chain.wires[wire].is_output
-        return is_output or bool(readers[wire] - {number})
+    def outputs(index: int) -> list[str]:
+        produced = (t for chunk in groups[index] for t in chunk.shard.outputs.values())
+        return [t for t in produced if t in for_gateway or consumers[t] - {index}]
 
-    return [
-        _round(chain, own, [w for t in own for w in t.part.outputs.values() if leaves(w, number)])
-        for number, own in enumerate(groups)
-    ]
+    return [_merge(chain, chunks, outputs(index)) for index, chunks in enumerate(groups)]
 
 
-def _turns(
-    chain: LayerChain, units: Sequence[Unit], homes: Sequence[int], turn_bytes: int
-) -> Iterator[Turn]:
-    first = size_bytes = 0
-    for stop, (unit, member) in enumerate(zip(units, homes, strict=True), 1):
+def _chunks(
+    chain: LayerChain, units: Sequence[WorkUnit], owners: Sequence[int], chunk_bytes: int
+) -> Iterator[ChunkCandidate]:
+    """Greedily join each member's consecutive whole layers, up to `chunk_bytes` of weights."""
+    start = size_bytes = 0
+    for stop, (unit, member) in enumerate(zip(units, owners, strict=True), 1):
         size_bytes += unit.weight_bytes
-        if stop < len(units) and homes[stop] == member and _may_join(chain, unit, units[stop]):
-            more_bytes = units[stop].weight_bytes
-            if not more_bytes or size_bytes + more_bytes <= turn_bytes:
+        if stop < len(units) and owners[stop] == member and _may_join(chain, unit, units[stop]):
+            next_bytes = units[stop].weight_bytes
+            if not next_bytes or size_bytes + next_bytes <= chunk_bytes:
                 continue
-        if unit.piece:
-            yield _slice(chain, unit, unit.piece._replace(member=member))
+        if unit.shard:
+            yield _slice_chunk(chain, unit, unit.shard._replace(member=member))
         else:
-            yield _whole(chain, units[first:stop], member)
-        first, size_bytes = stop, 0
+            yield _layers_chunk(chain, units[start:stop], member)
+        start, size_bytes = stop, 0
 
 
-def _may_join(chain: LayerChain, one: Unit, other: Unit) -> bool:
-    is_apart = any(unit.piece or unit.is_by_row for unit in (one, other))
-    return not is_apart and chain.step_of(one.layer) == chain.step_of(other.layer)
+def _may_join(chain: LayerChain, one: WorkUnit, other: WorkUnit) -> bool:
+    needs_own_chunk = any(unit.shard or unit.is_by_row for unit in (one, other))
+    return not needs_own_chunk and chain.step_index(one.layer) == chain.step_index(other.layer)
 
 
-def _slice(chain: LayerChain, unit: Unit, part: ShardCandidate) -> Turn:
-    layer, step = chain.layers[unit.layer], chain.steps[chain.step_of(part.start)]
-    share = part.weight_bytes / max(1, sum(step.weights[name] for name in layer.weights))
-    kept_bytes = EXTRA_SESSION_BYTES + share * layer.mapped.kept_bytes
-    return Turn(
-        Loading(part, kept_bytes, unit.running_bytes, unit.running_bytes), None, unit.read_bytes
-    )
+def _slice_chunk(chain: LayerChain, unit: WorkUnit, shard: ShardCandidate) -> ChunkCandidate:
+    fraction = shard.weight_bytes / max(1, chain.weight_bytes[unit.layer])
+    kept_bytes = EXTRA_SESSION_BYTES + fraction * chain.layers[unit.layer].mapped.kept_bytes
+    mapped = ChunkVariant(shard, kept_bytes, unit.running_bytes, unit.running_bytes)
+    return ChunkCandidate(mapped, None, unit.read_bytes)
 
 
-def _whole(chain: LayerChain, units: Sequence[Unit], member: int) -> Turn:
-    piece = LayerSpan(chain.step_of(units[0].layer), units[0].layer, units[-1].layer + 1)
-    step, layers = chain.steps[piece.step], chain.layers[piece.first : piece.stop]
+def _layers_chunk(chain: LayerChain, units: Sequence[WorkUnit], member: int) -> ChunkCandidate:
+    start, stop = units[0].layer, units[-1].layer + 1
+    step, layers = chain.step_index(start), chain.layers[start:stop]
+    has_weights = bool(chain.steps[step].weights)
 
-    def loading(packed: bool) -> Loading:
-        part = whole_part(chain, piece, member, packed)
-        added_bytes = part.memory_bytes - part.weight_bytes - CODE_BYTES - SESSION_BYTES
+    def variant(packed: bool) -> ChunkVariant:
+        shard = unsplit_shard(chain, LayerSpan(step, start, stop), member, packed)
+        added_bytes = shard.memory_bytes - shard.weight_bytes - CODE_BYTES - SESSION_BYTES
         added_bytes += chain.code_bytes
-        if not step.weights:  # It has no part in the turns' arena.
-            return Loading(part, added_bytes + SESSION_BYTES, 0, 0)
+        if not has_weights:  # Such a step does not share the chunks' arena.
+            return ChunkVariant(shard, added_bytes + SESSION_BYTES, 0, 0)
         kept_bytes = sum(((packed and x.packed) or x.mapped).kept_bytes for x in layers)
-        if packed:  # Layers pack a copy each of a weight that they share.
-            kept_bytes += sum(unit.weight_bytes for unit in units) - part.weight_bytes
-        running_bytes = chain.costs(piece.step, packed).running_bytes(piece.first, piece.stop)
-        return Loading(
-            part, EXTRA_SESSION_BYTES + kept_bytes, running_bytes, added_bytes - kept_bytes
-        )
+        if packed:  # Each layer prepacks its own copy of a shared weight.
+            kept_bytes += sum(unit.weight_bytes for unit in units) - shard.weight_bytes
+        running_bytes = chain.step_costs(step, packed).running_bytes(start, stop)
+        peak_bytes = added_bytes - kept_bytes
+        return ChunkVariant(shard, EXTRA_SESSION_BYTES + kept_bytes, running_bytes, peak_bytes)
 
-    mapped = loading(packed=False)
-    is_faster = step.weights and chain.worth_packing(piece.first, piece.stop)
-    read_bytes = min(mapped.part.weight_bytes, sum(unit.read_bytes for unit in units))
-    return Turn(mapped, loading(packed=True) if is_faster else None, read_bytes)
+    mapped = variant(packed=False)
+    packed = variant(packed=True) if has_weights and chain.faster_prepacked(start, stop) else None
+    read_bytes = min(mapped.shard.weight_bytes, sum(unit.read_bytes for unit in units))
+    return ChunkCandidate(mapped, packed, read_bytes)
 
 
-def _without_waits(chain: LayerChain, turns: Sequence[Turn]) -> list[list[Turn]]:
-    """A shard starts when all its inputs are there, and sends when it ends.
+def _group_chunks(chain: LayerChain, chunks: list[ChunkCandidate]) -> list[list[ChunkCandidate]]:
+    """Append each chunk to its member's latest shard, unless that would delay some member.
 
-    So a turn joins its member's last shard only if that holds up neither it nor another member.
+    A shard starts when all its inputs have arrived, and sends its outputs only when it ends.
     """
-    groups: list[list[Turn]] = []
-    awaited: list[set[int]] = []
-    makers: dict[str, int] = {}
-    unsent: dict[int, int] = {}
-    for turn in turns:
-        member, wires = turn.part.member, turn.part.inputs.values()
-        feeders = {makers[wire] for wire in wires if wire in makers}
-        feeders = {number for number in feeders if groups[number][0].part.member != member}
-        unsent = {other: number for other, number in unsent.items() if number not in feeders}
-        last = unsent.get(member)
-        is_alike = last is not None and chain.step_of(groups[last][0].part.start) == chain.step_of(
-            turn.part.start
-        )
-        if last is None or not is_alike or not feeders <= awaited[last]:
-            last = unsent[member] = len(groups)
+    groups: list[list[ChunkCandidate]] = []
+    dependencies: list[set[int]] = []
+    producers: dict[str, int] = {}
+    open_groups: dict[int, int] = {}  # By member: the latest group, until another member reads it.
+    for chunk in chunks:
+        member, step = chunk.shard.member, chain.step_index(chunk.shard.start)
+        upstream = {producers[t] for t in chunk.shard.inputs.values() if t in producers}
+        upstream = {index for index in upstream if groups[index][0].shard.member != member}
+        open_groups = {m: index for m, index in open_groups.items() if index not in upstream}
+        index = open_groups.get(member)
+        is_same_step = index is not None and chain.step_index(groups[index][0].shard.start) == step
+        if index is None or not is_same_step or not upstream <= dependencies[index]:
+            index = open_groups[member] = len(groups)
             groups.append([])
-            awaited.append(feeders)
-        groups[last].append(turn)
-        makers |= dict.fromkeys(turn.part.outputs.values(), last)
+            dependencies.append(upstream)
+        groups[index].append(chunk)
+        producers |= dict.fromkeys(chunk.shard.outputs.values(), index)
     return groups
 
 
-def _round(chain: LayerChain, turns: Sequence[Turn], outputs: Sequence[str]) -> Round:
-    parts = [turn.part for turn in turns]
-    sizes = {wire: size for part in parts for wire, size in part.sizes.items()}
-    # A slice may read a part of its input, but its shard is sent the whole.
-    sizes |= {wire: chain.wires[wire].size_bytes for wire in sizes if wire in chain.wires}
-    born = {wire: index for index, part in enumerate(parts) for wire in part.outputs.values()}
-    last_used = {wire: index for index, part in enumerate(parts) for wire in part.sizes}
-    last_used |= dict.fromkeys(outputs, len(parts))
-    carrying, between_bytes = [], 0
-    for index, turn in enumerate(turns):
-        live = [wire for wire in born if born[wire] <= index < last_used[wire]]
-        between_bytes = max(between_bytes, sum(sizes[wire] for wire in live))
-        carried_bytes = sum(sizes[wire] for wire in live if wire not in turn.part.sizes)
-        carrying.append(turn._replace(carried_bytes=int(ARENA_FACTOR * carried_bytes)))
-    inputs = {wire: wire for part in parts for wire in part.inputs.values() if wire not in born}
-    whole = ShardCandidate(
-        parts[0].member,
-        parts[0].start,
-        parts[-1].stop,
+def _merge(chain: LayerChain, chunks: Sequence[ChunkCandidate], outputs: list[str]) -> ChunkGroup:
+    """Make one shard of the chunks, and find the tensors that are live between them."""
+    shards = [chunk.shard for chunk in chunks]
+    sizes = {tensor_id: size for shard in shards for tensor_id, size in shard.sizes.items()}
+    # A slice may read only a crop of its input, but the merged shard is sent the whole tensor.
+    sizes |= {t: chain.tensors[t].size_bytes for t in sizes if t in chain.tensors}
+    producers = {t: index for index, shard in enumerate(shards) for t in shard.outputs.values()}
+    last_use = {t: index for index, shard in enumerate(shards) for t in shard.sizes}
+    last_use |= dict.fromkeys(outputs, len(shards))
+    sized_chunks, between_bytes = [], 0
+    for index, chunk in enumerate(chunks):
+        live = [t for t in producers if producers[t] <= index < last_use[t]]
+        between_bytes = max(between_bytes, sum(sizes[t] for t in live))
+        carried_bytes = sum(sizes[t] for t in live if t not in chunk.shard.sizes)
+        sized_chunks.append(chunk._replace(carried_bytes=int(ARENA_FACTOR * carried_bytes)))
+    inputs = {t: t for shard in shards for t in shard.inputs.values() if t not in producers}
+    merged = shards[0]._replace(
+        stop=shards[-1].stop,
         rewrite=None,
         packed=False,
         inputs=inputs,
-        outputs={wire: wire for wire in outputs},
-        sizes={wire: sizes[wire] for wire in (*inputs, *outputs)},
+        outputs={tensor_id: tensor_id for tensor_id in outputs},
+        sizes={tensor_id: sizes[tensor_id] for tensor_id in (*inputs, *outputs)},
         seconds=0,
-        weight_bytes=sum(part.weight_bytes for part in parts),
+        weight_bytes=sum(shard.weight_bytes for shard in shards),
         memory_bytes=0,
     )
-    return Round(whole, tuple(carrying), between_bytes)
+    return ChunkGroup(merged, tuple(sized_chunks), between_bytes)

@@ -1,4 +1,4 @@
-"""Which of a member's turns stay in memory, and how long its shards then take."""
+"""Choosing which of a member's chunks stay resident, and timing its shards under that choice."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,135 +6,138 @@ from typing import NamedTuple
 from shardpipe.api.cluster import Node
 from shardpipe.api.plan import Residency
 from shardpipe.memory_model import ARENA_FACTOR, CODE_BYTES, SESSION_BYTES
-from shardpipe.planner.constants import MAPPING_SECONDS, REFERENCE_SPEED, TURN_SECONDS
-from shardpipe.planner.search.offload.chunks import Loading, Round, Turn
+from shardpipe.planner.constants import CHUNK_SECONDS, MAPPING_SECONDS, REFERENCE_SPEED
+from shardpipe.planner.search.offload.chunks import ChunkCandidate, ChunkGroup, ChunkVariant
 
-_FILLED = 0.92
-"""The rest of the room is for a longer queue, and for requests that are larger than typical."""
+_MAX_FILL = 0.92
+"""The rest of the budget is for a longer queue, and for requests that are larger than typical."""
 
 
-class Seat(NamedTuple):
-    """A turn, and how it is loaded."""
+class ChunkResidency(NamedTuple):
+    """A chunk, the variant of it that runs, and when its weights are in memory."""
 
-    turn: Turn
-    loading: Loading
-    weights: Residency
-
-    @property
-    def held_bytes(self) -> float:
-        return self.loading.kept_bytes + self.loading.part.weight_bytes - self.reloaded_bytes
+    chunk: ChunkCandidate
+    variant: ChunkVariant
+    mode: Residency
 
     @property
-    def reloaded_bytes(self) -> int:
-        return 0 if self.weights == "resident" else self.loading.part.weight_bytes
+    def resident_bytes(self) -> float:
+        return self.variant.kept_bytes + self.variant.shard.weight_bytes - self.offloaded_bytes
+
+    @property
+    def offloaded_bytes(self) -> int:
+        return 0 if self.mode == "resident" else self.variant.shard.weight_bytes
 
 
-class Residence(NamedTuple):
-    seats: list[list[Seat]]
-    """For each round."""
+class ResidencyPlan(NamedTuple):
+    """The residency of all chunks of one member."""
+
+    by_shard: list[list[ChunkResidency]]
     working_bytes: float
-    """What the member needs beyond what its seats hold."""
+    """The memory that the member needs beyond the chunks' resident bytes."""
 
 
-def settle(
-    rounds: Sequence[Round],
+def plan_residency(
+    groups: Sequence[ChunkGroup],
     node: Node,
-    room_bytes: float,
-    speed: float,
-    sharing: int,
-    turn_bytes: int,
-    *,
-    must_reload: bool,
-) -> Residence | None:
-    """None if it does not fit even with all of it reloaded. `speed` is the summary's."""
-    turns = [turn for one in rounds for turn in one.turns]
-    seats = list(map(_reloaded, turns))
-    *_, second_bytes, largest_bytes = sorted([0, *(turn.part.weight_bytes for turn in turns)])
-    window_bytes = largest_bytes + min(second_bytes, turn_bytes)
-    running_bytes = max(turn.mapped.running_bytes + turn.carried_bytes for turn in turns)
-    shared_bytes = ARENA_FACTOR * (sharing - 1) * max(one.between_bytes for one in rounds)
-    # The arena keeps its peak, so the hungriest turn's tensors count beside any turn's weights.
-    working_bytes = max(
-        window_bytes + running_bytes + shared_bytes, *(turn.mapped.peak_bytes for turn in turns)
-    )
-    spare_bytes = room_bytes - CODE_BYTES - SESSION_BYTES - working_bytes
-    spare_bytes -= sum(seat.held_bytes for seat in seats)
-    if spare_bytes < 0:
-        return None
-    spare_bytes -= (1 - _FILLED) * room_bytes
+    budget_bytes: float,
+    summary_speed: float,
+    requests_per_load: int,
+    chunk_bytes: int,
+    must_offload: bool,
+) -> ResidencyPlan | None:
+    """Offload everything, then greedily make resident the chunks that save most time per byte.
 
-    def gain(option: tuple[int, Seat]) -> float:
-        """The seconds that a byte of memory saves, rounded so that like turns tie."""
-        index, (turn, loading, _) = option
-        saved = _reading_seconds(turn, node, sharing) / sharing
-        saved += (turn.part.seconds - loading.part.seconds) * speed / node.speed
-        return float(f"{saved / max(1.0, option[1].held_bytes - seats[index].held_bytes):.4g}")
+    Returns None if the budget is too small even with everything offloaded.
+    """
+    chunks = [chunk for group in groups for chunk in group.chunks]
+    chosen = list(map(_offloaded, chunks))
+    *_, second_bytes, largest_bytes = sorted([0, *(chunk.shard.weight_bytes for chunk in chunks)])
+    # The buffer holds the weights of the running chunk and of the one that is being prefetched.
+    buffer_bytes = largest_bytes + min(second_bytes, chunk_bytes)
+    running_bytes = max(chunk.mapped.running_bytes + chunk.carried_bytes for chunk in chunks)
+    waiting_bytes = ARENA_FACTOR * (requests_per_load - 1) * max(g.between_bytes for g in groups)
+    # The arena never shrinks, so the largest chunk's tensors add to any chunk's weights.
+    working_bytes = max(
+        buffer_bytes + running_bytes + waiting_bytes, *(chunk.mapped.peak_bytes for chunk in chunks)
+    )
+    free_bytes = budget_bytes - CODE_BYTES - SESSION_BYTES - working_bytes
+    free_bytes -= sum(residency.resident_bytes for residency in chosen)
+    if free_bytes < 0:
+        return None
+    free_bytes -= (1 - _MAX_FILL) * budget_bytes
+
+    def seconds_saved_per_byte(option: tuple[int, ChunkResidency]) -> float:
+        index, (chunk, variant, _) = option
+        saved = _read_seconds(chunk, node, requests_per_load) / requests_per_load
+        saved += (chunk.shard.seconds - variant.shard.seconds) * summary_speed / node.speed
+        added_bytes = max(1.0, option[1].resident_bytes - chosen[index].resident_bytes)
+        return float(f"{saved / added_bytes:.4g}")  # Rounded, so that similar chunks tie.
 
     options = [
-        (index, Seat(turn, loading, "resident"))
-        for index, turn in enumerate(turns)
-        for loading in (turn.mapped, turn.packed)
-        if loading and turn.part.weight_bytes
+        (index, ChunkResidency(chunk, variant, "resident"))
+        for index, chunk in enumerate(chunks)
+        for variant in (chunk.mapped, chunk.packed)
+        if variant and chunk.shard.weight_bytes
     ]
-    options.sort(key=gain, reverse=True)
-    reloaded = {index for index, _ in options}
-    for index, seat in options:
-        if seats[index].loading is seat.turn.packed or (must_reload and reloaded == {index}):
+    options.sort(key=seconds_saved_per_byte, reverse=True)
+    offloaded = {index for index, _ in options}
+    for index, option in options:
+        chunk, variant, _ = option
+        if chosen[index].variant is chunk.packed or (must_offload and offloaded == {index}):
             continue
-        loading, turn = seat.loading, seat.turn
-        more_running = max(0, loading.running_bytes + turn.carried_bytes - running_bytes)
-        more_working = max(more_running, loading.peak_bytes - working_bytes)
-        more_bytes = seat.held_bytes - seats[index].held_bytes + more_working
-        if more_bytes <= spare_bytes:
-            seats[index], spare_bytes = seat, spare_bytes - more_bytes
-            running_bytes, working_bytes = (
-                running_bytes + more_running,
-                working_bytes + more_working,
-            )
-            reloaded.discard(index)
-    remaining = iter(seats)
-    return Residence(
-        [_within(window_bytes, [next(remaining) for _ in one.turns]) for one in rounds],
-        CODE_BYTES + SESSION_BYTES + working_bytes,
-    )
+        more_running = max(0, variant.running_bytes + chunk.carried_bytes - running_bytes)
+        more_working = max(more_running, variant.peak_bytes - working_bytes)
+        more_bytes = option.resident_bytes - chosen[index].resident_bytes + more_working
+        if more_bytes <= free_bytes:
+            chosen[index], free_bytes = option, free_bytes - more_bytes
+            running_bytes += more_running
+            working_bytes += more_working
+            offloaded.discard(index)
+    remaining = iter(chosen)
+    by_shard = [_limit_prefetch(buffer_bytes, [next(remaining) for _ in g.chunks]) for g in groups]
+    return ResidencyPlan(by_shard, CODE_BYTES + SESSION_BYTES + working_bytes)
 
 
-def seconds_for(seats: Sequence[Seat], node: Node, speed: float, requests: int) -> float:
-    """For that many requests that share each load, if every load is from the disk.
+def shard_seconds(
+    chunks: Sequence[ChunkResidency], node: Node, summary_speed: float, requests: int
+) -> float:
+    """Simulate a shard for `requests` requests that share each load, with a cold page cache.
 
-    The system may have the file in its cache, but a worker can count on no memory but its own.
+    The file may well be cached, but a worker can't count on memory beyond its own budget.
     """
-    now = may_read_at = read_at = 0.0
-    for turn, loading, weights in seats:
-        work = requests * (loading.part.seconds * speed + TURN_SECONDS * REFERENCE_SPEED)
-        if weights == "resident":
+    now = prefetch_from = read_until = 0.0
+    for chunk, variant, mode in chunks:
+        work = requests * (variant.shard.seconds * summary_speed + CHUNK_SECONDS * REFERENCE_SPEED)
+        if mode == "resident":
             now += work / node.speed
             continue
-        work += turn.read_bytes * MAPPING_SECONDS * REFERENCE_SPEED
-        read_at = max(read_at, may_read_at if weights == "ahead" else now)
-        read_at += _reading_seconds(turn, node, requests)
-        may_read_at = now
-        # Computing follows close behind a reader that is ahead. Otherwise it waits for each page.
-        now = max(read_at, (now if weights == "ahead" else read_at) + work / node.speed)
+        work += chunk.read_bytes * MAPPING_SECONDS * REFERENCE_SPEED
+        read_until = max(read_until, prefetch_from if mode == "ahead" else now)
+        read_until += _read_seconds(chunk, node, requests)
+        prefetch_from = now
+        # With prefetching, computing overlaps the read. Otherwise it waits for each page.
+        now = max(read_until, (now if mode == "ahead" else read_until) + work / node.speed)
     return now
 
 
-def _reloaded(turn: Turn) -> Seat:
-    if not turn.part.weight_bytes:
-        return Seat(turn, turn.mapped, "resident")
-    return Seat(turn, turn.mapped, "byRow" if turn.is_by_row else "ahead")
+def _offloaded(chunk: ChunkCandidate) -> ChunkResidency:
+    if not chunk.shard.weight_bytes:
+        return ChunkResidency(chunk, chunk.mapped, "resident")
+    is_by_row = chunk.read_bytes < chunk.shard.weight_bytes
+    return ChunkResidency(chunk, chunk.mapped, "byRow" if is_by_row else "ahead")
 
 
-def _reading_seconds(turn: Turn, node: Node, requests: int) -> float:
-    return min(turn.part.weight_bytes, requests * turn.read_bytes) / node.disk_bytes_per_second
+def _read_seconds(chunk: ChunkCandidate, node: Node, requests: int) -> float:
+    return min(chunk.shard.weight_bytes, requests * chunk.read_bytes) / node.disk_bytes_per_second
 
 
-def _within(window_bytes: int, seats: Sequence[Seat]) -> list[Seat]:
-    """A turn is read ahead only where it fits beside the reloaded one before it."""
-    fitted, before_bytes = [], 0
-    for seat in seats:
-        size_bytes = seat.turn.part.weight_bytes
-        is_cramped = seat.weights == "ahead" and before_bytes + size_bytes > window_bytes
-        fitted.append(seat._replace(weights="inTurn") if is_cramped else seat)
-        before_bytes = before_bytes if seat.weights == "resident" else size_bytes
-    return fitted
+def _limit_prefetch(buffer_bytes: int, chunks: Sequence[ChunkResidency]) -> list[ChunkResidency]:
+    """Turn prefetching off for each chunk that does not fit beside the previous offloaded one."""
+    limited, previous_bytes = [], 0
+    for residency in chunks:
+        size_bytes = residency.chunk.shard.weight_bytes
+        overflows = residency.mode == "ahead" and previous_bytes + size_bytes > buffer_bytes
+        limited.append(residency._replace(mode="inTurn") if overflows else residency)
+        previous_bytes = previous_bytes if residency.mode == "resident" else size_bytes
+    return limited

@@ -1,143 +1,140 @@
-"""A stage whose groups take turns, and what it yields when waiting requests share each load."""
+"""The shards of an offloaded stage: their programs, and their throughput under load."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Sequence
 
 from shardpipe.api.cluster import Node
-from shardpipe.planner.cost.estimate import Estimate, NodeEstimate, period_seconds
-from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.api.plan import Chunk, ModelPart, OffloadedProgram, Program
+from shardpipe.planner.cost.estimate import Estimate, NodeEstimate, estimate, period_seconds
+from shardpipe.planner.cost.problem import Problem
+from shardpipe.planner.model.cluster_index import node_free_bytes
 from shardpipe.planner.model.layer_chain import LayerChain
-from shardpipe.planner.model.shard_candidates import GroupRun
-from shardpipe.planner.search.offload.chunks import Round
-from shardpipe.planner.search.offload.residency import Residence, Seat, seconds_for, settle
-from shardpipe.planner.search.offload.units import Unit
-from shardpipe.splits.split import Segment
+from shardpipe.planner.model.layout import Placement
+from shardpipe.planner.model.shard_candidates import GroupShards
+from shardpipe.planner.search.offload.chunks import ChunkGroup
+from shardpipe.planner.search.offload.residency import (
+    ChunkResidency,
+    ResidencyPlan,
+    plan_residency,
+    shard_seconds,
+)
+from shardpipe.splits.shard_costs import ShardCandidate
 
-_MOST_QUEUED_LOADS = 4
+_MAX_QUEUED_LOADS = 4
 
 
-class OffloadSchedule(GroupRun):
-    """Its parts' times are for a lone request, on the nodes that it was made for."""
+class OffloadSchedule(GroupShards):
+    """A group's offloaded shards. Their times are for a single request on the given nodes."""
 
     def __init__(
         self,
         chain: LayerChain,
-        rounds: Sequence[Round],
-        residences: Sequence[Residence],
+        groups: Sequence[ChunkGroup],
+        plans: Sequence[ResidencyPlan],
         nodes: Sequence[Node],
-        sharing: int,
+        requests_per_load: int,
     ) -> None:
-        self.sharing, self._residences, self._speed = sharing, residences, chain.speed
-        self._rates = chain.rates
-        self.turns: list[Sequence[Seat]] = []
-        """For each part. Empty for one without weights, which is a shard like any other."""
-        parts, counts = [], Counter[int]()
-        for one in rounds:
-            member = one.part.member
-            seats = residences[member].seats[counts[member]]
-            seconds = seconds_for(seats, nodes[member], chain.speed, 1)
-            working_bytes = (
-                0 if counts[member] else residences[member].working_bytes - chain.code_bytes
-            )
-            is_plain = len(seats) == 1 and not one.part.weight_bytes
-            self.turns.append(() if is_plain else seats)
-            parts.append(
-                (seats[0].loading.part if is_plain else one.part)._replace(
-                    seconds=seconds * nodes[member].speed / chain.speed,
-                    memory_bytes=working_bytes + sum(seat.held_bytes for seat in seats),
-                )
-            )
+        self._chain, self._plans, self._requests_per_load = chain, plans, requests_per_load
+        self._chunks: list[Sequence[ChunkResidency]] = []
+        """Each shard's chunks. Empty for a shard without weights, which is an ordinary shard."""
+        shards, counts = [], Counter[int]()
+        for merged, *_ in groups:
+            member, node = merged.member, nodes[merged.member]
+            chunks = plans[member].by_shard[counts[member]]
+            seconds = shard_seconds(chunks, node, chain.speed, 1) * node.speed / chain.speed
+            working_bytes = 0 if counts[member] else plans[member].working_bytes - chain.code_bytes
+            memory_bytes = working_bytes + sum(chunk.resident_bytes for chunk in chunks)
+            is_ordinary = len(chunks) == 1 and not merged.weight_bytes
+            self._chunks.append(() if is_ordinary else chunks)
+            shard = chunks[0].variant.shard if is_ordinary else merged
+            shards.append(shard._replace(seconds=seconds, memory_bytes=memory_bytes))
             counts[member] += 1
-        super().__init__(chain, parts, len(nodes))
+        super().__init__(chain, shards, len(nodes))
 
     @property
-    def reloads(self) -> bool:
-        return any(seat.reloaded_bytes for seats in self.turns for seat in seats)
+    def offloads_weights(self) -> bool:
+        return any(chunk.offloaded_bytes for chunks in self._chunks for chunk in chunks)
 
-    def at_full_load(self, lone: Estimate, machines: ClusterIndex) -> Estimate:
-        """For a layout of this one stage. Its latency stays that of a lone request."""
+    def program(
+        self, index: int, build_part: Callable[[ShardCandidate], Program]
+    ) -> tuple[OffloadedProgram, int] | None:
+        """Return a shard's program and its offloaded bytes, or None for an ordinary shard."""
+        shard, chunks = self.shards[index], []
+        if not self._chunks[index]:
+            return None
+        for _, variant, mode in self._chunks[index]:
+            part = build_part(variant.shard)
+            assert isinstance(part, ModelPart)
+            chunks.append(Chunk(part, variant.shard.inputs, variant.shard.outputs, mode))
+        return OffloadedProgram(
+            chunks[0].part.digest,
+            min(chunk.part.start for chunk in chunks),
+            max(chunk.part.stop for chunk in chunks),
+            tuple(chunks),
+            tuple(shard.outputs),
+            most_requests=self._requests_per_load,
+            input_bytes=self._requests_per_load * sum(shard.sizes[t] for t in shard.inputs),
+        ), sum(chunk.offloaded_bytes for chunk in self._chunks[index])
+
+    def evaluate(self, problem: Problem, stage: Placement) -> Estimate | None:
+        """Estimate the latency of a single request, and the throughput when loads are shared."""
+        single = estimate(problem.rewrites, problem.cluster, (stage._replace(schedule=self),))
+        if single is None:
+            return None
         replicas = tuple(
-            self._shared(figures, [machines.nodes[node] for node in members])
-            for figures, members in zip(lone.replicas[0], lone.layout[0].replicas, strict=True)
+            self._under_load(times, [problem.cluster.nodes[node] for node in members])
+            for times, members in zip(single.replicas[0], stage.replicas, strict=True)
         )
         rate = sum(1 / period_seconds(replica) for replica in replicas)
-        return lone._replace(replicas=(replicas,), stage_rates=(rate,))
+        return single._replace(replicas=(replicas,), stage_rates=(rate,))
 
-    def _shared(
-        self, figures: Sequence[NodeEstimate], nodes: Sequence[Node]
+    def _under_load(
+        self, replica: Sequence[NodeEstimate], nodes: Sequence[Node]
     ) -> tuple[NodeEstimate, ...]:
-        shared, waited_seconds = [], 0.0
-        for member, (own, node) in enumerate(zip(figures, nodes, strict=True)):
-            lone = together = 0.0
-            parts = (part for part in self.parts if part.member == member)
-            for part, seats in zip(parts, self._residences[member].seats, strict=True):
-                rate = float(self._rates[part.start])
-                lone += rate * part.seconds * self._speed / node.speed
-                together += rate * seconds_for(seats, node, self._speed, self.sharing)
-            compute_seconds = max(0.0, own.compute_seconds - lone) + together / self.sharing
-            # Its credit is held while the others of its load run, here and on the members before.
-            waited_seconds += max(0.0, together - lone)
-            gathering_seconds = together if self.sharing > 1 else 0
-            credit_seconds = own.credit_seconds + waited_seconds + gathering_seconds
-            shared.append(
-                own._replace(compute_seconds=compute_seconds, credit_seconds=credit_seconds)
-            )
-        return tuple(shared)
+        speed, count = self._chain.speed, self._requests_per_load
+        loaded, waiting = [], 0.0
+        for member, (times, node) in enumerate(zip(replica, nodes, strict=True)):
+            single = together = 0.0
+            shards = (shard for shard in self.shards if shard.member == member)
+            for shard, chunks in zip(shards, self._plans[member].by_shard, strict=True):
+                rate = float(self._chain.rates[shard.start])
+                single += rate * shard.seconds * speed / node.speed
+                together += rate * shard_seconds(chunks, node, speed, count)
+            compute = max(0.0, times.compute_seconds - single) + together / count
+            # A request holds its credit while the others of its load run, here and upstream.
+            waiting += max(0.0, together - single)
+            credit = times.credit_seconds + waiting + (together if count > 1 else 0)
+            loaded.append(times._replace(compute_seconds=compute, credit_seconds=credit))
+        return tuple(loaded)
 
 
-def make_rota(
-    chain: LayerChain,
-    rounds: Sequence[Round],
+def make_schedule(
+    problem: Problem,
+    groups: Sequence[ChunkGroup],
     nodes: Sequence[Node],
-    sharing: int,
-    turn_bytes: int,
-    *,
-    must_reload: bool,
+    requests_per_load: int,
+    chunk_bytes: int,
 ) -> OffloadSchedule | None:
-    """None if a member has no work, or too little room."""
-    bare = GroupRun(chain, [one.part for one in rounds], len(nodes))
-    if not bare.employs_all:
+    """Plan each member's residency. None if a member has no work or too little memory."""
+    chain, is_forced = problem.chain, bool(problem.objective.splits)
+    traffic = GroupShards(chain, [group.shard for group in groups], len(nodes))
+    if traffic.has_idle_member:
         return None
-    queued = 1 if sharing == 1 else sharing * min(1 + len(nodes), _MOST_QUEUED_LOADS)
-    residences = []
-    for member, (node, duty) in enumerate(zip(nodes, bare.duties, strict=True)):
-        own = [one for one in rounds if one.part.member == member]
-        room_bytes = node.memory_bytes - node.base_bytes
-        room_bytes -= duty.copied_bytes + queued * max(1, duty.message_bytes)
-        found = settle(
-            own, node, room_bytes, chain.speed, sharing, turn_bytes, must_reload=must_reload
+    queued_loads = min(1 + len(nodes), _MAX_QUEUED_LOADS) if requests_per_load > 1 else 1
+    plans = []
+    for member, (node, load) in enumerate(zip(nodes, traffic.loads, strict=True)):
+        owned = [group for group in groups if group.shard.member == member]
+        queue_bytes = queued_loads * requests_per_load * max(1, load.message_bytes)
+        budget_bytes = node_free_bytes(node) - load.copied_bytes - queue_bytes
+        plan = plan_residency(
+            owned, node, budget_bytes, chain.speed, requests_per_load, chunk_bytes, is_forced
         )
-        if found is None:
+        if plan is None:
             return None
-        residences.append(found)
-    return OffloadSchedule(chain, rounds, residences, nodes, sharing)
+        plans.append(plan)
+    return OffloadSchedule(chain, groups, plans, nodes, requests_per_load)
 
 
-def segments_of(
-    chain: LayerChain, units: Sequence[Unit], homes: Sequence[int], named: Collection[str]
-) -> tuple[Segment, ...]:
-    """Who runs which layers, for readers of the plan. Slices count as `reload`, unless named."""
-    segments: list[Segment] = []
-    for this in _layer_by_layer(chain, units, homes, named):
-        last = segments[-1] if segments else None
-        is_one_step = last and chain.step_of(last.first) == chain.step_of(this.first)
-        if last and is_one_step and last[2:] == this[2:]:
-            segments[-1] = last._replace(stop=this.stop)
-        else:
-            segments.append(this)
-    return tuple(segments)
-
-
-def _layer_by_layer(
-    chain: LayerChain, units: Sequence[Unit], homes: Sequence[int], named: Collection[str]
-) -> Iterator[Segment]:
-    for layer, run in groupby(zip(units, homes, strict=True), lambda pair: pair[0].layer):
-        shares, split = Counter[int](), None
-        for unit, member in run:
-            shares[member] += bool(unit.weight_bytes)
-            split = unit.split if unit.split in named else "reload"
-        members = tuple(sorted(shares))
-        counts = [float(shares[m]) for m in members] if members[1:] else [1.0]
-        has_weights = bool(chain.steps[chain.step_of(layer)].weights)
-        yield Segment(layer, layer + 1, members, split if has_weights else None, tuple(counts))
+def schedule_of(stage: Placement) -> OffloadSchedule:
+    assert isinstance(stage.schedule, OffloadSchedule)
+    return stage.schedule

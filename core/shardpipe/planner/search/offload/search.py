@@ -1,4 +1,8 @@
-"""The search for the best layout that reloads: one stage, on one group or on several alike."""
+"""The search for the best offloaded layout: a single stage, on one group or on several replicas.
+
+It enumerates group widths, chunk sizes, unit assignments and the requests that share each load,
+and skips the options whose lower bound can't beat the best layout so far.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,183 +11,136 @@ from functools import cache, partial
 from msgspec.structs import replace
 
 from shardpipe.api.cluster import Node
-from shardpipe.planner.cost.estimate import Estimate, estimate, needed_bytes
-from shardpipe.planner.cost.objective import Objective
-from shardpipe.planner.model.cluster_index import ClusterIndex, levelled
-from shardpipe.planner.model.layout import Layout, Placement
-from shardpipe.planner.model.shard_candidates import RewriteCache
-from shardpipe.planner.search.driver import least_period
-from shardpipe.planner.search.offload.assignment import in_runs, side_by_side
-from shardpipe.planner.search.offload.chunks import rounds_of
-from shardpipe.planner.search.offload.schedule import OffloadSchedule, make_rota, segments_of
-from shardpipe.planner.search.offload.units import Unit, units_of
+from shardpipe.planner.cost.estimate import Estimate
+from shardpipe.planner.cost.problem import Problem
+from shardpipe.planner.model.cluster_index import node_free_bytes, quantised
+from shardpipe.planner.model.layout import Placement
+from shardpipe.planner.search.offload import assignment
+from shardpipe.planner.search.offload.chunks import chunk_groups
+from shardpipe.planner.search.offload.schedule import make_schedule
+from shardpipe.planner.search.offload.units import WorkUnit, work_units
 from shardpipe.splits.slicing import WEIGHT_SPLITS
 from shardpipe.units import KIB, MIB
 
-MOST_SHARING = 8
-_SHARINGS = (MOST_SHARING, 4, 2, 1)
-_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_ROOM_LEVELS = 3
-_TURNS_IN_ROOM = (7, 14, 28)
-"""Smaller turns leave more room for what stays, but each costs a call and a session."""
-_LARGEST_TURN_BYTES = 32 * MIB
-_SMALLEST_TURN_BYTES = 64 * KIB
-_WORTHWHILE = 0.85
-"""Reloading occupies the disk, whose speed is the least certain figure, so a trifle won't pay."""
-_NEARLY = 1.05
+_MAX_REQUESTS_PER_LOAD = 8
+_SHARED_LOADS = (_MAX_REQUESTS_PER_LOAD, 4, 2, 1)
+"""The numbers of queued requests that may share each load of a chunk."""
+_SHARING_TOLERANCE = 1.05
+"""The most requests per load within this factor of the best are chosen, though they take memory."""
+_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 24, 32)
+_MEMORY_LEVELS = 3
+_CHUNKS_PER_MEMORY = (7, 14, 28)
+"""Smaller chunks leave more memory for resident weights, but each costs a call and a session."""
+_MAX_CHUNK_BYTES = 32 * MIB
+_MIN_CHUNK_BYTES = 64 * KIB
+
+_Grouping = list[list[int]]
+"""For each member of a group, its node in every replica."""
 
 
-def best_with_reload(
-    workshop: RewriteCache, machines: ClusterIndex, goal: Objective, rival: Estimate | None
-) -> Estimate | None:
-    """None if nothing fits, or nothing is clearly better than `rival`."""
-    if rival is None:
-        return _Search(workshop, machines, goal, math.inf).run()
-    rank = goal.rank(rival)
-    limit_seconds = math.inf if rank.demands.excess_latency_seconds else _WORTHWHILE * rank.seconds
-    chain = workshop.chain
-    holds_all = needed_bytes(chain.run(0, len(chain))) <= min(machines.room_bytes)
-    if holds_all or least_period(chain, machines, goal) >= limit_seconds:
-        return None
-    found = _Search(workshop, machines, goal, limit_seconds).run()
-    if found is None or not _rota(found.layout).reloads:
-        return None
-    own = goal.rank(found)
-    return found if (own.demands, own.seconds) < (rank.demands, limit_seconds) else None
-
-
-def judge_rota(workshop: RewriteCache, machines: ClusterIndex, layout: Layout) -> Estimate | None:
-    lone = estimate(workshop, machines, layout)
-    return lone and _rota(layout).at_full_load(lone, machines)
-
-
-def _rota(layout: Layout) -> OffloadSchedule:
-    (stage,) = layout
-    assert isinstance(stage.rota, OffloadSchedule)
-    return stage.rota
-
-
-class _Search:
-    def __init__(
-        self, workshop: RewriteCache, machines: ClusterIndex, goal: Objective, limit_seconds: float
-    ) -> None:
-        """What can't beat `limit_seconds` is not tried."""
-        self._workshop, self._chain = workshop, workshop.chain
-        self._machines, self._goal, self._limit_seconds = machines, goal, limit_seconds
-        self._named = sorted(goal.splits.intersection(WEIGHT_SPLITS))
+class OffloadSearch:
+    def __init__(self, problem: Problem, limit_seconds: float) -> None:
+        """Options that can't beat `limit_seconds` are skipped."""
+        self._problem, self._chain, self._limit_seconds = problem, problem.chain, limit_seconds
+        self._cluster, self._objective = problem.cluster, problem.objective
+        self._forced = tuple(sorted(self._objective.splits.intersection(WEIGHT_SPLITS)))
         self._weight_bytes = sum(sum(step.weights.values()) for step in self._chain.steps)
-        self._units = cache(partial(units_of, workshop))
+        self._units = cache(partial(work_units, problem.rewrites))
 
     def run(self) -> Estimate | None:
-        best = None
-        for slots in self._groupings() if self._weight_bytes else ():
-            if self._least_seconds(slots) >= self._limit_seconds:
+        objective, best = self._objective, None
+        for grouping in self._groupings() if self._weight_bytes else ():
+            if self._lower_bound_seconds(grouping) >= self._limit_seconds:
                 continue
-            for found in self._on(slots):
-                best = min(best or found, found, key=self._goal.rank)
-                if not self._goal.splits and self._goal.max_latency_seconds == math.inf:
-                    self._limit_seconds = min(self._limit_seconds, self._goal.rank(best).seconds)
+            best = self._problem.best([best, *self._with_largest_chunks(grouping)])
+            if best and not objective.splits and objective.max_latency_seconds == math.inf:
+                self._limit_seconds = min(self._limit_seconds, objective.rank(best).seconds)
         return best
 
-    def _groupings(self) -> Iterator[list[list[int]]]:
-        """Each has, for each member of a group, its node in every replica."""
-        machines, goal, seen = self._machines, self._goal, []
-        rooms = levelled([max(0, room_bytes) for room_bytes in machines.room_bytes])
-        levels = sorted(set(rooms))
-        stride = math.ceil(len(levels) / _ROOM_LEVELS)
+    def _groupings(self) -> Iterator[_Grouping]:
+        """Yield groups of several widths, from the nodes above each of a few memory levels."""
+        cluster, objective, seen = self._cluster, self._objective, []
+        memory = quantised([max(0, free_bytes) for free_bytes in cluster.free_bytes])
+        levels = sorted(set(memory))
+        stride = math.ceil(len(levels) / _MEMORY_LEVELS)
         for level in dict.fromkeys([*levels[::stride], levels[-1]]):
-            nodes = [n for n in machines.by_speed if rooms[n] >= level][: goal.max_nodes]
-            widths = {min(width, len(nodes)) for width in _WIDTHS}
-            for width in sorted(widths | {min(len(nodes), 5), min(len(nodes), 7)}, reverse=True):
-                count = len(nodes) // width if goal.may_replicate else 1
-                slots = [nodes[slot * count : (slot + 1) * count] for slot in range(width)]
-                # Most models are heavy in time at one end, and in weights at the other.
-                is_even = len({machines.kinds[slot[0]] for slot in slots}) == 1
-                for order in [slots] if is_even else [slots, slots[::-1]]:
+            nodes = [n for n in cluster.by_speed if memory[n] >= level][: objective.max_nodes]
+            for width in sorted({min(width, len(nodes)) for width in _WIDTHS}, reverse=True):
+                count = len(nodes) // width if objective.may_replicate else 1
+                grouping = [nodes[m * count : (m + 1) * count] for m in range(width)]
+                # Most models compute most at one end and store most at the other: try both ways.
+                is_uniform = len({cluster.kinds[copies[0]] for copies in grouping}) == 1
+                for order in [grouping] if is_uniform else [grouping, grouping[::-1]]:
                     if order not in seen:
                         seen.append(order)
                         yield order
 
-    def _least_seconds(self, slots: Sequence[Sequence[int]]) -> float:
-        """Were all of the nodes' time spent computing, and all their disks' on what can't stay."""
-        nodes = [self._weakest(slot) for slot in slots]
-        is_lone = self._goal.objective == "latency"
-        work = float(self._chain.least_seconds.sum()) * self._chain.speed
-        read_bytes = sum(unit.read_bytes for unit in self._units(2**62, (), 1))
-        read_bytes -= sum(node.memory_bytes - node.base_bytes for node in nodes)
+    def _lower_bound_seconds(self, grouping: _Grouping) -> float:
+        """Assume that all CPUs only compute, and all disks only read what can't be resident."""
+        nodes = self._weakest_nodes(grouping)
+        work = float(self._chain.min_seconds.sum()) * self._chain.speed
+        read_bytes = sum(unit.read_bytes for unit in self._units(2**62, (), 1))  # Nothing sliced.
+        read_bytes -= sum(map(node_free_bytes, nodes))
         reading = read_bytes / sum(node.disk_bytes_per_second for node in nodes)
-        if is_lone:
+        if self._objective.metric == "latency":
             return max(work / sum(node.speed for node in nodes), reading)
-        speed = sum(self._machines.nodes[node].speed for slot in slots for node in slot)
-        return max(work / speed, reading / MOST_SHARING / len(slots[0]))
+        speed = sum(self._cluster.speeds[node] for copies in grouping for node in copies)
+        return max(work / speed, reading / _MAX_REQUESTS_PER_LOAD / len(grouping[0]))
 
-    def _weakest(self, slot: Sequence[int]) -> Node:
-        """Replicas have the same shards, so these have to suit a node with the least of all."""
-        nodes = [self._machines.nodes[node] for node in slot]
-        return replace(
-            min(nodes, key=lambda node: node.memory_bytes - node.base_bytes),
-            speed=min(node.speed for node in nodes),
-            disk_bytes_per_second=min(node.disk_bytes_per_second for node in nodes),
-        )
+    def _weakest_nodes(self, grouping: _Grouping) -> list[Node]:
+        """Return each member's minimum memory and speeds. All replicas run the same shards."""
+        return [
+            replace(
+                min(nodes, key=node_free_bytes),
+                speed=min(node.speed for node in nodes),
+                disk_bytes_per_second=min(node.disk_bytes_per_second for node in nodes),
+            )
+            for nodes in ([self._cluster.nodes[node] for node in copies] for copies in grouping)
+        ]
 
-    def _on(self, slots: Sequence[Sequence[int]]) -> list[Estimate]:
-        """With the largest turns that fit."""
-        nodes = [self._weakest(slot) for slot in slots]
-        room_bytes = min(node.memory_bytes - node.base_bytes for node in nodes)
-        most_bytes = _LARGEST_TURN_BYTES
-        if self._goal.splits:  # So that even a small model has turns for every node to take.
-            most_bytes = min(most_bytes, self._weight_bytes // (2 * len(nodes)))
-        sizes = (
-            max(_SMALLEST_TURN_BYTES, min(room_bytes // n, most_bytes)) for n in _TURNS_IN_ROOM
-        )
-        for turn_bytes in dict.fromkeys(sizes):
-            units = self._units(turn_bytes, tuple(self._named), len(nodes) if self._named else 1)
-            if self._goal.objective == "latency" and self._is_too_serial(units, nodes):
+    def _with_largest_chunks(self, grouping: _Grouping) -> list[Estimate]:
+        """Return the layouts for the largest chunk size at which any fits."""
+        nodes, max_bytes = self._weakest_nodes(grouping), _MAX_CHUNK_BYTES
+        free_bytes = min(map(node_free_bytes, nodes))
+        if self._objective.splits:  # Even a small model must then have chunks for every node.
+            max_bytes = min(max_bytes, self._weight_bytes // (2 * len(nodes)))
+        sizes = (max(_MIN_CHUNK_BYTES, min(free_bytes // n, max_bytes)) for n in _CHUNKS_PER_MEMORY)
+        for chunk_bytes in dict.fromkeys(sizes):
+            units = self._units(chunk_bytes, self._forced, len(nodes) if self._forced else 1)
+            if self._objective.metric == "latency" and self._is_too_serial(units, nodes):
                 continue
-            options = (self._dealt(units, h, slots, turn_bytes) for h in self._homes(units, nodes))
-            if found := list(filter(None, options)):
+            assignments = self._assignments(units, nodes)
+            results = (self._evaluate(units, a, grouping, chunk_bytes) for a in assignments)
+            if found := list(filter(None, results)):
                 return found
         return []
 
-    def _is_too_serial(self, units: Sequence[Unit], nodes: Sequence[Node]) -> bool:
-        """Members work on a lone request at the same time only where a layer is in slices."""
-        work = sum(unit.seconds for unit in units if not unit.piece) * self._chain.speed
+    def _is_too_serial(self, units: Sequence[WorkUnit], nodes: Sequence[Node]) -> bool:
+        """Only slices run in parallel, so the whole layers give a lower bound on latency."""
+        work = sum(unit.seconds for unit in units if not unit.shard) * self._chain.speed
         return work / max(node.speed for node in nodes) >= self._limit_seconds
 
-    def _homes(self, units: Sequence[Unit], nodes: Sequence[Node]) -> Iterator[list[int]]:
+    def _assignments(self, units: Sequence[WorkUnit], nodes: Sequence[Node]) -> list[list[int]]:
         if len(units) < len(nodes):
-            return
-        sharing = 1 if self._goal.objective == "latency" else MOST_SHARING
-        homes = in_runs(units, nodes, self._chain.speed, sharing)
-        shared = side_by_side(units, homes, nodes, self._named or WEIGHT_SPLITS)
-        yield shared
-        if shared != homes and not self._named:
-            yield homes
+            return []
+        requests = 1 if self._objective.metric == "latency" else _MAX_REQUESTS_PER_LOAD
+        contiguous = assignment.assign_contiguous(units, nodes, self._chain.speed, requests)
+        spread = assignment.spread_slices(units, contiguous, nodes, self._forced or WEIGHT_SPLITS)
+        return [spread] if spread == contiguous or self._forced else [spread, contiguous]
 
-    def _dealt(
-        self,
-        units: Sequence[Unit],
-        homes: Sequence[int],
-        slots: Sequence[Sequence[int]],
-        turn_bytes: int,
+    def _evaluate(
+        self, units: Sequence[WorkUnit], owners: list[int], grouping: _Grouping, chunk_bytes: int
     ) -> Estimate | None:
-        """With the most sharing that costs little: it takes room from what could stay."""
-        chain, goal, options = self._chain, self._goal, []
-        nodes = [self._weakest(slot) for slot in slots]
-        members = tuple(node for replica in zip(*slots, strict=True) for node in replica)
-        rounds = rounds_of(chain, units, homes, turn_bytes)
-        segments = segments_of(chain, units, homes, self._named)
+        """Estimate an assignment, with as many requests per load as cost little."""
+        problem, chain, rank = self._problem, self._chain, self._objective.rank
+        nodes = self._weakest_nodes(grouping)
+        groups = chunk_groups(chain, units, owners, chunk_bytes)
+        members = tuple(node for replica in zip(*grouping, strict=True) for node in replica)
+        segments = assignment.describe_assignment(chain, units, owners, self._forced)
         stage = Placement(0, len(chain), members, segments=segments)
-        for sharing in _SHARINGS:
-            rota = make_rota(
-                chain, rounds, nodes, sharing, turn_bytes, must_reload=bool(goal.splits)
-            )
-            found = rota and judge_rota(
-                self._workshop, self._machines, (stage._replace(rota=rota),)
-            )
-            options += [(goal.rank(found), found)] if found else []
-        if not options:
+        schedules = (make_schedule(problem, groups, nodes, n, chunk_bytes) for n in _SHARED_LOADS)
+        found = [result for s in schedules if s and (result := s.evaluate(problem, stage))]
+        if not found:
             return None
-        best = min(rank for rank, _ in options)
-        limit = best.demands, _NEARLY * best.seconds
-        return next(found for rank, found in options if (rank.demands, rank.seconds) <= limit)
+        violations, seconds, *_ = min(map(rank, found))
+        return next(r for r in found if rank(r)[:2] <= (violations, _SHARING_TOLERANCE * seconds))

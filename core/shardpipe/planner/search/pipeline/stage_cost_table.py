@@ -1,12 +1,13 @@
-"""The cost model for every run between chosen cuts at once, as arrays.
+"""An approximate, vectorised cost model: the costs of every span between given cuts on every node.
 
-A stage is costed here without knowing its neighbours: it sends each tensor once, at the speed
-of its own port, and requests reach it as late as in the best layout so far. `estimate` has the
-last word on whatever is found with these figures.
+A stage is costed without knowing the adjacent stages. It is assumed to send each tensor once at
+the speed of its own port, and to get requests as late as in the best layout so far. Any layout
+found with these costs is evaluated again by `estimate`.
 """
 
 from collections.abc import Iterable
 from functools import lru_cache, reduce
+from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
@@ -15,179 +16,158 @@ import numpy.typing as npt
 
 from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.cost.estimate import Estimate
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.branch_tree import BranchProbabilities
-from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import GATEWAY, ChainTensor, Floats, Indices, LayerChain
 
-Figures = npt.NDArray[np.float32]
+Floats32 = npt.NDArray[np.float32]
 
 
-class Option(NamedTuple):
-    """Some nodes holding each run: a row for mapped, and a row for packed where it is faster."""
+class StageCosts(NamedTuple):
+    """The costs of every span on given nodes. Row 0 is mapped, row 1 prepacked where faster."""
 
-    rate: Figures
-    """Requests per second. Minus infinity where the run does not fit."""
-    latency_seconds: Figures
+    rate: Floats32
+    """Requests per second, or minus infinity where the span does not fit."""
+    latency_seconds: Floats32
 
-    def beside(self, other: "Option") -> "Option":
-        """Both as replicas of one stage."""
-        return Option(
-            self.rate + other.rate,
-            np.maximum(self.latency_seconds, other.latency_seconds),
-        )
+    def with_replicas(self, other: "StageCosts") -> "StageCosts":
+        latency_seconds = np.maximum(self.latency_seconds, other.latency_seconds)
+        return StageCosts(self.rate + other.rate, latency_seconds)
 
 
-class Table:
-    """Run r holds the layers from `cuts[firsts[r]]` up to `cuts[stops[r]]`. Sorted by stop."""
+class StageCostTable:
+    """Span i runs from `cuts[starts[i]]` to `cuts[stops[i]]`. The spans are sorted by stop."""
 
     def __init__(
         self,
-        chain: LayerChain,
-        machines: ClusterIndex,
+        problem: Problem,
         cuts: Iterable[int],
-        leader: Estimate | None,
-        most_bytes: float = 0,
+        best: Estimate | None,
+        max_bytes: float = 0,
         path: BranchProbabilities | None = None,
     ) -> None:
-        """Runs are left out if they are larger than any node, and than `most_bytes`.
+        """Spans that exceed both the largest node and `max_bytes` are left out.
 
-        Latencies are for the branches of `path`, by default the longest.
+        Latencies are for the branches of `path`, by default the longest path.
         """
+        chain, cluster = problem.chain, problem.cluster
+        self.cluster = cluster
         self.widths: tuple[int, ...] = (1,)
         """The numbers of nodes that a replica can have."""
-        self.cuts: Indices = np.array(sorted({0, len(chain), *map(chain.past_gates, cuts)}))
-        stops, firsts = np.tril_indices(len(self.cuts), -1)
-        weighings = [chain.tree.rates, path or chain.longest_path][: 1 + chain.tree.is_branched]
-        seconds, memory = _time_and_memory(chain, self.cuts[firsts], self.cuts[stops], weighings)
-        # The shortest run to each cut stays even if too large, so that each cut has one.
-        kept = (memory.min(axis=0) <= max(most_bytes, *machines.room_bytes)) | (stops == firsts + 1)
-        self.firsts, self.stops = firsts[kept], stops[kept]
-        self.run_offsets = np.searchsorted(self.stops, np.arange(1, len(self.cuts) + 1))
+        self.cuts: Indices = np.array(sorted({0, len(chain), *map(chain.skip_gates, cuts)}))
+        stops, starts = np.tril_indices(len(self.cuts), -1)
+        # The first axis of the arrays: the mean request and, if it differs, one on the given path.
+        requests = [chain.tree.rates, path or chain.longest_path][: 1 + chain.tree.is_branched]
+        seconds, memory = _time_and_memory(chain, self.cuts[starts], self.cuts[stops], requests)
+        # The shortest span to each cut stays even if it is too large, so that each cut has one.
+        kept = (memory.min(axis=0) <= max(max_bytes, *cluster.free_bytes)) | (stops == starts + 1)
+        self.starts, self.stops = starts[kept], stops[kept]
+        self.span_offsets = np.searchsorted(self.stops, np.arange(1, len(self.cuts) + 1))
+        """The spans that stop at cut i run from `span_offsets[i - 1]` to `span_offsets[i]`."""
         seconds, memory = seconds[..., kept], memory[:, kept]
 
-        def by_run(blocks: _Blocks, weights: BranchProbabilities | None = None) -> Floats:
-            return np.asarray(_sum_blocks(blocks, self.cuts, weights)[self.firsts, self.stops])
+        def by_span(rectangles: _Rectangles, request: BranchProbabilities | None) -> Floats:
+            return np.asarray(rectangles.sum(self.cuts, request)[self.starts, self.stops])
 
-        # The first axis is for the mean request, and for one on the slowest path if that differs.
-        *moved, charged = _traffic(chain)
-        received, sent = (np.array([[by_run(blocks, w)] for w in weighings]) for blocks in moved)
-        messages = by_run(charged)
+        *moved, charged = _tensor_rectangles(chain)
+        received, sent = (np.array([[by_span(one, r)] for r in requests]) for one in moved)
+        message_bytes = by_span(charged, None)
         handling = handling_seconds(2, 0, 1) + handling_seconds(0, 1, 1) * (received + sent)
         work = seconds * chain.speed + handling
-        upstream = _arrival_seconds(chain, machines, leader)[self.cuts[self.firsts]]
+        upstream = _arrival_seconds(problem, best)[self.cuts[self.starts]]
+        max_bandwidth = max(cluster.port(node).bytes_per_second for node in range(len(cluster)))
 
-        fastest = max(machines.port(node).bytes_per_second for node in range(len(machines)))
-
-        self._options: list[Option] = []
-        for index, node in enumerate(machines.nodes):
-            port = machines.port(index)
+        self._by_node: list[StageCosts] = []
+        for node, speed in enumerate(cluster.speeds):
+            port, compute = cluster.port(node), work / speed
             receive, send = received / port.bytes_per_second, sent / port.bytes_per_second
-            compute = work / node.speed
-            # The next stage counts the transfer, but only this one knows that its port is slow.
-            latency = port.latency_seconds + receive + compute + send - sent / fastest
-            spare = machines.room_bytes[index] - memory
-            slots = np.floor(spare / np.maximum(messages, 1)) - COPIED_REQUESTS
+            # The next stage counts the transfer, so this one adds only the delay of a slow port.
+            latency = port.latency_seconds + receive + compute + send - sent / max_bandwidth
+            queue_bytes = cluster.free_bytes[node] - memory
+            slots = np.floor(queue_bytes / np.maximum(message_bytes, 1)) - COPIED_REQUESTS
             busy = np.maximum(compute[0], np.maximum(receive[0], send[0]))
             rate = np.minimum(1 / busy, slots / (upstream + latency[0] + send[0]))
             rate[slots < 1] = -np.inf
-            self._options.append(Option(rate.astype("f4"), latency[-1].astype("f4")))
+            self._by_node.append(StageCosts(rate.astype("f4"), latency[-1].astype("f4")))
 
-    def option(self, members: tuple[int, ...]) -> Option:
-        """One replica."""
-        return self._options[members[0]]
+    def replica(self, members: tuple[int, ...]) -> StageCosts:
+        return self._by_node[members[0]]
 
-    def replicated(self, nodes: tuple[int, ...], width: int) -> Option:
-        starts = range(0, len(nodes), width)
-        return reduce(Option.beside, (self.option(nodes[s : s + width]) for s in starts))
+    def replicas(self, nodes: tuple[int, ...], width: int) -> StageCosts:
+        each = (self.replica(nodes[at : at + width]) for at in range(0, len(nodes), width))
+        return reduce(StageCosts.with_replicas, each)
 
 
-def _arrival_seconds(chain: LayerChain, machines: ClusterIndex, leader: Estimate | None) -> Floats:
-    """For each cut, about how long after its dispatch a request gets there."""
+def _arrival_seconds(problem: Problem, best: Estimate | None) -> Floats:
+    """Approximate the time from a request's dispatch until it reaches each cut."""
+    chain = problem.chain
     seconds = np.array([layer.mapped.seconds for layer in chain.layers])
     elapsed: Floats = np.cumsum(np.r_[0.0, seconds * chain.rates])
-    if leader and elapsed[-1]:
-        slowest = np.cumsum(seconds * chain.layer_weights(chain.longest_path))[-1]
-        pace = leader.latency_seconds / float(slowest)
-    else:
-        pace = chain.speed / fmean(node.speed for node in machines.nodes)
-    return elapsed * pace
+    if best and elapsed[-1]:
+        longest = np.cumsum(seconds * chain.layer_probabilities(chain.longest_path))[-1]
+        return elapsed * (best.latency_seconds / float(longest))
+    return elapsed * (chain.speed / fmean(problem.cluster.speeds))
 
 
 def _time_and_memory(
-    chain: LayerChain, firsts: Indices, stops: Indices, weighings: list[BranchProbabilities]
+    chain: LayerChain, starts: Indices, stops: Indices, requests: list[BranchProbabilities]
 ) -> tuple[Floats, Floats]:
-    seconds, memory = np.zeros((len(weighings), 2, len(firsts))), np.zeros((2, len(firsts)))
-    for step, seat in enumerate(chain.seats):
-        weights = np.array([weights[seat.runs] for weights in weighings])[:, None, None]
-        lows = np.maximum(firsts, chain.offsets[step])
+    """Return seconds by request, row and span, and memory by row and span."""
+    seconds, memory = np.zeros((len(requests), 2, len(starts))), np.zeros((2, len(starts)))
+    for step, branches in enumerate(chain.step_branches):
+        probabilities = np.array([request[branches.run] for request in requests])[:, None, None]
+        lows = np.maximum(starts, chain.offsets[step])
         highs = np.minimum(stops, chain.offsets[step + 1])
-        mapped, packed = chain.costs(step, False), chain.costs(step, True)
+        modes = chain.step_costs(step, False), chain.step_costs(step, True)
         for low in np.unique(lows[lows < highs]).tolist():
-            runs = np.flatnonzero((lows == low) & (highs > low))
-            high = highs[runs]
-            plain = np.array([mapped.seconds(low, high), mapped.memory_bytes(low, high)])
-            fast = np.array([packed.seconds(low, high), packed.memory_bytes(low, high)])
-            fast = np.where((fast[0] < plain[0]) & np.isfinite(fast[1]), fast, plain)
-            seconds[..., runs] += weights * [plain[0], fast[0]]
-            memory[:, runs] += [plain[1], fast[1]]
+            spans = np.flatnonzero((lows == low) & (highs > low))
+            high = highs[spans]
+            costs = [[mode.seconds(low, high), mode.memory_bytes(low, high)] for mode in modes]
+            mapped, packed = np.array(costs)
+            packed = np.where((packed[0] < mapped[0]) & np.isfinite(packed[1]), packed, mapped)
+            seconds[..., spans] += probabilities * [mapped[0], packed[0]]
+            memory[:, spans] += [mapped[1], packed[1]]
     return seconds, memory + chain.code_bytes
 
 
-class _Block(NamedTuple):
-    """Bytes that count for the runs with after < first <= layer < stop <= until."""
+class _Rectangles:
+    """Tensors that each count for a rectangle of the (start, stop) plane of spans.
 
-    after: int
-    layer: int
-    until: int
-    wire: ChainTensor
+    The entry (after, layer, until, tensor) counts where after < start <= layer < stop <= until.
+    """
 
+    def __init__(self, entries: list[tuple[int, int, int, ChainTensor]]) -> None:
+        self._bounds = np.array([entry[:3] for entry in entries], np.intp).reshape(-1, 3).T
+        self._sizes = np.array([tensor.size_bytes for *_, tensor in entries], float)
+        self._branches = [tensor.branch for *_, tensor in entries]
 
-class _Blocks(NamedTuple):
-    bounds: Indices
-    sizes: Floats
-    branches: list[str]
-
-    @classmethod
-    def of(cls, blocks: list[_Block]) -> "_Blocks":
-        return cls(
-            np.array([block[:3] for block in blocks], np.intp).reshape(-1, 3).T,
-            np.array([block.wire.size_bytes for block in blocks], float),
-            [block.wire.branch for block in blocks],
-        )
+    def sum(self, cuts: Indices, probabilities: BranchProbabilities | None) -> Floats:
+        """Return the bytes by start cut and stop cut, as prefix sums of a 2-D difference array."""
+        after, layer, until = np.searchsorted(cuts, self._bounds, side="right")
+        sizes = self._sizes
+        if probabilities and len(probabilities) > 1:
+            sizes = sizes * [probabilities[branch] for branch in self._branches]
+        differences = np.zeros((len(cuts) + 1, len(cuts) + 1))
+        corners = (after, layer, 1), (after, until, -1), (layer, layer, -1), (layer, until, 1)
+        for row, column, sign in corners:
+            np.add.at(differences, (row, column), sign * sizes)
+        return differences.cumsum(axis=0).cumsum(axis=1)
 
 
 @lru_cache(maxsize=1)
-def _traffic(chain: LayerChain) -> list[_Blocks]:
-    """What runs receive, what they send, and what their shards are charged in credit."""
-    received, sent, charged = [], [], []
-    end = len(chain)
-    for wire in chain.wires.values():
-        for before, reader in zip([wire.maker, *wire.readers], wire.readers, strict=False):
-            received.append(_Block(before, reader, end, wire))
-            same_shard = chain.step_of(before) == chain.step_of(reader)
-            if reader not in chain.gates or wire.maker == GATEWAY:
-                charged.append(_Block(before if same_shard else -1, reader, end, wire))
-        if wire.maker != GATEWAY:
-            last = chain.last_use(wire)
-            sent.append(_Block(-1, wire.maker, last, wire))
-            same_shard = chain.step_of(wire.maker) == chain.step_of(last)
-            if wire.maker not in chain.gates:
-                charged.append(_Block(-1, wire.maker, last if same_shard else end, wire))
-    return [_Blocks.of(blocks) for blocks in (received, sent, charged)]
-
-
-def _sum_blocks(blocks: _Blocks, cuts: Indices, weights: BranchProbabilities | None) -> Floats:
-    """By first cut and stop cut. Each block is a rectangle, so mark its corners and integrate."""
-    top, middle, right = np.searchsorted(cuts, blocks.bounds, side="right")
-    sizes = blocks.sizes
-    if weights and len(weights) > 1:
-        sizes = sizes * [weights[branch] for branch in blocks.branches]
-    corners = np.zeros((len(cuts) + 1, len(cuts) + 1))
-    for row, column, sign in (
-        (top, middle, 1),
-        (top, right, -1),
-        (middle, middle, -1),
-        (middle, right, 1),
-    ):
-        np.add.at(corners, (row, column), sign * sizes)
-    return corners.cumsum(axis=0).cumsum(axis=1)
+def _tensor_rectangles(chain: LayerChain) -> list[_Rectangles]:
+    """Return the tensors that spans receive, send, and are charged credit for."""
+    received, sent, charged, end = [], [], [], len(chain)
+    for tensor in chain.tensors.values():
+        for previous, consumer in pairwise([tensor.producer, *tensor.consumers]):
+            received.append((previous, consumer, end, tensor))
+            same_shard = chain.step_index(previous) == chain.step_index(consumer)
+            if consumer not in chain.gates or tensor.producer == GATEWAY:
+                charged.append((previous if same_shard else -1, consumer, end, tensor))
+        if tensor.producer != GATEWAY:
+            last_use = chain.last_use(tensor)
+            sent.append((-1, tensor.producer, last_use, tensor))
+            same_shard = chain.step_index(tensor.producer) == chain.step_index(last_use)
+            if tensor.producer not in chain.gates:
+                charged.append((-1, tensor.producer, last_use if same_shard else end, tensor))
+    return [_Rectangles(entries) for entries in (received, sent, charged)]

@@ -1,4 +1,4 @@
-"""The table of runs, with rough options for groups beside those for single nodes."""
+"""The stage cost table, extended with rough costs for replicas that are groups."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,62 +8,52 @@ import numpy as np
 from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.cost.estimate import Estimate
-from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import Floats
-from shardpipe.planner.search.pipeline.stage_cost_table import Option, Table
+from shardpipe.planner.search.pipeline.stage_cost_table import StageCosts, StageCostTable
 from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter
 
 
-class GroupTable(Table):
-    """A group's two rows are its thriftiest and its fastest scheme for the whole chain."""
+class GroupCostTable(StageCostTable):
+    """A group's two rows are for the chain's smallest and its fastest split assignment."""
 
     def __init__(
-        self,
-        staffing: GroupFitter,
-        machines: ClusterIndex,
-        cuts: Iterable[int],
-        leader: Estimate | None,
-        widths: Sequence[int],
+        self, fitter: GroupFitter, cuts: Iterable[int], best: Estimate | None, widths: Sequence[int]
     ) -> None:
-        chain = staffing.ways.chain
-        super().__init__(chain, machines, cuts, leader, math.inf)
+        super().__init__(fitter.problem, cuts, best, max_bytes=math.inf)
+        chain, speed = fitter.problem.chain, fitter.problem.chain.speed
         self.widths = (1, *widths)
-        self._machines = machines
-        self._read_bytes = chain.crossing_bytes[self.cuts[self.firsts]]
-        self._made_bytes = chain.crossing_bytes[self.cuts[self.stops]]
-        moved_bytes = self._read_bytes + self._made_bytes
-        handling = (
-            handling_seconds(2, 0, chain.speed) + handling_seconds(0, 1, chain.speed) * moved_bytes
-        )
+        self._input_bytes = chain.crossing_bytes[self.cuts[self.starts]]
+        self._output_bytes = chain.crossing_bytes[self.cuts[self.stops]]
+        moved_bytes = self._input_bytes + self._output_bytes
+        handling = handling_seconds(2, 0, speed) + handling_seconds(0, 1, speed) * moved_bytes
         fixed_bytes = CODE_BYTES + SESSION_BYTES + (1 + COPIED_REQUESTS) * moved_bytes
-        self._figures: dict[int, tuple[Floats, Floats, Floats]] = {}
+        self._by_width: dict[int, tuple[Floats, Floats, Floats]] = {}
         for width in widths:
-            crew = staffing.crew([tuple(machines.by_speed[:width])])
-            schemes = staffing.schemes(0, len(chain), crew)
+            group = fitter.profile([tuple(self.cluster.by_speed[:width])])
+            assignments = fitter.assignments(0, len(chain), group)
             rows = (
-                min(schemes, key=lambda scheme: (scheme.held_bytes + scheme.passing_bytes).sum()),
-                min(schemes, key=lambda scheme: (scheme.cpu_seconds + scheme.link_seconds).sum()),
+                min(assignments, key=lambda a: (a.weight_bytes + a.exchange_bytes).sum()),
+                min(assignments, key=lambda a: (a.cpu_seconds + a.link_seconds).sum()),
             )
-            cpu_seconds = self._by_run([row.cpu_seconds for row in rows]) + handling
-            self._figures[width] = (
-                cpu_seconds * sum(crew.speeds) * chain.speed,
-                self._by_run([row.link_seconds for row in rows]),
-                self._by_run([row.held_bytes + row.passing_bytes for row in rows]) + fixed_bytes,
+            cpu_seconds = self._by_span([row.cpu_seconds for row in rows]) + handling
+            self._by_width[width] = (
+                cpu_seconds * sum(group.speeds) * speed,
+                self._by_span([row.link_seconds for row in rows]),
+                self._by_span([r.weight_bytes + r.exchange_bytes for r in rows]) + fixed_bytes,
             )
 
-    def option(self, members: tuple[int, ...]) -> Option:
+    def replica(self, members: tuple[int, ...]) -> StageCosts:
         if len(members) == 1:
-            return super().option(members)
-        machines = self._machines
-        work, inner_seconds, held_bytes = self._figures[len(members)]
-        compute = work / sum(machines.nodes[node].speed for node in members)
-        bandwidth = min(machines.port(node).bytes_per_second for node in members)
-        link = inner_seconds + np.maximum(self._read_bytes, self._made_bytes) / bandwidth
-        fits = held_bytes <= min(machines.room_bytes[node] for node in members)
+            return super().replica(members)
+        work, exchange_seconds, memory_bytes = self._by_width[len(members)]
+        compute = work / sum(self.cluster.speeds[node] for node in members)
+        bandwidth = min(self.cluster.port(node).bytes_per_second for node in members)
+        link = exchange_seconds + np.maximum(self._input_bytes, self._output_bytes) / bandwidth
+        fits = memory_bytes <= min(self.cluster.free_bytes[node] for node in members)
         rate = np.where(fits, 1 / np.maximum(compute, link), -np.inf)
-        latency = compute + inner_seconds + self._read_bytes / bandwidth
-        return Option(rate.astype("f4"), latency.astype("f4"))
+        latency = compute + exchange_seconds + self._input_bytes / bandwidth
+        return StageCosts(rate.astype("f4"), latency.astype("f4"))
 
-    def _by_run(self, by_layer: list[Floats]) -> Floats:
+    def _by_span(self, by_layer: list[Floats]) -> Floats:
         totals = np.pad(np.cumsum(by_layer, axis=1), ((0, 0), (1, 0)))[:, self.cuts]
-        return np.asarray(totals[:, self.stops] - totals[:, self.firsts])
+        return np.asarray(totals[:, self.stops] - totals[:, self.starts])

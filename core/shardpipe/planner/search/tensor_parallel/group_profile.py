@@ -1,4 +1,4 @@
-"""The members of a stage's groups, by position, as far as sharing out the work depends on them."""
+"""The properties of a stage's groups that determine how work is divided among their members."""
 
 import math
 from collections.abc import Sequence
@@ -6,41 +6,40 @@ from statistics import fmean
 from typing import NamedTuple
 
 from shardpipe.api.cluster import Link
-from shardpipe.planner.model.cluster_index import ClusterIndex, levelled
+from shardpipe.planner.cost.problem import Problem
+from shardpipe.planner.model.cluster_index import quantised
 from shardpipe.splits.split import Segment
+
+Replicas = Sequence[tuple[int, ...]]
+"""The nodes of each group, by member. Member 0 is the leader."""
 
 
 class GroupProfile(NamedTuple):
-    """Figures are rounded, so that noise, or a node like another, leads to the same shards."""
+    """A typical group. Values are rounded, so that noise or a similar node changes no shard."""
 
     speeds: tuple[float, ...]
-    """As multiples of the summary's speed. The mean of the replicas."""
-    room_bytes: tuple[int, ...]
-    """The least of the replicas."""
+    """Each member's mean speed over the replicas, as a multiple of the summary's speed."""
+    free_bytes: tuple[int, ...]
+    """Each member's minimum over the replicas."""
     link: Link
     is_shared: bool
     summary_speed: float
     balances: bool
-    """Whether members should be equally busy, as for throughput, or a lone request quick."""
+    """Whether to keep members equally busy for throughput, rather than minimise latency."""
 
     @classmethod
-    def of(
-        cls,
-        machines: ClusterIndex,
-        replicas: Sequence[tuple[int, ...]],
-        summary_speed: float,
-        balances: bool,
-    ) -> "GroupProfile":
-        positions = list(zip(*replicas, strict=True))
-        speeds = [fmean(machines.nodes[n].speed for n in nodes) for nodes in positions]
-        ports = [machines.port(node) for nodes in positions for node in nodes]
+    def of(cls, problem: Problem, replicas: Replicas) -> "GroupProfile":
+        cluster, objective, summary_speed = problem.cluster, problem.objective, problem.chain.speed
+        by_member = list(zip(*replicas, strict=True))
+        speeds = [fmean(cluster.speeds[node] for node in nodes) for nodes in by_member]
+        ports = [cluster.port(node) for nodes in by_member for node in nodes]
         return cls(
-            tuple(speed / summary_speed for speed in levelled(speeds)),
-            tuple(min(machines.room_bytes[node] for node in nodes) for nodes in positions),
+            tuple(speed / summary_speed for speed in quantised(speeds)),
+            tuple(min(cluster.free_bytes[node] for node in nodes) for nodes in by_member),
             Link(min(p.bytes_per_second for p in ports), max(p.latency_seconds for p in ports)),
-            machines.is_shared,
+            cluster.is_shared,
             summary_speed,
-            balances,
+            balances=objective.metric == "throughput" and not objective.splits,
         )
 
     @property
@@ -50,28 +49,29 @@ class GroupProfile(NamedTuple):
 
     def segment(
         self,
-        first: int,
+        start: int,
         stop: int,
         split: str | None,
         members: Sequence[int],
         shares: Sequence[float] = (),
     ) -> Segment:
-        """Shared by speed, unless `shares` says otherwise."""
+        """Make a segment. Its shares are proportional to the members' speeds unless given."""
         if split is None or len(members) == 1:
-            return Segment(first, stop, (members[0],))
+            return Segment(start, stop, (members[0],))
         speeds = [self.speeds[member] for member in members]
         shares = shares or speeds
         bandwidth = self.link.bytes_per_second / (len(members) if self.is_shared else 1)
         return Segment(
-            first,
+            start,
             stop,
             tuple(members),
             split,
             tuple(max(0.01, round(share / max(shares), 2)) for share in shares),
-            link=Link(_coarse(bandwidth), _coarse(self.link.latency_seconds)),
-            speed=_coarse(fmean(speeds)) * self.summary_speed,
+            link=Link(_log_rounded(bandwidth), _log_rounded(self.link.latency_seconds)),
+            speed=_log_rounded(fmean(speeds)) * self.summary_speed,
         )
 
 
-def _coarse(value: float) -> float:
+def _log_rounded(value: float) -> float:
+    """Round to the nearest power of the square root of 2."""
     return float(2 ** (round(2 * math.log2(value)) / 2)) if value > 0 else 0.0

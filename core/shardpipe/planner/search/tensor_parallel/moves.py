@@ -1,85 +1,85 @@
-"""Small changes to a layout's groups, for a local search."""
+"""The moves of the local search over groups: small changes to their segments and members."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, permutations
 
 from shardpipe.planner.model.layout import Layout, Placement, used_nodes, with_stage
 from shardpipe.planner.model.shard_candidates import Segments
-from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter, Replicas
-from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile
+from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter
+from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile, Replicas
+from shardpipe.planner.search.tensor_parallel.split_selection import SplitOptions
 from shardpipe.splits.split import Segment
 
 _FEW_LAYERS = 8
+"""In a stage of up to this many layers, every single layer is tried with every split."""
 _SMALL_GROUP = 3
-"""Up to this many members, any of them may share a segment, under any leader."""
+"""In a group of up to this many members, every subset and every leader is tried."""
 
 
 def as_one_group(layout: Layout, step_starts: Sequence[int]) -> Layout:
-    """Stages of a node each, as the members of one group: from there, their layers can be split."""
+    """Turn single-node stages into the members of one group, whose layers moves can then split."""
     segments = tuple(
-        Segment(first, stop, (member,))
+        Segment(start, stop, (member,))
         for member, stage in enumerate(layout)
-        for first, stop in pairwise(
-            [stage.first, *(s for s in step_starts if stage.first < s < stage.stop), stage.stop]
+        for start, stop in pairwise(
+            [stage.start, *(s for s in step_starts if stage.start < s < stage.stop), stage.stop]
         )
     )
     return (Placement(0, layout[-1].stop, tuple(used_nodes(layout)), frozenset(), segments),)
 
 
-def regrouped(layout: Layout, staffing: GroupFitter, nodes: Sequence[int]) -> Iterator[Layout]:
-    """`nodes` are all that may be used, the fastest first."""
-    idle = [node for node in nodes if node not in used_nodes(layout)]
+def group_moves(layout: Layout, fitter: GroupFitter) -> Iterator[Layout]:
+    """Yield the layouts that are one move away. A stage with one group may recruit idle nodes."""
+    idle = [node for node in fitter.problem.cluster.by_speed if node not in used_nodes(layout)]
     for index, stage in enumerate(layout):
         if not stage.segments:
             continue
         replicas: Replicas = stage.replicas
         if len(replicas) == 1:
             replicas = [(*stage.nodes, *idle[: max(1, _SMALL_GROUP - stage.width)])]
-        crew = staffing.crew(replicas)
-        for segments in _resplit(stage.segments, staffing, crew):
-            changed, kept = staffing.place(segments, replicas)
-            if len(kept) > 1:
+        for segment in _new_segments(stage.segments, fitter.options, fitter.profile(replicas)):
+            changed, members = fitter.place(_overwrite(stage.segments, segment), replicas)
+            if len(members) > 1:
                 yield with_stage(layout, index, changed)
-        for others in _reseated(replicas, stage.width):
-            crew = staffing.crew(others)
-            shared = [crew.segment(s.first, s.stop, s.split, s.members) for s in stage.segments]
-            yield with_stage(layout, index, staffing.place(shared, others)[0])
+        for reordered in _member_moves(replicas, stage.width):
+            group = fitter.profile(reordered)
+            segments = [group.segment(s.first, s.stop, s.split, s.members) for s in stage.segments]
+            yield with_stage(layout, index, fitter.place(segments, reordered)[0])
 
 
-def _resplit(
-    segments: Segments, staffing: GroupFitter, crew: GroupProfile
-) -> Iterator[list[Segment]]:
-    """Move a border by a layer; then run a segment, or a single layer of it, in another way."""
-    ways, count = staffing.ways, len(crew.speeds)
+def _new_segments(
+    segments: Segments, options: SplitOptions, group: GroupProfile
+) -> Iterator[Segment]:
+    """Extend a segment by one layer, or give a segment or a layer another split or members."""
+    count = len(group.speeds)
     for left, right in pairwise(segments):
-        if right.first not in ways.chain.offsets:
-            yield _overlaid(segments, left._replace(first=right.first, stop=right.first + 1))
-            yield _overlaid(segments, right._replace(first=left.stop - 1, stop=left.stop))
+        if right.first not in options.chain.offsets:
+            yield left._replace(first=right.first, stop=right.first + 1)
+            yield right._replace(first=left.stop - 1, stop=left.stop)
 
-    teams = [tuple(range(size)) for size in sorted({count, count - 1, count // 2} - {0, 1})]
+    subsets = [tuple(range(size)) for size in sorted({count, count - 1, count // 2} - {0, 1})]
     if count <= _SMALL_GROUP:
-        teams = [team for size in range(count, 1, -1) for team in permutations(range(count), size)]
-    runs = [(s.first, s.stop) for s in segments]
-    runs += [end for first, stop in runs for end in ((first, first + 1), (stop - 1, stop))]
+        subsets = [s for size in range(count, 1, -1) for s in permutations(range(count), size)]
+    spans = [(segment.first, segment.stop) for segment in segments]
+    spans += [end for start, stop in spans for end in ((start, start + 1), (stop - 1, stop))]
     layers = range(segments[0].first, segments[-1].stop)
-    runs += [(layer, layer + 1) for layer in layers if len(layers) <= _FEW_LAYERS]
-    for first, stop in dict.fromkeys(runs):
-        for member in range(min(count, _SMALL_GROUP)):
-            yield _overlaid(segments, Segment(first, stop, (member,)))
-        for way, key in enumerate(ways.keys):
-            if key and ways.leads[first, way] and ways.applies[first:stop, way].all():
-                for team in teams:
-                    yield _overlaid(segments, crew.segment(first, stop, key, team))
+    spans += [(layer, layer + 1) for layer in layers if len(layers) <= _FEW_LAYERS]
+    for start, stop in dict.fromkeys(spans):
+        yield from (Segment(start, stop, (member,)) for member in range(min(count, _SMALL_GROUP)))
+        for column, key in enumerate(options.keys):
+            applies = options.applies[start:stop, column].all()
+            if key and applies and options.can_start[start, column]:
+                yield from (group.segment(start, stop, key, members) for members in subsets)
 
 
-def _overlaid(segments: Segments, new: Segment) -> list[Segment]:
+def _overwrite(segments: Segments, new: Segment) -> list[Segment]:
     before = [s._replace(stop=min(s.stop, new.first)) for s in segments if s.first < new.first]
     after = [s._replace(first=max(s.first, new.stop)) for s in segments if s.stop > new.stop]
     return [*before, new, *after]
 
 
-def _reseated(replicas: Replicas, width: int) -> Iterator[Replicas]:
-    """Like nodes form groups; two members change places; or one does with an idle node."""
+def _member_moves(replicas: Replicas, width: int) -> Iterator[Replicas]:
+    """Regroup similar nodes together, or swap a member with another member or an idle node."""
     if len(replicas) > 1:
         ranked = [node for position in zip(*replicas, strict=True) for node in position]
         yield [tuple(ranked[start : start + width]) for start in range(0, len(ranked), width)]

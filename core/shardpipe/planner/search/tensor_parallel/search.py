@@ -1,4 +1,9 @@
-"""The search among layouts with groups: outline them roughly, judge the best, then improve it."""
+"""The search among layouts with groups.
+
+Rewriting a graph is slow, so the search first lists skeletons, which fix only the stages and their
+nodes, and scores proposals for them roughly. It rewrites and evaluates the most promising ones
+within a budget of effort, and spends the rest of the budget on a local search.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,207 +11,206 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shardpipe.planner.cost.estimate import Estimate, place
-from shardpipe.planner.cost.objective import Objective
-from shardpipe.planner.model.cluster_index import ClusterIndex
+from shardpipe.planner.cost.estimate import Estimate
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layout import Layout, Placement, has_groups, used_nodes
-from shardpipe.planner.model.shard_candidates import RewriteCache
 from shardpipe.planner.search.pipeline import seeds
-from shardpipe.planner.search.pipeline.local_search import LocalSearch
-from shardpipe.planner.search.pipeline.partition_dp import Leg, in_order, shortest, widest
-from shardpipe.planner.search.tensor_parallel.cost_table import GroupTable
+from shardpipe.planner.search.pipeline.partition_dp import Partition, PartitionDP, StageChoice
+from shardpipe.planner.search.tensor_parallel.cost_table import GroupCostTable
 from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter, Proposal
-from shardpipe.planner.search.tensor_parallel.moves import as_one_group, regrouped
+from shardpipe.planner.search.tensor_parallel.moves import as_one_group, group_moves
 
 EFFORT = 3000
-"""What a search may spend on rewrites once it has a plan: see `GroupFitter.effort`."""
+"""The budget for rewrites once the search has a layout. See `GroupFitter.effort`."""
 
-_ROUGHNESS = 1.2
-"""How much better than its rough figures a layout may turn out."""
-_MOST_MISSES = 2
-"""Rewrites that turn out not to fit, after which the effort counts although none was judged."""
-_LONG, _WORTH_A_LONG_REWRITE = 200, 0.9
-"""With more layers than that, a rewrite takes about a second, and has to promise a gain."""
-_WITHIN_REACH = 1.05
-_SHORT = 8
-_CUTS = 24
+_ROUGH_MARGIN = 1.2
+"""The factor by which a layout may turn out better than its rough score."""
+_MAX_FAILED_FITS = 2
+"""After this many rewrites that did not fit, the budget applies even if no group was evaluated."""
+_LONG_CHAIN, _LONG_CHAIN_MARGIN = 200, 0.9
+"""With more layers, a rewrite takes about a second, so its rough score must show a clear gain."""
+_SHORT_CHAIN, _START_MARGIN = 8, 1.05
+"""With more layers, the local search starts only from layouts within this factor of the best."""
+_REPEAT_PENALTY = 1.05
+"""Applied for each evaluation of a skeleton, so that almost equally good ones are tried too."""
+_CUT_COUNT = 24
 
-Outline = tuple[Leg, ...]
+_Skeleton = tuple[StageChoice, ...]
+_Stages = list[Proposal | Placement]
+"""A layout before rewriting: proposals for its groups, and placements for its other stages."""
 
 
-class _Promise(NamedTuple):
-    """Rough figures, in the order of `Objective.rank`."""
+class _RoughScore(NamedTuple):
+    """An approximation of `Objective.rank` that needs no rewrite."""
 
     excess_latency_seconds: float
-    unspread: int
+    idle_penalty: int
     seconds: float
 
 
 class GroupSearch:
-    def __init__(
-        self, workshop: RewriteCache, machines: ClusterIndex, goal: Objective, effort: int
-    ) -> None:
-        self._chain, self._machines, self._goal = workshop.chain, machines, goal
-        self._staffing = GroupFitter(workshop, machines, goal)
-        self._polisher = LocalSearch(workshop, machines, goal)
-        self._effort = effort
-        self._misses = 0
+    def __init__(self, problem: Problem, effort: int) -> None:
+        self._problem, self._chain = problem, problem.chain
+        self._cluster, self._objective = problem.cluster, problem.objective
+        self._fitter, self._effort, self._failed_fits = GroupFitter(problem), effort, 0
         self._found: dict[Layout, Estimate] = {}
 
     def run(self, plain: Estimate | None) -> Estimate | None:
-        """`plain` is the best layout without groups, which stays a candidate."""
-        goal = self._goal
+        """Return the best layout. `plain`, the best one without groups, remains a candidate."""
+        objective = self._objective
         if plain:
             self._found[plain.layout] = plain
-        signatures = list(self._simple_outlines())
-        is_tight = self._staffing.ways.weight_bytes.sum() > min(self._machines.room_bytes)
-        if goal.splits:
-            self._judge(signatures)
-            if not (leader := self._leader()) or goal.rank(leader).demands.missing_splits:
-                self._judge(list(self._swept_outlines()))
-            return self._leader()
-        if goal.objective == "throughput" or is_tight:
-            signatures += self._swept_outlines()
-        self._judge(signatures)
-        for start in self._starts() if len(self._chain) <= _LONG else ():
+        skeletons = list(self._simple_skeletons())
+        if objective.splits:
+            self._evaluate_skeletons(skeletons)
+            if not (best := self._best()) or objective.rank(best).violations.missing_splits:
+                self._evaluate_skeletons(list(self._partitioned_skeletons()))
+            return self._best()
+        is_tight = self._fitter.options.weight_bytes.sum() > min(self._cluster.free_bytes)
+        if objective.metric == "throughput" or is_tight:
+            skeletons += self._partitioned_skeletons()
+        self._evaluate_skeletons(skeletons)
+        for start in self._local_search_starts() if len(self._chain) <= _LONG_CHAIN else ():
             if start not in self._found:
-                # Not a layout as it stands. One change may make it the best, or only several.
-                self._improve(start, self._leader())
+                # This start was converted, not evaluated. Try to beat the best in one move first.
+                self._improve(start, self._best())
             self._improve(start, self._found.get(start))
-        return self._leader()
+        return self._best()
 
-    def _leader(self) -> Estimate | None:
-        return min(self._found.values(), key=self._goal.rank, default=None)
-
-    def _is_hurried(self) -> bool:
-        """A bound makes each order of nodes take four sweeps. Once it is met, fewer will do."""
-        leader, bound_seconds = self._leader(), self._goal.max_latency_seconds
-        is_met = leader is not None and leader.latency_seconds <= bound_seconds < math.inf
-        return is_met and len(self._chain) > _LONG
+    def _best(self) -> Estimate | None:
+        return self._problem.best(self._found.values())
 
     def _consider(self, layout: Layout) -> Estimate | None:
-        if layout not in self._found and (judged := self._polisher.judge(layout)):
-            self._found[layout] = judged
+        if layout not in self._found and (found := self._problem.evaluate(layout)):
+            self._found[layout] = found
         return self._found.get(layout)
 
-    def _simple_outlines(self) -> Iterator[Outline]:
-        """One stage on groups of each width. If a cut is demanded, a plain stage at either end."""
-        goal, end = self._goal, len(self._chain)
-        cut = "pipeline" in goal.splits
-        orders = self._machines.by_speed, self._machines.by_room
-        for order in dict.fromkeys(map(tuple, orders[: 1 if self._is_hurried() else 2])):
-            nodes = order[: goal.max_nodes]
-            if not cut:
-                yield from ((leg,) for leg in self._legs(0, end, nodes))
+    def _may_skip_orders(self) -> bool:
+        """Under maxLatency a node order takes four DP runs. Once it is met, fewer orders do."""
+        best, bound_seconds = self._best(), self._objective.max_latency_seconds
+        is_met = best is not None and best.latency_seconds <= bound_seconds < math.inf
+        return is_met and len(self._chain) > _LONG_CHAIN
+
+    def _simple_skeletons(self) -> Iterator[_Skeleton]:
+        """Yield one stage on groups of each width, plus a plain stage if `pipeline` is forced."""
+        objective, end = self._objective, len(self._chain)
+        orders = self._cluster.by_speed, self._cluster.by_memory
+        for order in dict.fromkeys(map(tuple, orders[: 1 if self._may_skip_orders() else 2])):
+            nodes = order[: objective.max_nodes]
+            if "pipeline" not in objective.splits:
+                yield from ((stage,) for stage in self._group_stages(0, end, nodes))
                 continue
-            for border in {1, end // 2, end - 1} - {0, end}:
+            for cut in {1, end // 2, end - 1} - {0, end}:
                 for count in {len(nodes) - 1, max(2, len(nodes) // 2)}:
-                    rest = nodes[count:] if goal.may_replicate else nodes[count : count + 1]
-                    for leg in self._legs(0, border, nodes[:count]):
-                        yield leg, Leg(border, end, rest)
-                    for leg in self._legs(border, end, nodes[:count]):
-                        yield Leg(0, border, rest), leg
+                    rest = nodes[count:] if objective.may_replicate else nodes[count : count + 1]
+                    for stage in self._group_stages(0, cut, nodes[:count]):
+                        yield stage, StageChoice(cut, end, rest)
+                    for stage in self._group_stages(cut, end, nodes[:count]):
+                        yield StageChoice(0, cut, rest), stage
 
-    def _legs(self, first: int, stop: int, nodes: Sequence[int]) -> Iterator[Leg]:
-        for width in widths(len(nodes), self._goal.may_replicate):
-            count = len(nodes) // width if self._goal.may_replicate else 1
-            if (
-                count > 1
-                or not self._goal.splits >= {"replicate"}
-                or "pipeline" in self._goal.splits
-            ):
-                yield Leg(first, stop, tuple(nodes[: width * count]), width=width)
+    def _group_stages(self, start: int, stop: int, nodes: Sequence[int]) -> Iterator[StageChoice]:
+        splits, may_replicate = self._objective.splits, self._objective.may_replicate
+        must_replicate = "replicate" in splits and "pipeline" not in splits
+        for width in _group_widths(len(nodes), may_replicate):
+            count = len(nodes) // width if may_replicate else 1
+            if count > 1 or not must_replicate:
+                yield StageChoice(start, stop, tuple(nodes[: width * count]), width=width)
 
-    def _swept_outlines(self) -> Iterator[Outline]:
-        """Pipelines of groups and plain stages, found by the sweep that finds plain ones."""
-        chain, machines, goal = self._chain, self._machines, self._goal
-        cuts = seeds.coarse_cuts(chain, _CUTS)
-        for layer in np.argsort(-self._staffing.ways.weight_bytes)[:3].tolist():
-            cuts += [layer, layer + 1]
-        sizes = [width for width in widths(goal.max_nodes, False) if width < goal.max_nodes]
-        if not sizes:
+    def _partitioned_skeletons(self) -> Iterator[_Skeleton]:
+        """Yield pipelines that mix groups and single nodes, found by the partitioning DP."""
+        objective, cuts = self._objective, seeds.coarse_cuts(self._chain, _CUT_COUNT)
+        for layer in np.argsort(-self._fitter.options.weight_bytes)[:3].tolist():
+            cuts += [layer, layer + 1]  # So that the largest layers can get a group of their own.
+        widths = [w for w in _group_widths(objective.max_nodes, False) if w < objective.max_nodes]
+        if not widths:
             return
-        table = GroupTable(self._staffing, machines, cuts, self._leader(), sizes)
-        nodes = range(len(machines))
-        orders = seeds.node_orders(machines, nodes, goal.max_nodes)
-        for order in orders[: 2 if self._is_hurried() else 4]:
-            moves = in_order(table, order, goal)
-            paths = [] if goal.objective == "latency" else widest(table, moves, goal)
-            if goal.objective == "latency" or goal.max_latency_seconds < math.inf:
-                period = min((path.seconds for path in paths), default=math.inf)
-                for share in (0.9, 0.7, 0.4) if paths else (0,):
-                    found = shortest(table, moves, goal, share / period)
-                    yield from (tuple(p.legs()) for p in sorted(found, key=lambda p: p.seconds)[:1])
-            yield from (tuple(p.legs()) for p in sorted(paths, key=lambda p: p.seconds)[:2])
+        table = GroupCostTable(self._fitter, cuts, self._best(), widths)
+        for order in seeds.node_orders(self._problem)[: 2 if self._may_skip_orders() else 4]:
+            dp = PartitionDP(table, objective, order)
+            by_period = [] if objective.metric == "latency" else dp.min_period()
+            if not objective.ignores_latency:
+                period = min((partition.seconds for partition in by_period), default=math.inf)
+                for fraction in (0.9, 0.7, 0.4) if by_period else (0,):
+                    yield from _best_skeletons(dp.min_latency(fraction / period), 1)
+            yield from _best_skeletons(by_period, 2)
 
-    def _judge(self, signatures: list[Outline]) -> None:
-        """The best proposal of each promising outline, then the second best, and so on."""
-        grouped = [o for o in dict.fromkeys(signatures) if any(leg.width > 1 for leg in o)]
-        queues = [queue for outline in grouped if (queue := self._queue(outline))]
-        roughness = _ROUGHNESS if len(self._chain) <= _LONG else _WORTH_A_LONG_REWRITE
-        turns = [0] * len(queues)
+    def _evaluate_skeletons(self, skeletons: list[_Skeleton]) -> None:
+        """Rewrite and evaluate the skeletons' proposals best first, until the effort is spent."""
+        grouped = [s for s in dict.fromkeys(skeletons) if any(stage.width > 1 for stage in s)]
+        queues = [queue for skeleton in grouped if (queue := self._ranked_proposals(skeleton))]
+        margin = _ROUGH_MARGIN if len(self._chain) <= _LONG_CHAIN else _LONG_CHAIN_MARGIN
+        evaluations = [0] * len(queues)
+
+        def priority(index: int) -> tuple[float, ...]:
+            score = queues[index][0][0]
+            return *score[:2], score.seconds * _REPEAT_PENALTY ** evaluations[index]
+
         while waiting := [index for index, queue in enumerate(queues) if queue]:
-            index = min(waiting, key=lambda i: _in_turn(queues[i][0][0], turns[i]))
-            promise, stages = queues[index].pop(0)
-            if leader := self._leader():
-                demands, seconds, *_ = self._goal.rank(leader)
-                is_met = not demands.missing_splits and not demands.excess_latency_seconds
-                has_tried = self._misses >= _MOST_MISSES or any(map(has_groups, self._found))
-                if has_tried and self._staffing.effort > self._effort * (0.6 if is_met else 3):
+            index = min(waiting, key=priority)
+            score, stages = queues[index].pop(0)
+            if best := self._best():
+                violations, seconds, *_ = self._objective.rank(best)
+                limit = self._effort * (0.6 if violations.is_feasible else 3)
+                has_group = any(map(has_groups, self._found))
+                has_tried = has_group or self._failed_fits >= _MAX_FAILED_FITS
+                if has_tried and self._fitter.effort > limit:
                     return
-                if is_met and (demands.unspread, seconds * roughness) < promise[1:]:
+                is_hopeless = (violations.idle_penalty, seconds * margin) < score[1:]
+                if violations.is_feasible and is_hopeless:
                     continue
-            layout, spent = [], self._staffing.effort
-            for stage in stages:
-                if not (
-                    fitted := self._staffing.fit(stage) if isinstance(stage, Proposal) else stage
-                ):
-                    self._misses += self._staffing.effort > spent
-                    break
-                layout.append(fitted)
-            else:
-                turns[index] += bool(self._consider(tuple(layout)))
+            if layout := self._fit(stages):
+                evaluations[index] += bool(self._consider(layout))
 
-    def _queue(self, outline: Outline) -> list[tuple[_Promise, list[Proposal | Placement]]]:
-        """Layouts for an outline, best first. The nth has the nth best proposal of every group."""
-        ranked: list[Sequence[Proposal | Placement]] = []
-        for first, stop, nodes, _, width in outline:
+    def _fit(self, stages: _Stages) -> Layout | None:
+        layout, effort_before = [], self._fitter.effort
+        for stage in stages:
+            placement = self._fitter.fit(stage) if isinstance(stage, Proposal) else stage
+            if not placement:
+                self._failed_fits += self._fitter.effort > effort_before
+                return None
+            layout.append(placement)
+        return tuple(layout)
+
+    def _ranked_proposals(self, skeleton: _Skeleton) -> list[tuple[_RoughScore, _Stages]]:
+        """Return a skeleton's layouts, best first. The nth has each group's nth best proposal."""
+        fitter, by_stage = self._fitter, list[Sequence[Proposal | Placement]]()
+        for start, stop, nodes, _, width in skeleton:
             if width == 1:
-                ranked.append([place(self._chain, self._machines, first, stop, nodes)])
-            else:
-                found = self._staffing.proposals(first, stop, self._staffing.replicas(nodes, width))
-                if len(outline) > 1:  # Or one stage's rewrite is wasted when the next won't fit.
-                    found = list(filter(self._staffing.may_fit, found))
-                ranked.append(sorted(found, key=lambda proposal: self._promise([proposal])))
+                by_stage.append([self._problem.place(start, stop, nodes)])
+                continue
+            found = fitter.proposals(start, stop, fitter.form_groups(nodes, width))
+            if len(skeleton) > 1:  # One stage's rewrite is wasted if the next stage does not fit.
+                found = list(filter(fitter.may_fit, found))
+            by_stage.append(sorted(found, key=lambda proposal: self._rough_score([proposal])))
         layouts = (
-            [options[min(turn, len(options) - 1)] for options in ranked]
-            for turn in range(max(map(len, ranked)) if all(ranked) else 0)
+            [ranked[min(n, len(ranked) - 1)] for ranked in by_stage]
+            for n in range(max(map(len, by_stage)) if all(by_stage) else 0)
         )
-        return [(self._promise(stages), stages) for stages in layouts]
+        return [(self._rough_score(stages), stages) for stages in layouts]
 
-    def _promise(self, stages: Sequence[Proposal | Placement]) -> _Promise:
-        goal, latency, period, count = self._goal, 0.0, 0.0, 0
+    def _rough_score(self, stages: _Stages) -> _RoughScore:
+        objective, latency, period, node_count = self._objective, 0.0, 0.0, 0
         for stage in stages:
             if isinstance(stage, Proposal):
                 latency += stage.latency_seconds
                 period = max(period, stage.period_seconds / len(stage.replicas))
-                count += sum(map(len, stage.replicas))
+                node_count += sum(map(len, stage.replicas))
                 continue
-            run = self._chain.run(*stage[:2], stage.packed)
-            work = run.seconds(self._chain.tree.rates) * self._chain.speed
-            speeds = [self._machines.nodes[node].speed for node in stage.nodes] or [math.ulp(1)]
+            costs = self._chain.span_costs(stage.start, stage.stop, stage.packed)
+            work = costs.seconds(self._chain.tree.rates) * self._chain.speed
+            speeds = [self._cluster.speeds[node] for node in stage.nodes] or [math.ulp(1)]
             latency, period = latency + work / min(speeds), max(period, work / sum(speeds))
-            count += len(stage.nodes)
-        excess = max(0.0, latency - goal.max_latency_seconds)
-        seconds = latency if goal.objective == "latency" else period
-        return _Promise(excess, -count if goal.splits else 0, seconds)
+            node_count += len(stage.nodes)
+        excess_seconds = max(0.0, latency - objective.max_latency_seconds)
+        seconds = latency if objective.metric == "latency" else period
+        return _RoughScore(excess_seconds, -node_count if objective.splits else 0, seconds)
 
-    def _starts(self) -> Iterator[Layout]:
-        """A few changes transform a short chain, but bring a long one only a little further."""
-        rank, leader = self._goal.rank, self._leader()
+    def _local_search_starts(self) -> Iterator[Layout]:
+        """A few moves can transform a short chain, but improve a long one only slightly."""
+        rank, best = self._objective.rank, self._best()
         for found in sorted(self._found.values(), key=rank):
-            is_far = leader and rank(found).seconds > _WITHIN_REACH * rank(leader).seconds
-            if is_far and len(self._chain) > _SHORT:
+            is_far = best and rank(found).seconds > _START_MARGIN * rank(best).seconds
+            if is_far and len(self._chain) > _SHORT_CHAIN:
                 continue
             if has_groups(found.layout):
                 yield found.layout
@@ -214,23 +218,20 @@ class GroupSearch:
                 yield as_one_group(found.layout, self._chain.offsets)
 
     def _improve(self, layout: Layout, best: Estimate | None) -> None:
-        """Take the first change that ranks above `best`, and so on until none does."""
-        rank = self._goal.rank
-        changes = regrouped(layout, self._staffing, self._machines.by_speed)
-        while self._staffing.effort < self._effort and (changed := next(changes, None)):
+        """Repeatedly take the first move that beats `best`, until none does or effort runs out."""
+        rank, moves = self._objective.rank, group_moves(layout, self._fitter)
+        while self._fitter.effort < self._effort and (changed := next(moves, None)):
             if (found := self._consider(changed)) and (best is None or rank(found) < rank(best)):
-                best, changes = found, regrouped(changed, self._staffing, self._machines.by_speed)
+                best, moves = found, group_moves(changed, self._fitter)
 
 
-def widths(node_count: int, replicates: bool) -> list[int]:
-    """Sizes of groups: all small ones, and among large ones those that leave few nodes over."""
+def _best_skeletons(partitions: list[Partition], count: int) -> list[_Skeleton]:
+    return [tuple(p.stages()) for p in sorted(partitions, key=lambda p: p.seconds)[:count]]
+
+
+def _group_widths(node_count: int, may_replicate: bool) -> list[int]:
+    """Return the group sizes to try: all for few nodes, else common ones and near divisors."""
     if node_count <= 8:
         return list(range(2, node_count + 1))
-    some = {node_count // parts for parts in (1, 2, 3, 4)} if replicates else {node_count}
-    usual = {2, 3, 4, 6, 8, 16, 32}
-    return sorted(width for width in some | usual if 1 < width <= min(node_count, 32))
-
-
-def _in_turn(promise: _Promise, turn: int) -> tuple[float, ...]:
-    """An outline that has had its turns gives way to others that are nearly as promising."""
-    return *promise[:2], promise.seconds * 1.05**turn
+    divisors = {node_count // n for n in (1, 2, 3, 4)} if may_replicate else {node_count}
+    return sorted(w for w in divisors | {2, 3, 4, 6, 8, 16, 32} if 1 < w <= min(node_count, 32))

@@ -1,237 +1,255 @@
-"""Which split each layer gets in a group: a shortest path through layers and splits.
+"""Choosing a split for each layer of a group's stage, as a shortest path (the Viterbi algorithm).
 
-The figures are rough, and quick. They rank the schemes that are worth rewriting and judging.
+The path has one state per layer, its split. An edge costs the next layer's time plus the exchange
+between the two shardings. The costs are rough but quick, and only select what is worth rewriting.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from shardpipe.memory_model import EXTRA_SESSION_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
+from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layer_chain import Floats, Indices, LayerChain
+from shardpipe.planner.model.shard_candidates import RewriteCache
 from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile
 from shardpipe.splits.flops import CALL_WORK, COPY_WORK_PER_BYTE
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import ShardingKind, SplitEffect
 from shardpipe.splits.traffic import Traffic, traffic, transfers
 
-WHOLE = 0
-"""The way of a layer that is not split."""
+UNSPLIT = 0
+"""The column of `SplitOptions` for running a layer whole."""
 
-_FORMS: tuple[ShardingKind, ...] = get_args(ShardingKind)
-_UNSPLIT = SplitEffect(1, "leader", "leader", parallel=0.0, divides_weights=False)
-_BARRED_SECONDS = 1e9
+_SHARDINGS: tuple[ShardingKind, ...] = get_args(ShardingKind)
+_NO_EFFECT = SplitEffect(1, "leader", "leader", parallel=0.0, divides_weights=False)
+_FORBIDDEN_SECONDS = 1e9
+_DISCOURAGED_SECONDS = 1e6
 _COPY_SECONDS_PER_BYTE = 1e-12
-"""Only breaks ties, in favour of slices that need no copy on disk."""
+"""Only breaks ties, in favour of weight slices that need no copy on disk."""
 
-# By the form given, the form taken and the field of Traffic.
-_PER_TENSOR = np.array([[traffic(a, b, 0, 1) for b in _FORMS] for a in _FORMS], float)
-_PER_BYTE = np.array([[traffic(a, b, 1, 1) for b in _FORMS] for a in _FORMS]) - _PER_TENSOR
-_IS_BORDER = np.array([name == "borders" for name in Traffic._fields])
-_IS_ROUND = np.array([name.endswith("rounds") for name in Traffic._fields])
+# Indexed by the producer's sharding, the consumer's sharding and the field of `Traffic`.
+_PER_TENSOR = np.array([[traffic(a, b, 0, 1) for b in _SHARDINGS] for a in _SHARDINGS], float)
+_PER_BYTE = np.array([[traffic(a, b, 1, 1) for b in _SHARDINGS] for a in _SHARDINGS]) - _PER_TENSOR
+_IS_HALO = np.array(Traffic(borders=1), bool)
+_IS_ROUND = np.array(Traffic(leader_rounds=1, all_rounds=1, neighbour_rounds=1), bool)
 
 
 class CostWeights(NamedTuple):
-    """What a path is shortest for."""
+    """The trade-off between CPU time, link time and memory that a path minimises."""
 
     link_weight: float
-    """How much a second on a link counts. Members compute meanwhile, if they have other work."""
+    """The cost of a second on a link. It is below 1 if members have other work meanwhile."""
     memory_price: float = 0.0
-    """What holding all weights on a member is worth, in multiples of the group's time."""
-    largest_whole: float = math.inf
-    """If finite, whole layers are dealt out, and none may take more than this share of a member."""
+    """The cost of holding all weights on one member, in multiples of the group's time."""
+    max_unsplit_load: float = math.inf
+    """If finite, unsplit layers are spread over members, and may take this fraction of one."""
 
 
 class SplitAssignment(NamedTuple):
-    """Figures for each of its layers, what it takes to bring their inputs included."""
+    """A split for each layer from `start` on, with its costs, including those of its inputs."""
 
-    first: int
-    ways: Indices
-    """For each layer, an index into `SplitOptions.keys`."""
-    is_dealt: bool
+    start: int
+    choices: Indices
+    """Each layer's column of `SplitOptions`."""
+    spreads_unsplit: bool
     cpu_seconds: Floats
     link_seconds: Floats
-    held_bytes: Floats
-    """Weights on the leader, if all whole layers were there."""
-    passing_bytes: Floats
+    weight_bytes: Floats
+    """The weights on the leader, if it held all unsplit layers."""
+    exchange_bytes: Floats
     """The memory that exchanges take on a member."""
 
 
 class SplitOptions:
-    """For each layer of the chain and each way to run it, what does not depend on the nodes."""
+    """The `SplitEffect` of every split on every layer, as arrays indexed by layer and column.
+
+    Column `UNSPLIT` is followed by one column for each split in `names` that suits some layer.
+    """
 
     def __init__(self, chain: LayerChain, names: Collection[str]) -> None:
         self.chain = chain
         columns = {
-            key: [division for s in chain.splitters for division in s.divisions(key)]
+            key: [effect for splitter in chain.splitters for effect in splitter.divisions(key)]
             for key, split in SPLITS.items()
             if split.name in names
         }
-        columns = {k: column for k, column in columns.items() if any(d and d.leads for d in column)}
+        columns = {k: column for k, column in columns.items() if any(e and e.leads for e in column)}
         self.keys: list[str | None] = [None, *columns]
+        """Each column's key in the registry. Variants of a split have the same name."""
         self.names = [key and SPLITS[key].name for key in self.keys]
-        rows = list(zip([_UNSPLIT] * len(chain), *columns.values(), strict=True))
+        rows = list(zip([_NO_EFFECT] * len(chain), *columns.values(), strict=True))
 
-        def table(field: str) -> Floats:
-            return np.array([[getattr(d or _UNSPLIT, field) for d in row] for row in rows], float)
+        def table(value: Callable[[SplitEffect], float]) -> Floats:
+            return np.array([[value(e or _NO_EFFECT) for e in row] for row in rows], float)
 
-        def forms(field: str) -> Indices:
-            return np.array(
-                [[_FORMS.index(getattr(d or _UNSPLIT, field)) for d in r] for r in rows]
-            )
+        self.applies = np.array([[effect is not None for effect in row] for row in rows])
+        self.can_start = self.applies & (table(lambda e: e.leads) > 0)
+        """Whether a segment can start here, rather than only continue from the previous layer."""
+        self.divides_weights = table(lambda e: e.divides_weights) > 0
+        self._max_parts, self._parallel = table(lambda e: e.most_parts), table(lambda e: e.parallel)
+        self._halo_bytes = table(lambda e: e.border_bytes)
+        self._halo_work = table(lambda e: e.border_work)
+        self._copied_bytes = table(lambda e: e.copied_bytes)
+        self._input_sharding = table(lambda e: _SHARDINGS.index(e.takes)).astype(np.intp)
+        self._output_sharding = table(lambda e: _SHARDINGS.index(e.gives)).astype(np.intp)
 
-        self.applies = np.array([[division is not None for division in row] for row in rows])
-        self.leads = self.applies & (table("leads") > 0)
-        self.divides_weights = table("divides_weights") > 0
-        self.most_parts, self.parallel = table("most_parts"), table("parallel")
-        self.border_bytes, self.border_work = table("border_bytes"), table("border_work")
-        self.copied_bytes = table("copied_bytes")
-        self.takes, self.gives = forms("takes"), forms("gives")
+        self.seconds = chain.min_seconds
+        kept_bytes = [layer.mapped.kept_bytes for layer in chain.layers]
+        self.weight_bytes = np.add(chain.weight_bytes, kept_bytes, dtype=float)
+        sizes = [
+            [sum(step.tensors[name].size_bytes for name in side) for side in (x.inputs, x.outputs)]
+            for step in chain.steps
+            for x in step.layers
+        ]
+        self.input_bytes, self.output_bytes = np.array(sizes, float).T
 
-        pairs = [(step, layer) for step in chain.steps for layer in step.layers]
-        self.seconds = chain.least_seconds
-        self.weight_bytes = np.array(
-            [sum(s.weights[w] for w in x.weights) + x.mapped.kept_bytes for s, x in pairs], float
-        )
-        self.read_bytes, self.made_bytes = np.array(
-            [
-                [sum(s.tensors[t].size_bytes for t in names) for names in (x.inputs, x.outputs)]
-                for s, x in pairs
-            ],
-            float,
-        ).T
-
-    def schemes(
-        self, first: int, stop: int, crew: GroupProfile, tastes: Sequence[CostWeights], insist: bool
+    def assign(
+        self,
+        start: int,
+        stop: int,
+        group: GroupProfile,
+        trade_offs: Sequence[CostWeights],
+        is_forced: bool,
     ) -> list[SplitAssignment]:
-        """One for each taste. With `insist`, every layer that can be split is, by every name."""
-        layers, count = slice(first, stop), len(crew.speeds)
-        seconds, weights = self.seconds[layers], self.weight_bytes[layers]
-        cpu, link, passing = self._moves(first, stop, crew)
-        held = np.zeros_like(passing)
-        cpu[:-1] += self._computing(layers, crew)[:, None]
-        held[:-1] += (
-            np.where(self.divides_weights[layers], crew.shares[0], 1)[:, None]
-            * (weights[:, None, None])
-        )
-        barred = self._barred(first, stop, insist)
-        period = seconds.sum() / sum(crew.speeds)
-        bulk = weights / max(crew.room_bytes)
-        if crew.balances:
-            bulk = np.maximum(bulk, seconds / crew.speeds[0] / (period or 1))
+        """Find the shortest path for each trade-off.
 
-        link_weights, memory_prices, _ = np.array(tastes).T
+        If `is_forced`, every layer that can be split is split, and every split is used if possible.
+        """
+        layers, count = slice(start, stop), len(group.speeds)
+        seconds, weights = self.seconds[layers], self.weight_bytes[layers]
+        # These arrays are indexed by cut, the column before the cut and the column after it.
+        cpu, link, exchange = self._exchange_costs(start, stop, group)
+        cpu[:-1] += self._compute_seconds(layers, group)[:, None]
+        held = np.zeros_like(exchange)
+        leader_share = np.where(self.divides_weights[layers], group.shares[0], 1)
+        held[:-1] += leader_share[:, None] * weights[:, None, None]
+        period = seconds.sum() / sum(group.speeds)
+        unsplit_load = weights / max(group.free_bytes)
+        if group.balances:
+            unsplit_load = np.maximum(unsplit_load, seconds / group.speeds[0] / (period or 1))
+
+        link_weights, memory_prices, _ = np.array(trade_offs).T
         prices = memory_prices * period / max(weights.sum(), 1)
         costs = link[..., None] * link_weights
-        costs += (held + passing)[..., None] * prices
-        costs += (cpu + barred)[..., None]
-        for index, taste in enumerate(tastes):
-            if taste.largest_whole < math.inf:
-                saved = prices[index] * weights + crew.balances * seconds / crew.speeds[0]
-                too_large = bulk > taste.largest_whole
-                change = np.where(too_large, _BARRED_SECONDS / 1e3, -saved * (1 - 1 / count))
-                costs[:-1, :, WHOLE, index] += change[:, None]
+        costs += (held + exchange)[..., None] * prices
+        costs += (cpu + self._penalties(start, stop, is_forced))[..., None]
+        for index, trade_off in enumerate(trade_offs):
+            if trade_off.max_unsplit_load < math.inf:  # The leader keeps only 1 / count of them.
+                saved = prices[index] * weights + group.balances * seconds / group.speeds[0]
+                too_large = unsplit_load > trade_off.max_unsplit_load
+                change = np.where(too_large, _DISCOURAGED_SECONDS, -saved * (1 - 1 / count))
+                costs[:-1, :, UNSPLIT, index] += change[:, None]
 
-        found, tables = [], np.stack([cpu, link, held, passing], axis=-1)
-        for taste, ways in zip(tastes, _shortest_paths(costs), strict=True):
-            if insist:
-                self._use_every_name(first, ways)
-            path = np.concatenate([[WHOLE], ways, [WHOLE]])
-            figures = _folded(tables[np.arange(len(ways) + 1), path[:-1], path[1:]]).T
-            found.append(SplitAssignment(first, ways, taste.largest_whole < math.inf, *figures))
+        found, tables = [], np.stack([cpu, link, held, exchange], axis=-1)
+        for trade_off, choices in zip(trade_offs, _shortest_paths(costs), strict=True):
+            if is_forced:
+                self._use_every_split(start, choices)
+            path = np.concatenate([[UNSPLIT], choices, [UNSPLIT]])
+            by_cut = tables[np.arange(len(choices) + 1), path[:-1], path[1:]]
+            by_cut[-2] += by_cut[-1]  # The last layer also pays for gathering its output.
+            spreads_unsplit = trade_off.max_unsplit_load < math.inf
+            found.append(SplitAssignment(start, choices, spreads_unsplit, *by_cut[:-1].T))
         return found
 
-    def _computing(self, layers: slice, crew: GroupProfile) -> Floats:
-        count, total = len(crew.speeds), sum(crew.speeds)
-        parts, parallel = self.most_parts[layers], self.parallel[layers]
-        unevenness = np.ceil(parts / count) * count / parts
-        repeated = self.border_work[layers] * min(2, count - 1) * count
-        shares = (parallel * unevenness + repeated) / total + (1 - parallel) / crew.speeds[0]
-        copying = self.copied_bytes[layers] * _COPY_SECONDS_PER_BYTE
-        return np.asarray(self.seconds[layers, None] * shares + copying)
+    def _compute_seconds(self, layers: slice, group: GroupProfile) -> Floats:
+        count, total_speed = len(group.speeds), sum(group.speeds)
+        parts, parallel = self._max_parts[layers], self._parallel[layers]
+        imbalance = np.ceil(parts / count) * count / parts
+        repeated = self._halo_work[layers] * min(2, count - 1) * count
+        factors = (parallel * imbalance + repeated) / total_speed + (1 - parallel) / group.speeds[0]
+        copying = self._copied_bytes[layers] * _COPY_SECONDS_PER_BYTE
+        return np.asarray(self.seconds[layers, None] * factors + copying)
 
-    def _moves(self, first: int, stop: int, crew: GroupProfile) -> tuple[Floats, Floats, Floats]:
-        """CPU time, link time and memory, by border, the way before it and the way after it."""
-        leader = np.zeros((1, len(self.keys)), np.intp)
-        gives = np.vstack([leader, self.gives[first:stop]])[:, :, None]
-        takes = np.vstack([self.takes[first:stop], leader])[:, None, :]
-        borders = np.vstack([self.border_bytes[first:stop], leader])[:, None, :]
-        made = np.r_[0, self.made_bytes[first:stop]][:, None, None]
-        read = np.r_[self.read_bytes[first:stop], 0][:, None, None]
-        sizes = np.where(gives == _FORMS.index("leader"), read, made)
-        swaps = (_PER_TENSOR @ _IS_BORDER)[gives, takes] > 0
-        cpu, link, held = (
-            (_PER_BYTE @ unit)[gives, takes] * sizes
-            + (_PER_TENSOR @ (unit * _IS_BORDER))[gives, takes] * borders
-            + (_PER_TENSOR @ (unit * _IS_ROUND))[gives, takes] * ~(swaps & (borders == 0))
-            for unit in _unit_costs(crew, self.chain.speed)
+    def _exchange_costs(self, start: int, stop: int, group: GroupProfile) -> list[Floats]:
+        """Return the CPU time, link time and memory to reshard the tensors at each cut."""
+        on_leader = np.zeros((1, len(self.keys)), np.intp)  # The stage's own inputs and outputs.
+        before = np.vstack([on_leader, self._output_sharding[start:stop]])[:, :, None]
+        after = np.vstack([self._input_sharding[start:stop], on_leader])[:, None, :]
+        halos = np.vstack([self._halo_bytes[start:stop], on_leader])[:, None, :]
+        produced = np.r_[0, self.output_bytes[start:stop]][:, None, None]
+        consumed = np.r_[self.input_bytes[start:stop], 0][:, None, None]
+        sizes = np.where(before == _SHARDINGS.index("leader"), consumed, produced)
+        has_empty_halo = ((_PER_TENSOR @ _IS_HALO)[before, after] > 0) & (halos == 0)
+        cpu, link, memory = (
+            (_PER_BYTE @ unit)[before, after] * sizes
+            + (_PER_TENSOR @ (unit * _IS_HALO))[before, after] * halos
+            + (_PER_TENSOR @ (unit * _IS_ROUND))[before, after] * ~has_empty_halo
+            for unit in _unit_costs(group)
         )
-        rates = self.chain.rates[np.r_[first:stop, stop - 1], None, None]
-        # What a member keeps from before an exchange counts against its queue too.
-        return cpu * rates, link * rates, held + (link > 0) * made * crew.shares[0]
+        rates = self.chain.rates[np.r_[start:stop, stop - 1], None, None]
+        # The part that a member keeps during an exchange also counts against its queue.
+        return [cpu * rates, link * rates, memory + (link > 0) * produced * group.shares[0]]
 
-    def _barred(self, first: int, stop: int, insist: bool) -> Floats:
-        """A layer that only follows can't begin a segment, and a stage ends whole."""
-        leads, count = self.leads[first:stop], len(self.keys)
-        follows = self.applies[first:stop, None, :] & np.eye(count, dtype=bool)
-        barred = np.zeros((stop - first + 1, count, count))
-        barred[:-1] = np.where(leads[:, None, :] | follows, 0, _BARRED_SECONDS)
-        if insist:
-            barred[:-1, :, WHOLE] += leads[:, 1:].any(axis=1)[:, None] * _BARRED_SECONDS / 1e3
-        return barred
+    def _penalties(self, start: int, stop: int, is_forced: bool) -> Floats:
+        """Forbid the edges into a split that can neither start nor continue at that layer."""
+        can_start, count = self.can_start[start:stop], len(self.keys)
+        continues = self.applies[start:stop, None, :] & np.eye(count, dtype=bool)
+        penalties = np.zeros((stop - start + 1, count, count))
+        penalties[:-1] = np.where(can_start[:, None, :] | continues, 0, _FORBIDDEN_SECONDS)
+        if is_forced:
+            is_divisible = can_start[:, 1:].any(axis=1)
+            penalties[:-1, :, UNSPLIT] += is_divisible[:, None] * _DISCOURAGED_SECONDS
+        return penalties
 
-    def _use_every_name(self, first: int, ways: Indices) -> None:
-        """Give a split that the path left out the quickest layer that another can spare."""
-        leads, seconds = self.leads[first : first + len(ways)], self.seconds[first:]
-        for way, name in enumerate(self.names):
-            led = [self.names[w] if leads[i, w] else None for i, w in enumerate(ways)]
-            if name and name not in led:
-                fitting = np.flatnonzero(leads[:, way]).tolist()
-                if spare := [i for i in fitting if not led[i] or led.count(led[i]) > 1]:
-                    ways[min(spare, key=seconds.__getitem__)] = way
+    def _use_every_split(self, start: int, choices: Indices) -> None:
+        """Give each unused split the quickest suitable layer that no other split depends on."""
+        can_start, seconds = self.can_start[start : start + len(choices)], self.seconds[start:]
+        for column, name in enumerate(self.names):
+            used = [self.names[c] if can_start[i, c] else None for i, c in enumerate(choices)]
+            if name and name not in used:
+                suitable = np.flatnonzero(can_start[:, column]).tolist()
+                if available := [i for i in suitable if not used[i] or used.count(used[i]) > 1]:
+                    choices[min(available, key=seconds.__getitem__)] = column
 
 
-def _unit_costs(crew: GroupProfile, summary_speed: float) -> Floats:
-    """CPU time, link time and memory for one unit of each field of Traffic, on the worst member."""
-    count, per_work = len(crew.speeds), 1 / (summary_speed * 1e9)
-    per_message, per_byte = (
-        handling_seconds(1, 0, summary_speed),
-        handling_seconds(0, 1, summary_speed),
-    )
+_options_cache = WeakKeyDictionary[RewriteCache, dict[frozenset[str], SplitOptions]]()
+
+
+def split_options(problem: Problem) -> SplitOptions:
+    """Return the options for the allowed splits, cached while the problem's rewrites live."""
+    cache, names = _options_cache.setdefault(problem.rewrites, {}), problem.objective.layer_splits
+    if names not in cache:
+        cache[names] = SplitOptions(problem.chain, names)
+    return cache[names]
+
+
+def _unit_costs(group: GroupProfile) -> Floats:
+    """Return the worst member's CPU time, link time and memory per unit of each `Traffic` field."""
+    count, speed = len(group.speeds), group.summary_speed
+    per_work = 1 / (speed * 1e9)
+    per_message, per_byte = handling_seconds(1, 0, speed), handling_seconds(0, 1, speed)
     columns = []
     for unit, is_round in zip(np.eye(len(Traffic._fields)).tolist(), _IS_ROUND, strict=True):
-        sent, received, messages = np.array(
-            [
-                transfers(Traffic(*unit), share, count, m == 0, (m > 0) + (m < count - 1))
-                for m, share in enumerate(crew.shares)
-            ]
-        ).T
+        by_member = [
+            transfers(Traffic(*unit), share, count, m == 0, (m > 0) + (m < count - 1))
+            for m, share in enumerate(group.shares)
+        ]
+        sent, received, messages = np.array(by_member).T
         moved = sent + received
         work = (CALL_WORK * is_round + COPY_WORK_PER_BYTE * moved) * per_work
         cpu = work + per_message * messages + per_byte * moved
-        on_link = sent.sum() if crew.is_shared else max(sent.max(), received.max())
-        link = on_link / crew.link.bytes_per_second + is_round * crew.link.latency_seconds
-        held = EXTRA_SESSION_BYTES * is_round + (1 + COPIED_REQUESTS) * moved.max()
-        columns.append(((cpu / crew.speeds).max(), link, held))
+        link_bytes = sent.sum() if group.is_shared else max(sent.max(), received.max())
+        link = link_bytes / group.link.bytes_per_second + is_round * group.link.latency_seconds
+        memory = EXTRA_SESSION_BYTES * is_round + (1 + COPIED_REQUESTS) * moved.max()
+        columns.append(((cpu / group.speeds).max(), link, memory))
     return np.array(columns).T
 
 
 def _shortest_paths(costs: Floats) -> Indices:
-    """For each taste. `costs` go by border, the way before, the way after and taste."""
-    bests = [costs[0, WHOLE]]
-    for border in costs[1:-1]:
-        bests.append(np.minimum.reduce(bests[-1][:, None] + border))
-    tastes = np.arange(costs.shape[-1])
-    paths = [np.full(len(tastes), WHOLE)]
-    for best, border in zip(reversed(bests), costs[:0:-1], strict=True):
-        paths.append((best + border[:, paths[-1], tastes]).argmin(axis=0))
+    """Return each trade-off's path, which enters and leaves the stage unsplit.
+
+    `costs` is indexed by cut, the column before it, the column after it and trade-off.
+    """
+    distances = [costs[0, UNSPLIT]]
+    for edges in costs[1:-1]:
+        distances.append(np.minimum.reduce(distances[-1][:, None] + edges))
+    trade_offs = np.arange(costs.shape[-1])
+    paths = [np.full(len(trade_offs), UNSPLIT)]
+    for distance, edges in zip(reversed(distances), costs[:0:-1], strict=True):
+        paths.append((distance + edges[:, paths[-1], trade_offs]).argmin(axis=0))
     return np.array(paths[:0:-1]).T
-
-
-def _folded(by_border: Floats) -> Floats:
-    """The last layer also pays for what leaves it."""
-    by_border[-2] += by_border[-1]
-    return by_border[:-1]
