@@ -5,11 +5,11 @@ event, and the round ends when there is no command. docs/architecture.md draws t
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
-from msgspec import structs
+from msgspec import Struct
+from msgspec.structs import replace
 
 from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
@@ -27,8 +27,7 @@ class Phase(Enum):
     FAILED = auto()
 
 
-@dataclass(frozen=True)
-class RolloutAttempt:
+class RolloutAttempt(Struct, frozen=True):
     """One attempt to serve a spec from a set of workers."""
 
     request: SurveyRequest
@@ -43,8 +42,7 @@ class RolloutAttempt:
         return self.phase in (Phase.SERVED, Phase.FAILED)
 
 
-@dataclass(frozen=True)
-class Observed:
+class Observed(Struct, frozen=True):
     spec: PipelineSpec
     workers: Mapping[str, str]
     """The addresses of all running workers, by node."""
@@ -57,56 +55,47 @@ class Observed:
     """Whether live speeds or branch rates differ enough from the plan's to plan again."""
 
 
-@dataclass(frozen=True)
-class SurveyProgressed:
+class SurveyProgressed(Struct, frozen=True):
     progress: Progress
 
 
-@dataclass(frozen=True)
-class Surveyed:
+class Surveyed(Struct, frozen=True):
     survey: Survey
 
 
-@dataclass(frozen=True)
-class Planned:
+class Planned(Struct, frozen=True):
     rollout: Rollout
 
 
-@dataclass(frozen=True)
-class AttemptFailed:
+class AttemptFailed(Struct, frozen=True):
     failure: Failure
 
 
-@dataclass(frozen=True)
-class Pushed:
+class Pushed(Struct, frozen=True):
     gateways: Mapping[str, GatewayState]
 
 
 RolloutEvent = Observed | SurveyProgressed | Surveyed | Planned | AttemptFailed | Pushed
 
 
-@dataclass(frozen=True)
-class PollSurvey:
+class PollSurvey(Struct, frozen=True):
     request: SurveyRequest
 
 
-@dataclass(frozen=True)
-class MakePlan:
+class MakePlan(Struct, frozen=True):
     spec: PipelineSpec
     survey: Survey
     workers: Mapping[str, str]
 
 
-@dataclass(frozen=True)
-class Push:
+class Push(Struct, frozen=True):
     rollout: Rollout
 
 
 RolloutCommand = PollSurvey | MakePlan | Push
 
 
-@dataclass(frozen=True)
-class RolloutState:
+class RolloutState(Struct, frozen=True):
     served: Rollout | None = None
     """The last rollout that a gateway confirmed with a real inference."""
     pushed: Rollout | None = None
@@ -115,7 +104,7 @@ class RolloutState:
     """One for the desired spec. While that fails, a second keeps the served spec on live nodes."""
     previous_attempts: tuple[RolloutAttempt, ...] = ()
     observed: Observed | None = None
-    gateways: Mapping[str, GatewayState] = field(default_factory=dict)
+    gateways: Mapping[str, GatewayState] = {}
     needed: frozenset[str] = frozenset()
     """The addresses of workers that may have requests in flight."""
     settled_generation: int = 0
@@ -230,7 +219,7 @@ def _proceed(state: RolloutState, now: float) -> _Result:
         return _advance(state, state.served.spec, now)
     hold_seconds = HOLD_SECONDS if state.observed.hold else 0
     if state.pushed and state.pushed.hold_seconds != hold_seconds:
-        state = _issue(state, structs.replace(state.pushed, hold_seconds=hold_seconds))
+        state = _issue(state, replace(state.pushed, hold_seconds=hold_seconds))
     if state.pushed and any(one.received < state.generation for one in state.gateways.values()):
         return state, [Push(state.pushed)]
     return _end_round(state)
@@ -246,7 +235,7 @@ def _end_round(state: RolloutState) -> _Result:
 def _issue(state: RolloutState, rollout: Rollout) -> RolloutState:
     """Give a rollout a generation above any that a gateway has seen."""
     generation = 1 + max([state.generation, *(one.received for one in state.gateways.values())])
-    pushed = structs.replace(rollout, generation=generation)
+    pushed = replace(rollout, generation=generation)
     return replace(state, pushed=pushed, needed=state.needed | _needed_addresses(rollout))
 
 

@@ -5,8 +5,10 @@ Whenever that choice may have changed, the work in progress is cancelled and a p
 again. docs/architecture.md draws the phases.
 """
 
-from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from shardpipe.api.control import Failure, Rollout
 from shardpipe.api.plan import Plan
@@ -30,61 +32,51 @@ class PlanPhase(Enum):
     WAITING_TO_RETRY = auto()
 
 
-@dataclass(frozen=True)
-class RolloutReceived:
+class RolloutReceived(Struct, frozen=True):
     rollout: Rollout
 
 
-@dataclass(frozen=True)
-class LossesReported:
+class LossesReported(Struct, frozen=True):
     losses: Losses
 
 
-@dataclass(frozen=True)
-class MotionChanged:
+class MotionChanged(Struct, frozen=True):
     moving: tuple[str, ...]
     """The sources that see motion, sorted."""
 
 
-@dataclass(frozen=True)
-class DeploymentBroken:
+class DeploymentBroken(Struct, frozen=True):
     """A worker has lost the shards or links of the active deployment, or of the one in warm-up."""
 
     is_active: bool
 
 
-@dataclass(frozen=True)
-class PlanSelected:
+class PlanSelected(Struct, frozen=True):
     plan: Plan
 
 
-@dataclass(frozen=True)
-class NoPlanFits:
+class NoPlanFits(Struct, frozen=True):
     reason: str
     is_restart_expected: bool
     """Whether a worker has reported a crash, after which it restarts by itself."""
 
 
-@dataclass(frozen=True)
-class Loaded:
+class Loaded(Struct, frozen=True):
     is_accepted: bool
     """False if a worker needs its memory for another gateway's later generation."""
 
 
-@dataclass(frozen=True)
-class WarmedUp:
+class WarmedUp(Struct, frozen=True):
     pass
 
 
-@dataclass(frozen=True)
-class PlanFailed:
+class PlanFailed(Struct, frozen=True):
     """Selecting, loading or warming up failed, and no one node is to blame."""
 
     error: Exception
 
 
-@dataclass(frozen=True)
-class TimerExpired:
+class TimerExpired(Struct, frozen=True):
     alive: frozenset[str]
     """The nodes whose workers answer heartbeats."""
     is_restart_expected: bool
@@ -104,58 +96,49 @@ PlanEvent = (
 )
 
 
-@dataclass(frozen=True)
-class Watch:
+class Watch(Struct, frozen=True):
     """Connect to a rollout's workers, and report their losses in place of an earlier one's."""
 
     rollout: Rollout | None
 
 
-@dataclass(frozen=True)
-class RecordLoss:
+class RecordLoss(Struct, frozen=True):
     node: str
     reason: str
 
 
-@dataclass(frozen=True)
-class RefuseWaiting:
+class RefuseWaiting(Struct, frozen=True):
     reason: str
 
 
-@dataclass(frozen=True)
-class SelectPlan:
+class SelectPlan(Struct, frozen=True):
     rollout: Rollout
     excluded: dict[str, str]
     moving: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class LoadPlan:
+class LoadPlan(Struct, frozen=True):
     rollout: Rollout
     plan: Plan
     losses: Losses
 
 
-@dataclass(frozen=True)
-class WarmUp:
+class WarmUp(Struct, frozen=True):
     rollout: Rollout
 
 
-@dataclass(frozen=True)
-class Serve:
+class Serve(Struct, frozen=True):
     """Send requests to the deployment that was just loaded, or go on with the active one."""
 
     rollout: Rollout
     plan: Plan
 
 
-@dataclass(frozen=True)
-class StartTimer:
+class StartTimer(Struct, frozen=True):
     seconds: float
 
 
-@dataclass(frozen=True)
-class CancelWork:
+class CancelWork(Struct, frozen=True):
     pass
 
 
@@ -164,14 +147,12 @@ Work = SelectPlan | LoadPlan | WarmUp | Serve | StartTimer | CancelWork
 PlanCommand = Watch | RecordLoss | RefuseWaiting | Work
 
 
-@dataclass(frozen=True)
-class Refusal:
+class Refusal(Struct, frozen=True):
     reason: str
     generation: int
 
 
-@dataclass(frozen=True)
-class PlanState:
+class PlanState(Struct, frozen=True):
     phase: PlanPhase = PlanPhase.IDLE
     received: Rollout | None = None
     """The latest rollout."""
@@ -184,7 +165,7 @@ class PlanState:
     """Whether that plan's deployment is intact. While it is not, requests wait."""
     refusal: Refusal | None = None
     """Set while requests are refused. It stands until a plan is served, of whichever rollout."""
-    losses: Losses = field(default_factory=Losses)
+    losses: Losses = Losses()
     moving: tuple[str, ...] = ()
     candidate: Plan | None = None
     """The plan that is LOADING or WARMING_UP."""
