@@ -34,6 +34,7 @@ def simulate(coroutine):
     problems = []
     with asyncio.Runner(loop_factory=VirtualTimeLoop) as runner:
         runner.get_loop().set_exception_handler(lambda _, context: problems.append(context))
-        result = runner.run(coroutine)
-    assert not problems
-    return result
+        try:
+            return runner.run(coroutine)
+        finally:
+            assert not problems

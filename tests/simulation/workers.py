@@ -90,6 +90,7 @@ class SimulatedWorker:
             task = asyncio.create_task(self._load(gateway, request.deployment, respond))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
+            task.add_done_callback(lambda done: done.cancelled() or done.result())
 
     def on_tensors(self, message, frames):
         self._loop.call_later(_RUN_SECONDS, self._run, message.context, unpack(message, frames))
@@ -128,7 +129,7 @@ class SimulatedWorker:
             same = {
                 k for k, d in self.deployments.items() if shard_id in shards_on(d.plan, self.node)
             }
-            newer = self._leases.outranking(gateway, deployment.generation, self._loop.time())
+            newer = self._leases.newer_than(gateway, deployment.generation, self._loop.time())
             is_blocked = self._tight and newer & (self.deployments.keys() - same)
             if is_blocked or deployment.id not in self._leases.deployments():
                 return respond(False)

@@ -6,17 +6,15 @@ from contextlib import AbstractAsyncContextManager, ExitStack, nullcontext, supp
 from dataclasses import dataclass
 from typing import cast
 
-import msgspec
-
-from shardpipe.api.control import Failure, PeerList
+from shardpipe.api.control import PeerList
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.sequences.distributed_lock import SequenceLock
 from shardpipe_worker.gateway.sequences.window_store import WindowStore
-from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.listener import Listener
-from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
+from shardpipe_worker.transport.listener import Listener, RpcServer
+from shardpipe_worker.transport.messages import RpcBody, RpcRequest
+from shardpipe_worker.transport.peer import Dialer, OnProgress, Peer, PeerDownError
 from shardpipe_worker.transport.sequence_messages import (
     LockRequest,
     PeerHello,
@@ -57,7 +55,6 @@ class PeerGateways:
         self._connections = ExitStack()
         self._has_peer_list = asyncio.Event()
         self._listener: Listener | None = None
-        self._tasks: set[asyncio.Task[None]] = set()
 
     def lock(
         self, sequence: SequenceInfo | None, plan: Plan | None
@@ -69,7 +66,13 @@ class PeerGateways:
 
     def listen(self, address: str) -> None:
         self._listener = Listener(self._dialer.data, address, self._dialer.keys)
-        self._listener.serve(self._on_message)
+        server = RpcServer(self._listener, self._handle_rpc)
+
+        def on_message(sender: bytes, message: object, _: object) -> None:
+            if isinstance(message, RpcRequest):
+                server.accept(sender, message)
+
+        self._listener.serve(on_message)
         asyncio.get_running_loop().call_later(_PEER_LIST_WAIT_SECONDS, self._has_peer_list.set)
 
     def set_peers(self, peer_list: PeerList) -> None:
@@ -98,27 +101,12 @@ class PeerGateways:
             await lost.wait()
             _log.warning("Lost the gateway at %s: %s", peer.address, peer.failure)
 
-    def _on_message(self, sender: bytes, message: object, _: object) -> None:
-        if isinstance(message, messages.RpcRequest):
-            # Tasks start in the order made, so calls hold effect in the order sent.
-            task = asyncio.create_task(self._reply(sender, message))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
-
-    async def _reply(self, sender: bytes, call: messages.RpcRequest) -> None:
-        value: object = None
-        failure = None
-        try:
-            match call.question:
-                case LockRequest() as request:
-                    value = await self._lock.on_lock_request(request)
-                case WindowSnapshot() as snapshot:
-                    value = self._lock.on_snapshot(snapshot)
-                case PeerHello(peer_list) if self.peer_list is None:
-                    self.set_peers(peer_list)
-        except Exception as error:
-            _log.exception("%s failed", type(call.question).__name__)
-            failure = Failure.of(error)
-        assert self._listener
-        answer = messages.RpcReply(call.id, msgspec.Raw(messages.encode(value)), failure)
-        self._listener.send(sender, answer)
+    async def _handle_rpc(self, sender: bytes, body: RpcBody, on_progress: OnProgress) -> object:
+        match body:
+            case LockRequest():
+                return await self._lock.on_lock_request(body)
+            case WindowSnapshot():
+                return self._lock.on_snapshot(body)
+            case PeerHello(peer_list) if self.peer_list is None:
+                self.set_peers(peer_list)
+        return None
