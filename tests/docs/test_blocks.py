@@ -87,8 +87,6 @@ def test_yaml_is_valid(text, tmp_path):
 
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):
-    if os.geteuid() != 0 or not all(map(shutil.which, ("ip", "curl"))):
-        pytest.skip("The manual's commands need `curl`, and root and `ip` for their own network.")
     kept = {k: v for k, v in os.environ.items() if not re.search("(?i)_proxy$|^SHARDPIPE_", k)}
     return kept | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
@@ -120,6 +118,7 @@ def served_network(environment, tmp_path_factory):
         yield network
 
 
+@pytest.mark.needs("namespaces", "ip", "curl")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(b.is_run_here for b in blocks_of(page))], ids=name_of
 )
