@@ -1,6 +1,12 @@
 """The body of `/overview`: everything that the dashboard shows. The page polls it every second."""
 
+import asyncio
 import time
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+from msgspec import field
+from prometheus_client import REGISTRY
 
 from shardpipe.api.plan import OperationCall, Plan, Prediction, input_tensor_id
 from shardpipe.api.tensor import Datatype, SizedTensor
@@ -8,13 +14,32 @@ from shardpipe.api.value import Value
 from shardpipe.diagram.drawing import svg_fragment
 from shardpipe.protocol.request import describe
 from shardpipe_worker.gateway.frontend.backend import Backend
-from shardpipe_worker.gateway.frontend.dashboard.traffic import TrafficStats
 
 _CHANNELS = (1, 3)
 _MIN_SIDE = 8
 _PIXEL_TYPES = ("UINT8", "FP16", "FP32", "FP64")
 _WIDTHS = range(280, 1601)
 _DEFAULT_WIDTH = 960
+
+_KEPT_SAMPLES = 125
+_SMOOTHED_SAMPLES = 5
+"""Rates are averaged over this many samples: a slow pipeline answers less than once a second."""
+
+_REQUESTS = "shardpipe_requests_total"
+_SECONDS = "shardpipe_request_duration_seconds_sum"
+_WAITING = "shardpipe_requests_waiting"
+_IN_FLIGHT = "shardpipe_requests_under_way"
+
+
+class TrafficStats(Value, frozen=True):
+    rates: tuple[float, ...]
+    """Answers per second, for each of the last seconds."""
+    latency_seconds: float | None
+    """The mean latency of the latest answers. None if there were none."""
+    answered: int
+    failed: int
+    waiting: int
+    in_flight: int = field(name="underWay")
 
 
 class ImageInput(Value, frozen=True):
@@ -120,3 +145,51 @@ def _single_image_shape(tensor: SizedTensor) -> tuple[int, ...] | None:
     if len(shape) == 4 and not (declared and isinstance(declared[0], int) and declared[0] != 1):
         return 1, *shape[1:]
     return shape if len(shape) == 3 else None
+
+
+@dataclass(frozen=True)
+class _MetricTotals:
+    at: float
+    totals: defaultdict[str, float]
+
+
+class TrafficSampler:
+    """Keeps this gateway's last two minutes of requests, sampled from its metrics."""
+
+    def __init__(self) -> None:
+        self._samples = deque([_sample()], _KEPT_SAMPLES)
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            self._samples.append(_sample())
+
+    def stats(self) -> TrafficStats:
+        samples, now = list(self._samples), _sample().totals
+        intervals = [
+            (samples[max(0, index - _SMOOTHED_SAMPLES)], samples[index])
+            for index in range(1, len(samples))
+        ]
+        earlier = samples[max(0, len(samples) - 2 * _SMOOTHED_SAMPLES)].totals
+        answers = now["ok"] - earlier["ok"]
+        rates = ((b.totals["ok"] - a.totals["ok"]) / (b.at - a.at) for a, b in intervals)
+        return TrafficStats(
+            rates=tuple(round(rate, 3) for rate in rates),
+            latency_seconds=(now[_SECONDS] - earlier[_SECONDS]) / answers if answers else None,
+            answered=int(now["ok"]),
+            failed=int(now[_REQUESTS] - now["ok"] - now["cancelled"]),
+            waiting=int(now[_WAITING]),
+            in_flight=int(now[_IN_FLIGHT]),
+        )
+
+
+def _sample() -> _MetricTotals:
+    """Sum each metric over its labels. Requests are also summed by outcome."""
+    totals: defaultdict[str, float] = defaultdict(float)
+    registry = REGISTRY.restricted_registry([_REQUESTS, _SECONDS, _WAITING, _IN_FLIGHT])
+    for metric in registry.collect():
+        for sample in metric.samples:
+            totals[sample.name] += sample.value
+            if sample.name == _REQUESTS:
+                totals[sample.labels["outcome"]] += sample.value
+    return _MetricTotals(time.monotonic(), totals)

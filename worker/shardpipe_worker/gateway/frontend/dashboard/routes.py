@@ -13,8 +13,7 @@ from aiohttp import web
 
 from shardpipe.diagram.drawing import stylesheet
 from shardpipe_worker.gateway.frontend.backend import Backend
-from shardpipe_worker.gateway.frontend.dashboard.overview import overview
-from shardpipe_worker.gateway.frontend.dashboard.traffic import TrafficSampler
+from shardpipe_worker.gateway.frontend.dashboard.overview import TrafficSampler, overview
 
 
 def add_dashboard_routes(app: web.Application, name: str, backend: Backend) -> None:
