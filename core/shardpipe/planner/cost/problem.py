@@ -58,3 +58,18 @@ class Problem(NamedTuple):
         ideal = Violations(0, 0, 0, -objective.max_nodes if objective.splits else 0)
         efficiency = found.throughput * self.min_period_seconds()
         return objective.rank(found).violations == ideal and efficiency >= NEAR_OPTIMAL
+
+
+class EvaluatedLayouts(dict[Layout, Estimate]):
+    """The feasible layouts that a search has evaluated so far."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def add(self, layout: Layout) -> Estimate | None:
+        if layout not in self and (found := self._problem.evaluate(layout)):
+            self[layout] = found
+        return self.get(layout)
+
+    def best(self) -> Estimate | None:
+        return self._problem.best(self.values())

@@ -20,8 +20,12 @@ from shardpipe.api.plan import TRUNK, step_tensor_id
 from shardpipe.api.summary import PipelineSummary, StepSummary
 from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES, Footprint
 from shardpipe.planner.constants import COPIED_REQUESTS
-from shardpipe.planner.model.branch_tree import BranchProbabilities, BranchTree
-from shardpipe.planner.model.placed_steps import placed_steps, typical_tensors
+from shardpipe.planner.model.branch_tree import (
+    BranchProbabilities,
+    BranchTree,
+    placed_steps,
+    typical_tensors,
+)
 from shardpipe.spec.dag import StepGraph
 from shardpipe.splits.branches import forks
 from shardpipe.splits.splitter import Splitter

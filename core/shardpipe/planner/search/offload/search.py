@@ -15,10 +15,15 @@ from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import node_free_bytes, quantised
 from shardpipe.planner.model.layout import Placement
-from shardpipe.planner.search.offload import assignment
 from shardpipe.planner.search.offload.chunks import chunk_groups
 from shardpipe.planner.search.offload.schedule import make_schedule
-from shardpipe.planner.search.offload.units import WorkUnit, work_units
+from shardpipe.planner.search.offload.units import (
+    WorkUnit,
+    assign_contiguous,
+    describe_assignment,
+    spread_slices,
+    work_units,
+)
 from shardpipe.splits.slicing import WEIGHT_SPLITS
 from shardpipe.units import KIB, MIB
 
@@ -124,8 +129,8 @@ class OffloadSearch:
         if len(units) < len(nodes):
             return []
         requests = 1 if self._objective.metric == "latency" else _MAX_REQUESTS_PER_LOAD
-        contiguous = assignment.assign_contiguous(units, nodes, self._chain.speed, requests)
-        spread = assignment.spread_slices(units, contiguous, nodes, self._forced or WEIGHT_SPLITS)
+        contiguous = assign_contiguous(units, nodes, self._chain.speed, requests)
+        spread = spread_slices(units, contiguous, nodes, self._forced or WEIGHT_SPLITS)
         return [spread] if spread == contiguous or self._forced else [spread, contiguous]
 
     def _evaluate(
@@ -136,7 +141,7 @@ class OffloadSearch:
         nodes = self._weakest_nodes(grouping)
         groups = chunk_groups(chain, units, owners, chunk_bytes)
         members = tuple(node for replica in zip(*grouping, strict=True) for node in replica)
-        segments = assignment.describe_assignment(chain, units, owners, self._forced)
+        segments = describe_assignment(chain, units, owners, self._forced)
         stage = Placement(0, len(chain), members, segments=segments)
         schedules = (make_schedule(problem, groups, nodes, n, chunk_bytes) for n in _SHARED_LOADS)
         found = [result for s in schedules if s and (result := s.evaluate(problem, stage))]

@@ -6,10 +6,9 @@ finishes with a local search. The DP uses approximate costs, so its results are 
 
 import math
 import random
-from collections.abc import Iterable
 
 from shardpipe.planner.cost.estimate import Estimate
-from shardpipe.planner.cost.problem import NEAR_OPTIMAL, Problem
+from shardpipe.planner.cost.problem import NEAR_OPTIMAL, EvaluatedLayouts, Problem
 from shardpipe.planner.model.layer_chain import GATEWAY
 from shardpipe.planner.model.layout import Layout, Placement, used_nodes
 from shardpipe.planner.search.pipeline import seeds
@@ -44,28 +43,21 @@ class PipelineSearch:
         self._problem, self._chain = problem, problem.chain
         self._cluster, self._objective = problem.cluster, problem.objective
         self._cut_count = min(max(48, 2 * self._objective.max_nodes), 256)
-        self._found: dict[Layout, Estimate] = {}
+        self._found = EvaluatedLayouts(problem)
 
     def run(self) -> Estimate | None:
         problem, rank = self._problem, self._objective.rank
         greedy = list(seeds.greedy_layouts(problem))
-        self._consider([*seeds.unsplit_layouts(problem), *greedy])
-        if not problem.is_near_optimal(self._best()):
+        for layout in (*seeds.unsplit_layouts(problem), *greedy):
+            self._found.add(layout)
+        if not problem.is_near_optimal(self._found.best()):
             self._search_coarse_cuts(greedy)
             self._search_all_branches()
             self._search_fine_cuts()
-        if len(self._cluster) > _EXHAUSTIVE_NODES and problem.is_near_optimal(self._best()):
-            return self._best()
+        if len(self._cluster) > _EXHAUSTIVE_NODES and problem.is_near_optimal(self._found.best()):
+            return self._found.best()
         starts = sorted(self._found.values(), key=rank)[: 4 if len(self._cluster) <= 4 else 1]
         return problem.best(LocalSearch(problem).improve(start, rank) for start in starts)
-
-    def _best(self) -> Estimate | None:
-        return self._problem.best(self._found.values())
-
-    def _consider(self, layouts: Iterable[Layout]) -> None:
-        for layout in layouts:
-            if layout not in self._found and (found := self._problem.evaluate(layout)):
-                self._found[layout] = found
 
     def _search_coarse_cuts(self, greedy: list[Layout]) -> None:
         cuts = seeds.coarse_cuts(self._chain, self._cut_count)
@@ -77,7 +69,7 @@ class PipelineSearch:
             table = StageCostTable(self._problem, cuts, best)
             order = None if self._can_search_all_orders(table) else self._best_order(table, orders)
             predicted_seconds = self._run_dp(PartitionDP(table, self._objective, order))
-            best = self._best()
+            best = self._found.best()
             if not best or predicted_seconds >= NEAR_OPTIMAL * self._objective.rank(best).seconds:
                 return
             if best.network_rate == best.throughput:
@@ -85,7 +77,7 @@ class PipelineSearch:
 
     def _search_all_branches(self) -> None:
         """Count every branch: optimising the longest path may leave another on slow nodes."""
-        chain, best = self._chain, self._best()
+        chain, best = self._chain, self._found.best()
         if best and not self._objective.ignores_latency and not all(chain.longest_path.values()):
             cuts = seeds.coarse_cuts(chain, self._cut_count)
             every_branch = dict.fromkeys(chain.tree.rates, 1)
@@ -95,7 +87,7 @@ class PipelineSearch:
 
     def _search_fine_cuts(self) -> None:
         stride = math.ceil(len(self._chain) / self._cut_count)
-        while stride > 1 and (best := self._best()) and len(best.layout) > 1:
+        while stride > 1 and (best := self._found.best()) and len(best.layout) > 1:
             if self._problem.is_near_optimal(best):
                 return
             stride = math.ceil(stride / 4)
@@ -154,7 +146,8 @@ class PipelineSearch:
         if self._objective.metric == "throughput":
             for fraction in _SHARED_RATE_FRACTIONS if self._cluster.is_shared else (1,):
                 partitions += self._with_fewest_nodes(dp, fraction / seconds)
-        self._consider(map(self._layout, partitions))
+        for partition in partitions:
+            self._found.add(self._layout(partition))
         return seconds
 
     def _solve(self, dp: PartitionDP) -> list[_Scored]:

@@ -6,17 +6,20 @@ within a budget of effort, and spends the rest of the budget on a local search.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES
+from shardpipe.planner.constants import COPIED_REQUESTS, handling_seconds
 from shardpipe.planner.cost.estimate import Estimate
-from shardpipe.planner.cost.problem import Problem
+from shardpipe.planner.cost.problem import EvaluatedLayouts, Problem
+from shardpipe.planner.model.layer_chain import Floats
 from shardpipe.planner.model.layout import Layout, Placement, has_groups, used_nodes
 from shardpipe.planner.search.pipeline import seeds
 from shardpipe.planner.search.pipeline.partition_dp import Partition, PartitionDP, StageChoice
-from shardpipe.planner.search.tensor_parallel.cost_table import GroupCostTable
+from shardpipe.planner.search.pipeline.stage_cost_table import StageCosts, StageCostTable
 from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter, Proposal
 from shardpipe.planner.search.tensor_parallel.moves import as_one_group, group_moves
 
@@ -48,12 +51,58 @@ class _RoughScore(NamedTuple):
     seconds: float
 
 
+class GroupCostTable(StageCostTable):
+    """Adds rough costs for groups. Their two rows are the smallest and the fastest assignment."""
+
+    def __init__(
+        self, fitter: GroupFitter, cuts: Iterable[int], best: Estimate | None, widths: Sequence[int]
+    ) -> None:
+        super().__init__(fitter.problem, cuts, best, max_bytes=math.inf)
+        chain, speed = fitter.problem.chain, fitter.problem.chain.speed
+        self.widths = (1, *widths)
+        self._input_bytes = chain.crossing_bytes[self.cuts[self.starts]]
+        self._output_bytes = chain.crossing_bytes[self.cuts[self.stops]]
+        moved_bytes = self._input_bytes + self._output_bytes
+        handling = handling_seconds(2, 0, speed) + handling_seconds(0, 1, speed) * moved_bytes
+        fixed_bytes = CODE_BYTES + SESSION_BYTES + (1 + COPIED_REQUESTS) * moved_bytes
+        self._by_width: dict[int, tuple[Floats, Floats, Floats]] = {}
+        for width in widths:
+            group = fitter.profile([tuple(self.cluster.by_speed[:width])])
+            assignments = fitter.assignments(0, len(chain), group)
+            rows = (
+                min(assignments, key=lambda a: (a.weight_bytes + a.exchange_bytes).sum()),
+                min(assignments, key=lambda a: (a.cpu_seconds + a.link_seconds).sum()),
+            )
+            cpu_seconds = self._by_span([row.cpu_seconds for row in rows]) + handling
+            self._by_width[width] = (
+                cpu_seconds * sum(group.speeds) * speed,
+                self._by_span([row.link_seconds for row in rows]),
+                self._by_span([r.weight_bytes + r.exchange_bytes for r in rows]) + fixed_bytes,
+            )
+
+    def replica(self, members: tuple[int, ...]) -> StageCosts:
+        if len(members) == 1:
+            return super().replica(members)
+        work, exchange_seconds, memory_bytes = self._by_width[len(members)]
+        compute = work / sum(self.cluster.speeds[node] for node in members)
+        bandwidth = min(self.cluster.port(node).bytes_per_second for node in members)
+        link = exchange_seconds + np.maximum(self._input_bytes, self._output_bytes) / bandwidth
+        fits = memory_bytes <= min(self.cluster.free_bytes[node] for node in members)
+        rate = np.where(fits, 1 / np.maximum(compute, link), -np.inf)
+        latency = compute + exchange_seconds + self._input_bytes / bandwidth
+        return StageCosts(rate.astype("f4"), latency.astype("f4"))
+
+    def _by_span(self, by_layer: list[Floats]) -> Floats:
+        totals = np.pad(np.cumsum(by_layer, axis=1), ((0, 0), (1, 0)))[:, self.cuts]
+        return np.asarray(totals[:, self.stops] - totals[:, self.starts])
+
+
 class GroupSearch:
     def __init__(self, problem: Problem, effort: int) -> None:
         self._problem, self._chain = problem, problem.chain
         self._cluster, self._objective = problem.cluster, problem.objective
         self._fitter, self._effort, self._failed_fits = GroupFitter(problem), effort, 0
-        self._found: dict[Layout, Estimate] = {}
+        self._found = EvaluatedLayouts(problem)
 
     def run(self, plain: Estimate | None) -> Estimate | None:
         """Return the best layout. `plain`, the best one without groups, remains a candidate."""
@@ -63,9 +112,9 @@ class GroupSearch:
         skeletons = list(self._simple_skeletons())
         if objective.splits:
             self._evaluate_skeletons(skeletons)
-            if not (best := self._best()) or objective.rank(best).violations.missing_splits:
+            if not (best := self._found.best()) or objective.rank(best).violations.missing_splits:
                 self._evaluate_skeletons(list(self._partitioned_skeletons()))
-            return self._best()
+            return self._found.best()
         is_tight = self._fitter.options.weight_bytes.sum() > min(self._cluster.free_bytes)
         if objective.metric == "throughput" or is_tight:
             skeletons += self._partitioned_skeletons()
@@ -73,21 +122,13 @@ class GroupSearch:
         for start in self._local_search_starts() if len(self._chain) <= _LONG_CHAIN else ():
             if start not in self._found:
                 # This start was converted, not evaluated. Try to beat the best in one move first.
-                self._improve(start, self._best())
+                self._improve(start, self._found.best())
             self._improve(start, self._found.get(start))
-        return self._best()
-
-    def _best(self) -> Estimate | None:
-        return self._problem.best(self._found.values())
-
-    def _consider(self, layout: Layout) -> Estimate | None:
-        if layout not in self._found and (found := self._problem.evaluate(layout)):
-            self._found[layout] = found
-        return self._found.get(layout)
+        return self._found.best()
 
     def _may_skip_orders(self) -> bool:
         """Under maxLatency a node order takes four DP runs. Once it is met, fewer orders do."""
-        best, bound_seconds = self._best(), self._objective.max_latency_seconds
+        best, bound_seconds = self._found.best(), self._objective.max_latency_seconds
         is_met = best is not None and best.latency_seconds <= bound_seconds < math.inf
         return is_met and len(self._chain) > _LONG_CHAIN
 
@@ -124,7 +165,7 @@ class GroupSearch:
         widths = [w for w in _group_widths(objective.max_nodes, False) if w < objective.max_nodes]
         if not widths:
             return
-        table = GroupCostTable(self._fitter, cuts, self._best(), widths)
+        table = GroupCostTable(self._fitter, cuts, self._found.best(), widths)
         for order in seeds.node_orders(self._problem)[: 2 if self._may_skip_orders() else 4]:
             dp = PartitionDP(table, objective, order)
             by_period = [] if objective.metric == "latency" else dp.min_period()
@@ -148,7 +189,7 @@ class GroupSearch:
         while waiting := [index for index, queue in enumerate(queues) if queue]:
             index = min(waiting, key=priority)
             score, stages = queues[index].pop(0)
-            if best := self._best():
+            if best := self._found.best():
                 violations, seconds, *_ = self._objective.rank(best)
                 limit = self._effort * (0.6 if violations.is_feasible else 3)
                 has_group = any(map(has_groups, self._found))
@@ -159,7 +200,7 @@ class GroupSearch:
                 if violations.is_feasible and is_hopeless:
                     continue
             if layout := self._fit(stages):
-                evaluations[index] += bool(self._consider(layout))
+                evaluations[index] += bool(self._found.add(layout))
 
     def _fit(self, stages: _Stages) -> Layout | None:
         layout, effort_before = [], self._fitter.effort
@@ -207,7 +248,7 @@ class GroupSearch:
 
     def _local_search_starts(self) -> Iterator[Layout]:
         """A few moves can transform a short chain, but improve a long one only slightly."""
-        rank, best = self._objective.rank, self._best()
+        rank, best = self._objective.rank, self._found.best()
         for found in sorted(self._found.values(), key=rank):
             is_far = best and rank(found).seconds > _START_MARGIN * rank(best).seconds
             if is_far and len(self._chain) > _SHORT_CHAIN:
@@ -221,7 +262,7 @@ class GroupSearch:
         """Repeatedly take the first move that beats `best`, until none does or effort runs out."""
         rank, moves = self._objective.rank, group_moves(layout, self._fitter)
         while self._fitter.effort < self._effort and (changed := next(moves, None)):
-            if (found := self._consider(changed)) and (best is None or rank(found) < rank(best)):
+            if (found := self._found.add(changed)) and (best is None or rank(found) < rank(best)):
                 best, moves = found, group_moves(changed, self._fitter)
 
 

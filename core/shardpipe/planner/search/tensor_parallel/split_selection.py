@@ -35,8 +35,8 @@ _COPY_SECONDS_PER_BYTE = 1e-12
 # Indexed by the producer's sharding, the consumer's sharding and the field of `Traffic`.
 _PER_TENSOR = np.array([[traffic(a, b, 0, 1) for b in _SHARDINGS] for a in _SHARDINGS], float)
 _PER_BYTE = np.array([[traffic(a, b, 1, 1) for b in _SHARDINGS] for a in _SHARDINGS]) - _PER_TENSOR
-_IS_HALO = np.array(Traffic(borders=1), bool)
 _IS_ROUND = np.array(Traffic(leader_rounds=1, all_rounds=1, neighbour_rounds=1), bool)
+_IS_HALO = _PER_TENSOR.any(axis=(0, 1)) & ~_IS_ROUND  # The only bytes not due to the tensor's size.
 
 
 class CostWeights(NamedTuple):
@@ -219,7 +219,7 @@ def split_options(problem: Problem) -> SplitOptions:
 
 
 def _unit_costs(group: GroupProfile) -> Floats:
-    """Return the worst member's CPU time, link time and memory per unit of each `Traffic` field."""
+    """Return the worst member's CPU time, link time and memory per unit of each traffic field."""
     count, speed = len(group.speeds), group.summary_speed
     per_work = 1 / (speed * 1e9)
     per_message, per_byte = handling_seconds(1, 0, speed), handling_seconds(0, 1, speed)
