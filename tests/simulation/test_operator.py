@@ -1,0 +1,262 @@
+"""Seeded schedules of faults and edits under the real operator, with requests all the while."""
+
+import asyncio
+import logging
+import random
+from functools import partial
+
+import pytest
+
+from shardpipe.api.spec import KIND
+from shardpipe.errors import UnavailableError
+from shardpipe.units import parse_bytes
+from shardpipe_operator.controllers.desired_spec import parse_cluster_spec
+from shardpipe_operator.controllers.state_machine import ReconcilerPhase
+from shardpipe_operator.kube.models import Pod
+from tests.simulation.clock import simulate
+from tests.simulation.kubernetes import PIPELINE, OperatorKilled, SimulatedKubernetes
+from tests.simulation.workers import STAGES, UNFETCHABLE, UNLOADABLE, spec_of
+
+SCHEDULES, PER_TEST = 300, 50
+_QUIET_SECONDS = 32
+"""Longer than the time between two resyncs."""
+_SETTLE_SECONDS = 600
+"""Enough for the longest backoff of a node or a pod, and for the retry of a rejected spec."""
+_OWNED = [
+    ("Service", PIPELINE),
+    ("Deployment", f"{PIPELINE}-gateway"),
+    ("Secret", f"{PIPELINE}-key"),
+    ("ConfigMap", f"{PIPELINE}-rollout"),
+    ("NetworkPolicy", f"{PIPELINE}-worker"),
+    ("PodDisruptionBudget", f"{PIPELINE}-worker"),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_crashes(caplog):
+    """The reconciler logs an unexpected exception and carries on, so look for one in the log."""
+    logging.disable(logging.WARNING)
+    yield
+    logging.disable(logging.NOTSET)
+    assert not [r for r in caplog.get_records("call") if r.name.startswith("shardpipe_operator")]
+
+
+class Schedule:
+    """A pipeline under the operator, and the faults and edits that can happen to it.
+
+    Each fault returns the function that undoes it.
+    """
+
+    def __init__(self, cluster, seed):
+        self.cluster, self.api, self.rng = cluster, cluster.api, random.Random(seed)
+        self.nodes = [f"node-{n}" for n in range(self.rng.randint(STAGES + 1, STAGES + 2))]
+        # The smaller nodes can't fit two workers, which are then replaced in place.
+        node_memory = self.rng.choice(["1150Mi", "2Gi"])
+        for node in self.nodes:
+            cluster.add_node(node, node_memory)
+        self.max_nodes = self.rng.choice([len(self.nodes), STAGES + 1])
+        self.versions, self.memory, self.replicas = [1], "600Mi", self.rng.randint(1, 2)
+        self.image, self.history = "shardpipe:1", []
+        self.apply()
+        cluster.start_operator(self.image)
+
+    def spec(self):
+        return {
+            "model": {"uri": spec_of(self.versions[-1]).model.uri},
+            "nodes": {"memory": self.memory, "max": self.max_nodes},
+            "gateway": {"replicas": self.replicas},
+        }
+
+    def apply(self, **fields):
+        self.cluster.apply_pipeline(self.spec() | fields)
+        return self.apply if fields else _nothing
+
+    def send(self):
+        if endpoints := self.cluster.endpoints():
+            self.cluster.send(self.rng.choice(endpoints))
+
+    def is_ready(self):
+        pipeline = self.cluster.pipeline
+        status, generation = pipeline.get("status", {}), pipeline["metadata"]["generation"]
+        return (status.get("phase"), status.get("observedGeneration")) == ("Ready", generation)
+
+    async def settle(self, quiet_seconds=_QUIET_SECONDS):
+        """Wait until the pipeline has been Ready for `quiet_seconds`, without a single write."""
+        quiet, writes = 0, None
+        for _ in range(_SETTLE_SECONDS):
+            earlier, writes = writes, len(self.api.writes())
+            quiet = quiet + 1 if self.is_ready() and writes == earlier else 0
+            if quiet > quiet_seconds:
+                return
+            if quiet < 2:
+                self.send()
+            await asyncio.sleep(1)
+        status, writes = self.cluster.pipeline.get("status"), self.api.writes()[-5:]
+        raise AssertionError(f"It does not settle: {status}. The last writes: {writes}")
+
+    async def run_faults(self, faults):
+        """Start each fault within ten seconds, and undo it after up to twenty more."""
+
+        async def run(fault, start_seconds, seconds):
+            await asyncio.sleep(start_seconds)
+            self.history.append(f"{fault.__name__} at {start_seconds:.2f} for {seconds:.2f}")
+            undo = fault()
+            await asyncio.sleep(seconds)
+            undo()
+
+        rng = self.rng
+        runs = asyncio.gather(*(run(f, rng.uniform(0, 10), rng.uniform(0, 20)) for f in faults))
+        while not runs.done():
+            self.send()
+            await asyncio.sleep(rng.uniform(0, 1.5))
+        await runs
+
+    def lose_node(self):
+        nodes = [node for node in self.nodes if node not in self.cluster.down_since]
+        self.cluster.disconnect_node(node := self.rng.choice(nodes))
+        return partial(self.cluster.reconnect_node, node, reboot=self.rng.random() < 0.5)
+
+    def cordon_node(self):
+        cordon = partial(self.api.patch, "Node", self.rng.choice(self.nodes))
+        cordon(spec={"unschedulable": True})
+        return partial(cordon, spec={"unschedulable": False})
+
+    def kill_pod(self):
+        """Its container crashes, or the kubelet evicts it, or a user deletes it."""
+        cluster = self.cluster
+        running = [
+            name
+            for name, container in cluster.containers.items()
+            if container.process and container.node not in cluster.down_since
+            if ("Pod", name) in self.api.objects
+        ]
+        if running:
+            name, how = self.rng.choice(running), self.rng.choice(["crash", "evict", "delete"])
+            self.history.append(f"{how} {name}")
+            if how == "crash":
+                cluster.kill_container(cluster.containers[name], {"exitCode": 137})
+            else:
+                (cluster.evict if how == "evict" else self.api.terminate_pod)(name)
+        return _nothing
+
+    def apply_new_model(self):
+        self.versions.append(self.versions[-1] + 1)
+        return self.apply()
+
+    def resize_workers(self):
+        self.memory = "650Mi" if self.memory == "600Mi" else "600Mi"
+        return self.apply()
+
+    def scale_gateways(self):
+        self.replicas = 3 - self.replicas
+        return self.apply()
+
+    def apply_bad_spec(self):
+        model = self.spec()["model"]
+        edits = [
+            {"model": {"uri": spec_of(UNFETCHABLE).model.uri}},
+            {"model": {"uri": spec_of(UNLOADABLE).model.uri}},
+            {"model": {"uri": "/a/local/path.onnx"}},
+            {"model": model | {"tokenSecret": {"name": "missing"}}},
+            {"nodes": {"memory": "64Gi"}},
+            {"nodes": {"memory": self.memory, "max": STAGES - 1}},
+        ]
+        self.history.append(edit := self.rng.choice(edits))
+        return self.apply(**edit)
+
+    def stop_api_server(self):
+        self.api.is_down = True
+        return partial(setattr, self.api, "is_down", False)
+
+    def refuse_writes(self):
+        self.history.append(kind := self.rng.choice(["Pod", "Event", *dict(_OWNED)]))
+        self.api.refused_kinds.add(kind)
+        return partial(self.api.refused_kinds.discard, kind)
+
+    def interrupt_a_pass(self):
+        """One of the operator's next calls fails, or the operator is killed as it makes it."""
+        error = self.rng.choice([UnavailableError("The call timed out."), OperatorKilled()])
+        self.api.planned_errors[len(self.api.calls) + self.rng.randrange(20)] = error
+        return self.api.planned_errors.clear
+
+    def delete_owned_object(self):
+        self.history.append(owned := self.rng.choice(_OWNED))
+        self.api.remove(*owned)
+        return _nothing
+
+    def restart_operator(self):
+        self.cluster.stop_operator()
+        return lambda: self.cluster.start_operator(self.image)
+
+    def upgrade(self):
+        self.image += "+"
+        self.cluster.start_operator(self.image)
+        return _nothing
+
+
+def _nothing():
+    pass
+
+
+async def run_schedule(seed):
+    with SimulatedKubernetes() as cluster:
+        schedule = Schedule(cluster, seed)
+        losses = [schedule.lose_node, schedule.cordon_node, schedule.kill_pod]
+        changes = [
+            schedule.apply_new_model,
+            schedule.resize_workers,
+            schedule.scale_gateways,
+            schedule.apply_bad_spec,
+            schedule.stop_api_server,
+            schedule.refuse_writes,
+            schedule.interrupt_a_pass,
+            schedule.delete_owned_object,
+            schedule.restart_operator,
+            schedule.upgrade,
+        ]
+        # A third of the schedules lose nothing, a third one node or pod, and a third up to three.
+        rng, kind = schedule.rng, seed % 3
+        faults = rng.choices(losses, k=rng.randint(2, 3) if kind == 2 else kind)
+        faults += rng.choices(changes, k=rng.randint(1, 3))
+        try:
+            await schedule.settle(quiet_seconds=0)
+            await schedule.run_faults(faults)
+            await schedule.settle()
+            await check_steady_state(schedule)
+            cluster.check_answers(schedule.versions)
+            refusals = cluster.refusals()
+            assert kind == 2 or not refusals, f"Enough nodes were left, yet: {refusals[0]}"
+        except Exception as error:
+            error.add_note(f"Seed {seed}: {schedule.history}")
+            raise
+
+
+async def check_steady_state(schedule):
+    """The pods and objects are what the spec asks for, and every gateway serves what is stored."""
+    cluster, objects = schedule.cluster, schedule.api.objects
+    assert cluster.reconciler.state.phase is ReconcilerPhase.STEADY
+    assert [owned for owned in _OWNED if owned not in objects] == []
+    workers = [Pod.parse(pod) for pod in cluster.pods("worker")]
+    assert len(workers) == len({pod.node for pod in workers}) == schedule.max_nodes
+    assert {(pod.ready, pod.requests.memory_bytes) for pod in workers} == {
+        (True, parse_bytes(schedule.memory))
+    }
+    assert {pod["spec"]["containers"][0]["image"] for pod in cluster.pods("worker")} == {
+        schedule.image
+    }
+    budget = objects["PodDisruptionBudget", f"{PIPELINE}-worker"]
+    assert budget["spec"]["minAvailable"] == len(workers)
+
+    stored, gateways = cluster.stored_rollout(), cluster.endpoints()
+    assert stored.spec == parse_cluster_spec(schedule.spec())
+    assert stored.workers == {pod.node: pod.address for pod in workers}
+    assert len(gateways) == len(cluster.running_gateways()) == schedule.replicas
+    assert {gateway.state().serving for gateway in gateways} == {stored.generation}
+    answers = await asyncio.wait_for(asyncio.gather(*map(cluster.send, gateways)), 5)
+    assert {answer["y"][-1] for answer in answers} == {schedule.versions[-1]}
+
+
+@pytest.mark.parametrize("first", range(0, SCHEDULES, PER_TEST))
+def test_every_request_is_answered_once_and_the_operator_settles(first):
+    for seed in range(first, first + PER_TEST):
+        simulate(run_schedule(seed))
