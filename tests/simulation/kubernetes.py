@@ -6,6 +6,7 @@ Pods run the gateways and workers of `SimulatedCluster`. Use it in a `with` bloc
 import asyncio
 import base64
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 
 from shardpipe.api.control import CONTROL_PORT, WORKER_PORT
@@ -190,7 +191,10 @@ class SimulatedKubernetes(SimulatedCluster):
 
         self.api.watchers.append(watch)
         try:
-            while not _refreshed(cache):
+            while True:
+                with suppress(UnavailableError):
+                    cache.refresh()
+                    break
                 await asyncio.sleep(2)
             [pipeline] = cache.pipelines.values()
             self.reconciler = PipelineReconciler(pipeline, context)
@@ -304,14 +308,6 @@ class SimulatedKubernetes(SimulatedCluster):
 
     def _running_on(self, node):
         return [one for one in self.containers.values() if one.node == node and one.process]
-
-
-def _refreshed(cache):
-    try:
-        cache.refresh()
-    except UnavailableError:
-        return False
-    return True
 
 
 def _is_ready(container):

@@ -22,6 +22,8 @@ _QUIET_SECONDS = 32
 """Longer than the time between two resyncs."""
 _SETTLE_SECONDS = 600
 """Enough for the longest backoff of a node or a pod, and for the retry of a rejected spec."""
+_SMALL_NODE = "1150Mi"
+"""Too small for two workers, so that a worker is replaced in place."""
 _OWNED = [
     ("Service", PIPELINE),
     ("Deployment", f"{PIPELINE}-gateway"),
@@ -33,12 +35,10 @@ _OWNED = [
 
 
 @pytest.fixture(autouse=True)
-def no_crashes(caplog):
-    """The reconciler logs an unexpected exception and carries on, so look for one in the log."""
+def only_errors_logged():
     logging.disable(logging.WARNING)
     yield
     logging.disable(logging.NOTSET)
-    assert not [r for r in caplog.get_records("call") if r.name.startswith("shardpipe_operator")]
 
 
 class Schedule:
@@ -47,11 +47,10 @@ class Schedule:
     Each fault returns the function that undoes it.
     """
 
-    def __init__(self, cluster, seed):
+    def __init__(self, cluster, seed, node_memory=None):
         self.cluster, self.api, self.rng = cluster, cluster.api, random.Random(seed)
         self.nodes = [f"node-{n}" for n in range(self.rng.randint(STAGES + 1, STAGES + 2))]
-        # The smaller nodes can't fit two workers, which are then replaced in place.
-        node_memory = self.rng.choice(["1150Mi", "2Gi"])
+        node_memory = node_memory or self.rng.choice([_SMALL_NODE, "2Gi"])
         for node in self.nodes:
             cluster.add_node(node, node_memory)
         self.max_nodes = self.rng.choice([len(self.nodes), STAGES + 1])
@@ -227,7 +226,7 @@ async def run_schedule(seed):
             refusals = cluster.refusals()
             assert kind == 2 or not refusals, f"Enough nodes were left, yet: {refusals[0]}"
         except Exception as error:
-            error.add_note(f"Seed {seed}: {schedule.history}")
+            error.add_note(f"After {schedule.history}")
             raise
 
 
@@ -257,6 +256,85 @@ async def check_steady_state(schedule):
 
 
 @pytest.mark.parametrize("first", range(0, SCHEDULES, PER_TEST))
-def test_every_request_is_answered_once_and_the_operator_settles(first):
+def test_every_request_is_answered_once_and_the_operator_settles(first, caplog):
     for seed in range(first, first + PER_TEST):
-        simulate(run_schedule(seed))
+        try:
+            simulate(run_schedule(seed))
+            # The reconciler logs an unexpected exception, and carries on.
+            assert not [record for record in caplog.records if record.exc_info]
+        except Exception as error:
+            error.add_note(f"Seed {seed}")
+            raise
+
+
+def scenario(test):
+    """Run a test on a Ready pipeline of three small nodes, in virtual time."""
+
+    async def run():
+        with SimulatedKubernetes() as cluster:
+            schedule = Schedule(cluster, seed=1, node_memory=_SMALL_NODE)
+            assert len(schedule.nodes) == STAGES + 1
+            await schedule.settle()
+            await test(schedule)
+
+    def run_in_virtual_time():
+        simulate(run())
+
+    return run_in_virtual_time
+
+
+async def send_for(schedule, seconds):
+    for _ in range(round(seconds * 4)):
+        schedule.send()
+        await asyncio.sleep(0.25)
+
+
+@scenario
+async def test_a_restarted_operator_writes_nothing(schedule):
+    writes = schedule.api.writes()
+    schedule.cluster.start_operator(schedule.image)
+    await schedule.settle()
+    assert schedule.api.writes() == writes
+
+
+@scenario
+async def test_an_idle_operator_only_reads_its_own_objects_once_per_resync(schedule):
+    schedule.api.calls.clear()
+    await asyncio.sleep(30)
+    calls = schedule.api.calls
+    assert {verb for verb, _, _ in calls} == {"get"}
+    assert len(calls) == len(set(calls))
+
+
+@scenario
+async def test_a_deleted_pipeline_ends_its_reconciler_without_a_write(schedule):
+    writes = schedule.api.writes()
+    schedule.api.remove(KIND, PIPELINE)
+    await asyncio.sleep(2)
+    assert schedule.cluster.reconciler.state.phase is ReconcilerPhase.DELETED
+    assert schedule.api.writes() == writes
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It stops all the workers.")
+@scenario
+async def test_a_refused_replacement_stops_no_further_worker(schedule):
+    schedule.api.refused_kinds.add("Pod")
+    schedule.resize_workers()
+    await send_for(schedule, 60)
+    assert len(schedule.cluster.pods("worker")) == STAGES
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The restart releases the hold.")
+@scenario
+async def test_requests_still_wait_for_a_replacement_after_the_operator_restarts(schedule):
+    cluster = schedule.cluster
+    schedule.cordon_node()
+    await send_for(schedule, 10)
+    schedule.resize_workers()
+    schedule.api.calls.clear()
+    while not any(verb == "delete" for verb, _, _ in schedule.api.calls):
+        await send_for(schedule, 0.25)
+    cluster.start_operator(schedule.image)
+    await send_for(schedule, 30)
+    await asyncio.sleep(5)
+    assert cluster.refusals() == []
