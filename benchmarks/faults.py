@@ -80,7 +80,7 @@ def _fast_clock() -> float:
 def recoveries(model: str, kinds: list[str], cores: float | None, times: int) -> Iterator[Results]:
     """Inject each kind of fault on one stage after another, with a full recovery in between."""
     with rig(_pipeline_on(cores), clock=_fast_clock) as testbed:
-        plan = testbed.serve(spec_for(model, splits=["pipeline"]), hurry=True)
+        plan = testbed.serve(spec_for(model, splits=["pipeline"]), uncapped=True)
         cases = cases_for(model, plan, _CASES)
         for kind in kinds:
             with LoadGenerator(testbed.infer, cases, _CLIENTS) as load:
@@ -128,7 +128,7 @@ def series(count: int, seed: int) -> Results:
     fault_counts: Counter[str] = Counter()
     failovers = 0
     with rig(_pipeline_on(None), clock=_fast_clock) as testbed:
-        plan = testbed.serve(spec_for("tiny", splits=["pipeline"]), hurry=True)
+        plan = testbed.serve(spec_for("tiny", splits=["pipeline"]), uncapped=True)
         watched = {"gateway": testbed.gateway, "worker": testbed.boards[_NEVER_KILLED]}
         memory: dict[str, list[int]] = {name: [] for name in watched}
         with LoadGenerator(

@@ -16,7 +16,7 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import UnavailableError
 from shardpipe.protocol.client import InferenceClient
-from shardpipe.protocol.results import FrameResult, decode_result
+from shardpipe.protocol.frame_result import FrameResult, decode_result
 from shardpipe.spec.validation import parse_spec
 from shardpipe.verify.load_generator import Case, Tally
 

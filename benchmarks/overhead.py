@@ -70,7 +70,7 @@ def overhead(effort: Effort, *, with_ray: bool) -> Results:
     """Measure without CPU caps or link shaping, since Ray uses loopback. Ray does not encrypt."""
     python = _ray_python() if with_ray else None
     with rig(Hardware([None] * _STAGES, None, "512Mi")) as testbed, _ray(python) as ray:
-        plan = testbed.serve(_empty_stages(), hurry=True)
+        plan = testbed.serve(_empty_stages(), uncapped=True)
         assert len(plan.stages) == len(plan.nodes) == _STAGES
         cases = cases_for("empty", plan, 2)
         processes = [board.process for board in (testbed.gateway, *testbed.boards.values())]

@@ -33,7 +33,7 @@ _SAMPLE_SECONDS = 0.25
 
 def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
     with rig(Hardware([_CORES] * nodes, _GIGABIT, "700Mi")) as testbed:
-        plan = testbed.serve(spec_for(model), hurry=True)
+        plan = testbed.serve(spec_for(model), uncapped=True)
         cases = cases_for(model, plan, 4)
         alone = run_round(testbed.infer, cases, 1, seconds * _CALIBRATION_SHARE)
         full = run_round(testbed.infer, cases, clients_to_fill(plan), seconds * _CALIBRATION_SHARE)

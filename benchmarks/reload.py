@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks import zoo
 from benchmarks.baseline import Baseline
-from benchmarks.results import Reloading, Results
+from benchmarks.results import OffloadRun, Results
 from benchmarks.rig import Hardware, rig
 from benchmarks.rounds import Effort
 from benchmarks.workload import cases_for, spec_for
@@ -58,7 +58,7 @@ def measure(row: Row, effort: Effort) -> Iterator[Results]:
     ):
         workers = [board.process for board in site.boards.values()]
         with _sampled(workers) as peaks:
-            plan = site.serve(spec_for(row.model, splits=row.splits), hurry=False)
+            plan = site.serve(spec_for(row.model, splits=row.splits), uncapped=False)
         cases = cases_for(row.model, plan, 2)
         answers = run_round(site.infer, cases, row.nodes, 0)
         written_bytes = -sum(worker.io_counters().write_bytes for worker in workers)
@@ -78,7 +78,7 @@ def measure(row: Row, effort: Effort) -> Iterator[Results]:
                 cold.append(statistics.median(latencies(evicted)) / resident_seconds)
                 read_bytes.append((after_bytes - before_bytes) // len(evicted))
                 answers += [*single, *full, *evicted]
-        found = Reloading(
+        found = OffloadRun(
             plan=f"{', '.join(plan.splits)} on {len(plan.nodes)}",
             budget_bytes=parse_bytes(row.memory),
             peak_bytes=max(*peaks, *map(_high_water_bytes, workers)),

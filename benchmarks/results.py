@@ -9,7 +9,7 @@ from msgspec import field
 
 from benchmarks.source_results import Flood, Swap
 from shardpipe.api.value import Value
-from shardpipe.models.atomic_write import write_atomically
+from shardpipe.models.cache import write_atomically
 from shardpipe.system.resources import usable_cores
 from shardpipe.verify.load_generator import LatencyStats, Tally
 
@@ -132,7 +132,7 @@ class TreeRun(Value, frozen=True):
     """Per request to the pipeline."""
 
 
-class Shared(Value, frozen=True):
+class DenseLayerRun(Value, frozen=True):
     """A run of dense layers under one split, with one client."""
 
     latency_seconds: LatencyStats
@@ -144,12 +144,12 @@ class Shared(Value, frozen=True):
     answers: Tally
 
 
-class Pruned(Value, frozen=True):
+class SparseComparison(Value, frozen=True):
     pattern: str
     density: float
     nodes: int
-    dense: Shared
-    sparse: Shared
+    dense: DenseLayerRun
+    sparse: DenseLayerRun
 
 
 class TwoStream(Value, frozen=True):
@@ -166,7 +166,7 @@ class TwoStream(Value, frozen=True):
     answers: Tally
 
 
-class Reloading(Value, frozen=True):
+class OffloadRun(Value, frozen=True):
     plan: str
     budget_bytes: int
     peak_bytes: int
@@ -192,18 +192,20 @@ class Results(Value, frozen=True):
     series: dict[str, Series] = field(default_factory=dict)
     overload: dict[str, Overload] = field(default_factory=dict)
     trees: dict[str, TreeRun] = field(default_factory=dict)
-    sparse: dict[str, Pruned] = field(default_factory=dict)
+    sparse: dict[str, SparseComparison] = field(default_factory=dict)
     swap: dict[str, Swap] = field(default_factory=dict)
     flood: dict[str, Flood] = field(default_factory=dict)
     two_stream: dict[str, TwoStream] = field(default_factory=dict)
-    reload: dict[str, Reloading] = field(default_factory=dict)
+    reload: dict[str, OffloadRun] = field(default_factory=dict)
     optimality: dict[str, Optimality] = field(default_factory=dict)
     planning: dict[str, Planning] = field(default_factory=dict)
 
     def is_sound(self) -> bool:
         """Whether every request had the right answer. A missed target is only a figure."""
         faulted: list[Recovery | Series] = [*self.recovery.values(), *self.series.values()]
-        checked: list[Speed | Overhead | Overload | Recovery | Series | Shared | Swap | Flood] = [
+        checked: list[
+            Speed | Overhead | Overload | Recovery | Series | DenseLayerRun | Swap | Flood
+        ] = [
             *self.swap.values(),
             *self.flood.values(),
             *(run for row in self.sparse.values() for run in (row.dense, row.sparse)),

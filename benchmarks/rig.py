@@ -84,10 +84,10 @@ class Rig:
         self._thread = ThreadPoolExecutor(1)
         self._controller_task = self._thread.submit(self._run_controller)
 
-    def start(self, *, hurry: bool) -> None:
-        """Start the gateway and workers. With `hurry`, imports run without the CPU caps."""
+    def start(self, *, uncapped: bool) -> None:
+        """Start the gateway and workers. With `uncapped`, imports run without the CPU caps."""
         self.gateway.start("shardpipe", "gateway", "--name", _NAME, "--control", self._control)
-        self._lift_caps(hurry)
+        self._lift_caps(uncapped)
         for node in self.boards:
             self.start_worker(node)
         self.wait_until(lambda: len(self._addresses) == len(self.boards), "the workers to listen")
@@ -108,13 +108,13 @@ class Rig:
             self.boards[node].kill()
             self._addresses.pop(node, None)
 
-    def serve(self, spec: PipelineSpec, nodes: int | None = None, *, hurry: bool) -> Plan:
+    def serve(self, spec: PipelineSpec, nodes: int | None = None, *, uncapped: bool) -> Plan:
         """Serve from the first `nodes` boards, or all. The controller then keeps running.
 
-        Nodes and links are always measured under the caps. With `hurry`, the caps are lifted
+        Nodes and links are always measured under the caps. With `uncapped`, the caps are lifted
         to profile the model and load its shards, and this returns once the workers are idle.
         """
-        if hurry and spec.all_steps not in self._profiled:
+        if uncapped and spec.all_steps not in self._profiled:
             asyncio.run(_profile(spec, self._hardware.cache(next(iter(self.boards)))))
             self._profiled.append(spec.all_steps)
         with self._step_lock:
@@ -131,16 +131,16 @@ class Rig:
                 raise UnavailableError(f"{report.failure.message}\n{self._diagnostics()}")
             if report and report.left_out:
                 raise UnavailableError(f"Nodes were lost without a fault.\n{self._diagnostics()}")
-            self._lift_caps(hurry and self._generation() > earlier)
+            self._lift_caps(uncapped and self._generation() > earlier)
             return bool(report and report.current and report.settled)
 
         self.wait_until(is_served, "the pipeline to be served")
-        if hurry and not spec.sources:
+        if uncapped and not spec.sources:
             self.wait_until(self._are_idle, "the workers to be idle")
         self._lift_caps(False)
         return self.client.plan()
 
-    def impose(self, make: Callable[[PipelineSpec, Survey], Plan]) -> Plan:
+    def serve_plan(self, make: Callable[[PipelineSpec, Survey], Plan]) -> Plan:
         """Stop the rollout controller, and serve the spec with the plan that `make` returns."""
         with self._step_lock:
             assert self._report
@@ -245,14 +245,14 @@ async def _profile(spec: PipelineSpec, cache: Path) -> None:
 
 @contextmanager
 def rig(
-    hardware: Hardware, *, hurry: bool = True, clock: Callable[[], float] = time.monotonic
+    hardware: Hardware, *, uncapped: bool = True, clock: Callable[[], float] = time.monotonic
 ) -> Iterator[Rig]:
     """Start a rig. In the block, this thread and its new threads are on the gateway's board."""
     with switch(hardware.bytes_per_second) as lan:
         testbed = Rig(lan, hardware, clock)
         try:
             with in_network(testbed.gateway.network.path), testbed.client:
-                testbed.start(hurry=hurry)
+                testbed.start(uncapped=uncapped)
                 yield testbed
         finally:
             testbed.close()

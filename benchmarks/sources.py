@@ -36,7 +36,7 @@ def swaps(model: str, cores: float | None, times: int) -> Iterator[Results]:
     """Time role swaps on a pipeline plan, where other nodes must load the recorder's shards."""
     footage = Footage(model, _SWAP_RATE, _QUIET_SECONDS, _MOVING_SECONDS)
     with _boards(cores) as testbed:
-        testbed.serve(footage.spec(testbed.switch.folder, splits=["pipeline"]), hurry=True)
+        testbed.serve(footage.spec(testbed.switch.folder, splits=["pipeline"]), uncapped=True)
         arrivals = subscribe(testbed.client)
 
         def moment(condition: Callable[[], object], what: str) -> float:
@@ -75,9 +75,9 @@ def flood(model: str, cores: float | None, seconds: float) -> Iterator[Results]:
     with _boards(cores) as testbed:
         folder = testbed.switch.folder
         bare = replace(Footage(model, 1, 1, 0).spec(folder), sources=())
-        capacity = testbed.serve(bare, hurry=True).predicted.throughput
+        capacity = testbed.serve(bare, uncapped=True).predicted.throughput
         footage = Footage(model, math.ceil(OVERLOAD * capacity), 2, 0)
-        testbed.serve(footage.spec(folder), hurry=True)
+        testbed.serve(footage.spec(folder), uncapped=True)
         arrivals = subscribe(testbed.client)
         testbed.wait_until(lambda: len(arrivals) > _FIRST_RESULTS, "results", _TIMEOUT_SECONDS)
         watched = {"gateway": testbed.gateway, "camera's worker": testbed.boards[NODE]}

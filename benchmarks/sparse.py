@@ -12,7 +12,7 @@ import onnxruntime as ort
 from msgspec.structs import replace
 
 from benchmarks.awake import machine_busy
-from benchmarks.results import Pruned, Results, Shared
+from benchmarks.results import DenseLayerRun, Results, SparseComparison
 from benchmarks.rig import Hardware, Rig, rig
 from shardpipe.api.control import Survey
 from shardpipe.api.graph_edits import BlockMatMul
@@ -62,13 +62,13 @@ def measure(
         with rig(Hardware(caps, _LINK, "2Gi", lambda _: cache)) as site:
             # This first plan is only for its survey. Cuts load at once, and copy nothing.
             settings = {"objective": "latency", "splits": ["pipeline"]}
-            site.serve(parse_spec({"model": {"uri": str(model)}, **settings}), hurry=True)
+            site.serve(parse_spec({"model": {"uri": str(model)}, **settings}), uncapped=True)
             for nodes in counts:
                 dense, sparse = (
                     _measure(site, split, nodes, cases, seconds)
                     for split in ("dense-output", "sparse")
                 )
-                found = Pruned(row.pattern, row.density, nodes, dense, sparse)
+                found = SparseComparison(row.pattern, row.density, nodes, dense, sparse)
                 yield Results(sparse={f"{row.pattern} {row.density} {nodes}": found})
 
 
@@ -88,14 +88,14 @@ def _plan(split: SplitName, nodes: int, spec: PipelineSpec, survey: Survey) -> P
 
 def _measure(
     site: Rig, split: SplitName, nodes: int, cases: Sequence[Case], seconds: float
-) -> Shared:
-    plan = site.impose(partial(_plan, split, nodes))
+) -> DenseLayerRun:
+    plan = site.serve_plan(partial(_plan, split, nodes))
     before_bytes = _sent_bytes(site, plan)
     machine_busy()
     answers = run_round(site.infer, cases, 1, seconds)
     shards = [shard for stage in plan.stages for shard in stage.shards]
     products = [x for shard in shards for x in shard.program.edits if isinstance(x, BlockMatMul)]
-    return Shared(
+    return DenseLayerRun(
         latency_seconds=LatencyStats.of(latencies(answers)),
         machine_busy=machine_busy(),
         sent_bytes=(_sent_bytes(site, plan) - before_bytes) / len(answers),

@@ -82,7 +82,7 @@ def _experiment(row: Row) -> Iterator[Experiment]:
     spec = spec_for(row.model, objective=row.objective)
     forget_speeds()
     with rig(hardware) as testbed:
-        plan = testbed.serve(spec, hurry=True)
+        plan = testbed.serve(spec, uncapped=True)
         cases = cases_for(row.model, plan, _CASES)
         cores = round(statistics.fmean(_caps(row.speeds)), 3)
         with closing(Baseline(testbed, zoo.model(row.model), cases[0].inputs, cores)) as baseline:
@@ -129,7 +129,9 @@ def scaling(model: str, counts: Sequence[int], effort: Effort) -> Iterator[Resul
         last_baseline_seconds = None
         for objective in OBJECTIVES:
             for nodes in sorted(counts, reverse=True):
-                plan = first.testbed.serve(spec_for(model, objective=objective), nodes, hurry=True)
+                plan = first.testbed.serve(
+                    spec_for(model, objective=objective), nodes, uncapped=True
+                )
                 filling = clients_to_fill(plan, _SCALING_CLIENTS_PER_NODE)
                 clients = 1 if objective == "latency" else filling
                 experiment = replace(first, objective=objective, nodes=nodes, clients=clients)
@@ -149,8 +151,8 @@ def start_to_ready(model: str, nodes: int) -> Start:
 
         def time_start() -> float:
             began_at = time.perf_counter()
-            with rig(hardware, hurry=False) as testbed:
-                testbed.serve(spec, hurry=False)
+            with rig(hardware, uncapped=False) as testbed:
+                testbed.serve(spec, uncapped=False)
                 return time.perf_counter() - began_at
 
         return Start(model, nodes, caps[0], time_start(), time_start())

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from benchmarks import trees
-from benchmarks.results import SATURATED, Results, Shared, Speed, TwoStream
+from benchmarks.results import SATURATED, DenseLayerRun, Results, Speed, TwoStream
 from benchmarks.speed import ROWS
 from shardpipe.units import MIB, format_bytes, format_seconds
 from shardpipe.verify.load_generator import LatencyStats, Tally
@@ -86,7 +86,7 @@ def _answers(tally: Tally) -> str:
     return f"all {tally.requests} right"
 
 
-def _machine_busy(speed: Speed | Shared | TwoStream) -> str:
+def _machine_busy(speed: Speed | DenseLayerRun | TwoStream) -> str:
     return f"{speed.machine_busy:.0%}" + (", **saturated**" * (speed.machine_busy > SATURATED))
 
 

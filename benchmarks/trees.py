@@ -44,10 +44,10 @@ def measure(nodes: int, effort: Effort, tree: Branch = TREE) -> Iterator[Results
         experiment = Experiment(testbed, baseline, "tree", cases, "throughput", nodes, clients)
         # Memory that a worker once used may stay resident, so the smallest plans go first.
         if nodes > 1:
-            plan = testbed.serve(replace(spec, splits=("pipeline",)), hurry=True)
+            plan = testbed.serve(replace(spec, splits=("pipeline",)), uncapped=True)
             yield _run("pipeline", experiment, plan, effort)
-            yield _run("paper", experiment, testbed.impose(paper_plan), effort)
-        yield _run("planned", experiment, testbed.serve(spec, hurry=True), effort)
+            yield _run("paper", experiment, testbed.serve_plan(paper_plan), effort)
+        yield _run("planned", experiment, testbed.serve(spec, uncapped=True), effort)
 
 
 def _run(method: str, experiment: Experiment, plan: Plan, effort: Effort) -> Results:

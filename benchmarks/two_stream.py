@@ -21,8 +21,8 @@ from benchmarks.speed import Row
 from benchmarks.two_stream_plain import FILLING, LOOP
 from shardpipe.api import sequence
 from shardpipe.api.control import HTTP_PORT
-from shardpipe.cli.target import Overrides, load_target
-from shardpipe.protocol.socket_client import connect
+from shardpipe.cli.target import load_target
+from shardpipe.protocol.websocket import connect
 from shardpipe.verify.load_generator import (
     Case,
     LatencyStats,
@@ -77,7 +77,7 @@ class _Camera:
 def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Results]:
     """One set of boards serves every count. `options` are those of the example's build.py."""
     example = two_stream_example(*options)
-    spec = load_target(str(example / "pipeline.yaml"), Overrides(*[None] * 7)).spec
+    spec = load_target(str(example / "pipeline.yaml")).spec
     hardware = Row("", "", "throughput", (1,) * max(counts), target=0, memory="1Gi").hardware()
     cases, cores = _cases(example / "build"), hardware.cores[0]
     assert cores
@@ -88,7 +88,7 @@ def measure(counts: Sequence[int], effort: Effort, *options: str) -> Iterator[Re
         ) as plain,
     ):
         for nodes in sorted(counts, reverse=True):
-            testbed.serve(spec, nodes, hurry=True)
+            testbed.serve(spec, nodes, uncapped=True)
             found = _measure(testbed, _Camera(f"camera-{nodes}", cases), plain, nodes, effort)
             yield Results(two_stream={str(nodes): found})
 

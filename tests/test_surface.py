@@ -11,7 +11,7 @@ import pytest
 import yaml
 from prometheus_client import REGISTRY
 
-from shardpipe.diagram.scene import Reading, Scene
+from shardpipe.diagram.scene import NodeReading, Scene
 from shardpipe.models.sources import WebSource, parse_source
 from shardpipe_worker.gateway import main  # noqa: F401 (importing it registers every metric)
 from shardpipe_worker.gateway.frontend.http.api import http_app
@@ -201,7 +201,7 @@ def test_the_chart_has_these_values():
 
 def test_the_gateway_has_these_metrics():
     scene, backend = scenes.replicas(1), Echo()
-    running = Scene(scene.spec, scene.summary, scene.plan, {"n0": Reading(0, 0, 0, 0)})
+    running = Scene(scene.spec, scene.summary, scene.plan, {"n0": NodeReading(0, 0, 0, 0)})
     backend.snapshot = lambda: StatusSnapshot(running)
     found = {}
     for family in (*REGISTRY.collect(), *PlanMetrics(backend).collect()):

@@ -103,7 +103,7 @@ def crop(array: Array, region: Region) -> Array:
     return array[tuple(index)]
 
 
-def with_crops(values: Values, regions: Mapping[str, tuple[str, Region]]) -> Values:
+def with_regions(values: Values, regions: Mapping[str, tuple[str, Region]]) -> Values:
     """`values` and their regions. `regions` maps a region's id to its whole tensor and bounds."""
     return values | {
         region_id: None if (array := values[whole]) is None else crop(array, region)

@@ -39,7 +39,7 @@ def test_a_node_that_stays_slow_causes_one_new_plan_and_fails_no_request(tmp_pat
     spec = parse_spec({"model": {"uri": str(model)}, "splits": ["pipeline"]})
     hardware = Hardware([0.3, 0.3], None, "512Mi", lambda _: tmp_path / "cache")
     with rig(hardware, clock=lambda: CLOCK_SPEEDUP * time.monotonic()) as testbed:
-        plans = [testbed.serve(spec, hurry=True)]
+        plans = [testbed.serve(spec, uncapped=True)]
         requests = [sample_inputs(plans[0].inputs, seed) for seed in range(3)]
         cases = [Case(inputs, run_whole(model, inputs)) for inputs in requests]
 

@@ -13,8 +13,8 @@ import pytest
 import yaml
 
 from shardpipe.api.spec import KIND, PipelineSpec
-from shardpipe.cli.target import Overrides, load_target
-from shardpipe.ops.picture import sample_jpeg
+from shardpipe.cli.target import load_target
+from shardpipe.ops.image.decoder import sample_jpeg
 from shardpipe.spec.cluster_file import load_cluster
 from shardpipe.spec.validation import parse_spec
 from tests.cluster.linux import in_network
@@ -60,7 +60,7 @@ def check_yaml(text, file):
         file.write_text(yaml.safe_dump(document))
         if "kind" in document:
             if document["kind"] == KIND:
-                load_target(str(file), Overrides(*[None] * 7))
+                load_target(str(file))
         elif isinstance(document.get("nodes"), list):
             load_cluster(file, core_speed=1, base_bytes=0)
         elif "spec" in document or document.keys() & PipelineSpec.__struct_encode_fields__:

@@ -6,16 +6,18 @@ from shardpipe import local
 from shardpipe.api import spec
 from shardpipe.graph.loader import inline, reader
 from shardpipe.models import web
-from shardpipe.ops import image, label_file, picture
-from shardpipe.protocol import limits, request, socket_messages
+from shardpipe.ops import labels
+from shardpipe.ops.image import decoder, operation
+from shardpipe.protocol import limits, request
+from shardpipe.protocol import websocket as socket_messages
 from shardpipe.spec import cluster_file, yaml_loader
 from shardpipe.units import MIB
-from shardpipe.video import budget
+from shardpipe.video import source
 from shardpipe_worker.gateway.admission import memory_limiter, queue_limit
 from shardpipe_worker.gateway.dispatch import dispatcher
 from shardpipe_worker.gateway.frontend.grpc import api as grpc_api
-from shardpipe_worker.gateway.frontend.grpc import stream
 from shardpipe_worker.gateway.frontend.grpc import transfer as grpc_transfer
+from shardpipe_worker.gateway.frontend.grpc import transfer as stream
 from shardpipe_worker.gateway.frontend.http import api, transfer, websocket
 from shardpipe_worker.gateway.sequences import window_store
 from shardpipe_worker.gateway.sources import routes, subscription
@@ -27,15 +29,15 @@ ROWS = {
     "axes": [request._MAX_RANK],
     "elements": [limits.MAX_BYTES_ELEMENTS],
     "files in a form": [transfer.MAX_FORM_FILES],
-    "pixels of": [picture.MAX_PIXELS],
-    "width or height": [picture.MAX_SIDE],
-    "the tensor": [image.MAX_TENSOR_BYTES],
+    "pixels of": [decoder.MAX_PIXELS],
+    "width or height": [decoder.MAX_SIDE],
+    "the tensor": [operation.MAX_TENSOR_BYTES],
     "time that an HTTP": [transfer.STALL_SECONDS],
     "time to transfer": [grpc_transfer.TRANSFER_SECONDS],
     "requests that are waiting or": [queue_limit.BURST_SECONDS, queue_limit.BURST_REQUESTS],
     "duration of refusals": [queue_limit.LASTING_SECONDS],
     "requests that are waiting,": [dispatcher.MAX_WAITING],
-    "request bodies": [memory_limiter.HELD_BYTES],
+    "request bodies": [memory_limiter.LIMIT_BYTES],
     "time that a request waits": [memory_limiter.WAIT_SECONDS],
     "HTTP requests that": [api.MAX_WAITING],
     "HTTP requests and gRPC": [grpc_transfer.MAX_WAITING],
@@ -49,13 +51,13 @@ ROWS = {
     "events queued": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
     "videos": [websocket.MAX_SOCKETS],
     "one frame": [socket_messages.MAX_MESSAGE_BYTES],
-    "memory for decoding": [budget.PROCESS_BYTES],
-    "frames of a source": [budget.KEPT_BYTES],
+    "memory for decoding": [source.DECODER_BYTES],
+    "frames of a source": [source.REPLAY_BYTES],
     "steps": [spec.MAX_STEPS],
     "sources": [spec.MAX_SOURCES],
     "values in a window": [spec.MAX_WINDOW],
     "a YAML file": [yaml_loader.MAX_FILE_BYTES, yaml_loader.MAX_DEPTH],
-    "a label file": [label_file.MAX_FILE_BYTES],
+    "a label file": [labels.MAX_FILE_BYTES],
     "a model": [reader.MAX_GRAPH_BYTES, inline.MAX_NODES],
     "nesting depth": [inline._MAX_DEPTH],
     "redirects": [web._MAX_REDIRECTS],

@@ -16,7 +16,7 @@ from onnx import helper
 
 from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.peer import Dialer, Peer
 from tests.cluster.driver import wait_for
 from tests.e2e.installation import WIDTH, Model, secret
@@ -51,10 +51,10 @@ def private_server(installation):
 
 
 async def is_answered(address, key):
-    dialer = Dialer(Keys(key))
+    dialer = Dialer(CurveKeys(key))
     peer = Peer(dialer, address)
     try:
-        return await peer.reached()
+        return await peer.wait_until_up()
     finally:
         peer.close()
 

@@ -22,7 +22,7 @@ from shardpipe.graph.loader.reader import reference_of, set_reference
 from shardpipe.protocol import body
 from shardpipe_worker.gateway.frontend.grpc import codec
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 from tests.fuzz.mutation import mutated
 from tests.support.front_ends import extremes
 from tests.support.graphs import make_model, random_graph
@@ -93,9 +93,9 @@ def _messages():
     context = messages.RequestContext("gateway", 7, "deployment", (0, 1))
     half_zeros = np.arange(-3000, 3000, dtype=np.float32).clip(0).reshape(2, -1)
     tensors = [
-        *(pack(context, {"x": extremes(datatype), "y": None}) for datatype in DTYPES),
+        *(encode_tensors(context, {"x": extremes(datatype), "y": None}) for datatype in DTYPES),
         *(
-            pack(context, {"x": half_zeros}, least_zeros=zeros, fp16=fp16)
+            encode_tensors(context, {"x": half_zeros}, least_zeros=zeros, fp16=fp16)
             for zeros, fp16 in ((0.1, False), (None, True), (0.1, True)) * 3
         ),
     ]
@@ -118,9 +118,9 @@ def worker_message(rng, _):
     try:
         message = messages.decode(rng.choice((messages.TO_WORKER, messages.FROM_WORKER)), header)
         if isinstance(message, messages.Tensors):
-            arrays = unpack(message, rest)
-            for declared in {header.wire: header for header in message.headers}.values():
-                assert arrays[declared.wire].shape == declared.shape
+            arrays = decode_tensors(message, rest)
+            for declared in {header.tensor_id: header for header in message.headers}.values():
+                assert arrays[declared.tensor_id].shape == declared.shape
     except ShardpipeError:
         return False
     return True

@@ -63,4 +63,4 @@ def test_the_installed_command_serves_a_model(source, environment, tmp_path, mon
         assert_close(served.infer(inputs), run_whole(model, inputs))
         # Its HTML, scripts and styles are files of the package, which a wheel may lack.
         page = urllib3.request("GET", f"http://{served.http}/").data.decode()
-        assert all(part in page for part in ("Try an image", "offerTrial", ".tiles", ".diagram"))
+        assert all(part in page for part in ("Try an image", "showTryImage", ".tiles", ".diagram"))

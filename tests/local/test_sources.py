@@ -7,7 +7,7 @@ import numpy as np
 import urllib3
 
 from shardpipe.api.sequence import SequenceInfo
-from shardpipe.protocol.results import decode_result
+from shardpipe.protocol.frame_result import decode_result
 from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.cluster.driver import wait_for
 from tests.support.camera import LEVELS, picture, rtsp_camera, write_clip

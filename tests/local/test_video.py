@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from shardpipe.errors import UnavailableError
-from shardpipe.protocol.results import decode_result
-from shardpipe.protocol.socket_client import connect
+from shardpipe.protocol.frame_result import decode_result
+from shardpipe.protocol.websocket import connect
 from tests.support.camera import picture, rtsp_camera, write_clip
 from tests.support.graphs import run_whole
 from tests.support.serving import SHARDPIPE, serving, shardpipe
@@ -99,7 +99,7 @@ def test_a_mistake_is_named(infer, arguments, error_text):
 
 
 async def test_a_web_page_cannot_open_the_socket(served):
-    url, _ = served.client.socket_address(served.name)
+    url, _ = served.client.websocket_target(served.name)
     with pytest.raises(UnavailableError, match="answered 400"):
         async with connect(url, {"Origin": "http://page.example"}):
             pass

@@ -48,7 +48,7 @@ class Connection:
     def __init__(self, network, source, address, on_delivery=None):
         self.source, self.address = source, address
         self.failure = None
-        self.on_alarm = lambda: None
+        self.on_state_change = lambda: None
         self._network, self._on_delivery = network, on_delivery
         self._loop = asyncio.get_running_loop()
         self._worker = self._timeout = None
@@ -61,7 +61,7 @@ class Connection:
         return self._worker is not None and self.failure is None
 
     @property
-    def has_ended(self):
+    def has_exited(self):
         return self.failure == _CLOSED
 
     def send(self, message, frames=()):
@@ -87,7 +87,7 @@ class Connection:
 
     def send_back(self, message, frames=()):
         if isinstance(message, SyncNow):
-            self._carry(lambda: self.on_alarm())
+            self._carry(lambda: self.on_state_change())
         else:
             self._carry(lambda: self._on_delivery(message, frames))
 
@@ -99,7 +99,7 @@ class Connection:
         for reply in self._calls:
             with suppress(asyncio.InvalidStateError):
                 reply.set_result(PeerDownError(reason))
-        self.on_alarm()
+        self.on_state_change()
 
     def update(self):
         """Follow a change in the network: connect, deliver what was delayed, or start to fail."""

@@ -17,7 +17,7 @@ from shardpipe_worker.losses import Losses
 from shardpipe_worker.node.leases import Leases
 from shardpipe_worker.routes import GATEWAY, RoutingTable, shards_on
 from shardpipe_worker.transport.messages import Ack, Sync, SyncNow, SyncReply
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 from tests.simulation.network import Connection
 from tests.support.plans import plan_of, shard, stage
 
@@ -93,7 +93,9 @@ class SimulatedWorker:
             task.add_done_callback(lambda done: done.cancelled() or done.result())
 
     def on_tensors(self, message, frames):
-        self._loop.call_later(_RUN_SECONDS, self._run, message.context, unpack(message, frames))
+        self._loop.call_later(
+            _RUN_SECONDS, self._run, message.context, decode_tensors(message, frames)
+        )
 
     def _run(self, context, values):
         if context.deployment not in self.deployments or not self._leases.wants(context):
@@ -101,7 +103,7 @@ class SimulatedWorker:
         route = self._routes[context.deployment].resolve(context.route)
         [own], [value] = route.shards[self.node], values.values()
         [made], version = own.outputs.values(), int(own.id.partition("/")[0])
-        message = pack(context, {made: np.array([*value, version], np.uint8)})
+        message = encode_tensors(context, {made: np.array([*value, version], np.uint8)})
         [reader], gateway = route.readers[made], self._gateways[context.gateway]
         gateway.send_back(Ack(context.attempt, 1))
         if reader == GATEWAY:
@@ -149,13 +151,13 @@ class SimulatedWorker:
         links = self._downstream[deployment.id] = {}
         for node in sorted(deployment.plan.receivers(self.node)):
             links[node] = Connection(self._network, self.address, deployment.addresses[node])
-            links[node].on_alarm = self._ask_for_sync
+            links[node].on_state_change = self._ask_for_sync
 
     def _keep_only(self, wanted):
         for name in [name for name in self.deployments if name not in wanted]:
             del self.deployments[name], self._routes[name]
             for link in self._downstream.pop(name).values():
-                link.on_alarm = lambda: None
+                link.on_state_change = lambda: None
                 link.close()
 
     def _ask_for_sync(self):

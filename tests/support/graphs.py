@@ -9,7 +9,7 @@ import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
 from shardpipe.graph.ir.protobuf_scanner import DELIMITED, encode_field
-from shardpipe.runtime.session import EXACT_PRODUCTS
+from shardpipe.runtime.session import EXACT_MATMUL_CONFIG
 from tests.support.random_graphs import random_graph
 
 __all__ = ["make_model", "mlp", "random_graph", "random_inputs", "run_whole", "small_cnn"]
@@ -122,7 +122,7 @@ def run_whole(path, inputs):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 3
-    options.add_session_config_entry(*EXACT_PRODUCTS)
+    options.add_session_config_entry(*EXACT_MATMUL_CONFIG)
     source = path.SerializeToString() if isinstance(path, onnx.ModelProto) else str(path)
     session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]

@@ -19,7 +19,7 @@ from shardpipe.api.summary import PipelineSummary
 from shardpipe.prepare.build_shard import build_part
 from shardpipe.prepare.fetch_model import fetch_step
 from shardpipe.profile.pipeline import profile_pipeline
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 from shardpipe.units import GIB
 
 node = helper.make_node
@@ -126,7 +126,7 @@ import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile.memory_meter import Growth
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 
 inputs = dict(numpy.load(sys.argv[3]))
 growth = Growth()

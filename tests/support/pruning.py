@@ -9,10 +9,10 @@ from onnx import helper, numpy_helper
 
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.graph.loader.reader import set_reference
-from shardpipe.planner.model.sparse_variants import storages
+from shardpipe.planner.model.sparse_variants import summary_variants
 from shardpipe.profile.memory_meter import Budget
-from shardpipe.profile.operator_trials import Bench
-from shardpipe.profile.sparse import find_pruning
+from shardpipe.profile.span_runner import SpanRunner
+from shardpipe.profile.sparse import find_sparsity_pattern
 from shardpipe.splits.splitter import Splitter
 from shardpipe.units import GIB
 from tests.support.graphs import make_model
@@ -81,13 +81,16 @@ class PrunedSubject(Subject):
 
     def __init__(self, model, inputs, parent, crossover=0.2):
         super().__init__(model, inputs, parent)
-        bench, metadata = Bench(self.graph, self.directory, 1, Budget(64 * GIB)), self.step.metadata
+        bench, metadata = (
+            SpanRunner(self.graph, self.directory, 1, Budget(64 * GIB)),
+            self.step.metadata,
+        )
         self.pruned = {
             index: replace(pruning, crossover=crossover)
             for index in range(len(metadata.operators))
-            if (pruning := find_pruning(bench, metadata, index))
+            if (pruning := find_sparsity_pattern(bench, metadata, index))
         }
         step = replace(self.step, metadata=replace(metadata, pruned=self.pruned))
         self.summary = PipelineSummary((step,), speed=100.0)
-        [self.step] = storages(self.summary, ["sparse"])[0].steps
+        [self.step] = summary_variants(self.summary, ["sparse"])[0].steps
         self.splitter = Splitter(self.step, speed=100.0)

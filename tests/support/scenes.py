@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
-from shardpipe.cli.target import Overrides, load_target
+from shardpipe.cli.target import load_target
 from shardpipe.diagram.scene import Scene
 from shardpipe.models.cache import ModelCache
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from tests.support import networks
 from tests.support.profiling import profile
 from tests.support.summaries import cluster_of, model_spec, summary_of
@@ -33,7 +33,7 @@ def layer_split(*splits):
 
 def profiled(target, splits=("pipeline",), count=3):
     """Return the scene of a real, small model or pipeline."""
-    spec = replace(load_target(str(target), Overrides(*[None] * 7)).spec, splits=splits)
+    spec = replace(load_target(str(target)).spec, splits=splits)
     summary = profile(ModelCache(target.parent / "cache"), spec)
     return scene_of(spec, summary, cluster_of([0.01] * count, 400))
 

@@ -9,7 +9,7 @@ from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import datatype_of
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.loader.prepare import prepare
-from shardpipe.graph.rewrite.extract import extract
+from shardpipe.graph.rewrite.shard_model import extract
 from tests.support.graphs import run_whole
 
 

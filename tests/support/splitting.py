@@ -18,9 +18,8 @@ from shardpipe.graph.analysis.layers import layers
 from shardpipe.graph.analysis.metadata import graph_metadata
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.loader.prepare import prepare
-from shardpipe.graph.rewrite.assemble import assemble
-from shardpipe.graph.rewrite.extract import extract
-from shardpipe.profile.layers import observed
+from shardpipe.graph.rewrite.shard_model import assemble, extract
+from shardpipe.profile.layers import sized_tensor
 from shardpipe.runtime.session import Session
 from shardpipe.splits.split import Segment
 from shardpipe.splits.splitter import Splitter
@@ -62,7 +61,7 @@ class Subject:
 
     def check(self, segments, *other_inputs):
         """Asserts that the shards answer as the model does, also for `other_inputs`."""
-        shards = self.splitter.pieces(segments)
+        shards = self.splitter.shard_candidates(segments)
         for inputs in (self.inputs, *other_inputs):
             values = self.run(shards, inputs)
             for name, expected in run_whole(self.file, inputs).items():
@@ -84,13 +83,13 @@ class Subject:
 
     def _summary(self):
         graph, values, cost = self.graph, dict(self.inputs), LayerCost(1.0, 0, 0, 0)
-        tensors = {t.name: observed(t.name, values[t.name], t) for t in graph.inputs}
+        tensors = {t.name: sized_tensor(t.name, values[t.name], t) for t in graph.inputs}
         found = []
         for s in layers(graph):
             model = extract(graph, s.start, s.stop, [tensors[n].type for n in s.inputs], s.outputs)
             for name, array in self._session(model)(values).items():
                 values[name] = array.copy()
-                tensors[name] = observed(name, array, graph.tensor_type(name))
+                tensors[name] = sized_tensor(name, array, graph.tensor_type(name))
             found.append(Layer(s.name, s.start, s.stop, s.inputs, s.outputs, s.weights, cost, cost))
         metadata = graph_metadata(graph, found, tensors)
         return StepSummary(
@@ -117,7 +116,7 @@ import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile.memory_meter import Growth
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 
 cache, folder = ModelCache(Path(sys.argv[1])), Path(sys.argv[2])
 parts = msgspec.json.decode((folder / "parts").read_bytes(), type=list[ModelPart])

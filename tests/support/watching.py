@@ -9,7 +9,7 @@ import onnx
 from onnx import helper
 
 from shardpipe.errors import UnavailableError
-from shardpipe.protocol.results import decode_result
+from shardpipe.protocol.frame_result import decode_result
 from tests.cluster.driver import wait_for
 from tests.support.camera import HEIGHT, LEVELS, WIDTH, number_of
 from tests.support.graphs import make_model, run_whole

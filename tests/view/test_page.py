@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from PIL import Image
 from playwright.sync_api import expect
 
-from shardpipe.diagram.scene import Reading, Scene
+from shardpipe.diagram.scene import NodeReading, Scene
 from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from tests.support import scenes
 from tests.support.browser import TIMEOUT_MS, chromium
@@ -161,8 +161,8 @@ def test_the_bottleneck_follows_the_load(page, front_end):
     scene = scenes.pipeline()
     log_in(page, front_end)
     for busiest in ("n2", "n1"):
-        readings = {node.name: Reading(0.3, 1, 0, 2**27) for node in scene.plan.nodes}
-        readings[busiest] = Reading(0.97, 1, 7, 2**27)
+        readings = {node.name: NodeReading(0.3, 1, 0, 2**27) for node in scene.plan.nodes}
+        readings[busiest] = NodeReading(0.97, 1, 7, 2**27)
         show_scene(front_end, Scene(scene.spec, scene.summary, scene.plan, readings))
         expect(page.locator(".node.limit")).to_contain_text(f"{busiest}, stage")
         expect(page.locator(".node.limit")).to_contain_text("load 97%, queue 7")

@@ -2,7 +2,7 @@ from shardpipe_worker.losses import Losses
 
 
 def failed(*pairs):
-    return Losses(cuts=frozenset(map(tuple, pairs)))
+    return Losses(failed_links=frozenset(map(tuple, pairs)))
 
 
 def test_one_end_of_a_failed_link_is_excluded():

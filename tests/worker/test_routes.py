@@ -10,14 +10,14 @@ PLAN = plan_of(
 
 def test_a_skip_goes_straight_to_its_reader_and_only_once():
     route = RoutingTable(PLAN).resolve((1, 0, 0))
-    assert route.entries([".x"]) == {"b": [".x"]}
+    assert route.initial_deliveries([".x"]) == {"b": [".x"]}
     assert route.deliveries(["skip", "p"]) == {"d": ["skip"], "c": ["p"]}
     assert route.deliveries(["y"]) == {GATEWAY: ["y"]}
 
 
 def test_a_shard_without_inputs_gets_an_empty_delivery():
     plan = plan_of(stage([shard("noise", [], ["p"]), shard("add", ["p", ".x"], ["y"])], "ab"))
-    assert RoutingTable(plan).resolve((0,)).entries([".x"]) == {"a": [], "b": [".x"]}
+    assert RoutingTable(plan).resolve((0,)).initial_deliveries([".x"]) == {"a": [], "b": [".x"]}
 
 
 def test_a_node_connects_only_to_those_that_it_may_send_to():
@@ -26,4 +26,4 @@ def test_a_node_connects_only_to_those_that_it_may_send_to():
 
 
 def test_the_covering_routes_visit_every_replica():
-    assert RoutingTable(PLAN).covering() == [(0, 0, 0), (1, 0, 1)]
+    assert RoutingTable(PLAN).covering_routes() == [(0, 0, 0), (1, 0, 1)]

@@ -12,16 +12,16 @@ class Losses(Value, frozen=True):
 
     nodes: dict[str, str] = field(default_factory=dict)
     """Why each lost node is lost, by node name."""
-    cuts: frozenset[tuple[str, str]] = field(default=frozenset(), name="cuts")
+    failed_links: frozenset[tuple[str, str]] = field(default=frozenset(), name="cuts")
     """Pairs in which the first node can't reach the second."""
 
     def merged(self, other: "Losses") -> "Losses":
-        return Losses(other.nodes | self.nodes, self.cuts | other.cuts)
+        return Losses(other.nodes | self.nodes, self.failed_links | other.failed_links)
 
     def excluded(self) -> dict[str, str]:
         """The lost nodes, and a greedy vertex cover of the failed links, each with its reason."""
         excluded = dict(self.nodes)
-        while links := sorted(filter(excluded.keys().isdisjoint, self.cuts)):
+        while links := sorted(filter(excluded.keys().isdisjoint, self.failed_links)):
             # A node on several failed links is the likelier fault, and excluding it spares others.
             degrees = Counter(node for link in set(map(frozenset, links)) for node in link)
             ends = (end for link in links for end in (link[::-1], link))

@@ -25,7 +25,7 @@ class ResolvedRoute:
     """The shards to run, by node."""
     readers: dict[str, frozenset[str]]
     """The nodes that read a tensor, the gateway included, by tensor id."""
-    crops: dict[str, tuple[str, Region]]
+    regions: dict[str, tuple[str, Region]]
     """The whole tensor and the region behind each id that is only a region of another tensor.
     `shards` and `readers` use these ids, so that only the region is sent."""
 
@@ -37,7 +37,7 @@ class ResolvedRoute:
                 by_node.setdefault(node, []).append(tensor_id)
         return by_node
 
-    def entries(self, inputs: Iterable[str]) -> dict[str, list[str]]:
+    def initial_deliveries(self, inputs: Iterable[str]) -> dict[str, list[str]]:
         """The deliveries that start a request. An empty one starts a shard that has no inputs."""
         nodes = (node for node, shards in self.shards.items() if not all(s.inputs for s in shards))
         return {node: [] for node in nodes} | self.deliveries(inputs)
@@ -65,7 +65,7 @@ class RoutingTable:
                     readers[tensor_id] = readers.get(tensor_id, frozenset()) | {node}
         return ResolvedRoute(shards, readers, regions)
 
-    def covering(self) -> list[Route]:
+    def covering_routes(self) -> list[Route]:
         """The fewest routes that together visit every replica."""
         counts = [len(stage.replicas) for stage in self.plan.stages]
         return [tuple(index % count for count in counts) for index in range(max(counts))]

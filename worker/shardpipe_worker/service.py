@@ -78,7 +78,7 @@ def run_service(
         asyncio.run(run())
 
 
-async def until_one_ends(*coroutines: Coroutine[None, None, object]) -> None:
+async def run_until_first_completes(*coroutines: Coroutine[None, None, object]) -> None:
     """Run coroutines until one ends, cancel the others, and raise its exception, if any."""
     tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

@@ -10,7 +10,7 @@ from shardpipe.api.value import Value
 class PrunedMatrix(Value, frozen=True, array_like=True):
     weight: str
     """The name of an initializer of the prepared graph."""
-    is_by_row: bool
+    is_row_major: bool
     """Whether the weights of one output are contiguous on disk."""
     clustering: str
     """A digest of the clustering. Each node computes the clustering itself, and must match it."""

@@ -10,7 +10,7 @@ from shardpipe.api.plan import OperationCall, Plan, input_tensor_id
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.models.sources import home_expanded
+from shardpipe.models.sources import expand_home
 from shardpipe.ops.registry import operation_of
 from shardpipe.protocol.body import decode_request, files_to_array
 from shardpipe.protocol.request import describe, listing
@@ -62,7 +62,7 @@ def _read_argument(argument: str, inputs: Sequence[TensorType]) -> Mapping[str, 
 def _is_file(text: str) -> bool:
     """Tell whether a path exists, pipes included. Inline JSON may be too long for a file name."""
     try:
-        return bool(text) and home_expanded(text).exists()
+        return bool(text) and expand_home(text).exists()
     except OSError:
         return False
 
@@ -76,7 +76,7 @@ def _parse_json(text: str) -> object:
 
 def _load_file(text: str, inputs: Sequence[TensorType]) -> object:
     """Load a file as values, as a dict of values by input name, or else as raw bytes."""
-    path = home_expanded(text)
+    path = expand_home(text)
     suffix = path.suffix.lower()
     try:
         if suffix in (".npy", ".npz"):

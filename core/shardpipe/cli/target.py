@@ -12,10 +12,10 @@ from msgspec.structs import replace
 from shardpipe.api.spec import GROUP, KIND, VERSION, Model, PipelineSpec, Section, Source, Step
 from shardpipe.cli.options import Overrides
 from shardpipe.errors import InputError
-from shardpipe.models.sources import home_expanded, is_local, parse_source
+from shardpipe.models.sources import expand_home, is_local, parse_source
 from shardpipe.spec.validation import parse_spec
 from shardpipe.spec.yaml_loader import convert, read_documents, suggestion
-from shardpipe.video.address import kind_of
+from shardpipe.video.source import video_kind
 
 _PIPELINE_SUFFIXES = (".yaml", ".yml", ".json")
 
@@ -44,7 +44,7 @@ def load_target(target: str, overrides: Overrides | None = None) -> NamedSpec:
         raise InputError("TARGET is empty. Give an ONNX file, a model URI or a pipeline file.")
     parse_source(target)
     if is_local(target) and target.lower().endswith(_PIPELINE_SUFFIXES):
-        path = home_expanded(target)
+        path = expand_home(target)
         pipeline, folder = _read_pipeline(path, overrides.name), path.absolute().parent
     else:
         file_name = target if "://" not in target else unquote(urlsplit(target).path)
@@ -140,12 +140,12 @@ def _resolve_step(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) 
 
 
 def _resolve_source(source: Source, folder: Path) -> Source:
-    is_file = kind_of(source.uri) == "file"
+    is_file = video_kind(source.uri) == "file"
     return replace(source, uri=_absolute(source.uri, folder)) if is_file else source
 
 
 def _absolute(uri: str, folder: Path) -> str:
     if is_local(uri) and "://" not in uri:
-        uri = str(folder / home_expanded(uri))
+        uri = str(folder / expand_home(uri))
     parse_source(uri)
     return uri

@@ -28,9 +28,9 @@ from shardpipe.control.node_backoff import NodeBackoff
 from shardpipe.control.rollout_machine import HOLD_SECONDS as HOLD_SECONDS
 from shardpipe.control.speed_drift import SpeedDrift
 from shardpipe.errors import ShardpipeError, UnavailableError
-from shardpipe.planner import make_plan
-from shardpipe.planner.scenarios.motion import precompute_role_plans
-from shardpipe.video.frame_format import frame_format_for
+from shardpipe.planner.planner import make_plan
+from shardpipe.planner.scenarios.cameras import precompute_role_plans
+from shardpipe.video.source import check_takes_frames
 
 _CALL_SECONDS = 2.0
 
@@ -180,7 +180,7 @@ class RolloutController:
         relax = served is not None and served.spec == spec
         plan = self._planner(spec, summary, cluster, served.plan if served else None, relax=relax)
         if spec.sources:
-            frame_format_for(plan)  # Raises if the pipeline's input can't take frames.
+            check_takes_frames(plan)
         roles = precompute_role_plans(spec, summary, cluster, plan)
         survey = Survey(summary, cluster)
         return Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles)

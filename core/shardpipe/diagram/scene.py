@@ -8,7 +8,7 @@ from shardpipe.api.summary import PipelineSummary
 
 
 @dataclass(frozen=True)
-class Reading:
+class NodeReading:
     """A node's current measurements."""
 
     load: float
@@ -24,7 +24,7 @@ class Scene:
     spec: PipelineSpec
     summary: PipelineSummary
     plan: Plan
-    readings: dict[str, Reading] | None = None
+    readings: dict[str, NodeReading] | None = None
     """The measurements by node. None if the plan is not served: its predictions are drawn."""
     lost: dict[str, str] = field(default_factory=dict)
     """Why each lost node is not in use."""

@@ -7,6 +7,8 @@
     measurements/          profiles of steps, and this machine's speed
 
 A digest names content, and a key names a URI. Locks are flocks, which end with their process.
+
+Derived files are written atomically, so other processes see a whole file or none of it.
 """
 
 import errno
@@ -15,6 +17,7 @@ import hashlib
 import os
 import shutil
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,7 +27,7 @@ import msgspec
 from shardpipe.api.control import Progress
 from shardpipe.api.value import Value
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.sources import home_expanded
+from shardpipe.models.sources import expand_home
 from shardpipe.units import GIB, parse_bytes
 
 CACHE_VARIABLE = "SHARDPIPE_CACHE"
@@ -91,7 +94,7 @@ class CacheEntry(Value, frozen=True):
 
 def default_cache_root() -> Path:
     if root := os.environ.get(CACHE_VARIABLE):
-        return home_expanded(root)
+        return expand_home(root)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shardpipe"
 
 
@@ -144,7 +147,7 @@ class ModelCache:
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise unwritable(self.root, error) from error
+            raise write_error(self.root, error) from error
         try:
             yield descriptor
         finally:
@@ -236,7 +239,7 @@ def _read_progress(lock: int) -> Progress:
     return Progress("Waiting for another worker's fetch")
 
 
-def unwritable(folder: Path, error: OSError) -> UnavailableError:
+def write_error(folder: Path, error: OSError) -> UnavailableError:
     """The error to raise when writing to a folder of the cache has failed."""
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
     remedy = "Free some space" if is_full else "Make it writable"
@@ -263,3 +266,16 @@ def _size_bytes(directory: Path) -> int:
             with suppress(FileNotFoundError):
                 total_bytes += Path(folder, name).stat().st_size
     return total_bytes
+
+
+def write_atomically(file: Path, content: bytes) -> None:
+    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(content)
+            partial.replace(file)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise write_error(file.parent, error) from error

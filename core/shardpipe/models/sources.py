@@ -55,7 +55,7 @@ def parse_source(uri: str) -> FileSource | WebSource:
     rest = uri.partition("://")[2]
     match _scheme(uri):
         case None:
-            return FileSource(uri, home_expanded(uri).absolute())
+            return FileSource(uri, expand_home(uri).absolute())
         case "file":
             return _file_url(uri, rest)
         case "pvc":
@@ -76,7 +76,7 @@ def is_local(uri: str) -> bool:
     return _scheme(uri) in (None, "file")
 
 
-def home_expanded(path: str) -> Path:
+def expand_home(path: str) -> Path:
     """Expand ~ as a shell does. Path.expanduser would raise for an unknown ~user."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 

@@ -9,7 +9,7 @@ import numpy as np
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
 from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
-from shardpipe.system.optional_imports import video_extra
+from shardpipe.system.optional_imports import requires_video_extra
 from shardpipe.units import MIB
 
 MAX_PIXELS = 3840 * 2160
@@ -40,7 +40,7 @@ class OpticalFlowOperation(Operation):
     def open(self, file: Path | None) -> TensorFunction:
         # OpenCV's bundled BLAS would reserve 140 MB for each extra core, beyond any budget.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
-        with video_extra(f"Step {self.step_name}"):
+        with requires_video_extra(f"Step {self.step_name}"):
             import cv2
 
         cv2.setNumThreads(0)  # Its thread pool would take cores that the plan gave to other shards.

@@ -5,7 +5,7 @@ To add one, subclass `Operation` in a new module, list it here, add its name and
 """
 
 from shardpipe.api.spec import OperationName, Step
-from shardpipe.ops.image import ImageOperation
+from shardpipe.ops.image.operation import ImageOperation
 from shardpipe.ops.labels import LabelsOperation
 from shardpipe.ops.operation import Operation
 from shardpipe.ops.optical_flow import OpticalFlowOperation

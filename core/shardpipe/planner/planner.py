@@ -28,7 +28,7 @@ from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import is_offloaded
 from shardpipe.planner.model.shard_candidates import RewriteCache
-from shardpipe.planner.model.sparse_variants import has_blocks, storages
+from shardpipe.planner.model.sparse_variants import has_blocks, summary_variants
 from shardpipe.planner.search import driver, large_cluster
 from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.planner.search.pipeline import seeds
@@ -37,7 +37,7 @@ from shardpipe.planner.search.tensor_parallel.search import EFFORT
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import MIN_WORKER_BYTES
 from shardpipe.units import format_seconds
-from shardpipe.video.budget import with_captures
+from shardpipe.video.source import reserve_capture_memory
 
 _FALLBACK_EFFORT = EFFORT // 4
 _MAX_STORED_EDITS = 40_000
@@ -106,8 +106,8 @@ class Planner:
     def __init__(self, spec: PipelineSpec, summary: PipelineSummary, cluster: Cluster) -> None:
         stated_rates = {step.name: step.rate for step in spec.all_steps if step.rate is not None}
         summary = structs.replace(summary, rates=stated_rates | summary.rates)
-        self._spec, self._summaries = spec, storages(summary, spec.splits)
-        self.cluster = ClusterIndex(with_captures(cluster, spec, MIN_WORKER_BYTES))
+        self._spec, self._summaries = spec, summary_variants(summary, spec.splits)
+        self.cluster = ClusterIndex(reserve_capture_memory(cluster, spec, MIN_WORKER_BYTES))
         step_graph = build_step_graph(spec, {step.name: step.signature for step in summary.steps})
         limit_bytes = max(self.cluster.free_bytes, default=0)
         self._dense = RewriteCache(LayerChain(summary, step_graph, limit_bytes))

@@ -8,12 +8,10 @@ from pathlib import Path
 
 from shardpipe.api.plan import ModelPart
 from shardpipe.graph.ir.prepared import PreparedGraph
-from shardpipe.graph.rewrite.assemble import assemble, copied_bytes
-from shardpipe.graph.rewrite.extract import extract
-from shardpipe.graph.rewrite.sparse.block_matmul import cluster_ahead
+from shardpipe.graph.rewrite.shard_model import assemble, copied_bytes, extract
+from shardpipe.graph.rewrite.sparse.interface import cluster_ahead
 from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX
-from shardpipe.models.atomic_write import write_atomically
-from shardpipe.models.cache import ModelCache
+from shardpipe.models.cache import ModelCache, write_atomically
 from shardpipe.runtime.programs.registry import PART_PREFIX, part_file
 from shardpipe.units import MIB
 

@@ -226,9 +226,9 @@ class _Fetcher:
             if self._step.op is None:
                 return StepSignature(digest, (), ())
 
-            from shardpipe.ops import open_operation
+            from shardpipe.ops.registry import operation_of
 
-            open_operation(self._step, directory / ORIGINAL)
+            operation_of(self._step).open(directory / ORIGINAL)
             return _operation_signature(self._step, digest)
 
     @contextmanager
@@ -257,9 +257,9 @@ def _origin(source: FileSource | WebSource, step: Step) -> _Origin:
 
 
 def _operation_signature(step: Step, digest: str | None) -> StepSignature:
-    from shardpipe.ops import signature
+    from shardpipe.ops.registry import operation_of
 
-    return StepSignature(digest, *signature(step))
+    return StepSignature(digest, *operation_of(step).signature())
 
 
 @contextmanager

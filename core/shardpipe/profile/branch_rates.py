@@ -34,12 +34,12 @@ from shardpipe.ops.window import is_window
 from shardpipe.prepare.fetch_model import fetch_file
 from shardpipe.profile import measurement_cache
 from shardpipe.profile.memory_meter import Budget
-from shardpipe.profile.operator_trials import Bench, last_uses, live_values
 from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer
+from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
 from shardpipe.runtime.errors import OutOfMemoryError
-from shardpipe.runtime.gate import meeting_rows
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.gate import matching_rows
+from shardpipe.runtime.programs.registry import open_program
 from shardpipe.runtime.session import Session
 from shardpipe.spec.dag import StepGraph
 from shardpipe.spec.validation import ordered_steps, upstream_steps
@@ -123,14 +123,14 @@ class BranchRateProfiler:
                 values = list(map(run, values))
         else:
             directory = self.cache.directory(summary.signature.digest)
-            runner = Bench(PreparedGraph.load(directory), directory, self.threads, self.budget)
+            runner = SpanRunner(PreparedGraph.load(directory), directory, self.threads, self.budget)
             _run_layers(runner, summary, values)
         names = [tensor.name for tensor in summary.signature.outputs]
         for request, outputs in zip(requests, values, strict=True):
             request.update({step_tensor_id(step.name, name): outputs[name] for name in names})
 
 
-def _run_layers(runner: Bench, step: StepSummary, values: list[Arrays]) -> None:
+def _run_layers(runner: SpanRunner, step: StepSummary, values: list[Arrays]) -> None:
     """Run a model in spans that fit, replacing each request in `values` with its outputs."""
     last_use = last_uses(step.layers, step.signature.outputs)
     footprint = Footprint(step, False)
@@ -171,7 +171,7 @@ def _condition_inputs(steps: Sequence[Step]) -> set[str]:
 
 
 def _is_selected(step: Step, request: Arrays) -> bool:
-    return not step.when or bool(meeting_rows(request[step.when.argmax], step.when.classes).any())
+    return not step.when or bool(matching_rows(request[step.when.argmax], step.when.classes).any())
 
 
 def _read_samples(file: Path, inputs: Sequence[TensorType]) -> Iterator[Arrays]:

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from shardpipe.api.summary import Layer, LayerCost, StepSummary
 from shardpipe.arrays import Arrays
 from shardpipe.memory_model import CODE_BYTES, Footprint
-from shardpipe.profile.operator_trials import Bench, last_uses, live_values
 from shardpipe.profile.sliced_layer import SlicedLayer
+from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
 from shardpipe.profile.speed import SpeedMeasurement, slowdown_since
 from shardpipe.runtime.errors import OutOfMemoryError
 
@@ -25,7 +25,7 @@ _MAX_SPAN_LAYERS = 200
 
 
 def calibrate(
-    runner: Bench,
+    runner: SpanRunner,
     baseline: SpeedMeasurement,
     step: StepSummary,
     inputs: Arrays,
@@ -65,7 +65,9 @@ def calibrate(
     return replace(step, layers=tuple(layers))
 
 
-def _run_alone(runner: Bench, step: StepSummary, layer: Layer, values: Arrays) -> Arrays | None:
+def _run_alone(
+    runner: SpanRunner, step: StepSummary, layer: Layer, values: Arrays
+) -> Arrays | None:
     """Compute the outputs of a layer that fits no span: mapped, else in slices, else None."""
     span = runner.graph.span(layer.start, layer.stop)
     if runner.weight_bytes(span) <= runner.budget.free_bytes():

@@ -16,11 +16,11 @@ from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.graph.analysis.batch_independence import keeps_rows
 from shardpipe.graph.analysis.layers import layers
 from shardpipe.graph.analysis.metadata import graph_metadata
-from shardpipe.graph.ir.prepared import Span
+from shardpipe.graph.ir.prepared import OperatorSpan
 from shardpipe.memory_model import OPERATOR_BYTES
-from shardpipe.profile.operator_trials import Bench, last_uses, live_values
 from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, layer_of, outputs_of
+from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
 from shardpipe.profile.trial import CpuTimer, Trial
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import Session
@@ -36,7 +36,7 @@ _NOISE_BYTES = 256 * KIB
 
 
 def measure_layers(
-    runner: Bench,
+    runner: SpanRunner,
     name: str,
     signature: StepSignature,
     inputs: Arrays,
@@ -46,7 +46,7 @@ def measure_layers(
     graph = runner.graph
     spans = layers(graph)
     last_use = last_uses(spans, signature.outputs)
-    tensors = {t.name: observed(t.name, inputs[t.name], t) for t in signature.inputs}
+    tensors = {t.name: sized_tensor(t.name, inputs[t.name], t) for t in signature.inputs}
     values, measured, start = inputs, [], 0
     for span in spans:
         if span.start != start:
@@ -55,7 +55,7 @@ def measure_layers(
         if result is None:
             continue  # No shard can end here, so these operators join the next layer.
         layer, outputs = result
-        tensors |= {n: observed(n, array, graph.tensor_type(n)) for n, array in outputs.items()}
+        tensors |= {n: sized_tensor(n, array, graph.tensor_type(n)) for n, array in outputs.items()}
         measured.append(_with_batch_costs(runner, layer, tensors, values))
         values, start = live_values(values | outputs, last_use, span.stop), span.stop
         del result, outputs
@@ -69,7 +69,7 @@ def measure_layers(
     return StepSummary(name, signature, tuple(measured), tensors, weights, metadata), values
 
 
-def observed(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
+def sized_tensor(name: str, array: Array, inferred: TensorType | None) -> SizedTensor:
     """Describe an array. Its static shape comes from inference, since one sample proves no axis."""
     shape = inferred.shape if inferred and matches_shape(inferred, array.shape) else None
     return SizedTensor(TensorType(name, datatype_of(array), shape), array.shape, size_bytes(array))
@@ -82,7 +82,7 @@ class _Measurement(NamedTuple):
 
 
 def _measure_layer(
-    runner: Bench, span: Span, tensors: dict[str, SizedTensor], values: Arrays
+    runner: SpanRunner, span: OperatorSpan, tensors: dict[str, SizedTensor], values: Arrays
 ) -> tuple[Layer, Arrays] | None:
     """Measure one span. Returns None if it has an output that workers can't send as a tensor."""
     min_bytes, result = _min_bytes(runner, span), None
@@ -103,7 +103,7 @@ def _measure_layer(
     return layer_of(span, result.mapped, result.packed), outputs
 
 
-def _sliced_costs(runner: Bench, layer: SlicedLayer, values: Arrays) -> _Measurement | None:
+def _sliced_costs(runner: SpanRunner, layer: SlicedLayer, values: Arrays) -> _Measurement | None:
     """Measure a layer slice by slice. Returns None if no split can divide it."""
     mapped, packed = [], []
     for shard in layer.slices:
@@ -119,7 +119,7 @@ def _sliced_costs(runner: Bench, layer: SlicedLayer, values: Arrays) -> _Measure
 
 
 def _costs(
-    runner: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+    runner: SpanRunner, file: Path, values: Arrays, weight_bytes: int, operators: int
 ) -> _Measurement:
     trial = runner.run(file, values, packed=False, runs=_RUNS)
     mapped = _cost(operators, trial, trial.loaded_bytes, weight_bytes + trial.loaded_bytes)
@@ -132,7 +132,7 @@ def _is_sendable(value: object) -> bool:
 
 
 def _packed_cost(
-    runner: Bench, file: Path, values: Arrays, weight_bytes: int, operators: int
+    runner: SpanRunner, file: Path, values: Arrays, weight_bytes: int, operators: int
 ) -> LayerCost | None:
     try:
         trial = runner.run(file, values, packed=True, runs=_RUNS)
@@ -160,7 +160,7 @@ def _cost(
     )
 
 
-def _min_bytes(runner: Bench, span: Span) -> int:
+def _min_bytes(runner: SpanRunner, span: OperatorSpan) -> int:
     min_bytes = runner.weight_bytes(span)
     for output in map(runner.graph.tensor_type, span.outputs):
         if output and output.shape is not None:
@@ -169,7 +169,7 @@ def _min_bytes(runner: Bench, span: Span) -> int:
     return min_bytes
 
 
-def _too_large(runner: Bench, span: Span, need: str) -> DoesNotFitError:
+def _too_large(runner: SpanRunner, span: OperatorSpan, need: str) -> DoesNotFitError:
     return DoesNotFitError(
         f"Of the {format_bytes(runner.budget.memory_bytes)} that a node has for measuring, "
         f"{format_bytes(runner.budget.free_bytes())} are left beside the runtime, but layer "
@@ -179,7 +179,7 @@ def _too_large(runner: Bench, span: Span, need: str) -> DoesNotFitError:
 
 
 def _with_batch_costs(
-    runner: Bench, layer: Layer, tensors: dict[str, SizedTensor], values: Arrays
+    runner: SpanRunner, layer: Layer, tensors: dict[str, SizedTensor], values: Arrays
 ) -> Layer:
     """Add batch costs to a layer. `tensors` has its inputs and outputs, and `values` its inputs."""
     if not keeps_rows(runner.graph, layer.start, layer.stop):
@@ -200,7 +200,7 @@ def _with_batch_costs(
 
 
 def _time_batches(
-    runner: Bench, file: Path, inputs: Arrays, cost: LayerCost, *, packed: bool
+    runner: SpanRunner, file: Path, inputs: Arrays, cost: LayerCost, *, packed: bool
 ) -> LayerCost:
     with suppress(OutOfMemoryError, InputError), runner.budget.enforced():
         session = Session(file, runner.threads, packed)

@@ -10,8 +10,7 @@ import msgspec
 import onnxruntime as ort
 
 from shardpipe.api.value import Value, fingerprint
-from shardpipe.models.atomic_write import write_atomically
-from shardpipe.models.cache import ModelCache
+from shardpipe.models.cache import ModelCache, write_atomically
 
 FORMAT_VERSION = 6
 """Increment it when a figure changes its meaning, or graphs number their operators differently."""

@@ -23,15 +23,15 @@ from shardpipe.ops.window import window_of
 from shardpipe.profile import measurement_cache
 from shardpipe.profile.branch_rates import BranchRateProfiler
 from shardpipe.profile.calibration import calibrate
-from shardpipe.profile.layers import measure_layers, observed
+from shardpipe.profile.layers import measure_layers, sized_tensor
 from shardpipe.profile.memory_meter import Budget, resident_bytes, writable_bytes
-from shardpipe.profile.operator_trials import Bench
 from shardpipe.profile.shapes import candidate_requests, given_shapes
+from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.profile.sparse import with_pruned_layers
 from shardpipe.profile.speed import SpeedMeasurement, reference_session, speed_measurement
 from shardpipe.profile.trial import RejectedSampleError, run_trial
 from shardpipe.runtime.errors import OutOfMemoryError
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 from shardpipe.runtime.sample_inputs import probe_inputs
 from shardpipe.spec.dag import StepGraph, build_step_graph
 from shardpipe.spec.validation import ordered_steps
@@ -143,12 +143,12 @@ class _StepProfiler:
         signature = self.signatures[step.name]
         if window := window_of(step):  # It has no layers, since no worker runs it.
             y = np.stack([inputs["x"]] * window.size)
-            tensors = {"x": observed("x", inputs["x"], None), "y": observed("y", y, None)}
+            tensors = {"x": sized_tensor("x", inputs["x"], None), "y": sized_tensor("y", y, None)}
             return StepSummary(step.name, signature, (), tensors, {}, has_arena=False), {"y": y}
         if step.op or signature.digest is None:
             return self._measure_operation(step, inputs)
         directory = self.cache.directory(signature.digest)
-        runner = Bench(PreparedGraph.load(directory), directory, self.threads, self.budget)
+        runner = SpanRunner(PreparedGraph.load(directory), directory, self.threads, self.budget)
         summary, outputs = measure_layers(
             runner, step.name, signature, inputs, lambda f: progress(0.6 * f)
         )
@@ -179,7 +179,7 @@ class _StepProfiler:
         output_names = tuple(tensor.name for tensor in signature.outputs)
         layer = Layer(step.name, 0, 1, input_names, output_names, (), mapped=cost, packed=None)
         values, types = inputs | trial.outputs, (*signature.inputs, *signature.outputs)
-        tensors = {t.name: observed(t.name, values[t.name], t) for t in types}
+        tensors = {t.name: sized_tensor(t.name, values[t.name], t) for t in types}
         summary = StepSummary(step.name, signature, (layer,), tensors, {}, has_arena=False)
         return summary, trial.outputs
 

@@ -7,8 +7,8 @@ from shardpipe.api.summary import Layer, LayerCost, StepSignature, StepSummary
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import Arrays
 from shardpipe.graph.analysis.metadata import graph_metadata
-from shardpipe.graph.ir.prepared import Span
-from shardpipe.profile.operator_trials import Bench
+from shardpipe.graph.ir.prepared import OperatorSpan
+from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.shard_costs import ShardCandidate, computed_constant_bytes
 from shardpipe.splits.split import Segment
@@ -21,7 +21,9 @@ _NO_COST = LayerCost(0.0, 0, 0, 0)
 
 
 class SlicedLayer:
-    def __init__(self, runner: Bench, span: Span, tensors: Mapping[str, SizedTensor]) -> None:
+    def __init__(
+        self, runner: SpanRunner, span: OperatorSpan, tensors: Mapping[str, SizedTensor]
+    ) -> None:
         self._runner = runner
         graph, inputs = runner.graph, {name: tensors[name] for name in span.inputs}
         layer = layer_of(span, _NO_COST, None)
@@ -57,9 +59,9 @@ class SlicedLayer:
 
     def _split(self, splitter: Splitter) -> list[ShardCandidate]:
         options = [
-            (effect.copied_bytes, effect.gives == "sums", key, effect.most_parts)
+            (effect.copied_bytes, effect.gives == "sums", key, effect.max_parts)
             for key in REWRITES
-            if (effect := splitter.divisions(key)[0]) and effect.leads and effect.divides_weights
+            if (effect := splitter.effects(key)[0]) and effect.leads and effect.divides_weights
         ]
         if not options or not self._weight_bytes:
             return []
@@ -69,10 +71,10 @@ class SlicedLayer:
         if not 1 < count <= min(max_slices, _MAX_SLICES):
             return []
         segment = Segment(0, 1, tuple(range(count)), key, (1.0,) * count)
-        return splitter.pieces([segment], splitter.step.layers[0].outputs)
+        return splitter.shard_candidates([segment], splitter.step.layers[0].outputs)
 
 
-def layer_of(span: Span, mapped: LayerCost, packed: LayerCost | None) -> Layer:
+def layer_of(span: OperatorSpan, mapped: LayerCost, packed: LayerCost | None) -> Layer:
     tensors = span.inputs, span.outputs, span.weights
     return Layer(span.name, span.start, span.stop, *tensors, mapped, packed)
 

@@ -10,13 +10,12 @@ from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.sparse import INDEX_BYTES, WEIGHT_BYTES, SparseFormat, SparsityPattern
 from shardpipe.api.summary import StepSummary
-from shardpipe.graph.rewrite.sparse.block_files import block_name
-from shardpipe.graph.rewrite.sparse.pruned_weight import PrunedWeight, stored_matrix
-from shardpipe.profile.operator_trials import Bench
+from shardpipe.graph.rewrite.sparse.interface import PrunedWeight, block_name, stored_matrix
+from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.runtime.errors import OutOfMemoryError
-from shardpipe.splits.sparse.layer import SparseLayer
+from shardpipe.splits.sparse.blocks import SparseLayer
 from shardpipe.splits.splitter import Splitter
-from shardpipe.splits.weights.dense import dense
+from shardpipe.splits.weights.operands import dense_operands
 from shardpipe.units import MIB
 
 _RUNS = 5
@@ -25,28 +24,30 @@ _SAMPLE_BYTES = 96 * MIB
 _CLUSTERING_BYTES = 16 * MIB
 
 
-def with_pruned_layers(runner: Bench, step: StepSummary) -> StepSummary:
+def with_pruned_layers(runner: SpanRunner, step: StepSummary) -> StepSummary:
     """Record the step's sparsity patterns. A layer stays dense if memory is too short to check."""
     assert step.metadata
     splitter, pruned = Splitter(step, speed=1.0), {}
-    for layer in filter(splitter.knows, step.layers):
+    for layer in filter(splitter.can_rewrite, step.layers):
         for index in range(layer.start, layer.stop):
-            if pattern := find_pruning(runner, step.metadata, index):
+            if pattern := find_sparsity_pattern(runner, step.metadata, index):
                 with suppress(OutOfMemoryError):
                     crossover = _measure_crossover(runner, step.metadata, index, pattern)
                     pruned[index] = replace(pattern, crossover=crossover)
     return replace(step, metadata=replace(step.metadata, pruned=pruned))
 
 
-def find_pruning(runner: Bench, metadata: GraphMetadata, index: int) -> SparsityPattern | None:
+def find_sparsity_pattern(
+    runner: SpanRunner, metadata: GraphMetadata, index: int
+) -> SparsityPattern | None:
     """Find an operator's pattern, without a crossover. Its tensors must all be in `metadata`."""
-    operands = dense(metadata, metadata.operators[index])
+    operands = dense_operands(metadata, metadata.operators[index])
     stored = operands and stored_matrix(runner.graph, operands.weight)
     if not operands or not stored or not metadata.tensors[operands.data].size_bytes:
         return None
     name, is_transposed = stored
-    is_by_row = (operands.weight_outer == -2) != is_transposed
-    weight = PrunedWeight(runner.graph, runner.directory, name, is_by_row)
+    is_row_major = (operands.weight_outer == -2) != is_transposed
+    weight = PrunedWeight(runner.graph, runner.directory, name, is_row_major)
     if not weight.is_pruned() or runner.budget.free_bytes() < _CLUSTERING_BYTES:
         return None
     return SparsityPattern(
@@ -59,12 +60,12 @@ def find_pruning(runner: Bench, metadata: GraphMetadata, index: int) -> Sparsity
 
 
 def _measure_crossover(
-    runner: Bench, metadata: GraphMetadata, index: int, pattern: SparsityPattern
+    runner: SpanRunner, metadata: GraphMetadata, index: int, pattern: SparsityPattern
 ) -> float:
     """Find the density at which a sparse block is as fast as a dense one, on the rows that fit."""
     formats = {index: SparseFormat(pattern, np.inf, 1.0)}
     layer = SparseLayer(replace(metadata, sparse=formats), index)
-    blocks, width = layer.cells, sum(pattern.columns)
+    blocks, width = layer.layout, sum(pattern.columns)
     sample_bytes = min(_SAMPLE_BYTES, runner.budget.free_bytes() // 2)
 
     def last_rows(row_bytes: float) -> tuple[int, int]:
@@ -80,8 +81,8 @@ def _measure_crossover(
     return min(1.0, float(f"{crossover:.2g}"))
 
 
-def _band_seconds(runner: Bench, layer: SparseLayer, band: RowBand) -> float:
-    clusters, name = layer.cells.clusters, layer.operands.data
+def _band_seconds(runner: SpanRunner, layer: SparseLayer, band: RowBand) -> float:
+    clusters, name = layer.layout.clusters, layer.operands.data
     product = layer.product(name, layer.result, clusters, [band])
     part = ModelPart("", 0, 0, (layer.data.type(name),), (layer.result,), False, (product,))
     sample = runner.directory / block_name(layer.matrix, band, band.sparse and clusters)

@@ -96,7 +96,7 @@ class InferenceClient:
         finally:
             response.close()
 
-    def socket_address(self, name: str) -> tuple[str, dict[str, str]]:
+    def websocket_target(self, name: str) -> tuple[str, dict[str, str]]:
         """Return the URL and headers of the model's WebSocket, for `websocket.connect`."""
         return f"{self._url}{_model_path(name)}/stream", self._headers
 

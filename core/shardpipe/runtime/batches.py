@@ -26,7 +26,7 @@ def stack(requests: Sequence[Arrays]) -> Arrays:
     return {name: np.concatenate([inputs[name] for inputs in requests]) for name in requests[0]}
 
 
-def part(outputs: Arrays, requests: Sequence[Arrays]) -> list[Arrays]:
+def unstack(outputs: Arrays, requests: Sequence[Arrays]) -> list[Arrays]:
     """Split a batch's outputs by request, as copies: a view would keep the whole batch alive."""
     offsets = list(accumulate(map(_batch_size, requests), initial=0))
     if _batch_size(outputs) != offsets[-1]:

@@ -47,7 +47,7 @@ _KNOWN_CAUSES = (
 
 
 @contextmanager
-def explained(action: str) -> Iterator[None]:
+def translate_errors(action: str) -> Iterator[None]:
     """Wrap a call into ONNX Runtime, whose exceptions share no base class but Exception."""
     try:
         yield

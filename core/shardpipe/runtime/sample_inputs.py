@@ -26,9 +26,9 @@ def probe_inputs(spec: PipelineSpec, inputs: Sequence[SizedTensor], seed: int = 
     arrays = sample_inputs(inputs, seed)
     for step in spec.all_steps:
         if step.op:
-            from shardpipe import ops
+            from shardpipe.ops.registry import operation_of
 
-            for name, array in ops.sample_inputs(step).items():
+            for name, array in operation_of(step).sample_inputs().items():
                 if name in arrays and name not in step.inputs:
                     arrays[name] = array
     return arrays

@@ -10,8 +10,8 @@ import onnxruntime as ort
 
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.runtime.batches import part, stack
-from shardpipe.runtime.errors import explained
+from shardpipe.runtime.batches import stack, unstack
+from shardpipe.runtime.errors import translate_errors
 from shardpipe.runtime.heap import map_large_blocks, trim_heap
 from shardpipe.runtime.sparse_blocks import map_blocks
 from shardpipe.units import KIB
@@ -26,7 +26,7 @@ NEGATION_MODEL = (
 )
 """The serialised ONNX model y = -x. It is a literal because workers don't import onnx."""
 
-EXACT_PRODUCTS = "session.qdq_matmulnbits_accuracy_level", "1"
+EXACT_MATMUL_CONFIG = "session.qdq_matmulnbits_accuracy_level", "1"
 """By default, a MatMul with a dequantised weight rounds its other operand to 8 bits, but only if
 the weight is prepacked. Outputs must not depend on how a plan loads or slices that weight."""
 
@@ -61,7 +61,7 @@ def _session_options(threads: int, packed: bool) -> ort.SessionOptions:
     # of it, so that the copies made while loading are really freed.
     options.enable_cpu_mem_arena = True
     options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
-    options.add_session_config_entry(*EXACT_PRODUCTS)
+    options.add_session_config_entry(*EXACT_MATMUL_CONFIG)
     if not packed:
         options.add_session_config_entry("session.disable_prepacking", "1")
         options.add_session_config_entry(
@@ -83,7 +83,7 @@ def _open(
 ) -> ort.InferenceSession:
     map_large_blocks()
     ort.set_default_logger_severity(_FATAL_ONLY)
-    with explained("load the model"):
+    with translate_errors("load the model"):
         session = ort.InferenceSession(
             model,
             options,
@@ -95,7 +95,7 @@ def _open(
     return session
 
 
-def open_unpacked(file: Path) -> object:
+def open_without_prepacking(file: Path) -> object:
     """Load a model to measure its memory, with weights rewritten by fusions but not prepacked."""
     options = _session_options(threads=1, packed=True)
     options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
@@ -146,7 +146,7 @@ class Session:
 
     def run_batch(self, requests: Sequence[Arrays]) -> list[Arrays]:
         """Run stacked requests. Rows must be independent. The plan budgets the arena's growth."""
-        return part(self._run(stack(requests), requests[0]), requests)
+        return unstack(self._run(stack(requests), requests[0]), requests)
 
     def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
         ort_inputs = {name: _to_ort(name, inputs[name]) for name in self._inputs} | self._blocks
@@ -154,7 +154,7 @@ class Session:
         # The arena helps only while shapes repeat, and must not stay at a large request's size.
         options = self._keep_arena if self._last_shapes in (None, shapes) else self._shrink_arena
         self._last_shapes = shapes
-        with explained("run the model on these inputs"):
+        with translate_errors("run the model on these inputs"):
             results = self._session.run(self._outputs, ort_inputs, options)
         return dict(zip(self._outputs, map(_from_ort, results), strict=True))
 

@@ -9,13 +9,12 @@ from shardpipe.ops.registry import OPERATIONS
 from shardpipe.ops.window import is_window
 from shardpipe.spec.yaml_loader import convert, parse_positive, suggestion
 from shardpipe.units import MIB, format_bytes, parse_bytes, parse_cores, parse_seconds
-from shardpipe.video.address import kind_of
-from shardpipe.video.budget import check_captures
+from shardpipe.video.source import check_capture_memory, video_kind
 
 MIN_WORKER_BYTES = 128 * MIB
 """About what a worker and the child that prepares its shards need before loading any weights."""
 
-SETTINGS = {name: fields for name, kind in OPERATIONS.items() if (fields := kind.step_fields())}
+OP_FIELDS = {name: fields for name, kind in OPERATIONS.items() if (fields := kind.step_fields())}
 """The `Step` fields of each operation that has any."""
 
 
@@ -65,7 +64,7 @@ def upstream_steps(step: Step) -> list[str]:
 def _check_step(step: Step) -> None:
     if (step.model is None) == (step.op is None):
         raise InputError(f"Step {step.name!r}: give either model or op.")
-    for operation, fields in SETTINGS.items():
+    for operation, fields in OP_FIELDS.items():
         for field in fields:
             if operation != step.op and getattr(step, field) is not None:
                 raise InputError(f"Step {step.name!r}: {field} is only for op: {operation}.")
@@ -104,7 +103,7 @@ def _check_sources(spec: PipelineSpec) -> None:
         if names.count(source.name) > 1:
             raise InputError(f"spec.sources: two sources are named {source.name!r}.")
         try:
-            kind = kind_of(source.uri)
+            kind = video_kind(source.uri)
         except InputError as error:
             raise InputError(f"Source {source.name!r}: {error}") from None
         if source.password_secret and not (kind == "network" and urlsplit(source.uri).username):
@@ -112,7 +111,9 @@ def _check_sources(spec: PipelineSpec) -> None:
                 f"Source {source.name!r}: passwordSecret needs a user, as in rtsp://user@camera/."
             )
         if spec.nodes.memory is not None:
-            check_captures(spec, source.node, parse_bytes(spec.nodes.memory), MIN_WORKER_BYTES)
+            check_capture_memory(
+                spec, source.node, parse_bytes(spec.nodes.memory), MIN_WORKER_BYTES
+            )
     nodes = {source.node for source in spec.sources}
     if spec.nodes.max and len(nodes) > spec.nodes.max:
         raise InputError(

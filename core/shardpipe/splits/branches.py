@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from shardpipe.api.summary import Layer
 
 
-def forks(layers: Sequence[Layer]) -> list[tuple[range, ...]]:
+def find_forks(layers: Sequence[Layer]) -> list[tuple[range, ...]]:
     """Finds each set of two or more adjacent layer spans that don't read each other's outputs."""
     producers = {name: index for index, layer in enumerate(layers) for name in layer.outputs}
     parents = [{producers[n] for n in layer.inputs if n in producers} for layer in layers]

@@ -1,6 +1,6 @@
 """The splits that the planner can choose from. A variant of a split has a key of its own."""
 
-from shardpipe.splits.sparse.sharing import SparseSplit
+from shardpipe.splits.sparse.split import SparseSplit
 from shardpipe.splits.spatial.split import SpatialSplit
 from shardpipe.splits.split import Split
 from shardpipe.splits.weights.channel import ChannelSplit

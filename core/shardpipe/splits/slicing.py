@@ -17,11 +17,11 @@ class Slicing(NamedTuple):
     split: str
     """A key of `registry.REWRITES`."""
     slices: int
-    most: int
+    max_slices: int
     """The largest number of slices that the layer allows."""
 
 
-def slicing(
+def choose_slicing(
     splitter: Splitter, index: int, slice_bytes: int, among: Collection[str] = ()
 ) -> Slicing | None:
     """Chooses a split and a slice count for a layer. None if no split divides its weights.
@@ -32,11 +32,11 @@ def slicing(
     layer = step.layers[index]
     options = []
     for key in among or [key for key, split in REWRITES.items() if split.can_slice]:
-        effect = splitter.divisions(key)[index]
+        effect = splitter.effects(key)[index]
         if step.metadata and effect and effect.leads:
             size_bytes = sum(step.weights[name] for name in layer.weights)
             size_bytes += computed_constant_bytes(step, layer)
-            max_slices = min(effect.most_parts, _MAX_SLICES)
+            max_slices = min(effect.max_parts, _MAX_SLICES)
             count = min(math.ceil(size_bytes / slice_bytes), max_slices)
             result_bytes = sum(step.metadata.tensors[name].size_bytes for name in layer.outputs)
             sums_bytes = count * result_bytes if effect.gives == "sums" else 0

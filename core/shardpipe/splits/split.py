@@ -41,7 +41,7 @@ ShardingKind = Literal["leader", "everywhere", "channels", "strips", "sums"]
 class SplitEffect:
     """What a split does to one layer, in figures that hold for any members and shares."""
 
-    most_parts: int
+    max_parts: int
     """Members beyond this many get nothing of the layer."""
     takes: ShardingKind
     gives: ShardingKind
@@ -52,9 +52,9 @@ class SplitEffect:
     """The fraction of the layer's time that is divided. The leader has the rest."""
     divides_weights: bool = True
     """False if every member holds all of the layer's weights."""
-    border_bytes: int = 0
+    halo_bytes: int = 0
     """The halo that a member gets from each of two neighbours, if its input is already tiled."""
-    border_work: float = 0.0
+    halo_work: float = 0.0
     """The fraction of the layer's time that a member recomputes for each of two halos."""
     copied_bytes: int = 0
     """The size of the weights whose slices have to be written to disk before they are loaded."""
@@ -98,7 +98,7 @@ class Split(Protocol):
         return edits
 
 
-def share_out(size: int, shares: Sequence[float], grains: Sequence[int] = (1,)) -> list[range]:
+def divide_range(size: int, shares: Sequence[float], grains: Sequence[int] = (1,)) -> list[range]:
     """Divides range(size) in proportion to `shares`. No range is empty if `size` allows.
 
     The boundaries are multiples of the first of `grains` that balances about as well as any.

@@ -18,7 +18,7 @@ class Splitter:
         self.speed = speed
         self._effects: dict[str, tuple[SplitEffect | None, ...]] = {}
 
-    def knows(self, layer: Layer) -> bool:
+    def can_rewrite(self, layer: Layer) -> bool:
         """Whether every tensor of a layer has metadata, and can be sent without loss."""
         metadata = self.step.metadata
         return metadata is not None and all(
@@ -28,13 +28,13 @@ class Splitter:
             if name
         )
 
-    def divisions(self, split: str) -> tuple[SplitEffect | None, ...]:
+    def effects(self, split: str) -> tuple[SplitEffect | None, ...]:
         """A split's effect on each layer. A layer without one runs whole on the leader."""
         if split not in self._effects:
             self._effects[split] = tuple(self._effect(REWRITES[split], x) for x in self.step.layers)
         return self._effects[split]
 
-    def pieces(
+    def shard_candidates(
         self,
         segments: Sequence[Segment],
         outputs: Collection[str] | None = None,
@@ -73,7 +73,7 @@ class Splitter:
 
     def _effect(self, split: Split, layer: Layer) -> SplitEffect | None:
         metadata, operators = self.step.metadata, range(layer.start, layer.stop)
-        if not metadata or not self.knows(layer):
+        if not metadata or not self.can_rewrite(layer):
             return None
         if any(s is not split and s.claims(metadata, operators) for s in REWRITES.values()):
             return None
@@ -82,7 +82,7 @@ class Splitter:
     def _rewrite(self, builder: GraphBuilder, segment: Segment) -> None:
         split = segment.split if len(segment.members) > 1 else None
         indices = range(segment.first, segment.stop)
-        for key, group in groupby(indices, lambda i: split and self.divisions(split)[i] and split):
+        for key, group in groupby(indices, lambda i: split and self.effects(split)[i] and split):
             layers = [self.step.layers[index] for index in group]
             if key:
                 REWRITES[key].rewrite(builder, range(layers[0].start, layers[-1].stop), segment)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from shardpipe.splits.split import ShardingKind
 
 
-class Traffic(NamedTuple):
+class GroupTraffic(NamedTuple):
     """The tensor bytes that go through each collective operation. The leader is the root."""
 
     scatter: float = 0
@@ -14,7 +14,7 @@ class Traffic(NamedTuple):
     all_gather: float = 0
     reduce: float = 0
     reduce_scatter: float = 0
-    borders: float = 0
+    halo: float = 0
     """The halo bytes to and from each neighbour."""
     leader_rounds: float = 0
     all_rounds: float = 0
@@ -23,35 +23,35 @@ class Traffic(NamedTuple):
 
 
 def traffic(
-    gives: ShardingKind, takes: ShardingKind, size_bytes: float, border_bytes: float = 0
-) -> Traffic:
+    gives: ShardingKind, takes: ShardingKind, size_bytes: float, halo_bytes: float = 0
+) -> GroupTraffic:
     """The traffic that reshards a tensor from what one layer gives to what the next takes."""
     if gives in ("leader", "everywhere"):
         if takes == "leader" or gives == "everywhere":
-            return Traffic()
+            return GroupTraffic()
         if takes == "everywhere":
-            return Traffic(broadcast=size_bytes, leader_rounds=1)
-        return Traffic(scatter=size_bytes, leader_rounds=1)
+            return GroupTraffic(broadcast=size_bytes, leader_rounds=1)
+        return GroupTraffic(scatter=size_bytes, leader_rounds=1)
     if gives == "sums":
         if takes == "leader":
-            return Traffic(reduce=size_bytes, leader_rounds=1)
+            return GroupTraffic(reduce=size_bytes, leader_rounds=1)
         if takes == "everywhere":
-            return Traffic(reduce=size_bytes, broadcast=size_bytes, leader_rounds=2)
-        return Traffic(reduce_scatter=size_bytes, all_rounds=1)
+            return GroupTraffic(reduce=size_bytes, broadcast=size_bytes, leader_rounds=2)
+        return GroupTraffic(reduce_scatter=size_bytes, all_rounds=1)
     if takes == "leader":
-        return Traffic(gather=size_bytes, leader_rounds=1)
+        return GroupTraffic(gather=size_bytes, leader_rounds=1)
     if takes == "everywhere":
-        return Traffic(all_gather=size_bytes, all_rounds=1)
+        return GroupTraffic(all_gather=size_bytes, all_rounds=1)
     if takes == gives:
-        return Traffic(borders=border_bytes, neighbour_rounds=float(border_bytes > 0))
-    return Traffic(gather=size_bytes, scatter=size_bytes, leader_rounds=2)
+        return GroupTraffic(halo=halo_bytes, neighbour_rounds=float(halo_bytes > 0))
+    return GroupTraffic(gather=size_bytes, scatter=size_bytes, leader_rounds=2)
 
 
 def transfers(
-    total: Traffic, share: float, count: int, is_leader: bool, neighbours: int
+    total: GroupTraffic, share: float, count: int, is_leader: bool, neighbours: int
 ) -> tuple[float, float, float]:
     """The bytes sent, bytes received and messages both ways, for one of `count` members."""
-    others, halo = count - 1, neighbours * total.borders
+    others, halo = count - 1, neighbours * total.halo
     sent = halo + total.all_gather * share * others + total.reduce_scatter * (1 - share)
     received = halo + total.all_gather * (1 - share) + total.reduce_scatter * share * others
     messages = 2 * (others * total.all_rounds + neighbours * total.neighbour_rounds)

@@ -7,7 +7,7 @@ from shardpipe.errors import InputError
 
 
 @contextmanager
-def video_extra(purpose: str) -> Iterator[None]:
+def requires_video_extra(purpose: str) -> Iterator[None]:
     """Wrap `import av` or `import cv2`. `purpose` is the subject of the error message."""
     try:
         yield

@@ -17,9 +17,9 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.ops.operation import TensorFunction
 from shardpipe.ops.registry import operation_of
 from shardpipe.ops.window import is_window
-from shardpipe.runtime.errors import explained
-from shardpipe.runtime.gate import gather, run_gate
-from shardpipe.runtime.session import EXACT_PRODUCTS
+from shardpipe.runtime.errors import translate_errors
+from shardpipe.runtime.programs.gate import gather_outputs, run_gate
+from shardpipe.runtime.session import EXACT_MATMUL_CONFIG
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import ordered_steps
 
@@ -61,7 +61,7 @@ class ReferencePipeline:
                 values |= {
                     step_tensor_id(step, name): array for name, array in run(step_inputs).items()
                 }
-        return gather(self._graph.flow, values)
+        return gather_outputs(self._graph.flow, values)
 
     def restart_sequence(self) -> None:
         self._steps |= {window.step_name: window.open(None) for window in self._windows}
@@ -70,14 +70,14 @@ class ReferencePipeline:
 def _open_model(file: Path) -> TensorFunction:
     options = ort.SessionOptions()
     options.log_severity_level = _ERRORS_ONLY
-    options.add_session_config_entry(*EXACT_PRODUCTS)
-    with explained("load the whole model"):
+    options.add_session_config_entry(*EXACT_MATMUL_CONFIG)
+    with translate_errors("load the whole model"):
         session = ort.InferenceSession(file, options, providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]
 
     def run(inputs: Arrays) -> Arrays:
         feed = {name: _map_text(array, bytes.decode) for name, array in inputs.items()}
-        with explained("run the whole model"):
+        with translate_errors("run the whole model"):
             results = session.run(names, feed)
         return {n: _map_text(_as_array(r), str.encode) for n, r in zip(names, results, strict=True)}
 

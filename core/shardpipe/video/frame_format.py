@@ -56,7 +56,7 @@ def frame_format_for(plan: Plan) -> FrameFormat:
     return JpegFormat(tensor.type.name, len(tensor.typical_shape), side)
 
 
-def to_inputs(frame_format: FrameFormat, content: bytes) -> "Arrays":
+def frame_to_inputs(frame_format: FrameFormat, content: bytes) -> "Arrays":
     """Build the inputs for one frame. Floats range from 0 to 1, and integers from 0 to 255."""
     import numpy as np
 

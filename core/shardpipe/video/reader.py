@@ -11,11 +11,11 @@ import numpy as np
 
 from shardpipe.arrays import Array
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.system.optional_imports import video_extra
-from shardpipe.video.address import kind_of, shown
+from shardpipe.system.optional_imports import requires_video_extra
 from shardpipe.video.frame_format import FrameFormat, PixelFormat
+from shardpipe.video.source import redact_uri, video_kind
 
-with video_extra("Reading video"):
+with requires_video_extra("Reading video"):
     import av
     from av.container import InputContainer
 
@@ -85,7 +85,7 @@ class Video:
         self._stream.codec_context.thread_count = 1
         self.frame_seconds = float(1 / (self._stream.guessed_rate or _DEFAULT_FRAME_RATE))
 
-    def pictures(self) -> Iterator[DecodedFrame]:
+    def decoded_frames(self) -> Iterator[DecodedFrame]:
         """Yield the frames in order. A live video ends only by raising an error."""
         seconds, min_lag = -self.frame_seconds, math.inf
         for frame in self._decode():
@@ -120,7 +120,7 @@ class Video:
 @contextmanager
 def open_video(uri: str) -> Iterator[Video]:
     """Open a video. A file raises InputError, a camera UnavailableError, never with a password."""
-    kind, name = kind_of(uri), shown(uri)
+    kind, name = video_kind(uri), redact_uri(uri)
     error_type = InputError if kind == "file" else UnavailableError
     try:
         with av.open(

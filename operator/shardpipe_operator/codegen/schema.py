@@ -5,7 +5,7 @@ from msgspec import inspect
 
 from shardpipe.api.spec import Model, Nodes, PipelineSpec, Source, Step, Toleration
 from shardpipe.api.status import PipelineStatus
-from shardpipe.spec.validation import MIN_WORKER_BYTES, SETTINGS
+from shardpipe.spec.validation import MIN_WORKER_BYTES, OP_FIELDS
 from shardpipe.units import MIB
 from shardpipe_operator.names import Object
 
@@ -61,7 +61,7 @@ _TYPE_EXTRAS: dict[type, Object] = {
         ),
         ("!has(self.op) || self.op != 'window' || has(self.size)", "op: window needs size"),
         ("!has(self.rate) || has(self.when)", "rate is only for a step with when"),
-        *(_only_for(operation, settings) for operation, settings in SETTINGS.items()),
+        *(_only_for(operation, settings) for operation, settings in OP_FIELDS.items()),
     ),
     Toleration: cel_rules(
         ("has(self.key) || self.operator == 'Exists'", "without a key, operator must be Exists"),

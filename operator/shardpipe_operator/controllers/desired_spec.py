@@ -7,7 +7,7 @@ from shardpipe.api.spec import PipelineSpec, Source
 from shardpipe.errors import InputError
 from shardpipe.models import sources
 from shardpipe.spec.validation import parse_spec
-from shardpipe.video.address import kind_of
+from shardpipe.video.source import video_kind
 from shardpipe_operator.kube.client import KubeClient
 from shardpipe_operator.kube.models import Pipeline
 from shardpipe_operator.manifests.references import PodAccess, resolve_references
@@ -41,7 +41,7 @@ def parse_cluster_spec(document: object) -> PipelineSpec:
 
 
 def _check_camera(source: Source) -> None:
-    kind = kind_of(source.uri)
+    kind = video_kind(source.uri)
     if kind == "file":
         raise InputError(
             f"Source {source.name!r}: {source.uri} is a local path, which pods can't read. "

@@ -11,7 +11,7 @@ from shardpipe.api.spec import Nodes
 from shardpipe.api.status import NodeStatus
 from shardpipe.control.rollout_controller import HOLD_SECONDS, RolloutController, RolloutReport
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe_operator.controllers.context import OperatorContext
 from shardpipe_operator.controllers.desired_spec import DesiredSpec
 from shardpipe_operator.kube.client import RefusedError

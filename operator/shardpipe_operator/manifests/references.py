@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from shardpipe.api.spec import PipelineSpec, SecretKey
 from shardpipe.control.gateway_client import derive_secret
 from shardpipe.models import sources
-from shardpipe.video.address import password_variable
+from shardpipe.video.source import password_variable
 from shardpipe_operator.names import Object
 
 

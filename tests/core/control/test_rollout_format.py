@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from shardpipe.api.control import ROLLOUT_VERSION, Rollout, Survey
 from shardpipe.control.rollout_format import dump_rollout, load_rollout
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
 # As version 1 wrote them. Never write these again: add a folder for each new version.

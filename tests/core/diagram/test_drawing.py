@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from shardpipe.api.spec import Source
 from shardpipe.diagram.drawing import svg_document, svg_fragment
-from shardpipe.diagram.scene import Reading, Scene
+from shardpipe.diagram.scene import NodeReading, Scene
 from tests.support import scenes
 from tests.support.pruning import pruned_mlp
 from tests.support.summaries import model_spec, random_case
@@ -121,7 +121,7 @@ def test_the_bottleneck_is_the_predicted_one_until_a_node_is_busy():
     scene = scenes.pipeline()
 
     def limit(**loads):
-        readings = {name: Reading(load, 0, 0, 0) for name, load in loads.items()}
+        readings = {name: NodeReading(load, 0, 0, 0) for name, load in loads.items()}
         diagram = drawn(Scene(scene.spec, scene.summary, scene.plan, readings))
         return [tip.partition(",")[0] for tip in diagram.tooltips("limit")], diagram.text
 

@@ -9,7 +9,7 @@ from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.cache import default_cache_root
 from shardpipe.prepare.build_shard import build_part
 from shardpipe.prepare.fetch_model import fetch_steps
-from shardpipe.runtime.programs import is_built
+from shardpipe.runtime.programs.registry import is_built
 from tests.support.fetching import fetch, kept_files, matmul_bytes
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from shardpipe.api.spec import Step
 from shardpipe.errors import InputError
-from shardpipe.ops.label_file import MAX_FILE_BYTES, read_names
+from shardpipe.ops.labels import MAX_FILE_BYTES, read_names
 from shardpipe.ops.registry import operation_of
 
 NAMES = ("cat", "café, noir", "犬")

@@ -6,9 +6,9 @@ import onnx
 import pytest
 
 from shardpipe.models.cache import ModelCache
-from shardpipe.planner.model.sparse_variants import storages
+from shardpipe.planner.model.sparse_variants import summary_variants
 from shardpipe.prepare.build_shard import build_parts
-from shardpipe.runtime.programs import is_built, open_program
+from shardpipe.runtime.programs.registry import is_built, open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.splits.split import Segment
 from shardpipe.splits.splitter import Splitter
@@ -26,9 +26,9 @@ def profiled(tmp_path_factory):
 
 
 def shards_of(summary, count):
-    [step] = storages(summary, ["sparse"])[-1].steps
+    [step] = summary_variants(summary, ["sparse"])[-1].steps
     segment = Segment(0, len(step.layers), tuple(range(count)), "sparse", (1.0,) * count)
-    return Splitter(step, summary.speed).pieces([segment])
+    return Splitter(step, summary.speed).shard_candidates([segment])
 
 
 def test_clusters_and_a_crossover_are_in_the_summary(profiled):

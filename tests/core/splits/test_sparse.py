@@ -121,7 +121,7 @@ def test_an_input_of_the_wrong_width_is_refused_as_by_the_whole(tmp_path):
         [node("MatMul", ["x", "w"], ["y"])], {"x": [1, 1, "k"]}, {"y": None}, weights
     )
     subject = PrunedSubject(model, {"x": floats(rng, 1, 1, 60)}, tmp_path)
-    shards = subject.splitter.pieces(subject.everywhere("sparse", [1, 1]))
+    shards = subject.splitter.shard_candidates(subject.everywhere("sparse", [1, 1]))
     for width in (30, 120):
         with pytest.raises(InputError):
             subject.run(shards, {"x": floats(rng, 1, 1, width)})
@@ -186,6 +186,6 @@ def test_a_node_that_clusters_otherwise_refuses_the_plan(tmp_path):
         PrunedSubject(pruned_mlp([90, 60], 0.2, 3, seed), {"x": np.ones((1, 90), "f4")}, tmp_path)
         for seed in (0, 1)
     )
-    shards = theirs.splitter.pieces(theirs.everywhere("sparse", [1, 1]))
+    shards = theirs.splitter.shard_candidates(theirs.everywhere("sparse", [1, 1]))
     with pytest.raises(ShardpipeError, match="same version"):
         ours.run(shards, ours.inputs)

@@ -8,10 +8,10 @@ import pytest
 from onnx import helper
 
 from shardpipe.api import spec
-from shardpipe.splits.branches import forks
+from shardpipe.splits.branches import find_forks
 from shardpipe.splits.registry import SPLITS
-from shardpipe.splits.split import Segment, share_out
-from shardpipe.splits.traffic import Traffic, traffic, transfers
+from shardpipe.splits.split import Segment, divide_range
+from shardpipe.splits.traffic import GroupTraffic, traffic, transfers
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, small_cnn
 from tests.support.hub import hub_file
 from tests.support.splitting import Subject, floats, is_spread, random_shares, sent_bytes
@@ -57,7 +57,7 @@ def test_a_transformer_matches_the_whole_at_other_lengths(tmp_path):
 
     subject = Subject(file, request(1, 16), tmp_path)
     for split in ("dense-output", "dense-input"):
-        assert sum(bool(d and d.leads) for d in subject.splitter.divisions(split)) == 6 * 6
+        assert sum(bool(d and d.leads) for d in subject.splitter.effects(split)) == 6 * 6
         assert is_spread(subject.check(subject.everywhere(split, [1, 2]), request(2, 7)))
 
 
@@ -89,7 +89,7 @@ def test_branches_are_found_and_run_side_by_side(tmp_path):
     nodes.append(node("Concat", ["a", "b", "c"], ["y"], axis=1))
     model = make_model(nodes, {"x": [1, 8]}, {"y": None}, {"w": floats(rng, 8, 8)})
     subject = Subject(model, {"x": floats(rng, 1, 8)}, tmp_path)
-    (branches,) = forks(subject.step.layers)
+    (branches,) = find_forks(subject.step.layers)
     names = [[subject.step.layers[index].name for index in branch] for branch in branches]
     assert sorted(names) == [["a"], ["b0", "b"], ["c"]]
     middle = [Segment(run.start, run.stop, (member,)) for member, run in enumerate(branches)]
@@ -113,10 +113,10 @@ def test_the_quick_estimate_of_traffic_is_what_the_shards_send(tmp_path, split):
     shards = subject.check(subject.everywhere(split, [1, 1, 2]))
     sent = sent_bytes(shards)
     sharding, moves = "leader", []
-    for takes, gives in [(d.takes, d.gives) for d in subject.splitter.divisions(split)[1:]]:
+    for takes, gives in [(d.takes, d.gives) for d in subject.splitter.effects(split)[1:]]:
         moves.append(traffic(sharding, takes, x.nbytes))
         sharding = gives
-    total = Traffic(*np.sum([*moves, traffic(sharding, "leader", x.nbytes)], axis=0))
+    total = GroupTraffic(*np.sum([*moves, traffic(sharding, "leader", x.nbytes)], axis=0))
     for member, share in enumerate([0.25, 0.25, 0.5]):
         sent_total, received_total, _ = transfers(total, share, 3, member == 0, 0)
         assert sent_total == sum(size for (a, _), size in sent.items() if a == member)
@@ -132,6 +132,6 @@ def test_the_spec_names_every_registered_split():
 def test_ranges_cover_the_axis_and_leave_no_member_idle_without_need(seed):
     rng = np.random.default_rng(seed)
     size, shares = int(rng.integers(1, 10 if seed % 2 else 3000)), random_shares(rng)
-    ranges = share_out(size, shares, (16, 8, 1))
+    ranges = divide_range(size, shares, (16, 8, 1))
     assert [index for part in ranges for index in part] == list(range(size))
     assert sum(map(bool, ranges)) == min(size, len(shares))

@@ -3,9 +3,9 @@ import numpy as np
 from shardpipe.video.motion import HEIGHT, QUIET_SECONDS, SAMPLE_SECONDS, WIDTH, MotionDetector
 
 
-def detections(pictures):
+def detections(decoded_frames):
     detector = MotionDetector()
-    for number, picture in enumerate(pictures):
+    for number, picture in enumerate(decoded_frames):
         detector.update(picture, number * SAMPLE_SECONDS)
         yield detector.is_moving
 

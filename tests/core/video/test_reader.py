@@ -10,9 +10,9 @@ from PIL import Image
 
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
-from shardpipe.video.address import kind_of, shown
-from shardpipe.video.frame_format import JpegFormat, frame_format_for, to_inputs
+from shardpipe.video.frame_format import JpegFormat, frame_format_for, frame_to_inputs
 from shardpipe.video.reader import open_video
+from shardpipe.video.source import redact_uri, video_kind
 from tests.support.camera import HEIGHT, WIDTH, picture, write_clip
 from tests.support.plans import plan_of
 from tests.support.static_server import static_server
@@ -30,7 +30,9 @@ def format_of(datatype, shape):
 
 def first_input(uri, frame_format):
     with open_video(str(uri)) as video:
-        return to_inputs(frame_format, next(video.pictures()).content(frame_format))["x"]
+        return frame_to_inputs(frame_format, next(video.decoded_frames()).content(frame_format))[
+            "x"
+        ]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_an_input_that_is_not_an_image_is_named():
 def test_a_file_on_a_web_server_is_not_live_and_so_loses_no_frame(tmp_path):
     write_clip(tmp_path / "clip.mkv", map(picture, range(3)))
     with static_server(tmp_path) as url, open_video(f"{url}/clip.mkv") as video:
-        assert (video.is_live, len(list(video.pictures()))) == (False, 3)
+        assert (video.is_live, len(list(video.decoded_frames()))) == (False, 3)
 
 
 def test_a_file_with_only_audio_is_refused(tmp_path):
@@ -80,10 +82,10 @@ def test_a_file_with_only_audio_is_refused(tmp_path):
 @pytest.mark.parametrize("uri", ["udp://camera", "rtsp://", "rtsp://me:s3/cret@camera", "a\n.mp4"])
 def test_an_invalid_uri_is_refused(uri):
     with pytest.raises(InputError) as caught:
-        kind_of(uri)
+        video_kind(uri)
     assert "s3" not in str(caught.value)
 
 
 @pytest.mark.parametrize("rest", ["me:s3cret@camera/a", "camera/user=me&password=s3cret"])
 def test_a_password_is_never_shown(rest):
-    assert shown(f"rtsp://{rest}") == "rtsp://camera"
+    assert redact_uri(f"rtsp://{rest}") == "rtsp://camera"

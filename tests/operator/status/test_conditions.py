@@ -9,7 +9,7 @@ from shardpipe.api.control import ROLLOUT_VERSION, Failure, GatewayState, Progre
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.status import NodeStatus
 from shardpipe.control.rollout_controller import RolloutReport
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe_operator.kube.models import Pipeline
 from shardpipe_operator.status.conditions import StatusInputs, derive_status, status_events
 from tests.support.kubernetes_values import pod

@@ -13,7 +13,7 @@ from shardpipe_worker.node.downstream import DownstreamPeers
 from shardpipe_worker.node.executor import Executor
 from shardpipe_worker.node.shard_runner import ShardRunner
 from shardpipe_worker.transport.messages import Rejection, RequestContext, Tensors
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 from tests.support.graphs import make_model
 from tests.support.plans import deployment_of, plan_of, shard, stage
 
@@ -51,14 +51,14 @@ def serve(requests, *, least=2, damage=bytes):
 
         def send(_, message, frames=()):
             if isinstance(message, Tensors):
-                answers[message.context.attempt].set_result(unpack(message, frames)["y"])
+                answers[message.context.attempt].set_result(decode_tensors(message, frames)["y"])
             elif isinstance(message, Rejection):
                 answers[message.attempt].set_result(message)
 
         executor = Executor("a", runner, SimpleNamespace(send=send), downstream, CrashHandler())
         for attempt, request in enumerate(requests):
             context = RequestContext("gateway", attempt, deployment.id, (0,))
-            message, (frame,) = pack(context, {".x": np.array(request)}, least_zeros=0.5)
+            message, (frame,) = encode_tensors(context, {".x": np.array(request)}, least_zeros=0.5)
             executor.receive(message, [memoryview(damage(frame))])
         return await asyncio.wait_for(asyncio.gather(*answers), 60)
 

@@ -12,7 +12,7 @@ import zmq
 from shardpipe.api.control import Progress
 from shardpipe.errors import InputError
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.listener import Listener, RpcServer
 from shardpipe_worker.transport.peer import Dialer, Peer
 
@@ -23,7 +23,7 @@ async def listen(key):
     while listener is None:
         address = f"tcp://127.0.0.1:{random.randrange(10_000, 30_000)}"
         try:
-            listener = Listener(zmq.Context(), address, Keys(key))
+            listener = Listener(zmq.Context(), address, CurveKeys(key))
         except InputError:
             continue
 
@@ -43,8 +43,8 @@ async def listen(key):
 
 async def send(key, address):
     """Print the seconds that a large frame takes."""
-    peer = Peer(Dialer(Keys(key)), address)
-    await peer.reached()
+    peer = Peer(Dialer(CurveKeys(key)), address)
+    await peer.wait_until_up()
     started = time.monotonic()
     await peer.call(messages.BandwidthProbe(), int, frames=[memoryview(bytes(6_000_000))])
     print(time.monotonic() - started)

@@ -12,7 +12,7 @@ import zmq
 
 from shardpipe.errors import InputError
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
 KEY = "secret"
@@ -32,9 +32,9 @@ def listening(*prefix):
 @pytest.fixture
 async def connected():
     with listening() as (process, address):
-        peer = Peer(Dialer(Keys(KEY)), address)
+        peer = Peer(Dialer(CurveKeys(KEY)), address)
         assert await peer.call(messages.BandwidthProbe(), int) == 1
-        assert await peer.reached()
+        assert await peer.wait_until_up()
         yield process, peer
         peer.close()
 
@@ -54,8 +54,8 @@ async def test_a_worker_that_holds_the_gil_is_not_given_up_and_can_be_reached_an
     _, peer = connected
     busy = asyncio.create_task(peer.call(messages.Describe(), int))
     await asyncio.sleep(0)
-    newcomer = Peer(Dialer(Keys(KEY)), peer.address)
-    assert await newcomer.reached()
+    newcomer = Peer(Dialer(CurveKeys(KEY)), peer.address)
+    assert await newcomer.wait_until_up()
     assert await busy == 2
     assert peer.up
     assert newcomer.up
@@ -64,7 +64,7 @@ async def test_a_worker_that_holds_the_gil_is_not_given_up_and_can_be_reached_an
 
 async def test_a_peer_with_another_key_gets_nothing_in(connected):
     _, peer = connected
-    stranger = Peer(Dialer(Keys("other")), peer.address)
+    stranger = Peer(Dialer(CurveKeys("other")), peer.address)
     with pytest.raises(PeerDownError):
         await stranger.call(messages.BandwidthProbe(), int)
     assert await peer.call(messages.BandwidthProbe(), int) == 2
@@ -75,7 +75,7 @@ async def test_knowing_the_public_key_is_not_enough(connected):
     with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
         socket.linger = 0
         socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()
-        socket.curve_serverkey = Keys(KEY).public
+        socket.curve_serverkey = CurveKeys(KEY).public
         with socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor:
             socket.connect(peer.address)
             socket.send(messages.encode(messages.RpcRequest(0, messages.BandwidthProbe())))

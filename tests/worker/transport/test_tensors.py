@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.transport import messages
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 
 CONTEXT = messages.RequestContext("gateway", 0, "first", (0,))
 
@@ -21,16 +21,16 @@ CONTEXT = messages.RequestContext("gateway", 0, "first", (0,))
     ids=["transposed", "strided", "scalar", "empty", "bytes"],
 )
 def test_an_array_arrives_as_it_was_also_from_a_misaligned_frame(array):
-    message, (frame,) = pack(CONTEXT, {"x": array})
+    message, (frame,) = encode_tensors(CONTEXT, {"x": array})
     message = messages.TO_WORKER.decode(messages.encode(message))
-    received = unpack(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
+    received = decode_tensors(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
     np.testing.assert_array_equal(received, array, strict=True)
     assert received.flags.aligned
 
 
 def test_a_plain_array_is_not_copied():
     array = np.ones((100, 300), np.float32)
-    assert np.shares_memory(unpack(*pack(CONTEXT, {"x": array}))["x"], array)
+    assert np.shares_memory(decode_tensors(*encode_tensors(CONTEXT, {"x": array}))["x"], array)
 
 
 def rectified(*shape, dtype=np.float32):
@@ -39,9 +39,9 @@ def rectified(*shape, dtype=np.float32):
 
 def round_trip(array, **options):
     """The array as decoded from a misaligned frame, and the fraction of its bytes that was sent."""
-    message, (frame,) = pack(CONTEXT, {"x": array}, **options)
+    message, (frame,) = encode_tensors(CONTEXT, {"x": array}, **options)
     message = messages.TO_WORKER.decode(messages.encode(message))
-    received = unpack(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
+    received = decode_tensors(message, [memoryview(b"." + bytes(frame))[1:]])["x"]
     assert (received.dtype, received.shape) == (array.dtype, array.shape)
     return received, len(frame) / array.nbytes
 
@@ -68,8 +68,8 @@ def test_every_bit_pattern_survives():
     ids=["too dense", "not on this link", "too small"],
 )
 def test_where_masking_does_not_pay_nothing_is_copied(array, least_zeros):
-    encoded = pack(CONTEXT, {"x": array}, least_zeros=least_zeros)
-    assert np.shares_memory(unpack(*encoded)["x"], array)
+    encoded = encode_tensors(CONTEXT, {"x": array}, least_zeros=least_zeros)
+    assert np.shares_memory(decode_tensors(*encoded)["x"], array)
 
 
 @pytest.mark.parametrize(("least_zeros", "max_fraction"), [(None, 0.5), (0.3, 0.3)])
@@ -100,7 +100,7 @@ def test_a_tensor_beyond_the_range_of_fp16_goes_as_it_is(extreme):
     ],
 )
 def test_a_malformed_frame_is_an_error(change, fields):
-    message, (frame,) = pack(CONTEXT, {"x": rectified(100, 100)}, least_zeros=0.3)
+    message, (frame,) = encode_tensors(CONTEXT, {"x": rectified(100, 100)}, least_zeros=0.3)
     message = replace(message, headers=(replace(message.headers[0], **fields),))
     with pytest.raises(ShardpipeError, match="is not a masked"):
-        unpack(message, [memoryview(change(bytes(frame)))])
+        decode_tensors(message, [memoryview(change(bytes(frame)))])

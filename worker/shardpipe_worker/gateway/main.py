@@ -23,10 +23,14 @@ from shardpipe_worker.gateway.control_api import serve_control
 from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
-from shardpipe_worker.gateway.sources.routes import add_source_routes
-from shardpipe_worker.gateway.sources.source_clients import SourceClients
-from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.gateway.sources.routes import mount_sources
+from shardpipe_worker.service import (
+    argument_parser,
+    pipeline_key,
+    run_service,
+    run_until_first_completes,
+)
+from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.peer import Dialer
 
 _log = logging.getLogger(__name__)
@@ -72,9 +76,8 @@ def main(argv: list[str]) -> None:
 
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
-    dialer = Dialer(Keys(key), identity=f"gateway-{secrets.token_hex(6)}")
+    dialer = Dialer(CurveKeys(key), identity=f"gateway-{secrets.token_hex(6)}")
     backend = GatewayBackend(dialer)
-    sources = SourceClients(backend, dialer)
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
     prometheus_client.REGISTRY.register(PlanMetrics(backend))
     if arguments.listen:
@@ -83,7 +86,7 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
     name, host = arguments.name, arguments.host
     token, limiter = os.environ.get(CLIENT_TOKEN_VARIABLE), MemoryLimiter()
     app = http_app(name, backend, token, limiter)
-    add_source_routes(app, backend, sources)
+    sources = mount_sources(app, backend, dialer)
     with _listening(f"{host}:{arguments.http_port}", "--http-port"):
         http = await serve_http(app, host, arguments.http_port)
     with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
@@ -99,7 +102,7 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
         await asyncio.sleep(arguments.drain_seconds)
         await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
 
-    await until_one_ends(sources.run(), finish())
+    await run_until_first_completes(sources.run(), finish())
 
 
 def _load_stored_rollout(backend: GatewayBackend, file: Path | None) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from shardpipe.api.plan import BatchPolicy, Shard
-from shardpipe.arrays import Arrays, Values, total_bytes, with_crops
+from shardpipe.arrays import Arrays, Values, total_bytes, with_regions
 from shardpipe.runtime.programs.registry import runtime_for
 from shardpipe_worker.routes import ResolvedRoute
 from shardpipe_worker.transport.messages import Ack, RequestContext
@@ -132,8 +132,8 @@ class Dataflow:
             values = {tensor_id: outputs.get(name) for name, tensor_id in shard.outputs.items()}
             state.size_bytes += total_bytes(values)
             state.unfinished_shards -= 1
-            if state.route.crops:
-                values = with_crops(values, state.route.crops)
+            if state.route.regions:
+                values = with_regions(values, state.route.regions)
             for tensor_id, value in values.items():
                 for node in state.route.readers.get(tensor_id, ()):
                     deliveries.setdefault(node, {})[tensor_id] = value

@@ -29,7 +29,7 @@ class DownstreamPeers:
             address = deployment.addresses[node]
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
-                self._peers[address].on_alarm = self._on_link_failure
+                self._peers[address].on_state_change = self._on_link_failure
             peers[node] = self._peers[address]
         self._links[deployment.id] = _DeploymentLinks(RoutingTable(deployment.plan), peers)
 

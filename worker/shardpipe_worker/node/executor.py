@@ -25,7 +25,7 @@ from shardpipe_worker.node.shard_runner import ShardRunner
 from shardpipe_worker.routes import GATEWAY
 from shardpipe_worker.transport.listener import Listener
 from shardpipe_worker.transport.messages import Rejection, RequestContext, Tensors
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 
 _log = logging.getLogger(__name__)
 _IDLE_SECONDS = 1.0
@@ -67,7 +67,7 @@ class Executor:
         return len(self._dataflow)
 
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
-        decode = partial(unpack, message, frames)
+        decode = partial(decode_tensors, message, frames)
         compressed = (h for h in message.headers if h.is_masked or h.is_downcast)
         if _FP32_BYTES * sum(math.prod(h.shape) for h in compressed) <= _MAX_INLINE_BYTES:
             self._accept(message.context, decode)
@@ -89,7 +89,7 @@ class Executor:
             if outgoing.ack:
                 self._listener.send(context.gateway.encode(), outgoing.ack)
             for node, absent in outgoing.deliveries.items():
-                self._send(node, *pack(context, absent))
+                self._send(node, *encode_tensors(context, absent))
             if self._dataflow.has_task and (self._run_loop is None or self._run_loop.done()):
                 self._run_loop = asyncio.create_task(self._run_ready_tasks())
 
@@ -166,9 +166,9 @@ class Executor:
         self, context: RequestContext, node: str, values: Values
     ) -> tuple[Tensors, list[memoryview]]:
         if node == GATEWAY or context.deployment not in self._runner.deployments:
-            return pack(context, values)
+            return encode_tensors(context, values)
         least_zeros, fp16 = self._downstream.compression(context, node)
-        encode = partial(pack, context, values, least_zeros=least_zeros, fp16=fp16)
+        encode = partial(encode_tensors, context, values, least_zeros=least_zeros, fp16=fp16)
         if (fp16 or least_zeros is not None) and total_bytes(values) > _MAX_INLINE_BYTES:
             return await asyncio.get_running_loop().run_in_executor(self._codec_thread, encode)
         return encode()

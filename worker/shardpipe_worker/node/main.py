@@ -11,8 +11,13 @@ from shardpipe.system.resources import available_memory_bytes, usable_cores
 from shardpipe.units import format_bytes, parse_bytes
 from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.worker import Worker
-from shardpipe_worker.service import argument_parser, pipeline_key, run_service, until_one_ends
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.service import (
+    argument_parser,
+    pipeline_key,
+    run_service,
+    run_until_first_completes,
+)
+from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.listener import Listener
 from shardpipe_worker.transport.peer import Dialer
 
@@ -37,7 +42,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--cache", type=Path, metavar="DIR", help="where models are kept")
     arguments = parser.parse_args(argv)
 
-    keys = Keys(pipeline_key())
+    keys = CurveKeys(pipeline_key())
     settings = WorkerSettings(
         node=arguments.node,
         memory_bytes=parse_bytes(arguments.memory or available_memory_bytes()),
@@ -48,11 +53,11 @@ def main(argv: list[str]) -> None:
 
     async def serve(stop: asyncio.Event) -> None:
         dialer = Dialer(keys)
-        listener = Listener(dialer.data, arguments.listen, keys)
+        listener = Listener(dialer.data_context, arguments.listen, keys)
         worker = Worker(settings, listener, dialer)
         _log.info("Listening on %s with %s", arguments.listen, format_bytes(settings.memory_bytes))
         listener.serve(worker.on_message)
-        await until_one_ends(stop.wait(), worker.clean_up_forever())
+        await run_until_first_completes(stop.wait(), worker.clean_up_forever())
         listener.close()
 
     run_service(settings.node, arguments, serve)

@@ -75,7 +75,7 @@ class Profiler:
     async def measure_link_to(self, address: str) -> list[Link]:
         peer = Peer(self._dialer, address)
         try:
-            if not await peer.reached():
+            if not await peer.wait_until_up():
                 return []
             if address not in self._links:
                 self._links[address] = await measure_link(peer)

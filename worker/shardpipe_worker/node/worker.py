@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from shardpipe_worker.losses import Losses
-from shardpipe_worker.node.capture.cameras import Cameras
+from shardpipe_worker.node.capture.service import CaptureService
 from shardpipe_worker.node.crash_handler import CrashHandler
 from shardpipe_worker.node.downstream import DownstreamPeers
 from shardpipe_worker.node.leases import Leases
@@ -34,7 +34,9 @@ class Worker:
         self._listener = listener
         self._rpc_server = RpcServer(listener, self._handle_rpc)
         self._leases = Leases()
-        self._cameras = Cameras(lambda gateway, message: listener.send(gateway.encode(), message))
+        self._cameras = CaptureService(
+            lambda gateway, message: listener.send(gateway.encode(), message)
+        )
         ledger = MemoryLedger(settings.node, settings.memory_bytes)
         self._io = LoaderIO(settings, self._cameras.taken_bytes)
         self._runner = ShardRunner(ledger.deployments)
@@ -89,7 +91,7 @@ class Worker:
         now = time.monotonic()
         self._leases.renew(gateway, sync, now)
         self._drop_unwanted()
-        losses = Losses(cuts=self._downstream.failed_links(sync.active))
+        losses = Losses(failed_links=self._downstream.failed_links(sync.active))
         executor = self._executor
         busy, queued = (executor.busy_seconds, executor.queued_requests) if executor else (0, 0)
         return m.SyncReply(

@@ -9,7 +9,7 @@ import threading
 
 import zmq
 
-from shardpipe_worker.transport.keys import Keys, is_unix_socket
+from shardpipe_worker.transport.keys import CurveKeys, is_unix_socket
 
 _INTERVAL_SECONDS = 0.3
 _MAX_MISSES = 4
@@ -33,7 +33,7 @@ class HeartbeatServer:
     server's public key, which is as secret as the pipeline's key.
     """
 
-    def __init__(self, address: str, keys: Keys) -> None:
+    def __init__(self, address: str, keys: CurveKeys) -> None:
         self._context = zmq.Context()
         socket = self._context.socket(zmq.ROUTER)
         keys.secure(socket, address, server=True)
@@ -53,7 +53,9 @@ class HeartbeatServer:
 class HeartbeatClient:
     """Sends heartbeats. It counts misses, not time, so its own stalls never fail a peer."""
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: CurveKeys
+    ) -> None:
         self._socket = context.socket(zmq.DEALER)
         keys.secure(self._socket, address, server=False)
         self._socket.connect(heartbeat_address(address))

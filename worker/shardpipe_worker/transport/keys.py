@@ -6,7 +6,7 @@ from zmq.utils import z85
 from shardpipe.control.gateway_client import derive_secret
 
 
-class Keys:
+class CurveKeys:
     def __init__(self, pipeline_key: str) -> None:
         self._secret = z85.encode(derive_secret(pipeline_key, "curve"))
         self.public: bytes = zmq.curve_public(self._secret)

@@ -14,7 +14,7 @@ from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.async_socket import AsyncSocket
 from shardpipe_worker.transport.heartbeat import HeartbeatServer
-from shardpipe_worker.transport.keys import Keys, is_unix_socket
+from shardpipe_worker.transport.keys import CurveKeys, is_unix_socket
 from shardpipe_worker.transport.messages import FromWorker, RpcBody, RpcRequest, ToWorker
 from shardpipe_worker.transport.peer import OnProgress
 
@@ -27,7 +27,9 @@ RpcHandler = Callable[[bytes, RpcBody, OnProgress], Awaitable[object]]
 class Listener:
     """A ROUTER socket and its heartbeat server. A sender is known by its ZeroMQ routing id."""
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: Keys) -> None:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: CurveKeys
+    ) -> None:
         # Without an authenticator, CURVE admits any client that knows the public key.
         self._authenticator = AsyncioAuthenticator(zmq.asyncio.Context(context))
         if not is_unix_socket(address):
@@ -86,10 +88,10 @@ class RpcServer:
 
         value = failure = None
         try:
-            value = await self._handler(sender, request.question, on_progress)
+            value = await self._handler(sender, request.body, on_progress)
         except Exception as error:
             if not isinstance(error, ShardpipeError):
-                _log.exception("%s failed", type(request.question).__name__)
+                _log.exception("%s failed", type(request.body).__name__)
             failure = Failure.of(error)
         encoded = msgspec.Raw(messages.encode(value))
         self._listener.send(sender, messages.RpcReply(request.id, encoded, failure))

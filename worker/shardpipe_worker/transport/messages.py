@@ -36,7 +36,7 @@ class RequestContext(Value, frozen=True, array_like=True):
 
 
 class TensorHeader(Value, frozen=True, array_like=True):
-    wire: str
+    tensor_id: str
     datatype: Datatype
     shape: tuple[int, ...]
     is_masked: bool = False
@@ -184,7 +184,7 @@ RpcBody = (
 
 class RpcRequest(Value, frozen=True, tag="Call"):
     id: int
-    question: RpcBody = field(name="question")
+    body: RpcBody = field(name="question")
 
 
 class RpcProgress(Value, frozen=True, tag="Update"):

@@ -14,7 +14,7 @@ from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe_worker.transport import messages as m
 from shardpipe_worker.transport.async_socket import AsyncSocket
 from shardpipe_worker.transport.heartbeat import HeartbeatClient
-from shardpipe_worker.transport.keys import Keys
+from shardpipe_worker.transport.keys import CurveKeys
 
 _T = TypeVar("_T")
 Delivery = m.Tensors | m.Ack | m.Rejection | m.Crash
@@ -32,10 +32,10 @@ class PeerDownError(UnavailableError):
 class Dialer:
     """The keys, identity and ZeroMQ contexts that all connections of a process share."""
 
-    keys: Keys
+    keys: CurveKeys
     identity: str | None = None
     """A gateway's routing id, to which workers send results."""
-    data: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
+    data_context: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
     heartbeat_context: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
     """A second context has its own I/O thread, which encrypting a large tensor does not delay."""
 
@@ -51,15 +51,15 @@ class Peer:
     ) -> None:
         self.address = address
         self.failure: str | None = None
-        self.on_alarm: Callable[[], None] = lambda: None
+        self.on_state_change: Callable[[], None] = lambda: None
         """Called when the connection fails, or the worker sends `SyncNow`."""
-        self.on_feed: Callable[[m.Notification], None] = lambda _: None
+        self.on_notification: Callable[[m.Notification], None] = lambda _: None
         self._on_delivery = on_delivery
         self._is_up_or_failed = asyncio.Event()
         self._call_ids = itertools.count()
         self._calls: dict[int, tuple[asyncio.Future[m.RpcReply | None], OnProgress | None]] = {}
 
-        socket = dialer.data.socket(zmq.DEALER)
+        socket = dialer.data_context.socket(zmq.DEALER)
         dialer.keys.secure(socket, address, server=False)
         socket.set_hwm(0)  # Credits bound the queues, in bytes.
         if dialer.identity:
@@ -79,11 +79,11 @@ class Peer:
         return self._heartbeat.has_echo and self.failure is None
 
     @property
-    def has_ended(self) -> bool:
+    def has_exited(self) -> bool:
         """Whether the peer's process has exited, as opposed to being frozen or unreachable."""
         return self.failure == _CLOSED
 
-    async def reached(self) -> bool:
+    async def wait_until_up(self) -> bool:
         """Wait for the first heartbeat or for a failure, and return whether the peer is up."""
         await self._is_up_or_failed.wait()
         return self.up
@@ -128,7 +128,7 @@ class Peer:
         self._socket.close()
         self._heartbeat.close()
         self._is_up_or_failed.set()
-        self.on_alarm()
+        self.on_state_change()
 
     def _receive(self, frames: list[memoryview]) -> None:
         try:
@@ -143,9 +143,9 @@ class Peer:
             elif isinstance(message, m.RpcReply) and future and not future.done():
                 future.set_result(message)
         elif isinstance(message, m.SyncNow):
-            self.on_alarm()
+            self.on_state_change()
         elif not isinstance(message, Delivery):
-            self.on_feed(message)
+            self.on_notification(message)
         elif self._on_delivery:
             self._on_delivery(message, frames[1:])
 

@@ -26,7 +26,7 @@ _BUFFER_SIZE = 2**16
 _FP16 = np.finfo(np.float16)
 
 
-def pack(
+def encode_tensors(
     context: RequestContext, values: Values, *, least_zeros: float | None = None, fp16: bool = False
 ) -> tuple[Tensors, list[memoryview]]:
     """Encode tensors. They must not change afterwards, because ZeroMQ reads them as it sends.
@@ -47,18 +47,18 @@ def pack(
     return Tensors(context, tuple(headers), tuple(absent)), frames
 
 
-def unpack(message: Tensors, frames: Sequence[memoryview]) -> Values:
+def decode_tensors(message: Tensors, frames: Sequence[memoryview]) -> Values:
     if len(frames) != len(message.headers):
         raise ShardpipeError(f"{len(message.headers)} tensors came in {len(frames)} frames.")
     return dict.fromkeys(message.absent) | {
-        header.wire: _decode_array(header, frame)
+        header.tensor_id: _decode_array(header, frame)
         for header, frame in zip(message.headers, frames, strict=True)
     }
 
 
 def _decode_array(header: TensorHeader, frame: memoryview) -> Array:
     if header.is_downcast and header.datatype != "FP16":
-        raise ShardpipeError(f"Tensor {header.wire!r} is said to be halved, but is not FP16.")
+        raise ShardpipeError(f"Tensor {header.tensor_id!r} is said to be halved, but is not FP16.")
     if header.is_masked:
         array = _unmask(frame, DTYPES[header.datatype], header.shape)
     else:

@@ -10,7 +10,7 @@ import typer
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
 from shardpipe.cli.options import GatewayUrl, OutputFormat
 from shardpipe.errors import InputError
-from shardpipe.video.address import is_video, shown
+from shardpipe.video.source import is_video, redact_uri
 
 
 def infer(
@@ -74,7 +74,7 @@ def infer(
             from shardpipe.cli.infer.video import send_video
 
             client.metadata(name)  # Fail here, since a refused WebSocket gives no reason.
-            send_video(video, plan, *client.socket_address(name), writer.for_frames())
+            send_video(video, plan, *client.websocket_target(name), writer.for_frames())
         else:
             writer.write(send_request(client, name, plan, inputs or [], sequence_id))
 
@@ -87,5 +87,5 @@ def _find_video(inputs: list[str]) -> str | None:
         if is_video(text) and not (re.match(r"[^/:]+=", text) and not Path(text).exists())
     ]
     if videos and len(inputs) > 1:
-        raise InputError(f"{shown(videos[0])} is a video, which has to be the only input.")
+        raise InputError(f"{redact_uri(videos[0])} is a video, which has to be the only input.")
     return videos[0] if videos else None

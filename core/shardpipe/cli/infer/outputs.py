@@ -16,7 +16,7 @@ from rich.text import Text
 from shardpipe.arrays import Array, Arrays, datatype_of
 from shardpipe.errors import InputError
 from shardpipe.protocol.body import encode_outputs
-from shardpipe.protocol.results import FrameResult, encode_result
+from shardpipe.protocol.frame_result import FrameResult, encode_result
 
 _SHOWN_ELEMENTS = 8
 _MAX_LABEL_ROWS = 200

@@ -11,7 +11,7 @@ from shardpipe.cli.infer.outputs import OnResult
 from shardpipe.cli.render.source_table import describe_source
 from shardpipe.errors import UnavailableError
 from shardpipe.protocol.client import InferenceClient
-from shardpipe.protocol.results import decode_result
+from shardpipe.protocol.frame_result import decode_result
 
 _RETRY_SECONDS = 0.5
 _GIVE_UP_SECONDS = 30.0

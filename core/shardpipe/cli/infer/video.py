@@ -15,12 +15,12 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.cli.infer.outputs import OnResult
 from shardpipe.errors import InputError
-from shardpipe.protocol.results import FrameResult
-from shardpipe.protocol.socket_client import OrderedClient, connect
-from shardpipe.video.address import shown
+from shardpipe.protocol.frame_result import FrameResult
+from shardpipe.protocol.websocket import WebSocketClient, connect
 from shardpipe.video.frame_dropping import FrameDropper, max_queue_length, target_queue_length
-from shardpipe.video.frame_format import frame_format_for, to_inputs
+from shardpipe.video.frame_format import frame_format_for, frame_to_inputs
 from shardpipe.video.reader import open_video
+from shardpipe.video.source import redact_uri
 
 
 @dataclass
@@ -70,7 +70,7 @@ class _VideoSender:
                 self.counts.answered += 1
                 self._slots.release()
 
-    def _read(self, client: OrderedClient, loop: asyncio.AbstractEventLoop) -> None:
+    def _read(self, client: WebSocketClient, loop: asyncio.AbstractEventLoop) -> None:
         sequence_id, failure = secrets.token_hex(16), None
         try:
             for result, inputs, is_last in self._requests():
@@ -87,13 +87,13 @@ class _VideoSender:
     def _requests(self) -> Iterator[tuple[FrameResult, Arrays, bool]]:
         counts, dropper = self.counts, FrameDropper()
         with open_video(self._uri) as video:
-            pictures = video.pictures()
-            upcoming = next(pictures, None)
+            decoded_frames = video.decoded_frames()
+            upcoming = next(decoded_frames, None)
             if upcoming is None:
-                raise InputError(f"{shown(self._uri)} has no frames.")
+                raise InputError(f"{redact_uri(self._uri)} has no frames.")
             while picture := upcoming:
                 # Reading ahead identifies a file's last frame, but would delay a camera's frames.
-                upcoming = None if video.is_live else next(pictures, None)
+                upcoming = None if video.is_live else next(decoded_frames, None)
                 in_flight = counts.in_flight
                 is_dropped = video.is_live and not dropper.admits(in_flight, self._target_length)
                 timestamp = time.time() if video.is_live else picture.seconds
@@ -102,7 +102,7 @@ class _VideoSender:
                 counts.dropped += is_dropped
                 if not is_dropped:
                     self._slots.acquire()
-                    inputs = to_inputs(self._format, picture.content(self._format))
+                    inputs = frame_to_inputs(self._format, picture.content(self._format))
                     yield result, inputs, upcoming is None and not video.is_live
                 if video.is_live:
-                    upcoming = next(pictures)
+                    upcoming = next(decoded_frames)

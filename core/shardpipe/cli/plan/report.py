@@ -18,9 +18,8 @@ from shardpipe.cli.render.progress import progress_display
 from shardpipe.cli.target import NamedSpec
 from shardpipe.diagram.drawing import svg_document
 from shardpipe.diagram.scene import Scene
-from shardpipe.planner import make_plan
 from shardpipe.planner.cost.objective import Objective
-from shardpipe.planner.planner import Planner
+from shardpipe.planner.planner import Planner, make_plan
 from shardpipe.planner.scenarios.baselines import baselines, by_node_count, energy_joules
 from shardpipe.spec.cluster_file import load_cluster
 from shardpipe.units import format_rate, format_seconds, parse_bytes

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import accumulate, chain, pairwise
 
 from shardpipe.graph.ir.dtypes import describe_unsendable
-from shardpipe.graph.ir.prepared import PreparedGraph, Span
+from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
 from shardpipe.units import KIB
 
 _HEAVY_BYTES = 256 * KIB
@@ -21,7 +21,7 @@ _CONTAINER_OPS = frozenset(
 _EXPANDING = frozenset({"ConstantOfShape", "Expand", "Range", "Tile"})
 
 
-def layers(graph: PreparedGraph) -> tuple[Span, ...]:
+def layers(graph: PreparedGraph) -> tuple[OperatorSpan, ...]:
     """Partitions the graph's operators into layers.
 
     A layer is the smallest unit that has to fit a node. So a fusion is given up where it would join

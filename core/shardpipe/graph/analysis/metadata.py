@@ -16,18 +16,18 @@ from shardpipe.api.summary import Layer
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.graph.ir import nodes
 from shardpipe.graph.ir.dtypes import DATATYPES
-from shardpipe.graph.ir.prepared import PreparedGraph, Span
+from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
 from shardpipe.graph.ir.shape_inference import infer_types, static_shape
 from shardpipe.graph.rewrite import weight_slices
-from shardpipe.graph.rewrite.extract import extract
+from shardpipe.graph.rewrite.shard_model import extract
 
 _MAX_VALUES = 16
 _VALUE_TYPES = (TensorProto.FLOAT, TensorProto.INT32, TensorProto.INT64)
 
 
 def graph_metadata(
-    graph: PreparedGraph, layers: Iterable[Span | Layer], seen: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layers: Iterable[OperatorSpan | Layer], seen: Mapping[str, SizedTensor]
 ) -> GraphMetadata:
     """Describes a graph. `seen` has at least the layers' inputs; other shapes are inferred."""
     tensors = {
@@ -60,7 +60,7 @@ def _tensor_info(
 
 
 def _inner_tensors(
-    graph: PreparedGraph, layer: Span | Layer, seen: Mapping[str, SizedTensor]
+    graph: PreparedGraph, layer: OperatorSpan | Layer, seen: Mapping[str, SizedTensor]
 ) -> Iterator[tuple[str, TensorInfo]]:
     operators = graph.operators[layer.start : layer.stop]
     missing = [name for operator in operators for name in operator.outputs if name not in seen]

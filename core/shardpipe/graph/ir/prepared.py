@@ -19,7 +19,7 @@ _DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
 
 
 @dataclass(frozen=True)
-class Span:
+class OperatorSpan:
     """The operators start..stop-1, with the tensors that cross their boundaries."""
 
     name: str
@@ -138,13 +138,13 @@ class PreparedGraph:
             and self.readers.get(name, [0])[-1] < self.operator_count
         )
 
-    def span(self, start: int, stop: int) -> Span:
+    def span(self, start: int, stop: int) -> OperatorSpan:
         if not 0 <= start < stop <= self.operator_count:
             raise ValueError(f"{start}..{stop} is not a run of {self.operator_count} operators")
         operators = self.operators[start:stop]
         read = dict.fromkeys(name for operator in operators for name in operator.inputs)
         produced = (name for operator in operators for name in operator.outputs)
-        return Span(
+        return OperatorSpan(
             name=self.operators[self._heaviest(start, stop)].node.name,
             start=start,
             stop=stop,

@@ -21,7 +21,7 @@ from shardpipe.api.value import fingerprint
 from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.loader import reader
-from shardpipe.models.cache import unwritable
+from shardpipe.models.cache import write_error
 from shardpipe.units import MIB
 
 SLICE_PREFIX = "slice-"
@@ -96,7 +96,7 @@ def write_once(file: Path, write: Callable[[BinaryIO], None]) -> None:
             os.fsync(output.fileno())
         unfinished.replace(file)
     except OSError as error:
-        raise unwritable(file.parent, error) from error
+        raise write_error(file.parent, error) from error
     finally:
         unfinished.unlink(missing_ok=True)
 

@@ -41,7 +41,7 @@ from shardpipe.planner.model.sparse_variants import has_blocks
 from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.splits.registry import REWRITES
 from shardpipe.splits.shard_costs import ShardCandidate
-from shardpipe.splits.sparse.layer import run_with_blocks
+from shardpipe.splits.sparse.blocks import edits_for_span
 from shardpipe.splits.split import Segment
 from shardpipe.units import MIB
 
@@ -151,7 +151,7 @@ class PlanBuilder:
         types = tuple(summary.tensors[name].type for name in candidate.inputs)
         # An ONNX model needs an output, even if spec.outputs reads none of this one's.
         outputs = tuple(candidate.outputs) or last.outputs
-        edits = run_with_blocks(summary.metadata, first.start, last.stop)
+        edits = edits_for_span(summary.metadata, first.start, last.stop)
         return ModelPart(digest, first.start, last.stop, types, outputs, candidate.packed, edits)
 
 

@@ -6,15 +6,7 @@ from shardpipe.planner.cost.objective import LAYER_SPLITS, Objective, splits_of
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.planner.search.tensor_parallel.split_selection import SplitOptions
-
-_APPLIES_TO = {
-    "spatial": "convolution",
-    "channel": "convolution with a floating-point weight",
-    "filter": "convolution with a floating-point weight and several input channels",
-    "dense-output": "Gemm or MatMul with a floating-point weight",
-    "dense-input": "Gemm or MatMul with a floating-point weight",
-    "sparse": "Gemm or MatMul with a float32 weight of at least half zeros",
-}
+from shardpipe.splits.registry import SPLITS
 
 
 def splits_error(chain: LayerChain, objective: Objective, unforced: Estimate) -> InputError:
@@ -25,8 +17,8 @@ def splits_error(chain: LayerChain, objective: Objective, unforced: Estimate) ->
     options = SplitOptions(chain, layer_splits)
     if missing := [name for name in layer_splits if name not in options.names]:
         return InputError(
-            f"{field} needs a {_APPLIES_TO[missing[0]]} that {missing[0]} can divide, but the "
-            f"pipeline has none. Leave {missing[0]} out."
+            f"{field} needs a {SPLITS[missing[0]].applies_to} that {missing[0]} can divide, "
+            f"but the pipeline has none. Leave {missing[0]} out."
         )
     for name in layer_splits:
         layers = options.can_start[:, [other == name for other in options.names]].any(axis=1)

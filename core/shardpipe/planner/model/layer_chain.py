@@ -27,7 +27,7 @@ from shardpipe.planner.model.branch_tree import (
     typical_tensors,
 )
 from shardpipe.spec.dag import StepGraph
-from shardpipe.splits.branches import forks
+from shardpipe.splits.branches import find_forks
 from shardpipe.splits.splitter import Splitter
 
 Floats = npt.NDArray[np.float64]
@@ -254,7 +254,7 @@ class LayerChain:
             for step in self.steps
             for layer in step.layers
         )
-        return forks(layers)
+        return find_forks(layers)
 
     @cached_property
     def is_forked(self) -> npt.NDArray[np.bool_]:

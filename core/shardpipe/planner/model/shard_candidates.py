@@ -167,7 +167,7 @@ class RewriteCache:
             unique = name if name in step.tensors else f"{name}@{span.start - offset}"
             return boundary.inputs.get(name) or step_tensor_id(step.name, unique)
 
-        for shard in chain.splitters[span.step].pieces(
+        for shard in chain.splitters[span.step].shard_candidates(
             [s._replace(first=s.first - offset, stop=s.stop - offset) for s in segments],
             tuple(boundary.outputs),
             {member for s in segments for member in s.members} if pack else (),

@@ -14,7 +14,7 @@ from shardpipe.memory_model import OPERATOR_BYTES
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.splits.flops import operator_work
 from shardpipe.splits.shard_costs import computed_constant_bytes
-from shardpipe.splits.sparse.cells import BREAK_EVEN, cells_of
+from shardpipe.splits.sparse.blocks import BREAK_EVEN_DENSITY, block_layout
 from shardpipe.units import format_bytes
 
 _MAX_COST_RATIO = 0.9
@@ -33,7 +33,7 @@ _OperatorKey = tuple[str, int]
 """A step's name and the index of one of its operators."""
 
 
-def storages(summary: PipelineSummary, splits: Collection[str]) -> list[PipelineSummary]:
+def summary_variants(summary: PipelineSummary, splits: Collection[str]) -> list[PipelineSummary]:
     """Return the distinct variants that `splits` allows. Earlier ones win a tie between plans."""
     if not splits:
         variants = [summary, _variant(summary, _if_faster), _variant(summary, _if_smaller)]
@@ -68,11 +68,11 @@ def _formats(chain: LayerChain) -> list[SparseFormat]:
 
 
 def _fastest(pattern: SparsityPattern) -> float:
-    return max(pattern.crossover, min(_DENSE_MARGIN * pattern.crossover, BREAK_EVEN))
+    return max(pattern.crossover, min(_DENSE_MARGIN * pattern.crossover, BREAK_EVEN_DENSITY))
 
 
 def _smallest(_: SparsityPattern) -> float:
-    return BREAK_EVEN
+    return BREAK_EVEN_DENSITY
 
 
 def _if_faster(pattern: SparsityPattern) -> float | None:
@@ -82,16 +82,20 @@ def _if_faster(pattern: SparsityPattern) -> float | None:
 
 def _if_smaller(pattern: SparsityPattern) -> float | None:
     limit_bytes = _MAX_COST_RATIO * WEIGHT_BYTES * _element_count(pattern)
-    return BREAK_EVEN if _size_bytes(SparseFormat(pattern, BREAK_EVEN, 1.0)) < limit_bytes else None
+    return (
+        BREAK_EVEN_DENSITY
+        if _size_bytes(SparseFormat(pattern, BREAK_EVEN_DENSITY, 1.0)) < limit_bytes
+        else None
+    )
 
 
 def _work(sparse_format: SparseFormat) -> float:
-    grid = cells_of(sparse_format)
+    grid = block_layout(sparse_format)
     return grid.work(grid.whole)
 
 
 def _size_bytes(sparse_format: SparseFormat) -> int:
-    grid = cells_of(sparse_format)
+    grid = block_layout(sparse_format)
     return grid.size_bytes(grid.whole, grid.clusters)
 
 
@@ -114,7 +118,7 @@ def _left_dense(summary: PipelineSummary, limit: int) -> Iterator[set[_OperatorK
 
 def _block_structure(summary: PipelineSummary) -> tuple[object, ...]:
     return tuple(
-        (step.name, index, cells_of(sparse_format).whole)
+        (step.name, index, block_layout(sparse_format).whole)
         for step in summary.steps
         for index, sparse_format in (step.metadata.sparse if step.metadata else {}).items()
     )
@@ -148,7 +152,7 @@ def _with_blocks(step: StepSummary, index: int, dense_from: float, speed: float)
     read = (name for i in still_dense if i != index for name in metadata.operators[i].inputs)
     needed = {w for n in read if n in metadata.constants for w in metadata.constants[n].weights}
     weights = [w for w in layer.weights if w != pattern.matrix.weight or w in needed]
-    blocks, grid = f"{pattern.matrix.weight}~blocks{index}", cells_of(stored)
+    blocks, grid = f"{pattern.matrix.weight}~blocks{index}", block_layout(stored)
     cost = _layer_cost(step, layer, seconds, len(grid.whole))
     changed = replace(layer, weights=(*weights, blocks), mapped=cost, packed=cost)
     return replace(

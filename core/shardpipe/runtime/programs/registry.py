@@ -111,16 +111,16 @@ class _OffloadRuntime(ProgramRuntime[OffloadedProgram]):
 
 class _OperationRuntime(ProgramRuntime[OperationCall]):
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram:
-        from shardpipe.ops import open_operation
+        from shardpipe.ops.registry import operation_of
 
         map_large_blocks()
         file = cache.original(self.program.digest) if self.program.digest else None
-        return _LoadedFunction(open_operation(self.program.step, file))
+        return _LoadedFunction(operation_of(self.program.step).open(file))
 
 
 class _GateRuntime(ProgramRuntime[Gate]):
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram:
-        from shardpipe.runtime.gate import run_gate
+        from shardpipe.runtime.programs.gate import run_gate
 
         return _LoadedFunction(partial(run_gate, self.program))
 

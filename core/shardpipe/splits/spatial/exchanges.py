@@ -6,8 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from shardpipe.splits.flops import COPY_WORK_PER_BYTE
-from shardpipe.splits.spatial.grid import TileGrid
-from shardpipe.splits.spatial.halo_ranges import Extent, intersection, volume
+from shardpipe.splits.spatial.geometry import Extent, TileGrid, intersection, volume
 from shardpipe.splits.spatial.phases import TiledSpan, add_need, propagate_need, rim
 from shardpipe.splits.spatial.rules import TilingRule
 from shardpipe.splits.split import Segment

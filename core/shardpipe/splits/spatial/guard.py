@@ -13,8 +13,7 @@ from shardpipe.api.graph_edits import Region
 from shardpipe.api.graph_metadata import TensorInfo
 from shardpipe.api.tensor import Datatype
 from shardpipe.splits.graph_builder import TO_THE_END, GraphBuilder, region_info, static_info
-from shardpipe.splits.spatial.grid import TileGrid
-from shardpipe.splits.spatial.halo_ranges import Extent
+from shardpipe.splits.spatial.geometry import Extent, TileGrid
 from shardpipe.splits.spatial.phases import TiledSpan, required_extents
 from shardpipe.splits.spatial.rules import TilingRule
 from shardpipe.splits.spatial.tiling import MemberPhase, as_planned

@@ -12,8 +12,7 @@ the head's weights.
 from collections.abc import Sequence
 
 from shardpipe.splits.graph_builder import GraphBuilder
-from shardpipe.splits.spatial.grid import TileGrid
-from shardpipe.splits.spatial.halo_ranges import Axes, Extent, bounding_extent
+from shardpipe.splits.spatial.geometry import Axes, Extent, TileGrid, bounding_extent
 from shardpipe.splits.spatial.rules import TilingRule
 
 

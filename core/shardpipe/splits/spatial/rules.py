@@ -7,7 +7,7 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.flops import operator_work
 from shardpipe.splits.graph_builder import SLICE_INPUTS_OPSET
 from shardpipe.splits.sharding import ELEMENTWISE, is_inert_dropout
-from shardpipe.splits.spatial.halo_ranges import Axes, Extent, KernelWindow, intersection
+from shardpipe.splits.spatial.geometry import Axes, Extent, KernelWindow, intersection
 
 _SLIDING = frozenset({"AveragePool", "Conv", "LpPool", "MaxPool"})
 _WEIGHT_POSITIONS = 16

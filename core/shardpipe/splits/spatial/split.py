@@ -7,7 +7,7 @@ from itertools import groupby
 from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.spatial.exchanges import schedule
-from shardpipe.splits.spatial.grid import layouts, strips
+from shardpipe.splits.spatial.geometry import layouts, strips
 from shardpipe.splits.spatial.guard import GuardedSpan
 from shardpipe.splits.spatial.phases import TiledSpan
 from shardpipe.splits.spatial.rules import TilingRule, tiling_rule
@@ -35,14 +35,14 @@ class SpatialSplit(Split):
                 halo_bytes += size_bytes * rows / window.size
                 halo_work += rule.work * rows / window.size
         return SplitEffect(
-            most_parts=shape[axis],
+            max_parts=shape[axis],
             takes="strips",
             gives="strips",
             leads=any(rule.windows for rule in rules),
             parallel=1 - sum(rule.work * rule.repeated for rule in rules) / work,
             divides_weights=False,
-            border_bytes=math.ceil(halo_bytes),
-            border_work=halo_work / work,
+            halo_bytes=math.ceil(halo_bytes),
+            halo_work=halo_work / work,
         )
 
     def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:

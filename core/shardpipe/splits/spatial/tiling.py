@@ -7,8 +7,7 @@ from shardpipe.api.graph_metadata import Attribute, TensorInfo
 from shardpipe.splits.graph_builder import GraphBuilder, region_info
 from shardpipe.splits.sharding import ELEMENTWISE, Tile, Tiles
 from shardpipe.splits.spatial.exchanges import ExchangeSchedule
-from shardpipe.splits.spatial.grid import TileGrid
-from shardpipe.splits.spatial.halo_ranges import Extent
+from shardpipe.splits.spatial.geometry import Extent, TileGrid
 from shardpipe.splits.spatial.phases import TiledSpan, bands_around, required_extents
 from shardpipe.splits.spatial.rules import TilingRule, constant_pads
 

@@ -8,7 +8,7 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.flops import operator_work
 from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile, Tiles, operand_regions, propagate
-from shardpipe.splits.split import Segment, ShardingKind, Split, SplitEffect, share_out
+from shardpipe.splits.split import Segment, ShardingKind, Split, SplitEffect, divide_range
 
 GRAINS = (16, 8, 4, 1)
 """Channel multiples to cut at. Kernels work on blocks of channels, and are slower on the rest."""
@@ -56,7 +56,7 @@ class WeightSplit(Split):
         divided = [op for op, _ in split_ops]
         divided += after if propagates and last.gives != "sums" else []
         return SplitEffect(
-            most_parts=max(axis.size for _, axis in split_ops),
+            max_parts=max(axis.size for _, axis in split_ops),
             takes=first.takes,
             gives=last.gives if propagates else "leader",
             parallel=sum(operator_work(metadata, op) for op in divided)
@@ -72,7 +72,7 @@ class WeightSplit(Split):
         for index in operators:
             operator = builder.metadata.operators[index]
             if axis := self._usable_axis(builder.metadata, operator):
-                ranges = share_out(axis.size, segment.shares, axis.grains)
+                ranges = divide_range(axis.size, segment.shares, axis.grains)
                 shares = [(m, r) for m, r in zip(segment.members, ranges, strict=True) if r]
                 tiles = (t for share in shares for t in self.tiles(builder, index, *share))
                 builder.shardings[operator.outputs[0]] = Tiles(tuple(tiles))

@@ -7,7 +7,7 @@ from shardpipe.splits.graph_builder import GraphBuilder, region_info
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.split import ShardingKind
 from shardpipe.splits.weights.base import Axis, WeightSplit
-from shardpipe.splits.weights.convolution import by_groups, conv_operands
+from shardpipe.splits.weights.operands import by_groups, conv_operands
 
 
 class ChannelSplit(WeightSplit):

@@ -6,7 +6,7 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
-from shardpipe.splits.weights.dense import dense
+from shardpipe.splits.weights.operands import dense_operands
 
 _OPTIONAL_BIAS_OPSET = 11
 
@@ -16,7 +16,7 @@ class DenseInputSplit(WeightSplit):
     applies_to = "Gemm or MatMul with a floating-point weight"
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
-        gemm = dense(metadata, operator)
+        gemm = dense_operands(metadata, operator)
         if gemm is None:
             return None
         size = metadata.tensors[gemm.weight].shape[gemm.weight_inner]
@@ -24,7 +24,7 @@ class DenseInputSplit(WeightSplit):
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
         operator = builder.metadata.operators[index]
-        gemm = dense(builder.metadata, operator)
+        gemm = dense_operands(builder.metadata, operator)
         assert gemm
         result = builder.tensors[operator.outputs[0]]
         data = builder.fetch(gemm.data, member, ((gemm.data_inner, part.start, part.stop),))

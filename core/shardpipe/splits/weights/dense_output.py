@@ -6,7 +6,7 @@ from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
 from shardpipe.splits.graph_builder import GraphBuilder, region_info
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
-from shardpipe.splits.weights.dense import dense
+from shardpipe.splits.weights.operands import dense_operands
 
 
 class DenseOutputSplit(WeightSplit):
@@ -14,7 +14,7 @@ class DenseOutputSplit(WeightSplit):
     applies_to = "Gemm or MatMul with a floating-point weight"
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
-        gemm = dense(metadata, operator)
+        gemm = dense_operands(metadata, operator)
         if gemm is None:
             return None
         if bias := metadata.tensors.get(gemm.bias):
@@ -29,7 +29,7 @@ class DenseOutputSplit(WeightSplit):
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
         operator = builder.metadata.operators[index]
-        gemm = dense(builder.metadata, operator)
+        gemm = dense_operands(builder.metadata, operator)
         assert gemm
         region = ((gemm.result_outer, part.start, part.stop),)
         data = builder.fetch(gemm.data, member)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo, TensorInfo
 from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile, Tiles
-from shardpipe.splits.split import Segment, Split, SplitEffect, share_out
+from shardpipe.splits.split import Segment, Split, SplitEffect, divide_range
 
 _WHERE_OPSET = 9
 _NEGATIVE_AXES_OPSET = 11
@@ -41,13 +41,17 @@ class RowSlicing(Split):
             operator, result = builder.metadata.operators[index], ""
             rows = builder.tensors[_weight(builder.metadata, operator)].shape[0]
             add_slice = _look_up if operator.kind == "Gather" else _multiply
-            for member, part in zip(segment.members, share_out(rows, segment.shares), strict=True):
+            for member, part in zip(
+                segment.members, divide_range(rows, segment.shares), strict=True
+            ):
                 with builder.phase():
                     result = add_slice(builder, index, member, part, result)
             builder.shardings[operator.outputs[0]] = Tiles((Tile((), member, result),))
 
 
-def lookups(metadata: GraphMetadata, operators: range) -> Iterator[tuple[tuple[str, ...], int]]:
+def table_lookups(
+    metadata: GraphMetadata, operators: range
+) -> Iterator[tuple[tuple[str, ...], int]]:
     """Yields each embedding table's weights, and the number of rows that a request reads."""
     for operator in metadata.operators[operators.start : operators.stop]:
         if _is_lookup(metadata, operator):

@@ -8,7 +8,7 @@ from rich.console import Console
 from shardpipe.api.cluster import Link
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.cli.render.plan_table import plan_table
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from tests.support.networks import Network
 from tests.support.summaries import SPEED, cluster_of, model_spec, step_summary, summary_of
 

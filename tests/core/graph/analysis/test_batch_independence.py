@@ -3,7 +3,7 @@ import pytest
 from onnx import helper
 
 from shardpipe.graph.analysis.batch_independence import keeps_rows
-from shardpipe.runtime.batches import part, stack
+from shardpipe.runtime.batches import stack, unstack
 from tests.support.graphs import make_model, run_whole, small_cnn
 from tests.support.shards import assert_close, prepared
 
@@ -60,7 +60,7 @@ def case(kind, *operands, row=(4, 6), rows="n", opset=17, outputs=("y",), **attr
 def test_what_is_proven_gives_each_request_its_own_answer(model, row, tmp_path):
     assert keeps_rows(prepared(tmp_path, model), 0, 1)
     requests = [{"x": floats(rows, *row)} for rows in (1, 3, 2)]
-    answers = part(run_whole(model, stack(requests)), requests)
+    answers = unstack(run_whole(model, stack(requests)), requests)
     for request, answer in zip(requests, answers, strict=True):
         assert_close(answer, run_whole(model, request), 1e-6)
 

@@ -10,7 +10,7 @@ from onnx.helper import make_node, make_tensor_type_proto
 
 from shardpipe.api.tensor import TensorType
 from shardpipe.graph.analysis.layers import layers
-from shardpipe.graph.rewrite.extract import extract
+from shardpipe.graph.rewrite.shard_model import extract
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, run_whole, small_cnn
 from tests.support.hub import hub_file
 from tests.support.shards import assert_close, prepared, run_cut

@@ -13,7 +13,7 @@ from shardpipe.memory_model import CODE_BYTES
 from shardpipe.models.cache import ModelCache
 from shardpipe.prepare.build_shard import build_parts
 from shardpipe.profile.memory_meter import resident_bytes
-from shardpipe.runtime.programs import is_built, open_program
+from shardpipe.runtime.programs.registry import is_built, open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.runtime.session import Session
 from shardpipe.splits.split import Segment
@@ -32,7 +32,7 @@ def cache(tmp_path):
 def shards_of(summary, split, count, packed=()):
     step = summary.steps[0]
     segment = Segment(0, len(step.layers), tuple(range(count)), split, (1.0,) * count)
-    return Splitter(step, summary.speed).pieces([segment], packed=packed)
+    return Splitter(step, summary.speed).shard_candidates([segment], packed=packed)
 
 
 def slice_files(cache):

@@ -9,7 +9,7 @@ from shardpipe.api.plan import input_tensor_id
 from shardpipe.models.cache import ModelCache
 from shardpipe.planner.planner import make_plan
 from shardpipe.prepare.build_shard import build_part
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.support.profiling import model_spec, profile
 from tests.support.random_graphs import random_graph

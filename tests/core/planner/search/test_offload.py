@@ -6,8 +6,8 @@ from shardpipe.api.plan import OffloadedProgram
 from shardpipe.errors import InputError
 from shardpipe.planner.planner import make_plan
 from shardpipe.units import MIB
+from tests.support.offloading import chunks_of, shards_of
 from tests.support.summaries import cluster_of, model_spec, random_case, summary_of
-from tests.support.turns import shards_of, turns_of
 
 EVEN = summary_of([0.02] * 40, [6] * 40)
 
@@ -21,7 +21,7 @@ def test_what_fits_stays_resident():
     sizes = list(map(offloaded_mib, plans))
     assert 240 > sizes[0] > sizes[1] > sizes[2] > sizes[3] == 0
     assert [plan.splits for plan in plans] == [("reload",)] * 3 + [()]
-    assert {chunk.weights for chunk in turns_of(plans[1])} == {"resident", "ahead"}
+    assert {chunk.weights for chunk in chunks_of(plans[1])} == {"resident", "ahead"}
 
 
 def test_waiting_requests_share_each_load_and_have_the_credit_to_queue():

@@ -3,7 +3,7 @@ import pytest
 
 from shardpipe.api.flow import ROWS, Flow, Gate
 from shardpipe.errors import InputError
-from shardpipe.runtime.gate import gather, run_gate
+from shardpipe.runtime.programs.gate import gather_outputs, run_gate
 
 GATE = Gate("step", {"x": "a.x"}, (), {}, "a.scores", (1,))
 FLOW = Flow({"y": ("a.y", "b.y")}, rows={"a.y": "a.rows", "b.y": "b.rows"})
@@ -48,23 +48,23 @@ def test_inputs_from_two_branches_meet_in_the_rows_that_both_have():
 
 def test_rows_return_to_their_places_and_the_first_source_wins():
     values = {"a.y": np.array([1.0, 3]), "b.y": np.array([20.0, 30])}
-    y = gather(FLOW, values | {"a.rows": mask("x.x."), "b.rows": mask(".xx.")})["y"]
+    y = gather_outputs(FLOW, values | {"a.rows": mask("x.x."), "b.rows": mask(".xx.")})["y"]
     np.testing.assert_equal(y, [1, 20, 3, np.nan])
 
 
 def test_a_model_with_a_fixed_batch_answers_only_for_its_own_rows():
     values = {"a.y": np.array([1, 2, 3]), "b.y": np.array([10, 20, 30])}
-    y = gather(FLOW, values | {"a.rows": mask(".x."), "b.rows": mask("x.x")})["y"]
+    y = gather_outputs(FLOW, values | {"a.rows": mask(".x."), "b.rows": mask("x.x")})["y"]
     assert y.tolist() == [10, 2, 30]
 
 
 def test_an_output_is_left_out_if_no_branch_ran():
-    assert gather(FLOW, dict.fromkeys(FLOW.tensor_ids)) == {}
+    assert gather_outputs(FLOW, dict.fromkeys(FLOW.tensor_ids)) == {}
 
 
 def test_branches_of_different_widths_serve_single_rows_but_no_mixed_batch():
     single = {"a.y": None, "b.y": np.ones((1, 4)), "a.rows": None, "b.rows": mask("x")}
-    assert gather(FLOW, single)["y"].shape == (1, 4)
+    assert gather_outputs(FLOW, single)["y"].shape == (1, 4)
     mixed = single | {"a.y": np.ones((1, 3)), "a.rows": mask("x."), "b.rows": mask(".x")}
     with pytest.raises(InputError, match=r"\[1, 3\] and \[1, 4\].*one row at a time"):
-        gather(FLOW, mixed)
+        gather_outputs(FLOW, mixed)

@@ -9,16 +9,16 @@ from onnx import TensorProto, helper
 
 from shardpipe.errors import InputError
 from shardpipe.models.cache import ModelCache
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.runtime.programs import offload
 from shardpipe.runtime.session import Session
 from shardpipe.units import MIB
 from tests.support.graphs import make_model, mlp, random_graph, random_inputs, run_whole, small_cnn
+from tests.support.offloading import chunks_of, open_plan, shards_of
 from tests.support.profiling import model_spec, profile
 from tests.support.pruning import pruned_mlp
 from tests.support.shards import assert_close
 from tests.support.summaries import cluster_of
-from tests.support.turns import opened, shards_of, turns_of
 
 ROWS = 4000
 
@@ -41,7 +41,7 @@ def planned(cache, path, nodes=1, memory_mib=500, splits=("reload",), **fields):
 
 def assert_matches(cache, plan, path, requests=None):
     requests = requests or [random_inputs(path, seed) for seed in range(3)]
-    answer = opened(cache, plan)
+    answer = open_plan(cache, plan)
     for _ in range(2):
         for actual, inputs in zip(answer(requests), requests, strict=True):
             assert_close(actual, run_whole(path, inputs))
@@ -66,7 +66,7 @@ def test_a_layer_larger_than_the_budget_runs_in_slices(cache, tmp_path, nodes, o
     path = mlp(tmp_path / "model.onnx", [64, 3000, 3000, 10])
     plan = planned(cache, path, nodes, memory_mib=86, splits=(), objective=objective)
     assert "reload" in plan.splits
-    assert sum(bool(chunk.part.edits) for chunk in turns_of(plan)) > 8
+    assert sum(bool(chunk.part.edits) for chunk in chunks_of(plan)) > 8
     assert_matches(cache, plan, path)
 
 
@@ -100,13 +100,13 @@ def test_a_table_is_sliced_by_its_rows_and_still_refuses_a_row_that_it_lacks(
 ):
     path = saved(tmp_path, embedding(opset))
     plan = planned(cache, path, nodes=2)
-    assert len(turns_of(plan)) >= 4
+    assert len(chunks_of(plan)) >= 4
     ids = np.random.default_rng(0).integers(-ROWS, ROWS, (40, 5))
     ids[0] = -ROWS, -1, 0, ROWS // 2, ROWS - 1
     assert_matches(cache, plan, path, [{"x": ids}])
     for outside in (ROWS, -ROWS - 1):
         with pytest.raises(InputError):
-            opened(cache, plan)([{"x": np.full((1, 5), outside)}])
+            open_plan(cache, plan)([{"x": np.full((1, 5), outside)}])
 
 
 def test_a_product_of_integers_is_sliced_exactly(cache, tmp_path):
@@ -122,8 +122,8 @@ def test_a_product_of_integers_is_sliced_exactly(cache, tmp_path):
         planned(cache, saved(tmp_path, model)),
         {"x": rng.integers(0, 99, (3, 700), np.uint8)},
     )
-    assert len(turns_of(plan)) > 1
-    (actual,) = opened(cache, plan)([inputs])
+    assert len(chunks_of(plan)) > 1
+    (actual,) = open_plan(cache, plan)([inputs])
     assert np.array_equal(actual["y"], run_whole(model, inputs)["y"])
 
 
@@ -132,8 +132,8 @@ def test_the_next_chunk_is_prefetched_while_one_computes_and_each_read_serves_th
 ):
     path = mlp(tmp_path / "model.onnx", [512] * 9)
     plan = planned(cache, path, memory_mib=78)
-    weights = [chunk.weights for chunk in turns_of(plan)]
-    answer, events = opened(cache, plan), []
+    weights = [chunk.weights for chunk in chunks_of(plan)]
+    answer, events = open_plan(cache, plan), []
     run, submit = Session.__call__, offload._PREFETCHER.submit
     monkeypatch.setattr(Session, "__call__", lambda *given: events.append("run") or run(*given))
     monkeypatch.setattr(offload._PREFETCHER, "submit", lambda f: events.append("read") or submit(f))
@@ -148,7 +148,7 @@ def test_only_resident_weights_stay_also_after_a_bad_request(cache, tmp_path):
     plan = planned(cache, path, memory_mib=100, splits=())
     (shard,) = shards_of(plan)
     assert 0 < shard.reloaded_bytes < shard.weight_bytes
-    answer, limit_bytes = opened(cache, plan), shard.weight_bytes - shard.reloaded_bytes + MIB
+    answer, limit_bytes = open_plan(cache, plan), shard.weight_bytes - shard.reloaded_bytes + MIB
     answer([random_inputs(path)])
     assert mapped_bytes(cache) <= limit_bytes
     with pytest.raises(InputError):

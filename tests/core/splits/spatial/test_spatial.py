@@ -113,7 +113,8 @@ def test_an_input_that_the_model_refuses_is_not_cropped_to_fit(shape, tmp_path):
     subject = subject_of([convolve("x", "y")], tmp_path)
     with pytest.raises(InputError):
         subject.run(
-            subject.splitter.pieces(subject.everywhere("spatial", [1, 1])), {"x": normal(*shape)}
+            subject.splitter.shard_candidates(subject.everywhere("spatial", [1, 1])),
+            {"x": normal(*shape)},
         )
 
 
@@ -145,7 +146,7 @@ def test_an_operator_that_needs_a_whole_axis_ends_the_span(nodes, stated, tmp_pa
     subject = subject_of(nodes, tmp_path, stated=stated, weights=weights)
     others = [{"x": normal(2, CHANNELS, 7, 9)}] if stated else []
     shards = subject.check(subject.everywhere("spatial", [1, 1, 1]), *others)
-    assert subject.splitter.divisions("spatial")[1] is None
+    assert subject.splitter.effects("spatial")[1] is None
     assert computing(shards)[2] == 2
 
 
@@ -169,6 +170,6 @@ def test_other_sizes_go_through_the_leader_alone(tmp_path, free_exchanges):
 def test_the_leader_declares_the_memory_for_a_whole_smaller_input(tmp_path):
     sizes = (400, 200)
     subject = three_convolutions(tmp_path, sizes=sizes, stated=("height", "width"))
-    shards = subject.splitter.pieces(subject.everywhere("spatial", [1] * 8))
+    shards = subject.splitter.shard_candidates(subject.everywhere("spatial", [1] * 8))
     leader, other = (sum(p.memory_bytes for p in shards if p.member == m) for m in (0, 4))
     assert leader - other > 2 * normal(CHANNELS, *sizes).nbytes

@@ -21,7 +21,7 @@ def check(maps, tmp_path, *other_inputs, may_overlap=False):
     (segment,) = subject.everywhere("spatial", shares)
     # Members this slow exchange at every chance, unless the link is slower still.
     segment = segment._replace(link=rng.choice(LINKS), speed=1e-3, may_overlap=may_overlap)
-    assert subject.splitter.divisions("spatial")[0]
+    assert subject.splitter.effects("spatial")[0]
     return subject.check([segment], *other_inputs)
 
 

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from shardpipe.api.control import Survey
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.errors import InputError
-from shardpipe.planner import make_plan
+from shardpipe.planner.planner import make_plan
 from shardpipe.units import KIB, MIB
 from shardpipe_worker.gateway.admission.request_size_check import RequestSizeCheck
 from tests.support.summaries import cluster_of, model_spec, summary_of

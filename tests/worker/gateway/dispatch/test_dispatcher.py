@@ -10,7 +10,7 @@ from shardpipe_worker.gateway.dispatch.dispatcher import MAX_WAITING, Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
 from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
 from shardpipe_worker.transport.messages import Ack, Rejection
-from shardpipe_worker.transport.tensors import pack
+from shardpipe_worker.transport.tensors import encode_tensors
 from tests.support.plans import TENSOR_BYTES, deployment_of, plan_of, shard, stage
 
 WHOLE = [shard("all", [".x"], ["y"])]
@@ -44,7 +44,9 @@ class Rig:
         self.dispatcher.on_delivery(worker, Ack(attempt, size_bytes, seconds), ())
 
     def answer(self, context, value):
-        self.dispatcher.on_delivery("b", *pack(context, {"y": np.array([value], np.uint8)}))
+        self.dispatcher.on_delivery(
+            "b", *encode_tensors(context, {"y": np.array([value], np.uint8)})
+        )
 
 
 async def test_the_slowest_node_of_a_route_limits_what_is_sent():

@@ -15,7 +15,7 @@ from shardpipe_worker.gateway.sequences import window_store as limits
 from shardpipe_worker.gateway.sequences.driver import WindowDriver
 from shardpipe_worker.gateway.sequences.window_store import IDLE_SECONDS, MAX_STREAMS, WindowStore
 from shardpipe_worker.transport.messages import Ack
-from shardpipe_worker.transport.tensors import pack, unpack
+from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 from tests.support.plans import deployment_of, plan_of, shard, stage
 
 PAIRS = Window("pairs", "recent", "code", "recent.y", size=2, stride=1)
@@ -123,10 +123,10 @@ class EchoWorkers:
 
     def work(self, index):
         worker, message, frames = self.pending.pop(index)
-        (value,) = unpack(message, frames).values()
+        (value,) = decode_tensors(message, frames).values()
         made = {"y" if worker == "c" else "code": value}
         self.dispatcher.on_delivery(worker, Ack(message.context.attempt, 1), ())
-        self.dispatcher.on_delivery(worker, *pack(message.context, made))
+        self.dispatcher.on_delivery(worker, *encode_tensors(message.context, made))
 
     def _sync(self):
         for worker in "abc":

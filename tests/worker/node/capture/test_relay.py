@@ -5,9 +5,9 @@ import random
 import pytest
 
 from shardpipe.api.spec import Source
-from shardpipe.video.budget import KEPT_BYTES
 from shardpipe.video.frame_dropping import max_queue_length
 from shardpipe.video.frame_format import JpegFormat
+from shardpipe.video.source import REPLAY_BYTES
 from shardpipe_worker.node.capture.relay import Relay
 from shardpipe_worker.transport.camera_messages import (
     CameraFrame,
@@ -102,5 +102,5 @@ def test_frames_without_an_active_gateway_are_counted_as_dropped():
 def test_fewer_large_frames_are_in_flight():
     gateways = Gateways(2, 1)
     gateways.relay.on_subscribe("gateway", gateways.request)
-    gateways.relay.add_frame(bytes(KEPT_BYTES // 4), 0)
+    gateways.relay.add_frame(bytes(REPLAY_BYTES // 4), 0)
     assert max_queue_length(gateways.relay.target_queue_length) == 4

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from shardpipe.errors import UnavailableError
 from shardpipe.units import KIB, MIB, format_bytes
 
-HELD_BYTES = 64 * MIB
+LIMIT_BYTES = 64 * MIB
 WAIT_SECONDS = 10.0
 
 _POLL_SECONDS = 0.02
@@ -31,7 +31,7 @@ class MemoryLimiter:
     A slow upload gives up the memory that it has not filled, and its privilege as the oldest.
     """
 
-    def __init__(self, limit_bytes: int = HELD_BYTES, wait_seconds: float = WAIT_SECONDS) -> None:
+    def __init__(self, limit_bytes: int = LIMIT_BYTES, wait_seconds: float = WAIT_SECONDS) -> None:
         self._limit_bytes = limit_bytes
         self._wait_seconds = wait_seconds
         self._reservations: list[Reservation] = []

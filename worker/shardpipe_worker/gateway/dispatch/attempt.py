@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 from shardpipe.api.control import BranchCounts
 from shardpipe.api.plan import TRUNK, input_tensor_id
-from shardpipe.arrays import Arrays, Values, with_crops
-from shardpipe.runtime.gate import gather
+from shardpipe.arrays import Arrays, Values, with_regions
+from shardpipe.runtime.programs.gate import gather_outputs
 from shardpipe_worker.gateway.dispatch.router import RouteChoice, Router
 from shardpipe_worker.gateway.status import metrics
 from shardpipe_worker.routes import GATEWAY
 from shardpipe_worker.transport.messages import RequestContext, Tensors
-from shardpipe_worker.transport.tensors import pack
+from shardpipe_worker.transport.tensors import encode_tensors
 
 Send = Callable[[str, Tensors, Sequence[memoryview]], None]
 
@@ -37,13 +37,13 @@ class Attempt:
 
     def send_inputs(self, inputs: Arrays) -> None:
         named: Values = {input_tensor_id(name): array for name, array in inputs.items()}
-        values = with_crops(named, self._route.crops)
-        self._deliver(values, self._route.entries(values))
+        values = with_regions(named, self._route.regions)
+        self._deliver(values, self._route.initial_deliveries(values))
 
     def feed(self, values: Values) -> None:
         """Send tensors that the driver has made to the shards that read them."""
         self.fed |= {tensor_id: value is not None for tensor_id, value in values.items()}
-        values = with_crops(values, self._route.crops)
+        values = with_regions(values, self._route.regions)
         self._deliver(values, self._route.deliveries(values))
 
     def record_time(self, worker: str, seconds: float) -> None:
@@ -65,7 +65,7 @@ class Attempt:
         skipped = {t for t, rows in flow.rows.items() if rows in values and values[rows] is None}
         if not all(tensor_id in values or tensor_id in skipped for tensor_id in flow.tensor_ids):
             return None
-        return gather(flow, values)
+        return gather_outputs(flow, values)
 
     def _deliver(self, values: Values, deliveries: dict[str, list[str]]) -> None:
         for node, tensor_ids in deliveries.items():
@@ -73,7 +73,10 @@ class Attempt:
             if node == GATEWAY:
                 self.values |= delivered
             else:
-                self._send(self.router.deployment.addresses[node], *pack(self._context, delivered))
+                self._send(
+                    self.router.deployment.addresses[node],
+                    *encode_tensors(self._context, delivered),
+                )
 
 
 class BranchCounter:

@@ -23,7 +23,7 @@ from shardpipe_worker.gateway.status import metrics
 from shardpipe_worker.routes import Route
 from shardpipe_worker.transport.messages import Ack, Crash, Rejection, RequestContext, Tensors
 from shardpipe_worker.transport.peer import Delivery
-from shardpipe_worker.transport.tensors import unpack
+from shardpipe_worker.transport.tensors import decode_tensors
 
 _log = logging.getLogger(__name__)
 
@@ -202,7 +202,7 @@ class Dispatcher:
             case Rejection(_, failure) if request:
                 self.reject(request, failure.error())
             case Tensors() if request and attempt:
-                attempt.values |= unpack(message, frames)
+                attempt.values |= decode_tensors(message, frames)
                 request.driver.on_tensors(request)
 
     def on_worker_exit(self, worker: str) -> None:

@@ -119,7 +119,7 @@ class Deployments:
         router = self._warming_up
         assert router
         inputs = probe_inputs(spec, router.deployment.plan.inputs)
-        for route in router.routes.covering():
+        for route in router.routes.covering_routes():
             await WarmUpDriver(self._dispatcher).infer(router, route, inputs)
 
     def activate_candidate(self) -> bool:
@@ -158,7 +158,7 @@ class Deployments:
     async def monitor(self, peer: Peer) -> None:
         """Sync with a worker until its connection fails, and then report the loss."""
         due = self._sync_due[peer] = asyncio.Event()
-        peer.on_alarm = due.set
+        peer.on_state_change = due.set
         try:
             while True:
                 due.clear()
@@ -174,7 +174,7 @@ class Deployments:
     def _on_worker_down(self, peer: Peer) -> None:
         self._dispatcher.credits.close(peer.address)
         self.stats.forget(peer.address)
-        if peer.has_ended:
+        if peer.has_exited:
             self._dispatcher.on_worker_exit(peer.address)
         broken = self._loaded_on(peer.address)
         self._on_event(LossesReported(self.known_losses()))

@@ -299,4 +299,4 @@ def _remaining_losses(state: PlanState, alive: frozenset[str], now: float) -> Lo
     """While no plan fits, a lost node is used again as soon as it answers."""
     nodes = {node: reason for node, reason in state.losses.nodes.items() if node not in alive}
     is_recent = now - state.waiting_since <= _FAILED_LINK_SECONDS
-    return Losses(nodes, state.losses.cuts if is_recent else frozenset())
+    return Losses(nodes, state.losses.failed_links if is_recent else frozenset())

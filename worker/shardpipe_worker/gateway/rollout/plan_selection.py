@@ -9,8 +9,8 @@ from shardpipe.api.cluster import Cluster
 from shardpipe.api.control import Rollout
 from shardpipe.api.plan import Plan
 from shardpipe.errors import DoesNotFitError
-from shardpipe.planner import make_plan
-from shardpipe.planner.scenarios.motion import plan_for_roles
+from shardpipe.planner.planner import make_plan
+from shardpipe.planner.scenarios.cameras import plan_for_roles
 
 
 async def select_plan(rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]) -> Plan:

@@ -65,7 +65,7 @@ class PeerGateways:
         return nullcontext()
 
     def listen(self, address: str) -> None:
-        self._listener = Listener(self._dialer.data, address, self._dialer.keys)
+        self._listener = Listener(self._dialer.data_context, address, self._dialer.keys)
         server = RpcServer(self._listener, self._handle_rpc)
 
         def on_message(sender: bytes, message: object, _: object) -> None:
@@ -91,8 +91,8 @@ class PeerGateways:
 
     async def _monitor(self, peer: Peer) -> None:
         lost = asyncio.Event()
-        peer.on_alarm = lost.set
-        if await peer.reached() and (known := self.peer_list):
+        peer.on_state_change = lost.set
+        if await peer.wait_until_up() and (known := self.peer_list):
             _log.info("Sharing sequences with the gateway at %s", peer.address)
             others = tuple(sorted({known.own, *known.others} - {peer.address}))
             with suppress(PeerDownError):

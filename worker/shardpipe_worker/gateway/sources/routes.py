@@ -27,15 +27,11 @@ _HEADERS = {
 def mount_sources(app: web.Application, backend: SourceBackend, dialer: Dialer) -> SourceClients:
     """Add sources to a gateway. The caller must await `run` on the result."""
     clients = SourceClients(backend, dialer)
-    add_source_routes(app, backend, clients)
-    return clients
-
-
-def add_source_routes(app: web.Application, backend: Backend, clients: SourceClients) -> None:
     handlers = _SourceHandlers(backend, clients)
     app.router.add_get("/sources", handlers.statuses)
     app.router.add_get("/sources/{source}/results", handlers.results, allow_head=False)
     app.on_shutdown.append(handlers.close)
+    return clients
 
 
 class _SourceHandlers:

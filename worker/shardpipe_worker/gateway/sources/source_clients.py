@@ -17,9 +17,9 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import Source
 from shardpipe.errors import ShardpipeError
-from shardpipe.protocol.results import FrameResult, encode_result
+from shardpipe.protocol.frame_result import FrameResult, encode_result
 from shardpipe.video.frame_dropping import target_queue_length
-from shardpipe.video.frame_format import frame_format_for, to_inputs
+from shardpipe.video.frame_format import frame_format_for, frame_to_inputs
 from shardpipe_worker.gateway.frontend.backend import Backend
 from shardpipe_worker.gateway.frontend.endpoint import off_loop_if_large
 from shardpipe_worker.gateway.frontend.outcomes import error_message, record_request
@@ -119,7 +119,10 @@ class SourceClient:
         elif self._peer is None:
             self._connection = secrets.token_hex(6)
             self._peer = Peer(self._dialer, address)
-            self._peer.on_feed, self._peer.on_alarm = self._receive, self._on_peer_event
+            self._peer.on_notification, self._peer.on_state_change = (
+                self._receive,
+                self._on_peer_event,
+            )
         self._send_request()
 
     def close(self) -> None:
@@ -224,7 +227,7 @@ class _FrameRunner:
         try:
             with record_request("source") as record:
                 record.request_id = f"{frame.source}/{frame.number}"
-                inputs = to_inputs(frame.frame_format, frame.content)
+                inputs = frame_to_inputs(frame.frame_format, frame.content)
                 outputs = await self._backend.infer(inputs, record.request_id, sequence)
                 if frame.is_wanted:
                     event = await off_loop_if_large(outputs, encode_result, result, outputs)

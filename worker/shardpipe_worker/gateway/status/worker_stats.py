@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from shardpipe.diagram.scene import Reading
+from shardpipe.diagram.scene import NodeReading
 from shardpipe_worker.transport.messages import WorkerStats
 
 _WINDOW_SECONDS = 5.0
@@ -26,9 +26,11 @@ class WorkerStatsHistory:
     def forget(self, worker: str) -> None:
         self._recent.pop(worker, None)
 
-    def reading(self, worker: str) -> Reading | None:
+    def reading(self, worker: str) -> NodeReading | None:
         if not (recent := self._recent.get(worker)):
             return None
         (then, first), (now, last) = recent[0], recent[-1]
         load = (last.busy_seconds - first.busy_seconds) / (now - then) if now > then else 0
-        return Reading(min(1, load), last.busy_seconds, last.queued_requests, last.resident_bytes)
+        return NodeReading(
+            min(1, load), last.busy_seconds, last.queued_requests, last.resident_bytes
+        )

@@ -15,7 +15,7 @@ from shardpipe.api.control import Progress, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import PipelineSummary, StepSignature
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
-from shardpipe.planner import check_fits
+from shardpipe.planner.explain.does_not_fit import check_fits
 from shardpipe.spec.dag import build_step_graph
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.survey.shared_medium import is_shared
@@ -106,7 +106,7 @@ class _SurveyRun:
     async def links(self) -> list[tuple[str, str, Link]]:
         """Measure the links one at a time, since they may share a medium."""
         pairs = list(_pairs(self.names))
-        links, cuts = [], set()
+        links, failed_links = [], set()
         for done, (source, target) in enumerate(pairs):
             self.report(Progress("Measuring links", done, len(pairs)))
             try:
@@ -117,8 +117,8 @@ class _SurveyRun:
                 continue
             links += [(source, target, link) for link in found]
             if not found:
-                cuts.add((source, target))
-        self.skipped = Losses(self.skipped, frozenset(cuts)).excluded()
+                failed_links.add((source, target))
+        self.skipped = Losses(self.skipped, frozenset(failed_links)).excluded()
         return [link for link in links if self.skipped.keys().isdisjoint(link[:2])]
 
     async def link(self, source: str, target: str) -> Link | None:

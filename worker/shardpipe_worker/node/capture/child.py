@@ -13,8 +13,8 @@ import msgspec
 from shardpipe.api.spec import Source
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe.video import motion
-from shardpipe.video.address import password_variable, shown, with_password
 from shardpipe.video.frame_dropping import FrameDropper
+from shardpipe.video.source import password_variable, redact_uri, with_password
 from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _real_time_frames(uri: str) -> Iterator["DecodedFrame"]:
     while True:
         with open_video(uri) as video:
             last_seconds = None
-            for frame in video.pictures():
+            for frame in video.decoded_frames():
                 if not video.is_live:
                     is_first = last_seconds is None
                     gap = video.frame_seconds if is_first else frame.seconds - (last_seconds or 0)
@@ -70,7 +70,7 @@ def _real_time_frames(uri: str) -> Iterator["DecodedFrame"]:
                 last_seconds = frame.seconds
                 yield frame
         if last_seconds is None:
-            raise InputError(f"{shown(uri)} has no frames.")
+            raise InputError(f"{redact_uri(uri)} has no frames.")
 
 
 def _reports(config: DecoderConfig, reader: _BackpressureReader) -> Iterator[DecoderReport]:

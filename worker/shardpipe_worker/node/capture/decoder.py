@@ -11,7 +11,7 @@ import psutil
 
 from shardpipe.system.exit_status import describe_exit
 from shardpipe.units import format_bytes
-from shardpipe.video.budget import PROCESS_BYTES
+from shardpipe.video.source import DECODER_BYTES
 from shardpipe_worker.node.capture import messages
 from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
@@ -72,9 +72,9 @@ class Decoder:
             report = msgspec.msgpack.decode(encoded, type=DecoderReport)
             if report.failure:
                 return report.failure
-            if process.memory_info().rss > PROCESS_BYTES:
+            if process.memory_info().rss > DECODER_BYTES:
                 return (
-                    f"Decoding it takes more than the {format_bytes(PROCESS_BYTES)} that are set "
+                    f"Decoding it takes more than the {format_bytes(DECODER_BYTES)} that are set "
                     "aside. Use a stream with a smaller picture."
                 )
             self._received_frames += report.content is not None

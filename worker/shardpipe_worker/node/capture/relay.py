@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from shardpipe.api.value import fingerprint
-from shardpipe.video.budget import KEPT_BYTES
 from shardpipe.video.frame_dropping import max_queue_length
+from shardpipe.video.source import REPLAY_BYTES
 from shardpipe_worker.transport import camera_messages as messages
 
 _SILENT_TICKS = 4
@@ -59,7 +59,7 @@ class Relay:
     def target_queue_length(self) -> int:
         """The active gateway's target, or 0, lowered until a full queue fits the replay buffer."""
         length = self._gateways[self._active[0]].request.target_queue_length if self._active else 0
-        while length > 1 and max_queue_length(length) * self._frame_bytes > KEPT_BYTES:
+        while length > 1 and max_queue_length(length) * self._frame_bytes > REPLAY_BYTES:
             length -= 1
         return length
 
@@ -154,5 +154,5 @@ class Relay:
         assert self.config
         needed = self._position - self.config.lookback.replay_start(self._position)
         kept_bytes = sum(len(frame.content) for frame in (*self._answered, *self._pending))
-        while self._answered and (len(self._answered) > needed or kept_bytes > KEPT_BYTES):
+        while self._answered and (len(self._answered) > needed or kept_bytes > REPLAY_BYTES):
             kept_bytes -= len(self._answered.popleft().content)

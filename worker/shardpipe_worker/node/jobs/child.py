@@ -30,8 +30,7 @@ def _calibrate(job: m.Calibrate, cache: ModelCache) -> Node:
     importlib.import_module("shardpipe.runtime.session")
     base_bytes = psutil.Process().memory_info().rss + _OVERHEAD_BYTES
 
-    from shardpipe.profile.disk import measure_disk
-    from shardpipe.profile.speed import measure_speed
+    from shardpipe.profile.speed import measure_disk, measure_speed
 
     # Rounded up to whole MiB, so that a restart does not change the plan.
     base_bytes = -(-base_bytes // MIB) * MIB

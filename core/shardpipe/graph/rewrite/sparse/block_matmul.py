@@ -18,8 +18,7 @@ from shardpipe.api.graph_edits import BlockMatMul, GraphEdit, RestoreOutput, Row
 from shardpipe.api.sparse import BLOCKS_KEY, PrunedMatrix, WeightBlock
 from shardpipe.errors import ShardpipeError
 from shardpipe.graph.ir.prepared import PreparedGraph
-from shardpipe.graph.rewrite.sparse.block_files import write_block
-from shardpipe.graph.rewrite.sparse.pruned_weight import PrunedWeight
+from shardpipe.graph.rewrite.sparse.pruned_weight import PrunedWeight, write_block
 
 _RUNTIME_DOMAIN = "com.microsoft"
 _SLICE_TAKES_INPUTS, _RESHAPE_ALLOWS_ZERO = 10, 14
@@ -32,7 +31,7 @@ def cluster_ahead(graph: PreparedGraph, directory: Path, edits: Sequence[GraphEd
 
 
 def _load_clustered(graph: PreparedGraph, directory: Path, matrix: PrunedMatrix) -> PrunedWeight:
-    weight = PrunedWeight(graph, directory, matrix.weight, matrix.is_by_row)
+    weight = PrunedWeight(graph, directory, matrix.weight, matrix.is_row_major)
     if weight.matrix != matrix:
         raise ShardpipeError(
             f"This node clusters {matrix.weight!r} as {weight.matrix.clustering}, but the plan "
@@ -88,7 +87,7 @@ class BlockMatMulBuilder:
     ) -> Iterator[str]:
         if band.sparse or not band.dense:
             block = self._input(write_block(weight, band, clusters))
-            flags = {"transA": int(not weight.is_by_row), "transB": 1}
+            flags = {"transA": int(not weight.is_row_major), "transB": 1}
             result = self._node("SparseToDenseMatMul", block, data, domain=_RUNTIME_DOMAIN, **flags)
             yield self._transposed(result, (1, 0))
         if band.dense:
@@ -97,7 +96,7 @@ class BlockMatMulBuilder:
                 data = self._node("Gather", data, self._constant(indices), axis=1)
             block, zero = self._input(write_block(weight, band)), np.float32(0)
             yield self._node(
-                "Gemm", data, block, self._constant(zero), beta=0.0, transB=int(weight.is_by_row)
+                "Gemm", data, block, self._constant(zero), beta=0.0, transB=int(weight.is_row_major)
             )
 
     def _restore(self, weight: PrunedWeight, edit: RestoreOutput) -> None:

@@ -1,7 +1,8 @@
-"""A pruned weight on disk: streaming its rows, and its clustering, which is cached in a file."""
+"""A pruned weight on disk: reading it, caching its clustering, and writing its blocks, once."""
 
 import hashlib
 import io
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,14 +14,15 @@ import numpy as np
 import numpy.typing as npt
 from onnx import TensorProto
 
-from shardpipe.api.sparse import PrunedMatrix
+from shardpipe.api.graph_edits import RowBand
+from shardpipe.api.sparse import INDEX_BYTES, PrunedMatrix, WeightBlock
 from shardpipe.api.value import fingerprint
 from shardpipe.errors import UnavailableError
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.loader import reader
 from shardpipe.graph.rewrite.sparse.clustering import Clustering, Integers, cluster
-from shardpipe.models.atomic_write import write_atomically
-from shardpipe.models.cache import unwritable
+from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX, write_once
+from shardpipe.models.cache import write_atomically, write_error
 
 MAX_DENSITY = 0.5
 """A weight with more than this share of non-zero elements does not count as pruned."""
@@ -48,10 +50,12 @@ def stored_matrix(graph: PreparedGraph, constant: str) -> tuple[str, bool] | Non
 class PrunedWeight:
     """A weight matrix. Rows are outputs and columns inputs; major and minor are as stored."""
 
-    def __init__(self, graph: PreparedGraph, directory: Path, name: str, is_by_row: bool) -> None:
+    def __init__(
+        self, graph: PreparedGraph, directory: Path, name: str, is_row_major: bool
+    ) -> None:
         tensor = graph.initializers[name]
         reference = reader.reference_of(tensor)
-        self.directory, self._name, self.is_by_row = directory, name, is_by_row
+        self.directory, self._name, self.is_row_major = directory, name, is_row_major
         self._location, self._offset = reader.location_of(reference), int(reference["offset"])
         self._height, self._width = tensor.dims
         self._chunk_rows = max(1, _CHUNK_ELEMENTS // self._width)
@@ -80,21 +84,21 @@ class PrunedWeight:
 
     @property
     def row_clusters(self) -> Integers:
-        return self._clustering.rows if self.is_by_row else self._clustering.columns
+        return self._clustering.rows if self.is_row_major else self._clustering.columns
 
     @property
     def column_clusters(self) -> Integers:
-        return self._clustering.columns if self.is_by_row else self._clustering.rows
+        return self._clustering.columns if self.is_row_major else self._clustering.rows
 
     @property
     def nonzeros(self) -> Integers:
-        return self._clustering.nonzeros if self.is_by_row else self._clustering.nonzeros.T
+        return self._clustering.nonzeros if self.is_row_major else self._clustering.nonzeros.T
 
     @cached_property
     def matrix(self) -> PrunedMatrix:
         labels = np.concatenate(self._clustering[:2]).astype(np.uint8)
         digest = hashlib.sha256(labels.tobytes()).hexdigest()[:12]
-        return PrunedMatrix(self._name, self.is_by_row, digest)
+        return PrunedMatrix(self._name, self.is_row_major, digest)
 
     @cached_property
     def row_order(self) -> Integers:
@@ -115,7 +119,7 @@ class PrunedWeight:
             with tempfile.TemporaryFile(dir=self.directory) as bits:
                 clustering = self._cluster(bits)
         except OSError as error:
-            raise unwritable(self.directory, error) from error
+            raise write_error(self.directory, error) from error
         content = io.BytesIO()
         for array in clustering:
             np.save(content, array)
@@ -140,3 +144,60 @@ class PrunedWeight:
                 yield slice(start, start + self._chunk_rows), ones.astype(np.float64)
 
         return cluster(pattern, np.array(major_degrees), minor_degrees)
+
+
+_Chunks = Iterator[npt.NDArray[np.float32]]
+
+
+def block_name(matrix: PrunedMatrix, band: RowBand, clusters: tuple[int, ...]) -> str:
+    """The name of the file that `write_block` writes for the same arguments."""
+    return f"{SLICE_PREFIX}{fingerprint(matrix, band, clusters)}"
+
+
+def write_block(weight: PrunedWeight, band: RowBand, clusters: tuple[int, ...] = ()) -> WeightBlock:
+    """Writes a band's dense block, oriented as the weight is stored.
+
+    With `clusters`, writes its sparse block instead, which has a column for each input in them.
+    """
+    outputs = weight.row_order[band.start : band.stop]
+    inputs = weight.columns(clusters or band.dense)
+    major, minor = (outputs, inputs) if weight.is_row_major else (inputs, outputs)
+    name = block_name(weight.matrix, band, clusters)
+    block = WeightBlock(name, (len(major), len(minor)), is_sparse=bool(clusters))
+
+    def write(file: BinaryIO) -> None:
+        chunks = (chunk.take(minor, axis=1) for chunk in weight.read(major))
+        if not block.is_sparse:
+            file.writelines(chunk.tobytes() for chunk in chunks)
+            return
+        is_kept = np.isin(inputs, weight.columns(band.sparse), kind="table")
+        mask = np.broadcast_to(is_kept if weight.is_row_major else is_kept[:, None], block.shape)
+        with tempfile.TemporaryFile(dir=weight.directory) as values:
+            _write_csr(chunks, mask, file, values)
+
+    write_once(weight.directory / block.name, write)
+    return block
+
+
+def _write_csr(
+    chunks: _Chunks, mask: npt.NDArray[np.bool_], file: BinaryIO, values: BinaryIO
+) -> None:
+    """Writes CSR. The weights come last in the file, so `values` buffers them."""
+    starts, done = np.zeros(len(mask) + 1, "<i8"), 0
+    file.seek(len(starts) * INDEX_BYTES)
+    for chunk in chunks:
+        nonzero = np.flatnonzero((chunk != 0) & mask[done : done + len(chunk)])
+        ends = nonzero.searchsorted(np.arange(1, len(chunk) + 1) * chunk.shape[1])
+        starts[done + 1 : done + 1 + len(chunk)] = starts[done] + ends
+        done += len(chunk)
+        file.write((nonzero % chunk.shape[1]).astype("<i8").tobytes())
+        values.write(chunk.take(nonzero).tobytes())
+    if not starts[-1]:
+        # The runtime refuses a matrix without weights, so it gets a zero.
+        starts[1:] = 1
+        file.write(bytes(INDEX_BYTES))
+        values.write(np.float32(0).tobytes())
+    values.seek(0)
+    shutil.copyfileobj(values, file)
+    file.seek(0)
+    file.write(starts.tobytes())

@@ -16,9 +16,9 @@ from shardpipe.planner.model.cluster_index import node_free_bytes
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.shard_candidates import RewriteCache
 from shardpipe.splits.shard_costs import ShardCandidate, computed_constant_bytes
-from shardpipe.splits.slicing import Slicing, slicing
-from shardpipe.splits.split import Segment, share_out
-from shardpipe.splits.weights.row_slicing import lookups
+from shardpipe.splits.slicing import Slicing, choose_slicing
+from shardpipe.splits.split import Segment, divide_range
+from shardpipe.splits.weights.row_slicing import table_lookups
 from shardpipe.units import KIB
 
 _RESIDENT_FRACTION = 0.4
@@ -60,12 +60,14 @@ def work_units(
         whole, step = _whole_layer(chain, index), chain.step_index(index)
         splitter, layer = chain.splitters[step], index - chain.offsets[step]
         keys = (forced[(count + offset) % len(forced)] for offset in range(len(forced)))
-        slicings = (slicing(splitter, layer, chunk_bytes, [key]) for key in keys)
+        slicings = (choose_slicing(splitter, layer, chunk_bytes, [key]) for key in keys)
         if chosen := next(filter(None, slicings), None):
-            chosen = chosen._replace(slices=min(chosen.most, -(-chosen.slices // width) * width))
+            chosen = chosen._replace(
+                slices=min(chosen.max_slices, -(-chosen.slices // width) * width)
+            )
             count += 1
         elif whole.weight_bytes + _computed_bytes(chain, index) > chunk_bytes:
-            chosen = slicing(splitter, layer, chunk_bytes)
+            chosen = choose_slicing(splitter, layer, chunk_bytes)
         units += _slices(rewrites, whole, chosen) if chosen and chosen.slices > 1 else [whole]
     return units
 
@@ -79,7 +81,7 @@ def _whole_layer(chain: LayerChain, index: int) -> WorkUnit:
     layer, step = chain.layers[index], chain.step_of(index)
     weight_bytes = read_bytes = chain.weight_bytes[index]
     if step.metadata and not _computed_bytes(chain, index):
-        for weights, rows in lookups(step.metadata, range(layer.start, layer.stop)):
+        for weights, rows in table_lookups(step.metadata, range(layer.start, layer.stop)):
             table_bytes = sum(step.weights[name] for name in weights)
             read_bytes -= max(0, table_bytes - rows * _ROW_BYTES)
     return WorkUnit(index, weight_bytes, max(0, read_bytes), float(chain.min_seconds[index]))
@@ -144,7 +146,7 @@ def spread_slices(
         shares = [nodes[member].disk_bytes_per_second for member in members]
         for index in indices:
             owners[index] = leader
-        for member, positions in zip(members, share_out(len(slices), shares), strict=True):
+        for member, positions in zip(members, divide_range(len(slices), shares), strict=True):
             for position in positions:
                 owners[slices[position]] = member
     return owners

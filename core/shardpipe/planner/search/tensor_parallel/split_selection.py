@@ -20,7 +20,7 @@ from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile
 from shardpipe.splits.flops import CALL_WORK, COPY_WORK_PER_BYTE
 from shardpipe.splits.registry import SPLITS
 from shardpipe.splits.split import ShardingKind, SplitEffect
-from shardpipe.splits.traffic import Traffic, traffic, transfers
+from shardpipe.splits.traffic import GroupTraffic, traffic, transfers
 
 UNSPLIT = 0
 """The column of `SplitOptions` for running a layer whole."""
@@ -32,10 +32,10 @@ _DISCOURAGED_SECONDS = 1e6
 _COPY_SECONDS_PER_BYTE = 1e-12
 """Only breaks ties, in favour of weight slices that need no copy on disk."""
 
-# Indexed by the producer's sharding, the consumer's sharding and the field of `Traffic`.
+# Indexed by the producer's sharding, the consumer's sharding and the field of `GroupTraffic`.
 _PER_TENSOR = np.array([[traffic(a, b, 0, 1) for b in _SHARDINGS] for a in _SHARDINGS], float)
 _PER_BYTE = np.array([[traffic(a, b, 1, 1) for b in _SHARDINGS] for a in _SHARDINGS]) - _PER_TENSOR
-_IS_ROUND = np.array(Traffic(leader_rounds=1, all_rounds=1, neighbour_rounds=1), bool)
+_IS_ROUND = np.array(GroupTraffic(leader_rounds=1, all_rounds=1, neighbour_rounds=1), bool)
 _IS_HALO = _PER_TENSOR.any(axis=(0, 1)) & ~_IS_ROUND  # The only bytes not due to the tensor's size.
 
 
@@ -74,7 +74,7 @@ class SplitOptions:
     def __init__(self, chain: LayerChain, names: Collection[str]) -> None:
         self.chain = chain
         columns = {
-            key: [effect for splitter in chain.splitters for effect in splitter.divisions(key)]
+            key: [effect for splitter in chain.splitters for effect in splitter.effects(key)]
             for key, split in SPLITS.items()
             if split.name in names
         }
@@ -91,9 +91,9 @@ class SplitOptions:
         self.can_start = self.applies & (table(lambda e: e.leads) > 0)
         """Whether a segment can start here, rather than only continue from the previous layer."""
         self.divides_weights = table(lambda e: e.divides_weights) > 0
-        self._max_parts, self._parallel = table(lambda e: e.most_parts), table(lambda e: e.parallel)
-        self._halo_bytes = table(lambda e: e.border_bytes)
-        self._halo_work = table(lambda e: e.border_work)
+        self._max_parts, self._parallel = table(lambda e: e.max_parts), table(lambda e: e.parallel)
+        self._halo_bytes = table(lambda e: e.halo_bytes)
+        self._halo_work = table(lambda e: e.halo_work)
         self._copied_bytes = table(lambda e: e.copied_bytes)
         self._input_sharding = table(lambda e: _SHARDINGS.index(e.takes)).astype(np.intp)
         self._output_sharding = table(lambda e: _SHARDINGS.index(e.gives)).astype(np.intp)
@@ -224,9 +224,9 @@ def _unit_costs(group: GroupProfile) -> Floats:
     per_work = 1 / (speed * 1e9)
     per_message, per_byte = handling_seconds(1, 0, speed), handling_seconds(0, 1, speed)
     columns = []
-    for unit, is_round in zip(np.eye(len(Traffic._fields)).tolist(), _IS_ROUND, strict=True):
+    for unit, is_round in zip(np.eye(len(GroupTraffic._fields)).tolist(), _IS_ROUND, strict=True):
         by_member = [
-            transfers(Traffic(*unit), share, count, m == 0, (m > 0) + (m < count - 1))
+            transfers(GroupTraffic(*unit), share, count, m == 0, (m > 0) + (m < count - 1))
             for m, share in enumerate(group.shares)
         ]
         sent, received, messages = np.array(by_member).T

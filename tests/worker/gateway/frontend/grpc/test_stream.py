@@ -8,7 +8,7 @@ from tritonclient.grpc import service_pb2, service_pb2_grpc
 from shardpipe.units import KIB, MIB
 from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
 from shardpipe_worker.gateway.frontend.grpc import api, transfer
-from shardpipe_worker.gateway.frontend.grpc.stream import MAX_UNANSWERED
+from shardpipe_worker.gateway.frontend.grpc.transfer import MAX_UNANSWERED
 from tests.support.front_ends import front_ends, wait_until
 from tests.support.streaming import triton_stream
 

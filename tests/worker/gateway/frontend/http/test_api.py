@@ -10,7 +10,7 @@ import urllib3
 
 from shardpipe.protocol import limits
 from shardpipe.protocol.client import InferenceClient
-from shardpipe_worker.gateway.admission.memory_limiter import HELD_BYTES, MemoryLimiter
+from shardpipe_worker.gateway.admission.memory_limiter import LIMIT_BYTES, MemoryLimiter
 from shardpipe_worker.gateway.frontend.http import transfer
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 from tests.support.front_ends import front_ends, wait_until
@@ -100,7 +100,7 @@ def test_a_full_gateway_refuses_until_a_disconnect_cancels_the_request_that_fill
 def test_a_stalled_upload_does_not_hold_up_others():
     with front_ends() as served:
         served.backend.takes(("image", "BYTES", ("batch",)))
-        stalled = begin_post(served, 2 * HELD_BYTES, b"x")
+        stalled = begin_post(served, 2 * LIMIT_BYTES, b"x")
         wait_until(lambda: served.memory_limiter.held_bytes)
         assert call(served, "POST", INFER, body=b"cat").status == 200
         stalled.close()

@@ -5,7 +5,7 @@ import pytest
 
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe.errors import InputError
-from shardpipe.protocol.socket_client import connect
+from shardpipe.protocol.websocket import connect
 from shardpipe.units import MIB
 from tests.support.front_ends import front_ends
 

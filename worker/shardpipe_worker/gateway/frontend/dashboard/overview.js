@@ -111,7 +111,7 @@ function show(overview) {
   const diagram = new DOMParser().parseFromString(plan.svg, "image/svg+xml").documentElement;
   patchChildren(byId("picture"), [diagram]);
   patchChildren(byId("changes"), changes.map(changeItem));
-  offerTrial(plan);
+  showTryImage(plan);
 }
 
 function askForToken() {

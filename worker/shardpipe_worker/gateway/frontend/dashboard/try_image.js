@@ -15,7 +15,7 @@ const SEQUENCE_ID = `page-${Math.random().toString(36).slice(2)}`;
 let chosenFile = null;
 let requestCount = 0;
 
-function offerTrial({ image, inputs }) {
+function showTryImage({ image, inputs }) {
   byId("takes-image").hidden = !image;
   byId("no-image").hidden = Boolean(image);
   byId("scaling").hidden = !image?.datatype.startsWith("FP");

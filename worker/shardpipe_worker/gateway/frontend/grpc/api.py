@@ -18,8 +18,7 @@ from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter, Res
 from shardpipe_worker.gateway.frontend.backend import Backend
 from shardpipe_worker.gateway.frontend.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.frontend.grpc import codec, transfer
-from shardpipe_worker.gateway.frontend.grpc.stream import GrpcStream
-from shardpipe_worker.gateway.frontend.grpc.transfer import Context
+from shardpipe_worker.gateway.frontend.grpc.transfer import Context, GrpcStream
 from shardpipe_worker.gateway.frontend.outcomes import ErrorStatus, error_message, record_request
 
 MAX_STREAM_CALLS = 256

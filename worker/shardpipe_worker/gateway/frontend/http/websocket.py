@@ -14,7 +14,7 @@ from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.protocol.body import decode_request, encode_reply
 from shardpipe.protocol.request import InferRequest
-from shardpipe.protocol.socket_messages import MAX_MESSAGE_BYTES, join_message, split_message
+from shardpipe.protocol.websocket import MAX_MESSAGE_BYTES, join_message, split_message
 from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.ordered_stream import OrderedStream
 from shardpipe_worker.gateway.frontend.outcomes import ErrorStatus, RequestRecord, error_message

@@ -4,14 +4,14 @@ import msgspec
 
 from shardpipe.api.plan import OffloadedProgram, Plan, input_tensor_id, model_parts
 from shardpipe.prepare.build_shard import build_parts
-from shardpipe.runtime.programs import open_program
+from shardpipe.runtime.programs.registry import open_program
 
 
 def shards_of(plan):
     return [shard for stage in plan.stages for shard in stage.shards]
 
 
-def turns_of(plan):
+def chunks_of(plan):
     programs = (shard.program for shard in shards_of(plan))
     return [
         chunk
@@ -21,7 +21,7 @@ def turns_of(plan):
     ]
 
 
-def opened(cache, plan):
+def open_plan(cache, plan):
     """Return a function that runs several requests together through the plan's shards."""
     shards = shards_of(msgspec.json.decode(msgspec.json.encode(plan), type=Plan))
     build_parts(cache, [part for shard in shards for part in model_parts(shard.program)])

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from shardpipe.splits.spatial.halo_ranges import KernelWindow, bands
+from shardpipe.splits.spatial.geometry import KernelWindow, bands
 
 
 def seen(window, row, first=0):

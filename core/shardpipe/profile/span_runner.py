@@ -13,17 +13,16 @@ from shardpipe.api.plan import ModelPart
 from shardpipe.api.summary import Layer
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import Arrays
-from shardpipe.graph.ir.prepared import PreparedGraph, Span
-from shardpipe.graph.rewrite.assemble import assemble
-from shardpipe.graph.rewrite.extract import extract
-from shardpipe.models.cache import unwritable
+from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
+from shardpipe.graph.rewrite.shard_model import assemble, extract
+from shardpipe.models.cache import write_error
 from shardpipe.profile.memory_meter import Budget, Growth
 from shardpipe.profile.trial import Trial, run_trial
-from shardpipe.runtime.session import Session, open_unpacked
+from shardpipe.runtime.session import Session, open_without_prepacking
 
 
 @dataclass(frozen=True)
-class Bench:
+class SpanRunner:
     """Builds temporary models from a prepared graph, and runs them within a memory budget."""
 
     graph: PreparedGraph
@@ -31,10 +30,12 @@ class Bench:
     threads: int
     budget: Budget
 
-    def weight_bytes(self, span: Span) -> int:
+    def weight_bytes(self, span: OperatorSpan) -> int:
         return sum(self.graph.weights[name] for name in span.weights)
 
-    def model(self, span: Span, tensors: Mapping[str, SizedTensor]) -> AbstractContextManager[Path]:
+    def model(
+        self, span: OperatorSpan, tensors: Mapping[str, SizedTensor]
+    ) -> AbstractContextManager[Path]:
         """Write a span to a temporary model file, with the input types that a shard would have."""
         types = [tensors[name].type for name in span.inputs]
         return self._temporary_file(extract(self.graph, span.start, span.stop, types, span.outputs))
@@ -52,7 +53,7 @@ class Bench:
                 file.flush()
                 yield Path(file.name)
         except OSError as error:
-            raise unwritable(self.directory, error) from error
+            raise write_error(self.directory, error) from error
 
     def run(self, file: Path, values: Arrays, packed: bool, runs: int) -> Trial:
         return run_trial(
@@ -63,11 +64,13 @@ class Bench:
         """Measure the copies of weights that graph optimizers make before prepacking."""
         with self.budget.enforced():
             growth = Growth()
-            _session = open_unpacked(file)
+            _session = open_without_prepacking(file)
             return growth.now_bytes()
 
 
-def last_uses(layers: Sequence[Span | Layer], outputs: Iterable[TensorType]) -> dict[str, int]:
+def last_uses(
+    layers: Sequence[OperatorSpan | Layer], outputs: Iterable[TensorType]
+) -> dict[str, int]:
     """Map each tensor to the operator index from which it is no longer needed (liveness)."""
     last_use = {name: layer.stop for layer in layers for name in layer.inputs}
     return last_use | {output.name: sys.maxsize for output in outputs}

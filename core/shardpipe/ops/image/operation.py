@@ -53,12 +53,12 @@ class ImageOperation(Operation):
         return self._decode_bytes() + self._tensor_bytes()
 
     def sample_inputs(self) -> Arrays:
-        from shardpipe.ops.picture import sample_jpeg
+        from shardpipe.ops.image.decoder import sample_jpeg
 
         return {"image": np.array([sample_jpeg()], dtype=object)}
 
     def open(self, file: Path | None) -> TensorFunction:
-        from shardpipe.ops.picture import decode
+        from shardpipe.ops.image.decoder import decode
 
         size, grey, limit = (self.width, self.height), self.color == "grey", self._decode_bytes()
 

@@ -1,10 +1,21 @@
-"""What the spec, planner and operator need to know of a source: its URI and its memory. No I/O."""
+"""What the spec, planner and operator need to know of a source: its URI and its memory. No I/O.
+
+Each source takes a fixed amount from the memory budget of the worker that captures it.
+"""
 
 import re
+from collections import Counter
 from typing import Literal
 from urllib.parse import quote, urlsplit
 
-from shardpipe.errors import InputError
+from msgspec.structs import replace
+
+from shardpipe.api.cluster import Cluster
+from shardpipe.api.plan import Plan
+from shardpipe.api.spec import PipelineSpec
+from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.units import MIB, format_bytes
+from shardpipe.video.frame_format import frame_format_for
 
 VideoKind = Literal["file", "device", "network"]
 
@@ -17,7 +28,7 @@ _SUFFIXES = (
 )
 
 
-def kind_of(uri: str) -> VideoKind:
+def video_kind(uri: str) -> VideoKind:
     """Classify a video's URI. Raises InputError if the URI can't name a video."""
     if re.search(r"[\x00-\x1f]", uri):
         raise InputError("The address has a control character in it. Remove that.")
@@ -36,7 +47,7 @@ def kind_of(uri: str) -> VideoKind:
         is_valid = False
     if not is_valid:
         raise InputError(
-            f"{shown(uri)} is not an address such as rtsp://user@camera:554/stream. "
+            f"{redact_uri(uri)} is not an address such as rtsp://user@camera:554/stream. "
             "In a password, write / ? # as %2F %3F %23."
         )
     return "network"
@@ -51,7 +62,7 @@ def is_video(argument: str) -> bool:
     )
 
 
-def shown(uri: str) -> str:
+def redact_uri(uri: str) -> str:
     """Return a URI for messages. A URL keeps only its host: a camera's path may hold a password."""
     scheme = _SCHEME.match(uri)
     if scheme is None:
@@ -72,3 +83,39 @@ def with_password(uri: str, password: str) -> str:
 def password_variable(source_name: str) -> str:
     """Return the environment variable that holds a source's password."""
     return "SHARDPIPE_SOURCE_PASSWORD_" + source_name.upper().replace("-", "_")
+
+
+DECODER_BYTES = 112 * MIB
+"""The memory of the process that decodes a source. It is enough for a camera's 1080p H.264."""
+REPLAY_BYTES = 16 * MIB
+"""The memory of the frames that the worker keeps, to replay them if their gateway is lost."""
+CAPTURE_BYTES = DECODER_BYTES + REPLAY_BYTES
+
+
+def check_capture_memory(
+    spec: PipelineSpec, node: str, memory_bytes: int, worker_bytes: int
+) -> None:
+    """Check that a node has memory for its sources, beside the `worker_bytes` of an idle worker."""
+    count = sum(source.node == node for source in spec.sources)
+    needed_bytes = worker_bytes + count * CAPTURE_BYTES
+    if count and memory_bytes < needed_bytes:
+        raise DoesNotFitError(
+            f"The worker of {node} needs {format_bytes(needed_bytes)} before any weight, with "
+            f"{format_bytes(CAPTURE_BYTES)} for each of its sources, but has "
+            f"{format_bytes(memory_bytes)}. Raise nodes.memory."
+        )
+
+
+def reserve_capture_memory(cluster: Cluster, spec: PipelineSpec, worker_bytes: int) -> Cluster:
+    """Return the cluster with the memory of each source added to its node's `base_bytes`."""
+    counts = Counter(source.node for source in spec.sources)
+    nodes = []
+    for node in cluster.nodes:
+        check_capture_memory(spec, node.name, node.memory_bytes, worker_bytes)
+        nodes.append(replace(node, base_bytes=node.base_bytes + counts[node.name] * CAPTURE_BYTES))
+    return replace(cluster, nodes=tuple(nodes))
+
+
+def check_takes_frames(plan: Plan) -> None:
+    """Raise InputError unless a frame can be the pipeline's input."""
+    frame_format_for(plan)

@@ -22,7 +22,7 @@ from shardpipe.errors import DoesNotFitError
 from shardpipe.planner.planner import make_plan
 from shardpipe.planner.search.replan import TOLERANCE
 from shardpipe.units import KIB
-from shardpipe.video.budget import CAPTURE_BYTES
+from shardpipe.video.source import CAPTURE_BYTES
 
 _MIN_THROUGHPUT_FRACTION = 0.25
 """The throughput that must remain without a recorder. Results matter most during motion."""

@@ -1,4 +1,7 @@
-"""The client keeps several requests of one sequence in flight, and gets the replies in order."""
+"""Inference over a WebSocket. A message is the length of its JSON, then the body as in HTTP.
+
+The client keeps several requests of one sequence in flight, and gets the replies in order.
+"""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -10,9 +13,24 @@ import msgspec
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.protocol.body import decode_reply, encode_request
-from shardpipe.protocol.socket_messages import MAX_MESSAGE_BYTES, join_message, split_message
-from shardpipe.units import format_bytes
+from shardpipe.protocol.body import Body, decode_reply, encode_request
+from shardpipe.units import MIB, format_bytes
+
+MAX_MESSAGE_BYTES = 32 * MIB
+"""The limit on a request. It is enough for a 1080p frame as FP32."""
+_LENGTH_BYTES = 8
+
+
+def join_message(body: Body) -> bytes:
+    parts = list(body.parts)
+    json_bytes = body.json_bytes or sum(map(len, parts))
+    return b"".join([json_bytes.to_bytes(_LENGTH_BYTES, "little"), *parts])
+
+
+def split_message(message: bytes) -> tuple[memoryview, int]:
+    """Return the message's body, and the length of the body's JSON."""
+    return memoryview(message)[_LENGTH_BYTES:], int.from_bytes(message[:_LENGTH_BYTES], "little")
+
 
 _HEARTBEAT_SECONDS = 120
 
@@ -22,7 +40,7 @@ class _WebSocketErrorJson(msgspec.Struct):
     status: int
 
 
-class OrderedClient:
+class WebSocketClient:
     """An open WebSocket to a gateway. Use `connect` to make one."""
 
     def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
@@ -50,13 +68,13 @@ class OrderedClient:
 
 
 @asynccontextmanager
-async def connect(url: str, headers: dict[str, str]) -> AsyncIterator[OrderedClient]:
+async def connect(url: str, headers: dict[str, str]) -> AsyncIterator[WebSocketClient]:
     try:
         async with (
             aiohttp.ClientSession(headers=headers) as session,
             session.ws_connect(url, max_msg_size=0, heartbeat=_HEARTBEAT_SECONDS) as socket,
         ):
-            yield OrderedClient(socket)
+            yield WebSocketClient(socket)
     except aiohttp.WSServerHandshakeError as error:
         raise UnavailableError(
             f"{url} answered {error.status} to a WebSocket. The gateway is busy or not ready, "

@@ -6,7 +6,7 @@ import logging
 from msgspec.structs import replace
 
 from shardpipe.api.source import CaptureState, SourceStatus
-from shardpipe.video.budget import CAPTURE_BYTES
+from shardpipe.video.source import CAPTURE_BYTES
 from shardpipe_worker.node.capture.decoder import Decoder
 from shardpipe_worker.node.capture.messages import DecoderConfig, DecoderReport
 from shardpipe_worker.node.capture.relay import Relay, SendToGateway
@@ -20,7 +20,7 @@ _LINGER_TICKS = 10
 """How long a source stays open without a gateway, in case one comes back."""
 
 
-class Cameras:
+class CaptureService:
     def __init__(self, send: SendToGateway) -> None:
         self._send = send
         self._captures: dict[str, _SourceCapture] = {}

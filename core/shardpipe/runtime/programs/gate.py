@@ -17,7 +17,7 @@ def run_gate(gate: Gate, inputs: Arrays) -> Arrays:
     masks = {tensor_id: inputs[rows] for tensor_id, rows in gate.rows.items()}
     conditions = list(masks.values())
     if gate.scores:
-        conditions.append(meeting_rows(inputs[gate.scores], gate.classes, masks.get(gate.scores)))
+        conditions.append(matching_rows(inputs[gate.scores], gate.classes, masks.get(gate.scores)))
     if len(counts := {len(condition) for condition in conditions} - {1}) > 1:
         raise InputError(f"Its inputs belong to batches of different sizes, {sorted(counts)}.")
     passing = np.ones(1, bool)
@@ -31,7 +31,7 @@ def run_gate(gate: Gate, inputs: Arrays) -> Arrays:
     }
 
 
-def gather(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
+def gather_outputs(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
     """Merge the branches' tensors into the pipeline's outputs. Absent outputs are left out."""
     outputs = {}
     for name, tensor_ids in flow.sources.items():
@@ -45,7 +45,7 @@ def gather(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
     return outputs
 
 
-def meeting_rows(scores: Array, classes: tuple[int, ...], mask: Array | None = None) -> Array:
+def matching_rows(scores: Array, classes: tuple[int, ...], mask: Array | None = None) -> Array:
     """The mask of the rows whose best class is in `classes`. A single row decides for all."""
     if not scores.size:
         return np.zeros(1, bool)

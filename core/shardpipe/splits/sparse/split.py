@@ -19,8 +19,7 @@ from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.api.sparse import INDEX_BYTES
 from shardpipe.splits.flops import COPY_WORK_PER_BYTE
 from shardpipe.splits.graph_builder import GraphBuilder, Task, region_info
-from shardpipe.splits.sparse.cells import Cells, Floats
-from shardpipe.splits.sparse.layer import SparseLayer, with_blocks
+from shardpipe.splits.sparse.blocks import BlockLayout, Floats, SparseLayer, with_blocks
 from shardpipe.splits.split import Segment, Split, SplitEffect
 
 _SENDING_WORK_PER_BYTE = 16 * COPY_WORK_PER_BYTE
@@ -44,10 +43,10 @@ class SparseSplit(Split):
     can_slice = True
 
     def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
-        layouts = [SparseLayer(metadata, i).cells for i in operators if i in metadata.sparse]
-        most_parts = max((layout.height - layout.empty_rows for layout in layouts), default=0)
+        layouts = [SparseLayer(metadata, i).layout for i in operators if i in metadata.sparse]
+        max_parts = max((layout.height - layout.empty_rows for layout in layouts), default=0)
         # Only the rewrite shows what clustering saves, so the estimate is that of `dense-output`.
-        return SplitEffect(most_parts, "everywhere", "channels") if most_parts > 1 else None
+        return SplitEffect(max_parts, "everywhere", "channels") if max_parts > 1 else None
 
     def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:
         for index in operators:
@@ -68,7 +67,7 @@ class _LayerRewrite:
 
     def __init__(self, builder: GraphBuilder, layer: SparseLayer, segment: Segment) -> None:
         self._builder, self._layer, self._segment = builder, layer, segment
-        self._layout, self._leader = layer.cells, segment.members[0]
+        self._layout, self._leader = layer.layout, segment.members[0]
         self._data = builder.fetch(layer.operands.data, self._leader)
 
     def add(self) -> None:
@@ -131,7 +130,7 @@ class _LayerRewrite:
 
 @lru_cache(maxsize=1024)
 def assign_rows(
-    layout: Cells, speeds: tuple[float, ...], send_cost: float
+    layout: BlockLayout, speeds: tuple[float, ...], send_cost: float
 ) -> tuple[Assignment, ...]:
     """Assigns rows and inputs to members, the leader first. Surplus members get nothing.
 
@@ -159,13 +158,13 @@ class _Trial(NamedTuple):
     assignments: tuple[Assignment, ...]
 
 
-def _balanced_cuts(layout: Cells, loads: Floats) -> list[int]:
+def _balanced_cuts(layout: BlockLayout, loads: Floats) -> list[int]:
     work = np.cumsum([0, *(np.diff(layout.edges) * layout.row_work.sum(axis=1))])
     wanted = np.cumsum(loads[:-1]) / loads.sum() * work[-1]
     return _valid_cuts(layout, np.rint(np.interp(wanted, work, layout.edges)).astype(int).tolist())
 
 
-def _snapped(layout: Cells, cuts: list[int]) -> list[int]:
+def _snapped(layout: BlockLayout, cuts: list[int]) -> list[int]:
     inner = []
     for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False):
         edge = int(layout.edges[np.abs(layout.edges - cut).argmin()])
@@ -174,7 +173,7 @@ def _snapped(layout: Cells, cuts: list[int]) -> list[int]:
     return _valid_cuts(layout, inner)
 
 
-def _valid_cuts(layout: Cells, inner: list[int]) -> list[int]:
+def _valid_cuts(layout: BlockLayout, inner: list[int]) -> list[int]:
     """Adds both end boundaries, and gives every member at least one non-zero row."""
     cuts = [layout.empty_rows]
     for index, cut in enumerate(inner):
@@ -183,7 +182,7 @@ def _valid_cuts(layout: Cells, inner: list[int]) -> list[int]:
 
 
 def _move_outliers(
-    layout: Cells, cuts: list[int], rates: Floats, send_cost: float, max_work: float
+    layout: BlockLayout, cuts: list[int], rates: Floats, send_cost: float, max_work: float
 ) -> _Trial:
     """Moves co-clusters to the leader, the sparsest first, and stops at the lowest cost."""
     work = np.array([layout.overlaps(*rows) @ layout.row_work for rows in pairwise(cuts)])

@@ -5,8 +5,8 @@ from msgspec.structs import replace
 
 from shardpipe.api.spec import Source
 from shardpipe.planner.planner import make_plan
-from shardpipe.planner.scenarios.motion import precompute_role_plans
-from shardpipe.video.budget import CAPTURE_BYTES
+from shardpipe.planner.scenarios.cameras import precompute_role_plans
+from shardpipe.video.source import CAPTURE_BYTES
 from tests.support.summaries import cluster_of, model_spec, summary_of
 
 

@@ -1,0 +1,1 @@
+"""The `image` operation. Only `decoder` imports PIL, and it is imported on first use."""
