@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager
 import psutil
 
 from benchmarks.cgroup import CpuCgroup
-from shardpipe.system.resources import usable_cores
+from shardpipe.system.process import usable_cores
 
 _SPIN = ("setpriv", "--pdeathsig=KILL", "nice", "-n", "19", "sh", "-c", "while :; do :; done")
 

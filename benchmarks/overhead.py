@@ -27,7 +27,7 @@ from shardpipe.spec.validation import parse_spec
 from shardpipe.verify.load_generator import (
     Case,
     Infer,
-    LatencyStats,
+    Percentiles,
     Response,
     Tally,
     latencies,
@@ -62,7 +62,7 @@ class _Server:
             for process in (root, *root.children(recursive=True)):
                 with suppress(psutil.NoSuchProcess):
                     sizes.append(process.memory_full_info().pss)
-        latency = LatencyStats.of(latencies(self.answers))
+        latency = Percentiles.of(latencies(self.answers))
         return Overhead(latency, sum(sizes), len(sizes), Tally.of(self.answers))
 
 

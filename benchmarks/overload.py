@@ -14,7 +14,7 @@ from shardpipe.errors import ShardpipeError
 from shardpipe.verify.load_generator import (
     Case,
     Infer,
-    LatencyStats,
+    Percentiles,
     Response,
     Tally,
     clients_to_fill,
@@ -57,7 +57,7 @@ def overload(model: str, nodes: int, seconds: float) -> Iterator[Results]:
         answered=2 * len(late) / (end - start),
         alone_seconds=statistics.median(latencies(alone)),
         full_seconds=statistics.median(latencies(full)),
-        latency_seconds=LatencyStats.of(latencies(late or accepted)),
+        latency_seconds=Percentiles.of(latencies(late or accepted)),
         longest_seconds=max(latencies(accepted)),
         refusal_seconds=statistics.median([a.ended_at - a.sent_at for a in refused] or [0]),
         memory_bytes={name: _halves(samples) for name, samples in sizes.items()},

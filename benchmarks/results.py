@@ -10,8 +10,8 @@ from msgspec import field
 from benchmarks.source_results import Flood, Swap
 from shardpipe.api.value import Value
 from shardpipe.models.cache import write_atomically
-from shardpipe.system.resources import usable_cores
-from shardpipe.verify.load_generator import LatencyStats, Tally
+from shardpipe.system.process import usable_cores
+from shardpipe.verify.load_generator import Percentiles, Tally
 
 SATURATED = 0.85
 """Beyond this share of the machine's CPU time, boards wait for each other."""
@@ -26,9 +26,9 @@ class Speed(Value, frozen=True):
     cores: float
     """The mean cap, which is the baseline's."""
     plan: str
-    measured: LatencyStats
-    baseline: LatencyStats
-    speedup: LatencyStats
+    measured: Percentiles
+    baseline: Percentiles
+    speedup: Percentiles
     predicted: float
     answers: Tally
     gateway_cpu_seconds: float
@@ -44,7 +44,7 @@ class Speed(Value, frozen=True):
 
 
 class Overhead(Value, frozen=True):
-    latency_seconds: LatencyStats
+    latency_seconds: Percentiles
     memory_bytes: int
     processes: int
     answers: Tally
@@ -114,7 +114,7 @@ class Overload(Value, frozen=True):
     alone_seconds: float
     full_seconds: float
     """The median latency of one client, and of just enough to keep all nodes busy."""
-    latency_seconds: LatencyStats
+    latency_seconds: Percentiles
     longest_seconds: float
     refusal_seconds: float
     memory_bytes: dict[str, tuple[int, int]]
@@ -135,7 +135,7 @@ class TreeRun(Value, frozen=True):
 class DenseLayerRun(Value, frozen=True):
     """A run of dense layers under one split, with one client."""
 
-    latency_seconds: LatencyStats
+    latency_seconds: Percentiles
     machine_busy: float
     sent_bytes: float
     """Bytes that all workers send, per request."""
@@ -157,8 +157,8 @@ class TwoStream(Value, frozen=True):
     plan: str
     plain_seconds: float
     """The time for one frame in the plain version, on one node."""
-    frames_per_second: LatencyStats
-    efficiency: LatencyStats
+    frames_per_second: Percentiles
+    efficiency: Percentiles
     """The frame rate as a share of the nodes' summed speed."""
     latency_seconds: float
     loaded_latency_seconds: float
@@ -172,10 +172,10 @@ class OffloadRun(Value, frozen=True):
     peak_bytes: int
     resident_seconds: float
     """The baseline's time, of which the next three are multiples."""
-    cached: LatencyStats
-    busy: LatencyStats
+    cached: Percentiles
+    busy: Percentiles
     """The boards' summed time for each request, when they are kept busy."""
-    cold: LatencyStats
+    cold: Percentiles
     read_bytes: int
     """Bytes read from disk, per cold request."""
     written_bytes: int

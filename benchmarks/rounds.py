@@ -12,7 +12,7 @@ from shardpipe.api.cluster import BUSY_WATTS, IDLE_WATTS
 from shardpipe.api.plan import Plan
 from shardpipe.verify.load_generator import (
     Case,
-    LatencyStats,
+    Percentiles,
     Response,
     Tally,
     latencies,
@@ -92,14 +92,14 @@ class Experiment:
         if self.objective == "latency":
             seconds = [statistics.median(latencies(one.answers)) for one in rounds]
             measured, baseline = (
-                LatencyStats.of(latencies(answers)),
-                LatencyStats.of(baseline_seconds),
+                Percentiles.of(latencies(answers)),
+                Percentiles.of(baseline_seconds),
             )
             predicted, alone = plan.predicted.latency_seconds, self.testbed.alone_seconds()
         else:
             seconds = [1 / throughput(one.answers) for one in rounds]
             measured, baseline = (
-                LatencyStats.of([1 / s for s in each]) for each in (seconds, baseline_seconds)
+                Percentiles.of([1 / s for s in each]) for each in (seconds, baseline_seconds)
             )
             predicted, alone = plan.predicted.throughput, 1 / self.testbed.alone_seconds()
         idle_joules = IDLE_WATTS * len(plan.nodes) * statistics.median(seconds)
@@ -113,7 +113,7 @@ class Experiment:
             plan=_describe(plan),
             measured=measured,
             baseline=baseline,
-            speedup=LatencyStats.of(
+            speedup=Percentiles.of(
                 [whole / ours for whole, ours in zip(paired_seconds, seconds, strict=True)]
             ),
             predicted=predicted,

@@ -21,7 +21,7 @@ from shardpipe.api.spec import PipelineSpec, SplitName
 from shardpipe.planner.planner import make_plan
 from shardpipe.spec.validation import parse_spec
 from shardpipe.units import parse_bytes_per_second
-from shardpipe.verify.load_generator import Case, LatencyStats, Tally, latencies, run_round
+from shardpipe.verify.load_generator import Case, Percentiles, Tally, latencies, run_round
 from tests.support.pruning import pruned_mlp
 
 VGG16_WIDTHS = (25088, 4096, 4096, 1000)
@@ -96,7 +96,7 @@ def _measure(
     shards = [shard for stage in plan.stages for shard in stage.shards]
     products = [x for shard in shards for x in shard.program.edits if isinstance(x, BlockMatMul)]
     return DenseLayerRun(
-        latency_seconds=LatencyStats.of(latencies(answers)),
+        latency_seconds=Percentiles.of(latencies(answers)),
         machine_busy=machine_busy(),
         sent_bytes=(_sent_bytes(site, plan) - before_bytes) / len(answers),
         weight_bytes=sum(shard.weight_bytes for shard in shards),

@@ -15,7 +15,7 @@ from benchmarks.results import Results, Speed, Start
 from benchmarks.rig import Hardware, forget_speeds, rig
 from benchmarks.rounds import Effort, Experiment
 from benchmarks.workload import cases_for, spec_for
-from shardpipe.system.resources import usable_cores
+from shardpipe.system.process import usable_cores
 from shardpipe.units import parse_bytes_per_second
 from shardpipe.verify.load_generator import clients_to_fill
 

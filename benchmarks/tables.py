@@ -8,7 +8,7 @@ from benchmarks import trees
 from benchmarks.results import SATURATED, DenseLayerRun, Results, Speed, TwoStream
 from benchmarks.speed import ROWS
 from shardpipe.units import MIB, format_bytes, format_seconds
-from shardpipe.verify.load_generator import LatencyStats, Tally
+from shardpipe.verify.load_generator import Percentiles, Tally
 
 _GAP_TARGET_SECONDS = 3.0
 _SWAP_TARGET_SECONDS = 3.0
@@ -66,7 +66,7 @@ def _verdict(text: str, met: bool) -> str:
     return text if met else f"{text}, **missed**"
 
 
-def _times(spread: LatencyStats) -> str:
+def _times(spread: Percentiles) -> str:
     return f"{spread.median:.2f}x ({spread.low:.2f}-{spread.high:.2f})"
 
 
@@ -245,7 +245,7 @@ def _series(results: Results) -> str:
 
 
 def _reload(results: Results) -> str:
-    def times(ratio: LatencyStats) -> str:
+    def times(ratio: Percentiles) -> str:
         return f"{ratio.median:.2f}x ({ratio.low:.2f}-{ratio.high:.2f})"
 
     rows = [

@@ -25,7 +25,7 @@ from shardpipe.cli.target import load_target
 from shardpipe.protocol.websocket import connect
 from shardpipe.verify.load_generator import (
     Case,
-    LatencyStats,
+    Percentiles,
     Response,
     Tally,
     latencies,
@@ -118,8 +118,8 @@ def _measure(
         nodes=nodes,
         plan=f"{', '.join(plan.splits) or 'whole'} on {len(plan.nodes)}",
         plain_seconds=statistics.median(baseline_seconds),
-        frames_per_second=LatencyStats.of(rates),
-        efficiency=LatencyStats.of(
+        frames_per_second=Percentiles.of(rates),
+        efficiency=Percentiles.of(
             [r * s / nodes for r, s in zip(rates, paired_seconds, strict=True)]
         ),
         latency_seconds=statistics.median(latencies(alone)),

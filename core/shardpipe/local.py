@@ -20,8 +20,7 @@ from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.control.rollout_controller import RolloutController, RolloutReport
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe.spec.validation import MIN_WORKER_BYTES
-from shardpipe.system.exit_status import describe_exit
-from shardpipe.system.resources import available_memory_bytes, usable_cores
+from shardpipe.system.process import available_memory_bytes, describe_exit, usable_cores
 from shardpipe.units import MIB, parse_bytes, parse_cores
 
 _POLL_SECONDS = 0.05

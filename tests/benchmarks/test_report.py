@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from benchmarks import results, tables
 from benchmarks.__main__ import main
 from benchmarks.results import Results, Speed
-from shardpipe.verify.load_generator import LatencyStats, Tally
+from shardpipe.verify.load_generator import Percentiles, Tally
 
 SPEED = Speed(
     model="resnet50",
@@ -18,9 +18,9 @@ SPEED = Speed(
     nodes=4,
     cores=0.2,
     plan="replicate on 4",
-    measured=LatencyStats.of([7.8]),
-    baseline=LatencyStats.of([2]),
-    speedup=LatencyStats.of([3.9]),
+    measured=Percentiles.of([7.8]),
+    baseline=Percentiles.of([2]),
+    speedup=Percentiles.of([3.9]),
     predicted=8,
     answers=Tally(50, 0, 0, None),
     gateway_cpu_seconds=0.002,
@@ -39,7 +39,7 @@ def text_of(speed):
 @pytest.mark.parametrize(
     ("change", "warning"),
     [
-        ({"speedup": LatencyStats.of([3.7])}, "3.8x, **missed**"),
+        ({"speedup": Percentiles.of([3.7])}, "3.8x, **missed**"),
         ({"predicted": 9}, "(+15%), **missed**"),
         ({"machine_busy": 0.97}, "**saturated**"),
         ({"answers": Tally(50, 0, 1, None)}, "1 wrong"),
@@ -51,7 +51,7 @@ def test_a_missed_target_or_wrong_answer_is_highlighted(change, warning):
 
 
 def test_a_row_measured_again_replaces_only_itself():
-    slower = replace(SPEED, speedup=LatencyStats.of([1]))
+    slower = replace(SPEED, speedup=Percentiles.of([1]))
     merged = results.merge(Results(speed={"a": SPEED, "b": SPEED}), Results(speed={"b": slower}))
     assert merged.speed == {"a": SPEED, "b": slower}
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.rig import Hardware, rig
 from benchmarks.zoo import ModelWriter
-from shardpipe.control.speed_drift import PATIENCE_SECONDS
+from shardpipe.control.drift import PATIENCE_SECONDS
 from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.spec.validation import parse_spec
 from shardpipe.verify.load_generator import Case, LoadGenerator, Tally

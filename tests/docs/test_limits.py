@@ -13,13 +13,13 @@ from shardpipe.protocol import websocket as socket_messages
 from shardpipe.spec import cluster_file, yaml_loader
 from shardpipe.units import MIB
 from shardpipe.video import source
-from shardpipe_worker.gateway.admission import memory_limiter, queue_limit
+from shardpipe_worker.gateway.admission import load_shedder, memory_limiter
 from shardpipe_worker.gateway.dispatch import dispatcher
+from shardpipe_worker.gateway.drivers.windows import store
 from shardpipe_worker.gateway.frontend.grpc import api as grpc_api
 from shardpipe_worker.gateway.frontend.grpc import transfer as grpc_transfer
 from shardpipe_worker.gateway.frontend.grpc import transfer as stream
 from shardpipe_worker.gateway.frontend.http import api, transfer, websocket
-from shardpipe_worker.gateway.sequences import window_store
 from shardpipe_worker.gateway.sources import routes, subscription
 from tests.docs.blocks import ROOT
 
@@ -34,16 +34,16 @@ ROWS = {
     "the tensor": [operation.MAX_TENSOR_BYTES],
     "time that an HTTP": [transfer.STALL_SECONDS],
     "time to transfer": [grpc_transfer.TRANSFER_SECONDS],
-    "requests that are waiting or": [queue_limit.BURST_SECONDS, queue_limit.BURST_REQUESTS],
-    "duration of refusals": [queue_limit.LASTING_SECONDS],
+    "requests that are waiting or": [load_shedder.BURST_SECONDS, load_shedder.BURST_REQUESTS],
+    "duration of refusals": [load_shedder.LASTING_SECONDS],
     "requests that are waiting,": [dispatcher.MAX_WAITING],
     "request bodies": [memory_limiter.LIMIT_BYTES],
     "time that a request waits": [memory_limiter.WAIT_SECONDS],
     "HTTP requests that": [api.MAX_WAITING],
     "HTTP requests and gRPC": [grpc_transfer.MAX_WAITING],
-    "open [sequences]": [window_store.MAX_STREAMS],
-    "size of the values": [window_store.MAX_HELD_BYTES],
-    "time after which": [window_store.IDLE_SECONDS],
+    "open [sequences]": [store.MAX_SEQUENCES],
+    "size of the values": [store.MAX_HELD_BYTES],
+    "time after which": [store.IDLE_SECONDS],
     "characters of": [request._MAX_SEQUENCE_ID_LENGTH],
     "streaming gRPC": [grpc_api.MAX_STREAM_CALLS],
     "unanswered requests": [stream.MAX_UNANSWERED],

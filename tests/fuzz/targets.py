@@ -95,7 +95,7 @@ def _messages():
     tensors = [
         *(encode_tensors(context, {"x": extremes(datatype), "y": None}) for datatype in DTYPES),
         *(
-            encode_tensors(context, {"x": half_zeros}, least_zeros=zeros, fp16=fp16)
+            encode_tensors(context, {"x": half_zeros}, min_zero_share=zeros, fp16=fp16)
             for zeros, fp16 in ((0.1, False), (None, True), (0.1, True)) * 3
         ),
     ]

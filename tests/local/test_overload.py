@@ -12,7 +12,7 @@ from onnx import helper
 from shardpipe.errors import InputError
 from shardpipe.units import MIB
 from shardpipe.verify.load_generator import Case, LoadGenerator, latencies
-from shardpipe_worker.gateway.admission.queue_limit import BURST_REQUESTS
+from shardpipe_worker.gateway.admission.load_shedder import BURST_REQUESTS
 from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, run_whole
 from tests.support.serving import PeakMemory, serving

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from shardpipe.api.sequence import MAX_STREAMS, SequenceInfo
+from shardpipe.api.sequence import MAX_SEQUENCES, SequenceInfo
 from shardpipe.errors import InputError, UnavailableError
 from tests.cluster.driver import wait_for
 from tests.support.serving import serving, shardpipe
@@ -117,10 +117,10 @@ def test_sequences_beyond_the_limit_are_refused_until_one_ends(served, encoder):
     clip = Clip(encoder, 7)
     frame = clip.frames[clip.more(1)[0]]
     with triton_stream(served.grpc, served.name) as stream:
-        for number in range(MAX_STREAMS):
+        for number in range(MAX_SEQUENCES):
             stream.send(frame, sequence_id=f"many-{number}")
-        replies = [stream.reply() for _ in range(MAX_STREAMS)]
-        with pytest.raises(UnavailableError, match=f"{MAX_STREAMS} streams are open"):
+        replies = [stream.reply() for _ in range(MAX_SEQUENCES)]
+        with pytest.raises(UnavailableError, match=f"{MAX_SEQUENCES} streams are open"):
             served.client.infer(served.name, frame, SequenceInfo("late"))
         opened = [n for n, reply in enumerate(replies) if not isinstance(reply, Exception)]
         for number in opened[:20]:

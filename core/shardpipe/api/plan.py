@@ -69,7 +69,7 @@ class OffloadedProgram(Value, frozen=True, tag="turns"):
     stop: int
     chunks: tuple[Chunk, ...] = field(name="turns")
     outputs: tuple[str, ...]
-    most_requests: int
+    max_requests: int = field(name="mostRequests")
     """How many waiting requests may share one reading of each chunk's weights."""
     input_bytes: int
     """The limit on those requests' inputs together."""
@@ -95,7 +95,7 @@ class Shard(Value, frozen=True):
     """The most that loading and running it adds to a worker, weights included."""
     message_bytes: int
     """Its inputs and outputs for a typical request: what that request costs in credit."""
-    reloaded_bytes: int = 0
+    offloaded_bytes: int = field(default=0, name="reloadedBytes")
     """The weights that are offloaded, and so read from disk for each run."""
 
 
@@ -142,8 +142,8 @@ class BatchPolicy(Value, frozen=True):
     """How many waiting requests a node may stack, to run one of its shards once for all."""
 
     shard: str
-    least: int
-    most: int
+    min_size: int = field(name="least")
+    max_size: int = field(name="most")
     input_bytes: int
     """The limit on those requests' inputs together."""
     memory_bytes: int
@@ -172,9 +172,9 @@ class PlanNode(Value, frozen=True):
     """How long it computes for each typical request that comes to it."""
     batch: BatchPolicy | None = None
     """Only throughput and utilization allow for batching. Times are for a single request."""
-    least_zeros: dict[str, float] = field(default_factory=dict)
+    min_zero_share: dict[str, float] = field(default_factory=dict, name="leastZeros")
     """By receiver: the share of zeros from which a tensor is sent without them."""
-    reloaded_bytes: int = 0
+    offloaded_bytes: int = field(default=0, name="reloadedBytes")
     branch_seconds: dict[str, float] = field(default_factory=dict)
     """If `seconds` is a mean over branches: the time that each adds to a request that takes it.
 

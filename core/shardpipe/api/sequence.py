@@ -3,7 +3,7 @@
 from shardpipe.api.value import Value
 from shardpipe.units import MIB
 
-MAX_STREAMS = 1024
+MAX_SEQUENCES = 1024
 MAX_HELD_BYTES = 128 * MIB
 """The limit for the windows of all sequences together."""
 IDLE_SECONDS = 120.0

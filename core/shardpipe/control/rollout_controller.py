@@ -22,11 +22,10 @@ from shardpipe.api.plan import Plan
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.control import rollout_machine as machine
-from shardpipe.control.branch_rate_drift import BranchRateDrift
+from shardpipe.control.drift import BranchRateDrift, SpeedDrift
 from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.control.node_backoff import NodeBackoff
 from shardpipe.control.rollout_machine import HOLD_SECONDS as HOLD_SECONDS
-from shardpipe.control.speed_drift import SpeedDrift
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.planner.planner import make_plan
 from shardpipe.planner.scenarios.cameras import precompute_role_plans

@@ -18,7 +18,7 @@ from shardpipe.models.cache import ModelCache
 from shardpipe.profile import measurement_cache
 from shardpipe.profile.trial import CpuTimer
 from shardpipe.runtime.session import Session
-from shardpipe.system.resources import cpu_quota, usable_cores
+from shardpipe.system.process import cpu_quota, usable_cores
 from shardpipe.units import MIB
 
 MAX_AGE_SECONDS = 15 * 60

@@ -46,7 +46,7 @@ class Response:
     wrong: bool = False
 
 
-class LatencyStats(Value, frozen=True):
+class Percentiles(Value, frozen=True):
     median: float
     low: float
     high: float
@@ -148,9 +148,9 @@ def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
     """
     programs = [shard.program for stage in plan.stages for shard in stage.shards]
     per_node = max(
-        [per_node, *(2 * p.most_requests for p in programs if isinstance(p, OffloadedProgram))]
+        [per_node, *(2 * p.max_requests for p in programs if isinstance(p, OffloadedProgram))]
     )
-    return sum(2 * node.batch.most if node.batch else per_node for node in plan.nodes)
+    return sum(2 * node.batch.max_size if node.batch else per_node for node in plan.nodes)
 
 
 def latencies(answers: Iterable[Response]) -> list[float]:

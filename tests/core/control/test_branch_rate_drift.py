@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from shardpipe.api.control import BranchCounts, Rollout, Survey
-from shardpipe.control.branch_rate_drift import BranchRateDrift
+from shardpipe.control.drift import BranchRateDrift
 from tests.core.planner.model.test_branch_tree import model, pipeline
 
 SPEC, SUMMARY = pipeline(model("root", 1), model("a", 1, "root", [0]), seen={"a": 0.5})

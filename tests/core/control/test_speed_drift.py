@@ -1,7 +1,7 @@
 import pytest
 
 from shardpipe.api.cluster import Cluster, Link, Node
-from shardpipe.control.speed_drift import RESET_SECONDS, SpeedDrift
+from shardpipe.control.drift import RESET_SECONDS, SpeedDrift
 
 CLUSTER = Cluster(tuple(Node(name, 10, 0, 0) for name in "abc"), Link(1, 0))
 

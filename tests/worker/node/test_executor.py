@@ -58,7 +58,9 @@ def serve(requests, *, least=2, damage=bytes):
         executor = Executor("a", runner, SimpleNamespace(send=send), downstream, CrashHandler())
         for attempt, request in enumerate(requests):
             context = RequestContext("gateway", attempt, deployment.id, (0,))
-            message, (frame,) = encode_tensors(context, {".x": np.array(request)}, least_zeros=0.5)
+            message, (frame,) = encode_tensors(
+                context, {".x": np.array(request)}, min_zero_share=0.5
+            )
             executor.receive(message, [memoryview(damage(frame))])
         return await asyncio.wait_for(asyncio.gather(*answers), 60)
 

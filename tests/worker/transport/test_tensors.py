@@ -49,7 +49,7 @@ def round_trip(array, **options):
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64, np.int64])
 def test_a_tensor_travels_without_its_zeros(dtype):
     array = rectified(3, 251, 301, dtype=dtype)[:, 1:-1]
-    received, fraction = round_trip(array, least_zeros=0.3)
+    received, fraction = round_trip(array, min_zero_share=0.3)
     assert received.tobytes() == array.tobytes()
     assert fraction < 0.6
 
@@ -57,25 +57,25 @@ def test_a_tensor_travels_without_its_zeros(dtype):
 def test_every_bit_pattern_survives():
     array = np.zeros(10_001, np.float32)
     array.view(np.uint32)[-5:] = 0x80000000, 0x7FC00001, 0xFFA00002, 0x7F800000, 1
-    received, fraction = round_trip(array, least_zeros=0.3)
+    received, fraction = round_trip(array, min_zero_share=0.3)
     assert received.tobytes() == array.tobytes()
     assert fraction < 0.04
 
 
 @pytest.mark.parametrize(
-    ("array", "least_zeros"),
+    ("array", "min_zero_share"),
     [(rectified(99, 99), 0.7), (rectified(99, 99), None), (np.zeros(99, np.float32), 0.1)],
     ids=["too dense", "not on this link", "too small"],
 )
-def test_where_masking_does_not_pay_nothing_is_copied(array, least_zeros):
-    encoded = encode_tensors(CONTEXT, {"x": array}, least_zeros=least_zeros)
+def test_where_masking_does_not_pay_nothing_is_copied(array, min_zero_share):
+    encoded = encode_tensors(CONTEXT, {"x": array}, min_zero_share=min_zero_share)
     assert np.shares_memory(decode_tensors(*encoded)["x"], array)
 
 
-@pytest.mark.parametrize(("least_zeros", "max_fraction"), [(None, 0.5), (0.3, 0.3)])
-def test_fp16_halves_a_tensor_and_keeps_its_type(least_zeros, max_fraction):
+@pytest.mark.parametrize(("min_zero_share", "max_fraction"), [(None, 0.5), (0.3, 0.3)])
+def test_fp16_halves_a_tensor_and_keeps_its_type(min_zero_share, max_fraction):
     array = rectified(200, 200)
-    received, fraction = round_trip(array, fp16=True, least_zeros=least_zeros)
+    received, fraction = round_trip(array, fp16=True, min_zero_share=min_zero_share)
     assert 0 < np.abs(received - array).max() <= 2**-11 * array.max()
     assert fraction <= max_fraction
 
@@ -100,7 +100,7 @@ def test_a_tensor_beyond_the_range_of_fp16_goes_as_it_is(extreme):
     ],
 )
 def test_a_malformed_frame_is_an_error(change, fields):
-    message, (frame,) = encode_tensors(CONTEXT, {"x": rectified(100, 100)}, least_zeros=0.3)
+    message, (frame,) = encode_tensors(CONTEXT, {"x": rectified(100, 100)}, min_zero_share=0.3)
     message = replace(message, headers=(replace(message.headers[0], **fields),))
     with pytest.raises(ShardpipeError, match="is not a masked"):
         decode_tensors(message, [memoryview(change(bytes(frame)))])

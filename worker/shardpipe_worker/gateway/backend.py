@@ -14,11 +14,11 @@ from shardpipe_worker.gateway.admission.request_size_check import RequestSizeChe
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
+from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
+from shardpipe_worker.gateway.drivers.windows.peer_gateways import PeerGateways
 from shardpipe_worker.gateway.rollout.deployments import Deployments
 from shardpipe_worker.gateway.rollout.lifecycle import MotionChanged, RolloutReceived
 from shardpipe_worker.gateway.rollout.plan_controller import PlanController
-from shardpipe_worker.gateway.sequences.driver import WindowDriver
-from shardpipe_worker.gateway.sequences.peer_gateways import PeerGateways
 from shardpipe_worker.gateway.status.snapshot import StatusSnapshot
 from shardpipe_worker.transport.peer import Dialer, Peer
 

@@ -81,7 +81,7 @@ class Dataflow:
         for entry in sorted(self._ready):
             task = entry[2]
             if (
-                len(batch) < policy.most
+                len(batch) < policy.max_size
                 and task.shard.id == first.shard.id
                 and total_bytes(task.inputs) <= free_bytes
                 and runtime.can_batch(first.inputs, task.inputs)
@@ -90,7 +90,7 @@ class Dataflow:
                 free_bytes -= total_bytes(task.inputs)
             else:
                 remaining.append(entry)
-        if len(batch) < policy.least:
+        if len(batch) < policy.min_size:
             return [first]
         self._ready = remaining  # A sorted list is a heap.
         return batch

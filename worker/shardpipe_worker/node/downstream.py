@@ -52,10 +52,10 @@ class DownstreamPeers:
     def compression(self, context: RequestContext, node: str) -> tuple[float | None, bool]:
         """The fraction of zeros from which to mask a tensor for `node`, and whether to use fp16."""
         routes, peers = self._links[context.deployment]
-        least_zeros = routes.plan.node(self._node).least_zeros.get(node)
+        min_zero_share = routes.plan.node(self._node).min_zero_share.get(node)
         # Masking saves neither bandwidth nor encryption on a Unix socket. fp16 follows the spec.
         is_local = is_unix_socket(peers[node].address)
-        return None if is_local else least_zeros, routes.plan.wire == "fp16"
+        return None if is_local else min_zero_share, routes.plan.wire == "fp16"
 
     def send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         self._links[message.context.deployment].peers[node].send(message, frames)

@@ -167,9 +167,9 @@ class Executor:
     ) -> tuple[Tensors, list[memoryview]]:
         if node == GATEWAY or context.deployment not in self._runner.deployments:
             return encode_tensors(context, values)
-        least_zeros, fp16 = self._downstream.compression(context, node)
-        encode = partial(encode_tensors, context, values, least_zeros=least_zeros, fp16=fp16)
-        if (fp16 or least_zeros is not None) and total_bytes(values) > _MAX_INLINE_BYTES:
+        min_zero_share, fp16 = self._downstream.compression(context, node)
+        encode = partial(encode_tensors, context, values, min_zero_share=min_zero_share, fp16=fp16)
+        if (fp16 or min_zero_share is not None) and total_bytes(values) > _MAX_INLINE_BYTES:
             return await asyncio.get_running_loop().run_in_executor(self._codec_thread, encode)
         return encode()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from shardpipe.api.control import WORKER_PORT
 from shardpipe.models.cache import ModelCache, default_cache_root
 from shardpipe.runtime.heap import map_large_blocks
-from shardpipe.system.resources import available_memory_bytes, usable_cores
+from shardpipe.system.process import available_memory_bytes, usable_cores
 from shardpipe.units import format_bytes, parse_bytes
 from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.worker import Worker

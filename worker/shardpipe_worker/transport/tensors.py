@@ -27,11 +27,15 @@ _FP16 = np.finfo(np.float16)
 
 
 def encode_tensors(
-    context: RequestContext, values: Values, *, least_zeros: float | None = None, fp16: bool = False
+    context: RequestContext,
+    values: Values,
+    *,
+    min_zero_share: float | None = None,
+    fp16: bool = False,
 ) -> tuple[Tensors, list[memoryview]]:
     """Encode tensors. They must not change afterwards, because ZeroMQ reads them as it sends.
 
-    A tensor is masked if its fraction of zeros is at least `least_zeros`.
+    A tensor is masked if its fraction of zeros is at least `min_zero_share`.
     """
     headers, frames, absent = [], [], []
     for tensor_id, array in values.items():
@@ -40,7 +44,7 @@ def encode_tensors(
             continue
         is_downcast = fp16 and _fits_fp16(array)
         sent = array.astype(np.float16) if is_downcast else array
-        is_masked = least_zeros is not None and _is_worth_masking(sent, least_zeros)
+        is_masked = min_zero_share is not None and _is_worth_masking(sent, min_zero_share)
         header = TensorHeader(tensor_id, datatype_of(sent), sent.shape, is_masked, is_downcast)
         headers.append(header)
         frames.append(_mask(sent) if is_masked else to_raw(sent))
@@ -66,12 +70,12 @@ def _decode_array(header: TensorHeader, frame: memoryview) -> Array:
     return array.astype(np.float32) if header.is_downcast else array
 
 
-def _is_worth_masking(array: Array, least_zeros: float) -> bool:
+def _is_worth_masking(array: Array, min_zero_share: float) -> bool:
     """Estimate from a sample. One-byte elements gain too little over their bit in the mask."""
     if array.dtype == object or array.itemsize == 1 or array.nbytes < _MIN_MASK_BYTES:
         return False
     sample = _bits(array.flat[(_SAMPLE_POSITIONS * array.size).astype(np.intp)])
-    return bool(1 - np.count_nonzero(sample) / _SAMPLES >= least_zeros)
+    return bool(1 - np.count_nonzero(sample) / _SAMPLES >= min_zero_share)
 
 
 def _mask(array: Array) -> memoryview:

@@ -29,7 +29,7 @@ from shardpipe.units import format_seconds
 from shardpipe.verify.load_generator import (
     Case,
     Infer,
-    LatencyStats,
+    Percentiles,
     Response,
     Tally,
     clients_to_fill,
@@ -45,11 +45,11 @@ _UNLOADED_FRACTION = 0.3
 class BenchResult(Value, frozen=True):
     nodes: int
     concurrency: int
-    latency_seconds: LatencyStats
+    latency_seconds: Percentiles
     """The latency with one request at a time."""
-    throughput: LatencyStats
+    throughput: Percentiles
     """Requests per second, over the rounds under load."""
-    loaded_latency_seconds: LatencyStats
+    loaded_latency_seconds: Percentiles
     predicted: Prediction
     tally: Tally = field(name="answers")
 
@@ -82,9 +82,9 @@ def measure(
     return BenchResult(
         nodes=len(plan.nodes),
         concurrency=clients,
-        latency_seconds=LatencyStats.of(latencies(alone)),
-        throughput=LatencyStats.of(rates),
-        loaded_latency_seconds=LatencyStats.of(latencies(loaded)),
+        latency_seconds=Percentiles.of(latencies(alone)),
+        throughput=Percentiles.of(rates),
+        loaded_latency_seconds=Percentiles.of(latencies(loaded)),
         predicted=plan.predicted,
         tally=tally,
     )
@@ -97,7 +97,7 @@ def result_table(result: BenchResult) -> RenderableType:
         table.add_column(heading, justify="right", no_wrap=True)
 
     def add(
-        name: str, stats: LatencyStats, predicted: float | None, text: Callable[..., str]
+        name: str, stats: Percentiles, predicted: float | None, text: Callable[..., str]
     ) -> None:
         interval = f"{text(stats.low)} to {text(stats.high)}"
         table.add_row(name, text(stats.median), interval, text(predicted) if predicted else "")

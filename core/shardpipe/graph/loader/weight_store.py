@@ -18,7 +18,8 @@ from onnx import SparseTensorProto, TensorProto
 from shardpipe.errors import InputError
 from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
-from shardpipe.graph.loader import format_detection, reader, tensor_data
+from shardpipe.graph.loader import reader, tensor_data
+from shardpipe.graph.loader import reader as format_detection
 
 INLINE_BYTES = 1024
 """Tensors up to this size stay in the graph: shape inference can't read external ones."""

@@ -36,7 +36,7 @@ def with_batching(plan: Plan, problem: Problem, chosen: Estimate) -> Plan:
     gain = best.predicted.throughput / plan.predicted.throughput
     if gain < _MIN_GAIN:
         return plan
-    size = max((node.batch.most for node in best.nodes if node.batch), default=1)
+    size = max((node.batch.max_size for node in best.nodes if node.batch), default=1)
     note = f"Up to {size} waiting requests run as one batch, for {gain:.2f} times the throughput."
     return replace(best, notes=(*best.notes, note))
 

@@ -51,5 +51,5 @@ def with_compression(plan: Plan, problem: Problem, chosen: Estimate) -> Plan:
         fractions = {to: threshold(sender, to) for to in sorted(plan.receivers(sender))}
         return {to: fraction for to, fraction in fractions.items() if fraction <= _MAX_THRESHOLD}
 
-    nodes = (replace(node, least_zeros=thresholds(node.name)) for node in plan.nodes)
+    nodes = (replace(node, min_zero_share=thresholds(node.name)) for node in plan.nodes)
     return replace(plan, nodes=tuple(nodes))

@@ -135,7 +135,7 @@ class PlanBuilder:
             weight_bytes=candidate.weight_bytes,
             memory_bytes=int(candidate.memory_bytes),
             message_bytes=message_bytes,
-            reloaded_bytes=offloaded_bytes,
+            offloaded_bytes=offloaded_bytes,
         )
 
     def _program(self, candidate: ShardCandidate) -> Program:
@@ -194,7 +194,7 @@ def _plan_node(
         credit_bytes=credit_bytes,
         utilization=stage_load * times.compute_seconds / period,
         seconds=times.compute_seconds,
-        reloaded_bytes=sum(shard.reloaded_bytes for shard in shards),
+        offloaded_bytes=sum(shard.offloaded_bytes for shard in shards),
     )
 
 

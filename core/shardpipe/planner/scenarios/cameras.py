@@ -153,9 +153,11 @@ def _instantiate(template: Plan, sets: Mapping[str, _NodeSet], cluster: Cluster)
 
 
 def _node_in(nodes: _NodeSet, node: PlanNode) -> PlanNode:
-    thresholds = {nodes[peer].name: t for peer, t in node.least_zeros.items() if peer in nodes}
+    thresholds = {nodes[peer].name: t for peer, t in node.min_zero_share.items() if peer in nodes}
     actual = nodes[node.name]
-    return replace(node, name=actual.name, budget_bytes=actual.memory_bytes, least_zeros=thresholds)
+    return replace(
+        node, name=actual.name, budget_bytes=actual.memory_bytes, min_zero_share=thresholds
+    )
 
 
 def _replica_in(nodes: _NodeSet, replica: Replica) -> Replica:

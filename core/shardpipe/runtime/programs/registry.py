@@ -101,11 +101,11 @@ class _OffloadRuntime(ProgramRuntime[OffloadedProgram]):
         return [chunk.part for chunk in self.program.chunks]
 
     def may_block(self, shard: Shard) -> bool:
-        return bool(shard.reloaded_bytes)
+        return bool(shard.offloaded_bytes)
 
     def batch_policy(self, shard: Shard, planned: BatchPolicy | None) -> BatchPolicy:
         """Any two waiting requests gain from a batch, because they share each read from disk."""
-        limits = self.program.most_requests, self.program.input_bytes
+        limits = self.program.max_requests, self.program.input_bytes
         return BatchPolicy(shard.id, 2, *limits, memory_bytes=0, once_factor=0, each_factor=1)
 
 

@@ -33,13 +33,13 @@ def test_a_measured_gain_is_predicted_and_given_credit_to_queue():
     assert plan.predicted.throughput == pytest.approx(1.7 * plain.predicted.throughput, rel=0.03)
     assert plan.predicted.latency_seconds == plain.predicted.latency_seconds
     for node in plan.nodes:
-        assert (node.batch.least, node.batch.most) == (2, 8)
+        assert (node.batch.min_size, node.batch.max_size) == (2, 8)
         assert node.credit_bytes >= 16 * plan.stages[0].shards[0].message_bytes
         assert node.utilization == pytest.approx(1)
 
 
 def test_batches_too_small_to_gain_are_left_out():
-    assert plan_for((3.2, 3.2)).nodes[0].batch.least == 4
+    assert plan_for((3.2, 3.2)).nodes[0].batch.min_size == 4
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_no_batches(options):
 def test_batches_shrink_to_the_free_memory():
     nodes = [plan_for(NEARLY_FREE, memory_mib=m, nodes=1).nodes[0] for m in range(285, 400, 5)]
     assert all(node.memory_bytes <= node.budget_bytes for node in nodes)
-    assert {node.batch and node.batch.most for node in nodes} == {None, 2, 4, 8}
+    assert {node.batch and node.batch.max_size for node in nodes} == {None, 2, 4, 8}
 
 
 def test_batched_replicas_displace_a_plan_that_is_only_better_without_batches():

@@ -11,8 +11,8 @@ def threshold(tensor_bytes, **fields):
     spec = model_spec(splits=("pipeline",), **fields)
     plan = make_plan(spec, summary, cluster_of([1, 1], 600, SLOW), fallbacks=False)
     first, last = (plan.node(stage.replicas[0].nodes[0]) for stage in plan.stages)
-    assert not last.least_zeros
-    return first.least_zeros.get(last.name)
+    assert not last.min_zero_share
+    return first.min_zero_share.get(last.name)
 
 
 def test_slower_links_and_faster_nodes_need_fewer_zeros():

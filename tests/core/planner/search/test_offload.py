@@ -13,7 +13,7 @@ EVEN = summary_of([0.02] * 40, [6] * 40)
 
 
 def offloaded_mib(plan):
-    return sum(node.reloaded_bytes for node in plan.nodes) / MIB
+    return sum(node.offloaded_bytes for node in plan.nodes) / MIB
 
 
 def test_what_fits_stays_resident():
@@ -27,7 +27,7 @@ def test_what_fits_stays_resident():
 def test_waiting_requests_share_each_load_and_have_the_credit_to_queue():
     plan = make_plan(model_spec(), EVEN, cluster_of([1], 160))
     (shard,) = shards_of(plan)
-    assert shard.program.most_requests == 8
+    assert shard.program.max_requests == 8
     assert plan.nodes[0].credit_bytes >= 2 * 8 * shard.message_bytes
     assert plan.predicted.throughput > 3 / plan.predicted.latency_seconds
 
@@ -58,7 +58,7 @@ def test_offloading_is_the_last_fallback_and_degraded_until_the_node_is_replaced
 def test_when_forced_every_node_offloads_though_all_would_fit(splits):
     plan = make_plan(model_spec(splits=splits), EVEN, cluster_of([1] * 4, 1000))
     assert set(splits) <= set(plan.splits)
-    assert [bool(node.reloaded_bytes) for node in plan.nodes] == [True] * 4
+    assert [bool(node.offloaded_bytes) for node in plan.nodes] == [True] * 4
 
 
 def test_offloading_cannot_be_forced_without_weights():

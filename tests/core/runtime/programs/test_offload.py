@@ -57,7 +57,7 @@ def test_random_graphs_keep_their_answers(cache, tmp_path, seed):
     path = saved(tmp_path, random_graph(seed))
     plan = planned(cache, path, nodes=1 + seed % 3)
     assert len(plan.nodes) == 1 + seed % 3
-    assert any(node.reloaded_bytes for node in plan.nodes)
+    assert any(node.offloaded_bytes for node in plan.nodes)
     assert_matches(cache, plan, path)
 
 
@@ -83,7 +83,7 @@ def test_the_blocks_of_pruned_layers_are_offloaded_too(cache, tmp_path):
     path = saved(tmp_path, pruned_mlp([1024] * 3, 0.05))
     plan = planned(cache, path, splits=("reload", "sparse"))
     (shard,) = shards_of(plan)
-    assert 0 < shard.reloaded_bytes <= shard.weight_bytes < 4 * MIB
+    assert 0 < shard.offloaded_bytes <= shard.weight_bytes < 4 * MIB
     assert_matches(cache, plan, path)
 
 
@@ -147,8 +147,8 @@ def test_only_resident_weights_stay_also_after_a_bad_request(cache, tmp_path):
     path = mlp(tmp_path / "model.onnx", [1024] * 13)
     plan = planned(cache, path, memory_mib=100, splits=())
     (shard,) = shards_of(plan)
-    assert 0 < shard.reloaded_bytes < shard.weight_bytes
-    answer, limit_bytes = open_plan(cache, plan), shard.weight_bytes - shard.reloaded_bytes + MIB
+    assert 0 < shard.offloaded_bytes < shard.weight_bytes
+    answer, limit_bytes = open_plan(cache, plan), shard.weight_bytes - shard.offloaded_bytes + MIB
     answer([random_inputs(path)])
     assert mapped_bytes(cache) <= limit_bytes
     with pytest.raises(InputError):

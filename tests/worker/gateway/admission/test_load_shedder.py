@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from tritonclient.utils import InferenceServerException
 
 from shardpipe.protocol.client import InferenceClient
-from shardpipe_worker.gateway.admission import queue_limit
+from shardpipe_worker.gateway.admission import load_shedder as tmp
 from shardpipe_worker.gateway.admission.load_shedder import LoadShedder, OverloadedError
 from tests.support.front_ends import front_ends, wait_until
 from tests.support.plans import plan_of, shard, stage
@@ -32,9 +32,9 @@ async def waiting(load_shedder, count, *, is_evictable=True):
 
 
 async def test_sustained_overload_evicts_the_latest_requests_but_none_of_a_sequence(monkeypatch):
-    monkeypatch.setattr(queue_limit, "LASTING_SECONDS", 0)
+    monkeypatch.setattr(tmp, "LASTING_SECONDS", 0)
     load_shedder = LoadShedder(lambda: PLAN)
-    plain = await waiting(load_shedder, queue_limit.BURST_REQUESTS - 1)
+    plain = await waiting(load_shedder, tmp.BURST_REQUESTS - 1)
     (frame,) = await waiting(load_shedder, 1, is_evictable=False)
     with pytest.raises(OverloadedError):
         load_shedder.check(0)
@@ -46,17 +46,17 @@ async def test_sustained_overload_evicts_the_latest_requests_but_none_of_a_seque
 async def test_requests_that_wait_for_another_plan_are_not_overload():
     plans = [PLAN, None]
     load_shedder = LoadShedder(lambda: plans[-1])
-    held = await waiting(load_shedder, 3 * queue_limit.BURST_REQUESTS)
+    held = await waiting(load_shedder, 3 * tmp.BURST_REQUESTS)
     plans.append(replace(PLAN, id="fallback"))
-    later = await waiting(load_shedder, queue_limit.BURST_REQUESTS + 1)
+    later = await waiting(load_shedder, tmp.BURST_REQUESTS + 1)
     assert not any(task.done() for task in (*held, *later[:-1]))
     assert isinstance(later[-1].exception(), OverloadedError)
 
 
 def test_both_protocols_refuse_but_a_streaming_call_waits(monkeypatch):
-    monkeypatch.setattr(queue_limit, "BURST_REQUESTS", 4)
-    monkeypatch.setattr(queue_limit, "BURST_SECONDS", 0)
-    monkeypatch.setattr(queue_limit, "LASTING_SECONDS", 600)
+    monkeypatch.setattr(tmp, "BURST_REQUESTS", 4)
+    monkeypatch.setattr(tmp, "BURST_SECONDS", 0)
+    monkeypatch.setattr(tmp, "LASTING_SECONDS", 600)
     x = np.ones(1, np.int8)
     tensors, streamed = [triton.InferInput("x", [1], "INT8").set_data_from_numpy(x)], []
     with (

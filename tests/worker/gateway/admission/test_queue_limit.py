@@ -7,7 +7,7 @@ from collections import deque
 import pytest
 
 from shardpipe.api.plan import Prediction
-from shardpipe_worker.gateway.admission.queue_limit import BURST_REQUESTS, QueueLimit
+from shardpipe_worker.gateway.admission.load_shedder import BURST_REQUESTS, QueueLimit
 
 
 class SimulatedPipeline:

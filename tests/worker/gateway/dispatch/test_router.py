@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from shardpipe.api.sequence import SequenceInfo
-from shardpipe_worker.gateway.sequences.driver import WindowDriver
+from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
 from tests.support.plans import TENSOR_BYTES, plan_of, stage
 from tests.worker.gateway.dispatch.test_dispatcher import WHOLE, Rig
 

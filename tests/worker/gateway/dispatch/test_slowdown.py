@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from shardpipe.api.plan import TRUNK
-from shardpipe_worker.gateway.dispatch.slowdown import SlowdownTracker
+from shardpipe_worker.gateway.dispatch.router import SlowdownTracker
 from tests.support.plans import deployment_of, plan_of, shard, stage
 
 

@@ -1,12 +1,99 @@
-"""Load shedding: refuses requests while the pipeline's queue is at its limit."""
+"""Load shedding, with a queue limit that is long for a burst but short under sustained overload.
+
+A long queue absorbs a burst, or a fixed number of clients that each wait for their answer. Under
+overload it only stays full, and adds its whole length to every request's latency. The two cases
+look alike until the queue has overflowed for a while. From then on, the limit is just large enough
+to leave no node idle.
+"""
 
 import asyncio
+import math
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from shardpipe.api.plan import Plan
+from shardpipe.api.plan import Plan, Prediction
 from shardpipe.errors import UnavailableError
-from shardpipe_worker.gateway.admission.queue_limit import QueueLimit
+
+BURST_SECONDS = 5.0
+"""The seconds of work that may be queued."""
+BURST_REQUESTS = 128
+"""This many requests may be queued, however long they take."""
+LASTING_SECONDS = 1.0
+"""Refusals that go on for this long are overload, and an equally long pause ends it."""
+
+_SLACK_SECONDS = 0.02
+"""An allowance for the gateway's own work and uneven arrivals, which no plan predicts."""
+_GAP_SAMPLES = 32
+
+
+class _OverloadDetector:
+    """Distinguishes overload from a burst that was too large: under overload, refusals continue."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._first_at = self._last_at = self._ends_at = -math.inf
+
+    @property
+    def is_active(self) -> bool:
+        return self._clock() < self._ends_at and self._last_at - self._first_at >= LASTING_SECONDS
+
+    def record_refusal(self, pause_seconds: float) -> None:
+        """A slow pipeline's refusals may be `pause_seconds` apart without ending the overload."""
+        self._last_at = self._clock()
+        if self._last_at >= self._ends_at:
+            self._first_at = self._last_at
+        self._ends_at = self._last_at + max(LASTING_SECONDS, pause_seconds)
+
+
+class QueueLimit:
+    """The limit for one plan. Each `count` includes both waiting and in-flight requests."""
+
+    def __init__(
+        self, predicted: Prediction, held: int = 0, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        """`held` requests have waited for this plan to load, so they are no sign of overload."""
+        self._clock = clock
+        self._held = held
+        self._overload = _OverloadDetector(clock)
+        self._capacity = max(1.0, predicted.throughput * predicted.latency_seconds)
+        """The requests in flight that keep every node busy, by Little's law."""
+        self._gaps = deque([1 / predicted.throughput] * _GAP_SAMPLES, _GAP_SAMPLES)
+        self._full_since: float | None = None
+
+    @property
+    def limit(self) -> int:
+        if self._overload.is_active:
+            return math.ceil(2 * self._capacity + _SLACK_SECONDS / self._answer_seconds)
+        by_time = math.ceil(2 * self._capacity + BURST_SECONDS / self._answer_seconds)
+        return self._held + max(BURST_REQUESTS, by_time)
+
+    def admits(self, count: int) -> bool:
+        """Return whether one more request may join `count` others, and record a refusal."""
+        self._held = min(self._held, count)
+        if count < self.limit:
+            return True
+        self._overload.record_refusal(pause_seconds=2 * self._answer_seconds)
+        if self._overload.is_active:
+            self._held = 0
+        return False
+
+    def excess(self, count: int) -> int:
+        """Return how many of `count` requests to evict, once a burst has proved to be overload."""
+        return max(0, count - self.limit) if self._overload.is_active else 0
+
+    def record_answer(self, count: int) -> None:
+        """Time an answer that leaves `count` requests. Only a full pipeline shows its speed."""
+        now = self._clock()
+        if self._full_since is not None:
+            self._gaps.append(now - self._full_since)
+        self._full_since = now if count >= self._capacity else None
+
+    @property
+    def _answer_seconds(self) -> float:
+        """The mean time between answers. The longest gap is left out as an outlier."""
+        return max(1e-6, (sum(self._gaps) - max(self._gaps)) / (_GAP_SAMPLES - 1))
 
 
 class OverloadedError(UnavailableError):

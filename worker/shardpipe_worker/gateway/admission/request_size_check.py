@@ -138,7 +138,7 @@ class RequestSizeCheck:
         for node in self._plan.nodes:
             held_bytes, running_bytes = self._base_bytes[node.name] + CODE_BYTES, 0
             for shard, group_size in self._shards(node):
-                held_bytes += shard.weight_bytes - shard.reloaded_bytes
+                held_bytes += shard.weight_bytes - shard.offloaded_bytes
                 if layers := self._layers(shard):
                     whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
                     # A shard's messages stay in memory while it runs.

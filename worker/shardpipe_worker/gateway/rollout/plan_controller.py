@@ -11,7 +11,7 @@ from shardpipe_worker.gateway.rollout.deployments import Deployments, NodeFailed
 from shardpipe_worker.gateway.rollout.lifecycle import PlanEvent, PlanState
 from shardpipe_worker.gateway.rollout.plan_selection import select_plan
 from shardpipe_worker.gateway.status import metrics
-from shardpipe_worker.gateway.status.plan_history import PlanHistory
+from shardpipe_worker.gateway.status.snapshot import PlanHistory
 from shardpipe_worker.losses import Losses
 
 _log = logging.getLogger(__name__)

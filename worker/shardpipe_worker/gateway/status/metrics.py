@@ -5,7 +5,7 @@ from typing import get_args
 from prometheus_client import Counter, Gauge
 
 from shardpipe.api.plan import Plan
-from shardpipe_worker.gateway.status.plan_history import Cause
+from shardpipe_worker.gateway.status.snapshot import Cause
 
 WAITING = Gauge("shardpipe_requests_waiting", "Requests held in the gateway's queue.")
 IN_FLIGHT = Gauge("shardpipe_requests_under_way", "Requests that are with the workers.")

@@ -9,7 +9,7 @@ from contextlib import suppress
 import msgspec
 import psutil
 
-from shardpipe.system.exit_status import describe_exit
+from shardpipe.system.process import describe_exit
 from shardpipe.units import format_bytes
 from shardpipe.video.source import DECODER_BYTES
 from shardpipe_worker.node.capture import messages

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from shardpipe.errors import UnavailableError
-from shardpipe.system.exit_status import describe_exit
+from shardpipe.system.process import describe_exit
 from shardpipe.units import MIB
 from shardpipe_worker.node.jobs.messages import Job, JobUpdate
 from shardpipe_worker.transport.peer import OnProgress

@@ -95,7 +95,7 @@ class OffloadSchedule(GroupShards):
             max(chunk.part.stop for chunk in chunks),
             tuple(chunks),
             tuple(shard.outputs),
-            most_requests=self._requests_per_load,
+            max_requests=self._requests_per_load,
             input_bytes=self._requests_per_load * sum(shard.sizes[t] for t in shard.inputs),
         ), sum(chunk.offloaded_bytes for chunk in self._chunks[index])
 

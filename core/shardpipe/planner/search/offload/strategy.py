@@ -73,8 +73,8 @@ def with_note(plan: Plan) -> Plan:
     if not is_used(plan):
         return plan
     shards = [shard for stage in plan.stages for shard in stage.shards]
-    count = max(s.program.most_requests for s in shards if isinstance(s.program, OffloadedProgram))
-    size = format_bytes(sum(shard.reloaded_bytes for shard in shards))
+    count = max(s.program.max_requests for s in shards if isinstance(s.program, OffloadedProgram))
+    size = format_bytes(sum(shard.offloaded_bytes for shard in shards))
     shared = f"Up to {count} waiting requests share each load. " if count > 1 else ""
     note = (
         f"{size} of weights are reloaded from disk in turns. {shared}"

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from shardpipe.api.flow import Window
-from shardpipe.api.sequence import IDLE_SECONDS, MAX_HELD_BYTES, MAX_STREAMS, SequenceInfo
+from shardpipe.api.sequence import IDLE_SECONDS, MAX_HELD_BYTES, MAX_SEQUENCES, SequenceInfo
 from shardpipe.arrays import Array, size_bytes
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.units import MIB, format_bytes, format_seconds
@@ -164,8 +164,8 @@ class WindowStore:
 
     def _begin(self, name: str) -> SequenceState:
         self.expire()
-        if len(self._sequences) >= MAX_STREAMS:
-            raise UnavailableError(f"{MAX_STREAMS} streams are open. {_ADVICE}")
+        if len(self._sequences) >= MAX_SEQUENCES:
+            raise UnavailableError(f"{MAX_SEQUENCES} streams are open. {_ADVICE}")
         sequence = self._sequences[name] = SequenceState(name, self._clock())
         return sequence
 

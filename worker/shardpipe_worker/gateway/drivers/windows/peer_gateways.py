@@ -10,8 +10,8 @@ from shardpipe.api.control import PeerList
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe_worker.gateway.connections import ConnectionPool
-from shardpipe_worker.gateway.sequences.distributed_lock import SequenceLock
-from shardpipe_worker.gateway.sequences.window_store import WindowStore
+from shardpipe_worker.gateway.drivers.windows.replication import SequenceLock
+from shardpipe_worker.gateway.drivers.windows.store import WindowStore
 from shardpipe_worker.transport.listener import Listener, RpcServer
 from shardpipe_worker.transport.messages import RpcBody, RpcRequest
 from shardpipe_worker.transport.peer import Dialer, OnProgress, Peer, PeerDownError

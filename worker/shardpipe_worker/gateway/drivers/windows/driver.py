@@ -14,7 +14,7 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher, Request
-from shardpipe_worker.gateway.sequences.window_store import Resolved, Slot, WindowStore
+from shardpipe_worker.gateway.drivers.windows.store import Resolved, Slot, WindowStore
 
 
 class WindowDriver:

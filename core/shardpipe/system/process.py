@@ -1,7 +1,8 @@
-"""The cores and memory that this process may use, taking cgroup limits into account."""
+"""Processes: the cores and memory that this one may use, and a child's exit status in words."""
 
 import math
 import os
+import signal
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,3 +54,12 @@ def _cgroups(controller: str) -> list[Path]:
                 leaf = Path(path.lstrip("/"))
                 groups += [Path("/sys/fs/cgroup", controllers, p) for p in (leaf, *leaf.parents)]
     return groups
+
+
+def describe_exit(return_code: int) -> str:
+    if return_code >= 0:
+        return f"exited with code {return_code}"
+    if return_code == -signal.SIGKILL:
+        return "was killed by SIGKILL, which is also what running out of memory does"
+    names = {number.value: number.name for number in signal.Signals}
+    return f"was killed by {names.get(-return_code, f'signal {-return_code}')}"

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from shardpipe.api.control import Rollout, Survey
-from shardpipe_worker.gateway.status.plan_history import PlanHistory
+from shardpipe_worker.gateway.status.snapshot import PlanHistory
 from tests.support import scenes
 from tests.support.summaries import cluster_of
 

@@ -11,9 +11,9 @@ from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
 from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
-from shardpipe_worker.gateway.sequences import window_store as limits
-from shardpipe_worker.gateway.sequences.driver import WindowDriver
-from shardpipe_worker.gateway.sequences.window_store import IDLE_SECONDS, MAX_STREAMS, WindowStore
+from shardpipe_worker.gateway.drivers.windows import store as limits
+from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
+from shardpipe_worker.gateway.drivers.windows.store import IDLE_SECONDS, MAX_SEQUENCES, WindowStore
 from shardpipe_worker.transport.messages import Ack
 from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 from tests.support.plans import deployment_of, plan_of, shard, stage
@@ -80,9 +80,9 @@ def test_a_value_of_another_shape_is_refused_and_harms_nothing():
 def test_sequences_are_limited_and_idle_ones_make_room():
     now = [0]
     store = WindowStore(lambda: now[0])
-    for number in range(MAX_STREAMS):
+    for number in range(MAX_SEQUENCES):
         feed(store, str(number), 1)
-    with pytest.raises(UnavailableError, match=f"{MAX_STREAMS} streams are open"):
+    with pytest.raises(UnavailableError, match=f"{MAX_SEQUENCES} streams are open"):
         feed(store, "late", 1)
     now[0] += IDLE_SECONDS / 2
     assert feed(store, "0", 2) == [1, 2]

@@ -11,8 +11,8 @@ import pytest
 from shardpipe.api.flow import Window
 from shardpipe.api.sequence import IDLE_SECONDS, SequenceInfo
 from shardpipe.errors import UnavailableError
-from shardpipe_worker.gateway.sequences.distributed_lock import SequenceLock
-from shardpipe_worker.gateway.sequences.window_store import WindowStore
+from shardpipe_worker.gateway.drivers.windows.replication import SequenceLock
+from shardpipe_worker.gateway.drivers.windows.store import WindowStore
 
 WINDOW = Window("w", "recent", "code", "recent.y", size=3, stride=1)
 
