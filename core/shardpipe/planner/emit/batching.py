@@ -114,8 +114,8 @@ def _batch_policy(
     batch = BatchPolicy(
         shard=shard.id,
         # The runtime has a special kernel for one row, which a small batch may not beat.
-        least=next(n for n in range(2, size + 1) if 0 < fixed + each * n < n),
-        most=size,
+        min_size=next(n for n in range(2, size + 1) if 0 < fixed + each * n < n),
+        max_size=size,
         input_bytes=size * sum(chain.steps[step].tensors[name].size_bytes for name in shard.inputs),
         memory_bytes=size * (running_bytes + shard.message_bytes),
         once_factor=fixed,
