@@ -315,6 +315,29 @@ async def test_a_deleted_pipeline_ends_its_reconciler_without_a_write(schedule):
     assert schedule.api.writes() == writes
 
 
+@scenario
+async def test_a_drain_waits_while_the_other_nodes_cannot_hold_the_model(schedule):
+    for node in schedule.nodes[1:]:
+        schedule.api.patch("Node", node, spec={"unschedulable": True})
+    await send_for(schedule, 30)
+    await asyncio.sleep(5)
+    assert len(schedule.cluster.pods("worker")) >= STAGES
+    assert schedule.cluster.check_answers(schedule.versions) == []
+
+
+@scenario
+async def test_requests_wait_while_a_worker_that_the_model_needs_is_replaced(schedule):
+    schedule.max_nodes = STAGES
+    schedule.apply()
+    await schedule.settle()
+    schedule.api.patch("Node", schedule.nodes[-1], spec={"unschedulable": True})
+    schedule.resize_workers()
+    await send_for(schedule, 30)
+    await schedule.settle()
+    await check_steady_state(schedule)
+    assert schedule.cluster.check_answers(schedule.versions) == []
+
+
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="It stops all the workers.")
 @scenario
 async def test_a_refused_replacement_stops_no_further_worker(schedule):

@@ -103,7 +103,7 @@ class WorkerReconciler:
         used = self.diff.use
         self._offered, self._report = frozenset(pod.address for pod in used.values()), report
         # The report covers only the workers that were offered. A worker that a spare has displaced
-        # is still lost, and must not displace the spare in turn.
+        # is still lost, and must not take its place back.
         displaced = {pod.node for pod in self.pods() if pod.active and pod.node not in used}
         self._left_out = set(report.left_out) | (self._left_out & displaced)
 
