@@ -355,8 +355,9 @@ async def test_requests_still_wait_for_a_replacement_after_the_operator_restarts
     await send_for(schedule, 10)
     schedule.resize_workers()
     schedule.api.calls.clear()
-    while not any(verb == "delete" for verb, _, _ in schedule.api.calls):
-        await send_for(schedule, 0.25)
+    async with asyncio.timeout(60):
+        while not any(verb == "delete" for verb, _, _ in schedule.api.calls):
+            await send_for(schedule, 0.25)
     cluster.start_operator(schedule.image)
     await send_for(schedule, 30)
     await asyncio.sleep(5)
