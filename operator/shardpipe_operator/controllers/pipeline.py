@@ -105,7 +105,7 @@ class PipelineReconciler:
             controller.served.spec if controller.served and not can_fetch else spec,
             {node: pod.address for node, pod in diff.use.items()},
             self._gateways.addresses_to_call(gateways),
-            hold=False,
+            hold=diff.replacing is not None,
         )
         self._workers.observe(report)
         self._gateways.observe(gateways, report)
