@@ -14,7 +14,8 @@ from shardpipe.control.gateway_client import SurveyState, control_token
 from shardpipe.errors import ShardpipeError
 from shardpipe.units import MIB
 from shardpipe_worker.gateway.backend import GatewayBackend
-from shardpipe_worker.gateway.survey.run import PreviousSurvey, run_survey
+from shardpipe_worker.gateway.connections import ConnectionPool
+from shardpipe_worker.gateway.survey.run import run_survey
 
 _log = logging.getLogger(__name__)
 
@@ -27,13 +28,11 @@ class _SurveyTask:
     def __init__(self, request: SurveyRequest, backend: GatewayBackend) -> None:
         self.request = request
         self.progress = Progress("Starting")
-        rollout = backend.target
-        previous = PreviousSurvey(rollout.spec, rollout.survey) if rollout else None
-        self.task = asyncio.create_task(self._run(backend, previous))
+        self.task = asyncio.create_task(self._run(backend.pool, backend.target))
 
-    async def _run(self, backend: GatewayBackend, previous: PreviousSurvey | None) -> SurveyState:
+    async def _run(self, pool: ConnectionPool, previous: Rollout | None) -> SurveyState:
         try:
-            survey = await run_survey(self.request, backend.pool, previous, self._report)
+            survey = await run_survey(self.request, pool, previous, self._report)
         except Exception as error:
             if not isinstance(error, ShardpipeError):
                 _log.exception("The survey failed")

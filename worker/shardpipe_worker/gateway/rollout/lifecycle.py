@@ -1,4 +1,4 @@
-"""The state machine of the plan that a gateway serves, and so every rule of failover. No I/O.
+"""The state machine of the plan that a gateway serves, with its rules of failover. No I/O.
 
 A gateway serves the latest rollout's plan, or the best plan that the surviving nodes allow.
 Whenever that choice may have changed, the work in progress is cancelled and a plan is selected

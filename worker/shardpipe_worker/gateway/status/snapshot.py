@@ -63,10 +63,8 @@ class PlanHistory:
         self, rollout: Rollout, plan: Plan, excluded: Collection[str], moving: tuple[str, ...] = ()
     ) -> Change | None:
         """Record that a plan is served. None if it was in use already."""
-        nodes = rollout.survey.cluster.nodes
-        inputs = _PlanInputs(
-            rollout, {n.name: n.speed for n in nodes if n.name not in excluded}, moving
-        )
+        speeds = {n.name: n.speed for n in rollout.survey.cluster.nodes if n.name not in excluded}
+        inputs = _PlanInputs(rollout, speeds, moving)
         causes = list(self._causes(inputs)) or [("measurements", "The nodes were measured again.")]
         self._inputs = inputs
         self._lost = {node: self._lost[node] for node in self.lost() if node not in inputs.speeds}

@@ -11,7 +11,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from shardpipe.api.cluster import Cluster, Link, Node
-from shardpipe.api.control import Progress, Survey, SurveyRequest
+from shardpipe.api.control import Progress, Rollout, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import PipelineSummary, StepSignature
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
@@ -25,17 +25,10 @@ from shardpipe_worker.transport.messages import Describe, Fetch, MeasureLink, Pr
 from shardpipe_worker.transport.peer import OnProgress, Peer, PeerDownError
 
 _T = TypeVar("_T")
+_Signatures = dict[str, StepSignature]
 
 _LINKS_PER_NODE = 4
 """Each node measures its links to this many others. That is every pair, up to nine nodes."""
-
-
-@dataclass(frozen=True)
-class PreviousSurvey:
-    """An earlier survey, whose summary is reused if it is still valid."""
-
-    spec: PipelineSpec
-    survey: Survey
 
 
 @dataclass
@@ -74,7 +67,7 @@ class _SurveyRun:
             raise UnavailableError(f"its address now belongs to the worker of {node.name}")
         return node
 
-    async def fetch(self) -> dict[str, StepSignature]:
+    async def fetch(self) -> _Signatures:
         for refresh in (False, True):
             request = Fetch(self.request.spec, refresh)
             first, *others = (await self.on_each(partial(self._fetch, request))).values()
@@ -84,14 +77,10 @@ class _SurveyRun:
             "The nodes fetched different files from the same URI. Pin the model with sha256."
         )
 
-    async def _fetch(self, request: Fetch, name: str) -> dict[str, StepSignature]:
-        return await self.peer(name).call(
-            request, dict[str, StepSignature], on_progress=self.report
-        )
+    async def _fetch(self, request: Fetch, name: str) -> _Signatures:
+        return await self.peer(name).call(request, _Signatures, on_progress=self.report)
 
-    async def profile(
-        self, nodes: dict[str, Node], signatures: dict[str, StepSignature]
-    ) -> PipelineSummary:
+    async def profile(self, nodes: dict[str, Node], signatures: _Signatures) -> PipelineSummary:
         """Profile on the node with most memory, which can measure the most variants."""
         while True:
             name = max(self.names, key=lambda name: nodes[name].memory_bytes)
@@ -110,8 +99,7 @@ class _SurveyRun:
         for done, (source, target) in enumerate(pairs):
             self.report(Progress("Measuring links", done, len(pairs)))
             try:
-                request = MeasureLink(self.request.workers[target])
-                found = await self.peer(source).call(request, list[Link])
+                found = await self._measure(source, target)
             except PeerDownError as error:
                 self.skipped[source] = str(error)
                 continue
@@ -123,10 +111,12 @@ class _SurveyRun:
 
     async def link(self, source: str, target: str) -> Link | None:
         try:
-            request = MeasureLink(self.request.workers[target])
-            return next(iter(await self.peer(source).call(request, list[Link])), None)
+            return next(iter(await self._measure(source, target)), None)
         except PeerDownError:
             return None
+
+    async def _measure(self, source: str, target: str) -> list[Link]:
+        return await self.peer(source).call(MeasureLink(self.request.workers[target]), list[Link])
 
     async def gateway_link(self) -> Link:
         """The gateway's link: the best to a few nodes, since a slow one may be the node's fault."""
@@ -145,10 +135,7 @@ class _SurveyRun:
 
 
 async def run_survey(
-    request: SurveyRequest,
-    pool: ConnectionPool,
-    previous: PreviousSurvey | None,
-    report: OnProgress,
+    request: SurveyRequest, pool: ConnectionPool, previous: Rollout | None, report: OnProgress
 ) -> Survey:
     """A node that fails is skipped. Only a fault of the spec, or of all nodes, is an error."""
     with pool.using(request.workers.values()):
@@ -170,12 +157,9 @@ async def run_survey(
 
 
 def _is_still_valid(
-    previous: PreviousSurvey,
-    spec: PipelineSpec,
-    signatures: dict[str, StepSignature],
-    nodes: dict[str, Node],
+    previous: Rollout, spec: PipelineSpec, signatures: _Signatures, nodes: dict[str, Node]
 ) -> bool:
-    """More memory than there was may let the profiler measure more."""
+    """Whether a rollout's summary can be reused. With more memory, more could be measured."""
     return (
         (previous.spec.all_steps, previous.spec.samples) == (spec.all_steps, spec.samples)
         and {step.name: step.signature.digest for step in previous.survey.summary.steps}

@@ -33,10 +33,9 @@ class _RemoteGateway:
     peer: Peer
 
     async def request_lock(self, request: LockRequest) -> WindowSnapshot | None:
+        reply_type = cast(type[WindowSnapshot | None], WindowSnapshot | None)
         with suppress(PeerDownError):
-            return await self.peer.call(
-                request, cast(type[WindowSnapshot | None], WindowSnapshot | None)
-            )
+            return await self.peer.call(request, reply_type)
         return None
 
     async def replicate(self, snapshot: WindowSnapshot) -> ReplicationResult | None:
@@ -56,11 +55,9 @@ class PeerGateways:
         self._has_peer_list = asyncio.Event()
         self._listener: Listener | None = None
 
-    def lock(
-        self, sequence: SequenceInfo | None, plan: Plan | None
-    ) -> AbstractAsyncContextManager[None]:
+    def lock(self, sequence: SequenceInfo, plan: Plan | None) -> AbstractAsyncContextManager[None]:
         """A source needs no lock: it feeds one gateway, and refills the next one's windows."""
-        if self._listener and plan and plan.flow.windows and sequence and not sequence.source:
+        if self._listener and plan and plan.flow.windows and not sequence.source:
             return self._lock.hold(sequence.id)
         return nullcontext()
 
@@ -85,9 +82,8 @@ class PeerGateways:
     async def live_peers(self) -> list[_RemoteGateway]:
         await self._has_peer_list.wait()
         others = self.peer_list.others if self.peer_list else ()
-        return [
-            _RemoteGateway(self._pool.peer(one)) for one in others if not self._pool.failure(one)
-        ]
+        live = (address for address in others if not self._pool.failure(address))
+        return [_RemoteGateway(self._pool.peer(address)) for address in live]
 
     async def _monitor(self, peer: Peer) -> None:
         lost = asyncio.Event()

@@ -26,49 +26,6 @@ from shardpipe_worker.transport.sequence_messages import (
     WindowSnapshot,
 )
 
-
-def make_snapshot(
-    store: WindowStore, name: str, version: Version, *, whole: bool
-) -> WindowSnapshot:
-    """Unless it is `whole`, the snapshot has only the keys of values that were sent before."""
-    sequence = store.find(name)
-    if sequence is None:
-        return WindowSnapshot(name, version, 0, ())
-    buffers = tuple(
-        BufferCopy(buffer.window, buffer.count, tuple(_pack(one, whole) for one in buffer.entries))
-        for buffer in sequence.buffers.values()
-    )
-    return WindowSnapshot(name, version, store.idle_seconds(sequence), buffers)
-
-
-def apply_snapshot(store: WindowStore, snapshot: WindowSnapshot) -> bool:
-    """False if the snapshot has the key of a value that this gateway lacks."""
-    sequence = store.find(snapshot.sequence_id)
-    own = sequence.buffers.values() if sequence else ()
-    known = {entry.key: entry for buffer in own for entry in buffer.entries}
-    buffers = []
-    for buffer in snapshot.buffers:
-        if any(isinstance(one, int) and one not in known for one in buffer.entries):
-            return False
-        entries = deque(known[e] if isinstance(e, int) else _unpack(e) for e in buffer.entries)
-        buffers.append(WindowBuffer(buffer.window, entries, buffer.count))
-    store.replace(snapshot.sequence_id, buffers, snapshot.idle_seconds)
-    return True
-
-
-def _pack(entry: WindowEntry, whole: bool) -> EntryCopy | int:
-    if not whole:
-        if entry.is_copied:
-            return entry.key
-        entry.is_copied = True
-    array = entry.array
-    return EntryCopy(entry.key, entry.index, datatype_of(array), array.shape, bytes(to_raw(array)))
-
-
-def _unpack(copy: EntryCopy) -> WindowEntry:
-    return WindowEntry(from_raw(copy.raw, copy.datatype, copy.shape), copy.index, copy.key, True)
-
-
 _NEVER: Version = ((0, ""), 0)
 _MAX_VERSIONS = 8 * MAX_SEQUENCES
 """Ended sequences keep a version, so that a gateway which missed the end can't revive them."""
@@ -147,15 +104,12 @@ class SequenceLock:
         self._observe_stamp(snapshot.version[0])
         own, lock = self._version(snapshot.sequence_id), self._locks.get(snapshot.sequence_id)
         if snapshot.version <= own:
-            return (
-                ReplicationResult.KEPT
-                if snapshot.version[0] == own[0]
-                else ReplicationResult.OUTDATED
-            )
+            is_same_lock = snapshot.version[0] == own[0]
+            return ReplicationResult.KEPT if is_same_lock else ReplicationResult.OUTDATED
         if lock and lock.is_held:
             lock.is_outdated = True
             return ReplicationResult.KEPT  # The next lock request fetches it.
-        if not apply_snapshot(self._store, snapshot):
+        if not _apply_snapshot(self._store, snapshot):
             return ReplicationResult.INCOMPLETE
         self._set_version(snapshot.sequence_id, snapshot.version)
         return ReplicationResult.KEPT
@@ -183,13 +137,11 @@ class SequenceLock:
 
     async def _replicate(self, name: str, lock: _LockState) -> None:
         needed = self._version(name)
-        # One snapshot covers all the requests that released while the last one was in transit.
+        # One snapshot covers all the requests that ended while the last one was in transit.
         async with lock.replicating:
             if lock.replicated < needed and (peers := await self._membership.live_peers()):
                 snapshot = self._snapshot(name, whole=False)
-                results = await asyncio.gather(
-                    *(self._replicate_to(one, snapshot) for one in peers)
-                )
+                results = await asyncio.gather(*(self._send(peer, snapshot) for peer in peers))
                 lock.replicated = snapshot.version
                 lock.is_outdated |= ReplicationResult.OUTDATED in results
         if lock.is_outdated:
@@ -198,16 +150,14 @@ class SequenceLock:
                 "Send the request again."
             )
 
-    async def _replicate_to(
-        self, peer: PeerGateway, snapshot: WindowSnapshot
-    ) -> ReplicationResult | None:
+    async def _send(self, peer: PeerGateway, snapshot: WindowSnapshot) -> ReplicationResult | None:
         result = await peer.replicate(snapshot)
         if result == ReplicationResult.INCOMPLETE:
             return await peer.replicate(self._snapshot(snapshot.sequence_id, whole=True))
         return result
 
     def _snapshot(self, name: str, *, whole: bool) -> WindowSnapshot:
-        return make_snapshot(self._store, name, self._version(name), whole=whole)
+        return _snapshot_of(self._store, name, self._version(name), whole)
 
     def _version(self, name: str) -> Version:
         return self._versions.get(name, _NEVER)
@@ -228,3 +178,43 @@ class SequenceLock:
 
     def _observe_stamp(self, stamp: LamportStamp) -> None:
         self._time = max(self._time, stamp[0])
+
+
+def _snapshot_of(store: WindowStore, name: str, version: Version, whole: bool) -> WindowSnapshot:
+    """Unless it is `whole`, the snapshot has only the keys of values that were sent before."""
+    sequence = store.find(name)
+    if sequence is None:
+        return WindowSnapshot(name, version, 0, ())
+    buffers = tuple(
+        BufferCopy(buffer.window, buffer.count, tuple(_pack(one, whole) for one in buffer.entries))
+        for buffer in sequence.buffers.values()
+    )
+    return WindowSnapshot(name, version, store.idle_seconds(sequence), buffers)
+
+
+def _apply_snapshot(store: WindowStore, snapshot: WindowSnapshot) -> bool:
+    """False if the snapshot has the key of a value that this gateway lacks."""
+    sequence = store.find(snapshot.sequence_id)
+    own = sequence.buffers.values() if sequence else ()
+    known = {entry.key: entry for buffer in own for entry in buffer.entries}
+    buffers = []
+    for buffer in snapshot.buffers:
+        if any(isinstance(one, int) and one not in known for one in buffer.entries):
+            return False
+        entries = deque(known[e] if isinstance(e, int) else _unpack(e) for e in buffer.entries)
+        buffers.append(WindowBuffer(buffer.window, entries, buffer.count))
+    store.replace(snapshot.sequence_id, buffers, snapshot.idle_seconds)
+    return True
+
+
+def _pack(entry: WindowEntry, whole: bool) -> EntryCopy | int:
+    if not whole:
+        if entry.is_copied:
+            return entry.key
+        entry.is_copied = True
+    array = entry.array
+    return EntryCopy(entry.key, entry.index, datatype_of(array), array.shape, bytes(to_raw(array)))
+
+
+def _unpack(copy: EntryCopy) -> WindowEntry:
+    return WindowEntry(from_raw(copy.raw, copy.datatype, copy.shape), copy.index, copy.key, True)
