@@ -98,7 +98,9 @@ def test_an_upgrade_brings_the_crd_and_the_image_and_costs_no_request(
 ):
     chart = shutil.copytree(CHART, tmp_path / "chart")
     crd = chart / "files/inferencepipelines.yaml"
-    crd.write_text(crd.read_text().replace("The most nodes to use.", "Words of the next release."))
+    crd.write_text(
+        crd.read_text().replace("The maximum number of nodes to use.", "Words of the next release.")
+    )
 
     def images():
         pods = running.pods("worker") + running.pods("gateway")

@@ -80,8 +80,9 @@ class PlanController:
             generation = self.state.target and self.state.target.generation
             _log.error("Can't serve generation %s: %s", generation, error, exc_info=trace)
             event = lifecycle.PlanFailed(error)
-        self._work = None
-        if event:
+        # Cancelled work can get here too: `gather` may raise a child's error in its place.
+        if event and self._work is asyncio.current_task():
+            self._work = None
             self.handle(event)
 
     async def _perform(self, work: lifecycle.Work) -> PlanEvent | None:
