@@ -3,10 +3,8 @@ from msgspec.structs import replace
 
 from shardpipe.api.plan import BatchPolicy
 from shardpipe.units import GIB, MIB
-from shardpipe_worker.node.memory_ledger import BUILD_JOB_BYTES, MemoryLedger, MemoryUsage
+from shardpipe_worker.node.memory_ledger import BUILD_JOB_BYTES, MemoryLedger
 from tests.support.plans import deployment_of, plan_of, shard, stage
-
-SERVING = MemoryUsage(resident_bytes=0, capture_bytes=0, has_programs=True)
 
 
 def sized(name):
@@ -70,15 +68,15 @@ def test_only_a_later_generation_ends_the_preloads():
 
 def test_free_bytes_allow_for_the_larger_of_measured_and_predicted_use():
     ledger = ledger_of(8, deployment("first"))
-    assert ledger.free_bytes(SERVING) == 6 * GIB
-    assert ledger.free_bytes(MemoryUsage(2 * GIB, GIB, True)) == 5 * GIB
+    assert ledger.free_bytes(0, 0, has_programs=True) == 6 * GIB
+    assert ledger.free_bytes(2 * GIB, GIB, has_programs=True) == 5 * GIB
     ledger.preloaded["extra"], ledger.job_bytes = sized("extra"), GIB
-    assert ledger.free_bytes(SERVING) == 4 * GIB
+    assert ledger.free_bytes(0, 0, has_programs=True) == 4 * GIB
 
 
 def test_a_paused_worker_keeps_only_its_queue():
     ledger = ledger_of(8, deployment("first"))
-    assert ledger.free_bytes(MemoryUsage(GIB, 0, False)) == 7 * GIB - 4 * MIB
+    assert ledger.free_bytes(GIB, 0, has_programs=False) == 7 * GIB - 4 * MIB
 
 
 def test_a_load_waits_only_for_a_job_that_leaves_it_too_little():

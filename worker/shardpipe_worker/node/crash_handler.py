@@ -27,8 +27,7 @@ _set_handler.argtypes = ctypes.c_int, ctypes.c_void_p
 
 
 class CrashHandler:
-    def __init__(self) -> None:
-        self._running: Sequence[RequestContext] = ()
+    _running: Sequence[RequestContext] = ()
 
     def install(self, report: Callable[[Sequence[RequestContext], str], None]) -> None:
         """Catch crashes. `report` gets the requests and the signal, on the event loop's thread."""
@@ -42,6 +41,7 @@ class CrashHandler:
 
     @contextmanager
     def running(self, contexts: Sequence[RequestContext]) -> Iterator[None]:
+        """Blame these requests for a crash during the block."""
         self._running = contexts
         try:
             yield

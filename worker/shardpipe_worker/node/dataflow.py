@@ -38,6 +38,7 @@ class _PendingShard(NamedTuple):
 
 @dataclass(slots=True)
 class _RequestState:
+    context: RequestContext
     arrival: int
     route: ResolvedRoute
     readers: dict[str, list[tuple[_PendingShard, str]]]
@@ -68,7 +69,7 @@ class Dataflow:
         """Accept tensors. No shard runs here, so the result can only hold absent tensors."""
         state = self._requests.get(context) or self._add_request(context, route)
         state.size_bytes += total_bytes(values)
-        return self._propagate(context, state, self._feed(context, state, values))
+        return self._propagate(state, self._supply_inputs(state, values))
 
     def next_task(self) -> ShardTask | None:
         """Pop the oldest request's task, so that a node finishes work before it starts more."""
@@ -101,7 +102,7 @@ class Dataflow:
         if state is None:
             return Outgoing({})
         state.seconds += seconds
-        return self._propagate(task.context, state, [(task.shard, outputs)])
+        return self._propagate(state, [(task.shard, outputs)])
 
     def drop(self, is_unwanted: Callable[[RequestContext], bool]) -> None:
         """Forget the matching requests, and free their tensors."""
@@ -113,7 +114,7 @@ class Dataflow:
 
     def _add_request(self, context: RequestContext, route: ResolvedRoute) -> _RequestState:
         shards, arrival = route.shards[self._node], next(self._arrivals)
-        state = self._requests[context] = _RequestState(arrival, route, {}, len(shards))
+        state = self._requests[context] = _RequestState(context, arrival, route, {}, len(shards))
         for position, shard in enumerate(shards):
             pending = _PendingShard(shard, position, {})
             for name, tensor_id in shard.inputs.items():
@@ -122,9 +123,7 @@ class Dataflow:
                 heapq.heappush(self._ready, (arrival, position, ShardTask(context, shard, {})))
         return state
 
-    def _propagate(
-        self, context: RequestContext, state: _RequestState, done: _Finished
-    ) -> Outgoing:
+    def _propagate(self, state: _RequestState, done: _Finished) -> Outgoing:
         """Route the outputs of finished shards, and of local shards that are then skipped."""
         deliveries: dict[str, Values] = {}
         while done:
@@ -137,13 +136,13 @@ class Dataflow:
             for tensor_id, value in values.items():
                 for node in state.route.readers.get(tensor_id, ()):
                     deliveries.setdefault(node, {})[tensor_id] = value
-            done += self._feed(context, state, deliveries.pop(self._node, {}))
+            done += self._supply_inputs(state, deliveries.pop(self._node, {}))
         if state.unfinished_shards:
             return Outgoing(deliveries)
-        del self._requests[context]
-        return Outgoing(deliveries, Ack(context.attempt, state.size_bytes, state.seconds))
+        del self._requests[state.context]
+        return Outgoing(deliveries, Ack(state.context.attempt, state.size_bytes, state.seconds))
 
-    def _feed(self, context: RequestContext, state: _RequestState, values: Values) -> _Finished:
+    def _supply_inputs(self, state: _RequestState, values: Values) -> _Finished:
         """Give tensors to their readers. Returns the shards skipped for an absent input."""
         skipped: _Finished = []
         for tensor_id, value in values.items():
@@ -155,6 +154,6 @@ class Dataflow:
                 if len(inputs) < len(received):
                     skipped.append((shard, {}))
                 else:
-                    task = ShardTask(context, shard, inputs)
+                    task = ShardTask(state.context, shard, inputs)
                     heapq.heappush(self._ready, (state.arrival, position, task))
         return skipped

@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 
 from shardpipe.api.control import Failure
@@ -35,24 +36,19 @@ _FP32_BYTES = 4
 _TimedOutputs = tuple[Arrays, float]
 
 
+@dataclass
 class Executor:
-    def __init__(
-        self,
-        node: str,
-        runner: ShardRunner,
-        listener: Listener,
-        downstream: DownstreamPeers,
-        crash_handler: CrashHandler,
-    ) -> None:
-        self._node = node
-        self._runner = runner
-        self._listener = listener
-        self._downstream = downstream
-        self._crash_handler = crash_handler
-        self._dataflow = Dataflow(node)
+    node: str
+    runner: ShardRunner
+    listener: Listener
+    downstream: DownstreamPeers
+    crash_handler: CrashHandler
+
+    def __post_init__(self) -> None:
+        self.dataflow = Dataflow(self.node)
         self._run_loop: asyncio.Task[None] | None = None
         self._trim_timer: asyncio.TimerHandle | None = None
-        self._codec_thread = ThreadPoolExecutor(1, "code")
+        self._codec_thread = ThreadPoolExecutor(1, "codec")
         self._busy_seconds = 0.0
         self._busy_since: float | None = None
 
@@ -61,10 +57,6 @@ class Executor:
         """The total time for which there has been a shard to run, up to this moment."""
         since = self._busy_since
         return self._busy_seconds + (0 if since is None else time.monotonic() - since)
-
-    @property
-    def queued_requests(self) -> int:
-        return len(self._dataflow)
 
     def receive(self, message: Tensors, frames: Sequence[memoryview]) -> None:
         decode = partial(decode_tensors, message, frames)
@@ -75,33 +67,30 @@ class Executor:
             future = asyncio.get_running_loop().run_in_executor(self._codec_thread, decode)
             future.add_done_callback(lambda done: self._accept(message.context, done.result))
 
-    def drop(self, is_unwanted: Callable[[RequestContext], bool]) -> None:
-        self._dataflow.drop(is_unwanted)
-
     def _accept(self, context: RequestContext, decode: Callable[[], Values]) -> None:
         try:
             values = decode()
         except Exception as error:
             self._reject(context, "Between nodes", error)
             return
-        if context.deployment in self._runner.deployments:
-            outgoing = self._dataflow.receive(context, self._downstream.resolve(context), values)
+        if context.deployment in self.runner.deployments:
+            outgoing = self.dataflow.receive(context, self.downstream.resolve(context), values)
             if outgoing.ack:
-                self._listener.send(context.gateway.encode(), outgoing.ack)
+                self.listener.send(context.gateway.encode(), outgoing.ack)
             for node, absent in outgoing.deliveries.items():
                 self._send(node, *encode_tensors(context, absent))
-            if self._dataflow.has_task and (self._run_loop is None or self._run_loop.done()):
+            if self.dataflow.has_task and (self._run_loop is None or self._run_loop.done()):
                 self._run_loop = asyncio.create_task(self._run_ready_tasks())
 
     async def _run_ready_tasks(self) -> None:
         self._busy_since = time.monotonic()
-        while first := self._dataflow.next_task():
+        while first := self.dataflow.next_task():
             policy = self._batch_policy(first)
-            tasks = self._dataflow.batch_with(first, policy) if policy else [first]
+            tasks = self.dataflow.batch_with(first, policy) if policy else [first]
             results = await self._run_batch(tasks, policy) if policy and tasks[1:] else []
             while tasks:  # Popping frees each request's tensors as soon as they are sent.
                 await self._finish(tasks.pop(0), results.pop(0) if results else None)
-            if self._dataflow.has_task:
+            if self.dataflow.has_task:
                 await asyncio.sleep(0)  # An inline run has kept the event loop from receiving.
         self._busy_seconds, self._busy_since = self.busy_seconds, None
         if self._trim_timer is None:
@@ -117,8 +106,8 @@ class Executor:
             self._trim_timer = loop.call_later(_IDLE_SECONDS, self._trim_when_idle, busy_seconds)
 
     def _batch_policy(self, task: ShardTask) -> BatchPolicy | None:
-        deployment = self._runner.deployments.get(task.context.deployment)
-        policy = deployment.plan.node(self._node).batch if deployment else None
+        deployment = self.runner.deployments.get(task.context.deployment)
+        policy = deployment.plan.node(self.node).batch if deployment else None
         planned = policy if policy and policy.shard == task.shard.id else None
         return runtime_for(task.shard.program).batch_policy(task.shard, planned)
 
@@ -130,8 +119,8 @@ class Executor:
         (context, shard, _), requests = tasks[0], [task.inputs for task in tasks]
         started = time.perf_counter()
         try:
-            with self._crash_handler.running([task.context for task in tasks]):
-                results = await self._runner.run_batch(context.deployment, shard, requests)
+            with self.crash_handler.running([task.context for task in tasks]):
+                results = await self.runner.run_batch(context.deployment, shard, requests)
         except Exception as error:
             _log.info("A batch of %d failed, so each runs alone: %s", len(tasks), error)
             return []
@@ -148,26 +137,26 @@ class Executor:
 
     async def _run_alone(self, task: ShardTask) -> _TimedOutputs | None:
         started = time.perf_counter()
-        with self._crash_handler.running([task.context]):
-            outputs = await self._runner.run(task.context.deployment, task.shard, task.inputs)
+        with self.crash_handler.running([task.context]):
+            outputs = await self.runner.run(task.context.deployment, task.shard, task.inputs)
         return None if outputs is None else (outputs, time.perf_counter() - started)
 
     async def _send_outputs(self, task: ShardTask, outputs: Arrays, seconds: float) -> None:
-        """The next shard waits for the encoding, as another node may be idle until this arrives."""
+        """Send outputs before the next shard runs: another node may be idle until they arrive."""
         context = task.context
         _log.debug("Request %r ran %s in %.1f ms", context.request_id, task.shard.id, seconds * 1e3)
-        outgoing = self._dataflow.complete(task, outputs, seconds)
+        outgoing = self.dataflow.complete(task, outputs, seconds)
         if outgoing.ack:
-            self._listener.send(context.gateway.encode(), outgoing.ack)
+            self.listener.send(context.gateway.encode(), outgoing.ack)
         for node, values in outgoing.deliveries.items():
             self._send(node, *await self._encode(context, node, values))
 
     async def _encode(
         self, context: RequestContext, node: str, values: Values
     ) -> tuple[Tensors, list[memoryview]]:
-        if node == GATEWAY or context.deployment not in self._runner.deployments:
+        if node == GATEWAY or context.deployment not in self.runner.deployments:
             return encode_tensors(context, values)
-        min_zero_share, fp16 = self._downstream.compression(context, node)
+        min_zero_share, fp16 = self.downstream.compression(context, node)
         encode = partial(encode_tensors, context, values, min_zero_share=min_zero_share, fp16=fp16)
         if (fp16 or min_zero_share is not None) and total_bytes(values) > _MAX_INLINE_BYTES:
             return await asyncio.get_running_loop().run_in_executor(self._codec_thread, encode)
@@ -175,9 +164,9 @@ class Executor:
 
     def _send(self, node: str, message: Tensors, frames: Sequence[memoryview]) -> None:
         if node == GATEWAY:
-            self._listener.send(message.context.gateway.encode(), message, frames)
-        elif message.context.deployment in self._runner.deployments:
-            self._downstream.send(node, message, frames)
+            self.listener.send(message.context.gateway.encode(), message, frames)
+        elif message.context.deployment in self.runner.deployments:
+            self.downstream.send(node, message, frames)
 
     def _reject(self, context: RequestContext, location: str, error: Exception) -> None:
         """Fail one request, and leave the others running."""
@@ -186,5 +175,5 @@ class Executor:
         level, trace = (logging.INFO, None) if cause.kind == "input" else (logging.ERROR, error)
         _log.log(level, "Request %r failed: %s", context.request_id, message, exc_info=trace)
         rejection = Rejection(context.attempt, Failure(cause.kind, message))
-        self._listener.send(context.gateway.encode(), rejection)
-        self._dataflow.drop(lambda other: other == context)
+        self.listener.send(context.gateway.encode(), rejection)
+        self.dataflow.drop(lambda other: other == context)

@@ -52,20 +52,18 @@ class Leases:
 
     def losses_of_others(self, gateway: str, generation: int, now: float) -> Losses:
         losses = Losses()
-        for other in self._others(gateway, now):
-            for load in other.loads.values():
-                if load.deployment.generation == generation:
-                    losses = losses.merged(load.losses)
+        for load in self._loads_of_others(gateway, now):
+            if load.deployment.generation == generation:
+                losses = losses.merged(load.losses)
         return losses
 
     def newer_than(self, gateway: str, generation: int, now: float) -> set[str]:
         """Other gateways' deployments of a later generation, which `gateway` must not evict."""
-        return {
-            name
-            for other in self._others(gateway, now)
-            for name, load in other.loads.items()
-            if load.deployment.generation > generation
-        }
+        loads = self._loads_of_others(gateway, now)
+        return {load.deployment.id for load in loads if load.deployment.generation > generation}
+
+    def _loads_of_others(self, gateway: str, now: float) -> list[Load]:
+        return [load for other in self._others(gateway, now) for load in other.loads.values()]
 
     def _touch(self, gateway: str, now: float) -> _Lease:
         lease = self._leases.setdefault(gateway, _Lease(now))

@@ -9,14 +9,9 @@ from shardpipe.models.cache import ModelCache, default_cache_root
 from shardpipe.runtime.heap import map_large_blocks
 from shardpipe.system.process import available_memory_bytes, usable_cores
 from shardpipe.units import format_bytes, parse_bytes
+from shardpipe_worker import service
 from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.worker import Worker
-from shardpipe_worker.service import (
-    argument_parser,
-    pipeline_key,
-    run_service,
-    run_until_first_completes,
-)
 from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.listener import Listener
 from shardpipe_worker.transport.peer import Dialer
@@ -25,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 
 def main(argv: list[str]) -> None:
-    parser = argument_parser(
+    parser = service.argument_parser(
         "worker",
         "Run the shards that gateways assign to this node.",
         "--node pi-1 --listen tcp://0.0.0.0:7000 --memory 600Mi",
@@ -42,7 +37,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--cache", type=Path, metavar="DIR", help="where models are kept")
     arguments = parser.parse_args(argv)
 
-    keys = CurveKeys(pipeline_key())
+    keys = CurveKeys(service.pipeline_key())
     settings = WorkerSettings(
         node=arguments.node,
         memory_bytes=parse_bytes(arguments.memory or available_memory_bytes()),
@@ -57,7 +52,7 @@ def main(argv: list[str]) -> None:
         worker = Worker(settings, listener, dialer)
         _log.info("Listening on %s with %s", arguments.listen, format_bytes(settings.memory_bytes))
         listener.serve(worker.on_message)
-        await run_until_first_completes(stop.wait(), worker.clean_up_forever())
+        await service.run_until_first_completes(stop.wait(), worker.clean_up_forever())
         listener.close()
 
-    run_service(settings.node, arguments, serve)
+    service.run_service(settings.node, arguments, serve)

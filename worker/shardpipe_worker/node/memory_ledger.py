@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from shardpipe.api.plan import Shard
 from shardpipe.units import MIB
@@ -11,14 +10,6 @@ from shardpipe_worker.transport.messages import Deployment
 
 BUILD_JOB_BYTES = 64 * MIB  # The child process that writes shards' files.
 _IDLE_WORKER_BYTES = 80 * MIB  # A worker with ONNX Runtime and no shard.
-
-
-class MemoryUsage(NamedTuple):
-    """A measurement of the worker at one moment."""
-
-    resident_bytes: int
-    capture_bytes: int
-    has_programs: bool
 
 
 @dataclass
@@ -67,12 +58,12 @@ class MemoryLedger:
         for deployment_id in self.deployments.keys() - deployment_ids:
             del self.deployments[deployment_id]
 
-    def free_bytes(self, usage: MemoryUsage) -> int:
+    def free_bytes(self, resident_bytes: int, capture_bytes: int, has_programs: bool) -> int:
         """The budget, less a job's reservation and the larger of measured and predicted use."""
-        used_bytes = usage.resident_bytes + usage.capture_bytes
+        used_bytes = resident_bytes + capture_bytes
         loaded = list(self.deployments.values())
-        if usage.has_programs:
-            used_bytes = max(used_bytes, self._predicted_bytes(loaded, usage.capture_bytes))
+        if has_programs:
+            used_bytes = max(used_bytes, self._predicted_bytes(loaded, capture_bytes))
         elif loaded:  # The worker is paused, and its queue can still fill.
             used_bytes += max(d.plan.node(self.node).credit_bytes for d in loaded)
         return self.budget_bytes - used_bytes - self.job_bytes

@@ -18,7 +18,7 @@ from shardpipe_worker.transport.peer import Dialer, OnProgress, Peer, PeerDownEr
 
 _JOB_BYTES = 96 * MIB  # A process with onnx and ONNX Runtime imported, before it loads a weight.
 _FETCH_BYTES = 72 * MIB
-_KEPT_PIPELINES = 3
+_KEPT_PIPELINES = 3  # The cache keeps the files of this many recently fetched pipelines.
 
 _Signatures = dict[str, StepSignature]
 
@@ -31,7 +31,7 @@ class Profiler:
         self._loader = loader
         self._dialer = dialer
         self._calibration: Node | None = None
-        self._fetched: dict[str, tuple[_Signatures, ExitStack]] = {}
+        self._fetched: dict[str, tuple[_Signatures, ExitStack]] = {}  # Least recently used first.
         self._links: dict[str, Link] = {}
         self._calibration_lock = asyncio.Lock()
         self._fetch_lock = asyncio.Lock()

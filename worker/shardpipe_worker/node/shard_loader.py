@@ -15,7 +15,7 @@ from shardpipe.units import format_bytes
 from shardpipe_worker.node.jobs.messages import BuildParts
 from shardpipe_worker.node.jobs.runner import run_job
 from shardpipe_worker.node.leases import Leases
-from shardpipe_worker.node.memory_ledger import BUILD_JOB_BYTES, MemoryLedger, MemoryUsage
+from shardpipe_worker.node.memory_ledger import BUILD_JOB_BYTES, MemoryLedger
 from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.shard_runner import ShardRunner
 from shardpipe_worker.routes import shards_on
@@ -135,8 +135,7 @@ class ShardLoader:
 
     def _free_bytes(self) -> int:
         io, has_programs = self._io, bool(self._runner.programs)
-        usage = MemoryUsage(io.resident_bytes(), io.capture_bytes(), has_programs)
-        return self._ledger.free_bytes(usage)
+        return self._ledger.free_bytes(io.resident_bytes(), io.capture_bytes(), has_programs)
 
     def _needs_pause(self, job_bytes: int) -> bool:
         return bool(self._runner.programs) and self._free_bytes() < job_bytes

@@ -34,11 +34,11 @@ class Worker:
         self._listener = listener
         self._rpc_server = RpcServer(listener, self._handle_rpc)
         self._leases = Leases()
-        self._cameras = CaptureService(
+        self._capture = CaptureService(
             lambda gateway, message: listener.send(gateway.encode(), message)
         )
         ledger = MemoryLedger(settings.node, settings.memory_bytes)
-        self._io = LoaderIO(settings, self._cameras.taken_bytes)
+        self._io = LoaderIO(settings, self._capture.reserved_bytes)
         self._runner = ShardRunner(ledger.deployments)
         self._loader = ShardLoader(ledger, self._runner, self._leases, self._io)
         self._downstream = DownstreamPeers(settings.node, dialer, self._request_sync)
@@ -49,7 +49,7 @@ class Worker:
         if isinstance(message, m.RpcRequest):
             self._rpc_server.accept(sender, message)
         elif isinstance(message, ToCamera):
-            self._cameras.on_message(sender.decode(), message)
+            self._capture.on_message(sender.decode(), message)
         elif self._is_wanted(message.context):
             self._executor = self._executor or self._create_executor()
             self._executor.receive(message, frames)
@@ -93,7 +93,7 @@ class Worker:
         self._drop_unwanted()
         losses = Losses(failed_links=self._downstream.failed_links(sync.active))
         executor = self._executor
-        busy, queued = (executor.busy_seconds, executor.queued_requests) if executor else (0, 0)
+        busy, queued = (executor.busy_seconds, len(executor.dataflow)) if executor else (0, 0)
         return m.SyncReply(
             intact=self._downstream.intact_deployments(),
             credit_share=self._leases.credit_share(gateway, now),
@@ -126,5 +126,5 @@ class Worker:
 
     def _drop_unwanted(self) -> None:
         if self._executor:
-            self._executor.drop(lambda context: not self._is_wanted(context))
+            self._executor.dataflow.drop(lambda context: not self._is_wanted(context))
         self._downstream.keep_only(self._loader.deployments)

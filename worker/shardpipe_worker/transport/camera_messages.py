@@ -17,7 +17,7 @@ SUBSCRIBE_SECONDS = 0.5
 
 
 class Lookback(Value, frozen=True):
-    """How far back in a sequence a pipeline's answer depends on it."""
+    """How many of a sequence's earlier frames a pipeline's answer depends on."""
 
     earlier_frames: int = field(default=0, name="earlier")
     """An answer depends on at most this many frames before its own."""

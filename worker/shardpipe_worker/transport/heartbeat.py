@@ -19,46 +19,40 @@ _MAX_INITIAL_MISSES = 120
 _MAX_FRAME_BYTES = 1024  # Enough for CURVE's handshake.
 
 
-def heartbeat_address(address: str) -> str:
+def _heartbeat_address(address: str) -> str:
     if is_unix_socket(address):
         return f"{address}.beat"
     host, _, port = address.rpartition(":")
     return f"{host}:{int(port) + 1}"
 
 
-class HeartbeatServer:
-    """Echoes heartbeats from a thread of its own.
+def serve_heartbeats(address: str, keys: CurveKeys) -> zmq.SyncContext:
+    """Echo heartbeats from a thread, until the returned context is terminated.
 
-    Its context has no authenticator, since that would need the GIL. CURVE still demands the
+    That context has no authenticator, since one would need the GIL. CURVE still demands the
     server's public key, which is as secret as the pipeline's key.
     """
+    context = zmq.Context()
+    socket = context.socket(zmq.ROUTER)
+    keys.secure(socket, address, server=True)
+    socket.setsockopt(zmq.MAXMSGSIZE, _MAX_FRAME_BYTES)
+    socket.bind(_heartbeat_address(address))
 
-    def __init__(self, address: str, keys: CurveKeys) -> None:
-        self._context = zmq.Context()
-        socket = self._context.socket(zmq.ROUTER)
-        keys.secure(socket, address, server=True)
-        socket.setsockopt(zmq.MAXMSGSIZE, _MAX_FRAME_BYTES)
-        socket.bind(heartbeat_address(address))
-        threading.Thread(target=self._run, args=(socket,), name="echo", daemon=True).start()
-
-    @staticmethod
-    def _run(socket: zmq.Socket[bytes]) -> None:
+    def echo() -> None:
         with socket, contextlib.suppress(zmq.ContextTerminated):
             zmq.proxy(socket, socket)
 
-    def close(self) -> None:
-        self._context.term()
+    threading.Thread(target=echo, name="echo", daemon=True).start()
+    return context
 
 
 class HeartbeatClient:
     """Sends heartbeats. It counts misses, not time, so its own stalls never fail a peer."""
 
-    def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: CurveKeys
-    ) -> None:
+    def __init__(self, context: zmq.SyncContext, address: str, keys: CurveKeys) -> None:
         self._socket = context.socket(zmq.DEALER)
         keys.secure(self._socket, address, server=False)
-        self._socket.connect(heartbeat_address(address))
+        self._socket.connect(_heartbeat_address(address))
         self._misses = 0
         self.has_echo = False
 

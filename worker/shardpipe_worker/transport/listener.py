@@ -13,7 +13,7 @@ from shardpipe.api.control import Failure, Progress
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.async_socket import AsyncSocket
-from shardpipe_worker.transport.heartbeat import HeartbeatServer
+from shardpipe_worker.transport.heartbeat import serve_heartbeats
 from shardpipe_worker.transport.keys import CurveKeys, is_unix_socket
 from shardpipe_worker.transport.messages import FromWorker, RpcBody, RpcRequest, ToWorker
 from shardpipe_worker.transport.peer import OnProgress
@@ -27,9 +27,7 @@ RpcHandler = Callable[[bytes, RpcBody, OnProgress], Awaitable[object]]
 class Listener:
     """A ROUTER socket and its heartbeat server. A sender is known by its ZeroMQ routing id."""
 
-    def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], address: str, keys: CurveKeys
-    ) -> None:
+    def __init__(self, context: zmq.SyncContext, address: str, keys: CurveKeys) -> None:
         # Without an authenticator, CURVE admits any client that knows the public key.
         self._authenticator = AsyncioAuthenticator(zmq.asyncio.Context(context))
         if not is_unix_socket(address):
@@ -41,7 +39,7 @@ class Listener:
         self._router.setsockopt(zmq.ROUTER_HANDOVER, True)
         try:
             self._router.bind(address)
-            self._heartbeat = HeartbeatServer(address, keys)
+            self._heartbeat_context = serve_heartbeats(address, keys)
         except (zmq.ZMQError, ValueError) as error:
             self._router.close()
             self._authenticator.stop()
@@ -65,7 +63,7 @@ class Listener:
     def close(self) -> None:
         self._socket.close()
         self._authenticator.stop()
-        self._heartbeat.close()
+        self._heartbeat_context.term()
 
 
 class RpcServer:

@@ -35,8 +35,8 @@ class Dialer:
     keys: CurveKeys
     identity: str | None = None
     """A gateway's routing id, to which workers send results."""
-    data_context: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
-    heartbeat_context: zmq.Context[zmq.Socket[bytes]] = field(default_factory=zmq.Context)
+    data_context: zmq.SyncContext = field(default_factory=zmq.Context)
+    heartbeat_context: zmq.SyncContext = field(default_factory=zmq.Context)
     """A second context has its own I/O thread, which encrypting a large tensor does not delay."""
 
 

@@ -18,7 +18,7 @@ Version = tuple[LamportStamp, int]
 class ReplicationResult(StrEnum):
     KEPT = auto()
     INCOMPLETE = auto()
-    """The snapshot has the key of a value that the receiver lacks."""
+    """The snapshot refers by key to an entry that the receiver lacks."""
     OUTDATED = auto()
     """The sequence has been locked again since."""
 

@@ -100,9 +100,9 @@ def _unmask(frame: memoryview, dtype: np.dtype[np.generic], shape: tuple[int, ..
     malformed = ShardpipeError(
         f"A frame of {len(frame)} bytes is not a masked {dtype} tensor of shape {list(shape)}."
     )
-    if dtype.hasobject or min(shape, default=0) <= 0 or value_bytes < 0:
+    if dtype.hasobject or min(shape, default=0) <= 0:
         raise malformed
-    if value_bytes % dtype.itemsize:
+    if value_bytes < 0 or value_bytes % dtype.itemsize:
         raise malformed
     values = np.frombuffer(frame[:value_bytes], f"<u{dtype.itemsize}")
     flags = np.frombuffer(frame[value_bytes:], np.uint8)

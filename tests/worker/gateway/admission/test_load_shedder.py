@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from tritonclient.utils import InferenceServerException
 
 from shardpipe.protocol.client import InferenceClient
-from shardpipe_worker.gateway.admission import load_shedder as tmp
+from shardpipe_worker.gateway.admission import load_shedder
 from shardpipe_worker.gateway.admission.load_shedder import LoadShedder, OverloadedError
 from tests.support.front_ends import front_ends, wait_until
 from tests.support.plans import plan_of, shard, stage
@@ -20,10 +20,10 @@ PLAN = plan_of(stage([shard("all", [".x"], ["y"])], "a"))
 """One request a second, so two keep it busy and a third allows for uneven arrival."""
 
 
-async def waiting(load_shedder, count, *, is_evictable=True):
+async def waiting(shedder, count, *, is_evictable=True):
     async def wait():
-        load_shedder.check(0)
-        async with load_shedder.queued(is_evictable=is_evictable):
+        shedder.check(0)
+        async with shedder.queued(is_evictable=is_evictable):
             await asyncio.Event().wait()
 
     tasks = [asyncio.create_task(wait()) for _ in range(count)]
@@ -32,12 +32,12 @@ async def waiting(load_shedder, count, *, is_evictable=True):
 
 
 async def test_sustained_overload_evicts_the_latest_requests_but_none_of_a_sequence(monkeypatch):
-    monkeypatch.setattr(tmp, "LASTING_SECONDS", 0)
-    load_shedder = LoadShedder(lambda: PLAN)
-    plain = await waiting(load_shedder, tmp.BURST_REQUESTS - 1)
-    (frame,) = await waiting(load_shedder, 1, is_evictable=False)
+    monkeypatch.setattr(load_shedder, "LASTING_SECONDS", 0)
+    shedder = LoadShedder(lambda: PLAN)
+    plain = await waiting(shedder, load_shedder.BURST_REQUESTS - 1)
+    (frame,) = await waiting(shedder, 1, is_evictable=False)
     with pytest.raises(OverloadedError):
-        load_shedder.check(0)
+        shedder.check(0)
     errors = await asyncio.gather(*plain[2:], return_exceptions=True)
     assert {type(error) for error in errors} == {OverloadedError}
     assert not any(task.done() for task in (*plain[:2], frame))
@@ -45,18 +45,18 @@ async def test_sustained_overload_evicts_the_latest_requests_but_none_of_a_seque
 
 async def test_requests_that_wait_for_another_plan_are_not_overload():
     plans = [PLAN, None]
-    load_shedder = LoadShedder(lambda: plans[-1])
-    held = await waiting(load_shedder, 3 * tmp.BURST_REQUESTS)
+    shedder = LoadShedder(lambda: plans[-1])
+    held = await waiting(shedder, 3 * load_shedder.BURST_REQUESTS)
     plans.append(replace(PLAN, id="fallback"))
-    later = await waiting(load_shedder, tmp.BURST_REQUESTS + 1)
+    later = await waiting(shedder, load_shedder.BURST_REQUESTS + 1)
     assert not any(task.done() for task in (*held, *later[:-1]))
     assert isinstance(later[-1].exception(), OverloadedError)
 
 
 def test_both_protocols_refuse_but_a_streaming_call_waits(monkeypatch):
-    monkeypatch.setattr(tmp, "BURST_REQUESTS", 4)
-    monkeypatch.setattr(tmp, "BURST_SECONDS", 0)
-    monkeypatch.setattr(tmp, "LASTING_SECONDS", 600)
+    monkeypatch.setattr(load_shedder, "BURST_REQUESTS", 4)
+    monkeypatch.setattr(load_shedder, "BURST_SECONDS", 0)
+    monkeypatch.setattr(load_shedder, "LASTING_SECONDS", 600)
     x = np.ones(1, np.int8)
     tensors, streamed = [triton.InferInput("x", [1], "INT8").set_data_from_numpy(x)], []
     with (

@@ -84,7 +84,7 @@ def test_a_silent_gateway_loses_the_frames_to_another():
         gateways.relay.on_subscribe("other", gateways.request)
         gateways.relay.tick()
     assert [gateway for gateway, _ in gateways.sequences] == ["silent", "other"]
-    assert gateways.relay.gateways == ["other"]
+    assert list(gateways.relay.gateways) == ["other"]
 
 
 def test_frames_without_an_active_gateway_are_counted_as_dropped():

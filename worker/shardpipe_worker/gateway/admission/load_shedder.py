@@ -28,25 +28,6 @@ _SLACK_SECONDS = 0.02
 _GAP_SAMPLES = 32
 
 
-class _OverloadDetector:
-    """Distinguishes overload from a burst that was too large: under overload, refusals continue."""
-
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self._clock = clock
-        self._first_at = self._last_at = self._ends_at = -math.inf
-
-    @property
-    def is_active(self) -> bool:
-        return self._clock() < self._ends_at and self._last_at - self._first_at >= LASTING_SECONDS
-
-    def record_refusal(self, pause_seconds: float) -> None:
-        """A slow pipeline's refusals may be `pause_seconds` apart without ending the overload."""
-        self._last_at = self._clock()
-        if self._last_at >= self._ends_at:
-            self._first_at = self._last_at
-        self._ends_at = self._last_at + max(LASTING_SECONDS, pause_seconds)
-
-
 class QueueLimit:
     """The limit for one plan. Each `count` includes both waiting and in-flight requests."""
 
@@ -56,7 +37,8 @@ class QueueLimit:
         """`held` requests have waited for this plan to load, so they are no sign of overload."""
         self._clock = clock
         self._held = held
-        self._overload = _OverloadDetector(clock)
+        self._first_refusal_at = self._last_refusal_at = self._refusals_end_at = -math.inf
+        """The latest series of refusals. It ends at the given time, unless another extends it."""
         self._capacity = max(1.0, predicted.throughput * predicted.latency_seconds)
         """The requests in flight that keep every node busy, by Little's law."""
         self._gaps = deque([1 / predicted.throughput] * _GAP_SAMPLES, _GAP_SAMPLES)
@@ -64,7 +46,7 @@ class QueueLimit:
 
     @property
     def limit(self) -> int:
-        if self._overload.is_active:
+        if self._is_overloaded:
             return math.ceil(2 * self._capacity + _SLACK_SECONDS / self._answer_seconds)
         by_time = math.ceil(2 * self._capacity + BURST_SECONDS / self._answer_seconds)
         return self._held + max(BURST_REQUESTS, by_time)
@@ -74,14 +56,14 @@ class QueueLimit:
         self._held = min(self._held, count)
         if count < self.limit:
             return True
-        self._overload.record_refusal(pause_seconds=2 * self._answer_seconds)
-        if self._overload.is_active:
+        self._record_refusal()
+        if self._is_overloaded:
             self._held = 0
         return False
 
     def excess(self, count: int) -> int:
         """Return how many of `count` requests to evict, once a burst has proved to be overload."""
-        return max(0, count - self.limit) if self._overload.is_active else 0
+        return max(0, count - self.limit) if self._is_overloaded else 0
 
     def record_answer(self, count: int) -> None:
         """Time an answer that leaves `count` requests. Only a full pipeline shows its speed."""
@@ -89,6 +71,19 @@ class QueueLimit:
         if self._full_since is not None:
             self._gaps.append(now - self._full_since)
         self._full_since = now if count >= self._capacity else None
+
+    def _record_refusal(self) -> None:
+        now = self._last_refusal_at = self._clock()
+        if now >= self._refusals_end_at:
+            self._first_refusal_at = now
+        # A slow pipeline's refusals may be two answers apart without ending the overload.
+        self._refusals_end_at = now + max(LASTING_SECONDS, 2 * self._answer_seconds)
+
+    @property
+    def _is_overloaded(self) -> bool:
+        """Under overload, unlike after a burst that was too large, refusals continue."""
+        is_lasting = self._last_refusal_at - self._first_refusal_at >= LASTING_SECONDS
+        return is_lasting and self._clock() < self._refusals_end_at
 
     @property
     def _answer_seconds(self) -> float:

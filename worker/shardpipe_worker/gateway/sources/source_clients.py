@@ -69,7 +69,7 @@ class SourceClients:
             await asyncio.sleep(messages.SUBSCRIBE_SECONDS)
 
     def sync(self) -> None:
-        """Match the clients to the rollout in use, and renew their subscriptions."""
+        """Match the clients to the rollout in use, and send each one's worker a `Subscribe`."""
         backend, rollout, plan = self._backend, self._backend.serving, self._backend.plan
         if rollout is None or plan is None:
             return
@@ -119,10 +119,8 @@ class SourceClient:
         elif self._peer is None:
             self._connection = secrets.token_hex(6)
             self._peer = Peer(self._dialer, address)
-            self._peer.on_notification, self._peer.on_state_change = (
-                self._receive,
-                self._on_peer_event,
-            )
+            self._peer.on_notification = self._receive
+            self._peer.on_state_change = self._on_state_change
         self._send_request()
 
     def close(self) -> None:
@@ -161,7 +159,7 @@ class SourceClient:
             case messages.SourceReport(status):
                 self._update(replace(status, recorder=self.status.recorder))
 
-    def _on_peer_event(self) -> None:
+    def _on_state_change(self) -> None:
         if self._peer and self._peer.failure:
             self._fail(f"The worker of {self.status.node} is lost: {self._peer.failure}.")
 

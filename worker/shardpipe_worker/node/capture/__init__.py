@@ -1,1 +1,1 @@
-"""Captures the sources of a worker. The rest of the worker uses only `cameras.Cameras`."""
+"""Captures sources. The rest of the worker uses only `service.CaptureService`."""

@@ -28,19 +28,18 @@ class _BackpressureReader:
     """Reads the worker's backpressure from standard input. Exits the process if the worker ends."""
 
     def __init__(self) -> None:
-        self.latest = Backpressure()
-        self._read_line()
+        self.latest = self._read()
         threading.Thread(target=self._read_forever, daemon=True).start()
 
-    def _read_line(self) -> None:
+    def _read(self) -> Backpressure:
         line = sys.stdin.buffer.readline()
         if not line.endswith(b"\n"):
             os._exit(0)
-        self.latest = msgspec.json.decode(line, type=Backpressure)
+        return msgspec.json.decode(line, type=Backpressure)
 
     def _read_forever(self) -> None:
         while True:
-            self._read_line()
+            self.latest = self._read()
 
 
 def _authenticated_uri(source: Source) -> str:

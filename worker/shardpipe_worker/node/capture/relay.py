@@ -6,7 +6,6 @@ another, from far enough back to refill its windows, so the results continue unc
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -15,18 +14,12 @@ from shardpipe.video.frame_dropping import max_queue_length
 from shardpipe.video.source import REPLAY_BYTES
 from shardpipe_worker.transport import camera_messages as messages
 
-_SILENT_TICKS = 4
+_MAX_SILENT_TICKS = 4
 """A gateway's timeout. It counts ticks, not time, so that a stall of the worker expires none."""
 _STALE_TICKS = 20
 """After this long without an active gateway, the kept frames are too old to be worth answering."""
 
 SendToGateway = Callable[[str, messages.FromCamera], None]
-
-
-@dataclass
-class _GatewayEntry:
-    request: messages.Subscribe
-    silent_ticks: int = 0
 
 
 class Relay:
@@ -35,8 +28,9 @@ class Relay:
         """The configuration from the latest rollout that any gateway serves."""
         self.frames = 0
         self.dropped = 0
+        self.gateways: dict[str, messages.Subscribe] = {}
+        self._silent_ticks: dict[str, int] = {}
         self._send = send
-        self._gateways: dict[str, _GatewayEntry] = {}
         self._active: tuple[str, str] | None = None
         """The name and connection id of the gateway that gets the frames."""
         self._epoch = 0
@@ -48,34 +42,28 @@ class Relay:
         self._frame_bytes = 1
 
     @property
-    def gateways(self) -> list[str]:
-        return list(self._gateways)
-
-    @property
     def in_flight(self) -> int:
         return len(self._pending)
 
     @property
     def target_queue_length(self) -> int:
         """The active gateway's target, or 0, lowered until a full queue fits the replay buffer."""
-        length = self._gateways[self._active[0]].request.target_queue_length if self._active else 0
+        length = self.gateways[self._active[0]].target_queue_length if self._active else 0
         while length > 1 and max_queue_length(length) * self._frame_bytes > REPLAY_BYTES:
             length -= 1
         return length
 
     def on_subscribe(self, gateway: str, request: messages.Subscribe) -> None:
-        self._gateways[gateway] = _GatewayEntry(request)
+        self.gateways[gateway] = request
+        self._silent_ticks[gateway] = 0
         self._elect_gateway()
 
     def tick(self) -> None:
         """Expire silent gateways and stale frames. Call this every SUBSCRIBE_SECONDS."""
-        for gateway in self._gateways.values():
-            gateway.silent_ticks += 1
-        self._gateways = {
-            name: gateway
-            for name, gateway in self._gateways.items()
-            if gateway.silent_ticks <= _SILENT_TICKS
-        }
+        for gateway in list(self.gateways):
+            self._silent_ticks[gateway] += 1
+            if self._silent_ticks[gateway] > _MAX_SILENT_TICKS:
+                del self.gateways[gateway], self._silent_ticks[gateway]
         self._elect_gateway()
         self._inactive_ticks = 0 if self._active else self._inactive_ticks + 1
         if self._inactive_ticks == _STALE_TICKS:
@@ -105,9 +93,9 @@ class Relay:
             self._answered.append(self._pending.popleft())
             self._position += 1
             self._trim_answered()
-            for name, gateway in self._gateways.items():
-                if result.event and gateway.request.has_subscribers:
-                    self._send(name, result)
+            for gateway, request in self.gateways.items():
+                if result.event and request.has_subscribers:
+                    self._send(gateway, result)
 
     def restart_sequence(self) -> None:
         """Discard all frames and begin a new epoch, so that no window spans a gap in the video."""
@@ -119,12 +107,11 @@ class Relay:
 
     def _elect_gateway(self) -> None:
         """Adopt the latest configuration, and replace the active gateway if it is ineligible."""
-        requests = {name: gateway.request for name, gateway in self._gateways.items()}
-        latest = max(requests.values(), key=lambda request: request.generation, default=None)
+        latest = max(self.gateways.values(), key=lambda request: request.generation, default=None)
         if latest and latest.config != self.config:
             self.config = latest.config
             self.restart_sequence()
-        current = {n: r for n, r in requests.items() if r.config == self.config}
+        current = {n: r for n, r in self.gateways.items() if r.config == self.config}
         eligible = [(n, r.connection) for n, r in current.items() if r.target_queue_length]
         if self._active not in eligible:
             # Rendezvous hashing spreads several sources over the gateways.
@@ -147,7 +134,7 @@ class Relay:
 
     def _send_frame(self, frame: messages.CameraFrame, *, is_pending: bool) -> None:
         if self._active:
-            wanted = is_pending and any(g.request.has_subscribers for g in self._gateways.values())
+            wanted = is_pending and any(g.has_subscribers for g in self.gateways.values())
             self._send(self._active[0], replace(frame, epoch=self._epoch, is_wanted=wanted))
 
     def _trim_answered(self) -> None:

@@ -10,8 +10,7 @@ from shardpipe.video.source import CAPTURE_BYTES
 from shardpipe_worker.node.capture.decoder import Decoder
 from shardpipe_worker.node.capture.messages import DecoderConfig, DecoderReport
 from shardpipe_worker.node.capture.relay import Relay, SendToGateway
-from shardpipe_worker.transport import camera_messages
-from shardpipe_worker.transport.camera_messages import SourceReport, Subscribe, ToCamera
+from shardpipe_worker.transport import camera_messages as m
 
 _log = logging.getLogger(__name__)
 
@@ -25,12 +24,12 @@ class CaptureService:
         self._send = send
         self._captures: dict[str, _SourceCapture] = {}
 
-    def taken_bytes(self) -> int:
+    def reserved_bytes(self) -> int:
         """Return the memory that open sources take from the worker's budget."""
-        return CAPTURE_BYTES * sum(capture.is_open for capture in self._captures.values())
+        return CAPTURE_BYTES * sum(each.config is not None for each in self._captures.values())
 
-    def on_message(self, gateway: str, message: ToCamera) -> None:
-        name = message.config.source.name if isinstance(message, Subscribe) else message.source
+    def on_message(self, gateway: str, message: m.ToCamera) -> None:
+        name = message.config.source.name if isinstance(message, m.Subscribe) else message.source
         if name not in self._captures:
             self._captures[name] = _SourceCapture(self._send)
         self._captures[name].on_message(gateway, message)
@@ -40,21 +39,18 @@ class _SourceCapture:
     """One source: connects its decoder to its relay, and reports its state to the gateways."""
 
     def __init__(self, send: SendToGateway) -> None:
+        self.config: DecoderConfig | None = None
+        """None while the source is closed."""
         self._send = send
         self._relay = Relay(send)
-        self._config: DecoderConfig | None = None
         self._decoder: Decoder | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._state: CaptureState = "Connecting"
         self._message = ""
         self._motion = False
 
-    @property
-    def is_open(self) -> bool:
-        return self._config is not None
-
-    def on_message(self, gateway: str, message: ToCamera) -> None:
-        if isinstance(message, Subscribe):
+    def on_message(self, gateway: str, message: m.ToCamera) -> None:
+        if isinstance(message, m.Subscribe):
             self._relay.on_subscribe(gateway, message)
             self._apply_config()
             self._send(gateway, self._status_report())
@@ -65,22 +61,22 @@ class _SourceCapture:
     def _apply_config(self) -> None:
         capture = self._relay.config
         assert capture
-        if (config := DecoderConfig(capture.source, capture.frame_format)) != self._config:
+        if (config := DecoderConfig(capture.source, capture.frame_format)) != self.config:
             self._close()
-            self._config = config
+            self.config = config
             self._tasks = [asyncio.create_task(c) for c in (self._capture(config), self._tick())]
 
     def _close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        self._config = self._decoder = None
+        self.config = self._decoder = None
         self._state, self._message, self._motion = "Connecting", "", False
         self._relay.restart_sequence()
 
     async def _tick(self) -> None:
         idle_ticks = 0
         while idle_ticks < _LINGER_TICKS:
-            await asyncio.sleep(camera_messages.SUBSCRIBE_SECONDS)
+            await asyncio.sleep(m.SUBSCRIBE_SECONDS)
             self._relay.tick()
             self._update_backpressure()
             idle_ticks = 0 if self._relay.gateways else idle_ticks + 1
@@ -121,8 +117,8 @@ class _SourceCapture:
         for gateway in self._relay.gateways:
             self._send(gateway, self._status_report())
 
-    def _status_report(self) -> SourceReport:
+    def _status_report(self) -> m.SourceReport:
         assert self._relay.config
         source, frames, dropped = self._relay.config.source, self._relay.frames, self._relay.dropped
         status = SourceStatus(source.name, source.node, self._state, self._message, self._motion)
-        return SourceReport(replace(status, frames=frames, dropped=dropped))
+        return m.SourceReport(replace(status, frames=frames, dropped=dropped))

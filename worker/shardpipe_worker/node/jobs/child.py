@@ -6,15 +6,14 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 
 from shardpipe.api.cluster import Node
-from shardpipe.api.control import Failure, Progress
+from shardpipe.api.control import Failure
 from shardpipe.errors import ShardpipeError
-from shardpipe.models.cache import ModelCache
+from shardpipe.models.cache import ModelCache, OnProgress
 from shardpipe.units import MIB
 from shardpipe_worker.node.jobs import messages as m
 
@@ -25,8 +24,8 @@ def _calibrate(job: m.Calibrate, cache: ModelCache) -> Node:
     """Measure the node, and an idle worker's memory by importing what a worker imports."""
     import psutil
 
-    for module in ("main", "executor"):
-        importlib.import_module(f"shardpipe_worker.node.{module}")
+    importlib.import_module("shardpipe_worker.node.main")
+    importlib.import_module("shardpipe_worker.node.executor")
     importlib.import_module("shardpipe.runtime.session")
     base_bytes = psutil.Process().memory_info().rss + _OVERHEAD_BYTES
 
@@ -38,7 +37,7 @@ def _calibrate(job: m.Calibrate, cache: ModelCache) -> Node:
     return Node(job.node, speed, job.memory_bytes, base_bytes, disk_bytes_per_second=disk_speed)
 
 
-def _run(job: m.Job, cache: ModelCache, on_progress: Callable[[Progress], None]) -> object:
+def _run(job: m.Job, cache: ModelCache, on_progress: OnProgress) -> object:
     match job:
         case m.Calibrate():
             return _calibrate(job, cache)

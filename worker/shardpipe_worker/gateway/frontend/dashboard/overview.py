@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections import defaultdict, deque
-from dataclasses import dataclass
 
 from msgspec import field
 from prometheus_client import REGISTRY
@@ -147,12 +146,6 @@ def _single_image_shape(tensor: SizedTensor) -> tuple[int, ...] | None:
     return shape if len(shape) == 3 else None
 
 
-@dataclass(frozen=True)
-class _MetricTotals:
-    at: float
-    totals: defaultdict[str, float]
-
-
 class TrafficSampler:
     """Keeps this gateway's last two minutes of requests, sampled from its metrics."""
 
@@ -165,14 +158,14 @@ class TrafficSampler:
             self._samples.append(_sample())
 
     def stats(self) -> TrafficStats:
-        samples, now = list(self._samples), _sample().totals
+        samples, now = list(self._samples), _sample()
         intervals = [
             (samples[max(0, index - _SMOOTHED_SAMPLES)], samples[index])
             for index in range(1, len(samples))
         ]
-        earlier = samples[max(0, len(samples) - 2 * _SMOOTHED_SAMPLES)].totals
+        earlier = samples[max(0, len(samples) - 2 * _SMOOTHED_SAMPLES)]
         answers = now["ok"] - earlier["ok"]
-        rates = ((b.totals["ok"] - a.totals["ok"]) / (b.at - a.at) for a, b in intervals)
+        rates = ((b["ok"] - a["ok"]) / (b["time"] - a["time"]) for a, b in intervals)
         return TrafficStats(
             rates=tuple(round(rate, 3) for rate in rates),
             latency_seconds=(now[_SECONDS] - earlier[_SECONDS]) / answers if answers else None,
@@ -183,13 +176,13 @@ class TrafficSampler:
         )
 
 
-def _sample() -> _MetricTotals:
-    """Sum each metric over its labels. Requests are also summed by outcome."""
-    totals: defaultdict[str, float] = defaultdict(float)
+def _sample() -> defaultdict[str, float]:
+    """Return each metric's sum over its labels, the requests of each outcome, and the "time"."""
+    totals = defaultdict(float, time=time.monotonic())
     registry = REGISTRY.restricted_registry([_REQUESTS, _SECONDS, _WAITING, _IN_FLIGHT])
     for metric in registry.collect():
         for sample in metric.samples:
             totals[sample.name] += sample.value
             if sample.name == _REQUESTS:
                 totals[sample.labels["outcome"]] += sample.value
-    return _MetricTotals(time.monotonic(), totals)
+    return totals

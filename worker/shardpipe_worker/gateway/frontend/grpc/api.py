@@ -27,9 +27,9 @@ MAX_STREAM_CALLS = 256
 _UNKNOWN_SIZE_BYTES = 40 * MIB
 """The reservation for a message of unknown size. Receiving one takes three times its size, so
 this is large enough that messages are received one at a time, unless they are slow."""
-_SLOW_BYTES = 256 * KIB
+_SLOW_UPLOAD_BYTES = 256 * KIB
 """The reservation for a message that arrives slowly."""
-_TRIM_FROM_BYTES = 8 * MIB
+_TRIM_THRESHOLD_BYTES = 8 * MIB
 
 _OPTIONS = (
     ("grpc.so_reuseport", 0),
@@ -42,7 +42,6 @@ _OPTIONS = (
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 20_000),
 )
-
 
 _HEALTH_METHODS = ("ServerLive", "ServerReady", "ModelReady")
 """These methods need no token."""
@@ -143,10 +142,10 @@ class _Service:
     async def _read_request(self, context: Context, reservation: Reservation) -> InferRequest:
         await self._limiter.resize(reservation, _UNKNOWN_SIZE_BYTES)
         # gRPC does not report how much has arrived, but the process's resident memory grows.
-        with self._limiter.watch_upload(reservation, _resident_bytes, lambda: _SLOW_BYTES):
+        with self._limiter.watch_upload(reservation, _resident_bytes, lambda: _SLOW_UPLOAD_BYTES):
             data = await transfer.read_message(context)
         size = len(data)
-        if size > _TRIM_FROM_BYTES:
+        if size > _TRIM_THRESHOLD_BYTES:
             trim_heap()  # gRPC has made two more copies, in small blocks that the heap would keep.
         await self._limiter.resize(reservation, size)
         message = codec.parse("ModelInferRequest", data)

@@ -24,6 +24,7 @@ TRANSFER_SECONDS = 120
 
 MAX_WAITING = 512
 """Each call that waits for admission has one flow control window of its message buffered."""
+MAX_UNANSWERED = 64
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 _T = TypeVar("_T")
@@ -42,9 +43,6 @@ async def with_deadline(transfer: Awaitable[_T]) -> _T:
             return await transfer
     except TimeoutError:
         raise DeadlineError(f"The message took more than {TRANSFER_SECONDS} s to send.") from None
-
-
-MAX_UNANSWERED = 64
 
 
 class _StalledError(ConnectionResetError):

@@ -26,7 +26,7 @@ _UNKNOWN_SIZE_BYTES = 8 * MIB
 """The reservation for a compressed or chunked body, until the body outgrows it or ends."""
 
 _ALIGNMENT_BYTES = 16
-_MAPPED_FROM_BYTES = 2 * MIB
+_MMAP_THRESHOLD_BYTES = 2 * MIB
 _WRITE_BYTES = 256 * KIB
 
 _T = TypeVar("_T")
@@ -83,7 +83,7 @@ class Upload:
     def _in_use(self) -> int:
         """Return the memory in use. A buffer on the heap counts in full from the start."""
         known_bytes = self._known_bytes or 0
-        return known_bytes if 0 < known_bytes < _MAPPED_FROM_BYTES else self._read_bytes
+        return known_bytes if 0 < known_bytes < _MMAP_THRESHOLD_BYTES else self._read_bytes
 
     async def _read_part(self, part: BodyPartReader) -> AsyncIterator[bytes]:
         while not part.at_eof():
@@ -121,7 +121,7 @@ async def send_body(request: web.Request, body: Body) -> web.StreamResponse:
 
 
 def _allocate(size_bytes: int) -> memoryview:
-    if size_bytes < _MAPPED_FROM_BYTES:
+    if size_bytes < _MMAP_THRESHOLD_BYTES:
         return memoryview(bytearray(size_bytes))
     # Unlike the heap, a mapping costs only the pages written to, and is freed completely.
     return memoryview(mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE))
