@@ -186,12 +186,10 @@ class LocalPipeline:
 @contextmanager
 def start(name: str, workers: LocalWorkers, listen: ListenAddress) -> Iterator[LocalPipeline]:
     """Start the processes. They exit with the context, or with this process however it ends."""
-    is_short_enough = len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH
+    parent = None if len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH else "/tmp"
     with ExitStack() as stack:
-        folder = tempfile.TemporaryDirectory(
-            prefix="shardpipe-", dir=None if is_short_enough else "/tmp"
-        )
-        pipeline = LocalPipeline(name, workers, listen, Path(stack.enter_context(folder)))
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="shardpipe-", dir=parent))
+        pipeline = LocalPipeline(name, workers, listen, Path(folder))
         stack.callback(pipeline.stop)
         for node in workers.nodes:
             pipeline.start_worker(node)

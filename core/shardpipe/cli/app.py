@@ -8,7 +8,7 @@ import typer
 from shardpipe.cli.bench.command import bench
 from shardpipe.cli.infer.command import infer
 from shardpipe.cli.plan.command import plan
-from shardpipe.cli.run.command import run
+from shardpipe.cli.run import run
 from shardpipe.cli.status import status
 from shardpipe.cli.verify.command import verify
 

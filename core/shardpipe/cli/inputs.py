@@ -18,9 +18,18 @@ from shardpipe.runtime.sample_inputs import sample_inputs
 
 
 def request_for(plan: Plan, arguments: Sequence[str] | None) -> Arrays:
-    """Build a request from the arguments, or from sample values if there are none."""
-    types = [tensor.type for tensor in plan.inputs]
-    return _read_inputs(arguments, types) if arguments else _sample_request(plan)
+    """Build a request from the arguments. Several files for one BYTES input form a batch."""
+    if not arguments:
+        return _sample_request(plan)
+    inputs = [tensor.type for tensor in plan.inputs]
+    types = {tensor.name: tensor for tensor in inputs}
+    given: dict[str, list[object]] = {}
+    for argument in arguments:
+        for name, value in _read_argument(argument, inputs).items():
+            if name not in types:
+                raise InputError(f"There is no input {name!r}. {listing('input', inputs)}")
+            given.setdefault(name, []).append(value)
+    return {name: _to_array(values, types[name]) for name, values in given.items()}
 
 
 def _sample_request(plan: Plan) -> Arrays:
@@ -33,18 +42,6 @@ def _sample_request(plan: Plan) -> Arrays:
             samples = operation_of(shard.program.step).sample_inputs()
             arrays |= {name: samples[local] for local, name in fed.items()}
     return arrays
-
-
-def _read_inputs(arguments: Sequence[str], inputs: Sequence[TensorType]) -> Arrays:
-    """Read the arguments as arrays. Several files for one BYTES input form a batch."""
-    types = {tensor.name: tensor for tensor in inputs}
-    given: dict[str, list[object]] = {}
-    for argument in arguments:
-        for name, value in _read_argument(argument, inputs).items():
-            if name not in types:
-                raise InputError(f"There is no input {name!r}. {listing('input', inputs)}")
-            given.setdefault(name, []).append(value)
-    return {name: _to_array(values, types[name]) for name, values in given.items()}
 
 
 def _read_argument(argument: str, inputs: Sequence[TensorType]) -> Mapping[str, object]:
@@ -90,14 +87,11 @@ def _load_file(text: str, inputs: Sequence[TensorType]) -> object:
         raise InputError(f"Can't read {path}: {error.strerror or error}.") from error
     except (ValueError, EOFError, RecursionError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not a valid {suffix} file: {error}") from error
-    if _is_request_body(value):
+    tensors = value.get("inputs") if isinstance(value, dict) else None
+    is_request_body = isinstance(tensors, list) and any(isinstance(t, dict) for t in tensors)
+    if is_request_body:
         return decode_request(memoryview(json.dumps(value).encode()), None, inputs, ()).inputs
     return value
-
-
-def _is_request_body(value: object) -> bool:
-    tensors = value.get("inputs") if isinstance(value, dict) else None
-    return isinstance(tensors, list) and any(isinstance(tensor, dict) for tensor in tensors)
 
 
 def _to_array(values: Sequence[object], tensor: TensorType) -> Array:

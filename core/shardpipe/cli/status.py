@@ -1,23 +1,21 @@
 """`shardpipe status`: shows the state of a running pipeline, from a gateway or from Kubernetes."""
 
 import json
-import os
 import subprocess
 from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
 import typer
-from rich import box
 from rich.console import Console, Group, RenderableType
-from rich.table import Table
+from rich.table import Column, Table
 
-from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, HTTP_PORT
+from shardpipe.api.control import HTTP_PORT
 from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import GROUP, PLURAL
 from shardpipe.api.status import PipelineStatus
-from shardpipe.cli.render.plan_table import plain, plan_table
-from shardpipe.cli.render.source_table import source_table
+from shardpipe.cli.render.plan_table import plan_table
+from shardpipe.cli.render.text import describe_source, new_table, numeric_columns, plain
 from shardpipe.errors import InputError, UnavailableError
 
 
@@ -53,7 +51,7 @@ def status(
 def _from_gateway(url: str) -> tuple[bool, RenderableType]:
     from shardpipe.protocol.client import InferenceClient
 
-    with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
+    with InferenceClient.from_environment(url) as client:
         name, ready = ", ".join(client.model_names()), client.ready()
         heading = plain(f"{name} is {'ready' if ready else 'not ready'} at {url}.")
         try:
@@ -85,14 +83,19 @@ def _from_kubernetes(name: str, namespace: str | None) -> tuple[bool, Renderable
 
 
 def _sources(sources: Sequence[SourceStatus]) -> list[RenderableType]:
-    return ["", source_table(sources)] if sources else []
+    """Render a blank line and a table, or nothing if there are no sources."""
+    names = Column("Source", no_wrap=True), Column("Node", no_wrap=True)
+    counts = numeric_columns("Frames", "Dropped")
+    table = new_table(*names, *counts, Column("State", overflow="fold"))
+    for source in sources:
+        cells = (source.name, source.node, str(source.frames), str(source.dropped))
+        table.add_row(*map(plain, (*cells, describe_source(source))))
+    return ["", table] if sources else []
 
 
 def _node_table(state: PipelineStatus) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in ("Node", "State", "Memory"):
-        table.add_column(heading, no_wrap=True)
-    table.add_column("Detail", overflow="fold")
+    columns = (Column(heading, no_wrap=True) for heading in ("Node", "State", "Memory"))
+    table = new_table(*columns, Column("Detail", overflow="fold"))
     for node in state.nodes:
         detail = node.message
         if node.last_exit and node.last_exit not in detail:

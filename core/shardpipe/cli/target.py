@@ -115,13 +115,10 @@ def _apply_overrides(spec: PipelineSpec, overrides: Overrides) -> PipelineSpec:
     try:
         return parse_spec(document)
     except InputError as error:
-        raise InputError(_as_option(str(error))) from error
-
-
-def _as_option(message: str) -> str:
-    """Reword an error to name an option: the file was valid, so an override is at fault."""
-    message = message.replace("spec.maxLatency", "--max-latency")
-    return re.sub(r"^spec\.(?:nodes\.)?(\w+)(?:\[\d+])?", r"--\1", message)
+        # The file was valid, so an override is at fault: name its option in place of the field.
+        message = str(error).replace("spec.maxLatency", "--max-latency")
+        message = re.sub(r"^spec\.(?:nodes\.)?(\w+)(?:\[\d+])?", r"--\1", message)
+        raise InputError(message) from error
 
 
 def _parse_shape(text: str) -> tuple[str, tuple[int, ...]]:

@@ -1,5 +1,6 @@
 """A blocking HTTP client for a gateway."""
 
+import os
 from collections.abc import Iterator
 from http import HTTPStatus
 from typing import Self, TypeVar
@@ -8,6 +9,7 @@ from urllib.parse import quote
 import msgspec
 import urllib3
 
+from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.source import SourceStatus
@@ -45,6 +47,10 @@ class InferenceClient:
         self._url = (url if "://" in url else f"http://{url}").rstrip("/")
         self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
         self._pool = urllib3.PoolManager(maxsize=_POOL_SIZE, retries=False)
+
+    @classmethod
+    def from_environment(cls, url: str) -> Self:
+        return cls(url, os.environ.get(CLIENT_TOKEN_VARIABLE))
 
     def __enter__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ A long list is converted in slices. Its elements therefore never all exist as Py
 once, and a thread that converts it releases the GIL every few milliseconds.
 """
 
+import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -51,7 +52,8 @@ def to_json(array: Array) -> Iterator[bytes]:
         if array.dtype == object:
             elements = [element.decode() for element in elements]
         elif array.dtype.kind == "f" and not np.isfinite(values).all():
-            elements = [_json_float(element) for element in elements]
+            # JSON lacks NaN and infinity, so write strings that numpy converts back to floats.
+            elements = [value if math.isfinite(value) else json.dumps(value) for value in elements]
         yield (b"," if start else b"") + msgspec.json.encode(elements)[1:-1]
     yield b"]"
 
@@ -69,13 +71,6 @@ def quote_non_finite(text: memoryview) -> bytearray | None:
         return None
     quoted += text[position:]
     return quoted
-
-
-def _json_float(number: float) -> float | str:
-    """Write NaN and infinity, which JSON lacks, as strings that numpy converts back to floats."""
-    if math.isfinite(number):
-        return number
-    return "NaN" if math.isnan(number) else "Infinity" if number > 0 else "-Infinity"
 
 
 def _parse_strings(data: memoryview) -> Iterator[list[bytes]]:

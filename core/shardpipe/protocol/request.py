@@ -96,10 +96,8 @@ def _parse_timeout(parameters: Parameters) -> float | None:
 def _parse_sequence(parameters: Parameters) -> SequenceInfo | None:
     """Read Triton's sequence parameters. The ids 0 and "" mean none, and 7 equals "7"."""
     given = parameters.get("sequence_id", 0)
-    is_start, is_end = (
-        _parse_flag(parameters, "sequence_start"),
-        _parse_flag(parameters, "sequence_end"),
-    )
+    is_start = _parse_flag(parameters, "sequence_start")
+    is_end = _parse_flag(parameters, "sequence_end")
     if type(given) not in (int, str) or len(str(given)) > _MAX_SEQUENCE_ID_LENGTH:
         raise InputError(
             f"sequence_id must be an integer, or a string of at most {_MAX_SEQUENCE_ID_LENGTH} "
@@ -150,7 +148,9 @@ def _check_names(role: str, names: Sequence[str], known: Sequence[TensorType]) -
 def _check_input(given: DeclaredTensor, expected: TensorType) -> int:
     """Check one input's datatype and shape, and return the size of its array in bytes."""
     shape = list(given.shape[: _MAX_RANK + 1])
-    if given.datatype != expected.datatype or not _shape_matches(shape, expected):
+    in_range = len(shape) <= _MAX_RANK and all(0 <= size < 2**63 for size in shape)
+    matches = given.datatype == expected.datatype and shapes_match(shape, expected.shape)
+    if not (in_range and matches):
         raise InputError(
             f"Input {given.name!r} must be {describe(expected)}, "
             f"but is {given.datatype[:20]} {shape}."
@@ -164,13 +164,10 @@ def _check_input(given: DeclaredTensor, expected: TensorType) -> int:
     return count * DTYPES[expected.datatype].itemsize
 
 
-def _shape_matches(shape: Sequence[int], expected: TensorType) -> bool:
-    if len(shape) > _MAX_RANK or not all(0 <= size < 2**63 for size in shape):
-        return False
-    if expected.shape is None:
+def shapes_match(a: Sequence[object] | None, b: Sequence[object] | None) -> bool:
+    """Tell whether two shapes can be the same. An unknown rank or size matches any."""
+    if a is None or b is None:
         return True
-    return len(shape) == len(expected.shape) and all(
-        size == axis
-        for size, axis in zip(shape, expected.shape, strict=True)
-        if isinstance(axis, int)
+    return len(a) == len(b) and all(
+        x == y for x, y in zip(a, b, strict=True) if isinstance(x, int) and isinstance(y, int)
     )

@@ -19,6 +19,7 @@ from shardpipe.units import MIB, format_bytes
 MAX_MESSAGE_BYTES = 32 * MIB
 """The limit on a request. It is enough for a 1080p frame as FP32."""
 _LENGTH_BYTES = 8
+_HEARTBEAT_SECONDS = 120
 
 
 def join_message(body: Body) -> bytes:
@@ -30,9 +31,6 @@ def join_message(body: Body) -> bytes:
 def split_message(message: bytes) -> tuple[memoryview, int]:
     """Return the message's body, and the length of the body's JSON."""
     return memoryview(message)[_LENGTH_BYTES:], int.from_bytes(message[:_LENGTH_BYTES], "little")
-
-
-_HEARTBEAT_SECONDS = 120
 
 
 class _WebSocketErrorJson(msgspec.Struct):

@@ -18,6 +18,7 @@ from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
 from shardpipe.ops.registry import OPERATIONS
 from shardpipe.ops.window import is_window, window_of
+from shardpipe.protocol.request import describe, shapes_match
 from shardpipe.spec.validation import ordered_steps, upstream_steps
 
 _MAX_NAMES_LISTED = 12
@@ -60,7 +61,6 @@ class _BranchAnalysis:
 
     def __init__(self) -> None:
         self.gates: dict[str, Gate] = {}
-        """The gates by their step name, `<step>:when`."""
         self.windows: list[Window] = []
         self._presence: dict[str, _Presence] = {}
         self._lineages: dict[str, str] = {}
@@ -131,7 +131,8 @@ def build_step_graph(spec: PipelineSpec, signatures: Mapping[str, StepSignature]
         step_inputs[step.name] = branches.add(step, signature, ids)
     step_inputs |= {name: {t: t for t in gate.tensor_ids} for name, gate in branches.gates.items()}
 
-    output_ids = _named_outputs(spec) or _unread_outputs(spec, produced)
+    named = {name: (ids,) if isinstance(ids, str) else ids for name, ids in spec.outputs.items()}
+    output_ids = named or _unread_outputs(spec, produced)
     outputs = tuple(_output_type(name, ids, produced, branches) for name, ids in output_ids.items())
     flow = Flow(
         output_ids,
@@ -172,8 +173,8 @@ def _connected_inputs(
         given = connected[name] = _resolve(tensor_id, produced, reader)
         if not accepts_any_type and not _compatible(given, declared[name]):
             raise InputError(
-                f"{reader} takes {_describe(declared[name])}, "
-                f"but {tensor_id!r} is {_describe(given)}."
+                f"{reader} takes {describe(declared[name])}, "
+                f"but {tensor_id!r} is {describe(given)}."
             )
     return connected
 
@@ -182,7 +183,7 @@ def _check_condition(step: str, when: Condition, produced: _StepOutputs) -> None
     reader = f"when.argmax of step {step!r}"
     scores = _resolve(when.argmax, produced, reader)
     if scores.datatype == "BYTES" or scores.shape == ():
-        raise InputError(f"{reader} needs scores, but {when.argmax!r} is {_describe(scores)}.")
+        raise InputError(f"{reader} needs scores, but {when.argmax!r} is {describe(scores)}.")
     axes = scores.shape and (scores.shape[1:] or scores.shape)
     sizes = [axis for axis in axes or () if isinstance(axis, int)]
     if axes and len(sizes) == len(axes) and max(when.classes) >= math.prod(sizes):
@@ -222,7 +223,7 @@ def _unify(known: TensorType, known_step: str, other: TensorType, other_step: st
     if not _compatible(known, other):
         raise InputError(
             f"Steps {known_step!r} and {other_step!r} share the pipeline's input {known.name!r}, "
-            f"but one takes {_describe(known)} and the other {_describe(other)}. "
+            f"but one takes {describe(known)} and the other {describe(other)}. "
             "Feed one of them from a step, or rename the input in one model."
         )
     if known.shape is None or other.shape is None:
@@ -230,10 +231,6 @@ def _unify(known: TensorType, known_step: str, other: TensorType, other_step: st
     axes = zip(known.shape, other.shape, strict=True)
     shape = tuple(b if isinstance(b, int) or a is None else a for a, b in axes)
     return TensorType(known.name, known.datatype, shape)
-
-
-def _named_outputs(spec: PipelineSpec) -> dict[str, tuple[str, ...]]:
-    return {n: (given,) if isinstance(given, str) else given for n, given in spec.outputs.items()}
 
 
 def _unread_outputs(spec: PipelineSpec, produced: _StepOutputs) -> dict[str, tuple[str, ...]]:
@@ -275,21 +272,7 @@ def _resolve(tensor_id: str, produced: _StepOutputs, reader: str) -> TensorType:
 
 
 def _compatible(a: TensorType, b: TensorType) -> bool:
-    if a.datatype != b.datatype:
-        return False
-    if a.shape is None or b.shape is None:
-        return True
-    return len(a.shape) == len(b.shape) and all(
-        x == y or not (isinstance(x, int) and isinstance(y, int))
-        for x, y in zip(a.shape, b.shape, strict=True)
-    )
-
-
-def _describe(tensor: TensorType) -> str:
-    if tensor.shape is None:
-        return f"{tensor.datatype} of any shape"
-    axes = ", ".join("?" if axis is None else str(axis) for axis in tensor.shape)
-    return f"{tensor.datatype} [{axes}]"
+    return a.datatype == b.datatype and shapes_match(a.shape, b.shape)
 
 
 def _hint(wrong: str, valid: Collection[str], kind: str) -> str:

@@ -66,10 +66,10 @@ class Tally(Value, frozen=True):
     first_error: str | None
 
     @classmethod
-    def of(cls, answers: Sequence[Response]) -> Self:
-        errors = [answer.error for answer in answers if answer.error]
-        wrong = sum(answer.wrong for answer in answers)
-        return cls(len(answers), len(errors), wrong, errors[0] if errors else None)
+    def of(cls, responses: Sequence[Response]) -> Self:
+        errors = [response.error for response in responses if response.error]
+        wrong = sum(response.wrong for response in responses)
+        return cls(len(responses), len(errors), wrong, errors[0] if errors else None)
 
 
 class LoadGenerator:
@@ -98,9 +98,9 @@ class LoadGenerator:
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
 
-    def wait_for_each(self, answers: int) -> None:
+    def wait_for_each(self, count: int) -> None:
         with self._answered:
-            self._answered.wait_for(lambda: min(self._counts) >= answers)
+            self._answered.wait_for(lambda: min(self._counts) >= count)
 
     def finish(self, patience_seconds: float | None = None) -> int:
         """Stop sending, wait for the requests in flight, and return how many got no response."""
@@ -111,15 +111,15 @@ class LoadGenerator:
 
     def _run_client(self, client: int) -> None:
         for index in itertools.count(client):
-            answer = self._request(client, self._cases[index % len(self._cases)])
+            response = self._request(client, self._cases[index % len(self._cases)])
             with self._answered:
-                self.answers.append(answer)
+                self.answers.append(response)
                 self._counts[client] += 1
                 stop = self._stopping.is_set()
                 self._answered.notify_all()
             if stop:
                 return
-            if pause_seconds := _BACKOFF_SECONDS if answer.error else self._pause_seconds:
+            if pause_seconds := _BACKOFF_SECONDS if response.error else self._pause_seconds:
                 time.sleep(pause_seconds)
 
     def _request(self, client: int, case: Case) -> Response:
@@ -153,11 +153,11 @@ def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
     return sum(2 * node.batch.max_size if node.batch else per_node for node in plan.nodes)
 
 
-def latencies(answers: Iterable[Response]) -> list[float]:
-    return [answer.ended_at - answer.sent_at for answer in answers if not answer.error]
+def latencies(responses: Iterable[Response]) -> list[float]:
+    return [response.ended_at - response.sent_at for response in responses if not response.error]
 
 
-def throughput(answers: Sequence[Response]) -> float:
+def throughput(responses: Sequence[Response]) -> float:
     """Estimate requests per second by Little's law: the clients divided by their cycle time.
 
     Counting responses in an interval would include the pipeline's filling and draining, and would
@@ -166,16 +166,16 @@ def throughput(answers: Sequence[Response]) -> float:
     first: dict[int, float] = {}
     last: dict[int, float] = {}
     cycles = 0
-    for answer in answers:
-        cycles += answer.client in first and not answer.error
-        first.setdefault(answer.client, answer.ended_at)
-        last[answer.client] = answer.ended_at
-    return cycles and cycles / statistics.fmean(last[client] - first[client] for client in first)
+    for response in responses:
+        cycles += response.client in first and not response.error
+        first.setdefault(response.client, response.ended_at)
+        last[response.client] = response.ended_at
+    return cycles / statistics.fmean(last[c] - first[c] for c in first) if cycles else 0
 
 
-def longest_gap_seconds(answers: Iterable[Response], start: float, end: float) -> float:
+def longest_gap_seconds(responses: Iterable[Response], start: float, end: float) -> float:
     """Return the longest time without a correct response that overlaps `start` to `end`."""
-    times = sorted(answer.ended_at for answer in answers if not answer.error and not answer.wrong)
+    times = sorted(r.ended_at for r in responses if not r.error and not r.wrong)
     before = max((moment for moment in times if moment <= start), default=start)
     after = min((moment for moment in times if moment >= end), default=end)
     inside = [moment for moment in times if start < moment < end]

@@ -42,6 +42,8 @@ class DecodedFrame:
         self._frame = frame
         self.seconds = seconds
         """The frame's time in the video."""
+        self._right_angles = round(frame.rotation / 90) % 4
+        """The rotation to apply. Phones store the sensor's image, and how the phone was held."""
 
     def content(self, frame_format: FrameFormat) -> bytes:
         if isinstance(frame_format, PixelFormat):
@@ -66,11 +68,6 @@ class DecodedFrame:
         scaled = self._frame.reformat(width, height, layout, interpolation="AREA", threads=1)
         return np.rot90(scaled.to_ndarray(), self._right_angles)
 
-    @property
-    def _right_angles(self) -> int:
-        """The rotation to apply. Phones store the sensor's image, and how the phone was held."""
-        return round(self._frame.rotation / 90) % 4
-
 
 class Video:
     """An open video. Use `open_video` to make one."""
@@ -90,7 +87,8 @@ class Video:
         seconds, min_lag = -self.frame_seconds, math.inf
         for frame in self._decode():
             seconds = seconds + self.frame_seconds if frame.pts is None else frame.time
-            if self.is_live and self._can_measure_lag:
+            # Only RTSP can show lag: other timestamps may be synthetic, and devices drop frames.
+            if self.is_live and self._container.format.name == "rtsp":
                 lag = time.monotonic() * (1 - _CLOCK_DRIFT) - seconds
                 min_lag = min(min_lag, lag)
                 if lag - min_lag > _MAX_LAG_SECONDS:
@@ -101,11 +99,6 @@ class Video:
             yield DecodedFrame(frame, seconds)
         if self.is_live:
             raise UnavailableError(f"{self._name} ended the stream.")
-
-    @property
-    def _can_measure_lag(self) -> bool:
-        """Only RTSP can show lag: other timestamps may be synthetic, and devices drop frames."""
-        return self._container.format.name == "rtsp"
 
     def _decode(self) -> Iterator[av.VideoFrame]:
         for packet in self._container.demux(self._stream):

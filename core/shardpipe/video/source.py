@@ -19,6 +19,12 @@ from shardpipe.video.frame_format import frame_format_for
 
 VideoKind = Literal["file", "device", "network"]
 
+DECODER_BYTES = 112 * MIB
+"""The memory of the process that decodes a source. It is enough for a camera's 1080p H.264."""
+REPLAY_BYTES = 16 * MIB
+"""The memory of the frames that the worker keeps, to replay them if their gateway is lost."""
+CAPTURE_BYTES = DECODER_BYTES + REPLAY_BYTES
+
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
 _DEVICE = re.compile(r"/dev/(video\d+|v4l/.+)")
@@ -83,13 +89,6 @@ def with_password(uri: str, password: str) -> str:
 def password_variable(source_name: str) -> str:
     """Return the environment variable that holds a source's password."""
     return "SHARDPIPE_SOURCE_PASSWORD_" + source_name.upper().replace("-", "_")
-
-
-DECODER_BYTES = 112 * MIB
-"""The memory of the process that decodes a source. It is enough for a camera's 1080p H.264."""
-REPLAY_BYTES = 16 * MIB
-"""The memory of the frames that the worker keeps, to replay them if their gateway is lost."""
-CAPTURE_BYTES = DECODER_BYTES + REPLAY_BYTES
 
 
 def check_capture_memory(

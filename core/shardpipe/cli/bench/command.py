@@ -1,11 +1,9 @@
 """The options of `shardpipe bench`, and its output."""
 
-import os
 from typing import Annotated
 
 import typer
 
-from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
 from shardpipe.cli.options import GatewayUrl, OutputFormat
 
 
@@ -46,7 +44,7 @@ def bench(
     from shardpipe.cli.bench.measure import measure, result_table
     from shardpipe.protocol.client import InferenceClient
 
-    with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
+    with InferenceClient.from_environment(url) as client:
         result = measure(client, inputs, seconds, concurrency)
     if output is OutputFormat.JSON:
         print(msgspec.json.format(msgspec.json.encode(result)).decode())

@@ -9,10 +9,7 @@ from queue import SimpleQueue
 
 from msgspec import field
 from msgspec.structs import replace
-from rich import box
 from rich.console import Group, RenderableType
-from rich.table import Table
-from rich.text import Text
 
 from shardpipe.api.control import Progress
 from shardpipe.api.flow import Flow
@@ -21,8 +18,8 @@ from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.value import Value
 from shardpipe.arrays import Arrays
 from shardpipe.cli.inputs import request_for
-from shardpipe.cli.render.plan_table import plain
 from shardpipe.cli.render.progress import progress_display
+from shardpipe.cli.render.text import new_table, numeric_columns, plain
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.units import format_seconds
@@ -91,10 +88,7 @@ def measure(
 
 
 def result_table(result: BenchResult) -> RenderableType:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column()
-    for heading in ("Median", "10% to 90%", "Predicted"):
-        table.add_column(heading, justify="right", no_wrap=True)
+    table = new_table("", *numeric_columns("Median", "10% to 90%", "Predicted"))
 
     def add(
         name: str, stats: Percentiles, predicted: float | None, text: Callable[..., str]
@@ -106,12 +100,12 @@ def result_table(result: BenchResult) -> RenderableType:
     add("Latency, alone", result.latency_seconds, predicted.latency_seconds, format_seconds)
     add(f"Latency, {load}", result.loaded_latency_seconds, None, format_seconds)
     add(f"Requests/s, {load}", result.throughput, predicted.throughput, _format_rate)
-    lines = [
+    summary = (
         f"{tally.requests} requests: {tally.failed} failed, "
-        f"{tally.wrong} differed from the first answer.",
-        *([f"The first failure: {tally.first_error}"] if tally.first_error else []),
-    ]
-    return Group(table, Text(), *map(plain, lines))
+        f"{tally.wrong} differed from the first answer."
+    )
+    failure = f"\nThe first failure: {tally.first_error}" if tally.first_error else ""
+    return Group(table, "", plain(summary + failure))
 
 
 def _format_rate(per_second: float) -> str:

@@ -1,13 +1,11 @@
 """The options of `shardpipe infer`, and the choice among a request, a video and a source."""
 
-import os
 import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
 from shardpipe.cli.options import GatewayUrl, OutputFormat
 from shardpipe.errors import InputError
 from shardpipe.video.source import is_video, redact_uri
@@ -55,9 +53,8 @@ def infer(
       shardpipe infer rtsp://camera/stream -o json
       shardpipe infer --source door
     """
+    from shardpipe.cli.infer.http import follow_source, send_request
     from shardpipe.cli.infer.outputs import OutputWriter
-    from shardpipe.cli.infer.request import send_request
-    from shardpipe.cli.infer.source import follow_source
     from shardpipe.protocol.client import InferenceClient
 
     video = _find_video(inputs or [])
@@ -66,7 +63,7 @@ def infer(
     if sequence_id is not None and (video or source is not None or not sequence_id):
         raise InputError("--sequence-id takes a name, and is for single requests, not for video.")
     writer = OutputWriter(as_json=output is OutputFormat.JSON, save=save)
-    with InferenceClient(url, os.environ.get(CLIENT_TOKEN_VARIABLE)) as client:
+    with InferenceClient.from_environment(url) as client:
         if source is not None:
             follow_source(client, source, writer.for_frames())
         plan, name = client.plan(), name or client.model_names()[0]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from shardpipe.arrays import Array, Arrays, datatype_of
@@ -33,7 +33,12 @@ class OutputWriter:
         if self.save:
             with _explaining_errors(self.save):
                 _save_outputs(outputs, self.save)
-        (_print_json if self.as_json else _print_tables)(outputs)
+        if self.as_json:
+            for part in encode_outputs(outputs).parts:
+                sys.stdout.write(str(part, "utf-8"))
+            print()
+        else:
+            _print_tables(outputs)
 
     def for_frames(self) -> OnResult:
         """Prepare the folder to save to, and return the callback for each frame's result."""
@@ -63,12 +68,6 @@ def _explaining_errors(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Can't save to {path}: {error.strerror}.") from error
-
-
-def _print_json(outputs: Arrays) -> None:
-    for part in encode_outputs(outputs).parts:
-        sys.stdout.write(str(part, "utf-8"))
-    print()
 
 
 def _print_tables(outputs: Arrays) -> None:
@@ -102,12 +101,9 @@ def _save_outputs(outputs: Arrays, path: Path) -> None:
     else:
         path.mkdir(parents=True, exist_ok=True)
         for name, array in arrays.items():
-            np.save(path / f"{_file_name(name)}.npy", array)
-
-
-def _file_name(tensor: str) -> str:
-    """Percent-encode the slashes that tensor names often have, keeping distinct names distinct."""
-    return re.sub(r"[/\\%\0]", lambda match: f"%{ord(match[0]):02X}", tensor)
+            # Tensor names often have slashes. Percent-encoding keeps distinct names distinct.
+            stem = re.sub(r"[/\\%\0]", lambda match: f"%{ord(match[0]):02X}", name)
+            np.save(path / f"{stem}.npy", array)
 
 
 def _label_table(label_name: str, labels: Array, score_name: str, scores: Array) -> Table:
@@ -131,11 +127,12 @@ def _summary_table(outputs: Arrays) -> Table:
 def _brief(array: Array) -> str:
     if array.size <= _SHOWN_ELEMENTS or array.dtype == object:
         return _summary(array)
-    return f"max {_format(array.max())} at {_argmax(array)}"
+    return _maximum(array)
 
 
-def _argmax(array: Array) -> list[int]:
-    return [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
+def _maximum(array: Array) -> str:
+    position = [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
+    return f"max {_format(array.max())} at {position}"
 
 
 def _summary(array: Array) -> str:
@@ -144,13 +141,9 @@ def _summary(array: Array) -> str:
         return shown
     if array.dtype == object:
         return f"{shown}, ..."
-    argmax = _argmax(array)
     with np.errstate(all="ignore"):
         mean = array.mean(dtype=np.float64)
-    return (
-        f"{shown}, ...\n"
-        f"min {_format(array.min())}, mean {mean:.5g}, max {_format(array.max())} at {argmax}"
-    )
+    return f"{shown}, ...\nmin {_format(array.min())}, mean {mean:.5g}, {_maximum(array)}"
 
 
 def _format(value: object) -> str:
@@ -162,7 +155,4 @@ def _format(value: object) -> str:
 
 
 def _table(*headers: str) -> Table:
-    table = Table(box=None, pad_edge=False)
-    for header in headers:
-        table.add_column(Text(header), overflow="fold")
-    return table
+    return Table(*(Column(Text(h), overflow="fold") for h in headers), box=None, pad_edge=False)

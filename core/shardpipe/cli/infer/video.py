@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import dataclass
 
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import SequenceInfo
@@ -23,17 +22,6 @@ from shardpipe.video.reader import open_video
 from shardpipe.video.source import redact_uri
 
 
-@dataclass
-class _FrameCounts:
-    frames: int = 0
-    dropped: int = 0
-    answered: int = 0
-
-    @property
-    def in_flight(self) -> int:
-        return self.frames - self.dropped - self.answered
-
-
 def send_video(
     uri: str, plan: Plan, url: str, headers: dict[str, str], on_result: OnResult
 ) -> None:
@@ -42,15 +30,15 @@ def send_video(
     try:
         asyncio.run(sender.run(url, headers, on_result))
     finally:
-        if (counts := sender.counts).frames:
-            print(f"{counts.frames} frames, {counts.dropped} dropped.", file=sys.stderr)
+        if sender.frames:
+            print(f"{sender.frames} frames, {sender.dropped} dropped.", file=sys.stderr)
 
 
 class _VideoSender:
     """Decodes and sends frames in a thread, while the event loop receives the responses."""
 
     def __init__(self, uri: str, plan: Plan) -> None:
-        self.counts = _FrameCounts()
+        self.frames = self.dropped = self._answered = 0
         self._uri = uri
         self._format = frame_format_for(plan)
         self._target_length = target_queue_length(plan)
@@ -67,7 +55,7 @@ class _VideoSender:
                 if isinstance(result, Exception):
                     raise result
                 on_result(result, await client.receive())
-                self.counts.answered += 1
+                self._answered += 1
                 self._slots.release()
 
     def _read(self, client: WebSocketClient, loop: asyncio.AbstractEventLoop) -> None:
@@ -85,24 +73,24 @@ class _VideoSender:
             loop.call_soon_threadsafe(self._pending.put_nowait, failure)
 
     def _requests(self) -> Iterator[tuple[FrameResult, Arrays, bool]]:
-        counts, dropper = self.counts, FrameDropper()
+        dropper = FrameDropper()
         with open_video(self._uri) as video:
             decoded_frames = video.decoded_frames()
             upcoming = next(decoded_frames, None)
             if upcoming is None:
                 raise InputError(f"{redact_uri(self._uri)} has no frames.")
-            while picture := upcoming:
+            while frame := upcoming:
                 # Reading ahead identifies a file's last frame, but would delay a camera's frames.
                 upcoming = None if video.is_live else next(decoded_frames, None)
-                in_flight = counts.in_flight
+                in_flight = self.frames - self.dropped - self._answered
                 is_dropped = video.is_live and not dropper.admits(in_flight, self._target_length)
-                timestamp = time.time() if video.is_live else picture.seconds
-                result = FrameResult(counts.frames, timestamp, counts.dropped)
-                counts.frames += 1
-                counts.dropped += is_dropped
+                timestamp = time.time() if video.is_live else frame.seconds
+                result = FrameResult(self.frames, timestamp, self.dropped)
+                self.frames += 1
+                self.dropped += is_dropped
                 if not is_dropped:
                     self._slots.acquire()
-                    inputs = frame_to_inputs(self._format, picture.content(self._format))
+                    inputs = frame_to_inputs(self._format, frame.content(self._format))
                     yield result, inputs, upcoming is None and not video.is_live
                 if video.is_live:
                     upcoming = next(decoded_frames)

@@ -6,15 +6,16 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 from shardpipe import local
 from shardpipe.api.cluster import Cluster
 from shardpipe.api.control import Survey
 from shardpipe.api.plan import Plan
 from shardpipe.api.spec import Nodes, ObjectiveName, PipelineSpec
-from shardpipe.cli.render.plan_table import new_table, plain, plan_table
+from shardpipe.cli.render.plan_table import plan_table
 from shardpipe.cli.render.progress import progress_display
+from shardpipe.cli.render.text import new_table, numeric_columns, plain
 from shardpipe.cli.target import NamedSpec
 from shardpipe.diagram.drawing import svg_document
 from shardpipe.diagram.scene import Scene
@@ -58,11 +59,8 @@ def _comparison(
         predicted = plan.predicted
         return predicted.latency_seconds if objective == "latency" else 1 / predicted.throughput
 
-    table = new_table()
-    table.add_column("Plan", no_wrap=True)
-    for heading in ("Nodes", "Requests/s", "Latency", "Speed-up", "Energy"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("Splits")
+    figures = numeric_columns("Nodes", "Requests/s", "Latency", "Speed-up", "Energy")
+    table = new_table(Column("Plan", no_wrap=True), *figures, "Splits", compact=True)
     feasible = [plan for plan in plans.values() if plan]
     for title, plan in plans.items():
         if plan is None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from rich import box
 from rich.console import Group, RenderableType
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from shardpipe.api.flow import Gate
 from shardpipe.api.plan import ModelPart, Plan, Shard, Stage, StageSegment
+from shardpipe.cli.render.text import new_table, numeric_columns, plain
 from shardpipe.diagram.bottleneck import predicted_bottleneck
 from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
 
@@ -19,13 +19,9 @@ _MAX_SEGMENTS = 12
 
 def plan_table(plan: Plan) -> RenderableType:
     """Render a row for each node, then the prediction and the notes. It fits 80 columns."""
-    table = new_table()
-    table.add_column("Stage", justify="right", no_wrap=True)
-    table.add_column("Node", overflow="fold")
-    table.add_column("Layers", overflow="fold")
-    for heading in ("Weights", "Memory MiB", "Time", "Load"):
-        table.add_column(heading, justify="right", no_wrap=True)
-
+    names = Column("Node", overflow="fold"), Column("Layers", overflow="fold")
+    figures = numeric_columns("Weights", "Memory MiB", "Time", "Load")
+    table = new_table(*numeric_columns("Stage"), *names, *figures, compact=True)
     several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
     groups: list[RenderableType] = []
     for number, stage in enumerate(plan.stages, 1):
@@ -39,20 +35,11 @@ def plan_table(plan: Plan) -> RenderableType:
         f"{format_seconds(plan.predicted.latency_seconds)} latency",
         f"Bottleneck: {predicted_bottleneck(plan).place}",
         f"Splits: {', '.join(plan.splits) or 'none'}",
-        *_rate_lines(plan),
-        *plan.notes,
-        *_fallback_lines(plan),
     ]
+    if rates := [f"{step} {100 * rate:.3g}%" for step, rate in plan.rates.items()]:
+        lines.append(f"Rates of use: {', '.join(rates)}")
+    lines += [*plan.notes, *_fallback_lines(plan)]
     return Group(table, Text(), *groups, *map(plain, lines))
-
-
-def new_table() -> Table:
-    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-
-
-def plain(text: str) -> Text:
-    """Escape text from a model, so that neither Rich markup nor terminal codes take effect."""
-    return Text("".join(char if char.isprintable() or char == "\n" else "?" for char in text))
 
 
 def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
@@ -85,14 +72,12 @@ def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
     """Render a group's layer spans. If there are many, those that are split alike share a row."""
     gates = {shard.step for shard in stage.shards if isinstance(shard.program, Gate)}
     merged: dict[object, list[StageSegment]] = {}
+    should_merge = len(stage.segments) > _MAX_SEGMENTS
     for segment in (segment for segment in stage.segments if segment.step not in gates):
-        should_merge = len(stage.segments) > _MAX_SEGMENTS
         key = segment.step, segment.split, segment.members, segment.shares
         merged.setdefault(key if should_merge else segment, []).append(segment)
-    table = new_table()
-    table.add_column(f"Layers of stage {number}", overflow="fold")
-    table.add_column("Split", no_wrap=True)
-    table.add_column("Shares")
+    layer_column = Column(f"Layers of stage {number}", overflow="fold")
+    table = new_table(layer_column, Column("Split", no_wrap=True), "Shares", compact=True)
     for first, *others in merged.values():
         layers = f"{first.step}: " * several_steps + _tail(first.first_layer, _LAYER_WIDTH)
         if others:
@@ -125,11 +110,6 @@ def _layers(shard: Shard, several_steps: bool) -> str:
 def _tail(name: str, width: int) -> str:
     """Shorten a layer's name to its end, which says most: exporters name layers by their path."""
     return name if len(name) <= width else f"…{name[1 - width :]}"
-
-
-def _rate_lines(plan: Plan) -> list[str]:
-    shares = ", ".join(f"{step} {100 * rate:.3g}%" for step, rate in plan.rates.items())
-    return [f"Rates of use: {shares}"] if shares else []
 
 
 def _fallback_lines(plan: Plan) -> list[str]:

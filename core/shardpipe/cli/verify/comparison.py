@@ -1,7 +1,6 @@
 """Runs the same requests through real workers and through the reference, and reports the errors."""
 
 import math
-import os
 from dataclasses import dataclass
 
 from rich.console import Console
@@ -9,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from shardpipe import local
-from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, Progress
+from shardpipe.api.control import Progress
 from shardpipe.api.plan import Plan
 from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.spec import PipelineSpec
@@ -38,8 +37,8 @@ class Comparison:
     differences: dict[str, Difference | None]
     """The largest difference for each output. None if the reference itself is not repeatable."""
     random_operators: list[str]
-    has_fp16_model: bool = False
-    unreached_steps: tuple[str, ...] = ()
+    has_fp16_model: bool
+    unreached_steps: list[str]
     """The steps whose condition no request met."""
 
     @property
@@ -65,8 +64,7 @@ def compare(pipeline: NamedSpec, arguments: list[str]) -> Comparison:
             assert rollout
             requests = _requests(spec, rollout.plan, arguments)
             show(Progress("Running the split pipeline"))
-            url, token = f"127.0.0.1:{running.http_port}", os.environ.get(CLIENT_TOKEN_VARIABLE)
-            with InferenceClient(url, token) as client:
+            with InferenceClient.from_environment(f"127.0.0.1:{running.http_port}") as client:
                 sequence = SequenceInfo("verify") if rollout.plan.flow.windows else None
                 actual = [client.infer(pipeline.name, request, sequence) for request in requests]
 
@@ -75,8 +73,7 @@ def compare(pipeline: NamedSpec, arguments: list[str]) -> Comparison:
         reference = ReferencePipeline(spec, signatures, ModelCache(default_cache_root()))
         random = sorted({name for s in signatures.values() for name in s.random_operators})
         expected = [reference(request) for request in requests]
-        conditional = rollout.plan.flow.decisions
-        unreached = tuple(step for step in conditional if step not in reference.steps_run)
+        unreached = [s for s in rollout.plan.flow.decisions if s not in reference.steps_run]
         reference.restart_sequence()
         repeated = [reference(request) for request in requests] if random else expected
 

@@ -1,14 +1,19 @@
-"""`shardpipe infer --source`: prints the results of a source that the pipeline captures."""
+"""The modes of `shardpipe infer` that use plain HTTP: one request, and `--source`."""
 
+import secrets
 import sys
 import time
 from typing import NoReturn
 
 import msgspec
 
+from shardpipe.api.plan import Plan
+from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.source import SourceStatus
+from shardpipe.arrays import Arrays
 from shardpipe.cli.infer.outputs import OnResult
-from shardpipe.cli.render.source_table import describe_source
+from shardpipe.cli.inputs import request_for
+from shardpipe.cli.render.text import describe_source
 from shardpipe.errors import UnavailableError
 from shardpipe.protocol.client import InferenceClient
 from shardpipe.protocol.frame_result import decode_result
@@ -16,6 +21,29 @@ from shardpipe.protocol.frame_result import decode_result
 _RETRY_SECONDS = 0.5
 _GIVE_UP_SECONDS = 30.0
 """Long enough for a Kubernetes Service to stop routing to a lost gateway."""
+
+
+def send_request(
+    client: InferenceClient, name: str, plan: Plan, arguments: list[str], sequence_id: str | None
+) -> Arrays:
+    """Send one request. With windows and no `sequence_id`, repeat it until they are full."""
+    arrays = request_for(plan, arguments)
+    if sequence_id:
+        outputs = client.infer(name, arrays, SequenceInfo(sequence_id))
+        if plan.flow.windows and not outputs:
+            print("No outputs: a window waits for more of this stream.", file=sys.stderr)
+        return outputs
+    if not plan.flow.windows:
+        return client.infer(name, arrays)
+    count, sequence_id = plan.flow.filling_requests, secrets.token_hex(16)
+    print(
+        f"Sending this {count} times, to fill the pipeline's windows. "
+        "To make one stream of several commands, give --sequence-id.",
+        file=sys.stderr,
+    )
+    for _ in range(count - 1):
+        client.infer(name, arrays, SequenceInfo(sequence_id))
+    return client.infer(name, arrays, SequenceInfo(sequence_id, is_end=True))
 
 
 def follow_source(client: InferenceClient, source: str, on_result: OnResult) -> NoReturn:

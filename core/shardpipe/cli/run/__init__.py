@@ -1,1 +1,0 @@
-"""`shardpipe run`: serves a pipeline from processes on this machine."""
