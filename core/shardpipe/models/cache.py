@@ -1,19 +1,17 @@
 """A node's cache of fetched files: its layout on disk, its locks and its LRU eviction.
 
     v1/entries/<digest>/   the original files, the prepared graph and its shards
-    v1/receipts/<key>      each URI's `CacheEntry`
+    v1/receipts/<key>      a record of what each URI held when it was fetched
     v1/staging/<key>/      a fetch in flight, which becomes an entry by one rename
     v1/locks/              one lock file for each digest and key
     measurements/          profiles of steps, and this machine's speed
 
 A digest names content, and a key names a URI. Locks are flocks, which end with their process.
-
 Derived files are written atomically, so other processes see a whole file or none of it.
 """
 
 import errno
 import fcntl
-import hashlib
 import os
 import shutil
 import time
@@ -25,7 +23,6 @@ from pathlib import Path
 import msgspec
 
 from shardpipe.api.control import Progress
-from shardpipe.api.value import Value
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.sources import expand_home
 from shardpipe.units import GIB, parse_bytes
@@ -45,51 +42,6 @@ _PROGRESS_SECONDS = 0.1
 _MAX_PROGRESS_BYTES = 16384
 
 OnProgress = Callable[[Progress], None]
-
-
-class SourceVersion(Value, frozen=True):
-    """A file's validators: what a server or file system tells of it without sending it."""
-
-    size_bytes: int | None = None
-    tag: str | None = None
-    """A server's ETag, or a local file's inode and times."""
-    modified: str | None = None
-    """A server's Last-Modified."""
-
-    @property
-    def has_validator(self) -> bool:
-        return bool(self.tag or self.modified)
-
-    def matches(self, other: "SourceVersion") -> bool:
-        """Whether both versions are known to have the same content."""
-        sizes = (self.size_bytes, other.size_bytes)
-        if None not in sizes and sizes[0] != sizes[1]:
-            return False
-        if self.tag or other.tag:
-            return self.tag == other.tag
-        return self.modified is not None and self.modified == other.modified
-
-
-class CachedFile(Value, frozen=True):
-    sha256: str
-    size_bytes: int
-    version: SourceVersion = msgspec.field(name="stamp")
-
-
-class CacheEntry(Value, frozen=True):
-    """The record of what a URI held when it was fetched, which saves fetching it again."""
-
-    original: CachedFile
-    external: dict[str, CachedFile]
-    """A model's external data, by location."""
-
-    @property
-    def digest(self) -> str:
-        """The entry's content address. For a single file it is that file's SHA-256."""
-        if not self.external:
-            return self.original.sha256
-        hashes = sorted((location, file.sha256) for location, file in self.external.items())
-        return hashlib.sha256(msgspec.json.encode([self.original.sha256, hashes])).hexdigest()
 
 
 def default_cache_root() -> Path:
@@ -121,7 +73,7 @@ class ModelCache:
         """The model or label file, exactly as fetched."""
         return self.directory(digest) / ORIGINAL
 
-    def entry_file(self, key: str) -> Path:
+    def record_file(self, key: str) -> Path:
         return self._layout / "receipts" / key
 
     def staging(self, key: str) -> Path:

@@ -5,9 +5,8 @@ import stat
 from itertools import islice
 
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache import SourceVersion
 from shardpipe.models.sink import CHUNK_BYTES, Sink
-from shardpipe.models.sources import FileSource
+from shardpipe.models.sources import FileSource, SourceVersion
 
 
 class LocalFile:
@@ -45,12 +44,7 @@ class LocalFile:
         return version
 
     def _version(self) -> SourceVersion:
-        status = self._checked_stat()
-        # Unlike mtime, ctime changes even when a tool preserves a file's timestamps.
-        tag = f"{status.st_ino}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-        return SourceVersion(status.st_size, tag)
-
-    def _checked_stat(self) -> os.stat_result:
+        """Raises InputError, with the reason, unless this is a regular file that may be read."""
         path, mount = self._source.path, self._source.mount
         try:
             status = path.stat()
@@ -74,7 +68,9 @@ class LocalFile:
                 f"{self.name} can't be read: permission denied. "
                 f"Make it readable for user {os.getuid()}."
             )
-        return status
+        # Unlike mtime, ctime changes even when a tool preserves a file's timestamps.
+        tag = f"{status.st_ino}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+        return SourceVersion(status.st_size, tag)
 
     def _why_missing(self) -> str:
         path, mount = self._source.path, self._source.mount

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 from shardpipe.api.spec import PipelineSpec, Step
+from shardpipe.api.value import Value
 from shardpipe.errors import InputError
 
 PVC_ROOT = Path("/mnt/claims")
@@ -44,6 +45,29 @@ class WebSource:
         parts = urlsplit(self.url)
         url = parts._replace(path=_beside(parts.path, quote(location))).geturl()
         return WebSource(_beside(self.name, location), url, self.on_hub)
+
+
+class SourceVersion(Value, frozen=True):
+    """A file's validators: what a server or file system tells of it without sending it."""
+
+    size_bytes: int | None = None
+    tag: str | None = None
+    """A server's ETag, or a local file's inode and times."""
+    modified: str | None = None
+    """A server's Last-Modified."""
+
+    @property
+    def has_validator(self) -> bool:
+        return bool(self.tag or self.modified)
+
+    def matches(self, other: "SourceVersion") -> bool:
+        """Whether both versions are known to have the same content."""
+        sizes = (self.size_bytes, other.size_bytes)
+        if None not in sizes and sizes[0] != sizes[1]:
+            return False
+        if self.tag or other.tag:
+            return self.tag == other.tag
+        return self.modified is not None and self.modified == other.modified
 
 
 def parse_source(uri: str) -> FileSource | WebSource:

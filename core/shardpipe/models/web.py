@@ -16,9 +16,8 @@ from urllib3.exceptions import HTTPError, ProxySchemeUnknown
 from urllib3.util import Url, parse_url
 
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache import SourceVersion
 from shardpipe.models.sink import CHUNK_BYTES, Sink
-from shardpipe.models.sources import WebSource
+from shardpipe.models.sources import SourceVersion, WebSource
 
 RETRY_SECONDS: tuple[float, ...] = (0.5, 1, 2, 4)
 """The backoff after each consecutive attempt that made no progress."""
@@ -217,20 +216,16 @@ def token_from(*variables: str) -> str | None:
 def _version_of(response: BaseHTTPResponse, size_bytes: int | None = None) -> SourceVersion:
     headers = response.headers
     length = headers.get("Content-Length", "")
-    if size_bytes is None and length.isdecimal() and not _is_compressed(response):
+    is_compressed = headers.get("Content-Encoding", "identity") != "identity"
+    if size_bytes is None and length.isdecimal() and not is_compressed:
         size_bytes = int(length)
     return SourceVersion(size_bytes, headers.get("ETag"), headers.get("Last-Modified"))
 
 
-def _is_compressed(response: BaseHTTPResponse) -> bool:
-    return response.headers.get("Content-Encoding", "identity") != "identity"
-
-
 def _resume_headers(version: SourceVersion, sink: Sink) -> dict[str, str]:
     """The headers that resume a download. Empty unless If-Range can guard against a change."""
-    validator = (
-        version.tag if version.tag and not version.tag.startswith("W/") else version.modified
-    )
+    is_strong = version.tag and not version.tag.startswith("W/")
+    validator = version.tag if is_strong else version.modified
     if not (validator and version.size_bytes and sink.size_bytes):
         return {}
     return {"Range": f"bytes={sink.size_bytes}-", "If-Range": validator}
@@ -238,10 +233,9 @@ def _resume_headers(version: SourceVersion, sink: Sink) -> dict[str, str]:
 
 def _may_trust(first: Url, url: Url) -> bool:
     """Whether `url` may get the credentials: the same origin, or its upgrade to TLS."""
-    upgraded = url.scheme == "https" and first.port is None
-    return (url.host, url.port) == (first.host, first.port) and (
-        url.scheme == first.scheme or upgraded
-    )
+    is_same_server = (url.host, url.port) == (first.host, first.port)
+    is_upgrade = url.scheme == "https" and first.port is None
+    return is_same_server and (url.scheme == first.scheme or is_upgrade)
 
 
 def _pool_for(url: Url) -> urllib3.PoolManager:

@@ -21,6 +21,21 @@ from shardpipe.errors import InputError
 from shardpipe.ops.operation import InputsAndOutputs, Operation, TensorFunction
 from shardpipe.units import MIB, format_bytes
 
+MAX_FILE_BYTES = 8 * MIB
+
+_FORMATS_HINT = "Give one name a line, a JSON list of names, or a config.json with id2label."
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT_OR_FENCE = re.compile(r"^(//|```).*", re.MULTILINE)
+"""Comments and Markdown code fences, which often surround pasted JSON."""
+# A leading bracket is not enough, since a plain list may start with a name such as [PAD].
+_JSON_START = re.compile(r'\s*(\{\s*["\'}\d]|\[\s*(["\'\[\]{]|\d+\s*,))')
+
 
 @dataclass(frozen=True)
 class LabelsOperation(Operation):
@@ -82,22 +97,6 @@ def _softmax(scores: Array) -> Array:
     powers = np.exp(finite - finite.max(axis=1, keepdims=True))
     probabilities: Array = powers / powers.sum(axis=1, keepdims=True)
     return probabilities.astype(np.float32)
-
-
-MAX_FILE_BYTES = 8 * MIB
-
-_FORMATS_HINT = "Give one name a line, a JSON list of names, or a config.json with id2label."
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMMENT_OR_FENCE = re.compile(r"^(//|```).*", re.MULTILINE)
-"""Comments and Markdown code fences, which often surround pasted JSON."""
-# A leading bracket is not enough, since a plain list may start with a name such as [PAD].
-_JSON_START = re.compile(r'\s*(\{\s*["\'}\d]|\[\s*(["\'\[\]{]|\d+\s*,))')
 
 
 def read_names(file: Path) -> tuple[str, ...]:

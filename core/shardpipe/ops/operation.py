@@ -13,9 +13,6 @@ from shardpipe.arrays import Arrays
 TensorFunction = Callable[[Arrays], Arrays]
 InputsAndOutputs = tuple[tuple[TensorType, ...], tuple[TensorType, ...]]
 
-X_TO_Y: InputsAndOutputs = (TensorType("x", "FP32", None),), (TensorType("y", "FP32", None),)
-"""The signature of an operation with one input and one output, both of any shape."""
-
 
 @dataclass(frozen=True)
 class Operation(ABC):
@@ -44,12 +41,13 @@ class Operation(ABC):
         values = {name: getattr(step, name) for name in cls.step_fields()}
         return cls(step.name, **{name: v for name, v in values.items() if v is not None})
 
-    @abstractmethod
-    def signature(self) -> InputsAndOutputs: ...
+    def signature(self) -> InputsAndOutputs:
+        """Return the inputs and outputs. The default is `x` to `y`, both of any shape."""
+        return (TensorType("x", "FP32", None),), (TensorType("y", "FP32", None),)
 
-    @abstractmethod
     def reserve_bytes(self) -> int:
         """Bound the working memory of any accepted request, where a profile could show less."""
+        return 0
 
     def sample_inputs(self) -> Arrays:
         """Return typical values for the inputs for which random values would not do."""

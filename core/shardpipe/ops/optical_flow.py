@@ -8,7 +8,7 @@ import numpy as np
 
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
+from shardpipe.ops.operation import Operation, TensorFunction
 from shardpipe.system.optional_imports import requires_video_extra
 from shardpipe.units import MIB
 
@@ -30,9 +30,6 @@ class OpticalFlowOperation(Operation):
     """The input `x` stacks the previous and the current frame. An implicit window supplies it."""
 
     accepts_any_type = True
-
-    def signature(self) -> InputsAndOutputs:
-        return X_TO_Y
 
     def reserve_bytes(self) -> int:
         return MIB  # Its memory depends only on the frames' shape, so the profile measures it.

@@ -1,7 +1,6 @@
 """The `pyramid` operation: temporal pyramid max pooling over a window, its halves, quarters ..."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,18 +8,12 @@ import numpy as np
 
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
-from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
+from shardpipe.ops.operation import Operation, TensorFunction
 
 
 @dataclass(frozen=True)
 class PyramidOperation(Operation):
     levels: int = 4
-
-    def signature(self) -> InputsAndOutputs:
-        return X_TO_Y
-
-    def reserve_bytes(self) -> int:
-        return 0  # It allocates only its output.
 
     def open(self, file: Path | None) -> TensorFunction:
         return self._pool
@@ -32,14 +25,13 @@ class PyramidOperation(Operation):
                 f"Step {self.step_name} pools over the first axis, but got the shape "
                 f"{list(x.shape)}. Feed it a window's output."
             )
-        bins = list(self._bins(len(x)))
+        # A value on a boundary is in both bins, so none is empty.
+        bins = [
+            slice(index * len(x) // count, math.ceil((index + 1) * len(x) / count))
+            for count in (2**level for level in range(self.levels))
+            for index in range(count)
+        ]
         y = np.empty((len(bins), *x.shape[1:]), x.dtype)
         for index, rows in enumerate(bins):
             x[rows].max(axis=0, out=y[index, ...])
         return {"y": y}
-
-    def _bins(self, length: int) -> Iterator[slice]:
-        """Yield every level's bins. A value on a boundary is in both bins, so none is empty."""
-        for count in (2**level for level in range(self.levels)):
-            for index in range(count):
-                yield slice(index * length // count, math.ceil((index + 1) * length / count))

@@ -15,7 +15,7 @@ from shardpipe.api.spec import Step
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import Array, Arrays
 from shardpipe.errors import InputError
-from shardpipe.ops.operation import X_TO_Y, InputsAndOutputs, Operation, TensorFunction
+from shardpipe.ops.operation import Operation, TensorFunction
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,9 @@ class WindowOperation(Operation):
         if step.size is None:
             raise InputError(f"Step {step.name!r}: give the window's size, such as size: 10.")
 
-    def signature(self) -> InputsAndOutputs:
-        return X_TO_Y
-
     def output_type(self, x: TensorType) -> TensorType:
         """Return the real type of `y`, which follows from the tensor that feeds the window."""
         return TensorType("y", x.datatype, None if x.shape is None else (self.size, *x.shape))
-
-    def reserve_bytes(self) -> int:
-        return 0
 
     def open(self, file: Path | None) -> TensorFunction:
         """Return a window over one sequence: the reference that `shardpipe verify` checks with."""

@@ -5,6 +5,7 @@ files cached, or waits for another to fetch them, stays small.
 """
 
 import errno
+import hashlib
 import logging
 import os
 import shutil
@@ -18,27 +19,41 @@ import msgspec
 from shardpipe.api.control import Progress
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import StepSignature
-from shardpipe.api.value import fingerprint
+from shardpipe.api.value import Value, fingerprint
 from shardpipe.errors import InputError, UnavailableError
-from shardpipe.models.cache import (
-    CACHE_VARIABLE,
-    ORIGINAL,
-    CachedFile,
-    CacheEntry,
-    ModelCache,
-    OnProgress,
-    SourceVersion,
-    download_lock,
-)
+from shardpipe.models import sources
+from shardpipe.models.cache import CACHE_VARIABLE, ORIGINAL, ModelCache, OnProgress, download_lock
 from shardpipe.models.local_file import LocalFile
 from shardpipe.models.sink import Sink
-from shardpipe.models.sources import FileSource, WebSource, parse_source, step_uri, token_variable
+from shardpipe.models.sources import FileSource, SourceVersion, WebSource
 from shardpipe.units import format_bytes
 
 _log = logging.getLogger(__name__)
 _Stored = TypeVar("_Stored")
 
 _SIGNATURE_FILE = "outline.json"
+
+
+class _FetchedFile(Value, frozen=True):
+    sha256: str
+    size_bytes: int
+    version: SourceVersion = msgspec.field(name="stamp")
+
+
+class _FetchRecord(Value, frozen=True):
+    """What a URI held when it was fetched, which saves fetching it again."""
+
+    original: _FetchedFile
+    external: dict[str, _FetchedFile]
+    """A model's external data, by location."""
+
+    @property
+    def digest(self) -> str:
+        """The cache entry's content address. For a single file it is that file's SHA-256."""
+        if not self.external:
+            return self.original.sha256
+        hashes = sorted((location, file.sha256) for location, file in self.external.items())
+        return hashlib.sha256(msgspec.json.encode([self.original.sha256, hashes])).hexdigest()
 
 
 class _Origin(Protocol):
@@ -67,10 +82,10 @@ def fetch_steps(
 
 def fetch_step(cache: ModelCache, step: Step, report: OnProgress) -> StepSignature:
     """Ensure that a step's files are cached and ready to load."""
-    uri = step_uri(step)
+    uri = sources.step_uri(step)
     if uri is None:
         return _operation_signature(step, None)
-    source = parse_source(uri)
+    source = sources.parse_source(uri)
     key = fingerprint(step.op, str(source.path) if isinstance(source, FileSource) else source.url)
     with _disk_errors(cache, source.name), download_lock(cache, key, report) as report_all:
         fetcher = _Fetcher(cache, key, step, _origin(source, step), report_all)
@@ -94,49 +109,49 @@ class _Fetcher:
         self._step = step
         self._origin = origin
         self._report = report
-        self._entry_file = cache.entry_file(key)
+        self._record_file = cache.record_file(key)
         self._staging = cache.staging(key)
         self._sha256 = step.model.sha256.lower() if step.model and step.model.sha256 else None
 
     def from_cache(self) -> StepSignature | None:
-        entry = _read_json(self._entry_file, CacheEntry)
-        if entry is None or self._sha256 not in (None, entry.original.sha256):
+        record = _read_json(self._record_file, _FetchRecord)
+        if record is None or self._sha256 not in (None, record.original.sha256):
             return None
-        with self._cache.hold(entry.digest):
-            if self._is_intact(entry) and self._is_current(entry):
-                return self._signature(entry.digest)
+        with self._cache.hold(record.digest):
+            if self._is_intact(record) and self._is_current(record):
+                return self._signature(record.digest)
         return None
 
     def from_origin(self) -> StepSignature:
         shutil.rmtree(self._staging, ignore_errors=True)
         try:
-            entry = self._stage()
-            with self._cache.hold(entry.digest):
-                if self._cache.directory(entry.digest).exists() and not self._is_intact(entry):
-                    self._cache.discard(entry.digest)
-                signature = self._signature(entry.digest) or self._publish(entry.digest)
-                _write_json(self._entry_file, entry)
+            record = self._stage()
+            with self._cache.hold(record.digest):
+                if self._cache.directory(record.digest).exists() and not self._is_intact(record):
+                    self._cache.discard(record.digest)
+                signature = self._signature(record.digest) or self._publish(record.digest)
+                _write_json(self._record_file, record)
                 self._cache.trim()
             return signature
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)
 
-    def _is_intact(self, entry: CacheEntry) -> bool:
+    def _is_intact(self, record: _FetchRecord) -> bool:
         """Compare sizes, which catches a manual clean-up. Hashing would make every start slow."""
-        file = self._cache.original(entry.digest)
+        file = self._cache.original(record.digest)
         try:
-            for name, cached in {file.name: entry.original, **entry.external}.items():
+            for name, cached in {file.name: record.original, **record.external}.items():
                 if (file.parent / name).stat().st_size != cached.size_bytes:
                     return False
         except FileNotFoundError:
             return False
-        return self._signature(entry.digest) is not None
+        return self._signature(record.digest) is not None
 
-    def _is_current(self, entry: CacheEntry) -> bool:
+    def _is_current(self, record: _FetchRecord) -> bool:
         # sha256 saves asking a server about the model file, but says nothing of external data.
         pinned = self._sha256 and not isinstance(self._origin, LocalFile)
-        files = [] if pinned else [(self._origin, entry.original)]
-        files += [(self._origin.beside(name), file) for name, file in entry.external.items()]
+        files = [] if pinned else [(self._origin, record.original)]
+        files += [(self._origin.beside(name), file) for name, file in record.external.items()]
         try:
             return all(origin.is_unchanged(file.version) for origin, file in files)
         except UnavailableError as error:
@@ -144,14 +159,14 @@ class _Fetcher:
             return True
 
     def _signature(self, digest: str) -> StepSignature | None:
-        """The step's signature, or None if the entry does not exist."""
+        """The step's signature, or None if the cache entry does not exist."""
         if self._step.model:
             return _read_json(self._cache.directory(digest) / _SIGNATURE_FILE, StepSignature)
         if not self._cache.original(digest).exists():
             return None
         return self._inspect(self._cache.directory(digest), digest)
 
-    def _stage(self) -> CacheEntry:
+    def _stage(self) -> _FetchRecord:
         file = self._staging / ORIGINAL
         original = self._copy(self._origin, file)
         if self._sha256 not in (None, original.sha256):
@@ -160,15 +175,15 @@ class _Fetcher:
                 "expected. Check the URI, or update sha256 if the file was meant to change."
             )
         if not self._step.model:
-            return CacheEntry(original, {})
+            return _FetchRecord(original, {})
 
         from shardpipe.graph.loader.reader import external_locations
 
         with self._errors_by_uri(self._staging):
             locations = external_locations(file)
-        return CacheEntry(original, {name: self._copy_external(name) for name in locations})
+        return _FetchRecord(original, {name: self._copy_external(name) for name in locations})
 
-    def _copy_external(self, location: str) -> CachedFile:
+    def _copy_external(self, location: str) -> _FetchedFile:
         try:
             if Path(location).parts[:1] == (ORIGINAL.name,):
                 raise InputError(f"the name {ORIGINAL.name} is reserved. Rename it.")
@@ -180,12 +195,12 @@ class _Fetcher:
                 f"which has to lie beside it: {error}"
             ) from error
 
-    def _copy(self, origin: _Origin, target: Path) -> CachedFile:
+    def _copy(self, origin: _Origin, target: Path) -> _FetchedFile:
         target.parent.mkdir(parents=True, exist_ok=True)
         with target.open("wb") as file:
             sink = Sink(file, f"{origin.verb} {origin.name}", self._report, self._free_disk_space)
             version = origin.copy_to(sink)
-            return CachedFile(sink.finish(), sink.size_bytes, version)
+            return _FetchedFile(sink.finish(), sink.size_bytes, version)
 
     def _free_disk_space(self, size_bytes: int) -> None:
         self._cache.trim(size_bytes)
@@ -252,7 +267,7 @@ def _origin(source: FileSource | WebSource, step: Step) -> _Origin:
 
     hub = ("HF_TOKEN",) if source.on_hub else ()
     # A worker outlives edits of the spec, and must not send an earlier model's token here.
-    secret = (token_variable(step.name),) if step.model and step.model.token_secret else ()
+    secret = (sources.token_variable(step.name),) if step.model and step.model.token_secret else ()
     return WebFile(source, token_from(*secret, *hub))
 
 
@@ -285,7 +300,7 @@ def _read_json(file: Path, stored: type[_Stored]) -> _Stored | None:
         return None
 
 
-def _write_json(file: Path, value: CacheEntry | StepSignature) -> None:
+def _write_json(file: Path, value: _FetchRecord | StepSignature) -> None:
     """The write need not be atomic: readers hold the same lock, and ignore a partial file."""
     file.parent.mkdir(exist_ok=True)
     file.write_bytes(msgspec.json.encode(value))

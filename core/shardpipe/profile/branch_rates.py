@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
@@ -27,7 +27,7 @@ from shardpipe.api.value import Value
 from shardpipe.arrays import DTYPES, Array, Arrays
 from shardpipe.errors import DoesNotFitError, InputError
 from shardpipe.graph.ir.prepared import PreparedGraph
-from shardpipe.memory_model import CODE_BYTES, Footprint
+from shardpipe.memory_model import Footprint
 from shardpipe.models.cache import ModelCache
 from shardpipe.models.sources import parse_source
 from shardpipe.ops.window import is_window
@@ -36,7 +36,7 @@ from shardpipe.profile import measurement_cache
 from shardpipe.profile.memory_meter import Budget
 from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer
-from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
+from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values, spans_that_fit
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.programs.gate import matching_rows
 from shardpipe.runtime.programs.registry import open_program
@@ -136,8 +136,8 @@ def _run_layers(runner: SpanRunner, step: StepSummary, values: list[Arrays]) -> 
     footprint = Footprint(step, False)
     start = 0
     while start < len(step.layers):
-        limit_bytes = (1 - _SAMPLES_FRACTION) * runner.budget.free_bytes() + CODE_BYTES
-        count = len(list(takewhile(limit_bytes.__ge__, footprint.added_bytes_from(start))))
+        free_bytes = (1 - _SAMPLES_FRACTION) * runner.budget.free_bytes()
+        count = len(list(spans_that_fit(footprint, start, free_bytes)))
         layers = step.layers[start : start + max(count, 1)]
         span = runner.graph.span(layers[0].start, layers[-1].stop)
         sliced = None if count else SlicedLayer(runner, span, step.tensors)
@@ -153,7 +153,7 @@ def _run_layers(runner: SpanRunner, step: StepSummary, values: list[Arrays]) -> 
 
 
 def _before_windows(steps: Sequence[Step]) -> list[Step]:
-    """Drop the steps downstream of a window: samples are not a sequence, so can't measure them."""
+    """Drop the steps downstream of a window: samples are not a sequence, so can't give a rate."""
     kept: dict[str, Step] = {}
     for step in steps:
         if all(name in kept and not is_window(kept[name]) for name in upstream_steps(step)):

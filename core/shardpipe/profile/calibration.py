@@ -6,15 +6,15 @@ layers, so its time is overestimated. Those fusions may copy weights, so its mem
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import islice, takewhile
+from itertools import islice
 
 from msgspec.structs import replace
 
-from shardpipe.api.summary import Layer, LayerCost, StepSummary
+from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.arrays import Arrays
 from shardpipe.memory_model import CODE_BYTES, Footprint
 from shardpipe.profile.sliced_layer import SlicedLayer
-from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
+from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values, spans_that_fit
 from shardpipe.profile.speed import SpeedMeasurement, slowdown_since
 from shardpipe.runtime.errors import OutOfMemoryError
 
@@ -38,7 +38,8 @@ def calibrate(
     last_use = last_uses(layers, step.signature.outputs)
     values, start = inputs, 0
     while start < len(layers):
-        predictions = _memory_predictions(footprint, start, runner.budget.free_bytes())
+        fitting = spans_that_fit(footprint, start, runner.budget.free_bytes())
+        predictions = list(islice(fitting, _MAX_SPAN_LAYERS))
         count, trial = len(predictions), None
         while count and trial is None:
             together = layers[start : start + count]
@@ -79,19 +80,15 @@ def _run_alone(
     return None
 
 
-def _memory_predictions(footprint: Footprint, start: int, free_bytes: int) -> list[int]:
-    """Predict the memory of each longer span that fits. The runtime's code is already resident."""
-    limit_bytes = free_bytes + CODE_BYTES
-    sizes = islice(footprint.added_bytes_from(start), _MAX_SPAN_LAYERS)
-    return list(takewhile(lambda size: size <= limit_bytes, sizes))
-
-
 def _corrected(
     step: StepSummary, together: Sequence[Layer], packed: bool, seconds: float, extra_bytes: int
 ) -> list[Layer]:
     """Distribute the measured time by the layers' isolated times, and extra memory by weights."""
     costs = [(layer.packed if packed else None) or layer.mapped for layer in together]
-    times = _without_call_overhead(costs, seconds)
+    isolated = [cost.seconds for cost in costs]
+    # Subtract the per-call overhead, or a thousand trivial layers would outweigh a real one.
+    overhead = min(0.9 * min(isolated), max(0.0, sum(isolated) - seconds) / len(isolated))
+    times = [max(time - overhead, 1e-9) for time in isolated]
     sizes = [1 + sum(step.weights[name] for name in layer.weights) for layer in together]
     time_scale, total_bytes = seconds / sum(times), sum(sizes)
     corrected = []
@@ -100,10 +97,3 @@ def _corrected(
         cost = replace(cost, seconds=time * time_scale, kept_bytes=kept_bytes)
         corrected.append(replace(layer, packed=cost) if packed else replace(layer, mapped=cost))
     return corrected
-
-
-def _without_call_overhead(costs: Sequence[LayerCost], seconds: float) -> list[float]:
-    """Subtract the per-call overhead, or a thousand trivial layers would outweigh a real one."""
-    isolated = [cost.seconds for cost in costs]
-    overhead = min(0.9 * min(isolated), max(0.0, sum(isolated) - seconds) / len(isolated))
-    return [max(time - overhead, 1e-9) for time in isolated]

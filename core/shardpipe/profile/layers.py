@@ -22,6 +22,7 @@ from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, layer_of, outputs_of
 from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
 from shardpipe.profile.trial import CpuTimer, Trial
+from shardpipe.runtime.batches import stack
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import Session
 from shardpipe.units import KIB, MIB, format_bytes
@@ -85,18 +86,24 @@ def _measure_layer(
     runner: SpanRunner, span: OperatorSpan, tensors: dict[str, SizedTensor], values: Arrays
 ) -> tuple[Layer, Arrays] | None:
     """Measure one span. Returns None if it has an output that workers can't send as a tensor."""
+    weight_bytes = runner.weight_bytes(span)
     min_bytes, result = _min_bytes(runner, span), None
     need = f"at least {format_bytes(min_bytes)}"
     if min_bytes <= runner.budget.free_bytes():
         shapes = ", ".join(str(list(values[name].shape)) for name in span.inputs)
         need = f"more than that to run on {shapes}"
         with suppress(OutOfMemoryError), runner.model(span, tensors) as file:
-            result = _costs(runner, file, values, runner.weight_bytes(span), span.stop - span.start)
+            result = _costs(runner, file, values, weight_bytes, span.stop - span.start)
     if result is None:
         with suppress(OutOfMemoryError):
             result = _sliced_costs(runner, SlicedLayer(runner, span, tensors), values)
     if result is None:
-        raise _too_large(runner, span, need)
+        raise DoesNotFitError(
+            f"Of the {format_bytes(runner.budget.memory_bytes)} that a node has for measuring, "
+            f"{format_bytes(runner.budget.free_bytes())} are left beside the runtime, but layer "
+            f"{span.name!r}, with {format_bytes(weight_bytes)} of weights, needs {need}. "
+            "Add memory, or give smaller input shapes."
+        )
     outputs = {name: result.outputs[name] for name in span.outputs}
     if not all(map(_is_sendable, outputs.values())):
         return None
@@ -150,10 +157,10 @@ def _cost(
 ) -> LayerCost:
     """Derive a cost. `held_bytes` stays resident; `copied_bytes` of that is not weights."""
     output_bytes = sum(map(size_bytes, filter(_is_sendable, trial.outputs.values())))
+    kept_copy_bytes = copied_bytes if copied_bytes > _NOISE_BYTES else 0
     return LayerCost(
         seconds=trial.seconds,
-        kept_bytes=operators * OPERATOR_BYTES
-        + (copied_bytes if copied_bytes > _NOISE_BYTES else 0),
+        kept_bytes=operators * OPERATOR_BYTES + kept_copy_bytes,
         load_bytes=max(0, trial.load_peak_bytes - held_bytes - staged_bytes),
         run_bytes=max(0, trial.run_peak_bytes - held_bytes - output_bytes),
         staged_bytes=staged_bytes,
@@ -167,15 +174,6 @@ def _min_bytes(runner: SpanRunner, span: OperatorSpan) -> int:
             fixed = (axis if isinstance(axis, int) else 0 for axis in output.shape)
             min_bytes += math.prod(fixed) * DTYPES[output.datatype].itemsize
     return min_bytes
-
-
-def _too_large(runner: SpanRunner, span: OperatorSpan, need: str) -> DoesNotFitError:
-    return DoesNotFitError(
-        f"Of the {format_bytes(runner.budget.memory_bytes)} that a node has for measuring, "
-        f"{format_bytes(runner.budget.free_bytes())} are left beside the runtime, but layer "
-        f"{span.name!r}, with {format_bytes(runner.weight_bytes(span))} of weights, needs {need}. "
-        "Add memory, or give smaller input shapes."
-    )
 
 
 def _with_batch_costs(
@@ -212,7 +210,7 @@ def _time_batches(
 
 
 def _batch_seconds(session: Session, inputs: Arrays, size: int, threads: int) -> float:
-    stacked = {name: np.concatenate([array] * size) for name, array in inputs.items()}
+    stacked = stack([inputs] * size)
     times = []
     for _ in range(_BATCH_RUNS):
         timer = CpuTimer(threads)

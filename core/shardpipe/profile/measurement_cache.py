@@ -40,9 +40,7 @@ def save(file: Path, value: Value) -> None:
 def _processor() -> list[str]:
     lines = {platform.machine()}
     with suppress(OSError):
-        lines.update(
-            line
-            for line in Path("/proc/cpuinfo").read_text().splitlines()
-            if line.lower().startswith(("model", "cpu family", "cpu part"))
-        )
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.lower().startswith(("model", "cpu family", "cpu part")):
+                lines.add(line)
     return sorted(lines)

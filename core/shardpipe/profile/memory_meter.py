@@ -8,6 +8,7 @@ import re
 import resource
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -50,13 +51,13 @@ class Growth:
         return max(0, _status_bytes(b"VmHWM") - self._start_bytes)
 
 
+@dataclass(frozen=True)
 class Budget:
     """A limit on this process's resident memory."""
 
-    def __init__(self, memory_bytes: int, stack_bytes: int = 0) -> None:
-        """`stack_bytes` is the memory that a session's threads reserve but never touch."""
-        self.memory_bytes = memory_bytes
-        self._stack_bytes = stack_bytes
+    memory_bytes: int
+    stack_bytes: int = 0
+    """The memory that a session's threads reserve but never touch."""
 
     def free_bytes(self) -> int:
         trim_heap()
@@ -68,7 +69,7 @@ class Budget:
         before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
         free_bytes = self.free_bytes()
         if used_bytes := writable_bytes():
-            limit = used_bytes + self._stack_bytes + free_bytes
+            limit = used_bytes + self.stack_bytes + free_bytes
             if soft == resource.RLIM_INFINITY or limit < soft:
                 resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
         try:

@@ -12,7 +12,6 @@ from shardpipe.api.control import Progress
 from shardpipe.api.plan import OperationCall, input_tensor_id, step_tensor_id
 from shardpipe.api.spec import PipelineSpec, Step
 from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSignature, StepSummary
-from shardpipe.api.tensor import SizedTensor
 from shardpipe.api.value import Value
 from shardpipe.arrays import Arrays
 from shardpipe.errors import DoesNotFitError, InputError
@@ -25,7 +24,7 @@ from shardpipe.profile.branch_rates import BranchRateProfiler
 from shardpipe.profile.calibration import calibrate
 from shardpipe.profile.layers import measure_layers, sized_tensor
 from shardpipe.profile.memory_meter import Budget, resident_bytes, writable_bytes
-from shardpipe.profile.shapes import candidate_requests, given_shapes
+from shardpipe.profile.shapes import SizedRequest, candidate_requests, given_shapes
 from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.profile.sparse import with_pruned_layers
 from shardpipe.profile.speed import SpeedMeasurement, reference_session, speed_measurement
@@ -45,7 +44,7 @@ _SAMPLE_COPIES = 3
 class _CachedProfile(Value, frozen=True):
     summary: PipelineSummary
     limited_at_bytes: int | None = field(name="crampedAtBytes")
-    """The budget, if it was too small to measure every layer prepacked. More means measure anew."""
+    """The budget, if too small to measure every layer prepacked. A larger one measures again."""
 
 
 def profile_pipeline(
@@ -92,7 +91,7 @@ class _StepProfiler:
     budget: Budget
     report: Callable[[Progress], None]
 
-    def profile(self, requests: Sequence[Sequence[SizedTensor]]) -> _CachedProfile:
+    def profile(self, requests: Sequence[SizedRequest]) -> _CachedProfile:
         measured = self._measure_first_accepted(requests)
         models = {step.name for step in self.spec.all_steps if step.model}
         is_complete = all(layer.packed for s in measured if s.name in models for layer in s.layers)
@@ -100,19 +99,15 @@ class _StepProfiler:
         summary = PipelineSummary(steps, self.baseline.speed)
         return _CachedProfile(summary, None if is_complete else self.budget.memory_bytes)
 
-    def _measure_first_accepted(
-        self, requests: Sequence[Sequence[SizedTensor]]
-    ) -> list[StepSummary]:
-        causes = []
+    def _measure_first_accepted(self, requests: Sequence[SizedRequest]) -> list[StepSummary]:
+        causes: list[str] = []
         for request in requests:
             try:
                 return self._measure_steps(request)
-            except RejectedSampleError as error:
-                causes.append(str(error))
-            except DoesNotFitError as error:
-                if not causes:
-                    raise
+            except (RejectedSampleError, DoesNotFitError) as error:
                 # A fallback guess that is too large does not show that the model is too large.
+                if isinstance(error, DoesNotFitError) and not causes:
+                    raise
                 causes.append(str(error))
         shapes = ", ".join(f"{t.type.name} {list(t.typical_shape)}" for t in requests[0])
         raise InputError(
@@ -121,8 +116,14 @@ class _StepProfiler:
             "or in the model's `shapes`."
         )
 
-    def _measure_steps(self, request: Sequence[SizedTensor]) -> list[StepSummary]:
-        self._check_fit(request)
+    def _measure_steps(self, request: SizedRequest) -> list[StepSummary]:
+        request_bytes = sum(tensor.size_bytes for tensor in request)
+        if _SAMPLE_COPIES * request_bytes >= self.budget.free_bytes():
+            raise DoesNotFitError(
+                f"A node has {format_bytes(self.budget.memory_bytes)} for measuring, but the "
+                f"runtime takes {format_bytes(resident_bytes())}, and each copy of a request "
+                f"{format_bytes(request_bytes)}. Add memory, or give smaller input shapes."
+            )
         values = {input_tensor_id(n): v for n, v in probe_inputs(self.spec, request).items()}
         summaries = []
         for step in ordered_steps(self.spec):
@@ -182,15 +183,6 @@ class _StepProfiler:
         tensors = {t.name: sized_tensor(t.name, values[t.name], t) for t in types}
         summary = StepSummary(step.name, signature, (layer,), tensors, {}, has_arena=False)
         return summary, trial.outputs
-
-    def _check_fit(self, request: Sequence[SizedTensor]) -> None:
-        request_bytes = sum(tensor.size_bytes for tensor in request)
-        if _SAMPLE_COPIES * request_bytes >= self.budget.free_bytes():
-            raise DoesNotFitError(
-                f"A node has {format_bytes(self.budget.memory_bytes)} for measuring, but the "
-                f"runtime takes {format_bytes(resident_bytes())}, and each copy of a request "
-                f"{format_bytes(request_bytes)}. Add memory, or give smaller input shapes."
-            )
 
     def _progress(self, step: Step) -> Callable[[float], None]:
         """Return a callback that reports the fraction done, at most once for each percent."""

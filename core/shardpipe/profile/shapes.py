@@ -1,7 +1,7 @@
 """Chooses the shapes of a typical request: those in the spec, and guesses for the other axes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from shardpipe.api.spec import PipelineSpec
@@ -11,6 +11,7 @@ from shardpipe.arrays import DTYPES
 from shardpipe.errors import InputError
 
 Shape = tuple[int, ...]
+SizedRequest = tuple[SizedTensor, ...]
 
 
 class _Guess(NamedTuple):
@@ -66,15 +67,15 @@ def matches_shape(tensor: TensorType, shape: Shape) -> bool:
 
 
 def candidate_requests(
-    inputs: tuple[TensorType, ...], given: Mapping[str, Shape]
-) -> list[tuple[SizedTensor, ...]]:
+    inputs: Sequence[TensorType], given: Mapping[str, Shape]
+) -> list[SizedRequest]:
     """List shapes for all inputs, the likeliest first. A symbolic axis has one size throughout."""
     return list(dict.fromkeys(_request_for(inputs, given, guess) for guess in _GUESSES))
 
 
 def _request_for(
-    inputs: tuple[TensorType, ...], given: Mapping[str, Shape], guess: _Guess
-) -> tuple[SizedTensor, ...]:
+    inputs: Sequence[TensorType], given: Mapping[str, Shape], guess: _Guess
+) -> SizedRequest:
     symbols: dict[str, int] = {}
     shapes: dict[str, Shape] = {}
     # The axes of a higher-rank tensor are easier to recognise, so those fix a symbol's size first.

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from onnx import ModelProto
@@ -15,6 +16,7 @@ from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import Arrays
 from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
 from shardpipe.graph.rewrite.shard_model import assemble, extract
+from shardpipe.memory_model import CODE_BYTES, Footprint
 from shardpipe.models.cache import write_error
 from shardpipe.profile.memory_meter import Budget, Growth
 from shardpipe.profile.trial import Trial, run_trial
@@ -66,6 +68,12 @@ class SpanRunner:
             growth = Growth()
             _session = open_without_prepacking(file)
             return growth.now_bytes()
+
+
+def spans_that_fit(footprint: Footprint, start: int, free_bytes: float) -> Iterator[int]:
+    """Predict the memory of each longer span that fits. The runtime's code is already resident."""
+    limit_bytes = free_bytes + CODE_BYTES
+    return takewhile(lambda size: size <= limit_bytes, footprint.added_bytes_from(start))
 
 
 def last_uses(

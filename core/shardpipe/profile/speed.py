@@ -1,7 +1,4 @@
-"""Measures a node's compute speed by timing one small, fixed model.
-
-The read speed of the disk that holds the model cache is measured with a temporary file.
-"""
+"""Measures a node's compute speed on one small, fixed model, and its cache disk's read speed."""
 
 import fcntl
 import os
@@ -27,6 +24,8 @@ _MEASURE_SECONDS = 0.5
 _WARM_UP_SECONDS = 0.1
 """The first period's quota is available at once, and would overstate the speed."""
 _MIN_RUNS = 3
+_DISK_BLOCK_BYTES = MIB
+_DISK_BLOCKS = 16
 
 _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
@@ -107,10 +106,6 @@ def _measure(threads: int, warm_up_seconds: float, seconds: float) -> SpeedMeasu
     )
 
 
-_BLOCK_BYTES = MIB
-_BLOCKS = 16
-
-
 class _DiskMeasurement(Value, frozen=True):
     bytes_per_second: float
 
@@ -123,7 +118,7 @@ def measure_disk(cache: ModelCache) -> float:
         disk = measurement_cache.load(file, _DiskMeasurement)
         if disk is None:
             try:
-                disk = _DiskMeasurement(_BLOCKS * _BLOCK_BYTES / _read_seconds(cache))
+                disk = _DiskMeasurement(_DISK_BLOCKS * _DISK_BLOCK_BYTES / _read_seconds(cache))
             except OSError:
                 return DISK_BYTES_PER_SECOND  # A full disk may still hold the model.
             measurement_cache.save(file, disk)
@@ -132,13 +127,15 @@ def measure_disk(cache: ModelCache) -> float:
 
 def _read_seconds(cache: ModelCache) -> float:
     with tempfile.TemporaryFile(dir=cache.root, buffering=0) as probe:
-        for _ in range(_BLOCKS):
-            probe.write(os.urandom(_BLOCK_BYTES))  # Random, so the file system can't compress it.
+        for _ in range(_DISK_BLOCKS):
+            probe.write(
+                os.urandom(_DISK_BLOCK_BYTES)
+            )  # Random, so the file system can't compress it.
         os.fsync(probe.fileno())
         if hasattr(os, "posix_fadvise"):
             os.posix_fadvise(probe.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         probe.seek(0)
-        buffer, started = bytearray(_BLOCK_BYTES), time.perf_counter()
+        buffer, started = bytearray(_DISK_BLOCK_BYTES), time.perf_counter()
         while probe.readinto(buffer):
             pass
         return time.perf_counter() - started

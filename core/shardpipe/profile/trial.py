@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError
 from shardpipe.profile.memory_meter import Budget, Growth
+from shardpipe.runtime.programs.registry import LoadedProgram
 
 _ENOUGH_SECONDS = 0.5
 """A trial stops early after this much run time, which is enough for a stable figure."""
@@ -47,11 +48,7 @@ class Trial:
 
 
 def run_trial(
-    load: Callable[[], Callable[[Arrays], Arrays]],
-    inputs: Arrays,
-    runs: int,
-    threads: int,
-    budget: Budget,
+    load: Callable[[], LoadedProgram], inputs: Arrays, runs: int, threads: int, budget: Budget
 ) -> Trial:
     """Load and run a program. Raises OutOfMemoryError instead of exceeding the budget."""
     with budget.enforced():

@@ -21,29 +21,24 @@ _NOISE = re.compile(
     r"|\S+\.(?:cc|h|cpp):\d+ "
     r"(?:[^()\n]*?onnxruntime::[^(\n]*\(.*?\)(?: const)?(?: \[with .*?\])? )?"
 )
-_KNOWN_CAUSES = (
-    (
-        r"Unsupported model IR version: (\d+), max supported IR version: (\d+)",
-        "it has IR version {0}, and the newest supported is {1}. Export it with an older one.",
+_KNOWN_CAUSES = {
+    r"Unsupported model IR version: (\d+), max supported IR version: (\d+)": (
+        "it has IR version {0}, and the newest supported is {1}. Export it with an older one."
     ),
-    (
-        r"Opset (\d+) is under development.*?domain (\S+) is till opset (\d+)",
-        "it uses opset {0} of {1}, and the newest supported is {2}. Export it with an older one.",
+    r"Opset (\d+) is under development.*?domain (\S+) is till opset (\d+)": (
+        "it uses opset {0} of {1}, and the newest supported is {2}. Export it with an older one."
     ),
-    (
-        r"(\S+)\(-?\d+\) is not a registered function/op",
-        "it has no operator {0}. Export the model with standard operators only.",
+    r"(\S+)\(-?\d+\) is not a registered function/op": (
+        "it has no operator {0}. Export the model with standard operators only."
     ),
-    (
-        r"No Op registered for (\S+) with domain_version of (\d+)",
-        "it has no operator {0} in opset {1}. Export the model with standard operators only.",
+    r"No Op registered for (\S+) with domain_version of (\d+)": (
+        "it has no operator {0} in opset {1}. Export the model with standard operators only."
     ),
-    (
-        r"Could not find an implementation for (\w+)\((\d+)\)",
+    r"Could not find an implementation for (\w+)\((\d+)\)": (
         "it has no CPU kernel for the operator {0} (opset {1}) with these element types. "
-        "Export the model with a newer opset, or in float32.",
+        "Export the model with a newer opset, or in float32."
     ),
-)
+}
 
 
 @contextmanager
@@ -61,7 +56,7 @@ def translate_errors(action: str) -> Iterator[None]:
 
 
 def _cause(message: str) -> str:
-    for pattern, template in _KNOWN_CAUSES:
+    for pattern, template in _KNOWN_CAUSES.items():
         if match := re.search(pattern, message, re.DOTALL):
             return template.format(*match.groups())
     return " ".join(_NOISE.sub("", message).split())

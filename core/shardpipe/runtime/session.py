@@ -70,6 +70,7 @@ def _session_options(threads: int, packed: bool) -> ort.SessionOptions:
     return options
 
 
+@cache
 def _run_options(*, shrink_arena: bool) -> ort.RunOptions:
     options = ort.RunOptions()
     options.log_severity_level = _FATAL_ONLY
@@ -85,11 +86,7 @@ def _open(
     ort.set_default_logger_severity(_FATAL_ONLY)
     with translate_errors("load the model"):
         session = ort.InferenceSession(
-            model,
-            options,
-            providers=_PROVIDERS,
-            disabled_optimizers=disabled,
-            enable_fallback=False,
+            model, options, _PROVIDERS, disabled_optimizers=disabled, enable_fallback=False
         )
     trim_heap()
     return session
@@ -137,8 +134,6 @@ class Session:
         self._blocks = map_blocks(self._session, model.parent) if isinstance(model, Path) else {}
         self._inputs = [v.name for v in self._session.get_inputs() if v.name not in self._blocks]
         self._outputs = [value.name for value in self._session.get_outputs()]
-        self._keep_arena = _run_options(shrink_arena=False)
-        self._shrink_arena = _run_options(shrink_arena=True)
         self._last_shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, inputs: Arrays) -> Arrays:
@@ -152,7 +147,7 @@ class Session:
         ort_inputs = {name: _to_ort(name, inputs[name]) for name in self._inputs} | self._blocks
         shapes = [request[name].shape for name in self._inputs]
         # The arena helps only while shapes repeat, and must not stay at a large request's size.
-        options = self._keep_arena if self._last_shapes in (None, shapes) else self._shrink_arena
+        options = _run_options(shrink_arena=self._last_shapes not in (None, shapes))
         self._last_shapes = shapes
         with translate_errors("run the model on these inputs"):
             results = self._session.run(self._outputs, ort_inputs, options)

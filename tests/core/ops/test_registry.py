@@ -10,7 +10,7 @@ import pytest
 
 from shardpipe.api.spec import OperationName, PipelineSpec, Step
 from shardpipe.models.cache import ModelCache
-from shardpipe.ops.operation import X_TO_Y, Operation
+from shardpipe.ops.operation import Operation
 from shardpipe.ops.registry import OPERATIONS, operation_of
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.verify.reference import ReferencePipeline
@@ -45,9 +45,6 @@ def test_an_operation_is_frozen_and_returns_what_its_signature_declares(name):
 @dataclasses.dataclass(frozen=True)
 class Repeat(Operation):
     size: int = 2
-
-    def signature(self):
-        return X_TO_Y
 
     def reserve_bytes(self):
         return 10**9

@@ -13,7 +13,7 @@ from shardpipe.ops.operation import InputsAndOutputs, Operation, TensorFunction
 from shardpipe.units import MIB, format_bytes, parse_bytes
 
 MAX_TENSOR_BYTES = 256 * MIB
-"""The limit on the output. Small files can decode to a large tensor, so a request's is too weak."""
+"""The limit on the output: small files that pass the request limit can decode to far more."""
 _DEFAULT_DECODE_MEMORY = "56Mi"
 """Enough for a baseline JPEG of any size, and for a PNG or progressive JPEG of 12 megapixels."""
 

@@ -48,16 +48,15 @@ class OffloadRunner:
 
     def run_batch(self, requests: Sequence[Arrays]) -> list[Arrays]:
         """Run each chunk for all requests before the next, so its weights are read only once."""
-        tensors, offloaded = list(requests), iter(self._offloaded)
-        upcoming = next(offloaded, None)
-        next_prefetch = upcoming.start_prefetch() if upcoming else None
+        tensors = list(requests)
+        prefetches = (chunk.start_prefetch() for chunk in self._offloaded)  # Each starts on next().
+        next_prefetch = next(prefetches, None)
         try:
             for chunk in self._chunks:
-                if chunk is not upcoming:
+                if not chunk.is_offloaded:
                     chunk.run(tensors)
                     continue
-                prefetch, upcoming = next_prefetch, next(offloaded, None)
-                next_prefetch = upcoming.start_prefetch() if upcoming else None
+                prefetch, next_prefetch = next_prefetch, next(prefetches, None)
                 chunk.run(tensors)
                 # A page that the prefetcher touched after the drop would stay resident.
                 if prefetch and not prefetch.cancel():

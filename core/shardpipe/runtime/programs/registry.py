@@ -62,7 +62,7 @@ class ProgramRuntime(ABC, Generic[_P]):
         return False
 
     def batch_policy(self, shard: Shard, planned: BatchPolicy | None) -> BatchPolicy | None:
-        """The limits on a batch, given the plan's for this shard. None disables batching."""
+        """The limits on a batch, given those that the plan sets. None disables batching."""
         return planned
 
     def can_batch(self, first: Arrays, other: Arrays) -> bool:
