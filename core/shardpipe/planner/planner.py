@@ -14,29 +14,27 @@ from shardpipe.api.plan import Plan, model_parts
 from shardpipe.api.spec import PipelineSpec, WireFormat
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.api.value import fingerprint
-from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.errors import DoesNotFitError
 from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.objective import Objective, Rank
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.emit.batching import may_batch, with_batching
 from shardpipe.planner.emit.compression import with_compression
 from shardpipe.planner.emit.plan_builder import PlanBuilder
-from shardpipe.planner.explain.does_not_fit import does_not_fit_error
+from shardpipe.planner.explain.does_not_fit import does_not_fit_error, latency_error, splits_error
 from shardpipe.planner.explain.notes import plan_notes
-from shardpipe.planner.explain.unusable_splits import splits_error
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import is_offloaded
 from shardpipe.planner.model.shard_candidates import RewriteCache
 from shardpipe.planner.model.sparse_variants import has_blocks, summary_variants
-from shardpipe.planner.search import driver, large_cluster
+from shardpipe.planner.search import driver
 from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.planner.search.pipeline import seeds
 from shardpipe.planner.search.replan import minimise_changes, repair_plan
 from shardpipe.planner.search.tensor_parallel.search import EFFORT
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import MIN_WORKER_BYTES
-from shardpipe.units import format_seconds
 from shardpipe.video.source import reserve_capture_memory
 
 _FALLBACK_EFFORT = EFFORT // 4
@@ -79,7 +77,7 @@ def make_plan(
     plan = planner.build(solution, previous)
     if relax and previous:
         plan = offload.with_degradation(plan, planner.cluster, previous)
-    is_wide = len(plan.nodes) + len(plan.idle_nodes) > large_cluster.MAX_NODES
+    is_wide = len(plan.nodes) + len(plan.idle_nodes) > driver.MAX_SEARCHED_NODES
     if not is_wide and _size_in_edits(plan) * len(plan.nodes) <= _MAX_STORED_EDITS:
         stored = planner.fallbacks(plan, solution) if fallbacks else {}
         # Offloaded fallbacks can be far larger than the plan itself.
@@ -141,7 +139,7 @@ class Planner:
 
         if found.best.latency_seconds > objective.max_latency_seconds:
             if not relax:
-                raise _latency_error(found.problem.objective, found.best)
+                raise latency_error(found.problem.objective, found.best)
             notes.append(f"These nodes can't meet maxLatency, {self._spec.max_latency}.")
             relaxed = found.problem.with_objective(max_latency_seconds=math.inf)
             unbounded = self._search(cluster, relaxed.objective, effort)
@@ -150,16 +148,14 @@ class Planner:
 
     def build(self, solution: Solution, previous: Plan | None) -> Plan:
         problem, best, notes = solution
-        _, cluster, objective = problem
+        cluster, max_nodes = problem.cluster, problem.objective.max_nodes
         if previous is not None:
             best = minimise_changes(previous, best, problem)
         plan = self._emit(problem, best, notes)
         # The search ignores batching, with which plain replicas may beat the layout that it found.
-        for variant in () if objective.splits else self._variants:
+        for variant in () if problem.objective.splits else self._variants:
             other = problem._replace(rewrites=variant)
-            if may_batch(other) and (
-                unsplit := _best_unsplit(variant, cluster, objective.max_nodes)
-            ):
+            if may_batch(other) and (unsplit := _best_unsplit(variant, cluster, max_nodes)):
                 rival = self._emit(other, unsplit, notes)
                 is_batched = any(node.batch for node in rival.nodes)
                 if is_batched and rival.predicted.throughput > plan.predicted.throughput:
@@ -204,11 +200,9 @@ class Planner:
 
     def _search(self, cluster: ClusterIndex, objective: Objective, effort: int) -> Solution | None:
         """Search every sparse variant with resident weights, then see if offloading beats that."""
-        is_large = len(cluster) > large_cluster.MAX_NODES
-        search = large_cluster.best_layout if is_large else driver.best_layout
         problems = [Problem(variant, cluster, objective) for variant in self._variants]
         resident = () if offload.is_forced(objective) else problems
-        found = (Solution(p, best) for p in resident if (best := search(p, effort)))
+        found = (Solution(p, best) for p in resident if (best := driver.best_layout(p, effort)))
         solution = min(found, key=Solution.rank, default=None)
         for problem in problems:
             if best := offload.best_layout(problem, solution and solution.best):
@@ -256,11 +250,3 @@ def _with_wire_format(plan: Plan, wire: WireFormat) -> Plan:
     note = "Tensors between nodes are rounded to fp16. The prediction is for their full size."
     plan_id = fingerprint(plan.id, wire)
     return structs.replace(plan, id=plan_id, wire=wire, notes=(*plan.notes, note))
-
-
-def _latency_error(objective: Objective, best: Estimate) -> InputError:
-    advice = "leave splits out" if objective.splits else "use faster or larger nodes"
-    return InputError(
-        f"maxLatency is {format_seconds(objective.max_latency_seconds)}, but the lowest latency on "
-        f"these nodes is {format_seconds(best.latency_seconds)}. Raise it, or {advice}."
-    )

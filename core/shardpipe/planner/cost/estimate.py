@@ -10,7 +10,7 @@ from shardpipe.api.plan import TRUNK
 from shardpipe.planner.constants import handling_seconds
 from shardpipe.planner.model.branch_tree import BranchProbabilities
 from shardpipe.planner.model.cluster_index import ClusterIndex
-from shardpipe.planner.model.layer_chain import GATEWAY, LayerChain, MemberLoad, SpanCosts
+from shardpipe.planner.model.layer_chain import GATEWAY, LayerChain, SpanCosts
 from shardpipe.planner.model.layout import Layout, Placement, used_nodes
 from shardpipe.planner.model.shard_candidates import GroupShards, RewriteCache
 
@@ -57,8 +57,7 @@ def simulate_group(
 
     medium_free_at = sum(input_transfer)
     send_free_at, receive_free_at = [0.0] * count, [0.0] * count
-    arrivals: dict[tuple[int, int], float] = {}  # By sending shard and receiving member.
-    handled: set[tuple[int, int]] = set()
+    arrivals: dict[tuple[int, int], float] = {}  # Of unread messages, by shard and receiver.
     ends: list[float] = []
     for index, shard in enumerate(group.shards):
         member, branches = shard.member, group.branches[index]
@@ -69,9 +68,8 @@ def simulate_group(
             start = max(start, input_arrival[member])
             work, input_handling[member] = work + input_handling[member], 0
         for producer in group.dependencies[index]:
-            start = max(start, arrivals[producer, member])
-            if (producer, member) not in handled:
-                handled.add((producer, member))
+            if (producer, member) in arrivals:
+                start = max(start, arrivals.pop((producer, member)))
                 probability = probabilities[group.branches[producer].output]
                 size_bytes = group.sent_bytes[producer][member] * probability
                 work += handling_seconds(1, size_bytes, summary_speed)
@@ -143,6 +141,10 @@ class Estimate(NamedTuple):
     def slowest_stage(self) -> int:
         return self.stage_rates.index(min(self.stage_rates))
 
+    def by_node(self) -> dict[int, NodeEstimate]:
+        members = (member for stage in self.replicas for replica in stage for member in replica)
+        return dict(zip(used_nodes(self.layout), members, strict=True))
+
 
 def period_seconds(replica: Sequence[NodeEstimate]) -> float:
     """Return the time between two requests on a busy replica."""
@@ -151,7 +153,7 @@ def period_seconds(replica: Sequence[NodeEstimate]) -> float:
 
 def estimate(rewrites: RewriteCache, cluster: ClusterIndex, layout: Layout) -> Estimate | None:
     """Predict a layout's performance. None if a stage has no node, an idle node or a full one."""
-    chain, costs = rewrites.chain, [replica_costs(rewrites, stage) for stage in layout]
+    chain, costs = rewrites.chain, [stage.replica_costs(rewrites) for stage in layout]
     if not all(_fits(cluster, stage, cost) for stage, cost in zip(layout, costs, strict=True)):
         return None
     mean = _estimate_request(chain, cluster, layout, costs, chain.tree.rates)
@@ -162,19 +164,18 @@ def estimate(rewrites: RewriteCache, cluster: ClusterIndex, layout: Layout) -> E
     return mean._replace(latency_seconds=slowest.latency_seconds)
 
 
-def seconds_by_branch(
+def branch_seconds(
     rewrites: RewriteCache, cluster: ClusterIndex, layout: Layout
 ) -> dict[int, dict[str, float]]:
     """Return the compute time that each branch adds on each node. Empty without branches."""
-    chain, costs = rewrites.chain, [replica_costs(rewrites, stage) for stage in layout]
+    chain, costs = rewrites.chain, [stage.replica_costs(rewrites) for stage in layout]
     if not chain.tree.is_branched:
         return {}
 
     def compute_seconds(*taken: str) -> dict[int, float]:
         probabilities = {branch: float(branch in taken) for branch in chain.tree.rates}
-        stages = _estimate_request(chain, cluster, layout, costs, probabilities).replicas
-        times = (node.compute_seconds for stage in stages for replica in stage for node in replica)
-        return dict(zip(used_nodes(layout), times, strict=True))
+        found = _estimate_request(chain, cluster, layout, costs, probabilities)
+        return {node: times.compute_seconds for node, times in found.by_node().items()}
 
     seconds = {node: {TRUNK: time} for node, time in compute_seconds(TRUNK).items()}
     for branch in (branch for branch in chain.tree.rates if branch != TRUNK):
@@ -184,17 +185,10 @@ def seconds_by_branch(
     return seconds
 
 
-def replica_costs(rewrites: RewriteCache, stage: Placement) -> _ReplicaCosts:
-    if stage.segments:
-        return stage.schedule or rewrites.group(stage.segments, stage.packed)
-    return rewrites.chain.span_costs(stage.start, stage.stop, stage.packed)
-
-
 def _fits(cluster: ClusterIndex, stage: Placement, cost: _ReplicaCosts) -> bool:
     if not stage.nodes or (isinstance(cost, GroupShards) and cost.has_idle_member):
         return False
-    loads = cost.loads if isinstance(cost, GroupShards) else [cost.load]
-    needs = [load.needed_bytes for load in loads]
+    needs = [memory.needed_bytes for memory in cost.memory]
     return all(needs[i % len(needs)] <= cluster.free_bytes[n] for i, n in enumerate(stage.nodes))
 
 
@@ -314,7 +308,7 @@ class _StageContext(NamedTuple):
         handling, send = self._output_seconds(node)
         compute = max(work, handling_seconds(1, 0, speed)) + handling
         finished = self.upstream_seconds + latency + transfer + compute
-        slots = self._slots(node, cost.load)
+        slots = cost.memory[0].slots(self.cluster.free_bytes[node])
         return (NodeEstimate(compute, receive, send, finished + send, slots),), finished
 
     def estimate_group(self, members: tuple[int, ...], group: GroupShards) -> _ReplicaResult:
@@ -327,10 +321,11 @@ class _StageContext(NamedTuple):
         times.finished[group.exit_member] += handling
         times.sending[group.exit_member] += send
         finished = self.upstream_seconds + max(times.finished)
-        by_member = zip(members, group.loads, *times[:3], strict=True)
+        by_member = zip(members, group.memory, *times[:3], strict=True)
+        free_bytes = self.cluster.free_bytes
         return tuple(
-            NodeEstimate(compute, receive, sending, finished + send, self._slots(node, load))
-            for node, load, compute, receive, sending in by_member
+            NodeEstimate(compute, receive, sending, finished + send, memory.slots(free_bytes[node]))
+            for node, memory, compute, receive, sending in by_member
         ), finished
 
     def _output_seconds(self, node: int) -> tuple[float, float]:
@@ -340,7 +335,3 @@ class _StageContext(NamedTuple):
             size_bytes * self.cluster.link_costs(node, peers).mean_seconds_per_byte
             for peers, size_bytes in self.outputs
         )
-
-    def _slots(self, node: int, load: MemberLoad) -> int:
-        queue_bytes = self.cluster.free_bytes[node] - load.memory_bytes - load.copied_bytes
-        return int(queue_bytes) // max(load.message_bytes, 1)

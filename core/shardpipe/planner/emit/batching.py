@@ -47,9 +47,9 @@ def _with_max_size(size: int, plan: Plan, problem: Problem, chosen: Estimate) ->
     nodes = {node.name: node for node in plan.nodes}
     rates, queued_upstream = [], 0
     utilizations: dict[str, float] = {}
-    for stage, placement, replicas in zip(plan.stages, chosen.layout, chosen.replicas, strict=True):
+    stages = zip(plan.stages, chosen.layout, chosen.replicas, chosen.stage_rates, strict=True)
+    for stage, placement, replicas, rate in stages:
         option = _batch_policy(chain, placement, stage.shards[0], size)
-        rate = sum(1 / period_seconds(members) for members in replicas)
         busy: dict[str, float] = {}
         batched_rate, queued_here = 0.0, 0
         for replica, members in zip(stage.replicas, replicas, strict=True):
@@ -110,7 +110,7 @@ def _batch_policy(
     if size < _MIN_GAIN * (fixed + each * size) or fixed + each * size <= 0:
         return None
 
-    running_bytes = chain.step_costs(step, packed).running_bytes(start, stop)
+    running_bytes = chain.step_costs[step, packed].running_bytes(start, stop)
     batch = BatchPolicy(
         shard=shard.id,
         # The runtime has a special kernel for one row, which a small batch may not beat.

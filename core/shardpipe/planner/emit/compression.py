@@ -6,7 +6,7 @@ from shardpipe.api.plan import Plan
 from shardpipe.planner.constants import BYTE_SECONDS, MASK_SECONDS, REFERENCE_SPEED
 from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.problem import Problem
-from shardpipe.planner.search.large_cluster import MAX_NODES
+from shardpipe.planner.search.driver import MAX_SEARCHED_NODES
 
 _MASK_FRACTION = 1 / 32
 """The mask has one bit for each float32."""
@@ -24,15 +24,9 @@ def zeros_threshold(seconds_per_byte: float, sender_speed: float, receiver_speed
 
 
 def with_compression(plan: Plan, problem: Problem, chosen: Estimate) -> Plan:
-    if len(plan.nodes) > MAX_NODES:
+    if len(plan.nodes) > MAX_SEARCHED_NODES:
         return plan  # A threshold for each pair of nodes would dwarf the rest of the plan.
-    cluster = problem.cluster
-    times = {
-        name: member
-        for stage, replicas in zip(plan.stages, chosen.replicas, strict=True)
-        for replica, members in zip(stage.replicas, replicas, strict=True)
-        for name, member in zip(replica.members, members, strict=True)
-    }
+    cluster, times = problem.cluster, chosen.by_node()
     is_medium_full = cluster.is_shared and chosen.network_rate <= chosen.throughput
 
     def threshold(sender: str, receiver: str) -> float:
@@ -41,8 +35,8 @@ def with_compression(plan: Plan, problem: Problem, chosen: Estimate) -> Plan:
         is_critical = (
             not problem.objective.ignores_latency
             or is_medium_full
-            or times[sender].send_seconds >= times[sender].compute_seconds
-            or times[receiver].receive_seconds >= times[receiver].compute_seconds
+            or times[one].send_seconds >= times[one].compute_seconds
+            or times[other].receive_seconds >= times[other].compute_seconds
         )
         seconds_per_byte = 1 / cluster.link(one, other).bytes_per_second if is_critical else 0
         return zeros_threshold(seconds_per_byte, cluster.speeds[one], cluster.speeds[other])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -25,16 +24,10 @@ from shardpipe.api.plan import (
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.api.value import fingerprint
-from shardpipe.planner.cost.estimate import (
-    Estimate,
-    NodeEstimate,
-    period_seconds,
-    replica_costs,
-    seconds_by_branch,
-)
+from shardpipe.planner.cost.estimate import Estimate, NodeEstimate, branch_seconds, period_seconds
 from shardpipe.planner.cost.objective import splits_of
 from shardpipe.planner.model.cluster_index import ClusterIndex
-from shardpipe.planner.model.layer_chain import LayerChain, MemberLoad
+from shardpipe.planner.model.layer_chain import LayerChain, MemberMemory
 from shardpipe.planner.model.layout import Placement
 from shardpipe.planner.model.shard_candidates import GroupShards, RewriteCache, unsplit_shard
 from shardpipe.planner.model.sparse_variants import has_blocks
@@ -50,12 +43,8 @@ SLACK_REQUESTS = 2
 MAX_EXTRA_CREDIT_BYTES = 16 * MIB
 """Credit for requests larger than typical. More would only lengthen queues, and so latency."""
 
-
-class _StageShards(NamedTuple):
-    shards: tuple[Shard, ...]
-    members: list[int]
-    """The member that holds each shard."""
-    loads: list[MemberLoad]
+_StageShards = tuple[tuple[Shard, ...], list[int], Sequence[MemberMemory]]
+"""A stage's shards, the member that holds each shard, and each member's memory."""
 
 
 class PlanBuilder:
@@ -68,17 +57,17 @@ class PlanBuilder:
 
     def plan(self, cluster: ClusterIndex, chosen: Estimate, notes: tuple[str, ...]) -> Plan:
         stages, nodes = [], []
-        by_branch = seconds_by_branch(self._rewrites, cluster, chosen.layout)
+        by_branch = branch_seconds(self._rewrites, cluster, chosen.layout)
         for index, placement in enumerate(chosen.layout):
-            shards, holders, loads = self._stage_shards(placement._replace(nodes=()))
-            replicas, stage_load = [], chosen.throughput / chosen.stage_rates[index]
+            shards, holders, memory = self._stage_shards(placement._replace(nodes=()))
+            replicas, usage = [], chosen.throughput / chosen.stage_rates[index]
             for members, times in zip(placement.replicas, chosen.replicas[index], strict=True):
                 names, period = tuple(cluster.nodes[n].name for n in members), period_seconds(times)
                 replicas.append(Replica(tuple(names[member] for member in holders), period, names))
                 for member, node in enumerate(members):
                     held = [s for s, m in zip(shards, holders, strict=True) if m == member]
                     planned = _plan_node(
-                        cluster.nodes[node], held, loads[member], times[member], period, stage_load
+                        cluster.nodes[node], held, memory[member], times[member], period, usage
                     )
                     nodes.append(replace(planned, branch_seconds=by_branch.get(node, {})))
             segments = tuple(_stage_segment(self._chain, s) for s in placement.segments)
@@ -105,15 +94,15 @@ class PlanBuilder:
 
     def _stage_shards(self, stage: Placement) -> _StageShards:
         if stage not in self._cache:
-            chain, costs = self._chain, replica_costs(self._rewrites, stage)
+            chain, costs = self._chain, stage.replica_costs(self._rewrites)
             if isinstance(costs, GroupShards):
-                candidates, charges, loads = costs.shards, costs.message_bytes, costs.loads
+                candidates, charges = costs.shards, costs.message_bytes
             else:
                 spans = list(chain.spans(stage.start, stage.stop))
                 candidates = [unsplit_shard(chain, s, 0, s.step in stage.packed) for s in spans]
-                charges, loads = [chain.boundary(span).size_bytes for span in spans], [costs.load]
+                charges = [chain.boundary(span).size_bytes for span in spans]
             shards = tuple(self._shard(stage, i, c, charges[i]) for i, c in enumerate(candidates))
-            self._cache[stage] = _StageShards(shards, [c.member for c in candidates], loads)
+            self._cache[stage] = shards, [c.member for c in candidates], costs.memory
         return self._cache[stage]
 
     def _shard(
@@ -175,15 +164,15 @@ def _stage_segment(chain: LayerChain, segment: Segment) -> StageSegment:
 def _plan_node(
     node: Node,
     shards: Sequence[Shard],
-    load: MemberLoad,
+    memory: MemberMemory,
     times: NodeEstimate,
     period: float,
-    stage_load: float,
+    usage: float,
 ) -> PlanNode:
-    """`period` is the replica's. `stage_load` is the fraction of the stage's capacity in use."""
-    fixed_bytes = node.base_bytes + int(load.memory_bytes) + load.copied_bytes
+    """`period` is the replica's. `usage` is the fraction of the stage's capacity in use."""
+    fixed_bytes = node.base_bytes + int(memory.shard_bytes) + memory.copied_bytes
     in_flight = math.ceil(times.credit_seconds / period)
-    credit_bytes = min(in_flight + SLACK_REQUESTS, times.slots) * max(1, load.message_bytes)
+    credit_bytes = min(in_flight + SLACK_REQUESTS, times.slots) * max(1, memory.message_bytes)
     free_bytes = node.memory_bytes - fixed_bytes - credit_bytes
     credit_bytes += min(3 * credit_bytes, MAX_EXTRA_CREDIT_BYTES, free_bytes // 2)
     return PlanNode(
@@ -192,7 +181,7 @@ def _plan_node(
         memory_bytes=fixed_bytes + credit_bytes,
         budget_bytes=node.memory_bytes,
         credit_bytes=credit_bytes,
-        utilization=stage_load * times.compute_seconds / period,
+        utilization=usage * times.compute_seconds / period,
         seconds=times.compute_seconds,
         offloaded_bytes=sum(shard.offloaded_bytes for shard in shards),
     )

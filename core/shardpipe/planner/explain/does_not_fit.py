@@ -1,4 +1,4 @@
-"""The errors for a pipeline that the nodes can't hold, with the sizes involved and the remedy."""
+"""The errors for a spec that can't be planned, with the values involved and the remedy."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,15 +7,18 @@ from msgspec.structs import replace
 
 from shardpipe.api.cluster import Cluster, Node
 from shardpipe.api.summary import StepSignature
-from shardpipe.errors import DoesNotFitError
+from shardpipe.errors import DoesNotFitError, InputError
+from shardpipe.planner.cost.estimate import Estimate
+from shardpipe.planner.cost.objective import LAYER_SPLITS, Objective, splits_of
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import ClusterIndex, node_free_bytes
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.search.offload import strategy as offload
 from shardpipe.planner.search.pipeline.seeds import furthest_stop
 from shardpipe.planner.search.tensor_parallel.search import GroupSearch
-from shardpipe.planner.search.tensor_parallel.split_selection import split_options
-from shardpipe.units import MIB, format_bytes
+from shardpipe.planner.search.tensor_parallel.split_selection import SplitOptions, split_options
+from shardpipe.splits.registry import SPLITS
+from shardpipe.units import MIB, format_bytes, format_seconds
 
 _MAX_TRIED_NODES = 33
 _NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
@@ -68,6 +71,59 @@ def does_not_fit_error(problem: Problem) -> DoesNotFitError:
     if max_nodes < len(nodes):
         message += f" nodes.max allows only {max_nodes} of the {len(nodes)} nodes."
     return DoesNotFitError(message)
+
+
+def splits_error(chain: LayerChain, objective: Objective, unforced: Estimate) -> InputError:
+    """Explain why the forced splits can't be used. `unforced` is the best layout without them."""
+    splits, max_nodes = objective.splits, objective.max_nodes
+    field = f"splits: [{', '.join(sorted(splits))}]"
+    layer_splits = sorted(splits & LAYER_SPLITS)
+    options = SplitOptions(chain, layer_splits)
+    if missing := [name for name in layer_splits if name not in options.names]:
+        return InputError(
+            f"{field} needs a {SPLITS[missing[0]].applies_to} that {missing[0]} can divide, "
+            f"but the pipeline has none. Leave {missing[0]} out."
+        )
+    for name in layer_splits:
+        layers = options.can_start[:, [other == name for other in options.names]].any(axis=1)
+        columns = options.can_start[layers].any(axis=0).nonzero()[0]
+        competing = sorted(filter(None, {options.names[column] for column in columns}))
+        if layers.sum() < len(competing):
+            return InputError(
+                f"{field} needs a layer for each of {' and '.join(competing)}, but "
+                f"only {layers.sum()} suits {name}. Leave one of them out."
+            )
+    if reason := offload.unusable_reason(chain, objective):
+        return InputError(f"{field} {reason}")
+    if "pipeline" in splits and len(chain) == 1:
+        return InputError(
+            f"{field} needs a place to cut, but the model is a single layer. Leave pipeline out."
+        )
+    min_nodes = len(splits - LAYER_SPLITS) + 1 + bool(layer_splits)
+    if layer_splits and splits - LAYER_SPLITS == {"replicate"}:
+        min_nodes = 4
+    if offload.is_forced(objective):
+        min_nodes = 2 ** len(splits & {"pipeline", "replicate"})
+    if max_nodes < min_nodes:
+        return InputError(
+            f"{field} needs at least {min_nodes} nodes, but only {max_nodes} can be used. "
+            "Add nodes, raise nodes.max if it is set, or leave splits out."
+        )
+    excluded = (LAYER_SPLITS | {offload.SPLIT_NAME}) - splits
+    others = [name for name in splits_of(unforced.layout) if name in excluded]
+    advice = f", also name [{', '.join(others)}]" if others else ""
+    return DoesNotFitError(
+        f"{field} needs more memory than the {max_nodes} nodes have, though the pipeline "
+        f"fits otherwise. Add nodes or memory{advice}, or leave splits out."
+    )
+
+
+def latency_error(objective: Objective, best: Estimate) -> InputError:
+    advice = "leave splits out" if objective.splits else "use faster or larger nodes"
+    return InputError(
+        f"maxLatency is {format_seconds(objective.max_latency_seconds)}, but the lowest latency on "
+        f"these nodes is {format_seconds(best.latency_seconds)}. Raise it, or {advice}."
+    )
 
 
 def _min_free_bytes(problem: Problem, node: Node, count: int) -> int:

@@ -6,7 +6,7 @@ a condition, or the output of a window. The steps that always run form the branc
 
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -41,7 +41,7 @@ class BranchTree:
         self.step_branches: dict[str, StepBranches] = {}
         """Keyed by the names of steps and gates."""
         self._steps = {step.name: step for step in summary.steps}
-        self._known_rates, self._step_graph = summary.rates, step_graph
+        self._summary, self._step_graph = summary, step_graph
         self._gates = {gate.step: (name, gate) for name, gate in step_graph.gates.items()}
         self._paths: dict[str, tuple[int, ...]] = {TRUNK: ()}
         """The path from the trunk to each branch. Sorting by it gives a preorder traversal."""
@@ -49,23 +49,31 @@ class BranchTree:
         """The child branches that are taken, by parent branch, scores tensor and class."""
         for step in self._steps:
             self._add_step(step)
+        self.is_branched = len(self.rates) > 1
 
-    @property
-    def is_branched(self) -> bool:
-        return len(self.rates) > 1
+    def placed_steps(self) -> tuple[StepSummary, ...]:
+        """Return the steps that nodes run: with gates, and without windows, which gateways keep.
 
-    def sorted_steps(self) -> tuple[StepSummary, ...]:
-        """Return the steps in topological order, keeping each subtree contiguous if possible."""
-        keys = {s: (self._paths[self.step_branches[s].run], i) for i, s in enumerate(self._steps)}
-        sorter = graphlib.TopologicalSorter({step: self._upstream(step) for step in self._steps})
-        sorter.prepare()
-        ready, ordered = set[str](), []
-        while ready := ready | set(sorter.get_ready()):
-            step = min(ready, key=keys.__getitem__)
-            ready.remove(step)
-            sorter.done(step)
-            ordered.append(self._steps[step])
-        return tuple(ordered)
+        Each gate comes as early as possible, so that rejected rows need not leave their node.
+        """
+        ordered, waiting = self._sorted_steps(), dict(self._step_graph.gates)
+        sizes = typical_tensors(ordered, self._step_graph)
+        windows = {window.step for window in self._step_graph.flow.windows}
+        done, steps = {""}, []  # The pipeline's inputs have the empty step name.
+
+        def add_ready_gates() -> None:
+            for name, gate in list(waiting.items()):
+                if done.issuperset(tensor_id.partition(".")[0] for tensor_id in gate.tensor_ids):
+                    steps.append(_gate_step(name, waiting.pop(name), sizes, self._summary.speed))
+                    done.add(name)
+
+        add_ready_gates()
+        for step in ordered:
+            if step.name not in windows:
+                steps.append(step)
+            done.add(step.name)
+            add_ready_gates()
+        return tuple(steps)
 
     def slowest_path(self, seconds: Mapping[str, float]) -> BranchProbabilities:
         """Return the branches with the largest total of `seconds` that one row can all take."""
@@ -79,6 +87,19 @@ class BranchTree:
             return total, taken
 
         return dict.fromkeys(self.rates, 0) | dict.fromkeys(slowest(TRUNK)[1], 1)
+
+    def _sorted_steps(self) -> list[StepSummary]:
+        """Return the steps in topological order, keeping each subtree contiguous if possible."""
+        keys = {s: (self._paths[self.step_branches[s].run], i) for i, s in enumerate(self._steps)}
+        sorter = graphlib.TopologicalSorter({step: self._upstream(step) for step in self._steps})
+        sorter.prepare()
+        ready, ordered = set[str](), []
+        while ready := ready | set(sorter.get_ready()):
+            step = min(ready, key=keys.__getitem__)
+            ready.remove(step)
+            sorter.done(step)
+            ordered.append(self._steps[step])
+        return ordered
 
     def _upstream(self, step: str) -> list[str]:
         name = self._gates[step][0] if step in self._gates else step
@@ -97,7 +118,7 @@ class BranchTree:
             name, gate = self._gates[step]
             if gate.scores:
                 default_rate = self._uniform_rate(gate, gate.scores, self.rates[parent])
-                rate = max(self._known_rates.get(step, default_rate), MIN_RATE)
+                rate = max(self._summary.rates.get(step, default_rate), MIN_RATE)
                 branch = self._add_branch(step, parent, gate.scores, gate.classes, rate)
             self.step_branches[name] = StepBranches(parent, branch)
         output = branch
@@ -119,9 +140,9 @@ class BranchTree:
     def _uniform_rate(self, gate: Gate, scores: str, parent_rate: float) -> float:
         """Return the gate's rate if all classes without a known rate are equally likely."""
         known = {
-            index: self._known_rates[other.step] / len(set(other.classes))
+            index: self._summary.rates[other.step] / len(set(other.classes))
             for other in self._step_graph.gates.values()
-            if other.scores == scores and other.step in self._known_rates
+            if other.scores == scores and other.step in self._summary.rates
             for index in other.classes
         }
         producer, _, tensor = scores.partition(".")
@@ -131,37 +152,10 @@ class BranchTree:
         return sum(known.get(index, class_rate) for index in set(gate.classes))
 
 
-def placed_steps(summary: PipelineSummary, step_graph: StepGraph) -> tuple[StepSummary, ...]:
-    """Return the steps that nodes run: with gates, and without the windows, which gateways keep.
-
-    Each gate comes as early as possible, so that rejected rows need not leave their node.
-    """
-    if not step_graph.gates and not step_graph.flow.windows:
-        return summary.steps
-    sizes = typical_tensors(summary, step_graph)
-    waiting = dict(step_graph.gates)
-    windows = {window.step for window in step_graph.flow.windows}
-    done, steps = {""}, []  # The pipeline's inputs have the empty step name.
-
-    def add_ready_gates() -> None:
-        for name, gate in list(waiting.items()):
-            if done.issuperset(tensor_id.partition(".")[0] for tensor_id in gate.tensor_ids):
-                steps.append(_gate_step(name, waiting.pop(name), sizes, summary.speed))
-                done.add(name)
-
-    add_ready_gates()
-    for step in summary.steps:
-        if step.name not in windows:
-            steps.append(step)
-        done.add(step.name)
-        add_ready_gates()
-    return tuple(steps)
-
-
-def typical_tensors(summary: PipelineSummary, step_graph: StepGraph) -> dict[str, SizedTensor]:
+def typical_tensors(steps: Iterable[StepSummary], step_graph: StepGraph) -> dict[str, SizedTensor]:
     """Return the steps' measured inputs and outputs by tensor id. Unread inputs are missing."""
     sizes: dict[str, SizedTensor] = {}
-    for step in summary.steps:
+    for step in steps:
         inputs = [(n, step_graph.origin(t)) for n, t in step_graph.step_inputs[step.name].items()]
         outputs = [(t.name, step_tensor_id(step.name, t.name)) for t in step.signature.outputs]
         sizes |= {t: step.tensors[name] for name, t in inputs + outputs if name in step.tensors}

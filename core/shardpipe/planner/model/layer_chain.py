@@ -20,12 +20,7 @@ from shardpipe.api.plan import TRUNK, step_tensor_id
 from shardpipe.api.summary import PipelineSummary, StepSummary
 from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES, Footprint
 from shardpipe.planner.constants import COPIED_REQUESTS
-from shardpipe.planner.model.branch_tree import (
-    BranchProbabilities,
-    BranchTree,
-    placed_steps,
-    typical_tensors,
-)
+from shardpipe.planner.model.branch_tree import BranchProbabilities, BranchTree, typical_tensors
 from shardpipe.spec.dag import StepGraph
 from shardpipe.splits.branches import find_forks
 from shardpipe.splits.splitter import Splitter
@@ -94,10 +89,10 @@ class StepCosts:
         return np.asarray(row[np.minimum(stop - start, len(row)) - 1])
 
 
-class MemberLoad(NamedTuple):
+class MemberMemory(NamedTuple):
     """The memory that a stage takes on one node: for its shards, and for each request."""
 
-    memory_bytes: float
+    shard_bytes: float
     message_bytes: int
     """The credit that one request costs."""
     copied_bytes: int
@@ -106,14 +101,19 @@ class MemberLoad(NamedTuple):
     @property
     def needed_bytes(self) -> float:
         """The minimum free memory, which allows a queue of one request."""
-        return self.memory_bytes + self.copied_bytes + max(self.message_bytes, 1)
+        return self.shard_bytes + self.copied_bytes + max(self.message_bytes, 1)
+
+    def slots(self, free_bytes: int) -> int:
+        """Return the number of requests that a node with this much free memory can queue."""
+        return int(free_bytes - self.shard_bytes - self.copied_bytes) // max(self.message_bytes, 1)
 
 
 class SpanCosts(NamedTuple):
     """The costs of running consecutive layers on one node. Times are at the summary's speed."""
 
     branch_seconds: dict[str, float]
-    load: MemberLoad
+    memory: tuple[MemberMemory]
+    """By member, as for a group."""
     received: tuple[ChainTensor, ...]
     outputs: tuple[ChainTensor, ...]
     """The tensors that go to the gateway."""
@@ -129,7 +129,7 @@ class LayerChain:
         """Shards above `limit_bytes` count as infinitely large, which saves sizing them."""
         self.step_graph, self.speed = step_graph, summary.speed
         self.tree = BranchTree(summary, step_graph)
-        self.steps = placed_steps(replace(summary, steps=self.tree.sorted_steps()), step_graph)
+        self.steps = self.tree.placed_steps()
         self.step_branches = [self.tree.step_branches[step.name] for step in self.steps]
         self.splitters = [Splitter(step, summary.speed) for step in self.steps]
         self.offsets = list(accumulate((len(step.layers) for step in self.steps), initial=0))
@@ -140,7 +140,7 @@ class LayerChain:
             for step in self.steps
             for layer in step.layers
         ]
-        self.typical_tensors = typical_tensors(summary, step_graph)
+        self.typical_tensors = typical_tensors(summary.steps, step_graph)
         self.tensors = self._trace_tensors()
         self.gates = {
             self.offsets[i] for i, s in enumerate(self.steps) if s.name in step_graph.gates
@@ -149,11 +149,12 @@ class LayerChain:
         self.code_bytes = CODE_BYTES if self.gates else 0
         """Memory counted per node instead of per shard, because a tree has many small shards."""
         excluded = [self.code_bytes + SESSION_BYTES * (at in self.gates) for at in self.offsets]
-        self._step_costs = {
+        self.step_costs = {
             (i, packed): StepCosts(step, self.offsets[i], packed, limit_bytes, excluded[i])
             for i, step in enumerate(self.steps)
             for packed in (False, True)
         }
+        """Keyed by a step's index and whether its weights are prepacked."""
         self._boundaries: dict[LayerSpan, Boundary] = {}
         self._span_costs: dict[tuple[int, int, frozenset[int]], SpanCosts] = {}
 
@@ -166,9 +167,6 @@ class LayerChain:
     def step_of(self, layer: int) -> StepSummary:
         return self.steps[self.step_index(layer)]
 
-    def step_costs(self, step: int, packed: bool) -> StepCosts:
-        return self._step_costs[step, packed]
-
     def spans(self, start: int, stop: int) -> Iterator[LayerSpan]:
         """Divide the layers start..stop-1 at the boundaries between steps."""
         for step in range(self.step_index(start), self.step_index(stop - 1) + 1):
@@ -179,23 +177,52 @@ class LayerChain:
         return frozenset(
             step
             for step, low, high in self.spans(start, stop)
-            if self.step_costs(step, True).seconds(low, high)
-            < self.step_costs(step, False).seconds(low, high)
-            and self.step_costs(step, True).memory_bytes(low, high) < math.inf
+            if self.step_costs[step, True].seconds(low, high)
+            < self.step_costs[step, False].seconds(low, high)
+            and self.step_costs[step, True].memory_bytes(low, high) < math.inf
         )
 
     def span_costs(self, start: int, stop: int, packed: frozenset[int] = frozenset()) -> SpanCosts:
         """Return the costs of these layers on one node, with the steps in `packed` prepacked."""
-        if (key := (start, stop, packed)) not in self._span_costs:
-            self._span_costs[key] = self._sum_costs(start, stop, packed)
+        if (key := (start, stop, packed)) in self._span_costs:
+            return self._span_costs[key]
+        seconds, memory_bytes = defaultdict[str, float](float), float(self.code_bytes)
+        boundaries = []
+        for span in self.spans(start, stop):
+            costs = self.step_costs[span.step, span.step in packed]
+            branch = self.step_branches[span.step].run
+            seconds[branch] += float(costs.seconds(span.start, span.stop))
+            memory_bytes += float(costs.memory_bytes(span.start, span.stop))
+            boundaries.append(self.boundary(span))
+        read = {t: self.tensors[t] for boundary in boundaries for t in boundary.inputs.values()}
+        written = [self.tensors[t] for boundary in boundaries for t in boundary.outputs.values()]
+        message_bytes = sum(boundary.size_bytes for boundary in boundaries)
+        self._span_costs[key] = SpanCosts(
+            seconds,
+            (MemberMemory(memory_bytes, message_bytes, COPIED_REQUESTS * max(message_bytes, 1)),),
+            received=tuple(tensor for tensor in read.values() if tensor.producer < start),
+            outputs=tuple(tensor for tensor in written if tensor.is_output),
+        )
         return self._span_costs[key]
 
     def needed_bytes(self, start: int, stop: int, packed: frozenset[int] = frozenset()) -> float:
-        return self.span_costs(start, stop, packed).load.needed_bytes
+        return self.span_costs(start, stop, packed).memory[0].needed_bytes
 
     def boundary(self, span: LayerSpan) -> Boundary:
-        if span not in self._boundaries:
-            self._boundaries[span] = self._find_boundary(span)
+        if span in self._boundaries:
+            return self._boundaries[span]
+        step, layers = self.steps[span.step], self.layers[span.start : span.stop]
+        read = dict.fromkeys(name for layer in layers for name in layer.inputs)
+        written = {n: step_tensor_id(step.name, n) for layer in layers for n in layer.outputs}
+        step_inputs = self.step_graph.step_inputs[step.name]
+        inputs = {n: self._tensor_id(step, n) for n in read if n in step_inputs or n not in written}
+        outputs = {n: t for n, t in written.items() if self.last_use(self.tensors[t]) >= span.stop}
+        charged = [self.tensors[tensor_id] for tensor_id in {*inputs.values(), *outputs.values()}]
+        if span.start in self.gates:  # A gate only forwards tensors that its node already holds.
+            charged = [tensor for tensor in charged if tensor.producer == GATEWAY]
+        self._boundaries[span] = Boundary(
+            inputs, outputs, sum(tensor.size_bytes for tensor in charged)
+        )
         return self._boundaries[span]
 
     def skip_gates(self, cut: int) -> int:
@@ -291,34 +318,3 @@ class LayerChain:
             if tensor_id in tensors and tensors[tensor_id].producer != GATEWAY:
                 tensors[tensor_id].is_output = True
         return tensors
-
-    def _find_boundary(self, span: LayerSpan) -> Boundary:
-        step, layers = self.steps[span.step], self.layers[span.start : span.stop]
-        read = dict.fromkeys(name for layer in layers for name in layer.inputs)
-        written = {n: step_tensor_id(step.name, n) for layer in layers for n in layer.outputs}
-        step_inputs = self.step_graph.step_inputs[step.name]
-        inputs = {n: self._tensor_id(step, n) for n in read if n in step_inputs or n not in written}
-        outputs = {n: t for n, t in written.items() if self.last_use(self.tensors[t]) >= span.stop}
-        charged = [self.tensors[tensor_id] for tensor_id in {*inputs.values(), *outputs.values()}]
-        if span.start in self.gates:  # A gate only forwards tensors that its node already holds.
-            charged = [tensor for tensor in charged if tensor.producer == GATEWAY]
-        return Boundary(inputs, outputs, sum(tensor.size_bytes for tensor in charged))
-
-    def _sum_costs(self, start: int, stop: int, packed: frozenset[int]) -> SpanCosts:
-        seconds, memory_bytes = defaultdict[str, float](float), float(self.code_bytes)
-        boundaries = []
-        for span in self.spans(start, stop):
-            costs = self.step_costs(span.step, span.step in packed)
-            branch = self.step_branches[span.step].run
-            seconds[branch] += float(costs.seconds(span.start, span.stop))
-            memory_bytes += float(costs.memory_bytes(span.start, span.stop))
-            boundaries.append(self.boundary(span))
-        read = {t: self.tensors[t] for boundary in boundaries for t in boundary.inputs.values()}
-        written = [self.tensors[t] for boundary in boundaries for t in boundary.outputs.values()]
-        message_bytes = sum(boundary.size_bytes for boundary in boundaries)
-        return SpanCosts(
-            seconds,
-            MemberLoad(memory_bytes, message_bytes, COPIED_REQUESTS * max(message_bytes, 1)),
-            received=tuple(tensor for tensor in read.values() if tensor.producer < start),
-            outputs=tuple(tensor for tensor in written if tensor.is_output),
-        )

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from shardpipe.planner.model.shard_candidates import GroupShards, Segments
+from shardpipe.planner.model.layer_chain import SpanCosts
+from shardpipe.planner.model.shard_candidates import GroupShards, RewriteCache, Segments
 
 
 class Placement(NamedTuple):
@@ -29,6 +30,11 @@ class Placement(NamedTuple):
     def replicas(self) -> list[tuple[int, ...]]:
         width = self.width
         return [self.nodes[start : start + width] for start in range(0, len(self.nodes), width)]
+
+    def replica_costs(self, rewrites: RewriteCache) -> SpanCosts | GroupShards:
+        if self.segments:
+            return self.schedule or rewrites.group(self.segments, self.packed)
+        return rewrites.chain.span_costs(self.start, self.stop, self.packed)
 
     def with_nodes(self, nodes: Iterable[int]) -> "Placement":
         return self._replace(nodes=tuple(nodes if self.segments else sorted(nodes)))

@@ -1,4 +1,4 @@
-"""Turning a group's segments into shard candidates, and totalling the load on each member."""
+"""Turning a group's segments into shard candidates, and totalling each member's memory."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from shardpipe.api.plan import step_tensor_id
 from shardpipe.memory_model import CODE_BYTES
 from shardpipe.planner.constants import COPIED_REQUESTS
 from shardpipe.planner.model.branch_tree import BranchProbabilities
-from shardpipe.planner.model.layer_chain import ChainTensor, LayerChain, LayerSpan, MemberLoad
+from shardpipe.planner.model.layer_chain import ChainTensor, LayerChain, LayerSpan, MemberMemory
 from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.splits.split import Segment
 
@@ -17,7 +17,7 @@ Segments = tuple[Segment, ...]
 def unsplit_shard(chain: LayerChain, span: LayerSpan, member: int, packed: bool) -> ShardCandidate:
     """Return the candidate that runs a span of layers whole on one member."""
     step, start, stop = span
-    costs, boundary = chain.step_costs(step, packed), chain.boundary(span)
+    costs, boundary = chain.step_costs[step, packed], chain.boundary(span)
     tensor_ids = (*boundary.inputs.values(), *boundary.outputs.values())
     weights = {name for layer in chain.layers[start:stop] for name in layer.weights}
     return ShardCandidate(
@@ -88,8 +88,8 @@ class GroupShards:
         """The member that produces most of the stage's output. It is charged for sending all."""
         self.received = tuple(tensor for own in self.member_inputs for tensor in own)
         self.outputs = tuple(tensor for _, tensor in produced if tensor.is_output)
-        self.loads = [
-            MemberLoad(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
+        self.memory = [
+            MemberMemory(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
             for m in range(width)
         ]
         self.has_idle_member = len({shard.member for shard in shards}) != width
@@ -123,8 +123,8 @@ class RewriteCache:
         """Choose the shards to prepack within each member's memory, by time saved per byte."""
         fast = self._candidates(segments, True)
         wanted = frozenset(index for index, shard in enumerate(fast) if shard.packed)
-        loads = self.group(segments, wanted).loads
-        excess = [load.needed_bytes - free for load, free in zip(loads, free_bytes, strict=True)]
+        memory = self.group(segments, wanted).memory
+        excess = [own.needed_bytes - free for own, free in zip(memory, free_bytes, strict=True)]
         if max(excess) <= 0 or not wanted:
             return wanted
         mapped = self._candidates(segments, False)

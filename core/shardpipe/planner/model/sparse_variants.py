@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator
 from msgspec.structs import replace
 
 from shardpipe.api.sparse import INDEX_BYTES, WEIGHT_BYTES, SparseFormat, SparsityPattern
-from shardpipe.api.summary import Layer, LayerCost, PipelineSummary, StepSummary
+from shardpipe.api.summary import LayerCost, PipelineSummary, StepSummary
 from shardpipe.memory_model import OPERATOR_BYTES
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.splits.flops import operator_work
@@ -45,26 +45,30 @@ def summary_variants(summary: PipelineSummary, splits: Collection[str]) -> list[
         ]
     else:
         variants = [summary]
-    earliest = {_block_structure(variant): variant for variant in reversed(variants)}
-    return [variant for variant in variants if earliest[_block_structure(variant)] is variant]
+    distinct: dict[object, PipelineSummary] = {}
+    for variant in variants:
+        block_structure = tuple(
+            (step.name, index, block_layout(sparse_format).whole)
+            for step in variant.steps
+            for index, sparse_format in (step.metadata.sparse if step.metadata else {}).items()
+        )
+        distinct.setdefault(block_structure, variant)
+    return list(distinct.values())
 
 
 def has_blocks(chain: LayerChain) -> bool:
-    return bool(_formats(chain))
+    return any(step.metadata and step.metadata.sparse for step in chain.steps)
 
 
 def blocks_notes(chain: LayerChain) -> Iterator[str]:
-    if formats := _formats(chain):
+    formats = [one for s in chain.steps if s.metadata for one in s.metadata.sparse.values()]
+    if formats:
         dense_bytes = sum(WEIGHT_BYTES * _element_count(one.pruning) for one in formats)
         layers = f"{len(formats)} pruned layers are" if formats[1:] else "One pruned layer is"
         yield (
             f"{layers} kept as blocks, in {format_bytes(sum(map(_size_bytes, formats)))} "
             f"instead of {format_bytes(dense_bytes)}."
         )
-
-
-def _formats(chain: LayerChain) -> list[SparseFormat]:
-    return [one for step in chain.steps if step.metadata for one in step.metadata.sparse.values()]
 
 
 def _fastest(pattern: SparsityPattern) -> float:
@@ -82,11 +86,8 @@ def _if_faster(pattern: SparsityPattern) -> float | None:
 
 def _if_smaller(pattern: SparsityPattern) -> float | None:
     limit_bytes = _MAX_COST_RATIO * WEIGHT_BYTES * _element_count(pattern)
-    return (
-        BREAK_EVEN_DENSITY
-        if _size_bytes(SparseFormat(pattern, BREAK_EVEN_DENSITY, 1.0)) < limit_bytes
-        else None
-    )
+    size_bytes = _size_bytes(SparseFormat(pattern, _smallest(pattern), 1.0))
+    return _smallest(pattern) if size_bytes < limit_bytes else None
 
 
 def _work(sparse_format: SparseFormat) -> float:
@@ -114,14 +115,6 @@ def _left_dense(summary: PipelineSummary, limit: int) -> Iterator[set[_OperatorK
     )
     for count in range(min(limit, max(len(by_size) - 1, 0)) + 1):
         yield {(step, index) for _, step, index in by_size[:count]}
-
-
-def _block_structure(summary: PipelineSummary) -> tuple[object, ...]:
-    return tuple(
-        (step.name, index, block_layout(sparse_format).whole)
-        for step in summary.steps
-        for index, sparse_format in (step.metadata.sparse if step.metadata else {}).items()
-    )
 
 
 def _variant(
@@ -153,23 +146,16 @@ def _with_blocks(step: StepSummary, index: int, dense_from: float, speed: float)
     needed = {w for n in read if n in metadata.constants for w in metadata.constants[n].weights}
     weights = [w for w in layer.weights if w != pattern.matrix.weight or w in needed]
     blocks, grid = f"{pattern.matrix.weight}~blocks{index}", block_layout(stored)
-    cost = _layer_cost(step, layer, seconds, len(grid.whole))
+    tensor_bytes = sum(step.tensors[name].size_bytes for name in (*layer.inputs, *layer.outputs))
+    scratch_bytes = max(0, layer.mapped.run_bytes - computed_constant_bytes(step, layer))
+    operators = layer.stop - layer.start + _OPERATORS_PER_BAND * len(grid.whole)
+    run_bytes = scratch_bytes + _TENSOR_COPIES * tensor_bytes
+    # Blocks are never prepacked, and gain nothing by batching.
+    cost = LayerCost(seconds, OPERATOR_BYTES * operators, load_bytes=0, run_bytes=run_bytes)
     changed = replace(layer, weights=(*weights, blocks), mapped=cost, packed=cost)
     return replace(
         step,
         layers=tuple(changed if other is layer else other for other in step.layers),
         weights=step.weights | {blocks: _size_bytes(stored) + grid.height * INDEX_BYTES},
         metadata=replace(metadata, sparse=metadata.sparse | {index: stored}),
-    )
-
-
-def _layer_cost(step: StepSummary, layer: Layer, seconds: float, bands: int) -> LayerCost:
-    """Return a layer's cost with blocks, which are never prepacked and gain nothing by batching."""
-    tensor_bytes = sum(step.tensors[name].size_bytes for name in (*layer.inputs, *layer.outputs))
-    scratch_bytes = max(0, layer.mapped.run_bytes - computed_constant_bytes(step, layer))
-    return LayerCost(
-        seconds,
-        kept_bytes=OPERATOR_BYTES * (layer.stop - layer.start + _OPERATORS_PER_BAND * bands),
-        load_bytes=0,
-        run_bytes=scratch_bytes + _TENSOR_COPIES * tensor_bytes,
     )

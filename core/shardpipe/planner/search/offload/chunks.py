@@ -38,8 +38,8 @@ class ChunkCandidate(NamedTuple):
         return self.mapped.shard
 
 
-class ChunkGroup(NamedTuple):
-    """The chunks of one offloaded shard."""
+class ChunkedShard(NamedTuple):
+    """An offloaded shard and its chunks."""
 
     shard: ShardCandidate
     """All chunks as one candidate, whose time and memory are not known yet."""
@@ -48,22 +48,22 @@ class ChunkGroup(NamedTuple):
     """The peak size of the tensors that one request holds between two chunks."""
 
 
-def chunk_groups(
+def chunked_shards(
     chain: LayerChain, units: Sequence[WorkUnit], owners: Sequence[int], chunk_bytes: int
-) -> list[ChunkGroup]:
-    """Return the group's shards in topological order."""
-    groups = _group_chunks(chain, list(_chunks(chain, units, owners, chunk_bytes)))
+) -> list[ChunkedShard]:
+    """Return a stage's shards in topological order."""
+    by_shard = _chunks_by_shard(chain, list(_chunks(chain, units, owners, chunk_bytes)))
     consumers = defaultdict[str, set[int]](set)
-    for index, chunks in enumerate(groups):
+    for index, chunks in enumerate(by_shard):
         for tensor_id in (t for chunk in chunks for t in chunk.shard.inputs.values()):
             consumers[tensor_id].add(index)
     for_gateway = {tensor_id for tensor_id, tensor in chain.tensors.items() if tensor.is_output}
-
-    def outputs(index: int) -> list[str]:
-        produced = (t for chunk in groups[index] for t in chunk.shard.outputs.values())
-        return [t for t in produced if t in for_gateway or consumers[t] - {index}]
-
-    return [_merge(chain, chunks, outputs(index)) for index, chunks in enumerate(groups)]
+    shards = []
+    for index, chunks in enumerate(by_shard):
+        produced = (t for chunk in chunks for t in chunk.shard.outputs.values())
+        outputs = [t for t in produced if t in for_gateway or consumers[t] - {index}]
+        shards.append(_merge(chain, chunks, outputs))
+    return shards
 
 
 def _chunks(
@@ -110,7 +110,7 @@ def _layers_chunk(chain: LayerChain, units: Sequence[WorkUnit], member: int) -> 
         kept_bytes = sum(((packed and x.packed) or x.mapped).kept_bytes for x in layers)
         if packed:  # Each layer prepacks its own copy of a shared weight.
             kept_bytes += sum(unit.weight_bytes for unit in units) - shard.weight_bytes
-        running_bytes = chain.step_costs(step, packed).running_bytes(start, stop)
+        running_bytes = chain.step_costs[step, packed].running_bytes(start, stop)
         peak_bytes = added_bytes - kept_bytes
         return ChunkVariant(shard, EXTRA_SESSION_BYTES + kept_bytes, running_bytes, peak_bytes)
 
@@ -120,32 +120,32 @@ def _layers_chunk(chain: LayerChain, units: Sequence[WorkUnit], member: int) -> 
     return ChunkCandidate(mapped, packed, read_bytes)
 
 
-def _group_chunks(chain: LayerChain, chunks: list[ChunkCandidate]) -> list[list[ChunkCandidate]]:
+def _chunks_by_shard(chain: LayerChain, chunks: list[ChunkCandidate]) -> list[list[ChunkCandidate]]:
     """Append each chunk to its member's latest shard, unless that would delay some member.
 
     A shard starts when all its inputs have arrived, and sends its outputs only when it ends.
     """
-    groups: list[list[ChunkCandidate]] = []
+    shards: list[list[ChunkCandidate]] = []
     dependencies: list[set[int]] = []
     producers: dict[str, int] = {}
-    open_groups: dict[int, int] = {}  # By member: the latest group, until another member reads it.
+    open_shards: dict[int, int] = {}  # By member: the latest shard, until another member reads it.
     for chunk in chunks:
         member, step = chunk.shard.member, chain.step_index(chunk.shard.start)
         upstream = {producers[t] for t in chunk.shard.inputs.values() if t in producers}
-        upstream = {index for index in upstream if groups[index][0].shard.member != member}
-        open_groups = {m: index for m, index in open_groups.items() if index not in upstream}
-        index = open_groups.get(member)
-        is_same_step = index is not None and chain.step_index(groups[index][0].shard.start) == step
+        upstream = {index for index in upstream if shards[index][0].shard.member != member}
+        open_shards = {m: index for m, index in open_shards.items() if index not in upstream}
+        index = open_shards.get(member)
+        is_same_step = index is not None and chain.step_index(shards[index][0].shard.start) == step
         if index is None or not is_same_step or not upstream <= dependencies[index]:
-            index = open_groups[member] = len(groups)
-            groups.append([])
+            index = open_shards[member] = len(shards)
+            shards.append([])
             dependencies.append(upstream)
-        groups[index].append(chunk)
+        shards[index].append(chunk)
         producers |= dict.fromkeys(chunk.shard.outputs.values(), index)
-    return groups
+    return shards
 
 
-def _merge(chain: LayerChain, chunks: Sequence[ChunkCandidate], outputs: list[str]) -> ChunkGroup:
+def _merge(chain: LayerChain, chunks: Sequence[ChunkCandidate], outputs: list[str]) -> ChunkedShard:
     """Make one shard of the chunks, and find the tensors that are live between them."""
     shards = [chunk.shard for chunk in chunks]
     sizes = {tensor_id: size for shard in shards for tensor_id, size in shard.sizes.items()}
@@ -172,4 +172,4 @@ def _merge(chain: LayerChain, chunks: Sequence[ChunkCandidate], outputs: list[st
         weight_bytes=sum(shard.weight_bytes for shard in shards),
         memory_bytes=0,
     )
-    return ChunkGroup(merged, tuple(sized_chunks), between_bytes)
+    return ChunkedShard(merged, tuple(sized_chunks), between_bytes)

@@ -1,11 +1,11 @@
 """The shards of an offloaded stage: which chunks stay resident, and how fast they then run."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from shardpipe.api.cluster import Node
-from shardpipe.api.plan import Chunk, ModelPart, OffloadedProgram, Program, Residency
+from shardpipe.api.plan import Residency
 from shardpipe.memory_model import ARENA_FACTOR, CODE_BYTES, SESSION_BYTES
 from shardpipe.planner.constants import CHUNK_SECONDS, MAPPING_SECONDS, REFERENCE_SPEED
 from shardpipe.planner.cost.estimate import Estimate, NodeEstimate, estimate, period_seconds
@@ -14,8 +14,7 @@ from shardpipe.planner.model.cluster_index import node_free_bytes
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Placement
 from shardpipe.planner.model.shard_candidates import GroupShards
-from shardpipe.planner.search.offload.chunks import ChunkCandidate, ChunkGroup, ChunkVariant
-from shardpipe.splits.shard_costs import ShardCandidate
+from shardpipe.planner.search.offload.chunks import ChunkCandidate, ChunkedShard, ChunkVariant
 
 _MAX_FILL = 0.92
 """The rest of the budget is for a longer queue, and for requests that are larger than typical."""
@@ -52,23 +51,23 @@ class OffloadSchedule(GroupShards):
     def __init__(
         self,
         chain: LayerChain,
-        groups: Sequence[ChunkGroup],
+        chunked: Sequence[ChunkedShard],
         plans: Sequence[ResidencyPlan],
         nodes: Sequence[Node],
         requests_per_load: int,
     ) -> None:
-        self._chain, self._plans, self._requests_per_load = chain, plans, requests_per_load
-        self._chunks: list[Sequence[ChunkResidency]] = []
+        self._chain, self._plans, self.requests_per_load = chain, plans, requests_per_load
+        self.chunks: list[Sequence[ChunkResidency]] = []
         """Each shard's chunks. Empty for a shard without weights, which is an ordinary shard."""
         shards, counts = [], Counter[int]()
-        for merged, *_ in groups:
+        for merged, *_ in chunked:
             member, node = merged.member, nodes[merged.member]
             chunks = plans[member].by_shard[counts[member]]
             seconds = _shard_seconds(chunks, node, chain.speed, 1) * node.speed / chain.speed
             working_bytes = 0 if counts[member] else plans[member].working_bytes - chain.code_bytes
             memory_bytes = working_bytes + sum(chunk.resident_bytes for chunk in chunks)
             is_ordinary = len(chunks) == 1 and not merged.weight_bytes
-            self._chunks.append(() if is_ordinary else chunks)
+            self.chunks.append(() if is_ordinary else chunks)
             shard = chunks[0].variant.shard if is_ordinary else merged
             shards.append(shard._replace(seconds=seconds, memory_bytes=memory_bytes))
             counts[member] += 1
@@ -76,28 +75,7 @@ class OffloadSchedule(GroupShards):
 
     @property
     def offloads_weights(self) -> bool:
-        return any(chunk.offloaded_bytes for chunks in self._chunks for chunk in chunks)
-
-    def program(
-        self, index: int, build_part: Callable[[ShardCandidate], Program]
-    ) -> tuple[OffloadedProgram, int] | None:
-        """Return a shard's program and its offloaded bytes, or None for an ordinary shard."""
-        shard, chunks = self.shards[index], []
-        if not self._chunks[index]:
-            return None
-        for _, variant, mode in self._chunks[index]:
-            part = build_part(variant.shard)
-            assert isinstance(part, ModelPart)
-            chunks.append(Chunk(part, variant.shard.inputs, variant.shard.outputs, mode))
-        return OffloadedProgram(
-            chunks[0].part.digest,
-            min(chunk.part.start for chunk in chunks),
-            max(chunk.part.stop for chunk in chunks),
-            tuple(chunks),
-            tuple(shard.outputs),
-            max_requests=self._requests_per_load,
-            input_bytes=self._requests_per_load * sum(shard.sizes[t] for t in shard.inputs),
-        ), sum(chunk.offloaded_bytes for chunk in self._chunks[index])
+        return any(chunk.offloaded_bytes for chunks in self.chunks for chunk in chunks)
 
     def evaluate(self, problem: Problem, stage: Placement) -> Estimate | None:
         """Estimate the latency of a single request, and the throughput when loads are shared."""
@@ -114,7 +92,7 @@ class OffloadSchedule(GroupShards):
     def _under_load(
         self, replica: Sequence[NodeEstimate], nodes: Sequence[Node]
     ) -> tuple[NodeEstimate, ...]:
-        speed, count = self._chain.speed, self._requests_per_load
+        speed, count = self._chain.speed, self.requests_per_load
         loaded, waiting = [], 0.0
         for member, (times, node) in enumerate(zip(replica, nodes, strict=True)):
             single = together = 0.0
@@ -133,56 +111,47 @@ class OffloadSchedule(GroupShards):
 
 def make_schedule(
     problem: Problem,
-    groups: Sequence[ChunkGroup],
+    chunked: Sequence[ChunkedShard],
     nodes: Sequence[Node],
     requests_per_load: int,
     chunk_bytes: int,
 ) -> OffloadSchedule | None:
     """Plan each member's residency. None if a member has no work or too little memory."""
-    chain, is_forced = problem.chain, bool(problem.objective.splits)
-    traffic = GroupShards(chain, [group.shard for group in groups], len(nodes))
+    traffic = GroupShards(problem.chain, [one.shard for one in chunked], len(nodes))
     if traffic.has_idle_member:
         return None
     queued_loads = min(1 + len(nodes), _MAX_QUEUED_LOADS) if requests_per_load > 1 else 1
     plans = []
-    for member, (node, load) in enumerate(zip(nodes, traffic.loads, strict=True)):
-        owned = [group for group in groups if group.shard.member == member]
-        queue_bytes = queued_loads * requests_per_load * max(1, load.message_bytes)
-        budget_bytes = node_free_bytes(node) - load.copied_bytes - queue_bytes
-        plan = _plan_residency(
-            owned, node, budget_bytes, chain.speed, requests_per_load, chunk_bytes, is_forced
-        )
+    for member, (node, memory) in enumerate(zip(nodes, traffic.memory, strict=True)):
+        owned = [one for one in chunked if one.shard.member == member]
+        queue_bytes = queued_loads * requests_per_load * max(1, memory.message_bytes)
+        budget_bytes = node_free_bytes(node) - memory.copied_bytes - queue_bytes
+        plan = _plan_residency(problem, owned, node, budget_bytes, requests_per_load, chunk_bytes)
         if plan is None:
             return None
         plans.append(plan)
-    return OffloadSchedule(chain, groups, plans, nodes, requests_per_load)
-
-
-def schedule_of(stage: Placement) -> OffloadSchedule:
-    assert isinstance(stage.schedule, OffloadSchedule)
-    return stage.schedule
+    return OffloadSchedule(problem.chain, chunked, plans, nodes, requests_per_load)
 
 
 def _plan_residency(
-    groups: Sequence[ChunkGroup],
+    problem: Problem,
+    chunked: Sequence[ChunkedShard],
     node: Node,
     budget_bytes: float,
-    summary_speed: float,
     requests_per_load: int,
     chunk_bytes: int,
-    must_offload: bool,
 ) -> ResidencyPlan | None:
     """Offload everything, then greedily make resident the chunks that save most time per byte.
 
     Returns None if the budget is too small even with everything offloaded.
     """
-    chunks = [chunk for group in groups for chunk in group.chunks]
+    chunks = [chunk for one in chunked for chunk in one.chunks]
     chosen = list(map(_offloaded, chunks))
     *_, second_bytes, largest_bytes = sorted([0, *(chunk.shard.weight_bytes for chunk in chunks)])
     # The buffer holds the weights of the running chunk and of the one that is being prefetched.
     buffer_bytes = largest_bytes + min(second_bytes, chunk_bytes)
     running_bytes = max(chunk.mapped.running_bytes + chunk.carried_bytes for chunk in chunks)
-    waiting_bytes = ARENA_FACTOR * (requests_per_load - 1) * max(g.between_bytes for g in groups)
+    waiting_bytes = ARENA_FACTOR * (requests_per_load - 1) * max(s.between_bytes for s in chunked)
     # The arena never shrinks, so the largest chunk's tensors add to any chunk's weights.
     working_bytes = max(
         buffer_bytes + running_bytes + waiting_bytes, *(chunk.mapped.peak_bytes for chunk in chunks)
@@ -196,7 +165,7 @@ def _plan_residency(
     def seconds_saved_per_byte(option: tuple[int, ChunkResidency]) -> float:
         index, (chunk, variant, _) = option
         saved = _read_seconds(chunk, node, requests_per_load) / requests_per_load
-        saved += (chunk.shard.seconds - variant.shard.seconds) * summary_speed / node.speed
+        saved += (chunk.shard.seconds - variant.shard.seconds) * problem.chain.speed / node.speed
         added_bytes = max(1.0, option[1].resident_bytes - chosen[index].resident_bytes)
         return float(f"{saved / added_bytes:.4g}")  # Rounded, so that similar chunks tie.
 
@@ -210,7 +179,8 @@ def _plan_residency(
     offloaded = {index for index, _ in options}
     for index, option in options:
         chunk, variant, _ = option
-        if chosen[index].variant is chunk.packed or (must_offload and offloaded == {index}):
+        must_stay_offloaded = problem.objective.splits and offloaded == {index}
+        if chosen[index].variant is chunk.packed or must_stay_offloaded:
             continue
         more_running = max(0, variant.running_bytes + chunk.carried_bytes - running_bytes)
         more_working = max(more_running, variant.peak_bytes - working_bytes)
@@ -221,7 +191,7 @@ def _plan_residency(
             working_bytes += more_working
             offloaded.discard(index)
     remaining = iter(chosen)
-    by_shard = [_limit_prefetch(buffer_bytes, [next(remaining) for _ in g.chunks]) for g in groups]
+    by_shard = [_limit_prefetch(buffer_bytes, [next(remaining) for _ in s.chunks]) for s in chunked]
     return ResidencyPlan(by_shard, CODE_BYTES + SESSION_BYTES + working_bytes)
 
 

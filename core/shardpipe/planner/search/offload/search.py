@@ -15,7 +15,7 @@ from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import node_free_bytes, quantised
 from shardpipe.planner.model.layout import Placement
-from shardpipe.planner.search.offload.chunks import chunk_groups
+from shardpipe.planner.search.offload.chunks import chunked_shards
 from shardpipe.planner.search.offload.schedule import make_schedule
 from shardpipe.planner.search.offload.units import (
     WorkUnit,
@@ -139,11 +139,11 @@ class OffloadSearch:
         """Estimate an assignment, with as many requests per load as cost little."""
         problem, chain, rank = self._problem, self._chain, self._objective.rank
         nodes = self._weakest_nodes(grouping)
-        groups = chunk_groups(chain, units, owners, chunk_bytes)
+        shards = chunked_shards(chain, units, owners, chunk_bytes)
         members = tuple(node for replica in zip(*grouping, strict=True) for node in replica)
         segments = describe_assignment(chain, units, owners, self._forced)
         stage = Placement(0, len(chain), members, segments=segments)
-        schedules = (make_schedule(problem, groups, nodes, n, chunk_bytes) for n in _SHARED_LOADS)
+        schedules = (make_schedule(problem, shards, nodes, n, chunk_bytes) for n in _SHARED_LOADS)
         found = [result for s in schedules if s and (result := s.evaluate(problem, stage))]
         if not found:
             return None

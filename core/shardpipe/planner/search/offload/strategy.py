@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from shardpipe.api.plan import OffloadedProgram, Plan, Program
+from shardpipe.api.plan import Chunk, ModelPart, OffloadedProgram, Plan, Program
 from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.objective import Objective
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Layout, Placement
-from shardpipe.planner.search.offload.schedule import schedule_of
+from shardpipe.planner.search.offload.schedule import OffloadSchedule
 from shardpipe.planner.search.offload.search import OffloadSearch
 from shardpipe.splits.shard_costs import ShardCandidate
 from shardpipe.units import format_bytes
@@ -46,21 +46,37 @@ def best_layout(problem: Problem, rival: Estimate | None) -> Estimate | None:
     if fits_every_node or problem.min_period_seconds() >= limit_seconds:
         return None
     found = OffloadSearch(problem, limit_seconds).run()
-    if found is None or not schedule_of(found.layout[0]).offloads_weights:
+    if found is None or not _schedule_of(found.layout[0]).offloads_weights:
         return None
     return found if objective.rank(found)[:2] < (violations, limit_seconds) else None
 
 
 def evaluate(problem: Problem, layout: Layout) -> Estimate | None:
     """Estimate an offloaded layout, in place of `Problem.evaluate`."""
-    return schedule_of(layout[0]).evaluate(problem, layout[0])
+    return _schedule_of(layout[0]).evaluate(problem, layout[0])
 
 
 def build_program(
     stage: Placement, index: int, build_part: Callable[[ShardCandidate], Program]
 ) -> tuple[OffloadedProgram, int] | None:
     """Return the program and offloaded bytes of a stage's shard, or None for an ordinary shard."""
-    return schedule_of(stage).program(index, build_part) if stage.schedule else None
+    if not stage.schedule or not _schedule_of(stage).chunks[index]:
+        return None
+    schedule, chunks = _schedule_of(stage), []
+    shard = schedule.shards[index]
+    for _, variant, mode in schedule.chunks[index]:
+        part = build_part(variant.shard)
+        assert isinstance(part, ModelPart)
+        chunks.append(Chunk(part, variant.shard.inputs, variant.shard.outputs, mode))
+    return OffloadedProgram(
+        chunks[0].part.digest,
+        min(chunk.part.start for chunk in chunks),
+        max(chunk.part.stop for chunk in chunks),
+        tuple(chunks),
+        tuple(shard.outputs),
+        max_requests=schedule.requests_per_load,
+        input_bytes=schedule.requests_per_load * sum(shard.sizes[t] for t in shard.inputs),
+    ), sum(chunk.offloaded_bytes for chunk in schedule.chunks[index])
 
 
 def size_in_edits(program: Program) -> int:
@@ -104,3 +120,8 @@ def unusable_reason(chain: LayerChain, objective: Objective) -> str | None:
     if is_forced(objective) and not any(any(step.weights.values()) for step in chain.steps):
         return "needs weights, but the pipeline has none. Leave reload out."
     return None
+
+
+def _schedule_of(stage: Placement) -> OffloadSchedule:
+    assert isinstance(stage.schedule, OffloadSchedule)
+    return stage.schedule

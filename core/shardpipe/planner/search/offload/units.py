@@ -3,6 +3,7 @@
 An assignment, `owners`, lists the member that runs each unit.
 """
 
+import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -62,9 +63,8 @@ def work_units(
         keys = (forced[(count + offset) % len(forced)] for offset in range(len(forced)))
         slicings = (choose_slicing(splitter, layer, chunk_bytes, [key]) for key in keys)
         if chosen := next(filter(None, slicings), None):
-            chosen = chosen._replace(
-                slices=min(chosen.max_slices, -(-chosen.slices // width) * width)
-            )
+            slices = math.ceil(chosen.slices / width) * width
+            chosen = chosen._replace(slices=min(chosen.max_slices, slices))
             count += 1
         elif whole.weight_bytes + _computed_bytes(chain, index) > chunk_bytes:
             chosen = choose_slicing(splitter, layer, chunk_bytes)

@@ -38,14 +38,14 @@ class LocalSearch:
     def moves(self, layout: Layout, focus: int) -> Iterator[Layout]:
         """Yield the layouts that are one move away, starting with moves near the stage `focus`."""
         idle = sorted(set(range(len(self._problem.cluster))).difference(used_nodes(layout)))
-        plain = {index for index, stage in enumerate(layout) if not stage.segments}
-        for index in sorted(sorted(plain), key=lambda index: abs(index - focus)):
+        ungrouped = {index for index, stage in enumerate(layout) if not stage.segments}
+        for index in sorted(sorted(ungrouped), key=lambda index: abs(index - focus)):
             stage = layout[index]
             faster = self._problem.chain.faster_prepacked(stage.start, stage.stop)
             for packed in (faster, frozenset[int]()):
                 yield with_stage(layout, index, stage._replace(packed=packed))
             for left in (index - 1, index):
-                if {left, left + 1} <= plain:
+                if {left, left + 1} <= ungrouped:
                     yield from self._cut_moves(layout, left)
             yield from self._node_moves(layout, index, idle)
 

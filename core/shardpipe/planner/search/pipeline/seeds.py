@@ -50,7 +50,7 @@ def furthest_stop(chain: LayerChain, start: int, free_bytes: int) -> int:
 
     def shard_bytes(stop: int) -> float:
         spans = chain.spans(start, stop)
-        return sum(float(chain.step_costs(s, False).memory_bytes(a, b)) for s, a, b in spans)
+        return sum(float(chain.step_costs[s, False].memory_bytes(a, b)) for s, a, b in spans)
 
     # The shards grow with the stage, so they can be bisected. Its messages may also shrink.
     stops = range(start + 1, len(chain) + 1)

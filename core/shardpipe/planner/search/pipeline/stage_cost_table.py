@@ -118,7 +118,7 @@ def _time_and_memory(
         probabilities = np.array([request[branches.run] for request in requests])[:, None, None]
         lows = np.maximum(starts, chain.offsets[step])
         highs = np.minimum(stops, chain.offsets[step + 1])
-        modes = chain.step_costs(step, False), chain.step_costs(step, True)
+        modes = chain.step_costs[step, False], chain.step_costs[step, True]
         for low in np.unique(lows[lows < highs]).tolist():
             spans = np.flatnonzero((lows == low) & (highs > low))
             high = highs[spans]

@@ -6,22 +6,25 @@ Fitting decides each member's share of the split layers, and which member runs e
 import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
+from shardpipe.api.cluster import Link
 from shardpipe.memory_model import CODE_BYTES, SESSION_BYTES
 from shardpipe.planner.constants import handling_seconds
 from shardpipe.planner.cost.problem import Problem
+from shardpipe.planner.model.cluster_index import quantised
 from shardpipe.planner.model.layer_chain import Floats
 from shardpipe.planner.model.layout import Placement
 from shardpipe.planner.model.shard_candidates import Segments
 from shardpipe.planner.search.tensor_parallel.group_profile import GroupProfile, Replicas
 from shardpipe.planner.search.tensor_parallel.split_selection import (
     UNSPLIT,
-    CostWeights,
     SplitAssignment,
     SplitOptions,
+    TradeOff,
     split_options,
 )
 from shardpipe.splits.split import Segment
@@ -31,7 +34,7 @@ _IMBALANCES = (1, 1.05, 1.1, 1.2, 1.4, 2, math.inf)
 _OVERLAP_COPIES = 3
 """The free memory that overlap needs in order not to displace prepacking, in copies of weights."""
 _MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)
-_PROHIBITIVE_LINK_WEIGHT = 1e4
+_PROHIBITIVE_LINK_PRICE = 1e4
 """This leaves all layers unsplit, so that only independent layers run in parallel."""
 _FIT_ATTEMPTS = 3
 _CERTAIN_EXCHANGE_FRACTION = 0.5
@@ -60,7 +63,18 @@ class GroupFitter:
         self._assignments: dict[tuple[int, int, GroupProfile], list[SplitAssignment]] = {}
 
     def profile(self, replicas: Replicas) -> GroupProfile:
-        return GroupProfile.of(self.problem, replicas)
+        cluster, objective = self.problem.cluster, self.problem.objective
+        by_member = list(zip(*replicas, strict=True))
+        speeds = [fmean(cluster.speeds[node] for node in nodes) for nodes in by_member]
+        ports = [cluster.port(node) for nodes in by_member for node in nodes]
+        return GroupProfile(
+            tuple(speed / self.problem.chain.speed for speed in quantised(speeds)),
+            tuple(min(cluster.free_bytes[node] for node in nodes) for nodes in by_member),
+            Link(min(p.bytes_per_second for p in ports), max(p.latency_seconds for p in ports)),
+            cluster.is_shared,
+            self.problem.chain.speed,
+            balances=objective.metric == "throughput" and not objective.splits,
+        )
 
     def form_groups(self, nodes: Sequence[int], width: int) -> Replicas:
         """Assign nodes round-robin by speed, so that one set of shards suits all the groups."""
@@ -71,7 +85,9 @@ class GroupFitter:
         """Return the distinct assignments that different trade-offs of time and memory lead to."""
         if (key := (start, stop, group)) not in self._assignments:
             is_forced = bool(self.problem.objective.splits)
-            found = self.options.assign(*key, self._cost_weights(*key), is_forced)
+            found = self.options.assign(
+                slice(start, stop), group, self._trade_offs(*key), is_forced
+            )
             unique = {(a.choices.tobytes(), a.spreads_unsplit and group.balances): a for a in found}
             self._assignments[key] = list(unique.values())
         return self._assignments[key]
@@ -113,8 +129,8 @@ class GroupFitter:
                 return None
             segments, weight_bytes = assigned
             stage, members = self.place(segments, proposal.replicas)
-            loads = self.problem.rewrites.group(stage.segments, stage.packed).loads
-            needs = {m: load.needed_bytes for m, load in zip(members, loads, strict=True)}
+            memory = self.problem.rewrites.group(stage.segments, stage.packed).memory
+            needs = {m: own.needed_bytes for m, own in zip(members, memory, strict=True)}
             if all(needs[member] <= group.free_bytes[member] for member in members):
                 return stage if len(members) > 1 else self.problem.place(*stage[:3])
             for member in members:
@@ -133,16 +149,16 @@ class GroupFitter:
         packed = self.problem.rewrites.choose_prepacked(segments, free_bytes)
         return Placement(segments[0].first, segments[-1].stop, nodes, packed, segments), members
 
-    def _cost_weights(self, start: int, stop: int, group: GroupProfile) -> list[CostWeights]:
+    def _trade_offs(self, start: int, stop: int, group: GroupProfile) -> list[TradeOff]:
         link = 1.0 if self.problem.objective.metric == "latency" else 0.3
-        weights = [CostWeights(1.0), CostWeights(0.3), CostWeights(0.0), CostWeights(3.0)]
+        trade_offs = [TradeOff(1.0), TradeOff(0.3), TradeOff(0.0), TradeOff(3.0)]
         is_tight = 2 * self.options.weight_bytes[start:stop].sum() > min(group.free_bytes)
         if is_tight:
-            weights += [CostWeights(link, price) for price in _MEMORY_PRICES]
-            weights += [CostWeights(link, price, 1) for price in _MEMORY_PRICES[1:-2]]
+            trade_offs += [TradeOff(link, price) for price in _MEMORY_PRICES]
+            trade_offs += [TradeOff(link, price, 1) for price in _MEMORY_PRICES[1:-2]]
         if is_tight or group.balances:
-            weights += [CostWeights(link, p, limit) for limit in (1, 0.5, 0.2) for p in (0, 10)]
-        return [*weights, CostWeights(_PROHIBITIVE_LINK_WEIGHT)]
+            trade_offs += [TradeOff(link, p, limit) for limit in (1, 0.5, 0.2) for p in (0, 10)]
+        return [*trade_offs, TradeOff(_PROHIBITIVE_LINK_PRICE)]
 
 
 def _weight_budgets(group: GroupProfile, assignment: SplitAssignment) -> Floats:

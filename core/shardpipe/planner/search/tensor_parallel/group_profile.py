@@ -6,8 +6,6 @@ from statistics import fmean
 from typing import NamedTuple
 
 from shardpipe.api.cluster import Link
-from shardpipe.planner.cost.problem import Problem
-from shardpipe.planner.model.cluster_index import quantised
 from shardpipe.splits.split import Segment
 
 Replicas = Sequence[tuple[int, ...]]
@@ -26,21 +24,6 @@ class GroupProfile(NamedTuple):
     summary_speed: float
     balances: bool
     """Whether to keep members equally busy for throughput, rather than minimise latency."""
-
-    @classmethod
-    def of(cls, problem: Problem, replicas: Replicas) -> "GroupProfile":
-        cluster, objective, summary_speed = problem.cluster, problem.objective, problem.chain.speed
-        by_member = list(zip(*replicas, strict=True))
-        speeds = [fmean(cluster.speeds[node] for node in nodes) for nodes in by_member]
-        ports = [cluster.port(node) for nodes in by_member for node in nodes]
-        return cls(
-            tuple(speed / summary_speed for speed in quantised(speeds)),
-            tuple(min(cluster.free_bytes[node] for node in nodes) for nodes in by_member),
-            Link(min(p.bytes_per_second for p in ports), max(p.latency_seconds for p in ports)),
-            cluster.is_shared,
-            summary_speed,
-            balances=objective.metric == "throughput" and not objective.splits,
-        )
 
     @property
     def shares(self) -> list[float]:

@@ -1,8 +1,9 @@
 """The moves of the local search over groups: small changes to their segments and members."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise, permutations
 
+from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Layout, Placement, used_nodes, with_stage
 from shardpipe.planner.model.shard_candidates import Segments
 from shardpipe.planner.search.tensor_parallel.group_fitting import GroupFitter
@@ -16,14 +17,12 @@ _SMALL_GROUP = 3
 """In a group of up to this many members, every subset and every leader is tried."""
 
 
-def as_one_group(layout: Layout, step_starts: Sequence[int]) -> Layout:
+def as_one_group(layout: Layout, chain: LayerChain) -> Layout:
     """Turn single-node stages into the members of one group, whose layers moves can then split."""
     segments = tuple(
         Segment(start, stop, (member,))
         for member, stage in enumerate(layout)
-        for start, stop in pairwise(
-            [stage.start, *(s for s in step_starts if stage.start < s < stage.stop), stage.stop]
-        )
+        for _, start, stop in chain.spans(stage.start, stage.stop)
     )
     return (Placement(0, layout[-1].stop, tuple(used_nodes(layout)), frozenset(), segments),)
 

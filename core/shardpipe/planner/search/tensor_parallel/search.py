@@ -104,11 +104,11 @@ class GroupSearch:
         self._fitter, self._effort, self._failed_fits = GroupFitter(problem), effort, 0
         self._found = EvaluatedLayouts(problem)
 
-    def run(self, plain: Estimate | None) -> Estimate | None:
-        """Return the best layout. `plain`, the best one without groups, remains a candidate."""
+    def run(self, pipeline: Estimate | None) -> Estimate | None:
+        """Return the best layout. `pipeline`, the best one without groups, remains a candidate."""
         objective = self._objective
-        if plain:
-            self._found[plain.layout] = plain
+        if pipeline:
+            self._found[pipeline.layout] = pipeline
         skeletons = list(self._simple_skeletons())
         if objective.splits:
             self._evaluate_skeletons(skeletons)
@@ -133,7 +133,7 @@ class GroupSearch:
         return is_met and len(self._chain) > _LONG_CHAIN
 
     def _simple_skeletons(self) -> Iterator[_Skeleton]:
-        """Yield one stage on groups of each width, plus a plain stage if `pipeline` is forced."""
+        """Yield one stage on groups of each width, and an ungrouped one if `pipeline` is forced."""
         objective, end = self._objective, len(self._chain)
         orders = self._cluster.by_speed, self._cluster.by_memory
         for order in dict.fromkeys(map(tuple, orders[: 1 if self._may_skip_orders() else 2])):
@@ -256,7 +256,7 @@ class GroupSearch:
             if has_groups(found.layout):
                 yield found.layout
             elif len(used_nodes(found.layout)) == len(found.layout):
-                yield as_one_group(found.layout, self._chain.offsets)
+                yield as_one_group(found.layout, self._chain)
 
     def _improve(self, layout: Layout, best: Estimate | None) -> None:
         """Repeatedly take the first move that beats `best`, until none does or effort runs out."""

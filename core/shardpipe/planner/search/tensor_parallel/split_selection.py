@@ -5,7 +5,7 @@ between the two shardings. The costs are rough but quick, and only select what i
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import NamedTuple, get_args
 from weakref import WeakKeyDictionary
 
@@ -39,10 +39,10 @@ _IS_ROUND = np.array(GroupTraffic(leader_rounds=1, all_rounds=1, neighbour_round
 _IS_HALO = _PER_TENSOR.any(axis=(0, 1)) & ~_IS_ROUND  # The only bytes not due to the tensor's size.
 
 
-class CostWeights(NamedTuple):
-    """The trade-off between CPU time, link time and memory that a path minimises."""
+class TradeOff(NamedTuple):
+    """The prices of link time and memory, relative to CPU time, in the cost of a path."""
 
-    link_weight: float
+    link_price: float
     """The cost of a second on a link. It is below 1 if members have other work meanwhile."""
     memory_price: float = 0.0
     """The cost of holding all weights on one member, in multiples of the group's time."""
@@ -109,21 +109,16 @@ class SplitOptions:
         self.input_bytes, self.output_bytes = np.array(sizes, float).T
 
     def assign(
-        self,
-        start: int,
-        stop: int,
-        group: GroupProfile,
-        trade_offs: Sequence[CostWeights],
-        is_forced: bool,
+        self, layers: slice, group: GroupProfile, trade_offs: list[TradeOff], is_forced: bool
     ) -> list[SplitAssignment]:
         """Find the shortest path for each trade-off.
 
         If `is_forced`, every layer that can be split is split, and every split is used if possible.
         """
-        layers, count = slice(start, stop), len(group.speeds)
+        start, count = layers.start, len(group.speeds)
         seconds, weights = self.seconds[layers], self.weight_bytes[layers]
         # These arrays are indexed by cut, the column before the cut and the column after it.
-        cpu, link, exchange = self._exchange_costs(start, stop, group)
+        cpu, link, exchange = self._exchange_costs(layers, group)
         cpu[:-1] += self._compute_seconds(layers, group)[:, None]
         held = np.zeros_like(exchange)
         leader_share = np.where(self.divides_weights[layers], group.shares[0], 1)
@@ -133,11 +128,11 @@ class SplitOptions:
         if group.balances:
             unsplit_load = np.maximum(unsplit_load, seconds / group.speeds[0] / (period or 1))
 
-        link_weights, memory_prices, _ = np.array(trade_offs).T
+        link_prices, memory_prices, _ = np.array(trade_offs).T
         prices = memory_prices * period / max(weights.sum(), 1)
-        costs = link[..., None] * link_weights
+        costs = link[..., None] * link_prices
         costs += (held + exchange)[..., None] * prices
-        costs += (cpu + self._penalties(start, stop, is_forced))[..., None]
+        costs += (cpu + self._penalties(layers, is_forced))[..., None]
         for index, trade_off in enumerate(trade_offs):
             if trade_off.max_unsplit_load < math.inf:  # The leader keeps only 1 / count of them.
                 saved = prices[index] * weights + group.balances * seconds / group.speeds[0]
@@ -148,7 +143,7 @@ class SplitOptions:
         found, tables = [], np.stack([cpu, link, held, exchange], axis=-1)
         for trade_off, choices in zip(trade_offs, _shortest_paths(costs), strict=True):
             if is_forced:
-                self._use_every_split(start, choices)
+                self._use_every_split(layers, choices)
             path = np.concatenate([[UNSPLIT], choices, [UNSPLIT]])
             by_cut = tables[np.arange(len(choices) + 1), path[:-1], path[1:]]
             by_cut[-2] += by_cut[-1]  # The last layer also pays for gathering its output.
@@ -165,14 +160,14 @@ class SplitOptions:
         copying = self._copied_bytes[layers] * _COPY_SECONDS_PER_BYTE
         return np.asarray(self.seconds[layers, None] * factors + copying)
 
-    def _exchange_costs(self, start: int, stop: int, group: GroupProfile) -> list[Floats]:
+    def _exchange_costs(self, layers: slice, group: GroupProfile) -> list[Floats]:
         """Return the CPU time, link time and memory to reshard the tensors at each cut."""
         on_leader = np.zeros((1, len(self.keys)), np.intp)  # The stage's own inputs and outputs.
-        before = np.vstack([on_leader, self._output_sharding[start:stop]])[:, :, None]
-        after = np.vstack([self._input_sharding[start:stop], on_leader])[:, None, :]
-        halos = np.vstack([self._halo_bytes[start:stop], on_leader])[:, None, :]
-        produced = np.r_[0, self.output_bytes[start:stop]][:, None, None]
-        consumed = np.r_[self.input_bytes[start:stop], 0][:, None, None]
+        before = np.vstack([on_leader, self._output_sharding[layers]])[:, :, None]
+        after = np.vstack([self._input_sharding[layers], on_leader])[:, None, :]
+        halos = np.vstack([self._halo_bytes[layers], on_leader])[:, None, :]
+        produced = np.r_[0, self.output_bytes[layers]][:, None, None]
+        consumed = np.r_[self.input_bytes[layers], 0][:, None, None]
         sizes = np.where(before == _SHARDINGS.index("leader"), consumed, produced)
         has_empty_halo = ((_PER_TENSOR @ _IS_HALO)[before, after] > 0) & (halos == 0)
         cpu, link, memory = (
@@ -181,24 +176,24 @@ class SplitOptions:
             + (_PER_TENSOR @ (unit * _IS_ROUND))[before, after] * ~has_empty_halo
             for unit in _unit_costs(group)
         )
-        rates = self.chain.rates[np.r_[start:stop, stop - 1], None, None]
+        rates = self.chain.rates[np.r_[layers, layers.stop - 1], None, None]
         # The part that a member keeps during an exchange also counts against its queue.
         return [cpu * rates, link * rates, memory + (link > 0) * produced * group.shares[0]]
 
-    def _penalties(self, start: int, stop: int, is_forced: bool) -> Floats:
+    def _penalties(self, layers: slice, is_forced: bool) -> Floats:
         """Forbid the edges into a split that can neither start nor continue at that layer."""
-        can_start, count = self.can_start[start:stop], len(self.keys)
-        continues = self.applies[start:stop, None, :] & np.eye(count, dtype=bool)
-        penalties = np.zeros((stop - start + 1, count, count))
+        can_start, count = self.can_start[layers], len(self.keys)
+        continues = self.applies[layers, None, :] & np.eye(count, dtype=bool)
+        penalties = np.zeros((len(can_start) + 1, count, count))
         penalties[:-1] = np.where(can_start[:, None, :] | continues, 0, _FORBIDDEN_SECONDS)
         if is_forced:
             is_divisible = can_start[:, 1:].any(axis=1)
             penalties[:-1, :, UNSPLIT] += is_divisible[:, None] * _DISCOURAGED_SECONDS
         return penalties
 
-    def _use_every_split(self, start: int, choices: Indices) -> None:
+    def _use_every_split(self, layers: slice, choices: Indices) -> None:
         """Give each unused split the quickest suitable layer that no other split depends on."""
-        can_start, seconds = self.can_start[start : start + len(choices)], self.seconds[start:]
+        can_start, seconds = self.can_start[layers], self.seconds[layers]
         for column, name in enumerate(self.names):
             used = [self.names[c] if can_start[i, c] else None for i, c in enumerate(choices)]
             if name and name not in used:
