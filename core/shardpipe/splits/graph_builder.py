@@ -11,16 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from shardpipe.api.graph_edits import (
-    AddOperator,
-    ComputeEdit,
-    CopyOperator,
-    Crop,
-    InlineConstant,
-    KeepOperators,
-    Region,
-    WeightSlice,
-)
+from shardpipe.api import graph_edits
+from shardpipe.api.graph_edits import Region
 from shardpipe.api.graph_metadata import Attribute, GraphMetadata, TensorInfo
 from shardpipe.api.tensor import Datatype
 
@@ -40,7 +32,7 @@ class Task:
     """One graph edit, assigned to a member."""
 
     member: int
-    edit: ComputeEdit
+    edit: graph_edits.ComputeEdit
     reads: tuple[str, ...]
     writes: tuple[str, ...]
     share: float = 1.0
@@ -52,7 +44,7 @@ class Task:
 
 
 class GraphBuilder:
-    """Collects tasks. A task may read any tensor by name; `partition` works out the transfers."""
+    """Collects tasks. A task may read any tensor by name; the splitter adds the transfers."""
 
     def __init__(self, metadata: GraphMetadata, entry: int, outputs: Collection[str]) -> None:
         """Tensors from outside the group are sliced on the member `entry`."""
@@ -62,10 +54,10 @@ class GraphBuilder:
         self.tasks: list[Task] = []
         self.tensors = ChainMap[str, TensorInfo]({}, metadata.tensors)
         self.shardings: dict[str, TensorSharding] = {}
-        self.constants: dict[str, WeightSlice | InlineConstant] = {}
+        self.constants: dict[str, graph_edits.WeightSlice | graph_edits.InlineConstant] = {}
         self.producers: dict[str, int] = {}
         """The member that produces each tensor."""
-        self.crops: dict[str, tuple[str, Crop]] = {}
+        self.crops: dict[str, tuple[str, graph_edits.Crop]] = {}
         """The cropped inputs of the group, each with the name of the whole tensor."""
         self.max_bytes: dict[str, int] = {}
         """Size bounds for tensors that can grow when a request is smaller than the typical one."""
@@ -97,7 +89,7 @@ class GraphBuilder:
         if name in self.producers or name in self.shardings or sliced.shape == tensor.shape:
             return self.fetch(name, member, region)
         local = self.declare(name, sliced)
-        self.crops[local] = name, Crop(local, _open_ended(tensor, region))
+        self.crops[local] = name, graph_edits.Crop(local, _open_ended(tensor, region))
         return local
 
     def keep(
@@ -106,7 +98,7 @@ class GraphBuilder:
         """Runs source operators unchanged, on whole tensors."""
         fetched = {name: self.fetch(name, member) for name in reads if name}
         renamed = {name: other for name, other in fetched.items() if other != name}
-        edit = KeepOperators(operators.start, operators.stop, renamed)
+        edit = graph_edits.KeepOperators(operators.start, operators.stop, renamed)
         self.append(Task(member, edit, tuple(fetched.values()), tuple(writes)))
 
     def keep_operator(self, index: int, member: int) -> None:
@@ -118,16 +110,17 @@ class GraphBuilder:
         index: int,
         member: int,
         inputs: Sequence[str],
-        result: TensorInfo,
+        region: Region = (),
         attributes: Mapping[str, Attribute | None] | None = None,
         share: float | None = None,
     ) -> str:
-        """Runs a source operator on other inputs. `share` defaults to the result's fraction."""
+        """Computes a region of a source operator's result. `share` defaults to its fraction."""
         source = self.metadata.operators[index].outputs[0]
+        result = region_info(self.tensors[source], region)
         if share is None:
             share = math.prod(result.shape) / max(1, math.prod(self.tensors[source].shape))
         name = self.declare(source, result)
-        edit = CopyOperator(index, tuple(inputs), name, dict(attributes or {}))
+        edit = graph_edits.CopyOperator(index, tuple(inputs), name, dict(attributes or {}))
         self.append(Task(member, edit, tuple(filter(None, inputs)), (name,), share))
         return name
 
@@ -136,7 +129,7 @@ class GraphBuilder:
     ) -> str:
         """Adds a new operator, valid in `metadata.opset`. It is costed as a copy of its result."""
         name = self.declare(kind, result)
-        edit = AddOperator(kind, tuple(inputs), name, attrs)
+        edit = graph_edits.AddOperator(kind, tuple(inputs), name, attrs)
         self.append(Task(member, edit, tuple(filter(None, inputs)), (name,)))
         return name
 
@@ -158,7 +151,7 @@ class GraphBuilder:
         key = datatype, shape, *values
         if key not in self._literals:
             name = self._literals[key] = self.declare("n", static_info(datatype, shape))
-            self.constants[name] = InlineConstant(name, datatype, shape, tuple(values))
+            self.constants[name] = graph_edits.InlineConstant(name, datatype, shape, tuple(values))
         return self._literals[key]
 
     def slice(self, name: str, region: Region, member: int | None = None) -> str:
@@ -199,7 +192,7 @@ class GraphBuilder:
         if not region or self.metadata.constants[name].first_axis is None:
             return self.slice(name, region, member)
         sliced = self.declare(name, region_info(self.tensors[name], region))
-        self.constants[sliced] = WeightSlice(sliced, name, region)
+        self.constants[sliced] = graph_edits.WeightSlice(sliced, name, region)
         return sliced
 
 

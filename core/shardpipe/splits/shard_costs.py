@@ -73,8 +73,8 @@ class ShardCostEstimator:
     ) -> ShardCandidate:
         """Costs one shard. `public` maps each tensor that leaves the group to its source name."""
         inputs = self.inputs_of(tasks)
-        model = self._as_step(tasks, outputs)
-        packed = may_pack and _is_faster_packed(model.layers)
+        shard = self._as_step(tasks, outputs)
+        packed = may_pack and _is_faster_packed(shard.layers)
         member = tasks[0].member
         covered = [i for task in tasks if (i := self._layer_of(task)) is not None] or layers
         start, stop = min(covered), max(covered) + 1
@@ -82,12 +82,12 @@ class ShardCostEstimator:
             self._step.signature.digest or "",
             self._step.layers[start].start,
             self._step.layers[stop - 1].stop,
-            tuple(model.tensors[name].type for name in inputs),
+            tuple(shard.tensors[name].type for name in inputs),
             tuple(outputs),
             packed,
             tuple(self._edits(tasks)),
         )
-        costs = [(packed and layer.packed) or layer.mapped for layer in model.layers]
+        costs = [(packed and layer.packed) or layer.mapped for layer in shard.layers]
         crops = self._builder.crops
         outside = {n: crops[n][0] if n in crops else public.get(n, n) for n in (*inputs, *outputs)}
         sizes = Counter[str]()
@@ -103,16 +103,16 @@ class ShardCostEstimator:
             outputs={name: outside[name] for name in outputs},
             sizes=dict(sizes),
             seconds=sum(cost.seconds for cost in costs) + CALL_WORK * self._seconds_per_work,
-            weight_bytes=sum(model.weights.values()),
-            memory_bytes=self._added_bytes(member, model, packed),
+            weight_bytes=sum(shard.weights.values()),
+            memory_bytes=self._added_bytes(member, shard, packed),
         )
 
-    def _added_bytes(self, member: int, model: StepSummary, packed: bool) -> int:
+    def _added_bytes(self, member: int, shard: StepSummary, packed: bool) -> int:
         """A member's shards load and run one at a time, so only the highest peak counts."""
-        names = [name for layer in model.layers for name in layer.weights]
-        held_bytes = sum(model.weights[name] for name in (names if packed else set(names)))
-        held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in model.layers)
-        peak_bytes = (added_bytes(model, 0, len(model.layers), packed) or 0) - held_bytes
+        names = [name for layer in shard.layers for name in layer.weights]
+        held_bytes = sum(shard.weights[name] for name in (names if packed else set(names)))
+        held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in shard.layers)
+        peak_bytes = (added_bytes(shard, 0, len(shard.layers), packed) or 0) - held_bytes
         before_bytes = self._peaks.get(member, 0)
         self._peaks[member] = max(before_bytes, peak_bytes)
         return held_bytes + EXTRA_SESSION_BYTES + self._peaks[member] - before_bytes
@@ -197,19 +197,20 @@ class ShardCostEstimator:
         operators = enumerate(metadata.operators[layer.start : layer.stop], layer.start)
         work = {index: operator_work(metadata, operator) for index, operator in operators}
         work_share = sum(t.share * work[_operators(t).start] for t in unit) / sum(work.values())
-        held = weight_bytes / max(1, sum(self._step.weights[name] for name in layer.weights))
+        weight_share = weight_bytes / max(1, sum(self._step.weights[n] for n in layer.weights))
         # Scratch space scales with the largest tensor, such as a whole input or a partial sum.
         tensor_share = max(self._largest_share(task) for task in unit)
         computed_bytes = computed_constant_bytes(self._step, layer)
 
         def scaled(cost: LayerCost) -> LayerCost:
-            weights_bytes = min(cost.run_bytes, computed_bytes)
+            constant_bytes = min(cost.run_bytes, computed_bytes)
+            scratch_bytes = cost.run_bytes - constant_bytes
             return LayerCost(
                 cost.seconds * work_share,
-                int(cost.kept_bytes * held) + OPERATOR_BYTES * len(unit),
-                int(cost.load_bytes * held),
-                int(weights_bytes * held + (cost.run_bytes - weights_bytes) * tensor_share),
-                int(cost.staged_bytes * held),
+                int(cost.kept_bytes * weight_share) + OPERATOR_BYTES * len(unit),
+                int(cost.load_bytes * weight_share),
+                int(constant_bytes * weight_share + scratch_bytes * tensor_share),
+                int(cost.staged_bytes * weight_share),
             )
 
         return scaled(layer.mapped), layer.packed and scaled(layer.packed)

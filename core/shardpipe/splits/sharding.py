@@ -1,13 +1,13 @@
 """Tensors that lie on the members as tiles, and propagating that through later operators."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 from shardpipe.api.graph_edits import Region
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.graph_builder import GraphBuilder
 
 
 class Tile(NamedTuple):
@@ -117,18 +117,14 @@ def is_inert_dropout(metadata: GraphMetadata, operator: OperatorInfo) -> bool:
 def propagate(builder: GraphBuilder, index: int) -> bool:
     """Runs an operator on the tiles of its input, if that is exact. Returns whether it did."""
     operator = builder.metadata.operators[index]
-    shardings = {
-        name: builder.shardings[name] for name in operator.inputs if name in builder.shardings
-    }
     result = operator.outputs[0]
-    for name, sharding in shardings.items():
+    for name in dict.fromkeys(operator.inputs):
+        sharding = builder.shardings.get(name)
         if isinstance(sharding, Tiles) and not sharding.has_partial_sums:
             if tiles := _on_tiles(builder, index, name, sharding):
                 builder.shardings[result] = tiles
                 return True
-        elif isinstance(sharding, Tiles | DeferredOperator) and _is_pointwise(
-            builder.metadata, operator
-        ):
+        elif isinstance(sharding, Tiles | DeferredOperator) and _can_defer(builder, operator):
             builder.shardings[result] = DeferredOperator(index)
             return True
     return False
@@ -139,7 +135,7 @@ class DeferredOperator:
     """An operator after a sum, such as an activation. It runs where its result is fetched."""
 
     index: int
-    _whole: str | None = field(default=None, init=False)
+    _whole: str | None = None
 
     def fetch(self, builder: GraphBuilder, member: int, region: Region) -> str:
         if self._whole is None:
@@ -151,8 +147,8 @@ class DeferredOperator:
         return builder.slice(self._whole, region)
 
 
-def _is_pointwise(metadata: GraphMetadata, operator: OperatorInfo) -> bool:
-    return operator.kind not in _PER_CHANNEL and bool(operand_regions(metadata, operator, ()))
+def _can_defer(builder: GraphBuilder, op: OperatorInfo) -> bool:
+    return op.kind not in _PER_CHANNEL and bool(operand_regions(builder.metadata, op, ()))
 
 
 def _on_tiles(builder: GraphBuilder, index: int, name: str, sharding: Tiles) -> Tiles | None:
@@ -179,9 +175,6 @@ def _on_tiles(builder: GraphBuilder, index: int, name: str, sharding: Tiles) -> 
 def _copy(
     builder: GraphBuilder, index: int, member: int, region: Region, regions: list[Region]
 ) -> str:
-    operator = builder.metadata.operators[index]
-    operands = zip(operator.inputs, regions, strict=True)
+    operands = zip(builder.metadata.operators[index].inputs, regions, strict=True)
     inputs = [name and builder.fetch(name, member, needed) for name, needed in operands]
-    return builder.copy(
-        index, member, inputs, region_info(builder.tensors[operator.outputs[0]], region)
-    )
+    return builder.copy(index, member, inputs, region)

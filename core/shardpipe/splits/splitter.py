@@ -67,16 +67,12 @@ class Splitter:
         shards = partition(_needed(builder.tasks, public), public)
         estimator = ShardCostEstimator(self.step, builder, self.speed)
         passed = set(public).union(*map(estimator.inputs_of, shards))
-        return [
-            estimator.estimate(
-                tasks,
-                [name for task in tasks for name in task.writes if name in passed],
-                public,
-                layers,
-                may_pack=tasks[0].member in packed,
-            )
-            for tasks in shards
-        ]
+        candidates = []
+        for tasks in shards:
+            sent = [name for task in tasks for name in task.writes if name in passed]
+            may_pack = tasks[0].member in packed
+            candidates.append(estimator.estimate(tasks, sent, public, layers, may_pack))
+        return candidates
 
     def _effect(self, split: Split, layer: Layer) -> SplitEffect | None:
         metadata, operators = self.step.metadata, range(layer.start, layer.stop)
@@ -89,10 +85,10 @@ class Splitter:
     def _rewrite(self, builder: GraphBuilder, segment: Segment) -> None:
         split = segment.split if len(segment.members) > 1 else None
         indices = range(segment.first, segment.stop)
-        for key, group in groupby(indices, lambda i: split and self.effects(split)[i] and split):
+        for is_split, group in groupby(indices, lambda i: bool(split and self.effects(split)[i])):
             layers = [self.step.layers[index] for index in group]
-            if key:
-                REWRITES[key].rewrite(builder, range(layers[0].start, layers[-1].stop), segment)
+            if split and is_split:
+                REWRITES[split].rewrite(builder, range(layers[0].start, layers[-1].stop), segment)
                 continue
             for layer in layers:
                 operators = range(layer.start, layer.stop)
@@ -147,7 +143,7 @@ def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
     for phase, group in groupby(zip(tasks, parents, strict=True), lambda pair: pair[0].phase):
         start = len(earliest)
         for task, task_parents in group:
-            rounds = (earliest[f] + (tasks[f].member != task.member) for f in task_parents)
+            rounds = (earliest[p] + (tasks[p].member != task.member) for p in task_parents)
             earliest.append(max(rounds, default=0))
         if phase is not None:
             earliest[start:] = [max(earliest[start:])] * (len(earliest) - start)
@@ -164,7 +160,7 @@ def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
         # A phase stays in its round where it can, so as to remain one shard.
         delay = 2 if task.phase is None else 1
         after_parents = (
-            slots[f] + delay * (tasks[f].member != task.member) for f in parents[index]
+            slots[p] + delay * (tasks[p].member != task.member) for p in parents[index]
         )
         slots.append(max([2 * earliest[index] + has_slack, *after_parents]))
     return slots

@@ -18,8 +18,6 @@ from shardpipe.graph.ir.prepared import GraphOperator, PreparedGraph
 _OLDEST_OPSET = 7
 """Broadcasting followed other rules before this opset."""
 
-_Shape = tuple[int | str | None, ...]
-
 
 def keeps_rows(graph: PreparedGraph, start: int, stop: int) -> bool:
     """Whether axis 0 is dynamic throughout the operators start..stop-1, and rows never mix."""
@@ -41,12 +39,12 @@ class _OperatorView:
             bool(inputs)
             and node.domain in nodes.STANDARD_DOMAINS
             and node.op_type in _RULES
-            and not nodes.random_operators(node, self.graph.initializers)
+            and not nodes.random_operators([node], self.graph.initializers)
             and all(shape and not isinstance(shape[0], int) for shape in shapes)
             and _RULES[node.op_type](self)
         )
 
-    def shape(self, name: str) -> _Shape:
+    def shape(self, name: str) -> tuple[int | str | None, ...]:
         """A tensor's shape, or () if its rank is unknown."""
         tensor = self.graph.tensor_type(name)
         return (tensor and tensor.shape) or ()

@@ -19,6 +19,20 @@ _CONTAINER_OPS = frozenset(
 )
 """Operators whose results aren't tensors, even where type inference can't tell."""
 _EXPANDING = frozenset({"ConstantOfShape", "Expand", "Range", "Tile"})
+_LINEAR = frozenset({"Conv", "ConvTranspose", "FusedConv", "FusedMatMul", "Gemm", "MatMul"})
+_INTEGER_LINEAR = frozenset({"ConvInteger", "MatMulInteger", "MatMulNBits"})
+_AFFINE = frozenset({"Add", "BatchNormalization", "Div", "Mul"})
+_ACTIVATIONS = frozenset(
+    {"Clip", "FastGelu", "Gelu", "HardSigmoid", "HardSwish", "LeakyRelu", "Relu", "Sigmoid", "Tanh"}
+)
+_PADDED = frozenset({"AveragePool", "Conv", "MaxPool"})
+_PRIMITIVES = frozenset(
+    {"Add", "Cast", "Div", "Erf", "HardSigmoid", "Mul", "Pow", "ReduceMean", "Sigmoid", "Sqrt"}
+    | {"Reciprocal", "Sub", "Tanh"}
+)
+"""The operators into which exporters decompose GELU, SiLU and the normalisations."""
+_FORMULA_MARKERS = frozenset({"Erf", "HardSigmoid", "ReduceMean", "Sigmoid", "Tanh"})
+_MAX_FORMULA_OPERATORS = 12
 
 
 def layers(graph: PreparedGraph) -> tuple[OperatorSpan, ...]:
@@ -69,30 +83,12 @@ def _shape_arithmetic(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
             yield index, index + 1
 
 
-_LINEAR = frozenset({"Conv", "ConvTranspose", "FusedConv", "FusedMatMul", "Gemm", "MatMul"})
-_INTEGER_LINEAR = frozenset({"ConvInteger", "MatMulInteger", "MatMulNBits"})
-_AFFINE = frozenset({"Add", "BatchNormalization", "Div", "Mul"})
-_ACTIVATIONS = frozenset(
-    {"Clip", "FastGelu", "Gelu", "HardSigmoid", "HardSwish", "LeakyRelu", "Relu", "Sigmoid", "Tanh"}
-)
-_PADDED = frozenset({"AveragePool", "Conv", "MaxPool"})
-_PRIMITIVES = frozenset(
-    {"Add", "Cast", "Div", "Erf", "HardSigmoid", "Mul", "Pow", "ReduceMean", "Sigmoid", "Sqrt"}
-    | {"Reciprocal", "Sub", "Tanh"}
-)
-"""The operators into which exporters decompose GELU, SiLU and the normalisations."""
-_FORMULA_MARKERS = frozenset({"Erf", "HardSigmoid", "ReduceMean", "Sigmoid", "Tanh"})
-_MAX_FORMULA_OPERATORS = 12
-
-
 def _fused_pairs(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
     """Yields (first, last) operator indices. Both, and all between them, belong in one layer."""
     for index, operator in enumerate(graph.operators):
         op_type = operator.node.op_type
         consumer = _only_consumer(graph, index)
-        if consumer is not None and _fuses_with_consumer(
-            op_type, _op_type(graph, consumer), consumer - index
-        ):
+        if consumer is not None and _fuses_with_consumer(graph, index, consumer):
             yield index, consumer
         if op_type in _LINEAR | _INTEGER_LINEAR:
             yield index, _end_of_epilogue(graph, index)
@@ -104,12 +100,13 @@ def _fused_pairs(graph: PreparedGraph) -> Iterator[tuple[int, int]]:
                 yield producer, index
 
 
-def _fuses_with_consumer(op_type: str, next_type: str, distance: int) -> bool:
+def _fuses_with_consumer(graph: PreparedGraph, index: int, consumer: int) -> bool:
+    op_type, next_type = _op_type(graph, index), _op_type(graph, consumer)
     return (
         op_type in ("DequantizeLinear", "DynamicQuantizeLinear")
         or next_type == "QuantizeLinear"
         or (op_type == "Pad" and next_type in _PADDED)
-        or (op_type == "Transpose" and next_type in ("Gemm", "MatMul") and distance == 1)
+        or (op_type == "Transpose" and next_type in ("Gemm", "MatMul") and consumer == index + 1)
         or (op_type == "Add" and next_type == "LayerNormalization")
     )
 

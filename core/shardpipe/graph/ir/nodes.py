@@ -69,9 +69,9 @@ def reads(node: NodeProto) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(names) if name)
 
 
-def random_operators(node: NodeProto, weights: Mapping[str, TensorProto]) -> set[str]:
-    """The types of the operators in `node` whose results differ from run to run."""
-    return {inner.op_type for inner in nested([node]) if _is_random(inner, weights)}
+def random_operators(nodes: Iterable[NodeProto], weights: Mapping[str, TensorProto]) -> set[str]:
+    """The types of the operators, at any depth, whose results differ from run to run."""
+    return {node.op_type for node in nested(nodes) if _is_random(node, weights)}
 
 
 def constant_nodes(graph: GraphProto) -> set[int]:
@@ -87,7 +87,7 @@ def constant_nodes(graph: GraphProto) -> set[int]:
         if (
             constants.issuperset(reads(node))
             and outputs.isdisjoint(node.output)
-            and not random_operators(node, weights)
+            and not random_operators([node], weights)
         ):
             constants.update(node.output)
             positions.add(position)

@@ -91,9 +91,7 @@ class PreparedGraph:
 
     def signature(self, digest: str) -> StepSignature:
         largest = self._heaviest(0, self.operator_count)
-        random: set[str] = set()
-        for operator in self.operators:
-            random |= nodes.random_operators(operator.node, self.initializers)
+        random = nodes.random_operators((op.node for op in self.operators), self.initializers)
         indivisible = (
             (size_bytes, operator.node.name)
             for operator, size_bytes in zip(self.operators, self.operator_bytes, strict=True)

@@ -8,17 +8,8 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from onnx import (
-    AttributeProto,
-    FunctionProto,
-    GraphProto,
-    ModelProto,
-    NodeProto,
-    SparseTensorProto,
-    TensorProto,
-    ValueInfoProto,
-    helper,
-)
+import onnx
+from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, SparseTensorProto, TensorProto
 
 from shardpipe.graph.ir.nodes import UniqueNames, writes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
@@ -51,7 +42,7 @@ def flatten(model: ModelProto) -> ModelProto:
     for opsets in (*(function.opset_import for function in model.functions), model.opset_import):
         versions |= {_domain(opset.domain): opset.version for opset in opsets}
     versions.setdefault("", _IDENTITY_OPSET)
-    flat.opset_import.extend(helper.make_opsetid(*opset) for opset in versions.items())
+    flat.opset_import.extend(onnx.helper.make_opsetid(*opset) for opset in versions.items())
     root = _Bindings(ChainMap(), {}, depth=0)
     _Flattener(model.functions, flat.graph).graph(model.graph, flat.graph, root, fed_count=0)
     return flat
@@ -60,7 +51,7 @@ def flatten(model: ModelProto) -> ModelProto:
 class _Flattener:
     """Copies a graph recursively, renaming its values and inlining its function calls."""
 
-    def __init__(self, functions: Iterable[FunctionProto], main: GraphProto) -> None:
+    def __init__(self, functions: Iterable[onnx.FunctionProto], main: GraphProto) -> None:
         self._functions = {(_domain(f.domain), f.name, f.overload): f for f in functions}
         self._main = main
         self._value_names = UniqueNames()
@@ -163,7 +154,7 @@ class _Flattener:
             attribute.name = name
 
     def _inline(
-        self, call: NodeProto, function: FunctionProto, target: GraphProto, scope: _Bindings
+        self, call: NodeProto, function: onnx.FunctionProto, target: GraphProto, scope: _Bindings
     ) -> None:
         # A call may leave out trailing inputs and outputs.
         arguments = dict.fromkeys(function.input, "")
@@ -202,8 +193,8 @@ def _domain(domain: str) -> str:
     return "" if domain == "ai.onnx" else domain
 
 
-def _unnamed(value: ValueInfoProto) -> ValueInfoProto:
-    return ValueInfoProto(type=value.type if value.HasField("type") else None)
+def _unnamed(value: onnx.ValueInfoProto) -> onnx.ValueInfoProto:
+    return onnx.ValueInfoProto(type=value.type if value.HasField("type") else None)
 
 
 def _attributes(node: NodeProto, scope: _Bindings) -> dict[str, tuple[AttributeProto, _Bindings]]:

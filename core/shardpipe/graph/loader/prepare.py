@@ -24,7 +24,12 @@ def prepare(model_file: Path, directory: Path) -> None:
     source = reader.read_model(model_file)
     _check_not_overwritten(source, model_file, directory)
     with reader.named_errors(model_file):
-        model = _normalise(source)
+        if not source.graph.output:
+            raise MalformedError("it has no outputs")
+        _drop_repeated_outputs(source.graph)
+        _unwrap_zip_maps(source.graph)
+        model = flatten(source)
+        operator_order.sort_nodes(model.graph)
         with (directory / SIDE_FILE).open("w+b") as side_file:
             _place_weights(model.graph, WeightStore(model_file, directory / SIDE_FILE, side_file))
         shape_inference.check_nodes(model)
@@ -32,16 +37,6 @@ def prepare(model_file: Path, directory: Path) -> None:
         # A graph that can't be loaded is refused here, where the message can still name the file.
         PreparedGraph(model)
     (directory / GRAPH_FILE).write_bytes(model.SerializeToString())
-
-
-def _normalise(source: ModelProto) -> ModelProto:
-    if not source.graph.output:
-        raise MalformedError("it has no outputs")
-    _drop_repeated_outputs(source.graph)
-    _unwrap_zip_maps(source.graph)
-    model = flatten(source)
-    operator_order.sort_nodes(model.graph)
-    return model
 
 
 def _unwrap_zip_maps(graph: GraphProto) -> None:

@@ -15,6 +15,11 @@ from shardpipe.units import GIB, KIB, format_bytes
 
 _CHUNK_BYTES = 128 * KIB
 _CONTINUATION_BYTES = bytes(range(0x80, 0x100))
+_MAX_DENSE_BYTES = 2 * GIB
+"""ONNX Runtime's own limit: it expands a sparse tensor into one protobuf message."""
+_BATCH_ELEMENTS = 2**15
+_PAGE_ELEMENTS = 2**16
+_INDEX_TYPES = (TensorProto.INT8, TensorProto.INT16, TensorProto.INT32, TensorProto.INT64)
 
 
 def raw_data(tensor: TensorProto, width: int) -> bytes:
@@ -59,13 +64,6 @@ def _whole_varints(chunks: Iterator[bytes]) -> Iterator[bytes]:
         yield whole
     if rest:
         raise MalformedError("a number in a tensor has no end")
-
-
-_MAX_DENSE_BYTES = 2 * GIB
-"""ONNX Runtime's own limit: it expands a sparse tensor into one protobuf message."""
-_BATCH_ELEMENTS = 2**15
-_PAGE_ELEMENTS = 2**16
-_INDEX_TYPES = (TensorProto.INT8, TensorProto.INT16, TensorProto.INT32, TensorProto.INT64)
 
 
 def dense_header(tensor: SparseTensorProto) -> TensorProto:

@@ -19,7 +19,6 @@ from shardpipe.errors import InputError
 from shardpipe.graph.ir.dtypes import element_bytes, tensor_bytes
 from shardpipe.graph.ir.protobuf_scanner import MalformedError
 from shardpipe.graph.loader import reader, tensor_data
-from shardpipe.graph.loader import reader as format_detection
 
 INLINE_BYTES = 1024
 """Tensors up to this size stay in the graph: shape inference can't read external ones."""
@@ -124,8 +123,8 @@ class WeightStore:
             raise _wrong_length(tensor)
         if start + length > (file_bytes := path.stat().st_size):
             with path.open("rb") as file:
-                head = file.read(format_detection.HEAD_BYTES)
-            description = format_detection.other_format(head) or (
+                head = file.read(reader.HEAD_BYTES)
+            description = reader.other_format(head) or (
                 f"is truncated: it has {file_bytes:,} bytes, but {tensor.name!r} ends at byte "
                 f"{start + length:,}. Copy or download it again."
             )

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
 from shardpipe.api import graph_edits
-from shardpipe.api.graph_edits import CopyOperator, GraphEdit, KeepOperators, Region, WeightSlice
+from shardpipe.api.graph_edits import CopyOperator, GraphEdit, KeepOperators, WeightSlice
 from shardpipe.api.tensor import TensorType
-from shardpipe.graph.ir import nodes
 from shardpipe.graph.ir.dtypes import ELEMENT_TYPES
-from shardpipe.graph.ir.nodes import UniqueNames, nested, reads, value_names
+from shardpipe.graph.ir.nodes import UniqueNames, nested, reads, subgraphs, value_names
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.rewrite import weight_slices
 from shardpipe.graph.rewrite.sparse.interface import BlockMatMulBuilder
@@ -109,8 +109,8 @@ def assemble(
                 node = helper.make_node(kind, operands, [output], name=output)
                 node.attribute.extend(helper.make_attribute(*item) for item in attributes.items())
                 edited.node.append(node)
-            case WeightSlice(name, constant, region):
-                _add_slice(edited, graph, directory, constant, region, name)
+            case WeightSlice():
+                _add_slice(edited, graph, directory, edit)
             case graph_edits.InlineConstant(name, datatype, shape, values):
                 array = np.array(values, helper.tensor_dtype_to_np_dtype(ELEMENT_TYPES[datatype]))
                 edited.initializer.append(numpy_helper.from_array(array.reshape(shape), name))
@@ -137,10 +137,10 @@ def copied_bytes(graph: PreparedGraph, edits: Sequence[GraphEdit]) -> int:
 
 def _kept_nodes(graph: PreparedGraph, edit: KeepOperators) -> Iterator[NodeProto]:
     for operator in graph.operators[edit.start : edit.stop]:
-        node = _copy(operator.node)
-        for inner in nodes.nested([node]):
+        node = deepcopy(operator.node)
+        for inner in nested([node]):
             inner.input[:] = [edit.renamed.get(name, name) for name in inner.input]
-            for body in nodes.subgraphs(inner):
+            for body in subgraphs(inner):
                 for value in body.output:
                     value.name = edit.renamed.get(value.name, value.name)
         yield node
@@ -160,29 +160,17 @@ def _copied_node(graph: PreparedGraph, edit: CopyOperator) -> NodeProto:
     return node
 
 
-def _add_slice(
-    body: GraphProto,
-    graph: PreparedGraph,
-    directory: Path,
-    constant: str,
-    region: Region,
-    name: str,
-) -> None:
-    source = graph.constant_node(constant)
+def _add_slice(body: GraphProto, graph: PreparedGraph, directory: Path, edit: WeightSlice) -> None:
+    source = graph.constant_node(edit.constant)
     if source is None:
-        weight = graph.initializers[constant]
-        body.initializer.append(weight_slices.slice_weight(weight, region, name, directory))
+        weight = graph.initializers[edit.constant]
+        sliced = weight_slices.slice_weight(weight, edit.region, edit.name, directory)
+        body.initializer.append(sliced)
         return
-    node = _copy(source)
-    node.name = node.output[0] = name
-    for position, needed in enumerate(weight_slices.operand_regions(graph, source, region)):
-        if needed:
-            node.input[position] = f"{name}.{position}"
-            _add_slice(body, graph, directory, source.input[position], needed, node.input[position])
+    node = deepcopy(source)
+    node.name = node.output[0] = edit.name
+    for position, region in enumerate(weight_slices.operand_regions(graph, source, edit.region)):
+        if region:
+            name = node.input[position] = f"{edit.name}.{position}"
+            _add_slice(body, graph, directory, WeightSlice(name, source.input[position], region))
     body.node.append(node)
-
-
-def _copy(node: NodeProto) -> NodeProto:
-    copy = NodeProto()
-    copy.CopyFrom(node)
-    return copy

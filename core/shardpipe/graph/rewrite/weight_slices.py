@@ -7,7 +7,7 @@ of its own, once. A transposed, cast or dequantised weight is sliced before thos
 import math
 import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -50,10 +50,11 @@ def operand_regions(graph: PreparedGraph, node: NodeProto, region: Region) -> li
     rank = len(graph.constant_shape(node.output[0]) or ())
     axes = _permutation(node, rank)
     regions = [tuple(sorted((axes[axis], start, stop) for axis, start, stop in region))]
-    scaled = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
+    scale_axis = next((a.i for a in node.attribute if a.name == "axis"), 1) % rank - rank
+    scale_region = tuple((-1, start, stop) for axis, start, stop in region if axis == scale_axis)
     for name in node.input[1:]:
         is_per_axis = name and math.prod(graph.constant_shape(name) or ()) > 1
-        regions.append(tuple((-1, a, b) for axis, a, b in region if is_per_axis and axis == scaled))
+        regions.append(scale_region if is_per_axis else ())
     return regions
 
 
@@ -118,20 +119,14 @@ def _permutation(node: NodeProto, rank: int) -> list[int]:
 def _write_slice(
     source: Path, offset: int, shape: tuple[int, ...], ranges: list[range], output: BinaryIO
 ) -> None:
-    with source.open("rb") as weights:
-        output.writelines(_chunks(weights, offset, shape, ranges))
-
-
-def _chunks(
-    file: BinaryIO, offset: int, shape: tuple[int, ...], ranges: list[range]
-) -> Iterator[bytes]:
-    """Yields a slice's bytes, reading several rows of the first axis whose rows fit a chunk."""
+    """Copies a slice in chunks, each a few rows of the outermost axis whose rows fit in one."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     axis = next(axis for axis, stride in enumerate(strides) if stride <= _CHUNK_BYTES)
     inner = (slice(None), *(slice(indices.start, indices.stop) for indices in ranges[axis + 1 :]))
     step = _CHUNK_BYTES // strides[axis]
-    for position in product(*ranges[:axis], ranges[axis][::step]):
-        count = min(step, ranges[axis].stop - position[-1])
-        file.seek(offset + sum(i * stride for i, stride in zip(position, strides, strict=False)))
-        rows = np.frombuffer(file.read(count * strides[axis]), np.uint8)
-        yield rows.reshape(count, *shape[axis + 1 :])[inner].tobytes()
+    with source.open("rb") as file:
+        for position in product(*ranges[:axis], ranges[axis][::step]):
+            count = min(step, ranges[axis].stop - position[-1])
+            file.seek(offset + sum(i * size for i, size in zip(position, strides, strict=False)))
+            rows = np.frombuffer(file.read(count * strides[axis]), np.uint8)
+            output.write(rows.reshape(count, *shape[axis + 1 :])[inner].tobytes())

@@ -1,7 +1,6 @@
 """Halo arithmetic: which member owns which rows, and which input rows a sliding kernel reads.
 
 A row is a position on any one axis. An extent is a range of rows on each axis that is split.
-
 Members are laid over a feature map as strips along its longer side, or as a grid of tiles.
 """
 
@@ -111,7 +110,7 @@ def volume(extent: Extent) -> int:
 
 @dataclass(frozen=True)
 class TileGrid:
-    """Bands along one axis, each cut independently along another, like courses of bricks.
+    """Bands along one axis, each cut independently along another, as in a brick wall.
 
     That suits any number of members and any shares. The tiles go to the members in order.
     """

@@ -73,8 +73,8 @@ class GuardedSpan:
             if height := heights.get(rule.result):
                 inputs = [names.get(name, name) for name in rule.operator.inputs]
                 share = rule.share((range(height),), self._grid.axes)
-                result = self._dynamic_info(rule.result, height)
-                produced = builder.copy(rule.index, self._leader, inputs, result, share=share)
+                produced = builder.copy(rule.index, self._leader, inputs, share=share)
+                builder.tensors[produced] = self._dynamic_info(rule.result, height)
                 names[rule.result] = self._reserve(produced, rule.result)
         return names
 

@@ -9,7 +9,7 @@ from shardpipe.splits.graph_builder import SLICE_INPUTS_OPSET
 from shardpipe.splits.sharding import ELEMENTWISE, is_inert_dropout
 from shardpipe.splits.spatial.geometry import Axes, Extent, KernelWindow, intersection
 
-_SLIDING = frozenset({"AveragePool", "Conv", "LpPool", "MaxPool"})
+_WINDOWED = frozenset({"AveragePool", "Conv", "LpPool", "MaxPool", "Pad"})
 _WEIGHT_POSITIONS = 16
 """Reading a convolution's weights takes as long as computing this many output positions."""
 
@@ -87,12 +87,9 @@ def tiling_rule(metadata: GraphMetadata, index: int) -> TilingRule | None:
     is_dynamic = not all(t.is_fixed(axis) for t in tensors for axis in range(2, rank))
     if is_dynamic and metadata.opset < SLICE_INPUTS_OPSET:
         return None
-    windows: tuple[KernelWindow, ...] | None = ()
-    if operator.kind in _SLIDING or operator.kind == "Pad":
-        windows = _windows(metadata, operator) if operands == [operator.inputs[0]] else None
-    elif not _is_pointwise(metadata, operator, operands, is_dynamic):
-        windows = None
-    if windows is None:
+    has_windows = operator.kind in _WINDOWED and operands == [operator.inputs[0]]
+    windows = _windows(metadata, operator) if has_windows else ()
+    if not windows and not _is_pointwise(metadata, operator, operands, is_dynamic):
         return None
     shapes = {name: metadata.tensors[name].shape for name in operands}
     overhead = _WEIGHT_POSITIONS if operator.kind == "Conv" else 0
@@ -139,21 +136,18 @@ def _is_pointwise(
     )
 
 
-def _windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[KernelWindow, ...] | None:
-    sizes = metadata.tensors[operator.inputs[0]].shape[2:]
+def _windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[KernelWindow, ...]:
+    """An operator's window on each spatial axis. Empty if it can't be tiled."""
     find = _pad_windows if operator.kind == "Pad" else _kernel_windows
-    windows = find(metadata, operator, sizes)
+    windows = find(metadata, operator)
     ceil_mode = bool(operator.integer("ceil_mode", 0))
     # The runtime's own result settles the cases in which versions of the standard differ.
     observed = metadata.tensors[operator.outputs[0]].shape[2:]
-    return (
-        windows if tuple(window.output_size(ceil_mode) for window in windows) == observed else None
-    )
+    return windows if tuple(window.output_size(ceil_mode) for window in windows) == observed else ()
 
 
-def _pad_windows(
-    metadata: GraphMetadata, operator: OperatorInfo, sizes: tuple[int, ...]
-) -> tuple[KernelWindow, ...]:
+def _pad_windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[KernelWindow, ...]:
+    sizes = metadata.tensors[operator.inputs[0]].shape[2:]
     pads, rank = constant_pads(metadata, operator), len(sizes) + 2
     is_local = operator.attributes.get("mode", "constant") in ("constant", "edge")
     if not is_local or pads is None or min(pads) < 0 or pads[0] or pads[rank]:
@@ -163,17 +157,15 @@ def _pad_windows(
     )
 
 
-def _kernel_windows(
-    metadata: GraphMetadata, operator: OperatorInfo, sizes: tuple[int, ...]
-) -> tuple[KernelWindow, ...]:
+def _kernel_windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[KernelWindow, ...]:
+    sizes = metadata.tensors[operator.inputs[0]].shape[2:]
     count = len(sizes)
     if operator.kind == "Conv":
         kernel = metadata.tensors[operator.inputs[1]].shape[2:]
     else:
         kernel = operator.integers("kernel_shape", ())
-    strides, dilations = (
-        operator.integers(n, ()) or (1,) * count for n in ("strides", "dilations")
-    )
+    strides = operator.integers("strides", ()) or (1,) * count
+    dilations = operator.integers("dilations", ()) or (1,) * count
     mode = operator.attributes.get("auto_pad") or "NOTSET"
     pads = (mode == "NOTSET" and operator.integers("pads", ())) or (0,) * 2 * count
     windows = []

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from shardpipe.api.graph_metadata import Attribute, TensorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import ELEMENTWISE, Tile, Tiles
 from shardpipe.splits.spatial.exchanges import ExchangeSchedule
 from shardpipe.splits.spatial.geometry import Extent, TileGrid
@@ -112,11 +112,11 @@ class MemberPhase:
         elif rule.windows:
             before, after = rule.padding(extent, axes)
             attributes = {"auto_pad": None, "pads": before + after}
-        result = region_info(builder.metadata.tensors[rule.result], self._grid.region(extent))
+        region, share = self._grid.region(extent), rule.share(extent, axes)
+        name = builder.copy(rule.index, self.member, inputs, region, attributes, share)
         if rule.is_dynamic:
-            result = as_planned(result)
-        share = rule.share(extent, axes)
-        return builder.copy(rule.index, self.member, inputs, result, attributes, share)
+            builder.tensors[name] = as_planned(builder.tensors[name])
+        return name
 
     def _constant(self, rule: TilingRule, name: str, extent: Extent) -> str:
         if not name or rule.operator.kind not in ELEMENTWISE:

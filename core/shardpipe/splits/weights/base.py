@@ -34,6 +34,8 @@ class WeightSplit(Split):
     """Splits the operators that have an `axis`. Others run on the tiles, or on the leader."""
 
     can_slice = True
+    channels_first = False
+    """Whether a tensor's features are on axis 1, as for a convolution, not on the last axis."""
 
     @abstractmethod
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
@@ -79,10 +81,6 @@ class WeightSplit(Split):
             elif not propagate(builder, index):
                 builder.keep_operator(index, segment.members[0])
 
-    def feature_axis(self, rank: int) -> int:
-        """The axis, from the end, that holds the features between two of the split's operators."""
-        return -1
-
     def _usable_axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
         axis = self.axis(metadata, operator)
         if axis is None or axis.size < 2 or axis.weight not in metadata.constants:
@@ -97,7 +95,7 @@ class WeightSplit(Split):
     ) -> SplitEffect | None:
         """The effect on a layer without weights to divide, if it can run on its input's tiles."""
         shape = metadata.tensors[layer[0].outputs[0]].shape
-        axis = self.feature_axis(len(shape))
+        axis = 1 - len(shape) if self.channels_first else -1
         if not 0 < -axis <= len(shape) or not _all_propagate(metadata, layer, axis):
             return None
         return SplitEffect(shape[axis], "channels", "channels", leads=False)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.split import ShardingKind
 from shardpipe.splits.weights.base import Axis, WeightSplit
@@ -13,9 +13,7 @@ from shardpipe.splits.weights.operands import by_groups, conv_operands
 class ChannelSplit(WeightSplit):
     name = "channel"
     applies_to = "convolution with a floating-point weight"
-
-    def feature_axis(self, rank: int) -> int:
-        return 1 - rank
+    channels_first = True
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
         conv = conv_operands(metadata, operator)
@@ -26,8 +24,7 @@ class ChannelSplit(WeightSplit):
         return Axis(size, conv.weight, -conv.rank, conv.channel_axis, takes, "channels", grains)
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
-        operator = builder.metadata.operators[index]
-        conv = conv_operands(builder.metadata, operator)
+        conv = conv_operands(builder.metadata, builder.metadata.operators[index])
         assert conv
         for groups, filters in by_groups(part, conv.outputs_per_group):
             read = groups.start * conv.inputs_per_group, groups.stop * conv.inputs_per_group
@@ -39,6 +36,5 @@ class ChannelSplit(WeightSplit):
             if conv.bias:
                 operands.append(builder.fetch(conv.bias, member, ((-1, *written),)))
             region = ((conv.channel_axis, *written),)
-            result = region_info(builder.tensors[operator.outputs[0]], region)
-            name = builder.copy(index, member, operands, result, {"group": len(groups)})
+            name = builder.copy(index, member, operands, region, {"group": len(groups)})
             yield Tile(region, member, name)

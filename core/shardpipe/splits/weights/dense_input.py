@@ -23,17 +23,15 @@ class DenseInputSplit(WeightSplit):
         return Axis(size, gemm.weight, gemm.weight_inner, gemm.result_outer, "channels", "sums")
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
-        operator = builder.metadata.operators[index]
-        gemm = dense_operands(builder.metadata, operator)
+        gemm = dense_operands(builder.metadata, builder.metadata.operators[index])
         assert gemm
-        result = builder.tensors[operator.outputs[0]]
         data = builder.fetch(gemm.data, member, ((gemm.data_inner, part.start, part.stop),))
         weight = builder.fetch(gemm.weight, member, ((gemm.weight_inner, part.start, part.stop),))
         bias = ""
         if gemm.bias and part.start == 0:
             bias = builder.fetch(gemm.bias, member)
         elif gemm.bias and builder.metadata.opset < _OPTIONAL_BIAS_OPSET:
-            bias = builder.literal([0], result.datatype)
+            bias = builder.literal([0], builder.tensors[gemm.weight].datatype)
         share = len(part) / builder.tensors[gemm.weight].shape[gemm.weight_inner]
         operands = gemm.operands(data, weight, bias)
-        yield Tile((), member, builder.copy(index, member, operands, result, share=share))
+        yield Tile((), member, builder.copy(index, member, operands, share=share))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
 from shardpipe.splits.weights.operands import dense_operands
@@ -28,8 +28,7 @@ class DenseOutputSplit(WeightSplit):
         )
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
-        operator = builder.metadata.operators[index]
-        gemm = dense_operands(builder.metadata, operator)
+        gemm = dense_operands(builder.metadata, builder.metadata.operators[index])
         assert gemm
         region = ((gemm.result_outer, part.start, part.stop),)
         data = builder.fetch(gemm.data, member)
@@ -38,6 +37,5 @@ class DenseOutputSplit(WeightSplit):
         if bias:
             is_broadcast = (1, 1, *builder.tensors[bias].shape)[gemm.result_outer] == 1
             bias = builder.fetch(bias, member, () if is_broadcast else region)
-        result = region_info(builder.tensors[operator.outputs[0]], region)
         operands = gemm.operands(data, weight, bias)
-        yield Tile(region, member, builder.copy(index, member, operands, result))
+        yield Tile(region, member, builder.copy(index, member, operands, region))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from shardpipe.api.graph_metadata import GraphMetadata, OperatorInfo
-from shardpipe.splits.graph_builder import GraphBuilder, region_info
+from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile
 from shardpipe.splits.split import ShardingKind
 from shardpipe.splits.weights.base import Axis, WeightSplit
@@ -13,9 +13,7 @@ from shardpipe.splits.weights.operands import by_groups, conv_operands
 class FilterSplit(WeightSplit):
     name = "filter"
     applies_to = "convolution with a floating-point weight and several input channels"
-
-    def feature_axis(self, rank: int) -> int:
-        return 1 - rank
+    channels_first = True
 
     def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
         conv = conv_operands(metadata, operator)
@@ -29,8 +27,7 @@ class FilterSplit(WeightSplit):
         return Axis(size, conv.weight, weight_axis, conv.channel_axis, "channels", gives, grains)
 
     def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
-        operator = builder.metadata.operators[index]
-        conv = conv_operands(builder.metadata, operator)
+        conv = conv_operands(builder.metadata, builder.metadata.operators[index])
         assert conv
         axis = conv.channel_axis
         for groups, channels in by_groups(part, conv.inputs_per_group):
@@ -44,7 +41,6 @@ class FilterSplit(WeightSplit):
             if conv.bias and offset == 0:
                 operands.append(builder.fetch(conv.bias, member, ((-1, *written),)))
             region = ((axis, *written),)
-            result = region_info(builder.tensors[operator.outputs[0]], region)
             share = len(channels) / (conv.groups * conv.inputs_per_group)
-            name = builder.copy(index, member, operands, result, {"group": len(groups)}, share)
+            name = builder.copy(index, member, operands, region, {"group": len(groups)}, share)
             yield Tile(region, member, name)

@@ -41,9 +41,8 @@ class RowSlicing(Split):
             operator, result = builder.metadata.operators[index], ""
             rows = builder.tensors[_weight(builder.metadata, operator)].shape[0]
             add_slice = _look_up if operator.kind == "Gather" else _multiply
-            for member, part in zip(
-                segment.members, divide_range(rows, segment.shares), strict=True
-            ):
+            parts = divide_range(rows, segment.shares)
+            for member, part in zip(segment.members, parts, strict=True):
                 with builder.phase():
                     result = add_slice(builder, index, member, part, result)
             builder.shardings[operator.outputs[0]] = Tiles((Tile((), member, result),))
@@ -98,12 +97,9 @@ def _multiply(builder: GraphBuilder, index: int, member: int, part: range, so_fa
         builder.fetch(weight, member, ((-2, part.start, part.stop),)),
         *(name and builder.fetch(name, member) for name in zero_points),
     ]
-    result, share = (
-        builder.tensors[operator.outputs[0]],
-        len(part) / builder.tensors[weight].shape[0],
-    )
-    partial = builder.copy(index, member, operands, result, share=share)
-    return builder.add("Add", member, [so_far, partial], result) if so_far else partial
+    share = len(part) / builder.tensors[weight].shape[0]
+    name = builder.copy(index, member, operands, share=share)
+    return builder.add("Add", member, [so_far, name], builder.tensors[name]) if so_far else name
 
 
 def _look_up(builder: GraphBuilder, index: int, member: int, part: range, so_far: str) -> str:
@@ -130,12 +126,11 @@ def _look_up(builder: GraphBuilder, index: int, member: int, part: range, so_far
     if part.stop < shape[0]:
         local, _ = where_below(local, len(part), local, number(0))
     sliced = builder.fetch(table, member, ((-len(shape), part.start, part.stop),))
-    result = builder.tensors[operator.outputs[0]]
-    gathered = builder.copy(index, member, [sliced, local], result, share=len(part) / shape[0])
+    gathered = builder.copy(index, member, [sliced, local], share=len(part) / shape[0])
     if not so_far:
         return gathered
     is_earlier = _with_trailing_axes(builder, member, is_earlier, len(shape) - 1)
-    return builder.add("Where", member, [is_earlier, so_far, gathered], result)
+    return builder.add("Where", member, [is_earlier, so_far, gathered], builder.tensors[gathered])
 
 
 def _with_trailing_axes(builder: GraphBuilder, member: int, name: str, count: int) -> str:

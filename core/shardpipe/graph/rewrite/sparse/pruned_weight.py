@@ -32,6 +32,8 @@ _CLUSTERING_VERSION = 1
 _HASH_MULTIPLIER = 0x9E3779B1
 """The Fibonacci hashing multiplier: its multiples modulo 2**32 are spread evenly."""
 
+_Chunks = Iterator[npt.NDArray[np.float32]]
+
 
 def stored_matrix(graph: PreparedGraph, constant: str) -> tuple[str, bool] | None:
     """The float32 matrix on disk behind a constant, and whether the constant transposes it."""
@@ -68,7 +70,7 @@ class PrunedWeight:
                 return False
         return nonzeros > 0
 
-    def read(self, major: Integers) -> Iterator[npt.NDArray[np.float32]]:
+    def read(self, major: Integers) -> _Chunks:
         """Yields the weight at these major indices, in chunks that share one buffer."""
         buffer = np.empty((self._chunk_rows, self._width), "<f4")
         try:
@@ -130,10 +132,10 @@ class PrunedWeight:
         """Clusters the weight, reading it once. Later passes read a bitmap of its non-zeros."""
         major_degrees, minor_degrees = [], np.zeros(self._width, np.int64)
         for chunk in self.read(np.arange(self._height)):
-            is_weight = chunk != 0
-            major_degrees += is_weight.sum(axis=1).tolist()
-            minor_degrees += is_weight.sum(axis=0)
-            bits.write(np.packbits(is_weight, axis=1).tobytes())
+            is_nonzero = chunk != 0
+            major_degrees += is_nonzero.sum(axis=1).tolist()
+            minor_degrees += is_nonzero.sum(axis=0)
+            bits.write(np.packbits(is_nonzero, axis=1).tobytes())
         row_bytes = -(-self._width // 8)
 
         def pattern() -> Iterator[tuple[slice, npt.NDArray[np.float64]]]:
@@ -144,9 +146,6 @@ class PrunedWeight:
                 yield slice(start, start + self._chunk_rows), ones.astype(np.float64)
 
         return cluster(pattern, np.array(major_degrees), minor_degrees)
-
-
-_Chunks = Iterator[npt.NDArray[np.float32]]
 
 
 def block_name(matrix: PrunedMatrix, band: RowBand, clusters: tuple[int, ...]) -> str:
