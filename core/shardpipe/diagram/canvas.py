@@ -4,9 +4,9 @@ import unicodedata
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-_EM = {"heading": 21.0, "name": 15.5}
+_BOLD_SIZES = {"heading": 21.0, "name": 15.5}
 """The font sizes of the bold styles, with 10% added for their wider glyphs."""
-_SMALL_EM = 12.0
+_FONT_SIZE = 12.0
 _NARROW = frozenset(" .,:;·'|!/-()[]fijlrtI")
 _BROAD = frozenset("mwMW%@…→")
 
@@ -56,8 +56,8 @@ class Canvas:
 
 def text_width(text: str, style: str = "") -> float:
     """Estimate the width of `text`, erring on the wide side, since the viewer picks the font."""
-    size = next((_EM[name] for name in style.split() if name in _EM), _SMALL_EM)
-    return size * sum(map(_advance, text))
+    size = next((_BOLD_SIZES[name] for name in style.split() if name in _BOLD_SIZES), _FONT_SIZE)
+    return size * sum(map(_width_in_ems, text))
 
 
 def shortened(text: str, max_width: float, style: str = "") -> str:
@@ -85,7 +85,7 @@ def wrapped(text: str, max_width: float) -> Iterator[str]:
     yield line
 
 
-def _advance(char: str) -> float:
+def _width_in_ems(char: str) -> float:
     if char in _NARROW:
         return 0.36
     if char in _BROAD or unicodedata.east_asian_width(char) in "WF":

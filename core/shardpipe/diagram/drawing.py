@@ -1,6 +1,6 @@
 """Draws a scene as SVG: the frame, each node's row with its name and meters, and the legend."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib.resources import files
 
 from shardpipe.api.plan import Plan
@@ -47,15 +47,11 @@ def svg_fragment(scene: Scene, width: int) -> str:
     return _draw(canvas, scene, LaneGrid(width), top=MARGIN)
 
 
-def _find_bottleneck(scene: Scene) -> Bottleneck:
-    loads = {node: reading.load for node, reading in (scene.readings or {}).items()}
-    return measured_bottleneck(scene.plan, loads) or predicted_bottleneck(scene.plan)
-
-
 def _draw(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> str:
-    steps = {step.name: step for step in scene.spec.all_steps}
-    spans, bottleneck = plan_spans(scene), _find_bottleneck(scene)
-    columns = grid.columns(spans, {name: label_width(step) for name, step in steps.items()})
+    loads = {node: reading.load for node, reading in (scene.readings or {}).items()}
+    bottleneck = measured_bottleneck(scene.plan, loads) or predicted_bottleneck(scene.plan)
+    spans = plan_spans(scene)
+    columns = grid.columns(spans, {step.name: label_width(step) for step in scene.spec.all_steps})
     top = draw_steps(canvas, scene, columns, top)
     if not grid.is_narrow:
         title = "Predicted load" if scene.readings is None else "Load"
@@ -65,9 +61,9 @@ def _draw(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> str:
     _draw_rows(canvas, scene, grid, rows, bottleneck)
     lanes = {node: grid.lane_top(row_top) for node, row_top in rows.items()}
     if not grid.is_narrow:
-        draw_flows(canvas, columns, lanes, steps)
+        draw_flows(canvas, columns, lanes)
     draw_blocks(canvas, columns, lanes)
-    draw_captions(canvas, grid, columns, lanes, steps)
+    draw_captions(canvas, grid, columns, lanes)
 
     top = _draw_unused(canvas, scene, grid, max(rows.values()) + grid.row_height + 6)
     top = _draw_legend(canvas, grid, spans, bottleneck, top + _LINE_HEIGHT + 2)
@@ -114,11 +110,7 @@ def _draw_unused(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> fl
 
 
 def _draw_legend(
-    canvas: Canvas,
-    grid: LaneGrid,
-    spans: Sequence[PlanSpan],
-    bottleneck: Bottleneck,
-    baseline: float,
+    canvas: Canvas, grid: LaneGrid, spans: list[PlanSpan], bottleneck: Bottleneck, baseline: float
 ) -> float:
     kinds = dict.fromkeys(span.kind for span in spans)
     keys = [(f"block {kind}", KIND_LABELS.get(kind, f"{kind} split")) for kind in kinds]
@@ -152,9 +144,8 @@ def _draw_label(canvas: Canvas, grid: LaneGrid, top: float, name: str, roles: li
     """Draw a node's name, and the first of `roles` that fits."""
     x = grid.left + 36
     max_width = (grid.right - _METER_WIDTH - 16 if grid.is_narrow else grid.lane_left - 6) - x
-    canvas.add(
-        "path", "chip", d=_CHIP_ICON, transform=f"translate({grid.left + 10:g} {top + 14:g})"
-    )
+    position = f"translate({grid.left + 10:g} {top + 14:g})"
+    canvas.add("path", "chip", d=_CHIP_ICON, transform=position)
     canvas.text("name", x, top + 21, name, max_width)
     canvas.text("faint", x, top + 36, first_that_fits(max_width, *roles))
 
@@ -184,13 +175,14 @@ def _draw_node(canvas: Canvas, grid: LaneGrid, top: float, scene: Scene, name: s
 
 
 def _roles(plan: Plan, node: str) -> list[str]:
+    """Return the possible descriptions of a node's place in the plan, longest first."""
     for number, stage in enumerate(plan.stages, 1):
         for index, replica in enumerate(stage.replicas, 1):
             if node in replica.members:
-                copy = "group" if len(replica.members) > 1 else "replica"
+                noun = "group" if len(replica.members) > 1 else "replica"
                 if len(stage.replicas) == 1:
                     return [f"stage {number}"]
                 if len(plan.stages) == 1:
-                    return [f"{copy} {index} of {len(stage.replicas)}"]
-                return [f"stage {number}, {copy} {index}", f"stage {number}, #{index}"]
+                    return [f"{noun} {index} of {len(stage.replicas)}"]
+                return [f"stage {number}, {noun} {index}", f"stage {number}, #{index}"]
     return [""]

@@ -1,8 +1,7 @@
 """Draws the lanes: a block for each node's part of a layer span, and the arrows between blocks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
 from shardpipe.diagram.layout import (
     BLOCK_HEIGHT,
@@ -28,7 +27,7 @@ def draw_blocks(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, f
     for column in columns:
         span, middle = column.span, column.left + column.width / 2
         for node, share in (pair for replica in span.replicas for pair in replica.items()):
-            labels, top = list(_labels(span, share)), lanes[node]
+            labels, top = _labels(span, share), lanes[node]
             block = canvas.add("g", role="img")
             block.set_tooltip(f"{node or 'The gateway'} runs {_description(span, share)}")
             block.box(f"block {span.kind}", column.left, top, column.width, BLOCK_HEIGHT)
@@ -36,11 +35,7 @@ def draw_blocks(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, f
 
 
 def draw_captions(
-    canvas: Canvas,
-    grid: LaneGrid,
-    columns: Sequence[Column],
-    lanes: Mapping[str, float],
-    steps: Mapping[str, Step],
+    canvas: Canvas, grid: LaneGrid, columns: Sequence[Column], lanes: Mapping[str, float]
 ) -> None:
     """Write the layer names beside a node's only span, if its block is too narrow for them."""
     for node, top in lanes.items():
@@ -50,13 +45,11 @@ def draw_captions(
             continue
         names = _layer_range(layer_columns[0].span)
         first = columns.index(own[0])
-        is_crossed = _nearest_producer(columns, first, steps) not in (None, first - 1)
+        is_crossed = _nearest_producer(columns, first) not in (None, first - 1)
         before = 0 if is_crossed else own[0].left - _CAPTION_GAP - grid.lane_left
         after = grid.lane_right - _CAPTION_GAP - own[-1].right
-        if (
-            text_width(names) <= layer_columns[0].width - 6
-            or max(before, after) < _MIN_CAPTION_WIDTH
-        ):
+        fits_in_block = text_width(names) <= layer_columns[0].width - 6
+        if fits_in_block or max(before, after) < _MIN_CAPTION_WIDTH:
             continue
         if after >= before:
             canvas.text("faint", own[-1].right + _CAPTION_GAP, top + 19, names, after)
@@ -64,15 +57,13 @@ def draw_captions(
             canvas.text("faint end", own[0].left - _CAPTION_GAP, top + 19, names, before)
 
 
-def draw_flows(
-    canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, float], steps: Mapping[str, Step]
-) -> None:
+def draw_flows(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, float]) -> None:
     """Connect each span to its nearest producer, unless a block is in the way.
 
     The arcs between the steps, above the lanes, show every connection.
     """
     for index, after in enumerate(columns):
-        if (producer := _nearest_producer(columns, index, steps)) is None:
+        if (producer := _nearest_producer(columns, index)) is None:
             continue
         before, *between = columns[producer:index]
         a, b, gap = before.span, after.span, columns[producer + 1].left - before.right
@@ -86,12 +77,10 @@ def draw_flows(
             canvas.add("path", "flow", d=_bus_path(before.right, gap, starts, after.left, ends))
 
 
-def _nearest_producer(
-    columns: Sequence[Column], index: int, steps: Mapping[str, Step]
-) -> int | None:
-    step = steps[columns[index].span.step]
-    sources = {step.name, *producers_of(step)}
-    return max((i for i in range(index) if columns[i].span.step in sources), default=None)
+def _nearest_producer(columns: Sequence[Column], index: int) -> int | None:
+    step = columns[index].span.step
+    names = {step.name, *producers_of(step)}
+    return max((i for i in range(index) if columns[i].span.step.name in names), default=None)
 
 
 def _bus_path(
@@ -102,13 +91,9 @@ def _bus_path(
     x = left + gap * (0.4 if has_arrows else 0.5)
     head = "m-4 -3.5l4 3.5l-4 3.5" if has_arrows else ""
     heights = [*starts, *ends]
-    return "".join(
-        [
-            *(f"M{left:.1f} {y:g}H{x:.1f}" for y in starts),
-            f"M{x:.1f} {min(heights):g}V{max(heights):g}",
-            *(f"M{x:.1f} {y:g}H{right - 1:.1f}{head}" for y in ends),
-        ]
-    )
+    outgoing = "".join(f"M{left:.1f} {y:g}H{x:.1f}" for y in starts)
+    incoming = "".join(f"M{x:.1f} {y:g}H{right - 1:.1f}{head}" for y in ends)
+    return f"{outgoing}M{x:.1f} {min(heights):g}V{max(heights):g}{incoming}"
 
 
 def _layer_range(span: PlanSpan) -> str:
@@ -116,29 +101,22 @@ def _layer_range(span: PlanSpan) -> str:
     return first if len(span.layers) == 1 else f"{first} → {last}"
 
 
-def _labels(span: PlanSpan, share: float) -> Iterator[str]:
-    """Yield the possible labels of a block, longest first."""
+def _labels(span: PlanSpan, share: float) -> list[str]:
+    """Return the possible labels of a block, longest first."""
     if span.kind == OPERATION:
-        yield span.step
-        return
-    count = f"{len(span.layers)} layer{'s' * (len(span.layers) > 1)}"
-    if not span.is_tensor_parallel:
-        weights = format_bytes(span.weight_bytes)
-        yield from (f"{_layer_range(span)} · {weights}", _layer_range(span), f"{count} · {weights}")
-        yield from (count, weights)
-    else:
-        yield from (
-            f"{share:.0%} of {_layer_range(span)}",
-            f"{share:.0%} of {count}",
-            f"{share:.0%}",
-        )
+        return [span.step.name]
+    names, count = _layer_range(span), f"{len(span.layers)} layer{'s' * (len(span.layers) > 1)}"
+    if span.is_tensor_parallel:
+        return [f"{share:.0%} of {names}", f"{share:.0%} of {count}", f"{share:.0%}"]
+    weights = format_bytes(span.weight_bytes)
+    return [f"{names} · {weights}", names, f"{count} · {weights}", count, weights]
 
 
 def _description(span: PlanSpan, share: float) -> str:
     if span.kind == OPERATION:
-        return span.step + ", for each stream" * (GATEWAY in span.nodes)
+        return span.step.name + ", for each stream" * (GATEWAY in span.nodes)
     layers = (
-        f"{_layer_range(span)} of {span.step} ({len(span.layers)} of its layers, "
+        f"{_layer_range(span)} of {span.step.name} ({len(span.layers)} of its layers, "
         f"with {format_bytes(span.weight_bytes)} of weights)"
     )
     if span.is_tensor_parallel:

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 from shardpipe.api.graph_edits import BlockMatMul
-from shardpipe.api.plan import ModelPart, Shard, Stage
+from shardpipe.api.plan import ModelPart, Stage
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.diagram.scene import Scene
@@ -40,7 +40,7 @@ _FIXED_SHARE = 0.8
 class PlanSpan:
     """Consecutive layers of one step that run on the same nodes, under the same split."""
 
-    step: str
+    step: Step
     layers: Sequence[Layer]
     weight_bytes: int
     kind: str
@@ -75,8 +75,10 @@ def plan_spans(scene: Scene) -> list[PlanSpan]:
     ]
     for step in steps.values():
         if step.op == "window":
-            window = PlanSpan(step.name, (), 0, OPERATION, None, ({GATEWAY: 1.0},))
-            spans.insert(_window_index(step, steps, spans), window)
+            window = PlanSpan(step, (), 0, OPERATION, None, ({GATEWAY: 1.0},))
+            # A window is drawn before its first consumer.
+            consumers = (i for i, span in enumerate(spans) if step.name in producers_of(span.step))
+            spans.insert(next(consumers, len(spans)), window)
     return spans
 
 
@@ -96,38 +98,23 @@ def _stage_spans(
             for replica in stage.replicas
         )
 
-    def kind(step: str) -> str:
-        return OPERATION if steps[step].op else WHOLE
-
     for segment in stage.segments:
         if summary := summaries.get(segment.step):
             shares = dict(zip(segment.members, segment.shares or (1.0,), strict=False))
-            layers = summary.layers[segment.first : segment.stop]
+            step, layers = steps[segment.step], summary.layers[segment.first : segment.stop]
             weights = {name for layer in layers for name in layer.weights}
             size_bytes = sum(summary.weights[name] for name in weights)
-            split = segment.split or kind(segment.step)
-            yield PlanSpan(segment.step, layers, size_bytes, split, number, replicas(shares))
+            kind = segment.split or (OPERATION if step.op else WHOLE)
+            yield PlanSpan(step, layers, size_bytes, kind, number, replicas(shares))
     for shard in () if stage.segments else stage.shards:
         if summary := summaries.get(shard.step):
-            held, split = _layers_of(shard, summary), _sparse_kind(shard) or kind(shard.step)
-            yield PlanSpan(shard.step, held, shard.weight_bytes, split, number, replicas({0: 1.0}))
-
-
-def _sparse_kind(shard: Shard) -> str | None:
-    edits = shard.program.edits if isinstance(shard.program, ModelPart) else ()
-    return SPARSE if any(isinstance(edit, BlockMatMul) for edit in edits) else None
-
-
-def _layers_of(shard: Shard, summary: StepSummary) -> Sequence[Layer]:
-    if not isinstance(part := shard.program, ModelPart):
-        return summary.layers
-    return [layer for layer in summary.layers if part.start <= layer.start < part.stop]
-
-
-def _window_index(window: Step, steps: Mapping[str, Step], spans: Sequence[PlanSpan]) -> int:
-    """Return the index of the window's first consumer, before which the window is drawn."""
-    consumers = (i for i, span in enumerate(spans) if window.name in producers_of(steps[span.step]))
-    return next(consumers, len(spans))
+            step, layers = steps[shard.step], summary.layers
+            kind = OPERATION if step.op else WHOLE
+            if isinstance(part := shard.program, ModelPart):
+                layers = tuple(layer for layer in layers if part.start <= layer.start < part.stop)
+                if any(isinstance(edit, BlockMatMul) for edit in part.edits):
+                    kind = SPARSE
+            yield PlanSpan(step, layers, shard.weight_bytes, kind, number, replicas({0: 1.0}))
 
 
 @dataclass(frozen=True)
@@ -141,43 +128,25 @@ class Column:
         return self.left + self.width
 
 
-@dataclass(frozen=True)
 class LaneGrid:
     """The diagram's geometry. On a narrow screen, a node's name and meters are above its lane."""
 
-    width: int
-
-    @property
-    def is_narrow(self) -> bool:
-        return self.width < _NARROW_BELOW
-
-    @property
-    def left(self) -> float:
-        return MARGIN / 2 if self.is_narrow else MARGIN
-
-    @property
-    def right(self) -> float:
-        return self.width - self.left
-
-    @property
-    def lane_left(self) -> float:
-        return self.left + (8 if self.is_narrow else _NAMES_WIDTH)
-
-    @property
-    def lane_right(self) -> float:
-        return self.right - (8 if self.is_narrow else _METERS_WIDTH)
-
-    @property
-    def row_height(self) -> float:
-        return 82 if self.is_narrow else 46
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.is_narrow = width < _NARROW_BELOW
+        self.left = MARGIN / 2 if self.is_narrow else MARGIN
+        self.right = width - self.left
+        self.lane_left = self.left + (8 if self.is_narrow else _NAMES_WIDTH)
+        self.lane_right = self.right - (8 if self.is_narrow else _METERS_WIDTH)
+        self.row_height = 82 if self.is_narrow else 46
 
     def lane_top(self, row_top: float) -> float:
         return row_top + self.row_height - BLOCK_HEIGHT - 8
 
     def columns(self, spans: Sequence[PlanSpan], label_widths: Mapping[str, float]) -> list[Column]:
         """Give each span a minimum width for its step's label, and divide the rest by time."""
-        counts = Counter(span.step for span in spans)
-        labels = [label_widths[span.step] / counts[span.step] for span in spans]
+        counts = Counter(span.step.name for span in spans)
+        labels = [label_widths[span.step.name] / counts[span.step.name] for span in spans]
         gaps = [
             _INNER_GAP if (a.step, a.stage) == (b.step, b.stage) else _OUTER_GAP
             for a, b in pairwise(spans)
@@ -212,9 +181,3 @@ class LaneGrid:
                     top += self.row_height
             top += _STAGE_GAP
         return tops
-
-
-def step_extents(columns: Sequence[Column]) -> list[tuple[str, float, float]]:
-    """Return the name, left edge and right edge of each step."""
-    groups = (list(group) for _, group in groupby(columns, lambda column: column.span.step))
-    return [(group[0].span.step, group[0].left, group[-1].right) for group in groups]

@@ -9,8 +9,6 @@ from shardpipe.api.summary import PipelineSummary
 
 @dataclass(frozen=True)
 class NodeReading:
-    """A node's current measurements."""
-
     load: float
     """The fraction of the last few seconds that the node spent running shards."""
     busy_seconds: float

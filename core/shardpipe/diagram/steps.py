@@ -1,10 +1,11 @@
 """Draws the diagram's header: the steps, their conditions, and the edges between them."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 
 from shardpipe.api.spec import Step
 from shardpipe.diagram.canvas import Canvas, first_that_fits, text_width
-from shardpipe.diagram.layout import Column, producers_of, step_extents
+from shardpipe.diagram.layout import Column, producers_of
 from shardpipe.diagram.scene import Scene
 
 _HEIGHT = 42
@@ -28,25 +29,25 @@ def condition_of(step: Step) -> str:
 
 def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: float) -> float:
     """Draw the header from `top` down, and return its bottom edge."""
-    steps = {step.name: step for step in scene.spec.all_steps}
     layer_counts = {step.name: len(step.layers) for step in scene.summary.steps}
-    extents = step_extents(columns)
-    indices = {name: index for index, (name, _, _) in enumerate(extents)}
+    by_step = (list(group) for _, group in groupby(columns, lambda column: column.span.step))
+    extents = [(group[0].span.step, group[0].left, group[-1].right) for group in by_step]
+    indices = {step.name: index for index, (step, _, _) in enumerate(extents)}
     edges = sorted(
         (indices[producer], index)
-        for name, index in indices.items()
-        for producer in producers_of(steps[name]) & indices.keys()
+        for index in indices.values()
+        for producer in producers_of(extents[index][0]) & indices.keys()
     )
     levels = _arc_levels([edge for edge in edges if edge[1] != edge[0] + 1])
     top += _ARC_STEP * (max(levels.values(), default=-1) + 1)
 
-    for name, left, right in extents:
-        step, max_width, middle = steps[name], right - left - 6, (left + right) / 2
-        captions = _captions(step, layer_counts.get(name, 0))
+    for step, left, right in extents:
+        max_width, middle = right - left - 6, (left + right) / 2
+        captions = _captions(step, layer_counts.get(step.name, 0))
         group = canvas.add("g", role="img")
-        group.set_tooltip(f"Step {name}: {captions[0]}")
+        group.set_tooltip(f"Step {step.name}: {captions[0]}")
         group.box("step optional" if step.when else "step", left, top, right - left, _HEIGHT, 7)
-        group.text("name middle", middle, top + 18, name, max_width)
+        group.text("name middle", middle, top + 18, step.name, max_width)
         group.text("faint middle", middle, top + 34, first_that_fits(max_width, *captions))
 
     for producer, consumer in edges:

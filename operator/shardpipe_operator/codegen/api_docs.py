@@ -28,12 +28,9 @@ of its Service and of the model that clients ask for.
 
 def render(schema: Object) -> str:
     seen: dict[str, str] = {}
-    sections = [
-        section
-        for name in ("spec", "status")
-        for section in _sections(name, schema["properties"][name], seen)
-    ]
-    return "\n".join([_INTRODUCTION, *sections])
+    spec = _sections("spec", schema["properties"]["spec"], seen)
+    status = _sections("status", schema["properties"]["status"], seen)
+    return "\n".join([_INTRODUCTION, *spec, *status])
 
 
 def _sections(path: str, schema: Object, seen: dict[str, str]) -> Iterator[str]:

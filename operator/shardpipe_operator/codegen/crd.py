@@ -13,16 +13,25 @@ from shardpipe_operator.codegen.schema import cel_rules, schema_of
 from shardpipe_operator.names import Object
 
 _COMMAND = "python -m shardpipe_operator.codegen.crd"
-_COLUMNS = (
-    ("Ready", '.status.conditions[?(@.type=="Ready")].status'),
-    ("Phase", ".status.phase"),
-    ("Workers", ".status.workers"),
-    ("Gateways", ".status.gateways"),
-    ("Throughput", ".status.plan.throughput"),
-    ("Latency", ".status.plan.latency"),
-    ("Reason", ".status.reason"),
-)
-_WIDE_COLUMNS = (("Endpoint", ".status.endpoint"), ("Message", ".status.message"))
+_NAME_RULES = {
+    "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')": (
+        "the name is also a Service's: up to 63 lower-case letters, digits and dashes, "
+        "beginning with a letter"
+    )
+}
+_READY_PATH = '.status.conditions[?(@.type=="Ready")].status'
+_COLUMNS = [
+    {"name": "Ready", "type": "string", "jsonPath": _READY_PATH},
+    {"name": "Phase", "type": "string", "jsonPath": ".status.phase"},
+    {"name": "Workers", "type": "string", "jsonPath": ".status.workers"},
+    {"name": "Gateways", "type": "string", "jsonPath": ".status.gateways"},
+    {"name": "Throughput", "type": "string", "jsonPath": ".status.plan.throughput"},
+    {"name": "Latency", "type": "string", "jsonPath": ".status.plan.latency"},
+    {"name": "Reason", "type": "string", "jsonPath": ".status.reason"},
+    {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
+    {"name": "Endpoint", "type": "string", "jsonPath": ".status.endpoint", "priority": 1},
+    {"name": "Message", "type": "string", "jsonPath": ".status.message", "priority": 1},
+]
 
 
 class _Dumper(yaml.SafeDumper):
@@ -42,25 +51,11 @@ def root_schema() -> Object:
             "spec": schema_of(PipelineSpec),
             "status": schema_of(PipelineStatus),
         },
-        **cel_rules(
-            (
-                "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')",
-                "the name is also a Service's: up to 63 lower-case letters, digits and dashes, "
-                "beginning with a letter",
-            )
-        ),
+        **cel_rules(_NAME_RULES),
     }
 
 
 def definition() -> Object:
-    columns = [
-        *({"name": name, "type": "string", "jsonPath": path} for name, path in _COLUMNS),
-        {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
-        *(
-            {"name": name, "type": "string", "jsonPath": path, "priority": 1}
-            for name, path in _WIDE_COLUMNS
-        ),
-    ]
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
@@ -80,7 +75,7 @@ def definition() -> Object:
                     "served": True,
                     "storage": True,
                     "subresources": {"status": {}},
-                    "additionalPrinterColumns": columns,
+                    "additionalPrinterColumns": _COLUMNS,
                     "schema": {"openAPIV3Schema": root_schema()},
                 }
             ],

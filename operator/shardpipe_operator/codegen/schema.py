@@ -19,9 +19,10 @@ _SCALARS: dict[type[inspect.Type], str] = {
 _BOUNDS = {"ge": "minimum", "le": "maximum", "pattern": "pattern"}
 
 
-def cel_rules(*pairs: tuple[str, str]) -> Object:
-    """Build the schema extension for (CEL rule, error message) pairs."""
-    return {"x-kubernetes-validations": [{"rule": r, "message": m} for r, m in pairs]}
+def cel_rules(rules: dict[str, str]) -> Object:
+    """Build the schema extension for CEL rules, each of which is mapped to its error message."""
+    validations = [{"rule": rule, "message": message} for rule, message in rules.items()]
+    return {"x-kubernetes-validations": validations} if rules else {}
 
 
 def _keyed_by(key: str) -> Object:
@@ -38,73 +39,63 @@ def _only_for(operation: str, settings: tuple[str, ...]) -> tuple[str, str]:
     )
 
 
-_REMOTE_URI = cel_rules(
-    (
-        "self.matches('^(?i)(https?|hf|pvc)://.')",
-        "pods can't read a local path: use http(s)://, hf://owner/repo/file or pvc://claim/file",
+_REMOTE_URI = {
+    "self.matches('^(?i)(https?|hf|pvc)://.')": (
+        "pods can't read a local path: use http(s)://, hf://owner/repo/file or pvc://claim/file"
     )
-)
-_MIN_MEMORY = f"{MIN_WORKER_BYTES // MIB}Mi"
-
-_TYPE_EXTRAS: dict[type, Object] = {
-    PipelineSpec: cel_rules(
-        (
-            "has(self.model) != (has(self.steps) && size(self.steps) > 0)",
-            "give either model or steps",
-        )
-    ),
-    Step: cel_rules(
-        ("has(self.model) != has(self.op)", "give either model or op"),
-        (
-            "!has(self.op) || self.op != 'labels' || has(self.file) != has(self.names)",
-            "op: labels needs either file or names",
-        ),
-        ("!has(self.op) || self.op != 'window' || has(self.size)", "op: window needs size"),
-        ("!has(self.rate) || has(self.when)", "rate is only for a step with when"),
-        *(_only_for(operation, settings) for operation, settings in OP_FIELDS.items()),
-    ),
-    Toleration: cel_rules(
-        ("has(self.key) || self.operator == 'Exists'", "without a key, operator must be Exists"),
-        (
-            "self.operator != 'Exists' || !has(self.value) || size(self.value) == 0",
-            "operator: Exists takes no value",
-        ),
-        (
-            "!has(self.tolerationSeconds) || (has(self.effect) && self.effect == 'NoExecute')",
-            "tolerationSeconds is only for effect: NoExecute",
-        ),
-    ),
 }
+_MIN_MEMORY = f"{MIN_WORKER_BYTES // MIB}Mi"
+_HAS_MIN_MEMORY = (
+    f"type(self) == int ? self >= {MIN_WORKER_BYTES} : "
+    f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_MIN_MEMORY}'))"
+)
 
-_FIELD_EXTRAS: dict[tuple[type, str], Object] = {
-    (Model, "uri"): _REMOTE_URI,
-    (Step, "file"): _REMOTE_URI,
-    (PipelineSpec, "steps"): _keyed_by("name"),
-    (PipelineSpec, "sources"): _keyed_by("name"),
-    (Source, "uri"): cel_rules(
-        (
-            "self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')",
-            "pods can't read a local path: use /dev/videoN, rtsp(s):// or http(s)://",
-        )
-    ),
-    (PipelineSpec, "max_latency"): cel_rules(
-        (f"self.matches(r'^{_NUMBER}(us|µs|ms|s|m)$')", "give a duration such as 900ms or 1.5s")
-    ),
-    (Nodes, "cpu"): {"pattern": f"^{_NUMBER}m?$", "maxLength": 32, "minimum": 0.001},
-    (Nodes, "memory"): {
-        "maxLength": 32,
-        **cel_rules(
-            (
-                f"type(self) == int || self.matches(r'^{_NUMBER}(k|[KMGT]i?)?B?$')",
-                "give a size such as 600Mi or 2Gi",
-            ),
-            (
-                f"type(self) == int ? self >= {MIN_WORKER_BYTES} : "
-                f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_MIN_MEMORY}'))",
-                f"a worker needs at least {_MIN_MEMORY}",
-            ),
+_TYPE_RULES: dict[type, dict[str, str]] = {
+    PipelineSpec: {
+        "has(self.model) != (has(self.steps) && size(self.steps) > 0)": "give either model or steps"
+    },
+    Step: {
+        "has(self.model) != has(self.op)": "give either model or op",
+        "!has(self.op) || self.op != 'labels' || has(self.file) != has(self.names)": (
+            "op: labels needs either file or names"
+        ),
+        "!has(self.op) || self.op != 'window' || has(self.size)": "op: window needs size",
+        "!has(self.rate) || has(self.when)": "rate is only for a step with when",
+        **dict(_only_for(operation, settings) for operation, settings in OP_FIELDS.items()),
+    },
+    Toleration: {
+        "has(self.key) || self.operator == 'Exists'": "without a key, operator must be Exists",
+        "self.operator != 'Exists' || !has(self.value) || size(self.value) == 0": (
+            "operator: Exists takes no value"
+        ),
+        "!has(self.tolerationSeconds) || (has(self.effect) && self.effect == 'NoExecute')": (
+            "tolerationSeconds is only for effect: NoExecute"
         ),
     },
+}
+_FIELD_RULES: dict[tuple[type, str], dict[str, str]] = {
+    (Model, "uri"): _REMOTE_URI,
+    (Step, "file"): _REMOTE_URI,
+    (Source, "uri"): {
+        "self.matches('^((rtsps?|https?)://.|/dev/(video[0-9]+$|v4l/.))')": (
+            "pods can't read a local path: use /dev/videoN, rtsp(s):// or http(s)://"
+        )
+    },
+    (PipelineSpec, "max_latency"): {
+        f"self.matches(r'^{_NUMBER}(us|µs|ms|s|m)$')": "give a duration such as 900ms or 1.5s"
+    },
+    (Nodes, "memory"): {
+        f"type(self) == int || self.matches(r'^{_NUMBER}(k|[KMGT]i?)?B?$')": (
+            "give a size such as 600Mi or 2Gi"
+        ),
+        _HAS_MIN_MEMORY: f"a worker needs at least {_MIN_MEMORY}",
+    },
+}
+_FIELD_KEYWORDS: dict[tuple[type, str], Object] = {
+    (PipelineSpec, "steps"): _keyed_by("name"),
+    (PipelineSpec, "sources"): _keyed_by("name"),
+    (Nodes, "cpu"): {"pattern": f"^{_NUMBER}m?$", "maxLength": 32, "minimum": 0.001},
+    (Nodes, "memory"): {"maxLength": 32},
     (PipelineStatus, "conditions"): _keyed_by("type"),
 }
 
@@ -145,7 +136,8 @@ def _union(members: list[inspect.Type]) -> Object:
 def _struct(info: inspect.StructType) -> Object:
     properties = {}
     for field in info.fields:
-        schema = _convert(field.type) | _FIELD_EXTRAS.get((info.cls, field.name), {})
+        schema = _convert(field.type) | _FIELD_KEYWORDS.get((info.cls, field.name), {})
+        schema |= cel_rules(_FIELD_RULES.get((info.cls, field.name), {}))
         if field.default not in (msgspec.NODEFAULT, None, (), "", 0):
             schema["default"] = field.default
         properties[field.encode_name] = schema
@@ -155,7 +147,7 @@ def _struct(info: inspect.StructType) -> Object:
         "type": "object",
         **({"required": required} if required else {}),
         "properties": properties,
-        **_TYPE_EXTRAS.get(info.cls, {}),
+        **cel_rules(_TYPE_RULES.get(info.cls, {})),
     }
 
 

@@ -31,7 +31,8 @@ class Applier:
 
     def ensure(self, body: Object, revision: str = "") -> None:
         """Apply `body` unless its revision is there. Fields that it does not set are left alone."""
-        kind, name, revision = body["kind"], body["metadata"]["name"], revision or fingerprint(body)
+        kind, name = body["kind"], body["metadata"]["name"]
+        revision = revision or fingerprint(body)
         if self._revisions.get((kind, name)) == revision:
             return
         found = self._get(kind, name)
@@ -78,10 +79,8 @@ class Applier:
         owners = found["metadata"].get("ownerReferences", ())
         if any(owner["uid"] == self._pipeline.uid for owner in owners):
             return found
-        if (
-            owners
-            and found["metadata"].get("labels", {}).get(names.PIPELINE) == self._pipeline.name
-        ):
+        labels = found["metadata"].get("labels", {})
+        if owners and labels.get(names.PIPELINE) == self._pipeline.name:
             raise UnavailableError(f"The {kind} {name} of an earlier pipeline is not yet deleted.")
         raise RefusedError(
             f"A {kind} named {name!r} exists and is not this pipeline's. "

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from shardpipe.api.spec import PipelineSpec, Source
+from shardpipe.api.spec import PipelineSpec
 from shardpipe.errors import InputError
 from shardpipe.models import sources
 from shardpipe.spec.validation import parse_spec
@@ -36,22 +36,18 @@ def parse_cluster_spec(document: object) -> PipelineSpec:
             )
         sources.parse_source(uri)
     for source in spec.sources:
-        _check_camera(source)
+        kind = video_kind(source.uri)
+        if kind == "file":
+            raise InputError(
+                f"Source {source.name!r}: {source.uri} is a local path, which pods can't read. "
+                "Use rtsp(s)://, http(s):// or /dev/videoN."
+            )
+        if kind == "device" and not source.device_resource:
+            raise InputError(
+                f"Source {source.name!r}: a pod gets {source.uri} only from a device plugin. "
+                "Install one, and give its resource as deviceResource."
+            )
     return spec
-
-
-def _check_camera(source: Source) -> None:
-    kind = video_kind(source.uri)
-    if kind == "file":
-        raise InputError(
-            f"Source {source.name!r}: {source.uri} is a local path, which pods can't read. "
-            "Use rtsp(s)://, http(s):// or /dev/videoN."
-        )
-    if kind == "device" and not source.device_resource:
-        raise InputError(
-            f"Source {source.name!r}: a pod gets {source.uri} only from a device plugin. "
-            "Install one, and give its resource as deviceResource."
-        )
 
 
 def find_desired_spec(

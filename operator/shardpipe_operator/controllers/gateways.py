@@ -49,8 +49,7 @@ class GatewayReconciler:
         return sum(pod.scheduled or bool(pod.problem) for pod in self.pods())
 
     def serving_count(self) -> int:
-        in_service = (pod for pod in self.pods() if pod.active and pod.ready and pod.in_service)
-        return sum(pod.name in self._ready for pod in in_service)
+        return sum(pod.serving and pod.name in self._ready for pod in self.pods())
 
     def problems(self) -> dict[str, str]:
         return {
@@ -69,7 +68,7 @@ class GatewayReconciler:
         self._next_probe_at = now + _PROBE_UNRESPONSIVE_SECONDS
         return [pod.address for pod in running]
 
-    def observe(self, running: Collection[Pod], report: RolloutReport) -> None:
+    def record_report(self, running: Collection[Pod], report: RolloutReport) -> None:
         states = {pod.name: report.gateways.get(pod.address) for pod in running}
         missed = {name for name, state in states.items() if state is None}
         self._responsive = frozenset(states) - missed

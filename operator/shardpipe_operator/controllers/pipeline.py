@@ -24,6 +24,7 @@ from shardpipe_operator.kube.models import Pipeline
 from shardpipe_operator.manifests import objects
 from shardpipe_operator.names import Object
 from shardpipe_operator.status.conditions import Cause, StatusInputs, derive_status, status_events
+from shardpipe_operator.status.nodes import describe_nodes
 
 _log = logging.getLogger(__name__)
 
@@ -107,8 +108,8 @@ class PipelineReconciler:
             self._gateways.addresses_to_call(gateways),
             hold=diff.replacing is not None,
         )
-        self._workers.observe(report)
-        self._gateways.observe(gateways, report)
+        self._workers.record_report(report)
+        self._gateways.record_report(gateways, report)
         self._gateways.send_peer_lists(gateways, report, controller.key)
         return machine.RolloutStepped(
             has_workers=bool(self._workers.pods()),
@@ -176,10 +177,10 @@ class PipelineReconciler:
             spec=spec,
             report=report,
             problem=self.state.problem or (Cause("DoesNotFit", too_small) if too_small else None),
-            nodes=self._workers.node_statuses(report),
+            nodes=describe_nodes(self._workers.observed, self._workers.diff, report),
             ready_gateways=self._gateways.serving_count(),
             gateway_problems=self._gateways.problems(),
-            replacing=self._workers.outdated() + self._gateways.outdated(),
+            outdated=self._workers.outdated() + self._gateways.outdated(),
         )
 
 

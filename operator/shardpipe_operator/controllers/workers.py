@@ -8,7 +8,6 @@ import msgspec
 
 from shardpipe.api.control import Rollout
 from shardpipe.api.spec import Nodes
-from shardpipe.api.status import NodeStatus
 from shardpipe.control.rollout_controller import HOLD_SECONDS, RolloutController, RolloutReport
 from shardpipe.errors import InputError
 from shardpipe.planner.planner import make_plan
@@ -21,7 +20,6 @@ from shardpipe_operator.scheduling import worker_diff
 from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.scheduling.timers import Debouncer, PodBackoff
 from shardpipe_operator.scheduling.worker_diff import ObservedState, WorkerDiff, WorkerUsage
-from shardpipe_operator.status.nodes import describe_nodes
 
 _MAX_DEFER_SECONDS = 15.0
 _SPARE_AFTER_SECONDS = 3.0
@@ -35,7 +33,7 @@ class WorkerReconciler:
         self.diff = WorkerDiff()
         self.resize_error = ""
         """Why workers are not replaced, although the spec asks for another size."""
-        self._observed = ObservedState(Nodes(), {}, (), (), WorkerUsage())
+        self.observed = ObservedState(Nodes(), {}, (), (), WorkerUsage())
         self._revision = ""
         self._report: RolloutReport | None = None
         self._offered: frozenset[str] = frozenset()
@@ -50,12 +48,12 @@ class WorkerReconciler:
         return [p for p in self._context.cache.pods.values() if self._pipeline.owns(p, "worker")]
 
     def outdated(self) -> list[Pod]:
-        return [pod for pod in self.pods() if pod.active and pod.name in self._observed.outdated]
+        return [pod for pod in self.pods() if pod.active and pod.name in self.observed.outdated]
 
     def update_diff(
         self, desired: DesiredSpec, controller: RolloutController, image_runs: bool
     ) -> WorkerDiff:
-        """Recompute `diff` from the cache and the last rollout report."""
+        """Recompute `observed` and `diff` from the cache and the last rollout report."""
         assert desired.spec
         cache, settings, now = self._context.cache, self._context.settings, self._context.clock()
         self._revision = pods.worker_revision(desired.spec.nodes, controller.key, settings)
@@ -77,7 +75,7 @@ class WorkerReconciler:
         replacing = self.diff.replacing
         if self._held_too_long.update(filter(None, [replacing]), now):
             replacing = None
-        self._observed = observed = ObservedState(
+        self.observed = observed = ObservedState(
             node_spec=desired.spec.nodes,
             nodes={node.name: node for node in cache.nodes.values()},
             other_pods=[pod for pod in all_pods if not self._pipeline.owns(pod, "worker")],
@@ -98,7 +96,7 @@ class WorkerReconciler:
                 self.diff = worker_diff.diff_workers(replace(observed, may_replace=False), settings)
         return self.diff
 
-    def observe(self, report: RolloutReport) -> None:
+    def record_report(self, report: RolloutReport) -> None:
         """Record the rollout controller's report on the workers of `diff.use`."""
         used = self.diff.use
         self._offered, self._report = frozenset(pod.address for pod in used.values()), report
@@ -108,7 +106,7 @@ class WorkerReconciler:
         self._left_out = set(report.left_out) | (self._left_out & displaced)
 
     def apply_diff(self, desired: DesiredSpec) -> None:
-        pipeline, observed, context = self._pipeline, self._observed, self._context
+        pipeline, observed, context = self._pipeline, self.observed, self._context
         for pod in self.diff.delete:
             node = observed.nodes.get(pod.node)
             _log.info("%s: deleting worker %s.", pipeline, pod.name)
@@ -131,9 +129,6 @@ class WorkerReconciler:
                 why = str(error).partition(" is forbidden: ")[2] or str(error)
                 cause = f"its worker was refused: {why}"
                 self._backoff.record_failure(name, cause, context.clock())
-
-    def node_statuses(self, report: RolloutReport) -> list[NodeStatus]:
-        return describe_nodes(self._observed, self.diff, report)
 
     def _usage(self, workers: list[Pod]) -> WorkerUsage:
         report = self._report

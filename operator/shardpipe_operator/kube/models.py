@@ -130,9 +130,7 @@ class Pod:
     @property
     def address(self) -> str:
         """The address by which the rollout controller knows this pod."""
-        if self.role == "gateway":
-            return f"{self.ip}:{CONTROL_PORT}"
-        return self.zmq_address
+        return f"{self.ip}:{CONTROL_PORT}" if self.role == "gateway" else self.zmq_address
 
     @property
     def zmq_address(self) -> str:
@@ -141,6 +139,10 @@ class Pod:
     @property
     def active(self) -> bool:
         return not (self.terminating or self.terminated)
+
+    @property
+    def serving(self) -> bool:
+        return self.active and self.ready and self.in_service
 
 
 @dataclass(frozen=True)
@@ -184,13 +186,13 @@ def _state(container: Object) -> Object:
 def _requests(spec: Object) -> Resources:
     """Sum a pod's requests as the scheduler does: init containers, except sidecars, run alone."""
 
-    def of(holder: Object) -> Resources:
-        return Resources.parse(holder.get("resources", {}).get("requests", {}))
+    def requested(by: Object) -> Resources:
+        return Resources.parse(by.get("resources", {}).get("requests", {}))
 
     init_containers = spec.get("initContainers", [])
     sidecars = [one for one in init_containers if one.get("restartPolicy") == "Always"]
-    running = sum(map(of, spec["containers"] + sidecars), Resources())
-    peaks = [running, *map(of, init_containers), of(spec)]
+    running = sum(map(requested, spec["containers"] + sidecars), Resources())
+    peaks = [running, *map(requested, init_containers), requested(spec)]
     peak = Resources(max(p.memory_bytes for p in peaks), max(p.millicores for p in peaks))
     return peak + Resources.parse(spec.get("overhead", {}))
 

@@ -48,37 +48,27 @@ def metadata(pipeline: Pipeline, role: Role | None = None, **fields: object) -> 
 
 
 def key_secret(pipeline: Pipeline, key: str) -> Object:
-    return {
-        "kind": "Secret",
-        "metadata": metadata(pipeline, name=key_name(pipeline)),
-        "immutable": True,
-        "stringData": {KEY_ENTRY: key},
-    }
+    data = {KEY_ENTRY: key}
+    return _owned("Secret", pipeline, key_name(pipeline), None, immutable=True, stringData=data)
 
 
 def rollout_config_map(pipeline: Pipeline, stored: bytes) -> Object:
-    return {
-        "kind": "ConfigMap",
-        "metadata": metadata(pipeline, name=rollout_name(pipeline)),
-        "binaryData": {ROLLOUT_ENTRY: base64.b64encode(stored).decode()},
-    }
+    data = {ROLLOUT_ENTRY: base64.b64encode(stored).decode()}
+    return _owned("ConfigMap", pipeline, rollout_name(pipeline), None, binaryData=data)
 
 
 def service(pipeline: Pipeline, settings: Settings, *, refusing: bool) -> Object:
     """Build the Service. `refusing` keeps unready gateways in it: a 503 tells more than a reset."""
-    return {
-        "kind": "Service",
-        "metadata": metadata(pipeline, "gateway", name=pipeline.name),
-        "spec": {
-            "type": settings.service_type,
-            "publishNotReadyAddresses": refusing,
-            "selector": {**selector(pipeline, "gateway"), names.IN_SERVICE: "true"},
-            "ports": [
-                {"name": "http", "port": HTTP_PORT, "appProtocol": "http"},
-                {"name": "grpc", "port": GRPC_PORT, "appProtocol": "kubernetes.io/h2c"},
-            ],
-        },
+    spec = {
+        "type": settings.service_type,
+        "publishNotReadyAddresses": refusing,
+        "selector": {**selector(pipeline, "gateway"), names.IN_SERVICE: "true"},
+        "ports": [
+            {"name": "http", "port": HTTP_PORT, "appProtocol": "http"},
+            {"name": "grpc", "port": GRPC_PORT, "appProtocol": "kubernetes.io/h2c"},
+        ],
     }
+    return _owned("Service", pipeline, pipeline.name, "gateway", spec=spec)
 
 
 def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
@@ -89,46 +79,29 @@ def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
         "podSelector": {"matchLabels": {names.APP: "shardpipe", names.ROLE: "operator"}},
     }
     from_own_pods = {"from": [own_pods], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}
-    ingress: dict[Role, list[Object]] = {
-        "worker": [from_own_pods],
-        "gateway": [
-            {"ports": _ports(HTTP_PORT, GRPC_PORT)},
-            {"from": [operator], "ports": _ports(CONTROL_PORT)},
-            from_own_pods,
-        ],
-    }
+    from_anywhere = {"ports": _ports(HTTP_PORT, GRPC_PORT)}
+    from_operator = {"from": [operator], "ports": _ports(CONTROL_PORT)}
+
+    def policy(role: Role, *ingress: object) -> Object:
+        pods = {"matchLabels": selector(pipeline, role)}
+        spec = {"podSelector": pods, "policyTypes": ["Ingress"], "ingress": list(ingress)}
+        return _owned("NetworkPolicy", pipeline, f"{pipeline.name}-{role}", role, spec=spec)
+
     return [
-        {
-            "kind": "NetworkPolicy",
-            "metadata": metadata(pipeline, role, name=f"{pipeline.name}-{role}"),
-            "spec": {
-                "podSelector": {"matchLabels": selector(pipeline, role)},
-                "policyTypes": ["Ingress"],
-                "ingress": rules,
-            },
-        }
-        for role, rules in ingress.items()
+        policy("worker", from_own_pods),
+        policy("gateway", from_anywhere, from_operator, from_own_pods),
     ]
 
 
 def disruption_budgets(pipeline: Pipeline, worker_count: int) -> list[Object]:
     """Forbid evicting workers, so that a drain waits until the plan no longer uses the node."""
-    bounds: dict[Role, Object] = {
-        "worker": {"minAvailable": worker_count},
-        "gateway": {"maxUnavailable": 1},
-    }
-    return [
-        {
-            "kind": "PodDisruptionBudget",
-            "metadata": metadata(pipeline, role, name=f"{pipeline.name}-{role}"),
-            "spec": {
-                "selector": {"matchLabels": selector(pipeline, role)},
-                "unhealthyPodEvictionPolicy": "AlwaysAllow",
-                **bound,
-            },
-        }
-        for role, bound in bounds.items()
-    ]
+
+    def budget(role: Role, **bound: int) -> Object:
+        pods = {"matchLabels": selector(pipeline, role)}
+        spec = {"selector": pods, "unhealthyPodEvictionPolicy": "AlwaysAllow", **bound}
+        return _owned("PodDisruptionBudget", pipeline, f"{pipeline.name}-{role}", role, spec=spec)
+
+    return [budget("worker", minAvailable=worker_count), budget("gateway", maxUnavailable=1)]
 
 
 def event(pipeline: Pipeline, warning: bool, reason: str, message: str, timestamp: str) -> Object:
@@ -144,6 +117,10 @@ def event(pipeline: Pipeline, warning: bool, reason: str, message: str, timestam
         "lastTimestamp": timestamp,
         "count": 1,
     }
+
+
+def _owned(kind: str, pipeline: Pipeline, name: str, role: Role | None, **body: object) -> Object:
+    return {"kind": kind, "metadata": metadata(pipeline, role, name=name), **body}
 
 
 def _ports(*numbers: int) -> list[Object]:

@@ -67,7 +67,7 @@ def worker_pod(
     cache: Object = {"emptyDir": {}}
     if settings.cache_host_path:
         cache = {"hostPath": {"path": settings.cache_host_path, "type": "Directory"}}
-    volumes = {_CACHE_PATH: cache} | {
+    mounts = {_CACHE_PATH: cache} | {
         str(PVC_ROOT / claim): {"persistentVolumeClaim": {"claimName": claim, "readOnly": True}}
         for claim in sorted(access.claims)
     }
@@ -94,7 +94,7 @@ def worker_pod(
     }
     # Unlike nodeName, affinity goes through the scheduler, which respects cordons and volumes.
     pin = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
-    pod_spec, grants = _pod_spec(pipeline, "worker", container, volumes, settings), access.grants
+    pod_spec, grants = _pod_spec(pipeline, "worker", container, mounts, settings), access.grants
     if devices:
         pod_spec["securityContext"]["supplementalGroups"] = [_VIDEO_GROUP_ID]
         grants |= {names.DEVICE_GRANT}
@@ -202,14 +202,14 @@ def gateway_revision(deployment: Object) -> str:
 
 
 def _pod_spec(
-    pipeline: Pipeline,
-    role: Role,
-    container: Object,
-    volumes: dict[str, Object],
-    settings: Settings,
+    pipeline: Pipeline, role: Role, container: Object, mounts: dict[str, Object], settings: Settings
 ) -> Object:
-    """Build the pod spec that workers and gateways share. `volumes` is keyed by mount path."""
-    mounts = list(enumerate({"/tmp": {"emptyDir": {}}, **volumes}.items()))
+    """Build the pod spec that workers and gateways share. `mounts` maps paths to volumes."""
+    volumes, volume_mounts = [], []
+    for index, (path, volume) in enumerate({"/tmp": {"emptyDir": {}}, **mounts}.items()):
+        name, read_only = f"volume-{index}", "persistentVolumeClaim" in volume
+        volumes.append({"name": name, **volume})
+        volume_mounts.append({"name": name, "mountPath": path, "readOnly": read_only})
     key = SecretKey(objects.key_name(pipeline), objects.KEY_ENTRY)
     return {
         "automountServiceAccountToken": False,
@@ -236,17 +236,10 @@ def _pod_spec(
                     "readOnlyRootFilesystem": True,
                     "capabilities": {"drop": ["ALL"]},
                 },
-                "volumeMounts": [
-                    {
-                        "name": f"volume-{index}",
-                        "mountPath": path,
-                        "readOnly": "persistentVolumeClaim" in source,
-                    }
-                    for index, (path, source) in mounts
-                ],
+                "volumeMounts": volume_mounts,
             }
         ],
-        "volumes": [{"name": f"volume-{index}", **source} for index, (_, source) in mounts],
+        "volumes": volumes,
     }
 
 

@@ -29,13 +29,7 @@ def diff_gateways(
             delete.append(pod)
         elif pod.active and not pod.in_service and pod.name in responsive:
             in_service.append((pod, True))
-        elif (
-            pod.active
-            and pod.in_service
-            and pod.ready
-            and pod.name in unresponsive
-            and any_responsive
-        ):
+        elif pod.serving and pod.name in unresponsive and any_responsive:
             in_service.append((pod, False))
     return GatewayDiff(tuple(in_service), tuple(delete))
 
@@ -63,7 +57,7 @@ def peer_list_updates(
 
 def colocated_gateway(gateways: Sequence[Pod], available_nodes: frozenset[str]) -> Pod | None:
     """Return a gateway that shares its node with another while an available node has none."""
-    if not all(pod.active and pod.ready and pod.in_service for pod in gateways):
+    if not all(pod.serving for pod in gateways):
         return None
     occupied = [pod.node for pod in gateways]
     if available_nodes <= set(occupied) or len({pod.revision for pod in gateways}) > 1:

@@ -22,8 +22,8 @@ class Debouncer:
 @dataclass(frozen=True)
 class PodFailure:
     cause: str
-    count: int
     at: float
+    backoff_seconds: float
 
 
 class PodBackoff:
@@ -34,14 +34,12 @@ class PodBackoff:
 
     def record_failure(self, node: str, cause: str, now: float) -> None:
         last = self._failures.get(node)
-        count = last.count + 1 if last and now - last.at < _BACKOFF_RESET_SECONDS else 1
-        self._failures[node] = PodFailure(cause, count, now)
+        seconds = _INITIAL_BACKOFF_SECONDS
+        if last and now - last.at < _BACKOFF_RESET_SECONDS:
+            seconds = min(2 * last.backoff_seconds, _MAX_BACKOFF_SECONDS)
+        self._failures[node] = PodFailure(cause, now, seconds)
 
     def backing_off(self, now: float) -> dict[str, str]:
         """Return the cause of the last failure on each node where it is too early to retry."""
-        return {
-            node: failure.cause
-            for node, failure in self._failures.items()
-            if now - failure.at
-            < min(_INITIAL_BACKOFF_SECONDS * 2 ** min(failure.count - 1, 10), _MAX_BACKOFF_SECONDS)
-        }
+        failures = self._failures.items()
+        return {node: last.cause for node, last in failures if now - last.at < last.backoff_seconds}

@@ -54,8 +54,7 @@ class StatusInputs:
     nodes: Sequence[NodeStatus] = ()
     ready_gateways: int = 0
     gateway_problems: Mapping[str, str] = field(default_factory=dict)
-    replacing: Sequence[Pod] = ()
-    """Outdated pods that still run."""
+    outdated: Sequence[Pod] = ()
 
 
 def derive_status(
@@ -177,8 +176,8 @@ def _pending_change(inputs: StatusInputs, available: bool) -> Cause | None:
         return Cause("Planning", _progress_message(report.progress))
     if starting:
         return Cause("StartingWorkers", f"Waiting for the workers on {', '.join(starting)}.")
-    if inputs.replacing:
-        pods = ", ".join(sorted(pod.name for pod in inputs.replacing))
+    if inputs.outdated:
+        pods = ", ".join(sorted(pod.name for pod in inputs.outdated))
         return Cause("ReplacingPods", f"Replacing {pods}.")
     if not (report and report.settled and report.current):
         return Cause("RollingOut", "Waiting for the gateways to serve the plan.")

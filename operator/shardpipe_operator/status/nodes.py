@@ -1,5 +1,7 @@
 """Derives each node's status: what it does for a pipeline, or why it does nothing."""
 
+from msgspec.structs import replace
+
 from shardpipe.api.plan import Plan
 from shardpipe.api.status import NodeState, NodeStatus
 from shardpipe.control.rollout_controller import RolloutReport
@@ -27,17 +29,10 @@ def describe_nodes(
             memory = f"{format_bytes(holder.memory_bytes)} of {format_bytes(holder.budget_bytes)}"
             if state == "Idle":
                 state, message = "Serving", _describe_shards(plan, name)
-        statuses.append(
-            NodeStatus(
-                name,
-                state,
-                message,
-                pod=pod.name if pod else "",
-                memory=memory,
-                restarts=pod.restarts if pod else 0,
-                last_exit=pod.last_exit if pod else "",
-            )
-        )
+        status = NodeStatus(name, state, message, memory=memory)
+        if pod:
+            status = replace(status, pod=pod.name, restarts=pod.restarts, last_exit=pod.last_exit)
+        statuses.append(status)
     return statuses
 
 

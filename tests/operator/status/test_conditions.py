@@ -59,7 +59,7 @@ def test_the_same_inputs_give_the_same_status_and_no_event(steady):
     [
         {"report": {"current": False}},
         {"report": {"settled": False}},
-        {"replacing": [pod("old", "n0")]},
+        {"outdated": [pod("old", "n0")]},
     ],
 )
 def test_an_edit_is_not_ready_until_all_of_it_is_served(steady, pending):
