@@ -58,16 +58,19 @@ class GrpcStream(OrderedStream):
         self._writing: asyncio.Future[None] | None = None
 
     async def serve(self) -> None:
+        stalled = None
         try:
             await super().serve()
         except* _StalledError as errors:
             # The requests have released their memory. A status can only follow a whole message.
             assert self._writing
             await self._writing
-            raise DeadlineError(str(errors.exceptions[0])) from None
+            stalled = errors.exceptions[0]
         finally:
             if self._writing:
                 self._writing.cancel()
+        if stalled:  # Inside `except*`, Python before 3.11.4 would wrap this in an ExceptionGroup.
+            raise DeadlineError(str(stalled))
 
     async def _receive(self) -> list[bytes]:
         data = await self._context.read()
