@@ -21,7 +21,7 @@ from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.emit.batching import may_batch, with_batching
 from shardpipe.planner.emit.compression import with_compression
 from shardpipe.planner.emit.plan_builder import PlanBuilder
-from shardpipe.planner.explain.does_not_fit import does_not_fit_error, latency_error, splits_error
+from shardpipe.planner.explain.errors import does_not_fit_error, latency_error, splits_error
 from shardpipe.planner.explain.notes import plan_notes
 from shardpipe.planner.model.cluster_index import ClusterIndex
 from shardpipe.planner.model.layer_chain import LayerChain

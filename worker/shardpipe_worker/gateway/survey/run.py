@@ -15,7 +15,7 @@ from shardpipe.api.control import Progress, Rollout, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import PipelineSummary, StepSignature
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
-from shardpipe.planner.explain.does_not_fit import check_fits
+from shardpipe.planner.explain.errors import check_fits
 from shardpipe.spec.dag import build_step_graph
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.survey.shared_medium import is_shared

@@ -6,7 +6,7 @@ import pytest
 
 from shardpipe.api.spec import Nodes
 from shardpipe.errors import DoesNotFitError
-from shardpipe.planner.explain.does_not_fit import check_fits
+from shardpipe.planner.explain.errors import check_fits
 from shardpipe.planner.planner import make_plan
 from tests.support.summaries import cluster_of, model_spec, random_case, summary_of
 
