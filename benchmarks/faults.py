@@ -1,11 +1,12 @@
 """Killing, freezing and cutting off nodes of a pipeline that is under steady load."""
 
+import itertools
 import random
 import statistics
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,7 +15,7 @@ from benchmarks.results import Recovery, Results, Series
 from benchmarks.rig import Hardware, Rig, rig
 from benchmarks.workload import cases_for, spec_for
 from shardpipe.units import parse_bytes_per_second
-from shardpipe.verify.load_generator import LoadGenerator, Tally, longest_gap_seconds
+from shardpipe.verify.load_generator import LoadGenerator, Response, Tally
 
 KINDS = ("kill", "freeze", "cut", "cut-neighbour")
 NODES = 4
@@ -187,3 +188,12 @@ def _random_fault(testbed: Rig, rng: random.Random) -> tuple[Fault, bool]:
 def _first_and_last_quarter(sizes: list[int]) -> tuple[int, int]:
     quarter = max(1, len(sizes) // 4)
     return statistics.median_low(sizes[:quarter]), statistics.median_low(sizes[-quarter:])
+
+
+def longest_gap_seconds(responses: Iterable[Response], start: float, end: float) -> float:
+    """Return the longest time without a correct response that overlaps `start` to `end`."""
+    times = sorted(r.ended_at for r in responses if not r.error and not r.wrong)
+    before = max((moment for moment in times if moment <= start), default=start)
+    after = min((moment for moment in times if moment >= end), default=end)
+    inside = [moment for moment in times if start < moment < end]
+    return max(later - earlier for earlier, later in itertools.pairwise([before, *inside, after]))

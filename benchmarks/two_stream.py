@@ -19,7 +19,7 @@ from benchmarks.rig import Rig, rig
 from benchmarks.rounds import Effort
 from benchmarks.speed import Row
 from benchmarks.two_stream_plain import FILLING, LOOP
-from shardpipe.api import sequence
+from shardpipe.api import flow
 from shardpipe.api.control import HTTP_PORT
 from shardpipe.cli.target import load_target
 from shardpipe.protocol.websocket import connect
@@ -52,7 +52,7 @@ class _Camera:
     """Plays the loop as one sequence, and compares every reply with the plain version's."""
 
     def __init__(self, name: str, cases: Sequence[Case]) -> None:
-        self._sequence = sequence.SequenceInfo(name)
+        self._sequence = flow.SequenceInfo(name)
         self._upcoming = itertools.chain(cases, itertools.cycle(cases[FILLING:]))
 
     async def play(self, in_flight: int, seconds: float, min_frames: int) -> list[Response]:

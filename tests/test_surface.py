@@ -14,6 +14,7 @@ from prometheus_client import REGISTRY
 from shardpipe.diagram.scene import NodeReading, Scene
 from shardpipe.models.sources import WebSource, parse_source
 from shardpipe_worker.gateway import main  # noqa: F401 (importing it registers every metric)
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.http.api import http_app
 from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
 from shardpipe_worker.gateway.sources.routes import mount_sources
@@ -169,7 +170,7 @@ def test_a_commands_help_has_examples_with_flags_that_exist(command):
 
 
 def test_the_gateway_has_these_routes():
-    app = http_app("name", backend=None, token=None)
+    app = http_app(Endpoint("name", backend=None))
     mount_sources(app, backend=None, dialer=None)
     routes = app.router.routes()
     found = {f"{r.method} {r.resource.canonical}" for r in routes if r.method != "HEAD"}

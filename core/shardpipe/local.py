@@ -48,10 +48,8 @@ class LocalWorkers:
     def for_spec(cls, spec: PipelineSpec) -> "LocalWorkers":
         """Size the workers. By default they share this machine's cores and memory evenly."""
         nodes, cores = spec.nodes, usable_cores()
-        camera_nodes = list(dict.fromkeys(source.node for source in spec.sources))
-        count = nodes.max or max(
-            min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(camera_nodes)
-        )
+        cameras = list(dict.fromkeys(source.node for source in spec.sources))
+        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(cameras))
         if count > _MAX_NODES:
             raise InputError(
                 f"{count} workers are too many for one machine, where the limit is {_MAX_NODES}. "
@@ -60,7 +58,7 @@ class LocalWorkers:
         share_bytes = available_memory_bytes() * 3 // 4 // count // (64 * MIB) * 64 * MIB
         numbered = (f"node-{index}" for index in range(count))
         return cls(
-            tuple(dict.fromkeys([*camera_nodes, *numbered]))[:count],
+            tuple(dict.fromkeys([*cameras, *numbered]))[:count],
             parse_bytes(nodes.memory or max(share_bytes, MIN_WORKER_BYTES)),
             max(1, round(parse_cores(nodes.cpu or cores // count))),
         )

@@ -8,7 +8,7 @@ from shardpipe.graph.loader import inline, reader
 from shardpipe.models import web
 from shardpipe.ops import labels
 from shardpipe.ops.image import decoder, operation
-from shardpipe.protocol import limits, request
+from shardpipe.protocol import request
 from shardpipe.protocol import websocket as socket_messages
 from shardpipe.spec import cluster_file, yaml_loader
 from shardpipe.units import MIB
@@ -18,16 +18,15 @@ from shardpipe_worker.gateway.dispatch import dispatcher
 from shardpipe_worker.gateway.drivers.windows import store
 from shardpipe_worker.gateway.frontend.grpc import api as grpc_api
 from shardpipe_worker.gateway.frontend.grpc import transfer as grpc_transfer
-from shardpipe_worker.gateway.frontend.grpc import transfer as stream
 from shardpipe_worker.gateway.frontend.http import api, transfer, websocket
 from shardpipe_worker.gateway.sources import routes, subscription
 from tests.docs.blocks import ROOT
 
 # Maps the first words of each table row to the numbers in its limit, in order.
 ROWS = {
-    "size of a request": [limits.MAX_REQUEST_BYTES],
+    "size of a request": [request.MAX_REQUEST_BYTES],
     "axes": [request._MAX_RANK],
-    "elements": [limits.MAX_BYTES_ELEMENTS],
+    "elements": [request.MAX_BYTES_ELEMENTS],
     "files in a form": [transfer.MAX_FORM_FILES],
     "pixels of": [decoder.MAX_PIXELS],
     "width or height": [decoder.MAX_SIDE],
@@ -46,7 +45,7 @@ ROWS = {
     "time after which": [store.IDLE_SECONDS],
     "characters of": [request._MAX_SEQUENCE_ID_LENGTH],
     "streaming gRPC": [grpc_api.MAX_STREAM_CALLS],
-    "unanswered requests": [stream.MAX_UNANSWERED],
+    "unanswered requests": [grpc_transfer.MAX_UNANSWERED],
     "subscribers": [routes.MAX_SUBSCRIBERS],
     "events queued": [subscription.MAX_EVENTS, subscription.MAX_BYTES],
     "videos": [websocket.MAX_SOCKETS],

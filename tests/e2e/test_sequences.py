@@ -2,7 +2,7 @@
 
 import pytest
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.protocol.client import InferenceClient
 from tests.cluster.driver import wait_for
 from tests.e2e.installation import POOL, manifest

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from shardpipe.api.sequence import MAX_SEQUENCES, SequenceInfo
+from shardpipe.api.flow import MAX_SEQUENCES, SequenceInfo
 from shardpipe.errors import InputError, UnavailableError
 from tests.cluster.driver import wait_for
 from tests.support.serving import serving, shardpipe

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import urllib3
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.protocol.frame_result import decode_result
 from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.cluster.driver import wait_for

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from shardpipe.api.control import KEY_VARIABLE, PeerList
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.control.rollout_controller import RolloutController
 from shardpipe.protocol.client import InferenceClient

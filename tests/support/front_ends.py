@@ -15,6 +15,7 @@ from shardpipe.api.tensor import SizedTensor, TensorType
 from shardpipe.arrays import DTYPES
 from shardpipe_worker.gateway.admission.load_shedder import LoadShedder
 from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 
@@ -78,9 +79,10 @@ def front_ends(token=None, memory_limiter=None):
     def run(coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, loop).result()
 
-    runner = run(serve_http(http_app("echo", backend, token, memory_limiter), "127.0.0.1", 0))
+    endpoint = Endpoint("echo", backend, token, memory_limiter or MemoryLimiter())
+    runner = run(serve_http(http_app(endpoint), "127.0.0.1", 0))
     port = free_port()
-    server = run(serve_grpc("echo", backend, token, "127.0.0.1", port, memory_limiter))
+    server = run(serve_grpc(endpoint, "127.0.0.1", port))
     try:
         http = f"127.0.0.1:{runner.addresses[0][1]}"
         yield FrontEnds(backend, memory_limiter, http, f"127.0.0.1:{port}")

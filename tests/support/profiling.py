@@ -16,7 +16,7 @@ from shardpipe.api.control import Failure
 from shardpipe.api.plan import ModelPart
 from shardpipe.api.spec import Model, PipelineSpec
 from shardpipe.api.summary import PipelineSummary
-from shardpipe.prepare.build_shard import build_part
+from shardpipe.prepare.build_shard import build_parts
 from shardpipe.prepare.fetch_model import fetch_step
 from shardpipe.profile.pipeline import profile_pipeline
 from shardpipe.runtime.programs.registry import open_program
@@ -107,7 +107,7 @@ def built_part(cache, step, first, last, packed):
         outputs=tuple(name for name in made if name in later),
         packed=packed,
     )
-    build_part(cache, part)
+    build_parts(cache, [part])
     return part
 
 
@@ -125,7 +125,7 @@ from pathlib import Path
 import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile.memory_meter import Growth
+from shardpipe.profile.meter import Growth
 from shardpipe.runtime.programs.registry import open_program
 
 inputs = dict(numpy.load(sys.argv[3]))

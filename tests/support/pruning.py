@@ -10,7 +10,7 @@ from onnx import helper, numpy_helper
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.graph.loader.reader import set_reference
 from shardpipe.planner.model.sparse_variants import summary_variants
-from shardpipe.profile.memory_meter import Budget
+from shardpipe.profile.meter import Budget
 from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.profile.sparse import find_sparsity_pattern
 from shardpipe.splits.splitter import Splitter

@@ -115,7 +115,7 @@ from pathlib import Path
 import msgspec, numpy, onnxruntime
 from shardpipe.api.plan import ModelPart
 from shardpipe.models.cache import ModelCache
-from shardpipe.profile.memory_meter import Growth
+from shardpipe.profile.meter import Growth
 from shardpipe.runtime.programs.registry import open_program
 
 cache, folder = ModelCache(Path(sys.argv[1])), Path(sys.argv[2])

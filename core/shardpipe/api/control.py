@@ -3,14 +3,15 @@
 Every call is idempotent, so a gateway that restarts is simply told again.
 """
 
+from collections.abc import Callable
 from typing import Literal
 
 from msgspec import field
 
 from shardpipe.api.cluster import Cluster
 from shardpipe.api.plan import Plan
-from shardpipe.api.source import RolePlan, SourceStatus
 from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.status import SourceStatus
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.api.value import Value
 from shardpipe.errors import DoesNotFitError, InputError, ShardpipeError, UnavailableError
@@ -63,6 +64,9 @@ class Progress(Value, frozen=True):
     total: float | None = None
 
 
+OnProgress = Callable[[Progress], None]
+
+
 class SurveyRequest(Value, frozen=True):
     """Have these workers fetch the steps' files, and measure the steps, nodes and links."""
 
@@ -77,6 +81,15 @@ class Survey(Value, frozen=True):
     """The nodes that could be measured."""
     skipped: dict[str, str] = field(default_factory=dict)
     """Why each of the other nodes could not be measured."""
+
+
+class RolePlan(Value, frozen=True):
+    """The plan to serve while a given set of sources sees motion."""
+
+    moving: tuple[str, ...]
+    """The sources that see motion, sorted."""
+    plan: Plan | None
+    """None if the pipeline's usual plan stays in use."""
 
 
 class Rollout(Value, frozen=True):

@@ -1,4 +1,4 @@
-"""Gates and windows, and how a gateway assembles a request's outputs from tensors.
+"""Gates, sequences and windows, and how a gateway assembles a request's outputs from tensors.
 
 A tensor is absent for a request if no row passes its gate, or if its window has no result.
 A shard with an absent input does not run, and its outputs are absent too.
@@ -7,9 +7,14 @@ A shard with an absent input does not run, and its outputs are absent too.
 from msgspec import field
 
 from shardpipe.api.value import Value
+from shardpipe.units import MIB
 
 ROWS = ":rows"
 """A gate's extra output: for each row of the request, whether it passed."""
+MAX_SEQUENCES = 1024
+MAX_HELD_BYTES = 128 * MIB
+"""The limit for the windows of all sequences together."""
+IDLE_SECONDS = 120.0
 
 
 class Gate(Value, frozen=True, tag="gate"):
@@ -64,7 +69,6 @@ class Flow(Value, frozen=True):
 
     @property
     def tensor_ids(self) -> tuple[str, ...]:
-        """The ids of all tensors that the gateway reads."""
         outputs = (one for tensor_ids in self.sources.values() for one in tensor_ids)
         windows = (window.input for window in self.windows)
         read = (*outputs, *self.rows.values(), *self.decisions.values(), *windows)
@@ -83,3 +87,17 @@ class Flow(Value, frozen=True):
             requests += (window.size - 1) * period
             period *= window.stride
         return requests
+
+
+class SequenceInfo(Value, frozen=True):
+    """A request's place in a sequence, as Triton's clients state it."""
+
+    id: str
+    is_start: bool = False
+    """Whether the sequence's windows are emptied before this request."""
+    is_end: bool = False
+    """Whether the sequence is forgotten after it."""
+    source: str | None = None
+    """The source's name, if the sequence is the frames of one."""
+    index: int | None = None
+    """The client's count. An index that was seen before rewinds the sequence to just before it."""

@@ -157,8 +157,6 @@ class BatchPolicy(Value, frozen=True):
 
 
 class PlanNode(Value, frozen=True):
-    """What a plan puts on one node, and what it predicts for it."""
-
     name: str
     shards: tuple[str, ...]
     memory_bytes: int

@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from shardpipe.api.source import SourceStatus
 from shardpipe.api.value import Value
 
 Phase = Literal["Starting", "Ready", "Updating", "Degraded", "Unavailable"]
 ConditionType = Literal["Ready", "Available", "Progressing", "Degraded"]
+CaptureState = Literal["Connecting", "Capturing", "Failing"]
 NodeState = Literal[
     "Serving", "Idle", "Recording", "Starting", "Leaving", "Lost", "Failing", "Unused"
 ]
@@ -52,6 +52,27 @@ class NodeStatus(Value, frozen=True, omit_defaults=True):
     memory: Annotated[str, Meta(description="The predicted peak memory, and the budget.")] = ""
     restarts: Annotated[int, Meta(description="How many times the worker has exited.")] = 0
     last_exit: Annotated[str, Meta(description="Why the worker last exited.")] = ""
+
+
+class SourceStatus(Value, frozen=True):
+    """The status of one source."""
+
+    name: Annotated[str, Meta(description="The source's name.")]
+    node: Annotated[str, Meta(description="The node that captures it.")]
+    state: Annotated[CaptureState, Meta(description="Whether the camera delivers frames.")]
+    message: Annotated[str, Meta(description="Why the camera delivers no frames.")] = ""
+    motion: Annotated[bool, Meta(description="Whether the camera sees motion.")] = False
+    recorder: Annotated[
+        bool, Meta(description="Whether its node's shards have moved to other nodes.")
+    ] = False
+    frames: Annotated[
+        int,
+        Meta(description="Frames captured, rounded down to one significant digit to save writes."),
+    ] = 0
+    dropped: Annotated[
+        int,
+        Meta(description="Frames dropped because the pipeline was busy, rounded in the same way."),
+    ] = 0
 
 
 class PipelineStatus(Value, frozen=True, omit_defaults=True):

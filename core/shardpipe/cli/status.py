@@ -11,9 +11,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Column, Table
 
 from shardpipe.api.control import HTTP_PORT
-from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import GROUP, PLURAL
-from shardpipe.api.status import PipelineStatus
+from shardpipe.api.status import PipelineStatus, SourceStatus
 from shardpipe.cli.render.plan_table import plan_table
 from shardpipe.cli.render.text import describe_source, new_table, numeric_columns, plain
 from shardpipe.errors import InputError, UnavailableError

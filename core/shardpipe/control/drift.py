@@ -23,6 +23,11 @@ PATIENCE_SECONDS = 6.0
 LONGEST_PATIENCE_SECONDS = 300.0
 RESET_SECONDS = 600.0
 """After this long without a replan the patience is reset, and an idled node is tried again."""
+MIN_REQUESTS = 100
+_STANDARD_ERRORS = 4
+"""How many standard errors a rate has to be off. Chance does that in one of 15,000 checks."""
+_MIN_DIFFERENCE = 0.02
+"""A smaller difference in a rate is ignored, whatever its ratio."""
 
 
 class SpeedDrift:
@@ -77,13 +82,6 @@ def _median(ratios: list[float]) -> float:
     """Of two middle ratios, this takes the one nearer to 1."""
     middle = ratios[(len(ratios) - 1) // 2], ratios[len(ratios) // 2]
     return min(middle, key=lambda ratio: abs(math.log(ratio)))
-
-
-MIN_REQUESTS = 100
-_STANDARD_ERRORS = 4
-"""How many standard errors a rate has to be off. Chance does that in one of 15,000 checks."""
-_MIN_DIFFERENCE = 0.02
-"""A smaller difference in a rate is ignored, whatever its ratio."""
 
 
 class _RateSample:

@@ -8,15 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
-from shardpipe.api.control import (
-    Failure,
-    GatewayState,
-    PeerList,
-    Progress,
-    Rollout,
-    Survey,
-    SurveyRequest,
-)
+from shardpipe.api import control
 from shardpipe.api.value import Value
 from shardpipe.errors import UnavailableError
 
@@ -26,9 +18,9 @@ _Reply = TypeVar("_Reply")
 class SurveyState(Value, frozen=True):
     """A gateway's reply about a survey. Exactly one field is set."""
 
-    progress: Progress | None = None
-    survey: Survey | None = None
-    failure: Failure | None = None
+    progress: control.Progress | None = None
+    survey: control.Survey | None = None
+    failure: control.Failure | None = None
 
 
 def derive_secret(key: str, purpose: str) -> bytes:
@@ -49,20 +41,21 @@ class GatewayClient:
         self._token = control_token(key)
         self._timeout_seconds = timeout_seconds
 
-    def survey(self, request: SurveyRequest) -> SurveyState:
+    def survey(self, request: control.SurveyRequest) -> SurveyState:
         """Start a survey or poll it. A call after its result has been returned starts another."""
         return self._call("POST", "/survey", request, SurveyState)
 
-    def roll_out(self, rollout: Rollout) -> GatewayState:
-        return self._call("PUT", "/rollout", rollout, GatewayState)
+    def roll_out(self, rollout: control.Rollout) -> control.GatewayState:
+        return self._call("PUT", "/rollout", rollout, control.GatewayState)
 
-    def introduce(self, peer_list: PeerList) -> GatewayState:
-        return self._call("PUT", "/introduction", peer_list, GatewayState)
+    def introduce(self, peer_list: control.PeerList) -> control.GatewayState:
+        return self._call("PUT", "/introduction", peer_list, control.GatewayState)
 
-    def state(self) -> GatewayState:
-        return self._call("GET", "/state", None, GatewayState)
+    def state(self) -> control.GatewayState:
+        return self._call("GET", "/state", None, control.GatewayState)
 
     def _call(self, method: str, path: str, body: Value | None, reply: type[_Reply]) -> _Reply:
+        gateway = f"The gateway at {self._address}"
         unix = self._address.startswith("/")
         connection = http.client.HTTPConnection(
             "localhost" if unix else self._address, timeout=self._timeout_seconds
@@ -81,14 +74,10 @@ class GatewayClient:
             response = connection.getresponse()
             content = response.read()
         except (OSError, http.client.HTTPException) as error:
-            raise UnavailableError(
-                f"The gateway at {self._address} does not answer: {error}"
-            ) from error
+            raise UnavailableError(f"{gateway} does not answer: {error}") from error
         finally:
             connection.close()
         if response.status != http.HTTPStatus.OK:
-            raise UnavailableError(
-                f"The gateway at {self._address} refused {path} with {response.status}: "
-                f"{content.decode(errors='replace')}"
-            )
+            reason = content.decode(errors="replace")
+            raise UnavailableError(f"{gateway} refused {path} with {response.status}: {reason}")
         return msgspec.json.decode(content, type=reply)

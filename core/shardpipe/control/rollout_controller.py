@@ -9,18 +9,10 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from shardpipe.api.control import (
-    ROLLOUT_VERSION,
-    Failure,
-    GatewayState,
-    Progress,
-    Rollout,
-    Survey,
-    SurveyRequest,
-)
+from shardpipe.api import control
 from shardpipe.api.plan import Plan
-from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
+from shardpipe.api.status import SourceStatus
 from shardpipe.control import rollout_machine as machine
 from shardpipe.control.drift import BranchRateDrift, SpeedDrift
 from shardpipe.control.gateway_client import GatewayClient
@@ -36,16 +28,16 @@ _CALL_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class RolloutReport:
-    rollout: Rollout | None
+    rollout: control.Rollout | None
     """The last rollout that a gateway confirmed with a real inference. The operator stores it."""
-    gateways: dict[str, GatewayState | None]
+    gateways: dict[str, control.GatewayState | None]
     """By address. None for a gateway that did not answer."""
     settled: bool
     """Whether every gateway that answers serves the best rollout there is, and no earlier one."""
     current: bool
     """Whether `rollout` is for the desired spec."""
-    progress: Progress | None
-    failure: Failure | None
+    progress: control.Progress | None
+    failure: control.Failure | None
     """Why the spec is not served from the given workers. An earlier spec may still be served."""
     left_out: dict[str, str]
     """The nodes that have a worker but are in backoff, each with the reason."""
@@ -71,7 +63,7 @@ class RolloutController:
     def __init__(
         self,
         key: str,
-        served: Rollout | None = None,
+        served: control.Rollout | None = None,
         clock: Callable[[], float] = time.monotonic,
         connect: Callable[[str, str, float], GatewayClient] = GatewayClient,
         planner: Callable[..., Plan] = make_plan,
@@ -84,7 +76,7 @@ class RolloutController:
         self._speed_drift, self._rate_drift = SpeedDrift(), BranchRateDrift()
 
     @property
-    def served(self) -> Rollout | None:
+    def served(self) -> control.Rollout | None:
         return self._state.served
 
     def step(
@@ -151,9 +143,9 @@ class RolloutController:
                 case machine.Push(rollout):
                     return machine.Pushed(self._push(rollout))
         except ShardpipeError as error:
-            return machine.AttemptFailed(Failure.of(error))
+            return machine.AttemptFailed(control.Failure.of(error))
 
-    def _poll_survey(self, request: SurveyRequest) -> machine.RolloutEvent:
+    def _poll_survey(self, request: control.SurveyRequest) -> machine.RolloutEvent:
         """Ask the first gateway that answers."""
         if not request.workers:
             raise UnavailableError("No node has a running worker.")
@@ -166,10 +158,12 @@ class RolloutController:
                 return machine.AttemptFailed(reply.failure)
             if reply.survey:
                 return machine.Surveyed(reply.survey)
-            return machine.SurveyProgressed(reply.progress or Progress("Loading shards"))
-        return machine.SurveyProgressed(Progress("Waiting for a gateway"))
+            return machine.SurveyProgressed(reply.progress or control.Progress("Loading shards"))
+        return machine.SurveyProgressed(control.Progress("Waiting for a gateway"))
 
-    def _plan(self, spec: PipelineSpec, survey: Survey, workers: Mapping[str, str]) -> Rollout:
+    def _plan(
+        self, spec: PipelineSpec, survey: control.Survey, workers: Mapping[str, str]
+    ) -> control.Rollout:
         for node, reason in survey.skipped.items():
             self._backoff.record_failure(node, reason, self.clock())
         served = self.served
@@ -181,10 +175,12 @@ class RolloutController:
         if spec.sources:
             check_takes_frames(plan)
         roles = precompute_role_plans(spec, summary, cluster, plan)
-        survey = Survey(summary, cluster)
-        return Rollout(ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles)
+        survey = control.Survey(summary, cluster)
+        return control.Rollout(
+            control.ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles
+        )
 
-    def _push(self, rollout: Rollout) -> dict[str, GatewayState]:
+    def _push(self, rollout: control.Rollout) -> dict[str, control.GatewayState]:
         """Send a rollout to the gateways that lack it. Returns the states of all that answer."""
         states = {}
         for address, state in self._state.gateways.items():

@@ -28,7 +28,6 @@ class Scene:
     """Why each lost node is not in use."""
 
     def node_counts(self) -> dict[str, int]:
-        """Count the nodes in each state."""
         return {
             "serving": len({node.name for node in self.plan.nodes} - self.lost.keys()),
             "idle": len(set(self.plan.idle_nodes) - self.lost.keys()),

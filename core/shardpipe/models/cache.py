@@ -16,13 +16,13 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
 
-from shardpipe.api.control import Progress
+from shardpipe.api.control import OnProgress, Progress
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.sources import expand_home
 from shardpipe.units import GIB, parse_bytes
@@ -40,8 +40,6 @@ ORIGINAL = Path("files", "shardpipe-original")
 _FRESH_SECONDS = 3600  # A measurement used this recently is kept, as a model in use is.
 _PROGRESS_SECONDS = 0.1
 _MAX_PROGRESS_BYTES = 16384
-
-OnProgress = Callable[[Progress], None]
 
 
 def default_cache_root() -> Path:

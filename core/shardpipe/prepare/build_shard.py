@@ -21,10 +21,6 @@ _FRESH_SECONDS = 3600
 """A slice this new is kept: another worker that shares the cache may be about to load it."""
 
 
-def build_part(cache: ModelCache, part: ModelPart) -> None:
-    build_parts(cache, [part])
-
-
 def build_parts(
     cache: ModelCache, parts: Sequence[ModelPart], ahead: Sequence[ModelPart] = ()
 ) -> None:

@@ -16,13 +16,13 @@ from typing import Protocol, Self, TypeVar
 
 import msgspec
 
-from shardpipe.api.control import Progress
+from shardpipe.api.control import OnProgress, Progress
 from shardpipe.api.spec import Step
 from shardpipe.api.summary import StepSignature
 from shardpipe.api.value import Value, fingerprint
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models import sources
-from shardpipe.models.cache import CACHE_VARIABLE, ORIGINAL, ModelCache, OnProgress, download_lock
+from shardpipe.models.cache import CACHE_VARIABLE, ORIGINAL, ModelCache, download_lock
 from shardpipe.models.local_file import LocalFile
 from shardpipe.models.sink import Sink
 from shardpipe.models.sources import FileSource, SourceVersion, WebSource

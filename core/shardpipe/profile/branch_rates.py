@@ -33,7 +33,7 @@ from shardpipe.models.sources import parse_source
 from shardpipe.ops.window import is_window
 from shardpipe.prepare.fetch_model import fetch_file
 from shardpipe.profile import measurement_cache
-from shardpipe.profile.memory_meter import Budget
+from shardpipe.profile.meter import Budget
 from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer
 from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values, spans_that_fit

@@ -66,17 +66,15 @@ def calibrate(
     return replace(step, layers=tuple(layers))
 
 
-def _run_alone(
-    runner: SpanRunner, step: StepSummary, layer: Layer, values: Arrays
-) -> Arrays | None:
+def _run_alone(runner: SpanRunner, step: StepSummary, layer: Layer, known: Arrays) -> Arrays | None:
     """Compute the outputs of a layer that fits no span: mapped, else in slices, else None."""
     span = runner.graph.span(layer.start, layer.stop)
     if runner.weight_bytes(span) <= runner.budget.free_bytes():
         with suppress(OutOfMemoryError), runner.model(span, step.tensors) as file:
-            return runner.run(file, values, packed=False, runs=1).outputs
+            return runner.run(file, known, packed=False, runs=1).outputs
     sliced = SlicedLayer(runner, span, step.tensors)
     with suppress(OutOfMemoryError):
-        return sliced.outputs(values) if sliced.slices else None
+        return sliced.outputs(known) if sliced.slices else None
     return None
 
 

@@ -18,10 +18,10 @@ from shardpipe.graph.analysis.layers import layers
 from shardpipe.graph.analysis.metadata import graph_metadata
 from shardpipe.graph.ir.prepared import OperatorSpan
 from shardpipe.memory_model import OPERATOR_BYTES
+from shardpipe.profile.meter import CpuTimer, Trial
 from shardpipe.profile.shapes import matches_shape
 from shardpipe.profile.sliced_layer import SlicedLayer, inputs_of, layer_of, outputs_of
 from shardpipe.profile.span_runner import SpanRunner, last_uses, live_values
-from shardpipe.profile.trial import CpuTimer, Trial
 from shardpipe.runtime.batches import stack
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import Session

@@ -19,16 +19,14 @@ from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.models.cache import ModelCache
 from shardpipe.ops.registry import operation_of
 from shardpipe.ops.window import window_of
-from shardpipe.profile import measurement_cache
+from shardpipe.profile import measurement_cache, meter
 from shardpipe.profile.branch_rates import BranchRateProfiler
 from shardpipe.profile.calibration import calibrate
 from shardpipe.profile.layers import measure_layers, sized_tensor
-from shardpipe.profile.memory_meter import Budget, resident_bytes, writable_bytes
 from shardpipe.profile.shapes import SizedRequest, candidate_requests, given_shapes
 from shardpipe.profile.span_runner import SpanRunner
 from shardpipe.profile.sparse import with_pruned_layers
-from shardpipe.profile.speed import SpeedMeasurement, reference_session, speed_measurement
-from shardpipe.profile.trial import RejectedSampleError, run_trial
+from shardpipe.profile.speed import SpeedMeasurement, measure_speed, reference_session
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.programs.registry import open_program
 from shardpipe.runtime.sample_inputs import probe_inputs
@@ -65,15 +63,15 @@ def profile_pipeline(
     file = measurement_cache.measurement_file(cache, "profile", key, threads)
     profile = measurement_cache.load(file, _CachedProfile)
     if not profile or memory_bytes > (profile.limited_at_bytes or memory_bytes):
-        baseline = speed_measurement(cache, threads)
-        budget = Budget(memory_bytes, _stack_bytes(threads))
+        baseline = measure_speed(cache, threads)
+        budget = meter.Budget(memory_bytes, _stack_bytes(threads))
         profiler = _StepProfiler(cache, spec, signatures, graph, threads, baseline, budget, report)
         profile = profiler.profile(requests)
         measurement_cache.save(file, profile)
     if spec.samples is None:
         return profile.summary
     steps = {step.name: step for step in profile.summary.steps}
-    budget = Budget(memory_bytes, _stack_bytes(threads))
+    budget = meter.Budget(memory_bytes, _stack_bytes(threads))
     branches = BranchRateProfiler(cache, spec, graph, steps, threads, budget, report)
     return replace(profile.summary, rates=branches.rates(spec.samples, key))
 
@@ -88,7 +86,7 @@ class _StepProfiler:
     step_graph: StepGraph
     threads: int
     baseline: SpeedMeasurement
-    budget: Budget
+    budget: meter.Budget
     report: Callable[[Progress], None]
 
     def profile(self, requests: Sequence[SizedRequest]) -> _CachedProfile:
@@ -104,7 +102,7 @@ class _StepProfiler:
         for request in requests:
             try:
                 return self._measure_steps(request)
-            except (RejectedSampleError, DoesNotFitError) as error:
+            except (meter.RejectedSampleError, DoesNotFitError) as error:
                 # A fallback guess that is too large does not show that the model is too large.
                 if isinstance(error, DoesNotFitError) and not causes:
                     raise
@@ -121,7 +119,7 @@ class _StepProfiler:
         if _SAMPLE_COPIES * request_bytes >= self.budget.free_bytes():
             raise DoesNotFitError(
                 f"A node has {format_bytes(self.budget.memory_bytes)} for measuring, but the "
-                f"runtime takes {format_bytes(resident_bytes())}, and each copy of a request "
+                f"runtime takes {format_bytes(meter.resident_bytes())}, and each copy of a request "
                 f"{format_bytes(request_bytes)}. Add memory, or give smaller input shapes."
             )
         values = {input_tensor_id(n): v for n, v in probe_inputs(self.spec, request).items()}
@@ -162,7 +160,7 @@ class _StepProfiler:
         signature, budget = self.signatures[step.name], self.budget
         load = partial(open_program, self.cache, OperationCall(step, signature.digest), 1)
         try:
-            trial = run_trial(load, inputs, _OPERATION_RUNS, 1, budget)
+            trial = meter.run_trial(load, inputs, _OPERATION_RUNS, 1, budget)
         except OutOfMemoryError as error:
             raise DoesNotFitError(
                 f"Step {step.name!r} needs more than the {format_bytes(budget.free_bytes())} that "
@@ -206,9 +204,9 @@ def _cache_key(step: Step) -> Step:
 def _stack_bytes(threads: int) -> int:
     """Measure what a session reserves but never touches. The first one pages in the runtime."""
     reference_session(threads)
-    untouched_bytes = writable_bytes() - resident_bytes()
+    untouched_bytes = meter.writable_bytes() - meter.resident_bytes()
     _session = reference_session(threads)
-    return max(0, writable_bytes() - resident_bytes() - untouched_bytes)
+    return max(0, meter.writable_bytes() - meter.resident_bytes() - untouched_bytes)
 
 
 def _in_wall_time(step: StepSummary, wall_per_cpu: float) -> StepSummary:

@@ -11,6 +11,7 @@ from shardpipe.arrays import DTYPES
 from shardpipe.errors import InputError
 
 Shape = tuple[int, ...]
+_Shapes = Mapping[str, Shape]
 SizedRequest = tuple[SizedTensor, ...]
 
 
@@ -66,16 +67,12 @@ def matches_shape(tensor: TensorType, shape: Shape) -> bool:
     )
 
 
-def candidate_requests(
-    inputs: Sequence[TensorType], given: Mapping[str, Shape]
-) -> list[SizedRequest]:
+def candidate_requests(inputs: Sequence[TensorType], given: _Shapes) -> list[SizedRequest]:
     """List shapes for all inputs, the likeliest first. A symbolic axis has one size throughout."""
     return list(dict.fromkeys(_request_for(inputs, given, guess) for guess in _GUESSES))
 
 
-def _request_for(
-    inputs: Sequence[TensorType], given: Mapping[str, Shape], guess: _Guess
-) -> SizedRequest:
+def _request_for(inputs: Sequence[TensorType], given: _Shapes, guess: _Guess) -> SizedRequest:
     symbols: dict[str, int] = {}
     shapes: dict[str, Shape] = {}
     # The axes of a higher-rank tensor are easier to recognise, so those fix a symbol's size first.

@@ -18,8 +18,7 @@ from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
 from shardpipe.graph.rewrite.shard_model import assemble, extract
 from shardpipe.memory_model import CODE_BYTES, Footprint
 from shardpipe.models.cache import write_error
-from shardpipe.profile.memory_meter import Budget, Growth
-from shardpipe.profile.trial import Trial, run_trial
+from shardpipe.profile.meter import Budget, Growth, Trial, run_trial
 from shardpipe.runtime.session import Session, open_without_prepacking
 
 

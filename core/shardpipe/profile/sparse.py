@@ -52,9 +52,9 @@ def find_sparsity_pattern(
         return None
     return SparsityPattern(
         weight.matrix,
-        tuple(np.bincount(weight.row_clusters).tolist()),
-        tuple(np.bincount(weight.column_clusters).tolist()),
-        tuple(map(tuple, weight.nonzeros.tolist())),
+        tuple(np.bincount(weight.clusters.rows).tolist()),
+        tuple(np.bincount(weight.clusters.columns).tolist()),
+        tuple(map(tuple, weight.clusters.nonzeros.tolist())),
         crossover=1.0,
     )
 

@@ -13,7 +13,7 @@ from shardpipe.api.cluster import DISK_BYTES_PER_SECOND
 from shardpipe.api.value import Value
 from shardpipe.models.cache import ModelCache
 from shardpipe.profile import measurement_cache
-from shardpipe.profile.trial import CpuTimer
+from shardpipe.profile.meter import CpuTimer
 from shardpipe.runtime.session import Session
 from shardpipe.system.process import cpu_quota, usable_cores
 from shardpipe.units import MIB
@@ -39,11 +39,7 @@ class SpeedMeasurement(Value, frozen=True):
     measured_at: float
 
 
-def measure_speed(cache: ModelCache, threads: int) -> float:
-    return speed_measurement(cache, threads).speed
-
-
-def speed_measurement(cache: ModelCache, threads: int) -> SpeedMeasurement:
+def measure_speed(cache: ModelCache, threads: int) -> SpeedMeasurement:
     key = threads, usable_cores(), str(cpu_quota())
     file = measurement_cache.measurement_file(cache, "speed", *key)
     # Workers on one machine measure one at a time, or they would slow each other and disagree.
@@ -128,9 +124,7 @@ def measure_disk(cache: ModelCache) -> float:
 def _read_seconds(cache: ModelCache) -> float:
     with tempfile.TemporaryFile(dir=cache.root, buffering=0) as probe:
         for _ in range(_DISK_BLOCKS):
-            probe.write(
-                os.urandom(_DISK_BLOCK_BYTES)
-            )  # Random, so the file system can't compress it.
+            probe.write(os.urandom(_DISK_BLOCK_BYTES))  # Random bytes can't be compressed.
         os.fsync(probe.fileno())
         if hasattr(os, "posix_fadvise"):
             os.posix_fadvise(probe.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.tensor import Datatype, TensorType
 from shardpipe.arrays import DTYPES, Array, Arrays, datatype_of, from_raw, size_bytes, to_raw
 from shardpipe.errors import InputError
@@ -210,13 +210,11 @@ def _check_utf8(name: str, array: Array) -> None:
         ) from None
 
 
-def _encode(
-    fields: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]
-) -> Body:
+def _encode(head: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]) -> Body:
     for name, array in arrays.items():
         if array.dtype == object and name not in binary:
             _check_utf8(name, array)
-    json_parts = _json_parts(fields, key, arrays, binary)
+    json_parts = _json_parts(head, key, arrays, binary)
     raw_parts = [to_raw(array) for name, array in arrays.items() if name in binary]
     if not raw_parts:
         return Body(json_parts)

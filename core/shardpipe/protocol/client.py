@@ -10,9 +10,9 @@ import msgspec
 import urllib3
 
 from shardpipe.api.control import CLIENT_TOKEN_VARIABLE
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
-from shardpipe.api.source import SourceStatus
+from shardpipe.api.status import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.protocol.body import (

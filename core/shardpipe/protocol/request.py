@@ -1,4 +1,4 @@
-"""A decoded inference request, and the validation that HTTP and gRPC share."""
+"""A decoded inference request, and the limits and validation that HTTP and gRPC share."""
 
 import itertools
 import math
@@ -9,22 +9,41 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES, Arrays
 from shardpipe.errors import InputError
-from shardpipe.protocol.limits import MAX_BYTES_ELEMENTS, TooLargeError, check_request_size
+from shardpipe.units import MIB, format_bytes
 
-Parameters = Mapping[str, object]
+MAX_REQUEST_BYTES = 256 * MIB
+"""Applies to the body as sent, to the decompressed body, and to the decoded tensors."""
 
+MAX_BYTES_ELEMENTS = 2**18
+"""The elements of one BYTES input. Each becomes a Python object, far larger than a short string."""
 _MAX_RANK = 32
 _MAX_SEQUENCE_ID_LENGTH = 256
-
-# Parameters that are refused, each with advice. Ignoring one would silently change the answer.
 _UNSUPPORTED = {
     "shared_memory_region": "Send tensors in the request itself.",
     "classification": "Add a labels step to the pipeline instead.",
 }
+
+
+class TooLargeError(InputError):
+    """The request is well formed, but exceeds a limit."""
+
+
+def check_request_size(size_bytes: int) -> None:
+    if size_bytes > MAX_REQUEST_BYTES:
+        raise TooLargeError(
+            f"The request is larger than the limit of {format_bytes(MAX_REQUEST_BYTES)} once "
+            "it is unpacked. Send a smaller batch."
+        )
+
+
+Parameters = Mapping[str, object]
+
+
+# Parameters that are refused, each with advice. Ignoring one would silently change the answer.
 
 
 class InferRequest(msgspec.Struct, frozen=True):

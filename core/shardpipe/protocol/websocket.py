@@ -10,7 +10,7 @@ from http import HTTPStatus
 import aiohttp
 import msgspec
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.protocol.body import Body, decode_reply, encode_request

@@ -110,10 +110,8 @@ def _check_sources(spec: PipelineSpec) -> None:
             raise InputError(
                 f"Source {source.name!r}: passwordSecret needs a user, as in rtsp://user@camera/."
             )
-        if spec.nodes.memory is not None:
-            check_capture_memory(
-                spec, source.node, parse_bytes(spec.nodes.memory), MIN_WORKER_BYTES
-            )
+        if (memory := spec.nodes.memory) is not None:
+            check_capture_memory(spec, source.node, parse_bytes(memory), MIN_WORKER_BYTES)
     nodes = {source.node for source in spec.sources}
     if spec.nodes.max and len(nodes) > spec.nodes.max:
         raise InputError(

@@ -29,8 +29,6 @@ class TensorSharding(Protocol):
 
 @dataclass(frozen=True)
 class Task:
-    """One graph edit, assigned to a member."""
-
     member: int
     edit: graph_edits.ComputeEdit
     reads: tuple[str, ...]

@@ -3,10 +3,8 @@
 from shardpipe.splits.sparse.split import SparseSplit
 from shardpipe.splits.spatial.split import SpatialSplit
 from shardpipe.splits.split import Split
-from shardpipe.splits.weights.channel import ChannelSplit
-from shardpipe.splits.weights.dense_input import DenseInputSplit
-from shardpipe.splits.weights.dense_output import DenseOutputSplit
-from shardpipe.splits.weights.filter import FilterSplit
+from shardpipe.splits.weights.convolution import ChannelSplit, FilterSplit
+from shardpipe.splits.weights.dense import DenseInputSplit, DenseOutputSplit
 from shardpipe.splits.weights.row_slicing import RowSlicing
 
 SPLITS: dict[str, Split] = {

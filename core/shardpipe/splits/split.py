@@ -65,7 +65,7 @@ class Split(Protocol):
 
     To add a split, subclass this in a new file, list it in `registry.SPLITS`, and add its name to
     `api.spec.SplitName`. To divide one axis of a weight, subclass `weights.base.WeightSplit`, as
-    `weights/dense_output.py` does. The planner searches with `effect`, then calls `rewrite` for
+    `weights/dense.py` does. The planner searches with `effect`, then calls `rewrite` for
     the best candidates. Both must be deterministic, since plan ids depend on them.
     """
 

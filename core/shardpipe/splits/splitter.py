@@ -159,8 +159,6 @@ def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
         # The consumer of a delayed task's message is delayed too, or it would stall its shard.
         # A phase stays in its round where it can, so as to remain one shard.
         delay = 2 if task.phase is None else 1
-        after_parents = (
-            slots[p] + delay * (tasks[p].member != task.member) for p in parents[index]
-        )
-        slots.append(max([2 * earliest[index] + has_slack, *after_parents]))
+        ready_at = (slots[p] + delay * (tasks[p].member != task.member) for p in parents[index])
+        slots.append(max([2 * earliest[index] + has_slack, *ready_at]))
     return slots

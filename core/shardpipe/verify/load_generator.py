@@ -147,9 +147,8 @@ def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
     its prediction assumes.
     """
     programs = [shard.program for stage in plan.stages for shard in stage.shards]
-    per_node = max(
-        [per_node, *(2 * p.max_requests for p in programs if isinstance(p, OffloadedProgram))]
-    )
+    batches = [2 * p.max_requests for p in programs if isinstance(p, OffloadedProgram)]
+    per_node = max([per_node, *batches])
     return sum(2 * node.batch.max_size if node.batch else per_node for node in plan.nodes)
 
 
@@ -171,12 +170,3 @@ def throughput(responses: Sequence[Response]) -> float:
         first.setdefault(response.client, response.ended_at)
         last[response.client] = response.ended_at
     return cycles / statistics.fmean(last[c] - first[c] for c in first) if cycles else 0
-
-
-def longest_gap_seconds(responses: Iterable[Response], start: float, end: float) -> float:
-    """Return the longest time without a correct response that overlaps `start` to `end`."""
-    times = sorted(r.ended_at for r in responses if not r.error and not r.wrong)
-    before = max((moment for moment in times if moment <= start), default=start)
-    after = min((moment for moment in times if moment >= end), default=end)
-    inside = [moment for moment in times if start < moment < end]
-    return max(later - earlier for earlier, later in itertools.pairwise([before, *inside, after]))

@@ -91,12 +91,10 @@ def password_variable(source_name: str) -> str:
     return "SHARDPIPE_SOURCE_PASSWORD_" + source_name.upper().replace("-", "_")
 
 
-def check_capture_memory(
-    spec: PipelineSpec, node: str, memory_bytes: int, worker_bytes: int
-) -> None:
-    """Check that a node has memory for its sources, beside the `worker_bytes` of an idle worker."""
+def check_capture_memory(spec: PipelineSpec, node: str, memory_bytes: int, base_bytes: int) -> None:
+    """Check that a node has memory for its sources, beside the `base_bytes` of an idle worker."""
     count = sum(source.node == node for source in spec.sources)
-    needed_bytes = worker_bytes + count * CAPTURE_BYTES
+    needed_bytes = base_bytes + count * CAPTURE_BYTES
     if count and memory_bytes < needed_bytes:
         raise DoesNotFitError(
             f"The worker of {node} needs {format_bytes(needed_bytes)} before any weight, with "

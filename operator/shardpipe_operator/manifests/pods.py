@@ -10,7 +10,7 @@ from shardpipe.api.control import (
     KEY_VARIABLE,
     WORKER_PORT,
 )
-from shardpipe.api.sequence import MAX_HELD_BYTES
+from shardpipe.api.flow import MAX_HELD_BYTES
 from shardpipe.api.spec import Nodes, PipelineSpec, SecretKey
 from shardpipe.api.value import fingerprint
 from shardpipe.models.sources import PVC_ROOT

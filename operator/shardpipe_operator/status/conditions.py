@@ -8,7 +8,6 @@ from msgspec.structs import replace
 
 from shardpipe.api.control import HTTP_PORT, Progress
 from shardpipe.api.plan import Plan
-from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.status import (
     ConditionType,
@@ -16,6 +15,7 @@ from shardpipe.api.status import (
     Phase,
     PipelineStatus,
     PlanBrief,
+    SourceStatus,
     StatusCondition,
 )
 from shardpipe.control.rollout_controller import RolloutReport

@@ -7,7 +7,7 @@ from shardpipe.api.plan import ModelPart
 from shardpipe.api.spec import Model, Step
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe.models.cache import default_cache_root
-from shardpipe.prepare.build_shard import build_part
+from shardpipe.prepare.build_shard import build_parts
 from shardpipe.prepare.fetch_model import fetch_steps
 from shardpipe.runtime.programs.registry import is_built
 from tests.support.fetching import fetch, kept_files, matmul_bytes
@@ -67,7 +67,7 @@ def test_building_a_shard_evicts_other_models_but_not_its_own(cache, urls, monke
     own, other = (fetch(cache, url) for url in urls[:2])
     monkeypatch.setenv("SHARDPIPE_CACHE_LIMIT", "1")
     part = ModelPart(own.digest, 0, 1, own.inputs, ("y",), packed=False)
-    build_part(cache, part)
+    build_parts(cache, [part])
     assert is_built(cache, part)
     assert cached(cache, other.digest) == [False]
 
@@ -80,7 +80,7 @@ def test_a_full_disk_while_building_a_shard_is_named(cache, urls, monkeypatch):
     part = ModelPart(signature.digest, 0, 1, signature.inputs, ("y",), packed=False)
     monkeypatch.setattr("pathlib.Path.write_bytes", fail)
     with pytest.raises(UnavailableError, match=r"No space left on device\. Free some space"):
-        build_part(cache, part)
+        build_parts(cache, [part])
     assert not is_built(cache, part)
 
 

@@ -1,7 +1,6 @@
 import base64
 import gzip
 import hashlib
-import shutil
 import ssl
 import subprocess
 
@@ -204,7 +203,7 @@ def test_the_proxy_is_used_unless_the_host_is_exempt(cache, server, other_server
     assert fetched_bytes(cache, url) == MODEL
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+@pytest.mark.needs("openssl")
 def test_a_private_authority_is_trusted_through_ssl_cert_file(cache, tmp_path, monkeypatch):
     command = (
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 "

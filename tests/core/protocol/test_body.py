@@ -11,7 +11,7 @@ from shardpipe.api.tensor import TensorType
 from shardpipe.arrays import DTYPES
 from shardpipe.errors import InputError
 from shardpipe.protocol.body import decode_reply, decode_request, encode_reply, encode_request
-from shardpipe.protocol.limits import TooLargeError
+from shardpipe.protocol.request import TooLargeError
 from tests.support.front_ends import extremes
 
 

@@ -6,7 +6,7 @@ import pytest
 from onnx import TensorProto, helper
 
 from shardpipe.errors import InputError
-from shardpipe.profile.memory_meter import Budget, Growth, resident_bytes
+from shardpipe.profile.meter import Budget, Growth, resident_bytes
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.session import NEGATION_MODEL, Session
 from shardpipe.units import MIB

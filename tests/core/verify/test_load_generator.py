@@ -14,7 +14,6 @@ from shardpipe.verify.load_generator import (
     Response,
     Tally,
     clients_to_fill,
-    longest_gap_seconds,
     run_round,
     throughput,
 )
@@ -64,12 +63,6 @@ def test_throughput_leaves_out_filling_and_is_not_fooled_by_bursts(cycles):
     # Four replicas answer together twice a second, after ten seconds' delay.
     answers = [Response(n % 12, 0, 10 + n // 4 * 0.5) for n in range(12 * cycles)]
     assert throughput(answers) == pytest.approx(8)
-
-
-def test_a_gap_counts_whole_if_it_overlaps_and_a_failure_does_not_end_it():
-    answers = [Response(0, 0, moment) for moment in (0, 9, 10, 13, 14, 30)]
-    answers.append(Response(0, 0, 11.5, error="refused"))
-    assert longest_gap_seconds(answers, 11, 13.5) == 3
 
 
 def test_a_node_that_takes_batches_gets_clients_for_two_full_ones():

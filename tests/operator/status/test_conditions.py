@@ -6,8 +6,7 @@ import pytest
 from msgspec import structs
 
 from shardpipe.api.control import ROLLOUT_VERSION, Failure, GatewayState, Progress, Rollout, Survey
-from shardpipe.api.source import SourceStatus
-from shardpipe.api.status import NodeStatus
+from shardpipe.api.status import NodeStatus, SourceStatus
 from shardpipe.control.rollout_controller import RolloutReport
 from shardpipe.planner.planner import make_plan
 from shardpipe_operator.kube.models import Pipeline

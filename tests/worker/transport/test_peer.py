@@ -24,7 +24,9 @@ def listening(*prefix):
     command = [*prefix, *PEER_PROCESS, "listen", KEY]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         try:
-            yield process, process.stdout.readline().decode().strip()
+            address = process.stdout.readline().decode().strip()
+            assert address, "The listener exited."
+            yield process, address
         finally:
             process.kill()
 
@@ -91,8 +93,7 @@ async def test_a_handlers_progress_and_error_reach_the_caller(connected):
     assert await peer.call(messages.BandwidthProbe(), int) == 2
 
 
-@pytest.mark.cluster
-@pytest.mark.local_cluster
+@pytest.mark.needs("namespaces", "ip", "tc", "nsenter")
 def test_a_large_tensor_on_a_slow_link_does_not_starve_the_heartbeats():
     slow_loopback = (
         "ip link set lo up mtu 1500 && "

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from shardpipe.api.control import Failure, GatewayState, Progress, Rollout, WorkerState
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
-from shardpipe.api.source import SourceStatus
+from shardpipe.api.status import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.diagram.scene import Scene
 from shardpipe.errors import UnavailableError
@@ -13,7 +13,7 @@ from shardpipe_worker.gateway.admission.load_shedder import LoadShedder
 from shardpipe_worker.gateway.admission.request_size_check import RequestSizeCheck
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
-from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
+from shardpipe_worker.gateway.drivers.stateless import SingleRequestDriver
 from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
 from shardpipe_worker.gateway.drivers.windows.peer_gateways import PeerGateways
 from shardpipe_worker.gateway.rollout.deployments import Deployments
@@ -35,10 +35,7 @@ class GatewayBackend:
             on_abandon=lambda: self._deployments.sync_now(),
         )
         self.pool: ConnectionPool = ConnectionPool(
-            dialer,
-            self._dispatcher.on_delivery,
-            lambda peer: self._deployments.monitor(peer),
-            connect,
+            dialer, self._dispatcher.on_delivery, lambda p: self._deployments.monitor(p), connect
         )
         self._deployments: Deployments = Deployments(
             self.pool, self._dispatcher, lambda event: self._controller.handle(event)
@@ -88,13 +85,8 @@ class GatewayBackend:
         """What the rollout controller polls."""
         state, deployments = self._controller.state, self._deployments
         target, failure = state.target, state.failure
-        if (
-            not failure
-            and state.refusal
-            and target
-            and state.refusal.generation == target.generation
-        ):
-            failure = Failure("doesNotFit", state.refusal.reason)
+        if state.refusal and target and state.refused_generation == target.generation:
+            failure = failure or Failure("doesNotFit", state.refusal)
         alive, speeds = deployments.alive_nodes(), deployments.live_speeds()
         excluded = state.losses.excluded()
         return GatewayState(

@@ -17,19 +17,14 @@ from shardpipe.api.control import CLIENT_TOKEN_VARIABLE, CONTROL_PORT, GRPC_PORT
 from shardpipe.control.rollout_format import load_rollout
 from shardpipe.errors import InputError
 from shardpipe.runtime.heap import reuse_message_blocks
-from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
+from shardpipe_worker import service
 from shardpipe_worker.gateway.backend import GatewayBackend
 from shardpipe_worker.gateway.control_api import serve_control
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 from shardpipe_worker.gateway.frontend.plan_metrics import PlanMetrics
 from shardpipe_worker.gateway.sources.routes import mount_sources
-from shardpipe_worker.service import (
-    argument_parser,
-    pipeline_key,
-    run_service,
-    run_until_first_completes,
-)
 from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.peer import Dialer
 
@@ -38,7 +33,7 @@ _FINISH_SECONDS = 20
 
 
 def main(argv: list[str]) -> None:
-    parser = argument_parser(
+    parser = service.argument_parser(
         "gateway",
         "Serve a pipeline over the Open Inference Protocol.",
         "--name resnet --host 0.0.0.0 --rollout-file rollout.json.gz",
@@ -70,9 +65,9 @@ def main(argv: list[str]) -> None:
         help="how long to go on accepting requests after SIGTERM",
     )
     arguments = parser.parse_args(argv)
-    key = pipeline_key()
+    key = service.pipeline_key()
     reuse_message_blocks()
-    run_service("gateway", arguments, lambda stop: _serve(arguments, key, stop))
+    service.run_service("gateway", arguments, lambda stop: _serve(arguments, key, stop))
 
 
 async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -> None:
@@ -83,14 +78,13 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
     if arguments.listen:
         backend.peers.listen(arguments.listen)
     _load_stored_rollout(backend, arguments.rollout_file)
-    name, host = arguments.name, arguments.host
-    token, limiter = os.environ.get(CLIENT_TOKEN_VARIABLE), MemoryLimiter()
-    app = http_app(name, backend, token, limiter)
+    endpoint = Endpoint(arguments.name, backend, os.environ.get(CLIENT_TOKEN_VARIABLE))
+    host, app = arguments.host, http_app(endpoint)
     sources = mount_sources(app, backend, dialer)
     with _listening(f"{host}:{arguments.http_port}", "--http-port"):
         http = await serve_http(app, host, arguments.http_port)
     with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
-        grpc = await serve_grpc(name, backend, token, host, arguments.grpc_port, limiter)
+        grpc = await serve_grpc(endpoint, host, arguments.grpc_port)
     with _listening(arguments.control, "--control"):
         control = await serve_control(backend, key, arguments.control)
     _log.info("Listening on %s, ports %d and %d", host, arguments.http_port, arguments.grpc_port)
@@ -102,7 +96,7 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
         await asyncio.sleep(arguments.drain_seconds)
         await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
 
-    await run_until_first_completes(sources.run(), finish())
+    await service.run_until_first_completes(sources.run(), finish())
 
 
 def _load_stored_rollout(backend: GatewayBackend, file: Path | None) -> None:

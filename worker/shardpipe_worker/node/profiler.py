@@ -4,6 +4,7 @@ import asyncio
 from contextlib import ExitStack
 
 from shardpipe.api.cluster import Link, Node
+from shardpipe.api.control import OnProgress
 from shardpipe.api.summary import PipelineSummary, StepSignature
 from shardpipe.api.value import fingerprint
 from shardpipe.errors import DoesNotFitError
@@ -14,7 +15,7 @@ from shardpipe_worker.node.settings import WorkerSettings
 from shardpipe_worker.node.shard_loader import ShardLoader
 from shardpipe_worker.transport.link_speed import measure_link
 from shardpipe_worker.transport.messages import Fetch, Profile
-from shardpipe_worker.transport.peer import Dialer, OnProgress, Peer, PeerDownError
+from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
 _JOB_BYTES = 96 * MIB  # A process with onnx and ONNX Runtime imported, before it loads a weight.
 _FETCH_BYTES = 72 * MIB

@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from shardpipe.api.control import OnProgress
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.node.capture.service import CaptureService
 from shardpipe_worker.node.crash_handler import CrashHandler
@@ -19,7 +20,7 @@ from shardpipe_worker.node.shard_runner import ShardRunner
 from shardpipe_worker.transport import messages as m
 from shardpipe_worker.transport.camera_messages import ToCamera
 from shardpipe_worker.transport.listener import Listener, RpcServer
-from shardpipe_worker.transport.peer import Dialer, OnProgress
+from shardpipe_worker.transport.peer import Dialer
 
 if TYPE_CHECKING:
     from shardpipe_worker.node.executor import Executor

@@ -8,8 +8,8 @@ import math
 from msgspec import field
 
 from shardpipe.api.flow import Flow
-from shardpipe.api.source import SourceStatus
 from shardpipe.api.spec import Source
+from shardpipe.api.status import SourceStatus
 from shardpipe.api.value import Value
 from shardpipe.video.frame_format import FrameFormat
 

@@ -9,14 +9,13 @@ import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
-from shardpipe.api.control import Failure, Progress
+from shardpipe.api.control import Failure, OnProgress, Progress
 from shardpipe.errors import InputError, ShardpipeError
 from shardpipe_worker.transport import messages
 from shardpipe_worker.transport.async_socket import AsyncSocket
 from shardpipe_worker.transport.heartbeat import serve_heartbeats
 from shardpipe_worker.transport.keys import CurveKeys, is_unix_socket
 from shardpipe_worker.transport.messages import FromWorker, RpcBody, RpcRequest, ToWorker
-from shardpipe_worker.transport.peer import OnProgress
 
 _log = logging.getLogger(__name__)
 

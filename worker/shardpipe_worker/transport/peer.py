@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 import zmq
 
-from shardpipe.api.control import Progress
+from shardpipe.api.control import OnProgress
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe_worker.transport import messages as m
 from shardpipe_worker.transport.async_socket import AsyncSocket
@@ -18,7 +18,6 @@ from shardpipe_worker.transport.keys import CurveKeys
 
 _T = TypeVar("_T")
 Delivery = m.Tensors | m.Ack | m.Rejection | m.Crash
-OnProgress = Callable[[Progress], None]
 
 _CLOSED = "its connection closed"
 _monitor_ids = itertools.count()

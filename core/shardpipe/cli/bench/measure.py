@@ -12,9 +12,8 @@ from msgspec.structs import replace
 from rich.console import Group, RenderableType
 
 from shardpipe.api.control import Progress
-from shardpipe.api.flow import Flow
+from shardpipe.api.flow import Flow, SequenceInfo
 from shardpipe.api.plan import Prediction
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.value import Value
 from shardpipe.arrays import Arrays
 from shardpipe.cli.inputs import request_for
@@ -90,11 +89,9 @@ def measure(
 def result_table(result: BenchResult) -> RenderableType:
     table = new_table("", *numeric_columns("Median", "10% to 90%", "Predicted"))
 
-    def add(
-        name: str, stats: Percentiles, predicted: float | None, text: Callable[..., str]
-    ) -> None:
+    def add(name: str, stats: Percentiles, planned: float | None, text: Callable[..., str]) -> None:
         interval = f"{text(stats.low)} to {text(stats.high)}"
-        table.add_row(name, text(stats.median), interval, text(predicted) if predicted else "")
+        table.add_row(name, text(stats.median), interval, text(planned) if planned else "")
 
     load, predicted, tally = f"{result.concurrency} at once", result.predicted, result.tally
     add("Latency, alone", result.latency_seconds, predicted.latency_seconds, format_seconds)

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import msgspec
 
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
-from shardpipe.api.source import SourceStatus
+from shardpipe.api.status import SourceStatus
 from shardpipe.arrays import Arrays
 from shardpipe.cli.infer.outputs import OnResult
 from shardpipe.cli.inputs import request_for

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.cli.infer.outputs import OnResult
 from shardpipe.errors import InputError
@@ -22,13 +22,11 @@ from shardpipe.video.reader import open_video
 from shardpipe.video.source import redact_uri
 
 
-def send_video(
-    uri: str, plan: Plan, url: str, headers: dict[str, str], on_result: OnResult
-) -> None:
+def send_video(uri: str, plan: Plan, url: str, headers: dict[str, str], report: OnResult) -> None:
     """Send frames until the video ends. If the queue is full, a file waits and live video drops."""
     sender = _VideoSender(uri, plan)
     try:
-        asyncio.run(sender.run(url, headers, on_result))
+        asyncio.run(sender.run(url, headers, report))
     finally:
         if sender.frames:
             print(f"{sender.frames} frames, {sender.dropped} dropped.", file=sys.stderr)

@@ -47,12 +47,10 @@ def print_plan(pipeline: NamedSpec, cluster_file: Path | None, output: str, scal
     console = Console()
     if not scaling:
         console.print(plan_table(result), "")
-    console.print(_comparison(plans, survey.cluster, spec.objective), _energy_note(survey.cluster))
+    console.print(_compare(plans, survey.cluster, spec.objective), _energy_note(survey.cluster))
 
 
-def _comparison(
-    plans: Mapping[str, Plan | None], cluster: Cluster, objective: ObjectiveName
-) -> Table:
+def _compare(plans: Mapping[str, Plan | None], cluster: Cluster, objective: ObjectiveName) -> Table:
     """Tabulate the plans. The speed-up is in the objective, relative to the first feasible plan."""
 
     def seconds(plan: Plan) -> float:

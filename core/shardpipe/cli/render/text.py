@@ -4,7 +4,7 @@ from rich import box
 from rich.table import Column, Table
 from rich.text import Text
 
-from shardpipe.api.source import SourceStatus
+from shardpipe.api.status import SourceStatus
 
 
 def new_table(*columns: Column | str, compact: bool = False) -> Table:

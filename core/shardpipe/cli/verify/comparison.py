@@ -9,8 +9,8 @@ from rich.text import Text
 
 from shardpipe import local
 from shardpipe.api.control import Progress
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import StepSummary
 from shardpipe.arrays import Arrays
@@ -79,8 +79,8 @@ def compare(pipeline: NamedSpec, arguments: list[str]) -> Comparison:
 
     differences: dict[str, Difference | None] = {}
     for name in rollout.plan.flow.sources:
-        if error := _largest_difference(name, expected, actual):
-            noise = _largest_difference(name, expected, repeated)
+        if error := _max_difference(name, expected, actual):
+            noise = _max_difference(name, expected, repeated)
             differences[name] = None if noise and noise.relative else error
     has_fp16_model = any(map(_computes_in_fp16, rollout.survey.summary.steps))
     return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model, unreached)
@@ -95,9 +95,7 @@ def _requests(spec: PipelineSpec, plan: Plan, arguments: list[str]) -> list[Arra
     return [probe_inputs(spec, plan.inputs, seed) for seed in range(count)]
 
 
-def _largest_difference(
-    name: str, expected: list[Arrays], actual: list[Arrays]
-) -> Difference | None:
+def _max_difference(name: str, expected: list[Arrays], actual: list[Arrays]) -> Difference | None:
     """Compare one output over all responses. Returns None if no response has it."""
     differences = (
         difference(a[name], b[name]) if name in a and name in b else INCOMPARABLE

@@ -27,8 +27,6 @@ def keeps_rows(graph: PreparedGraph, start: int, stop: int) -> bool:
 
 @dataclass(frozen=True)
 class _OperatorView:
-    """One operator, with the queries that the rules need."""
-
     graph: PreparedGraph
     operator: GraphOperator
 
@@ -171,7 +169,7 @@ def _gather(op: _OperatorView) -> bool:
     return is_lookup or _along(0)(op)
 
 
-_OP_TYPES_BY_RULE: dict[Callable[[_OperatorView], bool], str] = {
+_OP_TYPES: dict[Callable[[_OperatorView], bool], str] = {
     _per_sample: (
         "Abs Cast Ceil Celu Clip Cos Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity "
         "LeakyRelu Log Mish Neg Not Reciprocal Relu Round Selu Sigmoid Sign Sin Softplus Softsign "
@@ -194,6 +192,4 @@ _OP_TYPES_BY_RULE: dict[Callable[[_OperatorView], bool], str] = {
     _transpose: "Transpose",
     _unsqueeze: "Unsqueeze",
 }
-_RULES = {
-    op_type: rule for rule, op_types in _OP_TYPES_BY_RULE.items() for op_type in op_types.split()
-}
+_RULES = {op_type: rule for rule, op_types in _OP_TYPES.items() for op_type in op_types.split()}

@@ -13,8 +13,8 @@ import msgspec
 from msgspec.structs import replace
 
 from shardpipe.api.cluster import Cluster, Node
+from shardpipe.api.control import RolePlan
 from shardpipe.api.plan import Plan, PlanNode, Replica
-from shardpipe.api.source import RolePlan
 from shardpipe.api.spec import ObjectiveName, PipelineSpec
 from shardpipe.api.summary import PipelineSummary
 from shardpipe.api.value import fingerprint
@@ -153,11 +153,9 @@ def _instantiate(template: Plan, sets: Mapping[str, _NodeSet], cluster: Cluster)
 
 
 def _node_in(nodes: _NodeSet, node: PlanNode) -> PlanNode:
-    thresholds = {nodes[peer].name: t for peer, t in node.min_zero_share.items() if peer in nodes}
+    shares = {nodes[peer].name: t for peer, t in node.min_zero_share.items() if peer in nodes}
     actual = nodes[node.name]
-    return replace(
-        node, name=actual.name, budget_bytes=actual.memory_bytes, min_zero_share=thresholds
-    )
+    return replace(node, name=actual.name, budget_bytes=actual.memory_bytes, min_zero_share=shares)
 
 
 def _replica_in(nodes: _NodeSet, replica: Replica) -> Replica:

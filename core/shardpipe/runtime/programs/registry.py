@@ -12,16 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
+from shardpipe.api import plan
 from shardpipe.api.flow import Gate
 from shardpipe.api.graph_edits import Crop, Region
-from shardpipe.api.plan import (
-    BatchPolicy,
-    ModelPart,
-    OffloadedProgram,
-    OperationCall,
-    Program,
-    Shard,
-)
 from shardpipe.api.value import fingerprint
 from shardpipe.models.cache import ModelCache
 from shardpipe.runtime.heap import map_large_blocks
@@ -30,7 +23,7 @@ if TYPE_CHECKING:
     from shardpipe.arrays import Arrays
 
 PART_PREFIX = "part-"
-_P = TypeVar("_P", bound=Program)
+_P = TypeVar("_P", bound=plan.Program)
 
 
 class LoadedProgram(Protocol):
@@ -49,7 +42,7 @@ class ProgramRuntime(ABC, Generic[_P]):
     @abstractmethod
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram: ...
 
-    def parts(self) -> Sequence[ModelPart]:
+    def parts(self) -> Sequence[plan.ModelPart]:
         """The model parts whose files must be built before `open`."""
         return ()
 
@@ -57,11 +50,13 @@ class ProgramRuntime(ABC, Generic[_P]):
         """The inputs of which the program takes only a region. The sender cuts it out."""
         return {}
 
-    def may_block(self, shard: Shard) -> bool:
+    def may_block(self, shard: plan.Shard) -> bool:
         """Whether a run may wait for I/O, and so must never be on the event loop."""
         return False
 
-    def batch_policy(self, shard: Shard, planned: BatchPolicy | None) -> BatchPolicy | None:
+    def batch_policy(
+        self, shard: plan.Shard, planned: plan.BatchPolicy | None
+    ) -> plan.BatchPolicy | None:
         """The limits on a batch, given those that the plan sets. None disables batching."""
         return planned
 
@@ -70,14 +65,14 @@ class ProgramRuntime(ABC, Generic[_P]):
         return True
 
 
-class _ModelRuntime(ProgramRuntime[ModelPart]):
+class _ModelRuntime(ProgramRuntime[plan.ModelPart]):
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram:
         from shardpipe.runtime.session import Session
 
         part = self.program
         return Session(part_file(cache, part), threads, part.packed, shares_arena=bool(part.edits))
 
-    def parts(self) -> Sequence[ModelPart]:
+    def parts(self) -> Sequence[plan.ModelPart]:
         return [self.program]
 
     def input_regions(self) -> dict[str, Region]:
@@ -89,7 +84,7 @@ class _ModelRuntime(ProgramRuntime[ModelPart]):
         return can_stack(first, other)
 
 
-class _OffloadRuntime(ProgramRuntime[OffloadedProgram]):
+class _OffloadRuntime(ProgramRuntime[plan.OffloadedProgram]):
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram:
         from shardpipe.runtime.programs.offload import OffloadRunner
 
@@ -97,19 +92,19 @@ class _OffloadRuntime(ProgramRuntime[OffloadedProgram]):
         regions = [runtime_for(part).input_regions() for part in self.parts()]
         return OffloadRunner(self.program, files, regions, threads)
 
-    def parts(self) -> Sequence[ModelPart]:
+    def parts(self) -> Sequence[plan.ModelPart]:
         return [chunk.part for chunk in self.program.chunks]
 
-    def may_block(self, shard: Shard) -> bool:
+    def may_block(self, shard: plan.Shard) -> bool:
         return bool(shard.offloaded_bytes)
 
-    def batch_policy(self, shard: Shard, planned: BatchPolicy | None) -> BatchPolicy:
+    def batch_policy(self, shard: plan.Shard, planned: plan.BatchPolicy | None) -> plan.BatchPolicy:
         """Any two waiting requests gain from a batch, because they share each read from disk."""
         limits = self.program.max_requests, self.program.input_bytes
-        return BatchPolicy(shard.id, 2, *limits, memory_bytes=0, once_factor=0, each_factor=1)
+        return plan.BatchPolicy(shard.id, 2, *limits, memory_bytes=0, once_factor=0, each_factor=1)
 
 
-class _OperationRuntime(ProgramRuntime[OperationCall]):
+class _OperationRuntime(ProgramRuntime[plan.OperationCall]):
     def open(self, cache: ModelCache, threads: int) -> LoadedProgram:
         from shardpipe.ops.registry import operation_of
 
@@ -135,27 +130,27 @@ class _LoadedFunction(NamedTuple):
         return list(map(self.function, requests))
 
 
-_RUNTIMES: dict[type[Program], type[ProgramRuntime[Any]]] = {
-    ModelPart: _ModelRuntime,
-    OffloadedProgram: _OffloadRuntime,
-    OperationCall: _OperationRuntime,
+_RUNTIMES: dict[type[plan.Program], type[ProgramRuntime[Any]]] = {
+    plan.ModelPart: _ModelRuntime,
+    plan.OffloadedProgram: _OffloadRuntime,
+    plan.OperationCall: _OperationRuntime,
     Gate: _GateRuntime,
 }
 
 
-def runtime_for(program: Program) -> ProgramRuntime[Any]:
+def runtime_for(program: plan.Program) -> ProgramRuntime[Any]:
     return _RUNTIMES[type(program)](program)
 
 
-def open_program(cache: ModelCache, program: Program, threads: int) -> LoadedProgram:
+def open_program(cache: ModelCache, program: plan.Program, threads: int) -> LoadedProgram:
     return runtime_for(program).open(cache, threads)
 
 
-def is_built(cache: ModelCache, program: Program) -> bool:
+def is_built(cache: ModelCache, program: plan.Program) -> bool:
     return all(part_file(cache, part).exists() for part in runtime_for(program).parts())
 
 
-def part_file(cache: ModelCache, part: ModelPart) -> Path:
+def part_file(cache: ModelCache, part: plan.ModelPart) -> Path:
     """A part's ONNX file. It is beside the weights: ONNX Runtime maps no file in another folder."""
     name = fingerprint(part.start, part.stop, part.inputs, part.outputs, part.edits)
     return cache.directory(part.digest) / f"{PART_PREFIX}{name}.onnx"

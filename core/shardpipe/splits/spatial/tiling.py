@@ -37,8 +37,6 @@ def add_span(
 
 
 class MemberPhase:
-    """One member's operators in one phase."""
-
     def __init__(
         self,
         builder: GraphBuilder,

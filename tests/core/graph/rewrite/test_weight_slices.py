@@ -12,7 +12,7 @@ from shardpipe.graph.rewrite import weight_slices
 from shardpipe.memory_model import CODE_BYTES
 from shardpipe.models.cache import ModelCache
 from shardpipe.prepare.build_shard import build_parts
-from shardpipe.profile.memory_meter import resident_bytes
+from shardpipe.profile.meter import resident_bytes
 from shardpipe.runtime.programs.registry import is_built, open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
 from shardpipe.runtime.session import Session

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from shardpipe.api.plan import input_tensor_id
 from shardpipe.models.cache import ModelCache
 from shardpipe.planner.planner import make_plan
-from shardpipe.prepare.build_shard import build_part
+from shardpipe.prepare.build_shard import build_parts
 from shardpipe.runtime.programs.registry import open_program
 from shardpipe.runtime.sample_inputs import sample_inputs
 from tests.support.profiling import model_spec, profile
@@ -28,7 +28,7 @@ def test_a_plans_shards_give_the_unsplit_models_answer(tmp_path, seed):
     inputs = sample_inputs(plan.inputs)
     values = {input_tensor_id(name): array for name, array in inputs.items()}
     for shard in (shard for stage in plan.stages for shard in stage.shards):
-        build_part(cache, shard.program)
+        build_parts(cache, [shard.program])
         program = open_program(cache, shard.program, 1)
         outputs = program({name: values[tensor_id] for name, tensor_id in shard.inputs.items()})
         values |= {tensor_id: outputs[name] for name, tensor_id in shard.outputs.items()}

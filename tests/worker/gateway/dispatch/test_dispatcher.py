@@ -8,7 +8,7 @@ from shardpipe.api.control import Failure
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway.dispatch.dispatcher import MAX_WAITING, Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
-from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
+from shardpipe_worker.gateway.drivers.stateless import SingleRequestDriver
 from shardpipe_worker.transport.messages import Ack, Rejection
 from shardpipe_worker.transport.tensors import encode_tensors
 from tests.support.plans import TENSOR_BYTES, deployment_of, plan_of, shard, stage

@@ -3,7 +3,7 @@ import asyncio
 import numpy as np
 from msgspec.structs import replace
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
 from tests.support.plans import TENSOR_BYTES, plan_of, stage
 from tests.worker.gateway.dispatch.test_dispatcher import WHOLE, Rig

@@ -8,7 +8,7 @@ import tritonclient.grpc
 import tritonclient.http
 from tritonclient.utils import InferenceServerException
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.arrays import DTYPES, datatype_of
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from tests.support.front_ends import extremes, front_ends, wait_until

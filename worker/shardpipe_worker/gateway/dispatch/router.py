@@ -21,6 +21,11 @@ _MEASURABLE_SECONDS = 0.002
 """Below this, a time says more about the scheduler than about the node."""
 _MIN_SHARE = 0.5
 """A request that needs less than this share of a node's mean time says little about its speed."""
+_MESSAGE_BYTES = KIB
+"""The least credit that a request costs, so that tiny requests are limited too."""
+_SMALLEST_QUEUE_BYTES = 64 * KIB
+_BUSY_QUEUE_LENGTH = 2
+"""The queue length that keeps a replica busy: one request running, and the next in transit."""
 
 
 @dataclass
@@ -55,16 +60,14 @@ class SlowdownTracker:
         average = self._averages.get(worker)
         if average is None or scale <= 0 or seconds <= 0:
             return
-        expected_seconds = average.expected_seconds
+        planned_seconds = average.expected_seconds
         if branches and average.branch_seconds:
-            expected_seconds = sum(
-                average.branch_seconds.get(b, 0) * w for b, w in branches.items()
-            )
-            if expected_seconds < max(_MEASURABLE_SECONDS, _MIN_SHARE * average.expected_seconds):
+            planned_seconds = sum(average.branch_seconds.get(b, 0) * w for b, w in branches.items())
+            if planned_seconds < max(_MEASURABLE_SECONDS, _MIN_SHARE * average.expected_seconds):
                 return
         average.samples = average.samples + 1 if self._fresh(worker) else 1
         average.seen_at = self._clock()
-        slowdown = seconds / (expected_seconds * scale)
+        slowdown = seconds / (planned_seconds * scale)
         average.slowdown += (slowdown - average.slowdown) * max(_SAMPLE_WEIGHT, 1 / average.samples)
 
     def extra_seconds(self, worker: str) -> float:
@@ -80,14 +83,6 @@ class SlowdownTracker:
     def _fresh(self, worker: str) -> _Average | None:
         average = self._averages.get(worker)
         return average if average and self._clock() - average.seen_at < _FRESH_SECONDS else None
-
-
-_MESSAGE_BYTES = KIB
-"""The least credit that a request costs, so that tiny requests are limited too."""
-
-_SMALLEST_QUEUE_BYTES = 64 * KIB
-_BUSY_QUEUE_LENGTH = 2
-"""The queue length that keeps a replica busy: one request running, and the next in transit."""
 
 
 @dataclass(frozen=True)
@@ -136,9 +131,7 @@ class Router:
                 for shard in stage.shards
             ]
             order = (
-                self._ranked_replicas(position, credit, node_set)
-                if fixed is None
-                else [fixed[position]]
+                self._candidates(position, credit, node_set) if fixed is None else [fixed[position]]
             )
             for index in order:
                 after = estimates.copy()
@@ -154,9 +147,7 @@ class Router:
                 return None
         return RouteChoice(tuple(route), estimates, scale)
 
-    def _ranked_replicas(
-        self, position: int, credit: Credits, node_set: tuple[str, ...]
-    ) -> list[int]:
+    def _candidates(self, position: int, credit: Credits, node_set: tuple[str, ...]) -> list[int]:
         """The replica that would finish first, and then those that are about to run out of work.
 
         Waiting for the first is quicker than using any other. If `node_set` is not empty, only

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe_worker.gateway.admission.load_shedder import LoadShedder
 from shardpipe_worker.gateway.status.snapshot import StatusSnapshot

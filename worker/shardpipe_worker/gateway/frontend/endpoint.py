@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ParamSpec, TypeVar
 
 from shardpipe.api.plan import Plan
@@ -32,8 +32,8 @@ _T = TypeVar("_T")
 class Endpoint:
     name: str
     backend: Backend
-    token: str | None
-    memory_limiter: MemoryLimiter
+    token: str | None = None
+    memory_limiter: MemoryLimiter = field(default_factory=MemoryLimiter)
 
     def authorize(self, authorization: str) -> None:
         if not self.token:

@@ -13,7 +13,7 @@ from grpc import StatusCode
 from prometheus_client import Counter, Histogram
 
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
-from shardpipe.protocol.limits import TooLargeError
+from shardpipe.protocol.request import TooLargeError
 
 _log = logging.getLogger(__name__)
 
@@ -54,10 +54,8 @@ class ErrorStatus(Enum):
     UNAVAILABLE = UnavailableError, 503, StatusCode.UNAVAILABLE
     INTERNAL = ShardpipeError, 500, StatusCode.INTERNAL
 
-    def __init__(
-        self, error_type: type[Exception], http_status: int, grpc_code: StatusCode
-    ) -> None:
-        self.error_type = error_type
+    def __init__(self, error: type[Exception], http_status: int, grpc_code: StatusCode) -> None:
+        self.error_type = error
         self.http_status = http_status
         self.grpc_code = grpc_code
 

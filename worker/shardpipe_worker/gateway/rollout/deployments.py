@@ -20,10 +20,10 @@ from shardpipe.runtime.sample_inputs import probe_inputs
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
-from shardpipe_worker.gateway.drivers.warm_up import WarmUpDriver
+from shardpipe_worker.gateway.drivers.stateless import WarmUpDriver
 from shardpipe_worker.gateway.rollout.lifecycle import DeploymentBroken, LossesReported, PlanEvent
 from shardpipe_worker.gateway.rollout.plan_selection import likely_next_plans
-from shardpipe_worker.gateway.status.worker_stats import WorkerStatsHistory
+from shardpipe_worker.gateway.status.snapshot import WorkerStatsHistory
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.routes import shards_on
 from shardpipe_worker.transport.messages import Deployment, Load, Preload, Sync, SyncReply

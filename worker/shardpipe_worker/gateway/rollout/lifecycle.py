@@ -147,11 +147,6 @@ Work = SelectPlan | LoadPlan | WarmUp | Serve | StartTimer | CancelWork
 PlanCommand = Watch | RecordLoss | RefuseWaiting | Work
 
 
-class Refusal(Struct, frozen=True):
-    reason: str
-    generation: int
-
-
 class PlanState(Struct, frozen=True):
     phase: PlanPhase = PlanPhase.IDLE
     received: Rollout | None = None
@@ -163,8 +158,9 @@ class PlanState(Struct, frozen=True):
     """The plan in use or last in use, which belongs to `serving`."""
     is_active: bool = False
     """Whether that plan's deployment is intact. While it is not, requests wait."""
-    refusal: Refusal | None = None
-    """Set while requests are refused. It stands until a plan is served, of whichever rollout."""
+    refusal: str | None = None
+    """Why requests are refused. It stands until a plan is served, of whichever rollout."""
+    refused_generation: int = 0
     losses: Losses = Losses()
     moving: tuple[str, ...] = ()
     candidate: Plan | None = None
@@ -185,7 +181,7 @@ class PlanState(Struct, frozen=True):
     @property
     def unready_reason(self) -> str | None:
         if self.refusal:
-            return self.refusal.reason
+            return self.refusal
         if self.serving:
             return None
         return self.failure.message if self.failure else "The pipeline is starting."
@@ -232,7 +228,7 @@ def _on_work_done(state: PlanState, target: Rollout, event: PlanEvent, now: floa
             assert state.candidate
             return _serve(state, target, state.candidate)
         case PlanFailed(error) if is_target_served:
-            state = replace(state, refusal=Refusal(str(error), target.generation))
+            state = replace(state, refusal=str(error), refused_generation=target.generation)
             return _retry_later(state, RefuseWaiting(str(error)))
         case PlanFailed(error):
             return _retarget(replace(state, failure=Failure.of(error)))
@@ -284,14 +280,12 @@ def _retry_later(state: PlanState, *commands: PlanCommand) -> _Result:
     return replace(state, phase=PlanPhase.WAITING_TO_RETRY), [*commands, StartTimer(_RETRY_SECONDS)]
 
 
-def _wait_for_nodes(
-    state: PlanState, target: Rollout, is_restart_expected: bool, now: float
-) -> _Result:
+def _wait_for_nodes(state: PlanState, target: Rollout, is_restarting: bool, now: float) -> _Result:
     """Hold requests while a worker is expected back, and refuse them otherwise."""
     timer = StartTimer(_RECHECK_SECONDS)
-    if state.is_active or is_restart_expected or now - state.waiting_since < target.hold_seconds:
+    if state.is_active or is_restarting or now - state.waiting_since < target.hold_seconds:
         return state, [timer]
-    state = replace(state, refusal=Refusal(state.shortage, target.generation))
+    state = replace(state, refusal=state.shortage, refused_generation=target.generation)
     return state, [RefuseWaiting(state.shortage), timer]
 
 

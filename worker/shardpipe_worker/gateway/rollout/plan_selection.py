@@ -19,9 +19,7 @@ async def select_plan(rollout: Rollout, excluded: Collection[str], moving: tuple
     moving = tuple(name for name in moving if name in swapping)
     if role_plan := _stored_role_plan(rollout, excluded, moving):
         return role_plan
-    base = _stored_plan(rollout, excluded) or await asyncio.to_thread(
-        _fresh_plan, rollout, excluded
-    )
+    base = _stored_plan(rollout, excluded) or await asyncio.to_thread(_new_plan, rollout, excluded)
     if not moving:
         return base
     summary, cluster = rollout.survey.summary, _remaining(rollout, excluded)
@@ -38,7 +36,7 @@ def _stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
     return None
 
 
-def _fresh_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
+def _new_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
     """Plan for losses that no stored fallback covers. Raises DoesNotFitError."""
     cluster = _remaining(rollout, excluded)
     if not cluster.nodes:

@@ -13,9 +13,9 @@ from msgspec.structs import replace
 from prometheus_client import Counter, Gauge
 
 from shardpipe.api.control import Rollout
-from shardpipe.api.sequence import SequenceInfo
-from shardpipe.api.source import SourceStatus
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.spec import Source
+from shardpipe.api.status import SourceStatus
 from shardpipe.errors import ShardpipeError
 from shardpipe.protocol.frame_result import FrameResult, encode_result
 from shardpipe.video.frame_dropping import target_queue_length

@@ -1,4 +1,4 @@
-"""What the dashboard and the metrics show: the plan in use, earlier plans, and lost nodes."""
+"""What the dashboard and the metrics show: plans, lost nodes and the workers' recent load."""
 
 import time
 from collections import deque
@@ -10,13 +10,15 @@ from msgspec.structs import fields
 
 from shardpipe.api.control import Rollout
 from shardpipe.api.plan import Plan
-from shardpipe.diagram.scene import Scene
+from shardpipe.diagram.scene import NodeReading, Scene
+from shardpipe_worker.transport.messages import WorkerStats
 
 Cause = Literal["start", "loss", "spec", "nodes", "measurements", "motion"]
 
 _MAX_CHANGES = 20
 _LOST_SECONDS = 3600.0
 """How long a lost node is remembered once it has no worker. It may be gone for good."""
+_WINDOW_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -116,3 +118,27 @@ class StatusSnapshot:
     changes: tuple[Change, ...] = ()
     notice: str | None = None
     """What is in progress, or why the latest rollout is not served."""
+
+
+class WorkerStatsHistory:
+    """Keyed by worker address. Workers do the counting, so it covers all gateways' requests."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._recent: dict[str, deque[tuple[float, WorkerStats]]] = {}
+
+    def observe(self, worker: str, stats: WorkerStats) -> None:
+        recent, now = self._recent.setdefault(worker, deque()), self._clock()
+        recent.append((now, stats))
+        while len(recent) > 2 and now - recent[1][0] >= _WINDOW_SECONDS:
+            recent.popleft()
+
+    def forget(self, worker: str) -> None:
+        self._recent.pop(worker, None)
+
+    def reading(self, worker: str) -> NodeReading | None:
+        if not (recent := self._recent.get(worker)):
+            return None
+        (then, first), (now, last) = recent[0], recent[-1]
+        load = min(1, (last.busy_seconds - first.busy_seconds) / (now - then)) if now > then else 0
+        return NodeReading(load, last.busy_seconds, last.queued_requests, last.resident_bytes)

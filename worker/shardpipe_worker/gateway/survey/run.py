@@ -11,7 +11,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from shardpipe.api.cluster import Cluster, Link, Node
-from shardpipe.api.control import Progress, Rollout, Survey, SurveyRequest
+from shardpipe.api.control import OnProgress, Progress, Rollout, Survey, SurveyRequest
 from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.summary import PipelineSummary, StepSignature
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
@@ -22,7 +22,7 @@ from shardpipe_worker.gateway.survey.shared_medium import is_shared
 from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.link_speed import measure_link
 from shardpipe_worker.transport.messages import Describe, Fetch, MeasureLink, Profile
-from shardpipe_worker.transport.peer import OnProgress, Peer, PeerDownError
+from shardpipe_worker.transport.peer import Peer, PeerDownError
 
 _T = TypeVar("_T")
 _Signatures = dict[str, StepSignature]

@@ -5,7 +5,7 @@ import logging
 
 from msgspec.structs import replace
 
-from shardpipe.api.source import CaptureState, SourceStatus
+from shardpipe.api.status import CaptureState, SourceStatus
 from shardpipe.video.source import CAPTURE_BYTES
 from shardpipe_worker.node.capture.decoder import Decoder
 from shardpipe_worker.node.capture.messages import DecoderConfig, DecoderReport

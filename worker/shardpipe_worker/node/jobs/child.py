@@ -11,9 +11,9 @@ from pathlib import Path
 import msgspec
 
 from shardpipe.api.cluster import Node
-from shardpipe.api.control import Failure
+from shardpipe.api.control import Failure, OnProgress
 from shardpipe.errors import ShardpipeError
-from shardpipe.models.cache import ModelCache, OnProgress
+from shardpipe.models.cache import ModelCache
 from shardpipe.units import MIB
 from shardpipe_worker.node.jobs import messages as m
 
@@ -33,7 +33,7 @@ def _calibrate(job: m.Calibrate, cache: ModelCache) -> Node:
 
     # Rounded up to whole MiB, so that a restart does not change the plan.
     base_bytes = -(-base_bytes // MIB) * MIB
-    speed, disk_speed = measure_speed(cache, job.threads), measure_disk(cache)
+    speed, disk_speed = measure_speed(cache, job.threads).speed, measure_disk(cache)
     return Node(job.node, speed, job.memory_bytes, base_bytes, disk_bytes_per_second=disk_speed)
 
 

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import msgspec
 
+from shardpipe.api.control import OnProgress
 from shardpipe.errors import UnavailableError
 from shardpipe.system.process import describe_exit
 from shardpipe.units import MIB
 from shardpipe_worker.node.jobs.messages import Job, JobUpdate
-from shardpipe_worker.transport.peer import OnProgress
 
 _T = TypeVar("_T")
 _MAX_LINE_BYTES = 64 * MIB

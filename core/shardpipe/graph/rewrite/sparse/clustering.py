@@ -57,29 +57,27 @@ def cluster(pattern: Pattern, row_degrees: Integers, column_degrees: Integers) -
     shape = None
     while shape != nonzeros.shape:
         shape = nonzeros.shape
-        rows, nonzeros = _merge_similar(rows, nonzeros, has_empty=not row_degrees.all())
-        columns, nonzeros = _merge_similar(columns, nonzeros.T, has_empty=not column_degrees.all())
+        rows, nonzeros = _merge(rows, nonzeros, has_empty=not row_degrees.all())
+        columns, nonzeros = _merge(columns, nonzeros.T, has_empty=not column_degrees.all())
         nonzeros = nonzeros.T
     return Clustering(rows, columns, nonzeros)
 
 
-def _embed(
-    pattern: Pattern, row_degrees: Integers, column_degrees: Integers
-) -> tuple[_Floats, _Floats]:
+def _embed(pattern: Pattern, row_sums: Integers, column_sums: Integers) -> tuple[_Floats, _Floats]:
     """The leading singular vectors of the degree-normalised pattern, by subspace iteration.
 
     The last pass leaves each scaled by its singular value, so that noise has little weight.
     """
-    noise = random.Random(_SEED).randbytes(len(column_degrees) * _VECTORS)
+    noise = random.Random(_SEED).randbytes(len(column_sums) * _VECTORS)
     columns = np.frombuffer(noise, np.uint8).reshape(-1, _VECTORS).astype(np.float64)
-    rows = np.zeros((len(row_degrees), _VECTORS))
+    rows = np.zeros((len(row_sums), _VECTORS))
     for _ in range(_PASSES):
-        _orthonormalise(columns, column_degrees)
+        _orthonormalise(columns, column_sums)
         basis, columns = _quantise(columns, _LEVELS), np.zeros_like(columns)
         for span, chunk in pattern():
-            rows[span] = np.rint(chunk @ basis / np.maximum(row_degrees[span, None], 1))
+            rows[span] = np.rint(chunk @ basis / np.maximum(row_sums[span, None], 1))
             columns += chunk.T @ rows[span]
-        columns /= np.maximum(column_degrees[:, None], 1)
+        columns /= np.maximum(column_sums[:, None], 1)
     return rows, columns
 
 
@@ -127,9 +125,7 @@ def _kmeans(points: _Floats) -> Integers:
     return labels
 
 
-def _merge_similar(
-    labels: Integers, nonzeros: Integers, has_empty: bool
-) -> tuple[Integers, Integers]:
+def _merge(labels: Integers, nonzeros: Integers, has_empty: bool) -> tuple[Integers, Integers]:
     """Merges clusters that differ only by noise, and orders the rest so similar ones adjoin."""
     sizes = np.bincount(labels)
     groups = [[label] for label in np.flatnonzero(sizes).tolist() if label or not has_empty]

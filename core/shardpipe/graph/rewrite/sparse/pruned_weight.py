@@ -85,16 +85,10 @@ class PrunedWeight:
             raise UnavailableError(f"Can't read {self._location}: {error.strerror}.") from error
 
     @property
-    def row_clusters(self) -> Integers:
-        return self._clustering.rows if self.is_row_major else self._clustering.columns
-
-    @property
-    def column_clusters(self) -> Integers:
-        return self._clustering.columns if self.is_row_major else self._clustering.rows
-
-    @property
-    def nonzeros(self) -> Integers:
-        return self._clustering.nonzeros if self.is_row_major else self._clustering.nonzeros.T
+    def clusters(self) -> Clustering:
+        """The clustering with the layer's outputs as rows, however the weight is stored."""
+        rows, columns, nonzeros = self._clustering
+        return self._clustering if self.is_row_major else Clustering(columns, rows, nonzeros.T)
 
     @cached_property
     def matrix(self) -> PrunedMatrix:
@@ -105,12 +99,12 @@ class PrunedWeight:
     @cached_property
     def row_order(self) -> Integers:
         """The rows by cluster, shuffled within each so that any range is a fair sample."""
-        hashes = np.arange(len(self.row_clusters)) * _HASH_MULTIPLIER % 2**32
-        return np.lexsort((hashes, self.row_clusters))
+        hashes = np.arange(len(self.clusters.rows)) * _HASH_MULTIPLIER % 2**32
+        return np.lexsort((hashes, self.clusters.rows))
 
     def columns(self, clusters: tuple[int, ...]) -> Integers:
         """The columns that belong to these clusters, ascending."""
-        return np.flatnonzero(np.isin(self.column_clusters, clusters))
+        return np.flatnonzero(np.isin(self.clusters.columns, clusters))
 
     @cached_property
     def _clustering(self) -> Clustering:

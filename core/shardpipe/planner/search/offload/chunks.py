@@ -39,8 +39,6 @@ class ChunkCandidate(NamedTuple):
 
 
 class ChunkedShard(NamedTuple):
-    """An offloaded shard and its chunks."""
-
     shard: ShardCandidate
     """All chunks as one candidate, whose time and memory are not known yet."""
     chunks: tuple[ChunkCandidate, ...]

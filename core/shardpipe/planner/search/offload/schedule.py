@@ -38,8 +38,6 @@ class ChunkResidency(NamedTuple):
 
 
 class ResidencyPlan(NamedTuple):
-    """The residency of all chunks of one member."""
-
     by_shard: list[list[ChunkResidency]]
     working_bytes: float
     """The memory that the member needs beyond the chunks' resident bytes."""

@@ -60,7 +60,7 @@ import sys
 from pathlib import Path
 from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.rewrite.sparse.pruned_weight import PrunedWeight
-from shardpipe.profile.memory_meter import Growth
+from shardpipe.profile.meter import Growth
 
 folder = Path(sys.argv[1])
 weight, growth = PrunedWeight(PreparedGraph.load(folder), folder, "w0", True), Growth()

@@ -8,8 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from shardpipe.api.flow import Window
-from shardpipe.api.sequence import IDLE_SECONDS, SequenceInfo
+from shardpipe.api.flow import IDLE_SECONDS, SequenceInfo, Window
 from shardpipe.errors import UnavailableError
 from shardpipe_worker.gateway.drivers.windows.replication import SequenceLock
 from shardpipe_worker.gateway.drivers.windows.store import WindowStore

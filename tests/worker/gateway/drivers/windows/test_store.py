@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from shardpipe.api.flow import Flow, Window
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import Flow, SequenceInfo, Window
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher
 from shardpipe_worker.gateway.dispatch.router import Router
-from shardpipe_worker.gateway.drivers.single import SingleRequestDriver
+from shardpipe_worker.gateway.drivers.stateless import SingleRequestDriver
 from shardpipe_worker.gateway.drivers.windows import store as limits
 from shardpipe_worker.gateway.drivers.windows.driver import WindowDriver
 from shardpipe_worker.gateway.drivers.windows.store import IDLE_SECONDS, MAX_SEQUENCES, WindowStore

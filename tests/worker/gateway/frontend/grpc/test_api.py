@@ -8,6 +8,7 @@ import pytest
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 
 from shardpipe.arrays import to_raw
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.grpc.api import serve_grpc
 from tests.support.front_ends import extremes, front_ends, wait_until
 
@@ -113,4 +114,6 @@ def test_a_burst_on_one_connection_is_answered_in_full(infer):
 
 async def test_a_busy_port_raises(served):
     with pytest.raises(OSError, match="in use"):
-        await serve_grpc("echo", served.backend, None, "127.0.0.1", int(served.grpc.split(":")[1]))
+        await serve_grpc(
+            Endpoint("echo", served.backend), "127.0.0.1", int(served.grpc.split(":")[1])
+        )

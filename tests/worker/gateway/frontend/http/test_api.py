@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import urllib3
 
-from shardpipe.protocol import limits
+from shardpipe.protocol import request
 from shardpipe.protocol.client import InferenceClient
 from shardpipe_worker.gateway.admission.memory_limiter import LIMIT_BYTES, MemoryLimiter
+from shardpipe_worker.gateway.frontend.endpoint import Endpoint
 from shardpipe_worker.gateway.frontend.http import transfer
 from shardpipe_worker.gateway.frontend.http.api import http_app, serve_http
 from tests.support.front_ends import front_ends, wait_until
@@ -75,11 +76,11 @@ def test_routing_errors_are_json_too(served):
 
 
 def test_too_large_a_body_is_refused_before_it_is_sent(served):
-    assert_error(begin_post(served, limits.MAX_REQUEST_BYTES + 1).getresponse(), 413, "256 MiB")
+    assert_error(begin_post(served, request.MAX_REQUEST_BYTES + 1).getresponse(), 413, "256 MiB")
 
 
 def test_the_limit_holds_after_decompression(served):
-    body = gzip.compress(bytes(limits.MAX_REQUEST_BYTES + 1), compresslevel=1)
+    body = gzip.compress(bytes(request.MAX_REQUEST_BYTES + 1), compresslevel=1)
     response = call(served, "POST", INFER, body=body, headers={"Content-Encoding": "gzip"})
     assert_error(response, 413, "256 MiB")
 
@@ -149,4 +150,4 @@ def test_a_token_guards_the_plan_and_the_metrics():
 async def test_a_busy_port_raises(served):
     port = int(served.http.split(":")[1])
     with pytest.raises(OSError, match="in use"):
-        await serve_http(http_app("echo", served.backend, None), "127.0.0.1", port)
+        await serve_http(http_app(Endpoint("echo", served.backend)), "127.0.0.1", port)

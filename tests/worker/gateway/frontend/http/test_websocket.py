@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from shardpipe.api.sequence import SequenceInfo
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.errors import InputError
 from shardpipe.protocol.websocket import connect
 from shardpipe.units import MIB

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe.arrays import Arrays
 from shardpipe.errors import ShardpipeError
 from shardpipe_worker.gateway.dispatch.dispatcher import Dispatcher, Request

@@ -6,15 +6,15 @@ from contextlib import AbstractAsyncContextManager, ExitStack, nullcontext, supp
 from dataclasses import dataclass
 from typing import cast
 
-from shardpipe.api.control import PeerList
+from shardpipe.api.control import OnProgress, PeerList
+from shardpipe.api.flow import SequenceInfo
 from shardpipe.api.plan import Plan
-from shardpipe.api.sequence import SequenceInfo
 from shardpipe_worker.gateway.connections import ConnectionPool
 from shardpipe_worker.gateway.drivers.windows.replication import SequenceLock
 from shardpipe_worker.gateway.drivers.windows.store import WindowStore
 from shardpipe_worker.transport.listener import Listener, RpcServer
 from shardpipe_worker.transport.messages import RpcBody, RpcRequest
-from shardpipe_worker.transport.peer import Dialer, OnProgress, Peer, PeerDownError
+from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 from shardpipe_worker.transport.sequence_messages import (
     LockRequest,
     PeerHello,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 from weakref import WeakValueDictionary
 
-from shardpipe.api.sequence import MAX_SEQUENCES
+from shardpipe.api.flow import MAX_SEQUENCES
 from shardpipe.arrays import datatype_of, from_raw, to_raw
 from shardpipe.errors import UnavailableError
 from shardpipe_worker.gateway.drivers.windows.store import WindowBuffer, WindowEntry, WindowStore

@@ -10,8 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from shardpipe.api.flow import Window
-from shardpipe.api.sequence import IDLE_SECONDS, MAX_HELD_BYTES, MAX_SEQUENCES, SequenceInfo
+from shardpipe.api.flow import IDLE_SECONDS, MAX_HELD_BYTES, MAX_SEQUENCES, SequenceInfo, Window
 from shardpipe.arrays import Array, size_bytes
 from shardpipe.errors import InputError, ShardpipeError, UnavailableError
 from shardpipe.units import MIB, format_bytes, format_seconds
@@ -106,10 +105,8 @@ class WindowStore:
             self.expire()
         if buffers:
             by_id = {buffer.window.id: buffer for buffer in buffers}
-            sequence = self._sequences[name] = SequenceState(
-                name, self._clock() - idle_seconds, by_id
-            )
-            self.held_bytes += sequence.held_bytes
+            self._sequences[name] = SequenceState(name, self._clock() - idle_seconds, by_id)
+            self.held_bytes += self._sequences[name].held_bytes
 
     def open(self, info: SequenceInfo) -> Slot:
         """Give a request the next place in its sequence. Every slot has to be closed."""
@@ -157,10 +154,8 @@ class WindowStore:
         return resolved
 
     def expire(self) -> None:
-        for sequence in [
-            sequence for sequence in self._sequences.values() if self._is_idle(sequence)
-        ]:
-            self._forget(sequence)
+        for idle in [idle for idle in self._sequences.values() if self._is_idle(idle)]:
+            self._forget(idle)
 
     def _begin(self, name: str) -> SequenceState:
         self.expire()

@@ -9,13 +9,11 @@ import psutil
 from google.protobuf.descriptor import MethodDescriptor
 
 from shardpipe.errors import ShardpipeError, UnavailableError
-from shardpipe.protocol.limits import MAX_REQUEST_BYTES
 from shardpipe.protocol.metadata import model_config, server_metadata
-from shardpipe.protocol.request import InferRequest
+from shardpipe.protocol.request import MAX_REQUEST_BYTES, InferRequest
 from shardpipe.runtime.heap import trim_heap
 from shardpipe.units import KIB, MIB
-from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter, Reservation
-from shardpipe_worker.gateway.frontend.backend import Backend
+from shardpipe_worker.gateway.admission.memory_limiter import Reservation
 from shardpipe_worker.gateway.frontend.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.frontend.grpc import codec, transfer
 from shardpipe_worker.gateway.frontend.grpc.transfer import Context, GrpcStream
@@ -57,16 +55,9 @@ _RESPONSES: dict[str, Callable[[Endpoint], object]] = {
 """The fields of the response to each method that runs no inference."""
 
 
-async def serve_grpc(
-    name: str,
-    backend: Backend,
-    token: str | None,
-    host: str,
-    port: int,
-    memory_limiter: MemoryLimiter | None = None,
-) -> grpc.aio.Server:
-    """Listen until the server's `stop`. Share `memory_limiter` with `http_app` for one limit."""
-    service = _Service(Endpoint(name, backend, token, memory_limiter or MemoryLimiter()))
+async def serve_grpc(endpoint: Endpoint, host: str, port: int) -> grpc.aio.Server:
+    """Listen until the server's `stop`."""
+    service = _Service(endpoint)
     handlers = {method.name: service.handler(method) for method in codec.SERVICE.methods}
     server = grpc.aio.server(
         handlers=[grpc.method_handlers_generic_handler(codec.SERVICE.full_name, handlers)],

@@ -10,8 +10,6 @@ from shardpipe.protocol import body
 from shardpipe.protocol.metadata import model_config, server_metadata
 from shardpipe.protocol.request import InferRequest
 from shardpipe.units import KIB
-from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter
-from shardpipe_worker.gateway.frontend.backend import Backend
 from shardpipe_worker.gateway.frontend.dashboard.routes import add_dashboard_routes, serve_page
 from shardpipe_worker.gateway.frontend.endpoint import Endpoint, off_loop_if_large
 from shardpipe_worker.gateway.frontend.http.transfer import Upload, send_body
@@ -26,11 +24,7 @@ RETRY_AFTER_SECONDS = 1
 _SHUTDOWN_SECONDS = 5
 
 
-def http_app(
-    name: str, backend: Backend, token: str | None, memory_limiter: MemoryLimiter | None = None
-) -> web.Application:
-    """Build the application. Share `memory_limiter` with `serve_grpc` for one limit on both."""
-    endpoint = Endpoint(name, backend, token, memory_limiter or MemoryLimiter())
+def http_app(endpoint: Endpoint) -> web.Application:
     handlers, websockets = _HttpHandlers(endpoint), WebSocketRoute(endpoint)
     app = web.Application(middlewares=[_errors_as_json, handlers.authorize])
     app.router.add_get("/v2/health/live", handlers.live)
@@ -46,7 +40,7 @@ def http_app(
     app.router.add_get("/v2/models/{model}/stream", websockets.serve, allow_head=False)
     app.router.add_get("/plan", handlers.plan)
     app.router.add_get("/metrics", handlers.metrics)
-    add_dashboard_routes(app, name, backend)
+    add_dashboard_routes(app, endpoint.name, endpoint.backend)
     return app
 
 

@@ -12,7 +12,7 @@ from aiohttp.http import HttpProcessingError
 
 from shardpipe.errors import InputError
 from shardpipe.protocol.body import Body
-from shardpipe.protocol.limits import MAX_REQUEST_BYTES, check_request_size
+from shardpipe.protocol.request import MAX_REQUEST_BYTES, check_request_size
 from shardpipe.units import KIB, MIB
 from shardpipe_worker.gateway.admission.memory_limiter import MemoryLimiter, Reservation
 from shardpipe_worker.gateway.frontend.outcomes import DeadlineError

@@ -1,4 +1,8 @@
-"""`filter`: each member takes some input channels, and computes a partial sum of their outputs."""
+"""The splits of a convolution's weight.
+
+With `channel`, each member holds some filters and computes their channels. With `filter`, each
+member takes some input channels and computes a partial sum of their outputs.
+"""
 
 from collections.abc import Iterator
 
@@ -8,6 +12,36 @@ from shardpipe.splits.sharding import Tile
 from shardpipe.splits.split import ShardingKind
 from shardpipe.splits.weights.base import Axis, WeightSplit
 from shardpipe.splits.weights.operands import by_groups, conv_operands
+
+
+class ChannelSplit(WeightSplit):
+    name = "channel"
+    applies_to = "convolution with a floating-point weight"
+    channels_first = True
+
+    def axis(self, metadata: GraphMetadata, operator: OperatorInfo) -> Axis | None:
+        conv = conv_operands(metadata, operator)
+        if conv is None:
+            return None
+        takes: ShardingKind = "channels" if conv.groups > conv.inputs_per_group else "everywhere"
+        size, grains = conv.groups * conv.outputs_per_group, conv.grains(conv.outputs_per_group)
+        return Axis(size, conv.weight, -conv.rank, conv.channel_axis, takes, "channels", grains)
+
+    def tiles(self, builder: GraphBuilder, index: int, member: int, part: range) -> Iterator[Tile]:
+        conv = conv_operands(builder.metadata, builder.metadata.operators[index])
+        assert conv
+        for groups, filters in by_groups(part, conv.outputs_per_group):
+            read = groups.start * conv.inputs_per_group, groups.stop * conv.inputs_per_group
+            written = filters.start, filters.stop
+            operands = [
+                builder.fetch(conv.data, member, ((conv.channel_axis, *read),)),
+                builder.fetch(conv.weight, member, ((-conv.rank, *written),)),
+            ]
+            if conv.bias:
+                operands.append(builder.fetch(conv.bias, member, ((-1, *written),)))
+            region = ((conv.channel_axis, *written),)
+            name = builder.copy(index, member, operands, region, {"group": len(groups)})
+            yield Tile(region, member, name)
 
 
 class FilterSplit(WeightSplit):

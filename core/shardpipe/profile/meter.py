@@ -1,4 +1,4 @@
-"""Measures and limits this process's resident memory.
+"""Measures and limits this process's resident memory, and the cost of a trial run.
 
 Only Linux can reset a process's peak or limit its heap. Elsewhere, the peak is reported as the
 current resident size, and no limit is enforced.
@@ -6,21 +6,29 @@ current resident size, and no limit is enforced.
 
 import re
 import resource
-from collections.abc import Iterator
+import statistics
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
+from shardpipe.arrays import Arrays
+from shardpipe.errors import InputError
 from shardpipe.runtime.errors import OutOfMemoryError
 from shardpipe.runtime.heap import trim_heap
+from shardpipe.runtime.programs.registry import LoadedProgram
 from shardpipe.units import KIB, MIB
 
 _STATUS = Path("/proc/self/status")
 _RESET_PEAK = "5"
 _CODE_RESERVE_BYTES = 4 * MIB
 """Kept free for code that has not been paged in yet, which RLIMIT_DATA does not cover."""
+_ENOUGH_SECONDS = 0.5
+"""A trial stops early after this much run time, which is enough for a stable figure."""
 
 
 def resident_bytes() -> int:
@@ -86,3 +94,62 @@ def _status_bytes(field: bytes) -> int:
         if match := re.search(rb"\n%b:\s*(\d+)" % field, _STATUS.read_bytes()):
             return int(match[1]) * KIB
     return 0
+
+
+class RejectedSampleError(InputError):
+    """The program loaded, but rejected the sample input. Another sample may work."""
+
+
+class CpuTimer:
+    """Measures CPU time, which neither a CPU quota nor other load on the machine inflates."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._thread_start = time.thread_time()
+        self._process_start = time.process_time()
+
+    def seconds(self) -> float:
+        """Return the calling thread's time, or the mean of all threads if the caller waited."""
+        thread_seconds = time.thread_time() - self._thread_start
+        return max(thread_seconds, (time.process_time() - self._process_start) / self._threads)
+
+
+@dataclass(frozen=True)
+class Trial:
+    outputs: Arrays
+    seconds: float
+    """The CPU time of the fastest run."""
+    median_seconds: float
+    """The median CPU time, without the first run, which pages everything in."""
+    loaded_bytes: int
+    """The resident memory after loading. Mapped weights count only once a run touches them."""
+    load_peak_bytes: int
+    run_peak_bytes: int
+    """Both peaks are relative to the resident memory before loading."""
+
+
+def run_trial(
+    load: Callable[[], LoadedProgram], inputs: Arrays, runs: int, threads: int, budget: Budget
+) -> Trial:
+    """Load and run a program. Raises OutOfMemoryError instead of exceeding the budget."""
+    with budget.enforced():
+        growth = Growth()
+        program = load()
+        loaded_bytes, load_peak_bytes = growth.now_bytes(), growth.peak_bytes()
+        growth = Growth()
+        times: list[float] = []
+        outputs: Arrays = {}
+        while len(times) < runs and sum(times) < _ENOUGH_SECONDS:
+            outputs = {}
+            timer = CpuTimer(threads)
+            try:
+                outputs = program(inputs)
+            except InputError as error:
+                raise RejectedSampleError(str(error)) from error
+            times.append(timer.seconds())
+        run_peak_bytes = loaded_bytes + growth.peak_bytes()
+        del program
+        # Copy, since an output would keep its session's whole arena alive.
+        outputs = {name: copy(value) for name, value in outputs.items()}
+    median_seconds = statistics.median(times[1:] or times)
+    return Trial(outputs, min(times), median_seconds, loaded_bytes, load_peak_bytes, run_peak_bytes)
