@@ -111,10 +111,10 @@ class Replica(Value, frozen=True):
 
 
 class StageSegment(Value, frozen=True):
-    """How a group runs the layers first..stop-1 of a step. Workers need only its shards."""
+    """How a group runs the layers start..stop-1 of a step. Workers need only its shards."""
 
     step: str
-    first: int
+    start: int = field(name="first")
     stop: int
     first_layer: str
     last_layer: str
@@ -242,7 +242,7 @@ class Plan(Value, frozen=True):
 
 def model_parts(program: Program) -> tuple[ModelPart, ...]:
     if isinstance(program, OffloadedProgram):
-        return tuple(turn.part for turn in program.chunks)
+        return tuple(chunk.part for chunk in program.chunks)
     return (program,) if isinstance(program, ModelPart) else ()
 
 

@@ -101,7 +101,7 @@ def _stage_spans(
     for segment in stage.segments:
         if summary := summaries.get(segment.step):
             shares = dict(zip(segment.members, segment.shares or (1.0,), strict=False))
-            step, layers = steps[segment.step], summary.layers[segment.first : segment.stop]
+            step, layers = steps[segment.step], summary.layers[segment.start : segment.stop]
             weights = {name for layer in layers for name in layer.weights}
             size_bytes = sum(summary.weights[name] for name in weights)
             kind = segment.split or (OPERATION if step.op else WHOLE)

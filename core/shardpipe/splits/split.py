@@ -16,9 +16,9 @@ _GIGABIT = Link(bytes_per_second=117e6, latency_seconds=3e-4)
 
 
 class Segment(NamedTuple):
-    """The layers first..stop-1 of a step, and which members of a group run them."""
+    """The layers start..stop-1 of a step, and which members of a group run them."""
 
-    first: int
+    start: int
     stop: int
     members: tuple[int, ...]
     """The first is the leader, which runs the layers that aren't split and holds whole tensors."""

@@ -55,7 +55,7 @@ class Splitter:
         """
         if self.step.metadata is None:
             raise ValueError(f"step {self.step.name!r} has no graph to rewrite")
-        layers = range(segments[0].first, segments[-1].stop)
+        layers = range(segments[0].start, segments[-1].stop)
         if outputs is None:
             outputs = self._read_after(layers)
         # A model needs an output, even where nothing reads any.
@@ -84,7 +84,7 @@ class Splitter:
 
     def _rewrite(self, builder: GraphBuilder, segment: Segment) -> None:
         split = segment.split if len(segment.members) > 1 else None
-        indices = range(segment.first, segment.stop)
+        indices = range(segment.start, segment.stop)
         for is_split, group in groupby(indices, lambda i: bool(split and self.effects(split)[i])):
             layers = [self.step.layers[index] for index in group]
             if split and is_split:

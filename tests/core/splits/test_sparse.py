@@ -137,7 +137,7 @@ def wide_layer(tmp_path, density, clusters, crossover=0.2):
 
 def split_across(subject, split, shares, bytes_per_second=25e3):
     segment = Segment(0, 2, tuple(range(len(shares))), split, tuple(shares), speed=100.0)
-    first, rest = segment._replace(stop=1, split=None), segment._replace(first=1)
+    first, rest = segment._replace(stop=1, split=None), segment._replace(start=1)
     return subject.check([first, rest._replace(link=Link(bytes_per_second, 0))])
 
 

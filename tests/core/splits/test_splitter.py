@@ -67,7 +67,7 @@ def test_members_compute_their_shares_of_a_layer_at_the_same_time(tmp_path, coun
     subject = Subject(model, {"x": np.ones((1, 96), "f")}, tmp_path)
     [segment] = subject.everywhere("dense-output", [1] * count)
     ready_at, free_at = {"x": 0}, [0] * count
-    for shard in subject.check([Segment(0, 1, (0,)), segment._replace(first=1)]):
+    for shard in subject.check([Segment(0, 1, (0,)), segment._replace(start=1)]):
         began_at = max(free_at[shard.member], *(ready_at[name] for name in shard.inputs.values()))
         free_at[shard.member] = began_at + shard.seconds
         ready_at |= dict.fromkeys(shard.outputs.values(), free_at[shard.member])

@@ -81,8 +81,8 @@ def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
     for first, *others in merged.values():
         layers = f"{first.step}: " * several_steps + _tail(first.first_layer, _LAYER_WIDTH)
         if others:
-            layers += f" and {sum(s.stop - s.first for s in (first, *others)) - 1} more"
-        elif first.stop - first.first > 1:
+            layers += f" and {sum(s.stop - s.start for s in (first, *others)) - 1} more"
+        elif first.stop - first.start > 1:
             layers += f" to {_tail(first.last_layer, _LAYER_WIDTH)}"
         shares = _shares(first, stage.replicas[0].members)
         table.add_row(plain(layers), plain(first.split or "whole"), plain(shares))

@@ -145,12 +145,12 @@ class PlanBuilder:
 
 
 def _stage_segment(chain: LayerChain, segment: Segment) -> StageSegment:
-    step = chain.step_index(segment.first)
+    step = chain.step_index(segment.start)
     return StageSegment(
         step=chain.steps[step].name,
-        first=segment.first - chain.offsets[step],
+        start=segment.start - chain.offsets[step],
         stop=segment.stop - chain.offsets[step],
-        first_layer=chain.layers[segment.first].name,
+        first_layer=chain.layers[segment.start].name,
         last_layer=chain.layers[segment.stop - 1].name,
         members=segment.members,
         split=segment.split and REWRITES[segment.split].name,

@@ -140,8 +140,8 @@ class RewriteCache:
     def _candidates(self, segments: Segments, may_pack: bool) -> list[ShardCandidate]:
         if (segments, may_pack) not in self._shards:
             shards: list[ShardCandidate] = []
-            for span in self.chain.spans(segments[0].first, segments[-1].stop):
-                inside = tuple(s for s in segments if span.start <= s.first < span.stop)
+            for span in self.chain.spans(segments[0].start, segments[-1].stop):
+                inside = tuple(s for s in segments if span.start <= s.start < span.stop)
                 make = self._split if any(s.split for s in inside) else self._unsplit
                 shards += make(span, inside, may_pack)
             self._shards[segments, may_pack] = shards
@@ -168,7 +168,7 @@ class RewriteCache:
             return boundary.inputs.get(name) or step_tensor_id(step.name, unique)
 
         for shard in chain.splitters[span.step].shard_candidates(
-            [s._replace(first=s.first - offset, stop=s.stop - offset) for s in segments],
+            [s._replace(start=s.start - offset, stop=s.stop - offset) for s in segments],
             tuple(boundary.outputs),
             {member for s in segments for member in s.members} if pack else (),
         ):

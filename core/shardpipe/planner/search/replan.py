@@ -124,7 +124,7 @@ def _layout_of(plan: Plan, problem: Problem) -> Layout | None:
 def _segments_of(stage: Stage, chain: LayerChain) -> tuple[Segment, ...]:
     offsets = {step.name: offset for step, offset in zip(chain.steps, chain.offsets, strict=False)}
     return tuple(
-        Segment(offset + s.first, offset + s.stop, s.members, s.variant, s.shares, s.link, s.speed)
+        Segment(offset + s.start, offset + s.stop, s.members, s.variant, s.shares, s.link, s.speed)
         for s in stage.segments
         if (offset := offsets.get(s.step)) is not None
     )

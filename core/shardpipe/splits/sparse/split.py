@@ -151,7 +151,7 @@ def assign_rows(
     return min(trials, key=lambda trial: trial.cost).assignments
 
 
-class _Trial(NamedTuple):
+class _CostedAssignments(NamedTuple):
     cost: float
     """The last finish time, plus all the time on the link, which other requests also need."""
     finishes: Floats
@@ -183,7 +183,7 @@ def _valid_cuts(layout: BlockLayout, inner: list[int]) -> list[int]:
 
 def _move_outliers(
     layout: BlockLayout, cuts: list[int], rates: Floats, send_cost: float, max_work: float
-) -> _Trial:
+) -> _CostedAssignments:
     """Moves co-clusters to the leader, the sparsest first, and stops at the lowest cost."""
     work = np.array([layout.overlaps(*rows) @ layout.row_work for rows in pairwise(cuts)])
     is_sent = work > 0
@@ -214,4 +214,4 @@ def _move_outliers(
         Assignment(range(*rows), tuple(np.flatnonzero(sent).tolist()))
         for rows, sent in zip(pairwise(cuts), is_sent, strict=True)
     )
-    return _Trial(float(costs[best]), finishes[best], tuple(assignments))
+    return _CostedAssignments(float(costs[best]), finishes[best], tuple(assignments))

@@ -147,7 +147,7 @@ class GroupFitter:
         self.effort += 1 if segments in self._rewritten else _rewrite_effort(segments)
         self._rewritten.add(segments)
         packed = self.problem.rewrites.choose_prepacked(segments, free_bytes)
-        return Placement(segments[0].first, segments[-1].stop, nodes, packed, segments), members
+        return Placement(segments[0].start, segments[-1].stop, nodes, packed, segments), members
 
     def _trade_offs(self, start: int, stop: int, group: GroupProfile) -> list[TradeOff]:
         link = 1.0 if self.problem.objective.metric == "latency" else 0.3
@@ -169,8 +169,8 @@ def _weight_budgets(group: GroupProfile, assignment: SplitAssignment) -> Floats:
 
 
 def _rewrite_effort(segments: Segments) -> int:
-    split = sum((s.stop - s.first) * len(s.members) for s in segments if s.split)
-    unsplit = sum(s.stop - s.first for s in segments if not s.split)
+    split = sum((s.stop - s.start) * len(s.members) for s in segments if s.split)
+    unsplit = sum(s.stop - s.start for s in segments if not s.split)
     return _REWRITE_EFFORT + split + unsplit // (2 if split else 8)
 
 
@@ -227,8 +227,8 @@ def _normalised(segments: Sequence[Segment], step_starts: list[int]) -> tuple[Se
     merged: list[Segment] = []
     for segment in segments:
         segment = segment._replace(members=tuple(map(members.index, segment.members)))
-        if merged and merged[-1][2:] == segment[2:] and segment.first not in step_starts:
-            segment = segment._replace(first=merged.pop().first)
+        if merged and merged[-1][2:] == segment[2:] and segment.start not in step_starts:
+            segment = segment._replace(start=merged.pop().start)
         merged.append(segment)
     return tuple(merged), members
 

@@ -42,7 +42,7 @@ def group_moves(layout: Layout, fitter: GroupFitter) -> Iterator[Layout]:
                 yield with_stage(layout, index, changed)
         for reordered in _member_moves(replicas, stage.width):
             group = fitter.profile(reordered)
-            segments = [group.segment(s.first, s.stop, s.split, s.members) for s in stage.segments]
+            segments = [group.segment(s.start, s.stop, s.split, s.members) for s in stage.segments]
             yield with_stage(layout, index, fitter.place(segments, reordered)[0])
 
 
@@ -52,16 +52,16 @@ def _new_segments(
     """Extend a segment by one layer, or give a segment or a layer another split or members."""
     count = len(group.speeds)
     for left, right in pairwise(segments):
-        if right.first not in options.chain.offsets:
-            yield left._replace(first=right.first, stop=right.first + 1)
-            yield right._replace(first=left.stop - 1, stop=left.stop)
+        if right.start not in options.chain.offsets:
+            yield left._replace(start=right.start, stop=right.start + 1)
+            yield right._replace(start=left.stop - 1, stop=left.stop)
 
     subsets = [tuple(range(size)) for size in sorted({count, count - 1, count // 2} - {0, 1})]
     if count <= _SMALL_GROUP:
         subsets = [s for size in range(count, 1, -1) for s in permutations(range(count), size)]
-    spans = [(segment.first, segment.stop) for segment in segments]
+    spans = [(segment.start, segment.stop) for segment in segments]
     spans += [end for start, stop in spans for end in ((start, start + 1), (stop - 1, stop))]
-    layers = range(segments[0].first, segments[-1].stop)
+    layers = range(segments[0].start, segments[-1].stop)
     spans += [(layer, layer + 1) for layer in layers if len(layers) <= _FEW_LAYERS]
     for start, stop in dict.fromkeys(spans):
         yield from (Segment(start, stop, (member,)) for member in range(min(count, _SMALL_GROUP)))
@@ -72,8 +72,8 @@ def _new_segments(
 
 
 def _overwrite(segments: Segments, new: Segment) -> list[Segment]:
-    before = [s._replace(stop=min(s.stop, new.first)) for s in segments if s.first < new.first]
-    after = [s._replace(first=max(s.first, new.stop)) for s in segments if s.stop > new.stop]
+    before = [s._replace(stop=min(s.stop, new.start)) for s in segments if s.start < new.start]
+    after = [s._replace(start=max(s.start, new.stop)) for s in segments if s.stop > new.stop]
     return [*before, new, *after]
 
 
