@@ -177,3 +177,27 @@ async def test_a_request_without_a_sequence_is_told_to_name_one():
         await SingleRequestDriver(EchoWorkers(queue=1).dispatcher).infer(
             {"x": np.zeros(1, np.uint8)}
         )
+
+
+@pytest.mark.parametrize(("size", "expected"), [(None, [1]), (2, [0, 1])])
+async def test_a_replayed_request_gets_nothing_from_the_window_of_its_old_plan(size, expected):
+    rig = EchoWorkers(queue=8)
+    inputs = ({"x": np.array([value], np.uint8)} for value in range(2))
+    tasks = [asyncio.create_task(rig.driver.infer(x, SequenceInfo("p"))) for x in inputs]
+    await asyncio.sleep(0)
+    rig.work(1)  # The second request's value now waits for the first one's.
+    rig.dispatcher.retire(rig.routers[-1])
+    rig.pending.clear()
+    if size:
+        window = replace(PAIRS, id="another", size=size)
+        rig.plan = replace(rig.plan, flow=Flow({"y": ("y",)}, windows=(window,)))
+    else:
+        rig.plan = plan_of(stage([shard("whole", [".x"], ["y"])], "c"))
+    rig.change_plan()
+    for attempt, task in enumerate(tasks, start=2):  # The first ends before the second runs.
+        while own := [
+            i for i, sent in enumerate(rig.pending) if sent[1].context.attempt == attempt
+        ]:
+            rig.work(own[0])
+        await asyncio.wait_for(task, 10)
+    assert tasks[1].result()["y"].ravel().tolist() == expected

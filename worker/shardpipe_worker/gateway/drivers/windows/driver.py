@@ -70,8 +70,10 @@ class WindowDriver:
         """Send on what windows have given these requests, and return the requests."""
         for slot, window in resolved:
             request, result = self._requests[slot], slot.results[window.id]
-            if request.attempt and isinstance(result, ShardpipeError):
+            if request.attempt is None:
+                continue
+            if isinstance(result, ShardpipeError):
                 self._dispatcher.reject(request, result)
-            elif request.attempt and not isinstance(result, ShardpipeError):
+            elif window in request.attempt.flow.windows:  # A replay may be on another plan.
                 request.attempt.feed({window.output: None if result is None else np.stack(result)})
         return [self._requests[slot] for slot, _ in resolved]
