@@ -29,7 +29,7 @@ def _branches(parents: list[set[int]], first: int) -> Iterator[range]:
     start = first
     for index in range(first + 1, len(parents)):
         inside = {parent for parent in parents[index] if parent >= first}
-        if not inside:
+        if not inside:  # The layer reads nothing since `first`, so it starts a new branch.
             yield range(start, index)
             start = index
         elif min(inside) < start or index - 1 not in inside:

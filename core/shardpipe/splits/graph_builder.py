@@ -1,5 +1,7 @@
 """`GraphBuilder`: a graph being rewritten, as tasks assigned to the members of a group.
 
+A source tensor or operator is one of the original graph. A region is (axis, start, stop) triples.
+
 Data moves lazily. `fetch` slices a tensor where it lies and merges it where it is read, so tiles
 that stay on their members from one layer to the next cost nothing.
 """
@@ -16,8 +18,8 @@ from shardpipe.api.graph_edits import Region
 from shardpipe.api.graph_metadata import Attribute, GraphMetadata, TensorInfo
 from shardpipe.api.tensor import Datatype
 
-TO_THE_END = 2**31 - 1
-SLICE_INPUTS_OPSET = 10
+TO_THE_END = 2**31 - 1  # As the end of a Slice: the whole rest of the axis, whatever its length.
+SLICE_INPUTS_OPSET = 10  # From this opset, Slice takes its bounds as inputs, not attributes.
 
 
 class TensorSharding(Protocol):
@@ -33,28 +35,23 @@ class Task:
     edit: graph_edits.ComputeEdit
     reads: tuple[str, ...]
     writes: tuple[str, ...]
-    share: float = 1.0
-    """The fraction of its source operators' work that the task does."""
-    phase: int | None = None
-    """Tasks with the same phase run in the same round of communication."""
-    held_bytes: int = 0
-    """The size of the task's own weights, besides the constants that it reads."""
+    share: float = 1.0  # The fraction of its source operators' work that the task does.
+    phase: int | None = None  # Tasks with the same phase run in the same round of communication.
+    held_bytes: int = 0  # The size of the task's own weights, besides the constants that it reads.
 
 
 class GraphBuilder:
     """Collects tasks. A task may read any tensor by name; the splitter adds the transfers."""
 
     def __init__(self, metadata: GraphMetadata, entry: int, outputs: Collection[str]) -> None:
-        """Tensors from outside the group are sliced on the member `entry`."""
+        """`entry` is the member that slices the tensors that come from outside the group."""
         self.metadata = metadata
-        self.outputs = outputs
-        """The tensors that have to leave the group."""
+        self.outputs = outputs  # The tensors that have to leave the group.
         self.tasks: list[Task] = []
         self.tensors = ChainMap[str, TensorInfo]({}, metadata.tensors)
         self.shardings: dict[str, TensorSharding] = {}
         self.constants: dict[str, graph_edits.WeightSlice | graph_edits.InlineConstant] = {}
-        self.producers: dict[str, int] = {}
-        """The member that produces each tensor."""
+        self.producers: dict[str, int] = {}  # The member that produces each tensor.
         self.crops: dict[str, tuple[str, graph_edits.Crop]] = {}
         """The cropped inputs of the group, each with the name of the whole tensor."""
         self.max_bytes: dict[str, int] = {}
@@ -62,10 +59,11 @@ class GraphBuilder:
         self._entry = entry
         self._fetched: dict[tuple[str, int, Region], str] = {}
         self._literals: dict[tuple[object, ...], str] = {}
-        self._counts = Counter[str]()
+        self._counts = Counter[str]()  # The last numeric suffix of each name prefix.
 
     def fetch(self, name: str, member: int, region: Region = ()) -> str:
         """Returns a name under which `member` can read a region of a source tensor or constant."""
+        # Drop the axes that the region covers whole, so that equal regions have one key.
         region = tuple(r for r in region if r[1:] != (0, self.tensors[name].shape[r[0]]))
         key = name, member, region
         if key not in self._fetched:

@@ -33,14 +33,13 @@ class ShardCandidate(NamedTuple):
     """The layers that it computes a share of, or all the group's if it only slices or merges."""
     rewrite: ModelPart | None
     """The rewritten graph. None if the layers run whole, which never comes from the splitter."""
-    packed: bool
+    packed: bool  # Whether its weights are prepacked rather than mapped.
     inputs: dict[str, str]
     outputs: dict[str, str]
     """The tensors' names outside the shard, keyed by their names in its program."""
     sizes: dict[str, int]
     """The bytes of each input and output, by outside name. A cropped input counts only the crop."""
-    seconds: float
-    """The time for one request, at the summary's speed."""
+    seconds: float  # The time for one request, at the summary's speed.
     weight_bytes: int
     memory_bytes: float
     """The memory added to the member's earlier shards. The first includes the runtime's code."""
@@ -58,10 +57,10 @@ class ShardCostEstimator:
     def __init__(self, step: StepSummary, builder: GraphBuilder, speed: float) -> None:
         self._step = step
         self._builder = builder
-        self._seconds_per_work = 1 / (speed * 1e9)
-        self._starts = [layer.start for layer in step.layers]
+        self._seconds_per_work = 1 / (speed * 1e9)  # `speed` is in GFLOP/s.
+        self._starts = [layer.start for layer in step.layers]  # Each layer's first operator.
         self._tensors = dict(step.tensors)
-        self._peaks: dict[int, int] = {}
+        self._peak_bytes: dict[int, int] = {}  # By member: its shards' highest temporary memory.
 
     def estimate(
         self,
@@ -108,20 +107,24 @@ class ShardCostEstimator:
         )
 
     def _added_bytes(self, member: int, shard: StepSummary, packed: bool) -> int:
-        """A member's shards load and run one at a time, so only the highest peak counts."""
+        """A shard's permanent memory, plus any rise in its member's peak of temporary memory.
+
+        A member's shards load and run one at a time, so only the highest peak counts.
+        """
         names = [name for layer in shard.layers for name in layer.weights]
+        # Mapped weights are shared between layers, but each layer prepacks a copy of its own.
         held_bytes = sum(shard.weights[name] for name in (names if packed else set(names)))
         held_bytes += sum(((packed and x.packed) or x.mapped).kept_bytes for x in shard.layers)
         peak_bytes = (added_bytes(shard, 0, len(shard.layers), packed) or 0) - held_bytes
-        before_bytes = self._peaks.get(member, 0)
-        self._peaks[member] = max(before_bytes, peak_bytes)
-        return held_bytes + EXTRA_SESSION_BYTES + self._peaks[member] - before_bytes
+        before_bytes = self._peak_bytes.get(member, 0)
+        self._peak_bytes[member] = max(before_bytes, peak_bytes)
+        return held_bytes + EXTRA_SESSION_BYTES + self._peak_bytes[member] - before_bytes
 
     def inputs_of(self, tasks: Sequence[Task]) -> tuple[str, ...]:
         produced = {name for task in tasks for name in task.writes}
-        own, source = self._builder.constants, self._builder.metadata.constants
+        added, source = self._builder.constants, self._builder.metadata.constants
         read = dict.fromkeys(name for task in tasks for name in task.reads if name not in produced)
-        return tuple(name for name in read if name not in own and name not in source)
+        return tuple(name for name in read if name not in added and name not in source)
 
     def _edits(self, tasks: Sequence[Task]) -> list[GraphEdit]:
         read = dict.fromkeys(name for task in tasks for name in task.reads)
@@ -149,6 +152,7 @@ class ShardCostEstimator:
         weights: dict[str, int] = {}
         layers, position = [], 0
         for index, group in groupby(tasks, self._layer_of):
+            # A unit becomes one layer: the tasks of a source layer, or one slice or merge.
             for unit in [[task] for task in group] if index is None else [list(group)]:
                 position += len(unit)
                 live = tuple(n for t in unit for n in t.writes if last_read.get(n, -1) >= position)
@@ -187,6 +191,7 @@ class ShardCostEstimator:
     def _costs(
         self, unit: Sequence[Task], layer: Layer | None, weight_bytes: int
     ) -> tuple[LayerCost, LayerCost | None]:
+        """A unit's mapped and prepacked costs: its share of `layer`'s, or else a copy's."""
         if layer is None:
             copy_work = COPY_WORK_PER_BYTE * self._builder.tensors[unit[0].writes[0]].size_bytes
             cost = LayerCost(copy_work * self._seconds_per_work, OPERATOR_BYTES, 0, 0)
@@ -199,7 +204,7 @@ class ShardCostEstimator:
         work_share = sum(t.share * work[_operators(t).start] for t in unit) / sum(work.values())
         weight_share = weight_bytes / max(1, sum(self._step.weights[n] for n in layer.weights))
         # Scratch space scales with the largest tensor, such as a whole input or a partial sum.
-        tensor_share = max(self._largest_share(task) for task in unit)
+        tensor_share = max(self._largest_tensor_share(task) for task in unit)
         computed_bytes = computed_constant_bytes(self._step, layer)
 
         def scaled(cost: LayerCost) -> LayerCost:
@@ -210,12 +215,12 @@ class ShardCostEstimator:
                 int(cost.kept_bytes * weight_share) + OPERATOR_BYTES * len(unit),
                 int(cost.load_bytes * weight_share),
                 int(constant_bytes * weight_share + scratch_bytes * tensor_share),
-                int(cost.staged_bytes * weight_share),
+                int(cost.staged_bytes * weight_share),  # Weights that wait to be prepacked.
             )
 
         return scaled(layer.mapped), layer.packed and scaled(layer.packed)
 
-    def _largest_share(self, task: Task) -> float:
+    def _largest_tensor_share(self, task: Task) -> float:
         if not isinstance(task.edit, CopyOperator) or task.writes[0] in self._builder.max_bytes:
             return 1.0
         tensors = self._builder.tensors

@@ -35,12 +35,12 @@ class Tiles:
     def fetch(self, builder: GraphBuilder, member: int, region: Region) -> str:
         overlapping = []
         for tile in sorted(self.tiles):
-            if (inside := _relative(region, tile.region)) is not None:
+            if (inside := _overlap_within(region, tile.region)) is not None:
                 overlapping.append(tile._replace(name=builder.slice(tile.name, inside)))
         return _merge(builder, member, overlapping, depth=0)
 
 
-def _relative(wanted: Region, held: Region) -> Region | None:
+def _overlap_within(wanted: Region, held: Region) -> Region | None:
     """The intersection of two regions, in the coordinates of `held`. None if it is empty."""
     bounds = {axis: (start, stop) for axis, start, stop in held}
     inside = []
@@ -53,6 +53,7 @@ def _relative(wanted: Region, held: Region) -> Region | None:
 
 
 def _merge(builder: GraphBuilder, member: int, tiles: Sequence[Tile], depth: int) -> str:
+    """Concatenates sorted tiles on each axis from `depth` on, and adds up partial sums."""
     if depth < len(tiles[0].region):
         rows = groupby(tiles, key=lambda tile: tile.region[depth])
         merged = [_merge(builder, member, list(row), depth + 1) for _, row in rows]
@@ -91,7 +92,7 @@ def operand_regions(
         is_ranked = metadata.tensors[operator.inputs[0]].fixed is not None or len(shape) > 2
         if not is_ranked or (len(channels) < len(region) and not is_norm):
             return None
-        return [region, *[channels] * (len(operator.inputs) - 1)]
+        return [region, *[channels] * (len(operator.inputs) - 1)]  # The others are per channel.
     if operator.kind not in ELEMENTWISE and not is_inert_dropout(metadata, operator):
         return None
     regions = []
@@ -99,19 +100,19 @@ def operand_regions(
         tensor, needed = metadata.tensors.get(name), []
         for axis, start, stop in region if tensor else ():
             assert tensor
-            if -axis > len(tensor.shape):
+            if -axis > len(tensor.shape):  # It lacks the axis, so it broadcasts.
                 if tensor.fixed is None:
                     return None
             elif name not in sized and not tensor.is_fixed(axis):
                 return None
-            elif tensor.shape[axis] == shape[axis]:
+            elif tensor.shape[axis] == shape[axis]:  # Otherwise its size is 1, and it broadcasts.
                 needed.append((axis, start, stop))
         regions.append(tuple(needed))
     return regions
 
 
 def is_inert_dropout(metadata: GraphMetadata, operator: OperatorInfo) -> bool:
-    return operator.kind == "Dropout" and not any(operator.inputs[2:])
+    return operator.kind == "Dropout" and not any(operator.inputs[2:])  # No training_mode input.
 
 
 def propagate(builder: GraphBuilder, index: int) -> bool:
@@ -135,7 +136,7 @@ class DeferredOperator:
     """An operator after a sum, such as an activation. It runs where its result is fetched."""
 
     index: int
-    _whole: str | None = None
+    _whole: str | None = None  # The name of the whole result, once a member has computed it.
 
     def fetch(self, builder: GraphBuilder, member: int, region: Region) -> str:
         if self._whole is None:

@@ -14,11 +14,9 @@ _MAX_SLICES = 256
 
 
 class Slicing(NamedTuple):
-    split: str
-    """A key of `registry.REWRITES`."""
+    split: str  # A key of `registry.REWRITES`.
     slices: int
-    max_slices: int
-    """The largest number of slices that the layer allows."""
+    max_slices: int  # The largest number of slices that the layer allows.
 
 
 def choose_slicing(
@@ -26,7 +24,8 @@ def choose_slicing(
 ) -> Slicing | None:
     """Chooses a split and a slice count for a layer. None if no split divides its weights.
 
-    Slices that are byte ranges of the model's file are best, unless each makes a large partial sum.
+    The ranking prefers, in order: the count that is nearest to slices of `slice_bytes`, partial
+    sums that together fit in `slice_bytes`, fewer bytes to copy on disk, and smaller partial sums.
     """
     step = splitter.step
     layer = step.layers[index]

@@ -11,7 +11,7 @@ from shardpipe.api.graph_edits import GraphEdit
 from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.splits.graph_builder import GraphBuilder
 
-_TOLERATED_IMBALANCE = 1.05
+_TOLERATED_IMBALANCE = 1.05  # The slowest_time member may take 5% longer for a preferred grain.
 _GIGABIT = Link(bytes_per_second=117e6, latency_seconds=3e-4)
 
 
@@ -22,13 +22,11 @@ class Segment(NamedTuple):
     stop: int
     members: tuple[int, ...]
     """The first is the leader, which runs the layers that aren't split and holds whole tensors."""
-    split: str | None = None
-    """A key of the registry. None runs the whole segment on the leader."""
-    shares: tuple[float, ...] = (1.0,)
-    """Each member's share of the work, in any unit."""
-    link: Link = _GIGABIT
+    split: str | None = None  # A key of `registry.REWRITES`. None: the leader runs every layer.
+    shares: tuple[float, ...] = (1.0,)  # Each member's share of the work, in any unit.
+    link: Link = _GIGABIT  # The network link of one member.
     speed: float = 15.0
-    """A member's link and the members' mean speed, to weigh sending against computing."""
+    """The members' mean `Node.speed`, in GFLOP/s. With `link`, it weighs sending against work."""
     may_overlap: bool = False
     """Whether members can afford to hold weights twice, so as to compute while they wait."""
 
@@ -41,17 +39,14 @@ ShardingKind = Literal["leader", "everywhere", "channels", "strips", "sums"]
 class SplitEffect:
     """What a split does to one layer, in figures that hold for any members and shares."""
 
-    max_parts: int
-    """Members beyond this many get nothing of the layer."""
+    max_parts: int  # Members beyond this many get nothing of the layer.
     takes: ShardingKind
     gives: ShardingKind
     """How the layer's input has to be sharded, and how its output is."""
     leads: bool = True
-    """False if the layer only keeps the sharding that an earlier layer made, as a pool does."""
-    parallel: float = 1.0
-    """The fraction of the layer's time that is divided. The leader has the rest."""
-    divides_weights: bool = True
-    """False if every member holds all of the layer's weights."""
+    """Whether a segment can start at this layer. If not, it only continues an earlier split."""
+    parallel: float = 1.0  # The fraction of the time that is divided. The leader has the rest.
+    divides_weights: bool = True  # False if every member holds all of the layer's weights.
     halo_bytes: int = 0
     """The halo that a member gets from each of two neighbours, if its input is already tiled."""
     halo_work: float = 0.0
@@ -65,58 +60,61 @@ class Split(Protocol):
 
     To add a split, subclass this in a new file, list it in `registry.SPLITS`, and add its name to
     `api.spec.SplitName`. To divide one axis of a weight, subclass `weights.base.WeightSplit`, as
-    `weights/dense.py` does. The planner searches with `effect`, then calls `rewrite` for
-    the best candidates. Both must be deterministic, since plan ids depend on them.
+    `weights/dense.py` does. A file directly in `splits/` also needs a place in "Layers of
+    shardpipe.splits" in pyproject.toml. The planner searches with `effect`, then calls `rewrite`
+    for the best candidates. Both must be deterministic, since plan ids depend on them.
     """
 
-    name: str
-    """The name in `spec.splits`. Variants of one split share it."""
+    name: str  # The name in `spec.splits`. Variants of one split share it.
     applies_to: str
-    """Completes the error "needs a ...", for a pipeline with no layer that suits the split."""
+    """The kind of layer that it divides, such as "convolution". Shown if a pipeline has none."""
     can_slice: bool = False
     """Whether offloading may run the members' shards in series, to fit an oversized layer."""
 
     @abstractmethod
     def effect(self, metadata: GraphMetadata, operators: range) -> SplitEffect | None:
-        """Describes the split of one layer, whose tensors are all in `metadata`, or declines."""
+        """Describes how one layer would be split, or None. All its tensors are in `metadata`."""
 
     @abstractmethod
     def rewrite(self, builder: GraphBuilder, operators: range, segment: Segment) -> None:
-        """Adds tasks for consecutive layers that have an effect. Results must not change.
+        """Adds to `builder` the tasks that compute `operators` on the members, with equal results.
 
+        `operators` covers consecutive layers, for each of which `effect` returned a value.
         For each member, `builder.fetch` its regions of the inputs and weights, and `builder.copy`
         the operator onto them. Then record the results in `builder.shardings`, as `Tiles`. Pass
         other operators to `builder.keep_operator`. Transfers and merges are added for you.
         """
 
     def claims(self, metadata: GraphMetadata, operators: range) -> bool:
-        """Whether a layer's weights are in this split's own format, which bars other splits."""
+        """Whether only this split may divide a layer, since only it reads the weights' format."""
         return False
 
     def finish(self, metadata: GraphMetadata, edits: list[GraphEdit]) -> list[GraphEdit]:
-        """Adapts any shard's edits to that format, whichever splits made the shard."""
+        """Makes claimed layers that run whole use that format. Called on every shard's edits."""
         return edits
 
 
 def divide_range(size: int, shares: Sequence[float], grains: Sequence[int] = (1,)) -> list[range]:
     """Divides range(size) in proportion to `shares`. No range is empty if `size` allows.
 
-    The boundaries are multiples of the first of `grains` that balances about as well as any.
+    The boundaries are multiples of a grain: the first of `grains` within 5% of the best balance.
     """
 
-    def slowest(ranges: list[range]) -> float:
+    def slowest_time(ranges: list[range]) -> float:
         return max(len(part) / share for part, share in zip(ranges, shares, strict=True))
 
     usable = [grain for grain in grains if size >= grain * len(shares)] or [1]
-    options = [_ranges(size, shares, grain) for grain in usable]
-    limit = _TOLERATED_IMBALANCE * min(map(slowest, options))
-    return next(ranges for ranges in options if slowest(ranges) <= limit)
+    options = [_divide_in_grains(size, shares, grain) for grain in usable]
+    limit = _TOLERATED_IMBALANCE * min(map(slowest_time, options))
+    return next(ranges for ranges in options if slowest_time(ranges) <= limit)
 
 
-def _ranges(size: int, shares: Sequence[float], grain: int) -> list[range]:
-    units, total = -(-size // grain), sum(shares)
+def _divide_in_grains(size: int, shares: Sequence[float], grain: int) -> list[range]:
+    units, total = -(-size // grain), sum(shares)  # A unit is one grain, or the remainder.
     counts = [max(1, int(units * share / total)) for share in shares]
     members = range(len(shares))
+    # Correct the rounding: add to the member that would finish first, or take from the last to
+    # finish, sparing those that have only one unit.
     while sum(counts) < units:
         counts[min(members, key=lambda m: (counts[m] + 1) / shares[m])] += 1
     while sum(counts) > units:

@@ -20,7 +20,7 @@ from shardpipe.splits.split import Segment, Split, SplitEffect
 
 class Splitter:
     def __init__(self, step: StepSummary, speed: float) -> None:
-        """`speed` is the summary's, and all estimated times are at that speed."""
+        """`speed` is the `Node.speed` at which `step` was measured. Estimates are for it too."""
         self.step = step
         self.speed = speed
         self._effects: dict[str, tuple[SplitEffect | None, ...]] = {}
@@ -64,7 +64,7 @@ class Splitter:
         for segment in segments:
             self._rewrite(builder, segment)
         public = {builder.fetch(name, segments[-1].members[0]): name for name in outputs}
-        shards = partition(_needed(builder.tasks, public), public)
+        shards = partition(_needed_tasks(builder.tasks, public), public)
         estimator = ShardCostEstimator(self.step, builder, self.speed)
         passed = set(public).union(*map(estimator.inputs_of, shards))
         candidates = []
@@ -100,7 +100,7 @@ class Splitter:
         return [name for i in layers for name in self.step.layers[i].outputs if name in read]
 
 
-def _needed(tasks: Sequence[Task], outputs: Collection[str]) -> list[Task]:
+def _needed_tasks(tasks: Sequence[Task], outputs: Collection[str]) -> list[Task]:
     """Dead code elimination: the tasks that `outputs` depend on."""
     wanted, needed = set(outputs), []
     for task in reversed(tasks):
@@ -115,7 +115,7 @@ def partition(tasks: Sequence[Task], outputs: Collection[str]) -> list[list[Task
     producers = {name: index for index, task in enumerate(tasks) for name in task.writes}
     parents = [{producers[name] for name in task.reads if name in producers} for task in tasks]
     slots = _slots(tasks, parents)
-    by_slot = defaultdict[tuple[int, int], list[int]](list)
+    by_slot = defaultdict[tuple[int, int], list[int]](list)  # Keyed by (slot, member).
     for index, task in enumerate(tasks):
         by_slot[slots[index], task.member].append(index)
 
@@ -125,9 +125,11 @@ def partition(tasks: Sequence[Task], outputs: Collection[str]) -> list[list[Task
     ]
     senders = set[int]().union(*remote) | {producers[name] for name in outputs}
     shards: dict[tuple[int, int], list[int]] = {}
-    latest: dict[int, tuple[int, int]] = {}
+    latest: dict[int, tuple[int, int]] = {}  # The key of each member's last shard so far.
     for key, indices in sorted(by_slot.items()):
         previous = latest.get(key[1])
+        # Join a member's previous shard to this one if it sends nothing, and either only moves
+        # data or already waits for every message that this one needs.
         if previous and senders.isdisjoint(earlier := shards[previous]):
             awaited = {parent for index in earlier for parent in remote[index]}
             is_data_movement = all(isinstance(tasks[index].edit, AddOperator) for index in earlier)
@@ -138,8 +140,8 @@ def partition(tasks: Sequence[Task], outputs: Collection[str]) -> list[list[Task
 
 
 def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
-    """Each task's slot, by ASAP/ALAP scheduling: twice its round, plus one if it has slack."""
-    earliest: list[int] = []
+    """Each task's time slot: twice its earliest round, plus one if a later round would also do."""
+    earliest: list[int] = []  # Each task's first possible round (ASAP scheduling).
     for phase, group in groupby(zip(tasks, parents, strict=True), lambda pair: pair[0].phase):
         start = len(earliest)
         for task, task_parents in group:
@@ -147,7 +149,7 @@ def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
             earliest.append(max(rounds, default=0))
         if phase is not None:
             earliest[start:] = [max(earliest[start:])] * (len(earliest) - start)
-    latest = [max(earliest)] * len(tasks)
+    latest = [max(earliest)] * len(tasks)  # Each task's last round that delays nothing (ALAP).
     for index in reversed(range(len(tasks))):
         for parent in parents[index]:
             is_sent = tasks[parent].member != tasks[index].member
@@ -158,7 +160,7 @@ def _slots(tasks: Sequence[Task], parents: Sequence[set[int]]) -> list[int]:
         has_slack = is_movable and latest[index] > earliest[index]
         # The consumer of a delayed task's message is delayed too, or it would stall its shard.
         # A phase stays in its round where it can, so as to remain one shard.
-        delay = 2 if task.phase is None else 1
+        delay = 2 if task.phase is None else 1  # In slots: two make one round.
         ready_at = (slots[p] + delay * (tasks[p].member != task.member) for p in parents[index])
         slots.append(max([2 * earliest[index] + has_slack, *ready_at]))
     return slots

@@ -14,8 +14,7 @@ class GroupTraffic(NamedTuple):
     all_gather: float = 0
     reduce: float = 0
     reduce_scatter: float = 0
-    halo: float = 0
-    """The halo bytes to and from each neighbour."""
+    halo: float = 0  # The halo bytes to and from each neighbour.
     leader_rounds: float = 0
     all_rounds: float = 0
     neighbour_rounds: float = 0
@@ -50,8 +49,8 @@ def traffic(
 def transfers(
     total: GroupTraffic, share: float, count: int, is_leader: bool, neighbours: int
 ) -> tuple[float, float, float]:
-    """The bytes sent, bytes received and messages both ways, for one of `count` members."""
-    others, halo = count - 1, neighbours * total.halo
+    """The bytes sent, bytes received and messages of a member with `share` of each tensor."""
+    others, halo = count - 1, neighbours * total.halo  # `count` is the size of the group.
     sent = halo + total.all_gather * share * others + total.reduce_scatter * (1 - share)
     received = halo + total.all_gather * (1 - share) + total.reduce_scatter * share * others
     messages = 2 * (others * total.all_rounds + neighbours * total.neighbour_rounds)

@@ -15,8 +15,7 @@ from onnx import TensorProto, helper, numpy_helper
 from shardpipe.graph.ir import nodes
 from shardpipe.graph.ir.prepared import GraphOperator, PreparedGraph
 
-_OLDEST_OPSET = 7
-"""Broadcasting followed other rules before this opset."""
+_OLDEST_OPSET = 7  # Broadcasting followed other rules before this opset.
 
 
 def keeps_rows(graph: PreparedGraph, start: int, stop: int) -> bool:
@@ -122,6 +121,7 @@ def _reshape(op: _OperatorView) -> bool:
     row = op.shape(op.operands[0])[1:]
     sizes = [size for size in row if isinstance(size, int)]
     takes_whole_rows = len(sizes) == len(row) and 0 < math.prod(sizes) == math.prod(target[1:])
+    # In Reshape's target, 0 keeps the axis's size, and -1 stands for whatever size remains.
     return target[0] == 0 or (target[0] == -1 and takes_whole_rows)
 
 
@@ -165,7 +165,7 @@ def _transpose(op: _OperatorView) -> bool:
 
 
 def _gather(op: _OperatorView) -> bool:
-    is_lookup = op.varies_only(1) and op.attribute("axis", 0) == 0
+    is_lookup = op.varies_only(1) and op.attribute("axis", 0) == 0  # An embedding table.
     return is_lookup or _along(0)(op)
 
 

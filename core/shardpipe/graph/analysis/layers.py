@@ -11,8 +11,8 @@ from shardpipe.graph.ir.dtypes import describe_unsendable
 from shardpipe.graph.ir.prepared import OperatorSpan, PreparedGraph
 from shardpipe.units import KIB
 
-_HEAVY_BYTES = 256 * KIB
-_MAX_FUSION_DISTANCE = 24
+_HEAVY_BYTES = 256 * KIB  # A fusion never joins two operators with weights this large.
+_MAX_FUSION_DISTANCE = 24  # In operators.
 _CONTAINER_OPS = frozenset(
     {"SequenceConstruct", "SequenceEmpty", "SequenceErase", "SequenceInsert", "SequenceMap"}
     | {"Optional", "SplitToSequence", "ZipMap"}
@@ -42,7 +42,7 @@ def layers(graph: PreparedGraph) -> tuple[OperatorSpan, ...]:
     two operators with large weights; only a value that can't be sent joins those.
     """
     count = graph.operator_count
-    crossing = [0] * (count + 1)
+    crossing = [0] * (count + 1)  # Its running sum counts the unsendable values at each boundary.
     for first, last in _unsendable_live_ranges(graph):
         crossing[first + 1] += 1
         crossing[last + 1] -= 1
@@ -119,7 +119,7 @@ def _end_of_epilogue(graph: PreparedGraph, index: int) -> int:
             consumer = _only_consumer(graph, index)
             if consumer is not None and _op_type(graph, consumer) == rescaling:
                 index = consumer
-    seen = set()
+    seen = set()  # Each kind of operator may occur once in an epilogue.
     while (consumer := _only_consumer(graph, index)) is not None:
         next_type = _op_type(graph, consumer)
         if next_type in _ACTIVATIONS:
@@ -141,7 +141,7 @@ def _end_of_formula(graph: PreparedGraph, first: int) -> int | None:
     available = set(graph.operators[first].inputs)
     op_types = set()
     last = None
-    has_rejoined = False
+    has_rejoined = False  # Whether two paths from the input have met in a Mul or Div.
     for index in range(first, min(first + _MAX_FORMULA_OPERATORS, graph.operator_count)):
         operator = graph.operators[index]
         op_type = operator.node.op_type
@@ -156,7 +156,7 @@ def _end_of_formula(graph: PreparedGraph, first: int) -> int | None:
             if last is not None and op_type not in ("Add", "Cast", "Mul"):
                 break
             last = index
-            if op_type == "Add":
+            if op_type == "Add":  # A final bias ends the formula.
                 break
     return last
 

@@ -22,7 +22,7 @@ from shardpipe.graph.ir.shape_inference import infer_types, static_shape
 from shardpipe.graph.rewrite import weight_slices
 from shardpipe.graph.rewrite.shard_model import extract
 
-_MAX_VALUES = 16
+_MAX_VALUES = 16  # The most elements of a constant or attribute that the metadata records.
 _VALUE_TYPES = (TensorProto.FLOAT, TensorProto.INT32, TensorProto.INT64)
 
 

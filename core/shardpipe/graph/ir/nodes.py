@@ -60,12 +60,12 @@ def reads(node: NodeProto) -> tuple[str, ...]:
     """The node's inputs and the outer values that its subgraphs capture, each once."""
     names = list(node.input)
     for subgraph in subgraphs(node):
-        own = {value.name for value in subgraph.input}
-        own.update(tensor.name for tensor in subgraph.initializer)
-        own.update(name for inner in subgraph.node for name in inner.output)
+        defined = {value.name for value in subgraph.input}
+        defined.update(tensor.name for tensor in subgraph.initializer)
+        defined.update(name for inner in subgraph.node for name in inner.output)
         used = [name for inner in subgraph.node for name in reads(inner)]
         used += [value.name for value in subgraph.output]
-        names += [name for name in used if name not in own]
+        names += [name for name in used if name not in defined]
     return tuple(name for name in dict.fromkeys(names) if name)
 
 

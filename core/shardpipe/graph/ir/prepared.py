@@ -15,15 +15,14 @@ from shardpipe.graph.ir.dtypes import DATATYPES, describe_unsendable, tensor_byt
 from shardpipe.graph.ir.shape_inference import infer_types, static_shape, to_shape
 
 GRAPH_FILE = "graph.onnx"
-_DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")
+_DIVISIBLE = ("Conv", "Gather", "Gemm", "MatMul", "MatMulInteger")  # Splits divide their weights.
 
 
 @dataclass(frozen=True)
 class OperatorSpan:
     """The operators start..stop-1, with the tensors that cross their boundaries."""
 
-    name: str
-    """The name of the operator with the largest weights, or else of the first."""
+    name: str  # That of the operator with the largest weights, or else of the first.
     start: int
     stop: int
     inputs: tuple[str, ...]
@@ -54,6 +53,7 @@ class PreparedGraph:
         versions = (o.version for o in model.opset_import if o.domain in nodes.STANDARD_DOMAINS)
         self.opset = max(versions, default=0)
         self.initializers: dict[str, TensorProto] = {t.name: t for t in graph.initializer}
+        # The size of each weight, in bytes.
         self.weights = {name: tensor_bytes(tensor) for name, tensor in self.initializers.items()}
 
         constant = nodes.constant_nodes(graph)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-VARINT, FIXED64, DELIMITED, FIXED32 = 0, 1, 2, 5
+VARINT, FIXED64, DELIMITED, FIXED32 = 0, 1, 2, 5  # Protobuf's wire types.
 MAX_VARINT_BYTES = 10
 _FIXED_BYTES = {FIXED64: 8, FIXED32: 4}
 
@@ -43,7 +43,7 @@ def fields(file: BinaryIO, start: int, stop: int) -> Iterator[ProtoField]:
         else:
             end = start + _FIXED_BYTES[wire_type]
         if end > stop:
-            if stop == file.seek(0, 2):
+            if stop == file.seek(0, 2):  # The message ends where the file does.
                 raise TruncatedError(f"it ends at byte {stop:,}, but needs at least {end:,}")
             raise MalformedError(f"the field at byte {start:,} runs past the end of its message")
         yield ProtoField(number, wire_type, start, end)

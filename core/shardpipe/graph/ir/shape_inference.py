@@ -114,7 +114,7 @@ def _clear_shape(value_type: TypeProto) -> None:
 def _is_misinferred(node: NodeProto, types: dict[str, TypeProto]) -> bool:
     if any(subgraphs(node)):
         return any(_always_misinferred(inner) or _has_ceil_mode(inner) for inner in nested([node]))
-    return _always_misinferred(node) or (_has_ceil_mode(node) and _pools_padding(node, types))
+    return _always_misinferred(node) or (_has_ceil_mode(node) and _has_extra_window(node, types))
 
 
 def _always_misinferred(node: NodeProto) -> bool:
@@ -128,7 +128,7 @@ def _has_ceil_mode(node: NodeProto) -> bool:
     return any(attribute.name == "ceil_mode" and attribute.i for attribute in node.attribute)
 
 
-def _pools_padding(node: NodeProto, types: dict[str, TypeProto]) -> bool:
+def _has_extra_window(node: NodeProto, types: dict[str, TypeProto]) -> bool:
     """Whether inference counted a last window that starts past the input. The runtime doesn't."""
     lists = {attribute.name: attribute.ints for attribute in node.attribute}
     before, after = (

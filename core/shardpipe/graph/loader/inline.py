@@ -17,15 +17,15 @@ from shardpipe.graph.loader.reader import MAX_GRAPH_BYTES
 from shardpipe.units import format_bytes
 
 MAX_NODES = 200_000
-_MAX_DEPTH = 24
-_IDENTITY_OPSET = 13
+_MAX_DEPTH = 24  # Of function calls and subgraphs inside each other.
+_IDENTITY_OPSET = 13  # For the Identity nodes added here, if the model has no standard opset.
 
 
 @dataclass(frozen=True)
 class _Bindings:
     """The bindings of the names in one graph or function call."""
 
-    values: ChainMap[str, str]
+    values: ChainMap[str, str]  # From a name in the source to its unique name.
     attributes: Mapping[str, tuple[AttributeProto, "_Bindings"]]
     """A function's arguments, each with the scope that it was written in."""
     depth: int
@@ -56,7 +56,7 @@ class _Flattener:
         self._main = main
         self._value_names = UniqueNames()
         self._node_names = UniqueNames()
-        self._returned: set[str] = set()
+        self._returned: set[str] = set()  # The outputs of the main graph and of subgraphs.
         self._node_count = 0
         self._node_bytes = 0
 

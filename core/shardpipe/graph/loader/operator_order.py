@@ -51,7 +51,7 @@ def sink_dequantization(graph: GraphProto) -> None:
     constant = nodes.constant_nodes(graph)
     node_names = nodes.UniqueNames(node.name for node in nodes.nested(graph.node))
     tensor_names = nodes.UniqueNames(nodes.value_names(graph))
-    pinned = {value.name for value in graph.output}
+    pinned = {value.name for value in graph.output}  # Their producers must not move.
     pinned.update(name for node in graph.node if any(nodes.subgraphs(node)) for name in reads(node))
     pinned.update(name for node in graph.node if _dequantizes(node) for name in node.input)
 
@@ -95,7 +95,7 @@ def _postorder(
         else:
             entered.add(index)
             stack.append((index, iter(parents(index))))
-    return list(done)[:-1]
+    return list(done)[:-1]  # Without -1, the artificial root above the sinks.
 
 
 def _hoist_shape_nodes(node_list: list[NodeProto]) -> list[NodeProto]:

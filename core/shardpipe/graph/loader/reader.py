@@ -38,12 +38,11 @@ VARINT_FIELDS = (
 
 MAX_GRAPH_BYTES = 256 * MIB
 """The limit for everything but numeric tensors: operators, their attributes, and strings."""
-_MAX_DEPTH = 100
-_WHOLE_MESSAGE_BYTES = 1024
+_MAX_DEPTH = 100  # Of protobuf messages inside each other.
+_WHOLE_MESSAGE_BYTES = 1024  # A message up to this size is copied without being scanned.
 _UNUSED_FIELDS = ("doc_string", "metadata_props", "training_info", "quantization_annotation")
 
-HEAD_BYTES = 512
-"""The length of a file's start that `other_format` needs."""
+HEAD_BYTES = 512  # The length of a file's start that `other_format` needs.
 _EXPORT = "Export the model to ONNX first; see docs/exporting.md."
 _OTHER_FORMATS = (
     (rb"\Z", "is empty. Copy or download it again."),
@@ -91,7 +90,7 @@ def read_model(model_file: Path) -> ModelProto:
         try:
             content = _GraphCopier(file).message(ModelProto.DESCRIPTOR, 0, file.seek(0, 2), depth=0)
         except TruncatedError as error:
-            if head[0] == ModelProto.IR_VERSION_FIELD_NUMBER << 3:
+            if head[0] == ModelProto.IR_VERSION_FIELD_NUMBER << 3:  # It starts as ONNX files do.
                 raise
             raise MalformedError("it doesn't start as one") from error
         model = ModelProto.FromString(bytes(content))

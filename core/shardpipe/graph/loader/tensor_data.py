@@ -17,8 +17,8 @@ _CHUNK_BYTES = 128 * KIB
 _CONTINUATION_BYTES = bytes(range(0x80, 0x100))
 _MAX_DENSE_BYTES = 2 * GIB
 """ONNX Runtime's own limit: it expands a sparse tensor into one protobuf message."""
-_BATCH_ELEMENTS = 2**15
-_PAGE_ELEMENTS = 2**16
+_BATCH_ELEMENTS = 2**15  # The sparse values that `scatter` reads at a time.
+_PAGE_ELEMENTS = 2**16  # The dense elements that `scatter` rewrites at a time.
 _INDEX_TYPES = (TensorProto.INT8, TensorProto.INT16, TensorProto.INT32, TensorProto.INT64)
 
 

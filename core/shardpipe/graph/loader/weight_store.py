@@ -29,7 +29,7 @@ class _DataRange(NamedTuple):
     path: Path
     start: int
     stop: int
-    is_coded: bool
+    is_coded: bool  # Whether the range is a whole TensorProto to decode, not raw elements.
 
 
 class WeightStore:
@@ -40,7 +40,7 @@ class WeightStore:
         self._side_path = side_path
         self._side_file = side_file
         self._directory = side_path.parent.resolve()
-        self._copies: dict[tuple[_DataRange, int], int] = {}
+        self._copies: dict[tuple[_DataRange, int], int] = {}  # Their offsets in the side file.
 
     def place(self, tensor: TensorProto) -> None:
         """Inlines a small weight. Points a large one at its data, or at an aligned copy."""

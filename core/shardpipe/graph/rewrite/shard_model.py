@@ -17,7 +17,7 @@ from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.rewrite import weight_slices
 from shardpipe.graph.rewrite.sparse.interface import BlockMatMulBuilder
 
-_IR_WITHOUT_WEIGHT_INPUTS = 4
+_IR_WITHOUT_WEIGHT_INPUTS = 4  # Before this IR version, every weight must also be an input.
 
 
 def extract(

@@ -29,14 +29,14 @@ _CHUNK_BYTES = MIB
 
 
 def first_axis(graph: PreparedGraph, name: str) -> int | None:
-    """Computes `ConstantInfo.first_axis` for a constant."""
+    """The axis, from the end, whose slices are byte ranges on disk. None if it can't be sliced."""
     shape = graph.constant_shape(name)
     if not shape:
         return None
     node = graph.constant_node(name)
     if node is None:
         tensor = graph.initializers[name]
-        is_plain = tensor.data_type != TensorProto.STRING and (
+        is_plain = tensor.data_type != TensorProto.STRING and (  # Whole bytes per element.
             tensor_bytes(tensor) == math.prod(shape) * element_bytes(tensor)
         )
         return -len(shape) if is_plain else None

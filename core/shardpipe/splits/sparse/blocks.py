@@ -18,23 +18,27 @@ BREAK_EVEN_DENSITY = WEIGHT_BYTES / (WEIGHT_BYTES + INDEX_BYTES)
 
 
 class BlockLayout:
-    """A pruned weight's blocks. Rows are in clustered order; work is in dense-block weights."""
+    """A pruned weight's blocks. Its rows are the layer's outputs, sorted by cluster.
+
+    A co-cluster is where a row cluster meets a column cluster, and is stored dense or sparse. The
+    unit of work is the time for one dense weight. A sparse one takes 1 / `crossover` of those.
+    """
 
     def __init__(self, sparse_format: SparseFormat) -> None:
         pruning = sparse_format.pruning
         rows, self.columns = np.array(pruning.rows), np.array(pruning.columns)
         self._is_by_row = pruning.matrix.is_row_major
-        self._nonzeros = np.array(pruning.nonzeros) / rows[:, None]
+        self._nonzeros = np.array(pruning.nonzeros) / rows[:, None]  # The mean for one row.
         self._is_dense = self._nonzeros >= sparse_format.dense_from * self.columns
         self.row_work: Floats = np.where(
             self._is_dense, self.columns, self._nonzeros / pruning.crossover
         )
         """The work for one row of each co-cluster."""
-        self.edges = np.cumsum([0, *rows])
-        """The boundaries between the row clusters."""
+        self.edges = np.cumsum([0, *rows])  # The boundaries between the row clusters.
         self.height = int(self.edges[-1])
+        # The number of all-zero rows. They form the first cluster, if there are any.
         self.empty_rows = 0 if self._nonzeros[0].any() else pruning.rows[0]
-        self.clusters = tuple(range(len(self.columns)))
+        self.clusters = tuple(range(len(self.columns)))  # All column clusters.
         self.whole = tuple(self.bands(range(self.height), self.clusters))
 
     def overlaps(self, start: int, stop: int) -> Floats:
@@ -68,7 +72,7 @@ class BlockLayout:
         for band in bands:
             height = band.stop - band.start
             total += self.width(band.dense) * (height * WEIGHT_BYTES + INDEX_BYTES)
-            if band.sparse or not band.dense:
+            if band.sparse or not band.dense:  # A CSR block: weights, indices and row starts.
                 nonzeros = (self.overlaps(band.start, band.stop) @ self._nonzeros)[[*band.sparse]]
                 total += nonzeros.sum() * (WEIGHT_BYTES + INDEX_BYTES)
                 total += (height if self._is_by_row else self.width(clusters)) * INDEX_BYTES
@@ -96,7 +100,7 @@ class SparseLayer:
         self.data = metadata.tensors[operands.data]
         rank = len(self.data.shape)
         self._is_flat = operator.kind == "Gemm" or (self.data.fixed is not None and rank == 2)
-        self._swap = (*range(rank - 2), rank - 1, rank - 2)
+        self._swap = (*range(rank - 2), rank - 1, rank - 2)  # Transposes the last two axes.
 
     def product(
         self, data: str, output: str, clusters: tuple[int, ...], bands: Sequence[RowBand]

@@ -24,10 +24,10 @@ from shardpipe.splits.split import Segment, Split, SplitEffect
 
 _SENDING_WORK_PER_BYTE = 16 * COPY_WORK_PER_BYTE
 """The work to gather, encrypt and decrypt a byte, which even the fastest link doesn't save."""
-_ITERATIONS = 4
+_BALANCING_PASSES = 4
 _MIN_LOAD, _MAX_LOAD = 0.25, 1.5
 """Load limits relative to a member's share. A slow link is no reason to exceed its memory."""
-_SNAP = 0.3
+_MAX_SNAP = 0.3
 """A boundary may move by this fraction of a member's rows, to lie between two clusters."""
 
 
@@ -72,12 +72,12 @@ class _LayerRewrite:
 
     def add(self) -> None:
         builder, layer, layout, leader = self._builder, self._layer, self._layout, self._leader
-        own, *others = assign_rows(layout, self._segment.shares, self._transfer_cost())
+        local, *others = assign_rows(layout, self._segment.shares, self._transfer_cost())
         remote = [
             self._product(member, other.clusters, list(layout.bands(*other)))
             for member, other in zip(self._segment.members[1:], others, strict=False)
         ]
-        parts = [self._product(leader, layout.clusters, list(layout.bands(*own)))]
+        parts = [self._product(leader, layout.clusters, list(layout.bands(*local)))]
         if others:
             parts.append(self._with_outliers(builder.concat(remote, leader, -1), others))
         joined = builder.concat(parts, leader, -1)
@@ -87,7 +87,7 @@ class _LayerRewrite:
         builder.append(Task(leader, restored, reads, (layer.result,), 0, held_bytes=held_bytes))
 
     def _transfer_cost(self) -> float:
-        """The time to send one input or output, in weights of a dense block."""
+        """The time to send one input or output, in multiples of the time for one dense weight."""
         segment, layer = self._segment, self._layer
         byte_work = segment.speed * 1e9 / segment.link.bytes_per_second + _SENDING_WORK_PER_BYTE
         cost = layer.product_tensor(1).size_bytes * byte_work / layer.format.weight_work
@@ -137,15 +137,16 @@ def assign_rows(
     `send_cost` is the time to send one input or output, as work for a member of the mean speed.
     """
     rates = np.array(speeds[: layout.height - layout.empty_rows]) * len(speeds) / sum(speeds)
-    fair = rates / rates.sum() * layout.work(layout.whole)
+    fair = rates / rates.sum() * layout.work(layout.whole)  # Each member's proportional work.
     loads, trials = fair, []
-    for _ in range(_ITERATIONS):
+    for _ in range(_BALANCING_PASSES):
         cuts = _balanced_cuts(layout, loads)
         trials += [
             _move_outliers(layout, option, rates, send_cost, _MAX_LOAD * fair[0])
-            for option in (_snapped(layout, cuts), cuts)
+            for option in (_snap_to_clusters(layout, cuts), cuts)
         ]
         finishes = trials[-1].finishes
+        # Move work from the members that finish after the mean time to those that finish before.
         loads = loads + (finishes @ rates / rates.sum() - finishes) * rates
         loads = loads.clip(_MIN_LOAD * fair, _MAX_LOAD * fair)
     return min(trials, key=lambda trial: trial.cost).assignments
@@ -154,21 +155,22 @@ def assign_rows(
 class _CostedAssignments(NamedTuple):
     cost: float
     """The last finish time, plus all the time on the link, which other requests also need."""
-    finishes: Floats
+    finishes: Floats  # Each member's finish time.
     assignments: tuple[Assignment, ...]
 
 
 def _balanced_cuts(layout: BlockLayout, loads: Floats) -> list[int]:
+    """The row boundaries that give the members work in proportion to `loads`."""
     work = np.cumsum([0, *(np.diff(layout.edges) * layout.row_work.sum(axis=1))])
     wanted = np.cumsum(loads[:-1]) / loads.sum() * work[-1]
     return _valid_cuts(layout, np.rint(np.interp(wanted, work, layout.edges)).astype(int).tolist())
 
 
-def _snapped(layout: BlockLayout, cuts: list[int]) -> list[int]:
+def _snap_to_clusters(layout: BlockLayout, cuts: list[int]) -> list[int]:
     inner = []
     for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False):
         edge = int(layout.edges[np.abs(layout.edges - cut).argmin()])
-        is_near = -_SNAP * (cut - before) <= edge - cut <= _SNAP * (after - cut)
+        is_near = -_MAX_SNAP * (cut - before) <= edge - cut <= _MAX_SNAP * (after - cut)
         inner.append(edge if is_near else cut)
     return _valid_cuts(layout, inner)
 
@@ -186,15 +188,16 @@ def _move_outliers(
 ) -> _CostedAssignments:
     """Moves co-clusters to the leader, the sparsest first, and stops at the lowest cost."""
     work = np.array([layout.overlaps(*rows) @ layout.row_work for rows in pairwise(cuts)])
-    is_sent = work > 0
+    is_sent = work > 0  # By member and column cluster. Member 0 is the leader.
     is_sent[0] = False
     is_movable = is_sent.copy()
+    # Every member keeps the column cluster in which it has most work.
     is_movable[np.arange(len(work)), work.argmax(axis=1)] = False
     members, clusters = is_movable.nonzero()
     order = np.argsort(work[is_movable] / layout.columns[clusters], kind="stable")
     members, clusters = members[order], clusters[order]
 
-    # By the number of co-clusters moved, and the member.
+    # All options at once: row k of these arrays has each member's figure after k moves.
     moved, unsent = np.zeros((2, len(order) + 1, len(work)))
     steps = np.arange(1, len(order) + 1)
     moved[steps, members], moved[steps, 0] = -work[members, clusters], work[members, clusters]
@@ -205,7 +208,7 @@ def _move_outliers(
     # The leader's link carries one member's inputs after another's.
     finishes = sending.cumsum(axis=1) + loads / rates + returning
     costs = finishes.max(axis=1) + sending.sum(axis=1) + returning.sum()
-    costs[1:][loads[1:, 0] > max_work] = np.inf
+    costs[1:][loads[1:, 0] > max_work] = np.inf  # No move may overload the leader.
 
     best = int(costs.argmin())
     is_sent[members[:best], clusters[:best]] = False

@@ -11,11 +11,9 @@ from shardpipe.splits.spatial.phases import TiledSpan, add_need, propagate_need,
 from shardpipe.splits.spatial.rules import TilingRule
 from shardpipe.splits.split import Segment
 
-_PHASE_WORK = 6e7
-"""A worker's overhead between one shard and the next."""
-_MESSAGE_WORK = 3e7
-_SENT_WORK_PER_BYTE = 240.0
-"""The work to encrypt one byte and to decrypt one."""
+_PHASE_WORK = 6e7  # A worker's overhead between two shards. All work is in FLOPs.
+_MESSAGE_WORK = 3e7  # The overhead of exchanging a halo with one neighbour.
+_SENT_WORK_PER_BYTE = 240.0  # The work to encrypt one byte and to decrypt one.
 _PASSED_WORK_PER_BYTE = 3 * COPY_WORK_PER_BYTE
 """Between phases a tensor leaves the runtime's layout, is joined to its halo, and returns."""
 _PATIENCE = 3
@@ -25,17 +23,15 @@ _PATIENCE = 3
 class ExchangeSchedule(NamedTuple):
     seconds: float
     grid: TileGrid
-    phases: list[range]
-    """Ranges of positions in the span's rules."""
-    overlapped: frozenset[range]
-    """The phases that start before their halos have arrived."""
+    phases: list[range]  # Ranges of positions in the span's rules.
+    overlapped: frozenset[range]  # The phases that start before their halos have arrived.
 
 
 def schedule(span: TiledSpan, grid: TileGrid, segment: Segment) -> ExchangeSchedule:
     """The fastest phases for one grid: a shortest path over the possible exchange points."""
     rules, costs = span.rules, _PhaseCosts(span, grid, segment)
     points = [0] + [at for at, pair in enumerate(pairwise(rules), 1) if _may_exchange(*pair)]
-    best = {0: (0.0, 0, False)}
+    best = {0: (0.0, 0, False)}  # By stop: total seconds, last phase's start, and if it overlaps.
     for stop in [*points[1:], len(rules)]:
         needs: dict[str, Extent] = {}
         lag = costs.middle(rules[stop - 1].shape).lag
@@ -75,8 +71,7 @@ class _MiddleTile(NamedTuple):
     """The tile that stands for all in the estimates. Its extent is never empty."""
 
     extent: Extent
-    lag: float
-    """How many times as long the slowest tile takes, since rows are indivisible."""
+    lag: float  # How many times as long the slowest tile takes, since rows are indivisible.
 
 
 class _PhaseCosts:
@@ -110,7 +105,7 @@ class _PhaseCosts:
         return seconds + work * self.seconds_per_work, seconds
 
     def saved_seconds(self, phase: range, extent: Extent | None, waiting_seconds: float) -> float:
-        """The net time saved by computing the head's interior while waiting for the halo."""
+        """The net time saved by computing, during the wait, the rows that need no halo."""
         is_long_wait = waiting_seconds > _PHASE_WORK * self.seconds_per_work
         if not (self._may_overlap and is_long_wait and extent):
             return 0.0
@@ -122,6 +117,7 @@ class _PhaseCosts:
             return 0.0
         early, *late = (first.work * first.share(b, axes) for b in (inner, *rim(inner, extent)))
         passed_bytes = sum(self._position_bytes(n) for n in (name, first.result)) * volume(extent)
+        # The price: more and smaller calls, one more shard, and the tensors passed to it.
         work = early + sum(late) - first.work * first.share(extent, axes)
         work += _PHASE_WORK + _PASSED_WORK_PER_BYTE * passed_bytes
         hidden_seconds = min(waiting_seconds, early * self.seconds_per_work)

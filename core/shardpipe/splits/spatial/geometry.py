@@ -21,14 +21,11 @@ Axes = tuple[int, ...]
 class KernelWindow(NamedTuple):
     """How an operator's kernel slides along one axis of its input."""
 
-    size: int
-    """The length of the input."""
-    kernel_size: int = 1
-    """The distance from the kernel's first row to its last, dilation included."""
+    size: int  # The length of the input.
+    kernel_size: int = 1  # The distance from the kernel's first row to its last, dilation included.
     stride: int = 1
-    before: int = 0
-    after: int = 0
-    """The padding at each end."""
+    before: int = 0  # The rows of padding before the input.
+    after: int = 0  # The rows of padding after the input.
 
     def output_size(self, ceil_mode: bool = False) -> int:
         steps, rest = divmod(self.before + self.size + self.after - self.kernel_size, self.stride)
@@ -37,6 +34,7 @@ class KernelWindow(NamedTuple):
 
     def anchored(self, rows: range) -> range:
         """Widens output rows that would read only padding, since no input may be empty."""
+        # The first and the last output row whose window touches the input.
         first = (self.before - self.kernel_size) // self.stride + 1
         last = (self.before + self.size - 1) // self.stride
         return range(min(rows.start, last), max(rows.stop, first + 1))
@@ -63,6 +61,7 @@ class KernelWindow(NamedTuple):
         return max(-start, 0), min(max(stop - self.size, 0), self.after)
 
     def _reach(self, rows: range) -> tuple[int, int]:
+        """The input rows that these output rows cover, counting padding as beyond 0..size."""
         start = rows.start * self.stride - self.before
         return start, start + (len(rows) - 1) * self.stride + self.kernel_size
 
@@ -115,12 +114,9 @@ class TileGrid:
     That suits any number of members and any shares. The tiles go to the members in order.
     """
 
-    axes: Axes
-    """The divided axes. Strips have only one, and one tile in each band."""
-    shares: tuple[tuple[float, ...], ...]
-    """The share of each tile, by band."""
-    extra_rows: int = 0
-    """The rows that the first band computes and then discards."""
+    axes: Axes  # The divided axes. Strips have only one, and one tile in each band.
+    shares: tuple[tuple[float, ...], ...]  # The share of each tile, by band.
+    extra_rows: int = 0  # The rows that the first band computes and then discards.
 
     def extents(self, shape: Sequence[int]) -> list[Extent]:
         outer = bands(shape[self.axes[0]], tuple(map(sum, self.shares)), self.extra_rows)
@@ -164,7 +160,7 @@ def layouts(shape: Sequence[int], shares: Sequence[float]) -> Iterator[TileGrid]
         return
     outer, inner = sorted(_by_length(shape)[:2])
 
-    def halo_length(band_count: int) -> float:
+    def halo_length(band_count: int) -> float:  # The total length of the edges between tiles.
         return (band_count - 1) * shape[inner] + (count / band_count - 1) * shape[outer]
 
     band_count = min(range(count - 1, 1, -1), key=halo_length)

@@ -1,4 +1,4 @@
-"""Strips for a model with dynamic spatial sizes, which accepts others than the planned ones.
+"""The spatial split for a model whose requests may have another height or width than planned.
 
 The leader has the first strip and runs the source operators unchanged, so it can take an input of
 any size. It discards the rows that their padding corrupts. A request of another size runs whole on
@@ -18,8 +18,7 @@ from shardpipe.splits.spatial.phases import TiledSpan, required_extents
 from shardpipe.splits.spatial.rules import TilingRule
 from shardpipe.splits.spatial.tiling import MemberPhase, as_planned
 
-_FLOAT, _INT64 = 1, 7
-"""ONNX's numbers for these element types."""
+_FLOAT, _INT64 = 1, 7  # ONNX's numbers for these element types.
 
 
 class GuardedSpan:
@@ -43,14 +42,14 @@ class GuardedSpan:
         for phase in phases:
             self._add_phase(phase)
         for name in sorted(self._span.outputs):
-            whole = self._top(name, self._span.tensors[name].shape[self._axis])
+            whole = self._top_rows(name, self._span.tensors[name].shape[self._axis])
             self._builder.shardings[name] = _Gathered(whole)
 
     def _add_phase(self, phase: range) -> None:
         rules = self._span.rules[phase.start : phase.stop]
         (_, first), *rest = zip(self._members, self._span.owned(phase, self._grid), strict=True)
         heights = self._heights(rules, first)
-        tops = {name: self._top(name, n) for name, n in heights.items() if name in self._strips}
+        tops = {n: self._top_rows(n, rows) for n, rows in heights.items() if n in self._strips}
         tiles = [MemberPhase(self._builder, rules, self._grid, m, own) for m, own in rest if own]
         fetched = [
             {name: self._fetch(name, tile.member, rows) for name, (rows,) in tile.inputs.items()}
@@ -87,7 +86,7 @@ class GuardedSpan:
         sizes = {name: self._span.tensors[name].shape[self._axis] for name in needed}
         trim = {name: sizes[name] - rows.stop for name, (rows,) in needed.items()}
         before = None
-        while trim != before:
+        while trim != before:  # `trim` is the rows to drop from the end. Shrink it until stable.
             before = dict(trim)
             for rule in rules:
                 if rule.result in trim:
@@ -114,7 +113,7 @@ class GuardedSpan:
                 found.append(self._builder.slice(local, region))
         return found
 
-    def _top(self, name: str, height: int) -> str:
+    def _top_rows(self, name: str, height: int) -> str:
         """Gathers a tensor's first rows on the leader, or all rows if the size is unplanned."""
         builder = self._builder
         (first, top), *rest = self._strips[name]
@@ -133,6 +132,7 @@ class GuardedSpan:
         return self._reserve(builder.concat([top, below], self._leader, self._axis), name)
 
     def _cropped(self, name: str, local: str, height: int) -> str:
+        """Keeps a tensor's first `height` rows, or all rows if the size is unplanned."""
         if self._builder.tensors[local].shape[self._axis] == height:
             return local
         ends = self._select(planned=[height], other=[TO_THE_END])
@@ -172,6 +172,7 @@ class GuardedSpan:
         return self._shape_op("Cast", [least], to=_INT64)
 
     def _select(self, planned: list[int], other: list[int]) -> str:
+        """Adds a vector that equals `planned` for a request of the planned size, else `other`."""
         table = self._builder.literal(other + planned, shape=(2, len(planned)))
         return self._shape_op("Gather", [table, self._is_planned], len(planned))
 

@@ -22,15 +22,12 @@ class TilingRule:
     operator: OperatorInfo
     result: str
     shape: tuple[int, ...]
-    operands: dict[str, tuple[int, ...]]
-    """The shapes of the inputs that depend on the request."""
+    operands: dict[str, tuple[int, ...]]  # The shapes of the inputs that depend on the request.
     windows: tuple[KernelWindow, ...]
     """The kernel's window on each spatial axis. Empty for a pointwise operator."""
-    is_dynamic: bool
-    """Whether other requests may have other spatial sizes."""
-    work: float
-    repeated: float
-    """The fraction of the operator's time that even the smallest tile takes."""
+    is_dynamic: bool  # Whether other requests may have other spatial sizes.
+    work: float  # The FLOPs of the whole operator.
+    repeated: float  # The fraction of the operator's time that even the smallest tile takes.
 
     def anchored(self, extent: Extent, axes: Axes) -> Extent:
         if not self.windows:
@@ -173,6 +170,7 @@ def _kernel_windows(metadata: GraphMetadata, operator: OperatorInfo) -> tuple[Ke
         kernel_size, stride = (kernel[axis] - 1) * dilations[axis] + 1, strides[axis]
         before, after = pads[axis], pads[count + axis]
         if mode in ("SAME_UPPER", "SAME_LOWER"):
+            # The padding that makes the output ceil(size / stride) long.
             total = (-(-size // stride) - 1) * stride + kernel_size - size
             # Kernels disagree on dilation here, and on whether negative padding crops.
             if dilations[axis] > 1 or total < -1:

@@ -30,7 +30,7 @@ class SpatialSplit(Split):
         for rule in rules:
             if rule.windows and len(rule.shape) == len(shape):
                 window = rule.windows[axis]
-                rows = max(window.kernel_size - window.stride, 0) / 2
+                rows = max(window.kernel_size - window.stride, 0) / 2  # The halo on one side.
                 size_bytes = metadata.tensors[rule.operator.inputs[0]].size_bytes
                 halo_bytes += size_bytes * rows / window.size
                 halo_work += rule.work * rows / window.size
@@ -59,7 +59,7 @@ def _rewrite_span(builder: GraphBuilder, rules: Sequence[TilingRule], segment: S
     span = TiledSpan(builder, rules)
     shape = max(rules, key=lambda rule: rule.work).shape
     if rules[0].is_dynamic:
-        grid = strips(shape, segment.shares, extra_rows=1)
+        grid = strips(shape, segment.shares, extra_rows=1)  # The leader discards some rows.
         best = schedule(span, grid, segment._replace(may_overlap=False))
         GuardedSpan(builder, span, best.grid, segment.members).add(best.phases)
         return

@@ -37,6 +37,8 @@ def add_span(
 
 
 class MemberPhase:
+    """One member's tasks in a phase, which compute the `owned` extent of each result."""
+
     def __init__(
         self,
         builder: GraphBuilder,
@@ -50,9 +52,9 @@ class MemberPhase:
         self._rules = [rule for rule in rules if rule.result in self._extents]
         produced = {rule.result for rule in rules}
         self.inputs = {n: extent for n, extent in self._extents.items() if n not in produced}
-        self._names: dict[tuple[str, Extent], str] = {}
-        self._head: Sequence[TilingRule] = ()
-        self._interior: Extent = ()
+        self._names: dict[tuple[str, Extent], str] = {}  # Local names, by source name and extent.
+        self._head: Sequence[TilingRule] = ()  # The first Conv and its fusions, if started early.
+        self._interior: Extent = ()  # The part of the head's result that needs no halo.
 
     def start_early(self, rules: Sequence[TilingRule], tile: int) -> None:
         """Adds the interior of the phase's head, if this tile has one."""

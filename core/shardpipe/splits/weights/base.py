@@ -25,8 +25,8 @@ class Axis(NamedTuple):
     weight_axis: int
     result_axis: int
     """The result's feature or channel axis. Both axes count from the end."""
-    takes: ShardingKind
-    gives: ShardingKind
+    takes: ShardingKind  # How the input has to be sharded.
+    gives: ShardingKind  # How the result is sharded.
     grains: Sequence[int] = GRAINS
 
 
@@ -56,6 +56,7 @@ class WeightSplit(Split):
         after = layer[layer.index(split_ops[-1][0]) + 1 :]
         propagates = _all_propagate(metadata, after, last.result_axis)
         divided = [op for op, _ in split_ops]
+        # Later operators are divided too, unless they must wait for partial sums to be added.
         divided += after if propagates and last.gives != "sums" else []
         return SplitEffect(
             max_parts=max(axis.size for _, axis in split_ops),

@@ -72,7 +72,7 @@ class FilterSplit(WeightSplit):
                 builder.fetch(conv.data, member, ((axis, channels.start, channels.stop),)),
                 builder.fetch(conv.weight, member, ((-conv.rank, *written), depth)),
             ]
-            if conv.bias and offset == 0:
+            if conv.bias and offset == 0:  # Only one of a group's partial sums includes the bias.
                 operands.append(builder.fetch(conv.bias, member, ((-1, *written),)))
             region = ((axis, *written),)
             share = len(channels) / (conv.groups * conv.inputs_per_group)

@@ -12,7 +12,7 @@ from shardpipe.splits.sharding import Tile
 from shardpipe.splits.weights.base import Axis, WeightSplit
 from shardpipe.splits.weights.operands import dense_operands
 
-_OPTIONAL_BIAS_OPSET = 11
+_OPTIONAL_BIAS_OPSET = 11  # Before this opset, Gemm requires a bias.
 
 
 class DenseOutputSplit(WeightSplit):
@@ -63,7 +63,7 @@ class DenseInputSplit(WeightSplit):
         data = builder.fetch(gemm.data, member, ((gemm.data_inner, part.start, part.stop),))
         weight = builder.fetch(gemm.weight, member, ((gemm.weight_inner, part.start, part.stop),))
         bias = ""
-        if gemm.bias and part.start == 0:
+        if gemm.bias and part.start == 0:  # Only one partial sum may include the bias.
             bias = builder.fetch(gemm.bias, member)
         elif gemm.bias and builder.metadata.opset < _OPTIONAL_BIAS_OPSET:
             bias = builder.literal([0], builder.tensors[gemm.weight].datatype)

@@ -10,8 +10,7 @@ from shardpipe.splits.weights.base import GRAINS
 class ConvOperands(NamedTuple):
     data: str
     weight: str
-    bias: str
-    """The bias's name, or "" for none."""
+    bias: str  # "" for none.
     rank: int
     groups: int
     inputs_per_group: int
@@ -59,8 +58,7 @@ class DenseOperands(NamedTuple):
     weight_inner: int
     weight_outer: int
     result_outer: int
-    bias: str
-    """The bias's name, or "" for none."""
+    bias: str  # "" for none.
 
     def operands(self, data: str, weight: str, bias: str) -> list[str]:
         """Puts these inputs in the operator's order."""

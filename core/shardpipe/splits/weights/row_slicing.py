@@ -8,9 +8,9 @@ from shardpipe.splits.graph_builder import GraphBuilder
 from shardpipe.splits.sharding import Tile, Tiles
 from shardpipe.splits.split import Segment, Split, SplitEffect, divide_range
 
-_WHERE_OPSET = 9
-_NEGATIVE_AXES_OPSET = 11
-_UNSQUEEZE_INPUTS_OPSET = 13
+_WHERE_OPSET = 9  # The first opset with Where.
+_NEGATIVE_AXES_OPSET = 11  # The first in which Unsqueeze can count axes from the end.
+_UNSQUEEZE_INPUTS_OPSET = 13  # The first in which Unsqueeze takes its axes as an input.
 _WHERE_DATATYPES = frozenset({"FP32", "FP64", "INT8", "INT32", "INT64", "UINT8"})
 
 
@@ -105,7 +105,8 @@ def _multiply(builder: GraphBuilder, index: int, member: int, part: range, so_fa
 def _look_up(builder: GraphBuilder, index: int, member: int, part: range, so_far: str) -> str:
     """Adds one slice's lookup, merged into the result so far.
 
-    Another slice's index reads row 0. An index outside the table fails in the first or last slice.
+    An index that belongs to another slice reads row 0, and that value is discarded. An index
+    outside the table is left out of range in the first or last slice, so that Gather still fails.
     """
     operator = builder.metadata.operators[index]
     table, indices = operator.inputs[0], builder.fetch(operator.inputs[1], member)

@@ -21,11 +21,11 @@ from shardpipe.graph.ir.prepared import PreparedGraph
 from shardpipe.graph.rewrite.sparse.pruned_weight import PrunedWeight, write_block
 
 _RUNTIME_DOMAIN = "com.microsoft"
-_SLICE_TAKES_INPUTS, _RESHAPE_ALLOWS_ZERO = 10, 14
+_SLICE_TAKES_INPUTS, _RESHAPE_ALLOWS_ZERO = 10, 14  # The first opsets in which that is so.
 
 
 def cluster_ahead(graph: PreparedGraph, directory: Path, edits: Sequence[GraphEdit]) -> None:
-    """Clusters the edits' weights before a failover needs them: slow, but small on disk."""
+    """Caches the weights' clusterings, which are small but slow to make, ahead of a failover."""
     for matrix in {edit.matrix for edit in edits if isinstance(edit, BlockMatMul)}:
         _load_clustered(graph, directory, matrix)
 

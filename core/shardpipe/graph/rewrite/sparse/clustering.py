@@ -22,28 +22,27 @@ MAX_SIDE = 2**16
 """The longest axis that is clustered. The vectors of a longer one exceed a job's memory."""
 
 _SEED = 0
-_VECTORS = 8
-_PASSES = 4
+_VECTORS = 8  # The singular vectors that give each row and column its coordinates.
+_PASSES = 4  # Of subspace iteration over the matrix.
 _MAX_CLUSTERS = 24
 _KMEANS_ITERATIONS = 8
-_LEVELS = 2**20
-_POINT_LEVELS = 2**12
+_LEVELS = 2**20  # Vectors are rounded to integers up to this, so that their sums are exact.
+_POINT_LEVELS = 2**12  # The same for the points of k-means, which are squared.
 _MERGE_DISTANCE = 0.12
 """Two clusters are merged if their densities differ by less than this fraction of their sum."""
-_DEVIATIONS = 2
-"""The standard deviations by which two clusters' non-zero counts may differ by chance."""
+_DEVIATIONS = 2  # Non-zero counts within this many standard deviations differ only by chance.
 
 
 class Clustering(NamedTuple):
     rows: Integers
     columns: Integers
     """The cluster label of each row, and of each column."""
-    nonzeros: Integers
-    """The non-zero count of each co-cluster."""
+    nonzeros: Integers  # The non-zero count for each pair of a row and a column cluster.
 
 
 def cluster(pattern: Pattern, row_degrees: Integers, column_degrees: Integers) -> Clustering:
     """Clusters a pattern deterministically. A degree is a row's or column's non-zero count."""
+    # Label 0 is for all-zero rows and columns. The others start from label 1.
     rows, columns = (np.minimum(degrees, 1) for degrees in (row_degrees, column_degrees))
     if max(len(rows), len(columns)) <= MAX_SIDE:
         row_points, column_points = _embed(pattern, row_degrees, column_degrees)
@@ -55,7 +54,7 @@ def cluster(pattern: Pattern, row_degrees: Integers, column_degrees: Integers) -
         by_column = np.add.reduceat(chunk.take(order, axis=1), starts[sizes > 0], axis=1)
         np.add.at(nonzeros, np.ix_(rows[span], sizes > 0), by_column.astype(np.int64))
     shape = None
-    while shape != nonzeros.shape:
+    while shape != nonzeros.shape:  # Merge on both axes until nothing changes.
         shape = nonzeros.shape
         rows, nonzeros = _merge(rows, nonzeros, has_empty=not row_degrees.all())
         columns, nonzeros = _merge(columns, nonzeros.T, has_empty=not column_degrees.all())
@@ -150,6 +149,7 @@ def _distances(groups: list[list[int]], sizes: Integers, nonzeros: Integers) -> 
     """Pairwise cluster distances: 0 for equal densities, 1 for disjoint non-zero patterns."""
     counts = np.array([nonzeros[group].sum(axis=0) for group in groups])
     lengths = np.array([sizes[group].sum() for group in groups])
+    # Compare densities by cross-multiplying, and discount the noise of Poisson counts.
     scaled = counts[:, None] * lengths[:, None]
     mirrored = scaled.swapaxes(0, 1)
     variance = (counts[:, None] + counts) * np.outer(lengths, lengths)[..., None].astype(float)

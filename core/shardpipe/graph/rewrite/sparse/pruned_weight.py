@@ -24,11 +24,10 @@ from shardpipe.graph.rewrite.sparse.clustering import Clustering, Integers, clus
 from shardpipe.graph.rewrite.weight_slices import SLICE_PREFIX, write_once
 from shardpipe.models.cache import write_atomically, write_error
 
-MAX_DENSITY = 0.5
-"""A weight with more than this share of non-zero elements does not count as pruned."""
+MAX_DENSITY = 0.5  # A weight counts as pruned if at most this share of it is non-zero.
 
 _CHUNK_ELEMENTS = 2**17
-_CLUSTERING_VERSION = 1
+_CLUSTERING_VERSION = 1  # Part of the cache file's name: a new value discards old clusterings.
 _HASH_MULTIPLIER = 0x9E3779B1
 """The Fibonacci hashing multiplier: its multiples modulo 2**32 are spread evenly."""
 
