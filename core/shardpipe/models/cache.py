@@ -31,15 +31,14 @@ CACHE_VARIABLE = "SHARDPIPE_CACHE"
 LIMIT_VARIABLE = "SHARDPIPE_CACHE_LIMIT"
 DEFAULT_LIMIT_BYTES = 8 * GIB
 
-LAYOUT_VERSION = 1
-"""Increment it whenever an entry written by one release would be misread by another."""
+LAYOUT_VERSION = 1  # Increment it whenever one release would misread another's entries.
 
 ORIGINAL = Path("files", "shardpipe-original")
 """The fetched file's path within an entry. External data is beside it, under its own names."""
 
-_FRESH_SECONDS = 3600  # A measurement used this recently is kept, as a model in use is.
-_PROGRESS_SECONDS = 0.1
-_MAX_PROGRESS_BYTES = 16384
+_FRESH_SECONDS = 3600  # A measurement that was used this recently is never evicted.
+_PROGRESS_SECONDS = 0.1  # The interval between progress reports.
+_MAX_PROGRESS_BYTES = 16384  # The most that is read of the report in a lock file.
 
 
 def default_cache_root() -> Path:
@@ -117,7 +116,7 @@ class ModelCache:
         total_bytes = sum(size_bytes for _, size_bytes, _ in entries)
         excess_bytes = total_bytes - _limit_bytes()
         shortfall_bytes = incoming_bytes - shutil.disk_usage(self.root).free
-        if shortfall_bytes <= total_bytes:
+        if shortfall_bytes <= total_bytes:  # Otherwise even an empty cache would not free enough.
             excess_bytes = max(excess_bytes, shortfall_bytes)
         for used_at, size_bytes, path in entries:
             if excess_bytes > 0 and self._evict(path, used_at):
@@ -166,7 +165,7 @@ def download_lock(cache: ModelCache, key: str, report: OnProgress) -> Iterator[O
             report(_read_progress(lock))
             time.sleep(_PROGRESS_SECONDS)
 
-        activity, due = "", 0.0
+        activity, due = "", 0.0  # The last report's activity, and when the next report is due.
 
         def publish(progress: Progress) -> None:
             nonlocal activity, due

@@ -11,16 +11,15 @@ from shardpipe.units import MIB
 
 CHUNK_BYTES = MIB // 4
 
-_SYNC_BYTES = 64 * MIB
-"""The interval between fsyncs: dirty pages count against a container's memory."""
+_SYNC_BYTES = 64 * MIB  # Between fsyncs, since dirty pages count against a container's memory.
 
 
 @dataclass
 class Sink:
     file: IO[bytes]
-    activity: str
+    activity: str  # The text of progress reports, such as "Downloading model.onnx".
     report: Callable[[Progress], None] = lambda progress: None
-    make_room: Callable[[int], None] = lambda size_bytes: None
+    free_disk_space: Callable[[int], None] = lambda size_bytes: None
 
     def __post_init__(self) -> None:
         self._hash = hashlib.sha256()
@@ -34,14 +33,14 @@ class Sink:
         self._hash = hashlib.sha256()
         self._total_bytes = total_bytes
         self.size_bytes = 0
-        self.make_room(total_bytes or 0)
+        self.free_disk_space(total_bytes or 0)
         self.report(Progress(self.activity, 0, total_bytes))
 
     def write(self, chunk: bytes) -> None:
         self.file.write(chunk)
         self._hash.update(chunk)
         self.size_bytes += len(chunk)
-        if self.size_bytes % _SYNC_BYTES < len(chunk):
+        if self.size_bytes % _SYNC_BYTES < len(chunk):  # This chunk crossed a multiple of it.
             self._sync()
         self.report(Progress(self.activity, self.size_bytes, self._total_bytes))
 

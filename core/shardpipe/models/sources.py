@@ -10,8 +10,7 @@ from shardpipe.api.spec import PipelineSpec, Step
 from shardpipe.api.value import Value
 from shardpipe.errors import InputError
 
-PVC_ROOT = Path("/mnt/claims")
-"""A claim is mounted at PVC_ROOT/<claim>."""
+PVC_ROOT = Path("/mnt/claims")  # A PersistentVolumeClaim is mounted at PVC_ROOT/<claim>.
 
 _HUB = "https://huggingface.co"
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
@@ -23,11 +22,9 @@ _HUB_FILE = re.compile(
 
 @dataclass(frozen=True)
 class FileSource:
-    name: str
-    """The name to use in messages."""
+    name: str  # The name to use in messages.
     path: Path
-    mount: Path | None = None
-    """The mount point of the claim that the path must stay inside."""
+    mount: Path | None = None  # The mount point of the claim that the path must stay inside.
 
     def beside(self, location: str) -> "FileSource":
         return FileSource(_beside(self.name, location), self.path.parent / location, self.mount)
@@ -38,7 +35,7 @@ class WebSource:
     name: str
     """The name to use in messages: the URI without its password and query, which may be secret."""
     url: str
-    on_hub: bool = False
+    on_hub: bool = False  # Whether the URI is hf://, for the Hugging Face Hub.
 
     def beside(self, location: str) -> "WebSource":
         # The query stays, since it may be what grants access to the folder.
@@ -48,13 +45,11 @@ class WebSource:
 
 
 class SourceVersion(Value, frozen=True):
-    """A file's validators: what a server or file system tells of it without sending it."""
+    """A file's validators, as in HTTP: metadata that shows whether its content has changed."""
 
     size_bytes: int | None = None
-    tag: str | None = None
-    """A server's ETag, or a local file's inode and times."""
-    modified: str | None = None
-    """A server's Last-Modified."""
+    tag: str | None = None  # A server's ETag, or a local file's inode and times.
+    modified: str | None = None  # A server's Last-Modified.
 
     @property
     def has_validator(self) -> bool:

@@ -64,7 +64,7 @@ class WebFile:
             raise UnavailableError(f"{self.name} can't be checked: {error}.") from error
 
     def copy_to(self, sink: Sink) -> SourceVersion:
-        # Ask first, so that a change in between never labels old content with a new version.
+        # Get the version first: if the file changes meanwhile, old content must not get a new one.
         announced = self._hub_version()
         version = self._download(sink)
         return version if version.has_validator else announced
@@ -87,7 +87,7 @@ class WebFile:
                     if response.status == HTTPStatus.OK:
                         version = _version_of(response)
                         sink.start(version.size_bytes)
-                    elif not self._continues(response, version, sink):
+                    elif not self._is_remainder(response, version, sink):
                         version = SourceVersion()
                         raise _TransientError("the server sent another part than was asked for")
                     while chunk := response.read1(CHUNK_BYTES):
@@ -96,7 +96,7 @@ class WebFile:
                     raise _TransientError("the connection broke")
                 return version
             except _TransientError as error:
-                if sink.size_bytes > furthest_bytes:
+                if sink.size_bytes > furthest_bytes:  # Progress resets the count of failures.
                     failures, furthest_bytes = 0, sink.size_bytes
                 if failures == len(RETRY_SECONDS):
                     raise UnavailableError(
@@ -106,7 +106,7 @@ class WebFile:
                 time.sleep(max(RETRY_SECONDS[failures], error.retry_after_seconds))
                 failures += 1
 
-    def _continues(self, response: BaseHTTPResponse, version: SourceVersion, sink: Sink) -> bool:
+    def _is_remainder(self, response: BaseHTTPResponse, version: SourceVersion, sink: Sink) -> bool:
         """Whether the body is the rest of the same file whose start is in `sink`."""
         if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return False

@@ -93,7 +93,7 @@ class LabelsOperation(Operation):
 
 
 def _softmax(scores: Array) -> Array:
-    finite = np.nan_to_num(scores, nan=np.nan).astype(np.float64)
+    finite = np.nan_to_num(scores, nan=np.nan).astype(np.float64)  # Clamps only infinities.
     powers = np.exp(finite - finite.max(axis=1, keepdims=True))
     probabilities: Array = powers / powers.sum(axis=1, keepdims=True)
     return probabilities.astype(np.float32)
@@ -122,7 +122,7 @@ def read_names(file: Path) -> tuple[str, ...]:
 
 def _decode_text(content: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
+    if encoding is None and b"\0" in content[:2]:  # UTF-16 without a byte-order mark.
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8")

@@ -46,7 +46,7 @@ class Operation(ABC):
         return (TensorType("x", "FP32", None),), (TensorType("y", "FP32", None),)
 
     def reserve_bytes(self) -> int:
-        """Bound the working memory of any accepted request, where a profile could show less."""
+        """The least working memory to plan for, since a request may need more than the sample."""
         return 0
 
     def sample_inputs(self) -> Arrays:

@@ -12,15 +12,14 @@ from shardpipe.ops.operation import Operation, TensorFunction
 from shardpipe.system.optional_imports import requires_video_extra
 from shardpipe.units import MIB
 
-MAX_PIXELS = 3840 * 2160
-"""The limit for one frame. Computing the flow takes about 70 bytes for each pixel."""
+MAX_PIXELS = 3840 * 2160  # For one frame. Computing the flow takes about 70 bytes for each pixel.
 
 _FARNEBACK = 0.5, 3, 15, 3, 5, 1.2, 0
 """OpenCV's pyr_scale, levels, winsize, iterations, poly_n, poly_sigma and flags."""
 
-_CHANNELS = (1, 3)
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_STANDARDISED_LIMIT = 8
+_CHANNELS = (1, 3)  # Grey or RGB.
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # The weights of R, G and B in grey.
+_STANDARDISED_LIMIT = 8  # Float frames with values beyond -8..8 are taken to be 0..255 already.
 _STANDARDISED_GAIN = 64
 """Scales standardised pixels to 0..255: a photograph's deviation is a quarter of its range."""
 
@@ -71,6 +70,7 @@ def _as_batch(step_name: str, x: Array) -> tuple[Array, bool]:
     if x.dtype.kind not in "iuf":
         raise InputError(f"Step {step_name} needs frames of numbers. Put an image step before it.")
     if 2 <= len(shape) <= 4 and all(shape[-3:]):
+        # Add any missing batch and channel axes, then put the batch before the two frames.
         pairs = np.expand_dims(x, tuple(range(1, 5 - len(shape)))).swapaxes(0, 1)
         is_channels_first = pairs.shape[2] in _CHANNELS
         if is_channels_first:
@@ -90,7 +90,7 @@ def _as_batch(step_name: str, x: Array) -> tuple[Array, bool]:
 
 
 def _grey_levels(step_name: str, pair: Array) -> Array:
-    """Convert frames to grey levels of 0 to 255: Farnebäck damps gradients faint on that scale."""
+    """Convert frames to grey on a scale of 0 to 255. On a smaller one, Farnebäck damps the flow."""
     low, high = float(pair.min()), float(pair.max())
     if not np.isfinite([low, high]).all():
         raise InputError(f"Step {step_name} got a frame that holds NaN or infinity.")

@@ -13,7 +13,7 @@ from shardpipe.ops.operation import Operation, TensorFunction
 
 @dataclass(frozen=True)
 class PyramidOperation(Operation):
-    levels: int = 4
+    levels: int = 4  # Level n divides the window into 2**n bins, from n = 0.
 
     def open(self, file: Path | None) -> TensorFunction:
         return self._pool

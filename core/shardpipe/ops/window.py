@@ -21,7 +21,7 @@ from shardpipe.ops.operation import Operation, TensorFunction
 @dataclass(frozen=True)
 class WindowOperation(Operation):
     size: int
-    stride: int = 1
+    stride: int = 1  # A full window gives a result for every `stride` values.
     accepts_any_type = True
 
     @classmethod
@@ -36,7 +36,7 @@ class WindowOperation(Operation):
     def open(self, file: Path | None) -> TensorFunction:
         """Return a window over one sequence: the reference that `shardpipe verify` checks with."""
         recent: deque[Array] = deque(maxlen=self.size)
-        since_full = itertools.count(1 - self.size)
+        since_full = itertools.count(1 - self.size)  # Gives 0 for the value that fills it.
 
         def run(inputs: Arrays) -> Arrays:
             recent.append(inputs["x"])

@@ -15,29 +15,27 @@ from shardpipe.models.cache import ModelCache, write_atomically
 from shardpipe.runtime.programs.registry import PART_PREFIX, part_file
 from shardpipe.units import MIB
 
-_MAX_AHEAD_BYTES = 16 * MIB
-"""The limit on weight slices written for parts that may never be needed."""
-_FRESH_SECONDS = 3600
-"""A slice this new is kept: another worker that shares the cache may be about to load it."""
+_MAX_AHEAD_BYTES = 16 * MIB  # The limit on slices written for parts that may never be needed.
+_FRESH_SECONDS = 3600  # Newer slices stay: a worker sharing the cache may be about to load them.
 
 
 def build_parts(
     cache: ModelCache, parts: Sequence[ModelPart], ahead: Sequence[ModelPart] = ()
 ) -> None:
-    """Build all of `parts`, and those of `ahead` whose weight slices take little disk."""
+    """Build `parts`, and those `ahead` (for fallbacks) whose weight slices take little disk."""
     load = lru_cache(maxsize=1)(PreparedGraph.load)
     allowed_bytes = _MAX_AHEAD_BYTES
     for position, part in enumerate((*parts, *ahead)):
         directory = cache.directory(part.digest)
         graph = load(directory)
-        size_bytes = copied_bytes(graph, part.edits)
-        if position >= len(parts):
+        size_bytes = copied_bytes(graph, part.edits)  # The slices that it writes to disk.
+        if position >= len(parts):  # It is one of `ahead`.
             if size_bytes > allowed_bytes:
-                cluster_ahead(graph, directory, part.edits)
+                cluster_ahead(graph, directory, part.edits)  # Slow, but small on disk.
                 continue
             allowed_bytes -= size_bytes
         if size_bytes:
-            _drop_old_slices(directory, kept_bytes=sum(graph.weights.values()))
+            _drop_old_slices(directory, keep_bytes=sum(graph.weights.values()))
         if part.edits:
             model = assemble(graph, directory, part.edits, part.inputs, part.outputs)
         else:
@@ -50,16 +48,16 @@ def build_parts(
         cache.trim()
 
 
-def _drop_old_slices(directory: Path, kept_bytes: int) -> None:
-    """Delete the oldest slices beyond `kept_bytes`, and the parts that use them.
+def _drop_old_slices(directory: Path, keep_bytes: int) -> None:
+    """Delete the oldest slices beyond `keep_bytes`, and the parts that use them.
 
     Every new plan may slice differently. Open sessions keep the files that they have mapped.
     """
     with suppress(OSError):
         files = {file: file.stat() for file in directory.glob(f"{SLICE_PREFIX}*")}
         for file, status in sorted(files.items(), key=lambda item: -item[1].st_mtime):
-            kept_bytes -= status.st_size
-            if kept_bytes < 0 and time.time() - status.st_mtime > _FRESH_SECONDS:
+            keep_bytes -= status.st_size
+            if keep_bytes < 0 and time.time() - status.st_mtime > _FRESH_SECONDS:
                 for part in directory.glob(f"{PART_PREFIX}*"):
                     if file.name.encode() in part.read_bytes():
                         part.unlink()

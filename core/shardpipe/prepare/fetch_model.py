@@ -44,8 +44,7 @@ class _FetchRecord(Value, frozen=True):
     """What a URI held when it was fetched, which saves fetching it again."""
 
     original: _FetchedFile
-    external: dict[str, _FetchedFile]
-    """A model's external data, by location."""
+    external: dict[str, _FetchedFile]  # A model's external data, by location.
 
     @property
     def digest(self) -> str:
@@ -60,7 +59,7 @@ class _Origin(Protocol):
     """A file at its URI: a `LocalFile` or a `WebFile`."""
 
     name: str
-    verb: str
+    verb: str  # For progress reports: "Copying" or "Downloading".
 
     def beside(self, location: str) -> Self: ...
     def is_unchanged(self, version: SourceVersion) -> bool: ...
@@ -148,7 +147,7 @@ class _Fetcher:
         return self._signature(record.digest) is not None
 
     def _is_current(self, record: _FetchRecord) -> bool:
-        # sha256 saves asking a server about the model file, but says nothing of external data.
+        # With a sha256 in the spec, a server is asked only about the model's external data.
         pinned = self._sha256 and not isinstance(self._origin, LocalFile)
         files = [] if pinned else [(self._origin, record.original)]
         files += [(self._origin.beside(name), file) for name, file in record.external.items()]
@@ -266,7 +265,7 @@ def _origin(source: FileSource | WebSource, step: Step) -> _Origin:
     from shardpipe.models.web import WebFile, token_from
 
     hub = ("HF_TOKEN",) if source.on_hub else ()
-    # A worker outlives edits of the spec, and must not send an earlier model's token here.
+    # The variable may be left from an earlier spec, so use it only if this one names a secret.
     secret = (sources.token_variable(step.name),) if step.model and step.model.token_secret else ()
     return WebFile(source, token_from(*secret, *hub))
 

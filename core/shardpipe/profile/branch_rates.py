@@ -45,10 +45,8 @@ from shardpipe.spec.dag import StepGraph
 from shardpipe.spec.validation import ordered_steps, upstream_steps
 from shardpipe.units import format_bytes
 
-MAX_SAMPLES = 200
-"""This many give a rate to within about 0.07. The live branch counts correct the rest."""
-_SAMPLES_FRACTION = 0.2
-"""The fraction of the free memory that holds samples. The rest is for the layers."""
+MAX_SAMPLES = 200  # Enough for a rate within about 0.07. Live branch counts correct the rest.
+_SAMPLES_FRACTION = 0.2  # Samples get this much of the free memory, and layers the rest.
 
 
 class _Rates(Value, frozen=True):
@@ -89,12 +87,12 @@ class BranchRateProfiler:
         steps = _before_windows(ordered_steps(self.spec))
         deciding = _condition_inputs(steps)
         budget_bytes = int(_SAMPLES_FRACTION * self.budget.free_bytes())
-        size = max(1, budget_bytes // self._sample_bytes(deciding))
+        samples_at_once = max(1, budget_bytes // self._sample_bytes(deciding))
         count, reached = 0, Counter[str]()
-        while requests := list(islice(samples, size)):
+        while requests := list(islice(samples, samples_at_once)):
             self.report(Progress("Running the samples", count))
             count += len(requests)
-            taken: dict[str, set[int]] = {}
+            taken: dict[str, set[int]] = {}  # By step, the indices of the requests that it runs on.
             for step in steps:
                 upstream = (taken[name] for name in upstream_steps(step))
                 reaching = set(range(len(requests))).intersection(*upstream)
@@ -106,11 +104,11 @@ class BranchRateProfiler:
 
     def _sample_bytes(self, steps: set[str]) -> int:
         """Size one sample's tensors: those between steps, and those between a step's layers."""
-        between, within = 1, 0
+        between, within = 1, 0  # Never 0 in total, since the caller divides by it.
         for step in (self.summaries[name] for name in steps):
-            ends = (*step.signature.inputs, *step.signature.outputs)
-            between += sum(step.tensors[t.name].size_bytes for t in ends if t.name in step.tensors)
-            within = max(within, Footprint(step, False).running_bytes(0, len(step.layers)))
+            names = (t.name for t in (*step.signature.inputs, *step.signature.outputs))
+            between += sum(step.tensors[name].size_bytes for name in names if name in step.tensors)
+            within = max(within, Footprint(step, packed=False).running_bytes(0, len(step.layers)))
         return between + within
 
     def _run(self, step: Step, requests: Sequence[Arrays]) -> None:
@@ -133,11 +131,11 @@ class BranchRateProfiler:
 def _run_layers(runner: SpanRunner, step: StepSummary, values: list[Arrays]) -> None:
     """Run a model in spans that fit, replacing each request in `values` with its outputs."""
     last_use = last_uses(step.layers, step.signature.outputs)
-    footprint = Footprint(step, False)
+    footprint = Footprint(step, packed=False)
     start = 0
     while start < len(step.layers):
         free_bytes = (1 - _SAMPLES_FRACTION) * runner.budget.free_bytes()
-        count = len(list(spans_that_fit(footprint, start, free_bytes)))
+        count = len(list(spans_that_fit(footprint, start, free_bytes)))  # How many layers fit.
         layers = step.layers[start : start + max(count, 1)]
         span = runner.graph.span(layers[0].start, layers[-1].stop)
         sliced = None if count else SlicedLayer(runner, span, step.tensors)
@@ -215,6 +213,7 @@ class _ArrayReader:
         shape, is_fortran_order, self._dtype = read_header(file)
         self._file, self._start, self._target_dtype = file, file.tell(), DTYPES[tensor.datatype]
         subject = f"Its array {tensor.name!r}, {self._dtype} {list(shape)},"
+        # The numpy kinds to accept: text for BYTES, any number for floats, else no floats.
         kinds = {"O": "SU", "f": "biuf"}.get(self._target_dtype.kind, "biu")
         if self._dtype.kind not in kinds:
             remedy = "bytes or str, not objects" if kinds == "SU" else str(self._target_dtype)

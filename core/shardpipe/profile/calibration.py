@@ -19,9 +19,9 @@ from shardpipe.profile.speed import SpeedMeasurement, slowdown_since
 from shardpipe.runtime.errors import OutOfMemoryError
 
 _RUNS = 4
-_MAX_PROBE_SECONDS = 0.5
+_MAX_PROBE_SECONDS = 0.5  # The longest that the CPU's current speed is measured after a span.
 _MAX_SPAN_LAYERS = 200
-"""One factor for a longer span would mix regions of tiny operators with regions of heavy ones."""
+"""One factor scales all of a span's times, so a longer span would mix tiny and heavy layers."""
 
 
 def calibrate(
@@ -39,8 +39,8 @@ def calibrate(
     values, start = inputs, 0
     while start < len(layers):
         fitting = spans_that_fit(footprint, start, runner.budget.free_bytes())
-        predictions = list(islice(fitting, _MAX_SPAN_LAYERS))
-        count, trial = len(predictions), None
+        predicted_bytes = list(islice(fitting, _MAX_SPAN_LAYERS))  # For 1, 2, 3... layers.
+        count, trial = len(predicted_bytes), None
         while count and trial is None:
             together = layers[start : start + count]
             span = runner.graph.span(together[0].start, together[-1].stop)
@@ -51,7 +51,8 @@ def calibrate(
                 count //= 2
         if trial:
             peak_bytes = max(trial.load_peak_bytes, trial.run_peak_bytes)
-            extra_bytes = max(0, peak_bytes + CODE_BYTES - predictions[count - 1])
+            # The prediction counts the runtime's code, but the measured growth does not.
+            extra_bytes = max(0, peak_bytes + CODE_BYTES - predicted_bytes[count - 1])
             wall_seconds = _RUNS * trial.median_seconds * baseline.wall_per_cpu
             probe_seconds = min(wall_seconds, _MAX_PROBE_SECONDS)
             seconds = trial.median_seconds / slowdown_since(baseline, runner.threads, probe_seconds)
@@ -85,10 +86,11 @@ def _corrected(
     costs = [(layer.packed if packed else None) or layer.mapped for layer in together]
     isolated = [cost.seconds for cost in costs]
     # Subtract the per-call overhead, or a thousand trivial layers would outweigh a real one.
+    # It is each layer's share of the time that running together saved, up to 90% of the fastest.
     overhead = min(0.9 * min(isolated), max(0.0, sum(isolated) - seconds) / len(isolated))
     times = [max(time - overhead, 1e-9) for time in isolated]
     sizes = [1 + sum(step.weights[name] for name in layer.weights) for layer in together]
-    time_scale, total_bytes = seconds / sum(times), sum(sizes)
+    time_scale, total_bytes = seconds / sum(times), sum(sizes)  # Each size has 1 added: never 0.
     corrected = []
     for layer, cost, time, size in zip(together, costs, times, sizes, strict=True):
         kept_bytes = cost.kept_bytes + extra_bytes * size // total_bytes

@@ -29,9 +29,9 @@ from shardpipe.units import KIB, MIB, format_bytes
 
 _RUNS = 2
 _BATCH_RUNS = 3
-_MIN_WEIGHT_BYTES = MIB
+_MIN_BATCH_WEIGHT_BYTES = MIB
 _MIN_WEIGHT_TO_TENSOR_RATIO = 64
-"""A batch saves rereading the weights, which matters only if they far exceed the tensors."""
+"""Batches are timed only above both minimums, since all that they save is rereading weights."""
 _NOISE_BYTES = 256 * KIB
 """Costs that add up over layers count only above this, to exclude each session's own overhead."""
 
@@ -147,7 +147,8 @@ def _packed_cost(
         copy_bytes = runner.optimizer_copy_bytes(file) if is_large else weight_bytes
     except OutOfMemoryError:
         return None
-    held_bytes = max(weight_bytes, trial.loaded_bytes)
+    held_bytes = max(weight_bytes, trial.loaded_bytes)  # Untouched mapped weights don't show yet.
+    # Staged copies wait to be prepacked. Small weights can't be measured, so assume one copy.
     staged_bytes = 0 if is_large and copy_bytes < _NOISE_BYTES else copy_bytes
     return _cost(operators, trial, held_bytes - weight_bytes, held_bytes, staged_bytes)
 
@@ -155,7 +156,10 @@ def _packed_cost(
 def _cost(
     operators: int, trial: Trial, copied_bytes: int, held_bytes: int, staged_bytes: int = 0
 ) -> LayerCost:
-    """Derive a cost. `held_bytes` stays resident; `copied_bytes` of that is not weights."""
+    """Derive a cost. `held_bytes` stays resident; `copied_bytes` of that is not weights.
+
+    The peaks exclude what the memory model adds itself: held and staged bytes, and the outputs.
+    """
     output_bytes = sum(map(size_bytes, filter(_is_sendable, trial.outputs.values())))
     kept_copy_bytes = copied_bytes if copied_bytes > _NOISE_BYTES else 0
     return LayerCost(
@@ -168,6 +172,7 @@ def _cost(
 
 
 def _min_bytes(runner: SpanRunner, span: OperatorSpan) -> int:
+    """A lower bound on a span's memory: its weights, and those outputs whose shape is fixed."""
     min_bytes = runner.weight_bytes(span)
     for output in map(runner.graph.tensor_type, span.outputs):
         if output and output.shape is not None:
@@ -180,12 +185,12 @@ def _with_batch_costs(
     runner: SpanRunner, layer: Layer, tensors: dict[str, SizedTensor], values: Arrays
 ) -> Layer:
     """Add batch costs to a layer. `tensors` has its inputs and outputs, and `values` its inputs."""
-    if not keeps_rows(runner.graph, layer.start, layer.stop):
+    if not keeps_rows(runner.graph, layer.start, layer.stop):  # Stacking could change answers.
         return layer
     layer = replace(layer, keeps_rows=True)
     span = runner.graph.span(layer.start, layer.stop)
     tensor_bytes = sum(tensors[name].size_bytes for name in (*layer.inputs, *layer.outputs))
-    min_bytes = max(_MIN_WEIGHT_BYTES, _MIN_WEIGHT_TO_TENSOR_RATIO * tensor_bytes)
+    min_bytes = max(_MIN_BATCH_WEIGHT_BYTES, _MIN_WEIGHT_TO_TENSOR_RATIO * tensor_bytes)
     if not min_bytes <= runner.weight_bytes(span) <= runner.budget.free_bytes():
         return layer
     inputs = {name: values[name] for name in layer.inputs}

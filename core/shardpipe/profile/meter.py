@@ -24,11 +24,9 @@ from shardpipe.runtime.programs.registry import LoadedProgram
 from shardpipe.units import KIB, MIB
 
 _STATUS = Path("/proc/self/status")
-_RESET_PEAK = "5"
-_CODE_RESERVE_BYTES = 4 * MIB
-"""Kept free for code that has not been paged in yet, which RLIMIT_DATA does not cover."""
-_ENOUGH_SECONDS = 0.5
-"""A trial stops early after this much run time, which is enough for a stable figure."""
+_RESET_PEAK = "5"  # Writing this to clear_refs resets VmHWM, the peak resident size.
+_CODE_RESERVE_BYTES = 4 * MIB  # Kept free for code not yet paged in, which RLIMIT_DATA ignores.
+_ENOUGH_SECONDS = 0.5  # A trial stops early after this much run time: its figure is stable.
 
 
 def resident_bytes() -> int:
@@ -64,8 +62,7 @@ class Budget:
     """A limit on this process's resident memory."""
 
     memory_bytes: int
-    stack_bytes: int = 0
-    """The memory that a session's threads reserve but never touch."""
+    stack_bytes: int = 0  # The memory that a session's threads reserve but never touch.
 
     def free_bytes(self) -> int:
         trim_heap()
@@ -77,6 +74,7 @@ class Budget:
         before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
         free_bytes = self.free_bytes()
         if used_bytes := writable_bytes():
+            # RLIMIT_DATA counts writable memory even if untouched, so start from that figure.
             limit = used_bytes + self.stack_bytes + free_bytes
             if soft == resource.RLIM_INFINITY or limit < soft:
                 resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
@@ -109,7 +107,7 @@ class CpuTimer:
         self._process_start = time.process_time()
 
     def seconds(self) -> float:
-        """Return the calling thread's time, or the mean of all threads if the caller waited."""
+        """Return the calling thread's time, or the mean of all threads if that is larger."""
         thread_seconds = time.thread_time() - self._thread_start
         return max(thread_seconds, (time.process_time() - self._process_start) / self._threads)
 
@@ -117,10 +115,8 @@ class CpuTimer:
 @dataclass(frozen=True)
 class Trial:
     outputs: Arrays
-    seconds: float
-    """The CPU time of the fastest run."""
-    median_seconds: float
-    """The median CPU time, without the first run, which pages everything in."""
+    seconds: float  # The CPU time of the fastest run.
+    median_seconds: float  # The median CPU time, without the first run, which pages everything in.
     loaded_bytes: int
     """The resident memory after loading. Mapped weights count only once a run touches them."""
     load_peak_bytes: int
@@ -140,7 +136,7 @@ def run_trial(
         times: list[float] = []
         outputs: Arrays = {}
         while len(times) < runs and sum(times) < _ENOUGH_SECONDS:
-            outputs = {}
+            outputs = {}  # Free the last run's outputs, or they would add to the peak.
             timer = CpuTimer(threads)
             try:
                 outputs = program(inputs)

@@ -35,14 +35,13 @@ from shardpipe.spec.validation import ordered_steps
 from shardpipe.units import format_bytes
 
 _OPERATION_RUNS = 3
-_SAMPLE_COPIES = 3
-"""Generating a sample takes extra memory, since its numbers start out in a wider type."""
+_SAMPLE_COPIES = 3  # Generating a sample takes extra memory: its numbers start in a wider type.
 
 
 class _CachedProfile(Value, frozen=True):
     summary: PipelineSummary
     limited_at_bytes: int | None = field(name="crampedAtBytes")
-    """The budget, if too small to measure every layer prepacked. A larger one measures again."""
+    """The budget, if it was too small to measure every layer prepacked. Otherwise None."""
 
 
 def profile_pipeline(
@@ -62,6 +61,7 @@ def profile_pipeline(
     key = [(_cache_key(step), signatures[step.name]) for step in ordered_steps(spec)]
     file = measurement_cache.measurement_file(cache, "profile", key, threads)
     profile = measurement_cache.load(file, _CachedProfile)
+    # Measure again only if the cached profile was short of memory, and there is more now.
     if not profile or memory_bytes > (profile.limited_at_bytes or memory_bytes):
         baseline = measure_speed(cache, threads)
         budget = meter.Budget(memory_bytes, _stack_bytes(threads))
@@ -151,6 +151,7 @@ class _StepProfiler:
         summary, outputs = measure_layers(
             runner, step.name, signature, inputs, lambda f: progress(0.6 * f)
         )
+        # Calibrate the mapped costs, then the prepacked ones. Each is 20% of the progress.
         calibrated = partial(calibrate, runner, self.baseline)
         summary = calibrated(summary, inputs, False, lambda f: progress(0.6 + 0.2 * f))
         summary = calibrated(summary, inputs, True, lambda f: progress(0.8 + 0.2 * f))
@@ -202,10 +203,10 @@ def _cache_key(step: Step) -> Step:
 
 
 def _stack_bytes(threads: int) -> int:
-    """Measure what a session reserves but never touches. The first one pages in the runtime."""
-    reference_session(threads)
+    """Measure the memory that a session reserves but never touches: its threads' stacks."""
+    reference_session(threads)  # Pages in the runtime, so that only the second session is measured.
     untouched_bytes = meter.writable_bytes() - meter.resident_bytes()
-    _session = reference_session(threads)
+    _session = reference_session(threads)  # The name keeps it open.
     return max(0, meter.writable_bytes() - meter.resident_bytes() - untouched_bytes)
 
 

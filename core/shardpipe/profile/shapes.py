@@ -18,11 +18,10 @@ SizedRequest = tuple[SizedTensor, ...]
 class _Guess(NamedTuple):
     """One set of sizes to try for dynamic axes."""
 
-    tokens: int
-    samples: int
-    """The length of a float input, such as audio."""
+    tokens: int  # The length of an integer input, such as text.
+    samples: int  # The length of a float input, such as audio.
     channels: int
-    side: int
+    side: int  # An image's height and width.
 
 
 _GUESSES = (
@@ -31,8 +30,8 @@ _GUESSES = (
     _Guess(tokens=8, samples=3000, channels=1, side=64),
     _Guess(tokens=1, samples=1, channels=3, side=32),
 )
-_MAX_CHANNELS = 4
-_MAX_VOLUME_SIDE = 64
+_MAX_CHANNELS = 4  # A fixed last axis up to this size is taken for the channels.
+_MAX_VOLUME_SIDE = 64  # The limit on `side` for inputs with five or more axes.
 
 
 def given_shapes(spec: PipelineSpec, signatures: Mapping[str, StepSignature]) -> dict[str, Shape]:
@@ -75,7 +74,7 @@ def candidate_requests(inputs: Sequence[TensorType], given: _Shapes) -> list[Siz
 def _request_for(inputs: Sequence[TensorType], given: _Shapes, guess: _Guess) -> SizedRequest:
     symbols: dict[str, int] = {}
     shapes: dict[str, Shape] = {}
-    # The axes of a higher-rank tensor are easier to recognise, so those fix a symbol's size first.
+    # Given shapes fix a symbol's size first, then higher ranks, whose axes are easier to recognise.
     for tensor in sorted(inputs, key=lambda t: (t.name not in given, -len(t.shape or ()))):
         axes = (None, None) if tensor.shape is None else tensor.shape
         if tensor.name in given:

@@ -14,8 +14,7 @@ from shardpipe.splits.shard_costs import ShardCandidate, computed_constant_bytes
 from shardpipe.splits.split import Segment
 from shardpipe.splits.splitter import Splitter
 
-_SLICES_THAT_FIT = 4
-"""Slices are small enough to be measured prepacked too, which takes several copies to load."""
+_FREE_TO_SLICE_RATIO = 4  # Free memory / slice size. Prepacking a slice takes several copies of it.
 _MAX_SLICES = 256
 _NO_COST = LayerCost(0.0, 0, 0, 0)
 
@@ -26,12 +25,14 @@ class SlicedLayer:
     ) -> None:
         self._runner = runner
         graph, inputs = runner.graph, {name: tensors[name] for name in span.inputs}
+        # A `Splitter` works on a step, so make one that has only this layer.
         layer = layer_of(span, _NO_COST, None)
         signature, metadata = StepSignature(None, (), ()), graph_metadata(graph, [span], inputs)
         step = StepSummary("", signature, (layer,), inputs, graph.weights, metadata)
         self._weight_bytes = runner.weight_bytes(span)
-        self._computed_bytes = computed_constant_bytes(step, layer)
-        self.slices = self._split(Splitter(step, speed=1.0))
+        # The size of the copies that the layer makes by transposing or dequantising its weights.
+        self._converted_bytes = computed_constant_bytes(step, layer)
+        self.slices = self._make_slices(Splitter(step, speed=1.0))
         """The shards to run in order. Empty if no split can divide the layer's weights."""
 
     def outputs(self, values: Arrays) -> Arrays:
@@ -44,20 +45,25 @@ class SlicedLayer:
 
     def total_cost(self, costs: list[LayerCost]) -> LayerCost:
         """Combine the slices' costs into the layer's cost on a node that could hold all of it."""
+        # A slice's `run_bytes` is scratch space plus its share of the converted weights. The whole
+        # layer needs all of the converted weights at once, but only the largest scratch space.
         scratch_bytes = max(
-            cost.run_bytes - self._computed_bytes * shard.weight_bytes // self._weight_bytes
+            cost.run_bytes - self._converted_bytes * shard.weight_bytes // self._weight_bytes
             for shard, cost in zip(self.slices, costs, strict=True)
         )
-        computed_bytes = min(self._computed_bytes, sum(cost.run_bytes for cost in costs))
+        # The runtime may not make those copies in a run, so count no more than was measured.
+        converted_bytes = min(self._converted_bytes, sum(cost.run_bytes for cost in costs))
         return LayerCost(
             seconds=sum(cost.seconds for cost in costs),
             kept_bytes=sum(cost.kept_bytes for cost in costs),
             load_bytes=sum(cost.load_bytes for cost in costs),
-            run_bytes=computed_bytes + max(0, scratch_bytes),
-            staged_bytes=sum(cost.staged_bytes for cost in costs),
+            run_bytes=converted_bytes + max(0, scratch_bytes),
+            staged_bytes=sum(cost.staged_bytes for cost in costs),  # Copies awaiting prepacking.
         )
 
-    def _split(self, splitter: Splitter) -> list[ShardCandidate]:
+    def _make_slices(self, splitter: Splitter) -> list[ShardCandidate]:
+        # Prefer the split that writes least to disk, then one with no partial sums to add up.
+        # `leads` excludes a split that only continues the sharding of an earlier layer.
         options = [
             (effect.copied_bytes, effect.gives == "sums", key, effect.max_parts)
             for key in REWRITES
@@ -65,12 +71,12 @@ class SlicedLayer:
         ]
         if not options or not self._weight_bytes:
             return []
-        *_, key, max_slices = min(options)
-        slice_bytes = max(1, self._runner.budget.free_bytes() // _SLICES_THAT_FIT)
-        count = math.ceil((self._weight_bytes + self._computed_bytes) / slice_bytes)
+        *_, key, max_slices = min(options)  # The split's name breaks a tie.
+        slice_bytes = max(1, self._runner.budget.free_bytes() // _FREE_TO_SLICE_RATIO)
+        count = math.ceil((self._weight_bytes + self._converted_bytes) / slice_bytes)
         if not 1 < count <= min(max_slices, _MAX_SLICES):
             return []
-        segment = Segment(0, 1, tuple(range(count)), key, (1.0,) * count)
+        segment = Segment(0, 1, tuple(range(count)), key, (1.0,) * count)  # A member per slice.
         return splitter.shard_candidates([segment], splitter.step.layers[0].outputs)
 
 

@@ -70,8 +70,8 @@ class SpanRunner:
 
 
 def spans_that_fit(footprint: Footprint, start: int, free_bytes: float) -> Iterator[int]:
-    """Predict the memory of each longer span that fits. The runtime's code is already resident."""
-    limit_bytes = free_bytes + CODE_BYTES
+    """Yield the predicted bytes of 1, 2, 3... layers from `start`, for as long as they fit."""
+    limit_bytes = free_bytes + CODE_BYTES  # Predictions include code that is already resident.
     return takewhile(lambda size: size <= limit_bytes, footprint.added_bytes_from(start))
 
 

@@ -18,24 +18,21 @@ from shardpipe.runtime.session import Session
 from shardpipe.system.process import cpu_quota, usable_cores
 from shardpipe.units import MIB
 
-MAX_AGE_SECONDS = 15 * 60
-_MEASURE_SECONDS = 0.5
-"""Five of the kernel's default CPU quota periods."""
-_WARM_UP_SECONDS = 0.1
-"""The first period's quota is available at once, and would overstate the speed."""
+MAX_AGE_SECONDS = 15 * 60  # An older measurement of the speed is made again.
+_MEASURE_SECONDS = 0.5  # Five of the kernel's default CPU quota periods.
+_WARM_UP_SECONDS = 0.1  # The first period's quota comes at once, and would overstate the speed.
 _MIN_RUNS = 3
 _DISK_BLOCK_BYTES = MIB
 _DISK_BLOCKS = 16
 
 _CHANNELS, _SIDE, _FEATURES = 64, 32, 256
+# The work of one run: a multiply and an add for each product in the 3x3 Conv and of the MatMul.
 _GIGAFLOPS = 2 * _CHANNELS * _SIDE**2 * (9 * _CHANNELS + _FEATURES) / 1e9
 
 
 class SpeedMeasurement(Value, frozen=True):
-    speed: float
-    """Billions of floating-point operations per second of wall time."""
-    wall_per_cpu: float = field(name="stretch")
-    """Wall time per second of CPU time. It is above 1 under a CPU quota."""
+    speed: float  # Billions of floating-point operations per second of wall time.
+    wall_per_cpu: float = field(name="stretch")  # Wall time / CPU time. A CPU quota raises it.
     measured_at: float
 
 
@@ -80,7 +77,7 @@ def slowdown_since(baseline: SpeedMeasurement, threads: int, seconds: float) -> 
     Speed varies with a board's temperature and a shared host's load. Without this correction, a
     layer that is timed later than the baseline would carry the difference into every prediction.
     """
-    now = _measure(threads, 0, seconds)
+    now = _measure(threads, 0, seconds)  # speed * wall_per_cpu is the speed per CPU second.
     return baseline.speed * baseline.wall_per_cpu / (now.speed * now.wall_per_cpu)
 
 

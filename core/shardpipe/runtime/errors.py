@@ -14,7 +14,7 @@ class OutOfMemoryError(ShardpipeError):
 _OUT_OF_MEMORY = re.compile(
     r"bad_alloc|Failed to allocate memory|Cannot allocate memory|allocation failed", re.IGNORECASE
 )
-_NOISE = re.compile(
+_BOILERPLATE = re.compile(
     r"\[ONNXRuntimeError\] : \d+ : \w+ : "
     r"|Load model from .*? failed:"
     # A source position, and the C++ signature that may follow it.
@@ -59,4 +59,4 @@ def _cause(message: str) -> str:
     for pattern, template in _KNOWN_CAUSES.items():
         if match := re.search(pattern, message, re.DOTALL):
             return template.format(*match.groups())
-    return " ".join(_NOISE.sub("", message).split())
+    return " ".join(_BOILERPLATE.sub("", message).split())

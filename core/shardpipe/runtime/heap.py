@@ -4,11 +4,11 @@ import ctypes
 
 from shardpipe.units import KIB, MIB
 
-MESSAGE_BLOCK_BYTES = 2 * MIB
+MESSAGE_BLOCK_BYTES = 2 * MIB  # The size up to which `reuse_message_blocks` keeps blocks.
 
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # mallopt's parameter numbers, from malloc.h.
 
 
 def map_large_blocks() -> None:

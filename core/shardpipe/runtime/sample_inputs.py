@@ -8,7 +8,7 @@ from shardpipe.api.spec import PipelineSpec
 from shardpipe.api.tensor import SizedTensor
 from shardpipe.arrays import DTYPES, Array, Arrays
 
-_VOCABULARY = 32  # Token ids stay below this. Even an alphabet of phonemes is larger.
+_VOCABULARY_SIZE = 32  # Token ids stay below this, so that even a phoneme model knows them.
 
 
 def sample_inputs(inputs: Sequence[SizedTensor], seed: int = 0) -> Arrays:
@@ -46,7 +46,7 @@ def _values(tensor: SizedTensor, inputs: Sequence[SizedTensor], rng: np.random.G
             return rng.uniform(0.9, 1.0, shape)
         # Audio and embeddings have smaller values than pixels, and may set an output's size.
         return rng.standard_normal(shape, np.float32) * (0.1 if len(shape) <= 2 else 1)
-    if DTYPES[tensor.type.datatype].itemsize == 1:
+    if DTYPES[tensor.type.datatype].itemsize == 1:  # 0..127 suits both int8 and uint8.
         return rng.integers(0, 128, shape, np.uint8)
     return _indices(tensor, inputs, rng)
 
@@ -61,7 +61,7 @@ def _indices(tensor: SizedTensor, inputs: Sequence[SizedTensor], rng: np.random.
     if any(word in name for word in ("type", "segment")) or sum(shape) <= 1:
         return np.zeros(shape, np.uint8)
     if len(shape) > 1 and any(word in name for word in ("id", "token", "input", "text")):
-        return rng.integers(1, _VOCABULARY, shape)
+        return rng.integers(1, _VOCABULARY_SIZE, shape)
     return rng.integers(0, 2, shape)
 
 

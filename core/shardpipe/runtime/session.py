@@ -16,7 +16,7 @@ from shardpipe.runtime.heap import map_large_blocks, trim_heap
 from shardpipe.runtime.sparse_blocks import map_blocks
 from shardpipe.units import KIB
 
-_FATAL_ONLY = 4
+_FATAL_ONLY = 4  # ONNX Runtime's highest log severity.
 _PROVIDERS = ["CPUExecutionProvider"]
 _USE_SHARED_ARENA = "session.use_env_allocators", "1"
 
@@ -30,7 +30,7 @@ EXACT_MATMUL_CONFIG = "session.qdq_matmulnbits_accuracy_level", "1"
 """By default, a MatMul with a dequantised weight rounds its other operand to 8 bits, but only if
 the weight is prepacked. Outputs must not depend on how a plan loads or slices that weight."""
 
-_COPYING_OPTIMIZERS = (
+_COPYING_OPTIMIZERS = (  # The graph optimizers that write a changed copy of a weight to the heap.
     "AttentionFusion",
     "ConvAddFusion",
     "ConvBNFusion",
@@ -40,10 +40,8 @@ _COPYING_OPTIMIZERS = (
     "NchwcTransformer",
     "NhwcTransformer",
 )
-"""The graph optimizers that write a changed copy of a weight to the heap."""
 
-_MAX_FOLDED_BYTES = 16 * KIB
-"""The limit on constant folding: enough for the shape arithmetic of fusions, not for a weight."""
+_MAX_FOLDED_BYTES = 16 * KIB  # Constant folding covers fusions' shape arithmetic, not weights.
 
 
 def _session_options(threads: int, packed: bool) -> ort.SessionOptions:
@@ -131,6 +129,7 @@ class Session:
             options.add_session_config_entry(*_USE_SHARED_ARENA)
             weakref.finalize(self, _shrink_arena, _shared_arena_session()).atexit = False
         self._session = _open(model, options, () if packed else _COPYING_OPTIMIZERS)
+        # The blocks of pruned weights, which are passed as extra inputs to every run.
         self._blocks = map_blocks(self._session, model.parent) if isinstance(model, Path) else {}
         self._inputs = [v.name for v in self._session.get_inputs() if v.name not in self._blocks]
         self._outputs = [value.name for value in self._session.get_outputs()]
@@ -143,10 +142,10 @@ class Session:
         """Run stacked requests. Rows must be independent. The plan budgets the arena's growth."""
         return unstack(self._run(stack(requests), requests[0]), requests)
 
-    def _run(self, inputs: Arrays, request: Arrays) -> Arrays:
+    def _run(self, inputs: Arrays, first_request: Arrays) -> Arrays:
         ort_inputs = {name: _to_ort(name, inputs[name]) for name in self._inputs} | self._blocks
-        shapes = [request[name].shape for name in self._inputs]
-        # The arena helps only while shapes repeat, and must not stay at a large request's size.
+        shapes = [first_request[name].shape for name in self._inputs]  # Not the batch's shapes.
+        # Shrink on a new shape: the arena helps only while shapes repeat, and must not stay large.
         options = _run_options(shrink_arena=self._last_shapes not in (None, shapes))
         self._last_shapes = shapes
         with translate_errors("run the model on these inputs"):

@@ -21,7 +21,7 @@ def cpu_quota() -> float:
         limit = _read_integers(group / "cpu.max") or (
             _read_integers(group / "cpu.cfs_quota_us") + _read_integers(group / "cpu.cfs_period_us")
         )
-        if len(limit) == 2 and limit[0] > 0:
+        if len(limit) == 2 and limit[0] > 0:  # [quota, period]. In cgroup v1, no quota is -1.
             quotas.append(limit[0] / limit[1])
     return min(quotas)
 

@@ -19,14 +19,12 @@ MAX_SIDE = 65_535
 # By default a small PNG's compressed comments may grow to 64 MiB.
 PngImagePlugin.MAX_TEXT_MEMORY = 4 * MIB
 
-_OVERSAMPLING = 2
-"""A JPEG's fast but coarse DCT downscaling stops at this multiple of the target size."""
+_OVERSAMPLING = 2  # A JPEG's fast but coarse DCT downscaling stops at twice the target size.
 _FILTER = Image.Resampling.BILINEAR
-_BAND_PIXELS = 2**16
-_OVERHEAD_BYTES = 3 * MIB
-"""Memory for one band of rows and for the decoders' row buffers."""
+_BAND_PIXELS = 2**16  # The size of a band: the rows that are converted and resized at a time.
+_OVERHEAD_BYTES = 3 * MIB  # Memory for one band of rows and for the decoders' row buffers.
 
-_EXIF_TRANSPOSES = {
+_EXIF_TRANSPOSES = {  # The transpose that makes an image upright, by EXIF orientation.
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
     4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -35,7 +33,6 @@ _EXIF_TRANSPOSES = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-"""The transpose that makes an image upright, by EXIF orientation."""
 _AXIS_SWAPS = {_EXIF_TRANSPOSES[orientation] for orientation in (5, 6, 7, 8)}
 _OTHER_FORMATS = {
     b"GIF8": "a GIF",
@@ -47,8 +44,7 @@ _OTHER_FORMATS = {
     b"/9j/": "Base64 text",
     b"iVBORw0K": "Base64 text",
 }
-_DECODE_ERRORS = (OSError, SyntaxError, ValueError, EOFError, struct.error)
-"""What Pillow raises for a broken file."""
+_DECODE_ERRORS = (OSError, SyntaxError, ValueError, EOFError, struct.error)  # For a broken file.
 
 _Size = tuple[int, int]
 _Box = tuple[float, float, float, float]
@@ -112,8 +108,9 @@ def _decode_and_resize(
     # A JPEG can be decoded straight to a half, a quarter or an eighth of its size.
     min_side = _OVERSAMPLING * (shorter_side or max(size))
     draft = image.draft(None, (min_side, min_side))
-    extent = draft[1][2:] if draft else image.size
-    pixel_bytes = 1 if image.mode in ("1", "L", "P") else 4
+    extent = draft[1][2:] if draft else image.size  # The reduced size, before it is rounded up.
+    pixel_bytes = 1 if image.mode in ("1", "L", "P") else 4  # Pillow pads RGB to 4 bytes.
+    # Each row is held twice: as decoded, and in RGB at the output's width (see `_resize`).
     needed_bytes = (
         coefficient_bytes
         + (pixel_bytes * image.width + 4 * max(size)) * image.height
@@ -138,6 +135,7 @@ def _coefficient_bytes(image: Image.Image) -> int:
     """Size a progressive JPEG's DCT coefficients, which are held in full at any output size."""
     if not isinstance(image, JpegImageFile) or not image.info.get("progressive"):
         return 0
+    # A coefficient takes 2 bytes. The channel with most samples has one for each pixel.
     samples = [max(1, across * down) for _, across, down, _ in image.layer] or [1]
     return 2 * image.width * image.height * sum(samples) // max(samples)
 
@@ -155,7 +153,7 @@ def _crop_box(extent: tuple[float, float], size: _Size, shorter_side: int | None
     width, height = extent
     if shorter_side is None:
         return 0, 0, width, height
-    scale = min(extent) / shorter_side
+    scale = min(extent) / shorter_side  # Source pixels for each output pixel.
     left, top = max(0, (width - size[0] * scale) / 2), max(0, (height - size[1] * scale) / 2)
     return left, top, width - left, height - top
 

@@ -12,8 +12,7 @@ from shardpipe.errors import InputError
 from shardpipe.ops.operation import InputsAndOutputs, Operation, TensorFunction
 from shardpipe.units import MIB, format_bytes, parse_bytes
 
-MAX_TENSOR_BYTES = 256 * MIB
-"""The limit on the output: small files that pass the request limit can decode to far more."""
+MAX_TENSOR_BYTES = 256 * MIB  # Limits the output, since small files can decode to far more.
 _DEFAULT_DECODE_MEMORY = "56Mi"
 """Enough for a baseline JPEG of any size, and for a PNG or progressive JPEG of 12 megapixels."""
 
@@ -22,15 +21,15 @@ _DEFAULT_DECODE_MEMORY = "56Mi"
 class ImageOperation(Operation):
     width: int = 224
     height: int = 224
-    resize: int | None = None
+    resize: int | None = None  # Scale the shorter side to this and crop the centre. None stretches.
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
     color: Literal["RGB", "BGR", "grey"] = "RGB"
     layout: Literal["NCHW", "NHWC"] = "NCHW"
-    decode_memory: str | None = None
+    decode_memory: str | None = None  # The limit for decoding one image, such as "56Mi".
 
     def __post_init__(self) -> None:
-        self._decode_bytes()  # Raises unless it is a valid size.
+        self._decoder_limit_bytes()  # Raises unless it is a valid size.
         for name, values in (("mean", self.mean), ("std", self.std)):
             if len(values) not in (1, self._channels()) or not np.isfinite(values).all():
                 raise InputError(
@@ -50,7 +49,7 @@ class ImageOperation(Operation):
         return (TensorType("image", "BYTES", ("batch",)),), (pixels,)
 
     def reserve_bytes(self) -> int:
-        return self._decode_bytes() + self._tensor_bytes()
+        return self._decoder_limit_bytes() + self._tensor_bytes()
 
     def sample_inputs(self) -> Arrays:
         from shardpipe.ops.image.decoder import sample_jpeg
@@ -60,7 +59,8 @@ class ImageOperation(Operation):
     def open(self, file: Path | None) -> TensorFunction:
         from shardpipe.ops.image.decoder import decode
 
-        size, grey, limit = (self.width, self.height), self.color == "grey", self._decode_bytes()
+        size, grey = (self.width, self.height), self.color == "grey"
+        limit = self._decoder_limit_bytes()
 
         def run(inputs: Arrays) -> Arrays:
             files = inputs["image"].ravel()
@@ -97,7 +97,7 @@ class ImageOperation(Operation):
         return self.height, self.width, self._channels()
 
     def _tensor_bytes(self) -> int:
-        return 4 * self._channels() * self.height * self.width
+        return 4 * self._channels() * self.height * self.width  # One image in float32.
 
-    def _decode_bytes(self) -> int:
+    def _decoder_limit_bytes(self) -> int:
         return parse_bytes(self.decode_memory or _DEFAULT_DECODE_MEMORY)

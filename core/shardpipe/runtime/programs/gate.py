@@ -20,7 +20,7 @@ def run_gate(gate: Gate, inputs: Arrays) -> Arrays:
         conditions.append(matching_rows(inputs[gate.scores], gate.classes, masks.get(gate.scores)))
     if len(counts := {len(condition) for condition in conditions} - {1}) > 1:
         raise InputError(f"Its inputs belong to batches of different sizes, {sorted(counts)}.")
-    passing = np.ones(1, bool)
+    passing = np.ones(1, bool)  # A mask of length 1 broadcasts to any number of rows.
     for condition in conditions:
         passing = passing & condition
     if not passing.any():
@@ -46,7 +46,10 @@ def gather_outputs(flow: Flow, values: Mapping[str, Array | None]) -> Arrays:
 
 
 def matching_rows(scores: Array, classes: tuple[int, ...], mask: Array | None = None) -> Array:
-    """The mask of the rows whose best class is in `classes`. A single row decides for all."""
+    """The mask of the rows whose best class is in `classes`. A single row decides for all.
+
+    If `scores` holds only the rows in `mask`, the result is widened to all rows of the request.
+    """
     if not scores.size:
         return np.zeros(1, bool)
     best = scores.reshape(len(scores) if scores.ndim > 1 else 1, -1).argmax(axis=1)
@@ -62,7 +65,7 @@ def _select(array: Array, mask: Array | None, passing: Array) -> Array:
     """Keep the `passing` rows of an array that holds the rows `mask`, if it has a batch axis."""
     if array.ndim and len(passing) > 1:
         if mask is not None and len(mask) == len(passing) and len(array) == mask.sum():
-            passing = passing[mask]
+            passing = passing[mask]  # Narrow it to the rows that the array holds.
         if len(array) == len(passing) and not passing.all():
             return np.compress(passing, array, axis=0)
     return array
@@ -78,7 +81,7 @@ def _merge(name: str, branches: Sequence[tuple[Array, Array | None]]) -> Array:
     placed = []
     for array, mask in branches:
         rows = all_rows if mask is None or len(mask) != count else mask
-        selected = _select(array, rows, rows)
+        selected = _select(array, rows, rows)  # Drops rows only if it has all of the request's.
         if selected.shape != (rows.sum(), *first.shape[1:]):
             if len(branches) == 1:
                 return first
@@ -89,8 +92,8 @@ def _merge(name: str, branches: Sequence[tuple[Array, Array | None]]) -> Array:
                 "an output of its own."
             )
         placed.append((selected, rows))
-    blank = {"f": np.nan, "O": b""}.get(first.dtype.kind, 0)
+    blank = {"f": np.nan, "O": b""}.get(first.dtype.kind, 0)  # For floats, BYTES and the rest.
     merged = np.full((count, *first.shape[1:]), blank, first.dtype)
-    for selected, rows in reversed(placed):
+    for selected, rows in reversed(placed):  # The first branch is written last, so it wins.
         merged[rows] = selected
     return merged

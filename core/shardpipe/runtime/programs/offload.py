@@ -23,6 +23,7 @@ from shardpipe.runtime.session import Session
 _PREFETCHER = ThreadPoolExecutor(1, "read")
 _LIBC = ctypes.CDLL(None)
 _LIBC.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+# Captures a file mapping's start, stop and path, and the KiB of it that were modified.
 _SMAPS_ENTRY = re.compile(
     rb"^([0-9a-f]+)-([0-9a-f]+) r\S+ \S+ \S+ \d+ +(/.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.MULTILINE
 )
@@ -63,7 +64,7 @@ class OffloadRunner:
                     prefetch.result()
                 chunk.pages.drop()
         except Exception:
-            _PREFETCHER.submit(self._drop_all).result()
+            _PREFETCHER.submit(self._drop_all).result()  # Queued behind any prefetch.
             raise
         return tensors
 
@@ -82,6 +83,7 @@ class _LoadedChunk:
         before = _mapped_ranges(file.parent) if self.is_offloaded else []
         self._session = Session(file, threads, chunk.part.packed, shares_arena=True)
         after = _mapped_ranges(file.parent) if self.is_offloaded else []
+        # "byRow" weights are tables, of which a request reads only the rows that it looks up.
         self.pages = MappedPages([*_subtract(after, before)], sequential=chunk.weights != "byRow")
         self.pages.drop()
 
@@ -114,12 +116,12 @@ class MappedPages:
         if sequential and hasattr(mmap, "MADV_HUGEPAGE"):
             # Where the kernel can, it then caches the file in large folios, which map far faster.
             self._advise(mmap.MADV_HUGEPAGE)
-        self._first_bytes = [_bytes_at(addresses)[:: mmap.PAGESIZE] for addresses in ranges]
+        self._byte_per_page = [_bytes_at(addresses)[:: mmap.PAGESIZE] for addresses in ranges]
 
     def read(self) -> None:
         """Touch every page. MADV_WILLNEED would cache single pages, which map much more slowly."""
-        for first_bytes in self._first_bytes:
-            first_bytes.max()
+        for one_byte_per_page in self._byte_per_page:
+            one_byte_per_page.max()
 
     def drop(self) -> None:
         """Release the pages. They are clean, so the next access reads them from the file again."""

@@ -70,6 +70,7 @@ class _ModelRuntime(ProgramRuntime[plan.ModelPart]):
         from shardpipe.runtime.session import Session
 
         part = self.program
+        # A part with edits belongs to a split layer. A node has many, so they share one arena.
         return Session(part_file(cache, part), threads, part.packed, shares_arena=bool(part.edits))
 
     def parts(self) -> Sequence[plan.ModelPart]:
@@ -99,7 +100,7 @@ class _OffloadRuntime(ProgramRuntime[plan.OffloadedProgram]):
         return bool(shard.offloaded_bytes)
 
     def batch_policy(self, shard: plan.Shard, planned: plan.BatchPolicy | None) -> plan.BatchPolicy:
-        """Any two waiting requests gain from a batch, because they share each read from disk."""
+        """Batch from 2 requests up, since they share each read from disk. Each is run singly."""
         limits = self.program.max_requests, self.program.input_bytes
         return plan.BatchPolicy(shard.id, 2, *limits, memory_bytes=0, once_factor=0, each_factor=1)
 
