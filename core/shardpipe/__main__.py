@@ -12,7 +12,7 @@ SERVICES = {
     "gateway": ("shardpipe_worker.gateway.main", "Serve clients: what a gateway pod runs."),
     "operator": ("shardpipe_operator.main", "Run the Kubernetes operator."),
 }
-"""Commands of the other two packages. They start without importing the interactive commands."""
+"""The module and help of each command in another package. These start without importing `cli`."""
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 

@@ -17,8 +17,7 @@ from shardpipe.errors import InputError
 
 Array = npt.NDArray[Any]
 Arrays = dict[str, Array]
-Values = dict[str, Array | None]
-"""Tensors by id, with None for one that is absent for the request."""
+Values = dict[str, Array | None]  # Tensors by id, with None for one that is absent for the request.
 
 DTYPES: dict[Datatype, np.dtype[Any]] = {
     "BOOL": np.dtype("?"),
@@ -36,7 +35,7 @@ DTYPES: dict[Datatype, np.dtype[Any]] = {
     "BYTES": np.dtype(object),
 }
 _DATATYPES = {dtype: datatype for datatype, dtype in DTYPES.items()}
-_LENGTH = struct.Struct("<I")
+_LENGTH_PREFIX = struct.Struct("<I")
 
 
 def datatype_of(array: Array) -> Datatype:
@@ -44,9 +43,9 @@ def datatype_of(array: Array) -> Datatype:
 
 
 def size_bytes(array: Array) -> int:
-    """The length of the raw form."""
+    """Return the length of `to_raw(array)`, without building it."""
     if array.dtype == object:
-        return sum(_LENGTH.size + len(item) for item in array.flat)
+        return sum(_LENGTH_PREFIX.size + len(item) for item in array.flat)
     return array.nbytes
 
 
@@ -57,7 +56,8 @@ def total_bytes(values: Mapping[str, Array | None]) -> int:
 def to_raw(array: Array) -> memoryview:
     """The elements in row-major order. A view, not a copy, if the array is contiguous."""
     if array.dtype == object:
-        return memoryview(b"".join(p for i in array.flat for p in (_LENGTH.pack(len(i)), i)))
+        parts = (part for item in array.flat for part in (_LENGTH_PREFIX.pack(len(item)), item))
+        return memoryview(b"".join(parts))
     return array.ravel().view(np.uint8).data
 
 
@@ -84,9 +84,9 @@ def from_raw(raw: bytes | memoryview, datatype: Datatype, shape: Sequence[int]) 
 def _split_elements(raw: memoryview, count: int) -> Array:
     items: list[bytes] = []
     offset = 0
-    while offset + _LENGTH.size <= len(raw) and len(items) < count:
-        start = offset + _LENGTH.size
-        offset = start + _LENGTH.unpack_from(raw, offset)[0]
+    while offset + _LENGTH_PREFIX.size <= len(raw) and len(items) < count:
+        start = offset + _LENGTH_PREFIX.size
+        offset = start + _LENGTH_PREFIX.unpack_from(raw, offset)[0]
         items.append(bytes(raw[start:offset]))
     if offset != len(raw) or len(items) != count:
         raise InputError(f"{len(raw)} bytes are not {count} BYTES elements, each after its length")
@@ -94,17 +94,17 @@ def _split_elements(raw: memoryview, count: int) -> Array:
 
 
 def crop(array: Array, region: Region) -> Array:
-    """A view of a region. An array that lacks one of the axes stays whole, and fails later."""
+    """Return a view of a region. An array with too few axes is left for its reader to reject."""
     index = [slice(None)] * array.ndim
     for axis, start, stop in region:
-        if -axis > array.ndim:
+        if -axis > array.ndim:  # A region's axes are negative: they count from the end.
             return array
         index[axis] = slice(start, stop)
     return array[tuple(index)]
 
 
 def with_regions(values: Values, regions: Mapping[str, tuple[str, Region]]) -> Values:
-    """`values` and their regions. `regions` maps a region's id to its whole tensor and bounds."""
+    """Add cropped views to `values`. `regions` maps each new id to (the whole's id, region)."""
     return values | {
         region_id: None if (array := values[whole]) is None else crop(array, region)
         for region_id, (whole, region) in regions.items()

@@ -24,18 +24,17 @@ from shardpipe.system.process import available_memory_bytes, describe_exit, usab
 from shardpipe.units import MIB, parse_bytes, parse_cores
 
 _POLL_SECONDS = 0.05
-_STOP_SECONDS = 5.0
+_STOP_SECONDS = 5.0  # How long the gateway may take to finish its requests.
 _DEFAULT_NODES = 4
 _MAX_NODES = 64
-_MAX_SOCKET_PATH = 104
+_MAX_SOCKET_PATH_BYTES = 104
 
 
 @dataclass(frozen=True)
 class ListenAddress:
     host: str = "127.0.0.1"
-    http_port: int = 0
+    http_port: int = 0  # For either port, 0 picks a free one.
     grpc_port: int = 0
-    """For either port, 0 picks a free one."""
 
 
 @dataclass(frozen=True)
@@ -48,17 +47,19 @@ class LocalWorkers:
     def for_spec(cls, spec: PipelineSpec) -> "LocalWorkers":
         """Size the workers. By default they share this machine's cores and memory evenly."""
         nodes, cores = spec.nodes, usable_cores()
-        cameras = list(dict.fromkeys(source.node for source in spec.sources))
-        count = nodes.max or max(min(cores, _DEFAULT_NODES), 1 + len(spec.splits), len(cameras))
+        camera_nodes = list(dict.fromkeys(source.node for source in spec.sources))
+        wanted = max(1 + len(spec.splits), len(camera_nodes))  # A further node for each split.
+        count = nodes.max or max(min(cores, _DEFAULT_NODES), wanted)
         if count > _MAX_NODES:
             raise InputError(
                 f"{count} workers are too many for one machine, where the limit is {_MAX_NODES}. "
                 "To plan for more, use `shardpipe plan --cluster`."
             )
+        # An equal share of 3/4 of the available memory, rounded down to a multiple of 64 MiB.
         share_bytes = available_memory_bytes() * 3 // 4 // count // (64 * MIB) * 64 * MIB
         numbered = (f"node-{index}" for index in range(count))
         return cls(
-            tuple(dict.fromkeys([*cameras, *numbered]))[:count],
+            tuple(dict.fromkeys([*camera_nodes, *numbered]))[:count],
             parse_bytes(nodes.memory or max(share_bytes, MIN_WORKER_BYTES)),
             max(1, round(parse_cores(nodes.cpu or cores // count))),
         )
@@ -76,6 +77,7 @@ class LocalPipeline:
         self._control_socket = str(folder / "control")
         self._controller = RolloutController(self._key)
         self._start_count = 0
+        # By node: the worker's process, and the path of its socket.
         self._processes: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
         self.http_port = listen.http_port or _free_port()
         self.grpc_port = listen.grpc_port or _free_port()
@@ -167,7 +169,7 @@ class LocalPipeline:
 
     def _check_gateway(self) -> None:
         if (code := self._gateway.poll()) is not None:
-            error = InputError if code == 2 else ShardpipeError
+            error = InputError if code == 2 else ShardpipeError  # 2 is the exit code for bad input.
             raise error(f"The gateway {describe_exit(code)}.")
 
     def _spawn(self, command: str, *arguments: object) -> subprocess.Popen[bytes]:
@@ -184,7 +186,8 @@ class LocalPipeline:
 @contextmanager
 def start(name: str, workers: LocalWorkers, listen: ListenAddress) -> Iterator[LocalPipeline]:
     """Start the processes. They exit with the context, or with this process however it ends."""
-    parent = None if len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH else "/tmp"
+    # A Unix socket's path is limited. The folder's and the socket's names add under 40 bytes.
+    parent = None if len(tempfile.gettempdir()) + 40 < _MAX_SOCKET_PATH_BYTES else "/tmp"
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="shardpipe-", dir=parent))
         pipeline = LocalPipeline(name, workers, listen, Path(folder))

@@ -15,7 +15,7 @@ _BYTES = {
 }
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0}
 _CORES = {"": 1.0, "m": 1e-3}
-_BANDWIDTH = {
+_BANDWIDTH = {  # Like the tables above, maps a unit to its factor: here, in bytes per second.
     prefix + suffix: factor / per_byte
     for prefix, factor in _DECIMAL.items()
     for suffix, per_byte in {"bit": 8, "bit/s": 8, "bps": 8, "B/s": 1}.items()

@@ -37,6 +37,7 @@ def _sample_request(plan: Plan) -> Arrays:
     arrays = sample_inputs(plan.inputs)
     names = {input_tensor_id(name): name for name in arrays}
     for shard in (shard for stage in plan.stages for shard in stage.shards):
+        # The shard's inputs that come straight from the request: local name to request name.
         fed = {local: names[tensor] for local, tensor in shard.inputs.items() if tensor in names}
         if fed and isinstance(shard.program, OperationCall):
             samples = operation_of(shard.program.step).sample_inputs()
@@ -121,7 +122,7 @@ def _convert(value: object, tensor: TensorType) -> Array:
         encoded = [text.encode() if isinstance(text, str) else text for text in texts.flat]
         return np.array(encoded, dtype=object).reshape(texts.shape)
     given = np.asarray(value)
-    if given.dtype.kind not in "biuf":
+    if given.dtype.kind not in "biuf":  # numpy's codes for bool, int, unsigned and float.
         raise ValueError("its elements are numbers")
     with np.errstate(over="raise", invalid="raise"):
         array = np.asarray(value, DTYPES[tensor.datatype])

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from shardpipe.control.rollout_controller import RolloutReport
     from shardpipe.local import LocalPipeline
 
-_STEP_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 _MAX_BACKOFF_SECONDS = 60
 _Port = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", help="0 picks a free one.")]
 
@@ -78,7 +78,7 @@ def _supervise(
     exit_counts: Counter[str] = Counter()
     restart_times: dict[str, float] = {}
     while True:
-        time.sleep(_STEP_SECONDS)
+        time.sleep(_POLL_SECONDS)
         for node, how in running.reap().items():
             backoff_seconds = min(2 ** exit_counts[node], _MAX_BACKOFF_SECONDS)
             exit_counts[node] += 1
@@ -90,11 +90,11 @@ def _supervise(
             del restart_times[node]
             running.start_worker(node)
         before, report = report, running.step(spec)
-        for line in _changes(before, report):
+        for line in _describe_changes(before, report):
             _log(line)
 
 
-def _changes(before: "RolloutReport", after: "RolloutReport") -> list[str]:
+def _describe_changes(before: "RolloutReport", after: "RolloutReport") -> list[str]:
     lines = [f"Lost {n}: {why}." for n, why in after.left_out.items() if n not in before.left_out]
     if after.failure and after.failure != before.failure:
         lines.append(after.failure.message)

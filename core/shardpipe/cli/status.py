@@ -54,7 +54,8 @@ def _from_gateway(url: str) -> tuple[bool, RenderableType]:
         name, ready = ", ".join(client.model_names()), client.ready()
         heading = plain(f"{name} is {'ready' if ready else 'not ready'} at {url}.")
         try:
-            return ready, Group(heading, "", plan_table(client.plan()), *_sources(client.sources()))
+            tables = plan_table(client.plan()), *_source_table(client.sources())
+            return ready, Group(heading, "", *tables)
         except UnavailableError as error:
             return False, Group(heading, plain(str(error)))
 
@@ -78,10 +79,10 @@ def _from_kubernetes(name: str, namespace: str | None) -> tuple[bool, Renderable
     text = plain("\n".join(lines))
     if not state.nodes:
         return ready, text
-    return ready, Group(text, "", _node_table(state), *_sources(state.sources))
+    return ready, Group(text, "", _node_table(state), *_source_table(state.sources))
 
 
-def _sources(sources: Sequence[SourceStatus]) -> list[RenderableType]:
+def _source_table(sources: Sequence[SourceStatus]) -> list[RenderableType]:
     """Render a blank line and a table, or nothing if there are no sources."""
     names = Column("Source", no_wrap=True), Column("Node", no_wrap=True)
     counts = numeric_columns("Frames", "Dropped")

@@ -42,7 +42,7 @@ def load_target(target: str, overrides: Overrides | None = None) -> NamedSpec:
     overrides = overrides or Overrides()
     if not target:
         raise InputError("TARGET is empty. Give an ONNX file, a model URI or a pipeline file.")
-    parse_source(target)
+    parse_source(target)  # Raises for a malformed model URI.
     if is_local(target) and target.lower().endswith(_PIPELINE_SUFFIXES):
         path = expand_home(target)
         pipeline, folder = _read_pipeline(path, overrides.name), path.absolute().parent
@@ -129,6 +129,7 @@ def _parse_shape(text: str) -> tuple[str, tuple[int, ...]]:
 
 
 def _resolve_step(step: Step, folder: Path, shapes: dict[str, tuple[int, ...]]) -> Step:
+    """Make a step's paths absolute, and apply --shape to the inputs that no other step feeds."""
     if step.model:
         given = {name: shape for name, shape in shapes.items() if name not in step.inputs}
         uri = _absolute(step.model.uri, folder)
@@ -144,5 +145,5 @@ def _resolve_source(source: Source, folder: Path) -> Source:
 def _absolute(uri: str, folder: Path) -> str:
     if is_local(uri) and "://" not in uri:
         uri = str(folder / expand_home(uri))
-    parse_source(uri)
+    parse_source(uri)  # Raises for a malformed model URI.
     return uri

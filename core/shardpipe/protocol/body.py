@@ -25,9 +25,8 @@ _T = TypeVar("_T")
 class Body(msgspec.Struct, frozen=True):
     parts: Iterable[bytes | memoryview]
     """Views of the arrays, or JSON that is generated lazily. It can be iterated only once."""
-    json_bytes: int | None = None
+    json_bytes: int | None = None  # Both lengths are None if the whole body is JSON.
     total_bytes: int | None = None
-    """Both lengths are None if the whole body is JSON."""
 
     @property
     def headers(self) -> dict[str, str]:
@@ -45,7 +44,7 @@ class _TensorJson(msgspec.Struct):
     datatype: str
     shape: tuple[int, ...]
     parameters: dict[str, Any] | None = None
-    data: msgspec.Raw = msgspec.Raw()
+    data: msgspec.Raw = msgspec.Raw()  # Left unparsed until the datatype and shape are checked.
 
 
 class _RequestedOutputJson(msgspec.Struct):
@@ -78,20 +77,21 @@ def decode_request(
     inputs: Sequence[TensorType],
     outputs: Sequence[TensorType],
 ) -> InferRequest:
-    """Decode and validate a request. Its binary tensors are views of `body`, not copies."""
+    """Decode and validate a request, or a plain file. Binary tensors are views of `body`."""
     if body and (json_bytes == 0 or (json_bytes is None and not _starts_like_json(body))):
         return request_for_files([bytes(body)], inputs, outputs)
-    request, raw = _split(body, json_bytes, _RequestJson)
+    request, raw = _parse_body(body, json_bytes, _RequestJson)
     names = [output.name for output in request.outputs or ()]
-    requested = {output.name: output.parameters or {} for output in request.outputs or ()}
-    own = request.parameters or {}
-    parameters = [own, *requested.values(), *(t.parameters or {} for t in request.inputs)]
+    request_parameters = request.parameters or {}
+    output_parameters = {output.name: output.parameters or {} for output in request.outputs or ()}
+    input_parameters = (tensor.parameters or {} for tensor in request.inputs)
+    parameters = [request_parameters, *output_parameters.values(), *input_parameters]
     decode = partial(_decode_tensors, request.inputs, raw)
     result = validated_request(
         request.id or "", parameters, request.inputs, names, inputs, outputs, decode
     )
-    default = own.get("binary_data_output")
-    binary = (n for n in result.outputs if requested.get(n, {}).get("binary_data", default))
+    default = request_parameters.get("binary_data_output")  # An output's binary_data overrides it.
+    binary = (n for n in result.outputs if output_parameters.get(n, {}).get("binary_data", default))
     return msgspec.structs.replace(result, binary_outputs=frozenset(binary))
 
 
@@ -118,7 +118,7 @@ def files_to_array(files: Sequence[bytes], tensor: TensorType) -> Array:
 
 
 def decode_reply(body: memoryview, json_bytes: int | None) -> Arrays:
-    reply, raw = _split(body, json_bytes, _ReplyJson)
+    reply, raw = _parse_body(body, json_bytes, _ReplyJson)
     return _decode_tensors(reply.outputs, raw)
 
 
@@ -147,7 +147,7 @@ def _starts_like_json(body: memoryview) -> bool:
     return bytes(body[:1024]).removeprefix(_BYTE_ORDER_MARK).lstrip().startswith(b"{")
 
 
-def _split(body: memoryview, json_bytes: int | None, schema: type[_T]) -> tuple[_T, memoryview]:
+def _parse_body(body: memoryview, json_bytes: int | None, kind: type[_T]) -> tuple[_T, memoryview]:
     """Return the body's parsed JSON, and the binary data that follows it."""
     if json_bytes is None:
         json_bytes = len(body)
@@ -155,7 +155,7 @@ def _split(body: memoryview, json_bytes: int | None, schema: type[_T]) -> tuple[
         raise InputError(f"{JSON_LENGTH_HEADER} is {json_bytes}, but {len(body)} bytes came.")
     start = len(_BYTE_ORDER_MARK) if body[:3] == _BYTE_ORDER_MARK else 0
     try:
-        return _parse_json(body[start:json_bytes], schema), body[json_bytes:]
+        return _parse_json(body[start:json_bytes], kind), body[json_bytes:]
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"The body is not valid Open Inference Protocol JSON: {error}") from None
 
@@ -187,7 +187,7 @@ def _decode_tensor(tensor: _TensorJson, raw: memoryview) -> tuple[Array, memoryv
     if datatype is None:
         raise InputError(f"the datatype {tensor.datatype} is not supported")
     size = (tensor.parameters or {}).get("binary_data_size")
-    if (size is None) == (not tensor.data):
+    if (size is None) == (not tensor.data):  # Both are given, or neither.
         raise InputError("it needs either data or the parameter binary_data_size")
     if size is None:
         return from_json(memoryview(tensor.data), datatype, tensor.shape), raw
@@ -211,6 +211,7 @@ def _check_utf8(name: str, array: Array) -> None:
 
 
 def _encode(head: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]) -> Body:
+    """Encode `{**head, key: [tensors]}`. The data of those named in `binary` follows the JSON."""
     for name, array in arrays.items():
         if array.dtype == object and name not in binary:
             _check_utf8(name, array)
@@ -226,7 +227,7 @@ def _encode(head: Mapping[str, object], key: str, arrays: Arrays, binary: Collec
 def _json_parts(
     fields: Mapping[str, object], key: str, arrays: Arrays, binary: Collection[str]
 ) -> Iterator[bytes]:
-    yield _open_object(fields, key) + b"["
+    yield _unfinished_json_object(fields, key) + b"["
     for index, (name, array) in enumerate(arrays.items()):
         declared = {"name": name, "datatype": datatype_of(array), "shape": array.shape}
         if index:
@@ -235,12 +236,12 @@ def _json_parts(
             parameters = {"binary_data_size": size_bytes(array)}
             yield msgspec.json.encode({**declared, "parameters": parameters})
         else:
-            yield _open_object(declared, "data")
+            yield _unfinished_json_object(declared, "data")
             yield from to_json(array)
             yield b"}"
     yield b"]}"
 
 
-def _open_object(fields: Mapping[str, object], last_key: str) -> bytes:
-    """Encode the start of a JSON object, up to the value of `last_key`."""
+def _unfinished_json_object(fields: Mapping[str, object], last_key: str) -> bytes:
+    """Encode text such as `{"name":"x","data":`. The caller streams the last value and the `}`."""
     return msgspec.json.encode({**fields, last_key: None}).removesuffix(b"null}")

@@ -27,7 +27,7 @@ from shardpipe.protocol.metadata import IndexEntry, ModelMetadata
 _DEFAULT_TIMEOUT = urllib3.Timeout(connect=10, read=30)
 # urllib3 sends under the connect timeout, and a busy gateway lets a body wait before reading it.
 _INFER_TIMEOUT = urllib3.Timeout(connect=30, read=None)
-_POOL_SIZE = 64
+_POOLED_CONNECTIONS = 64
 _READ_BYTES = 2**20
 
 _T = TypeVar("_T")
@@ -46,7 +46,7 @@ class InferenceClient:
     def __init__(self, url: str, token: str | None = None) -> None:
         self._url = (url if "://" in url else f"http://{url}").rstrip("/")
         self._headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
-        self._pool = urllib3.PoolManager(maxsize=_POOL_SIZE, retries=False)
+        self._pool = urllib3.PoolManager(maxsize=_POOLED_CONNECTIONS, retries=False)
 
     @classmethod
     def from_environment(cls, url: str) -> Self:
@@ -88,10 +88,10 @@ class InferenceClient:
     def events(self, source: str) -> Iterator[tuple[str, bytes]]:
         """Yield the type and data of a source's server-sent events, until the gateway ends them."""
         response = self._send("GET", f"/sources/{quote(source, safe='')}/results", is_stream=True)
-        event_type, rest = "", b""
+        event_type, partial_line = "", b""
         try:
             for data in response.stream(_READ_BYTES):
-                *lines, rest = (rest + data).split(b"\n")
+                *lines, partial_line = (partial_line + data).split(b"\n")
                 for field, _, value in (line.partition(b": ") for line in lines):
                     if field == b"event":
                         event_type = value.decode()

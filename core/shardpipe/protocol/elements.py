@@ -20,11 +20,11 @@ from shardpipe.errors import InputError
 _SLICE_ELEMENTS = 2**14
 _SLICE_BYTES = 2**16
 
-_STRING = rb'"(?:[^"\\]++|\\.)*+"'
+_STRING = rb'"(?:[^"\\]++|\\.)*+"'  # Matched whole, so that no pattern matches inside a string.
 _STRING_OR_NON_FINITE = re.compile(_STRING + rb"|NaN|Infinity|-Infinity")
 _STRING_OR_OTHER_ELEMENT = re.compile(_STRING + rb"|[^\[\],\s]")
 _COMMA = re.compile(rb",")
-_ELEMENT = re.compile(rb"[^\[\],\s]")
+_ELEMENT = re.compile(rb"[^\[\],\s]")  # Any character but a list's punctuation.
 
 _FLOATS = msgspec.json.Decoder(list[float | Literal["NaN", "Infinity", "-Infinity"]])
 # Not strict, so that 2.0 is an integer and 1 is true.
@@ -82,14 +82,15 @@ def _parse_strings(data: memoryview) -> Iterator[list[bytes]]:
 
 
 def _parse_numbers(data: memoryview, datatype: Datatype) -> Iterator[Sequence[Any]]:
+    """Cut the text into slices at commas, and parse each without its brackets, as a flat list."""
     kind = DTYPES[datatype].kind
     decoder = _FLOATS if kind == "f" else _BOOLEANS if kind == "b" else _INTEGERS
-    start = 0 if _ELEMENT.search(data) else len(data)
+    start = 0 if _ELEMENT.search(data) else len(data)  # Skip empty lists, such as [[], []].
     while start < len(data):
         comma = _COMMA.search(data, start + _SLICE_BYTES)
         stop = comma.start() if comma else len(data)
         text = bytes(data[start:stop]).translate(None, b"[]")
-        if kind != "f" and b'"' in text:
+        if kind != "f" and b'"' in text:  # The lax decoders would accept "1" as a number.
             raise _element_error(datatype)
         try:
             yield decoder.decode(b"[%b]" % text)

@@ -11,7 +11,7 @@ class FrameResult(Value, frozen=True, omit_defaults=True):
     frame: int
     """The frame's number in the video, from 0. Dropped frames have numbers too."""
     time: float
-    """The capture time in seconds: Unix time, or for a file sent by a client, from its start."""
+    """Seconds. For a file that a client sends, the position in it. Else Unix time at capture."""
     dropped: int
     """The total number of frames dropped before this one."""
     error: str | None = None
@@ -19,8 +19,8 @@ class FrameResult(Value, frozen=True, omit_defaults=True):
 
 def encode_result(result: FrameResult, outputs: Arrays) -> bytes:
     """Encode the result as one line of JSON, with an `outputs` field like that of a reply."""
-    rest = b"".join(encode_outputs(outputs).parts)
-    return msgspec.json.encode(result).removesuffix(b"}") + b"," + rest.removeprefix(b"{")
+    outputs_json = b"".join(encode_outputs(outputs).parts)
+    return msgspec.json.encode(result).removesuffix(b"}") + b"," + outputs_json.removeprefix(b"{")
 
 
 def decode_result(line: bytes) -> tuple[FrameResult, Arrays]:

@@ -19,8 +19,7 @@ class ServerMetadata(msgspec.Struct, frozen=True):
 class TensorMetadata(msgspec.Struct, frozen=True):
     name: str
     datatype: str
-    shape: tuple[int, ...]
-    """A size that may vary is -1."""
+    shape: tuple[int, ...]  # A size that may vary is -1.
 
 
 class ModelMetadata(msgspec.Struct, frozen=True):

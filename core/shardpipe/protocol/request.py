@@ -22,10 +22,13 @@ MAX_BYTES_ELEMENTS = 2**18
 """The elements of one BYTES input. Each becomes a Python object, far larger than a short string."""
 _MAX_RANK = 32
 _MAX_SEQUENCE_ID_LENGTH = 256
+# Parameters that are refused, each with advice. Ignoring one would silently change the answer.
 _UNSUPPORTED = {
     "shared_memory_region": "Send tensors in the request itself.",
     "classification": "Add a labels step to the pipeline instead.",
 }
+
+Parameters = Mapping[str, object]
 
 
 class TooLargeError(InputError):
@@ -40,21 +43,13 @@ def check_request_size(size_bytes: int) -> None:
         )
 
 
-Parameters = Mapping[str, object]
-
-
-# Parameters that are refused, each with advice. Ignoring one would silently change the answer.
-
-
 class InferRequest(msgspec.Struct, frozen=True):
     inputs: Arrays
-    outputs: tuple[str, ...]
-    """The names of the outputs to return, in order."""
+    outputs: tuple[str, ...]  # The names of the outputs to return, in order.
     id: str = ""
     timeout_seconds: float | None = None
     sequence: SequenceInfo | None = None
-    binary_outputs: frozenset[str] = frozenset()
-    """The outputs that an HTTP reply carries as binary data."""
+    binary_outputs: frozenset[str] = frozenset()  # Those that an HTTP reply sends as binary data.
 
 
 class DeclaredTensor(Protocol):
@@ -79,20 +74,22 @@ def validated_request(
 ) -> InferRequest:
     """Check what a request declares, and only then `decode` its tensors.
 
-    `parameters` holds the request's own, followed by those of each tensor that it names.
+    `given` and `requested` are the request's inputs and outputs, and `inputs` and `outputs` the
+    pipeline's. `parameters[0]` is the request's top-level parameters, and the rest its tensors'.
     """
-    for group, (name, advice) in itertools.product(parameters, _UNSUPPORTED.items()):
-        if group.get(name):
+    for values, (name, advice) in itertools.product(parameters, _UNSUPPORTED.items()):
+        if values.get(name):
             raise InputError(f"The parameter {name} is not supported. {advice}")
     _check_inputs(given, inputs)
     _check_names("output", requested, outputs)
     selected = tuple(requested or (tensor.name for tensor in outputs))
-    arrays, own = decode(), parameters[0]
+    arrays = decode()
     for name, array in arrays.items():
-        # Kernels compute wrong results from any other byte.
+        # ONNX Runtime computes wrong results from a bool whose byte is neither 0 nor 1.
         if array.dtype == bool and array.view(np.uint8).max(initial=0) > 1:
             raise InputError(f"Input {name!r} is BOOL, so each of its bytes must be 0 or 1.")
-    return InferRequest(arrays, selected, request_id, _parse_timeout(own), _parse_sequence(own))
+    timeout_seconds, sequence = _parse_timeout(parameters[0]), _parse_sequence(parameters[0])
+    return InferRequest(arrays, selected, request_id, timeout_seconds, sequence)
 
 
 def _check_inputs(given: Sequence[DeclaredTensor], expected: Sequence[TensorType]) -> None:
@@ -166,7 +163,7 @@ def _check_names(role: str, names: Sequence[str], known: Sequence[TensorType]) -
 
 def _check_input(given: DeclaredTensor, expected: TensorType) -> int:
     """Check one input's datatype and shape, and return the size of its array in bytes."""
-    shape = list(given.shape[: _MAX_RANK + 1])
+    shape = list(given.shape[: _MAX_RANK + 1])  # One extra axis shows that there are too many.
     in_range = len(shape) <= _MAX_RANK and all(0 <= size < 2**63 for size in shape)
     matches = given.datatype == expected.datatype and shapes_match(shape, expected.shape)
     if not (in_range and matches):

@@ -16,21 +16,20 @@ from shardpipe.errors import InputError, UnavailableError
 from shardpipe.protocol.body import Body, decode_reply, encode_request
 from shardpipe.units import MIB, format_bytes
 
-MAX_MESSAGE_BYTES = 32 * MIB
-"""The limit on a request. It is enough for a 1080p frame as FP32."""
-_LENGTH_BYTES = 8
+MAX_MESSAGE_BYTES = 32 * MIB  # The limit on a request. It is enough for a 1080p frame as FP32.
+_PREFIX_BYTES = 8  # The size of the integer that gives the JSON's length.
 _HEARTBEAT_SECONDS = 120
 
 
 def join_message(body: Body) -> bytes:
     parts = list(body.parts)
     json_bytes = body.json_bytes or sum(map(len, parts))
-    return b"".join([json_bytes.to_bytes(_LENGTH_BYTES, "little"), *parts])
+    return b"".join([json_bytes.to_bytes(_PREFIX_BYTES, "little"), *parts])
 
 
 def split_message(message: bytes) -> tuple[memoryview, int]:
     """Return the message's body, and the length of the body's JSON."""
-    return memoryview(message)[_LENGTH_BYTES:], int.from_bytes(message[:_LENGTH_BYTES], "little")
+    return memoryview(message)[_PREFIX_BYTES:], int.from_bytes(message[:_PREFIX_BYTES], "little")
 
 
 class _WebSocketErrorJson(msgspec.Struct):

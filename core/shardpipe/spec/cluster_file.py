@@ -19,16 +19,16 @@ class _NodeEntry(Section, frozen=True):
     name: Annotated[str, Meta(min_length=1, max_length=253)]
     memory: str | int
     speed: Annotated[float, Meta(ge=1e-6, le=1e6)] = 1.0
-    count: Annotated[int, Meta(ge=1, le=MAX_NODES)] | None = None
+    count: Annotated[int, Meta(ge=1, le=MAX_NODES)] | None = None  # Makes name-0, name-1...
     idle_watts: _Watts = IDLE_WATTS
     busy_watts: _Watts = BUSY_WATTS
-    disk: str | None = None
+    disk: str | None = None  # The read speed, such as 40MB/s.
 
 
 class _Network(Section, frozen=True):
     bandwidth: str = "940Mbit"
     latency: str = "0.3ms"
-    shared: bool = False
+    shared: bool = False  # Whether all links share the bandwidth, as on Wi-Fi.
 
 
 class _ClusterFile(Section, frozen=True):
@@ -37,7 +37,7 @@ class _ClusterFile(Section, frozen=True):
 
 
 def load_cluster(path: Path, core_speed: float, base_bytes: int) -> Cluster:
-    """Load a cluster file. `core_speed` is the `Node.speed` that `speed: 1` stands for."""
+    """Load a cluster. `speed: 1` means `core_speed`, and an idle worker takes `base_bytes`."""
     documents = read_documents(path)
     if len(documents) != 1:
         raise InputError(

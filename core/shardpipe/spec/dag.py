@@ -32,8 +32,7 @@ class StepGraph(Value, frozen=True):
     flow: Flow
     step_inputs: dict[str, dict[str, str]]
     """For each step and each gate, the tensor id of each input, by the input's local name."""
-    gates: dict[str, Gate]
-    """The gates by their step name, `<step>:when`."""
+    gates: dict[str, Gate]  # By name, which is `<step>:when`.
 
     def origin(self, tensor_id: str) -> str:
         """Trace a gate's output back to the tensor that it filters. Other ids are unchanged."""
@@ -49,28 +48,28 @@ _StepOutputs = Mapping[str, Sequence[TensorType]]
 
 
 class _Presence(NamedTuple):
-    """When a tensor exists. Tensors with equal values are present together, for the same rows."""
+    """What decides whether a tensor exists. Tensors of equal presence have the same rows."""
 
-    decided_by: str = ""
-    """The nearest gate or window upstream. Empty if every request has the tensor."""
-    rows: str | None = None
+    decided_by: str = ""  # The nearest gate or window upstream. Empty if always present.
+    rows: str | None = None  # The tensor id of that gate's row mask. A window has none.
 
 
 class _BranchAnalysis:
-    """Inserts gates and finds windows by forward dataflow analysis. Add steps in sorted order."""
+    """Inserts gates and finds windows by forward dataflow analysis. Add upstream steps first."""
 
     def __init__(self) -> None:
         self.gates: dict[str, Gate] = {}
         self.windows: list[Window] = []
-        self._presence: dict[str, _Presence] = {}
+        self._presence: dict[str, _Presence] = {}  # By step: the presence of its outputs.
         self._lineages: dict[str, str] = {}
-        """For each step, a fingerprint of everything that determines its outputs."""
+        """By step, a hash of all that determines its outputs. Windows use it as their id."""
 
     def add(self, step: Step, signature: StepSignature, inputs: dict[str, str]) -> dict[str, str]:
         """Add a step, and return its inputs' tensor ids, redirected through a gate if needed."""
         presences = {self._presence_of(tensor_id) for tensor_id in inputs.values()}
         presence = next(iter(presences), _Presence())
-        # Without a gate, a shard that reads only the inputs which are present would still run.
+        # Inputs of mixed presence need a gate too. Otherwise a shard of this step that reads only
+        # the present ones would run for a request that lacks the others.
         if step.when or len(presences) > 1:
             name = f"{step.name}:when"
             self.gates[name] = self._gate(step, signature, inputs)
@@ -78,7 +77,7 @@ class _BranchAnalysis:
             inputs = {local: step_tensor_id(name, local) for local in inputs}
 
         upstream = [self._lineages[name] for name in upstream_steps(step)]
-        settings = replace(step, model=None, file=None, rate=None)
+        settings = replace(step, model=None, file=None, rate=None)  # The digest covers files.
         lineage = self._lineages[step.name] = fingerprint(settings, signature.digest, upstream)
         if window := window_of(step):
             x, y = inputs["x"], step_tensor_id(step.name, "y")
@@ -110,6 +109,7 @@ class _BranchAnalysis:
 
 
 def _has_fixed_rows(tensor: TensorType) -> bool:
+    """Tell whether axis 0 has a fixed size above 1, so that a gate can't pass only some rows."""
     first = tensor.shape[0] if tensor.shape else None
     return isinstance(first, int) and first > 1
 
@@ -129,6 +129,7 @@ def build_step_graph(spec: PipelineSpec, signatures: Mapping[str, StepSignature]
             _check_condition(step.name, step.when, produced)
         ids = {t.name: step.inputs.get(t.name, input_tensor_id(t.name)) for t in signature.inputs}
         step_inputs[step.name] = branches.add(step, signature, ids)
+    # A gate's inputs are named by their tensor ids.
     step_inputs |= {name: {t: t for t in gate.tensor_ids} for name, gate in branches.gates.items()}
 
     named = {name: (ids,) if isinstance(ids, str) else ids for name, ids in spec.outputs.items()}
@@ -184,9 +185,9 @@ def _check_condition(step: str, when: Condition, produced: _StepOutputs) -> None
     scores = _resolve(when.argmax, produced, reader)
     if scores.datatype == "BYTES" or scores.shape == ():
         raise InputError(f"{reader} needs scores, but {when.argmax!r} is {describe(scores)}.")
-    axes = scores.shape and (scores.shape[1:] or scores.shape)
-    sizes = [axis for axis in axes or () if isinstance(axis, int)]
-    if axes and len(sizes) == len(axes) and max(when.classes) >= math.prod(sizes):
+    row_shape = scores.shape and (scores.shape[1:] or scores.shape)  # A vector is one row.
+    sizes = [size for size in row_shape or () if isinstance(size, int)]
+    if row_shape and len(sizes) == len(row_shape) and max(when.classes) >= math.prod(sizes):
         raise InputError(
             f"when.in of step {step!r} has {max(when.classes)}, but {when.argmax!r} has only "
             f"{math.prod(sizes)} scores a row. They are counted from 0."
@@ -196,6 +197,7 @@ def _check_condition(step: str, when: Condition, produced: _StepOutputs) -> None
 def _output_type(
     name: str, tensor_ids: Sequence[str], produced: _StepOutputs, branches: _BranchAnalysis
 ) -> TensorType:
+    """Type an output. Each of its rows comes from the first of `tensor_ids` that has that row."""
     if not tensor_ids:
         raise InputError(f"Output {name!r} has no source. Give one, as step.output.")
     first, *others = (_resolve(tensor_id, produced, f"Output {name!r}") for tensor_id in tensor_ids)
@@ -219,7 +221,7 @@ def _output_type(
 
 
 def _unify(known: TensorType, known_step: str, other: TensorType, other_step: str) -> TensorType:
-    """Return the type of a pipeline input that satisfies both of the steps that read it."""
+    """Merge two steps' types for one input. On each axis, prefer a size, then a name, to None."""
     if not _compatible(known, other):
         raise InputError(
             f"Steps {known_step!r} and {other_step!r} share the pipeline's input {known.name!r}, "
@@ -234,6 +236,7 @@ def _unify(known: TensorType, known_step: str, other: TensorType, other_step: st
 
 
 def _unread_outputs(spec: PipelineSpec, produced: _StepOutputs) -> dict[str, tuple[str, ...]]:
+    """Make an output of each tensor that no step reads, under its local name if that is unique."""
     read = {tensor_id for step in spec.all_steps for tensor_id in step.inputs.values()}
     unread = {
         tensor_id: tensor.name
@@ -241,10 +244,10 @@ def _unread_outputs(spec: PipelineSpec, produced: _StepOutputs) -> dict[str, tup
         for tensor in produced[step.name]
         if (tensor_id := step_tensor_id(step.name, tensor.name)) not in read
     }
-    uses = Counter(unread.values())
+    name_counts = Counter(unread.values())
     # A local name may contain a dot, so it can also collide with another output's tensor id.
     return {
-        tensor_id if uses[name] > 1 or name in unread else name: (tensor_id,)
+        tensor_id if name_counts[name] > 1 or name in unread else name: (tensor_id,)
         for tensor_id, name in unread.items()
     }
 

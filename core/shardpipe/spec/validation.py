@@ -38,7 +38,7 @@ def parse_spec(document: object) -> PipelineSpec:
             _check_tensor_id(tensor_id, names, f"Output {name!r}")
     if spec.samples and not any(step.when for step in spec.steps):
         raise InputError("spec.samples is only for a pipeline that has a step with when.")
-    ordered_steps(spec)
+    ordered_steps(spec)  # Raises for a cycle.
     _check_quantities(spec)
     _check_sources(spec)
     return spec

@@ -17,12 +17,12 @@ _T = TypeVar("_T")
 MAX_FILE_BYTES = 4 * MIB
 MAX_DEPTH = 64
 
-_SYNTAX_HINTS = {
+_SYNTAX_HINTS = {  # Advice for a file that fails to parse, by text that the file contains.
     "\t": "Indent with spaces, not tabs.",
     "\N{NO-BREAK SPACE}": "Replace its no-break spaces, which come with text from web pages.",
     "```": "Remove the ``` lines around it.",
 }
-_TYPE_HINTS = {
+_TYPE_HINTS = {  # Advice for a value of the wrong type, by the pattern of msgspec's message.
     r"Expected str, got (bool|int|float|date)": "Put it in quotes, to make it text.",
     r"Expected (int|float|bool), got str": "Write it without quotes or a unit.",
     r"Expected array, got (str|int|float)": "Put even a single value in brackets.",
@@ -95,7 +95,7 @@ def convert(document: object, kind: type[_T], label: str) -> _T:
     try:
         return msgspec.convert(document, kind)
     except msgspec.ValidationError as error:
-        problem, _, location = str(error).partition(" - at ")
+        problem, _, location = str(error).partition(" - at ")  # Such as "... - at `$.steps[0]`".
         path = location.rpartition("$")[2].rstrip("`")
         raise InputError(f"{label}{path}: {_explain(problem, _types_at(kind, path))}") from error
 
@@ -135,7 +135,7 @@ def _explain(problem: str, expected: list[inspect.Type]) -> str:
 
 def _unknown_field_hint(wrong: str, fields: dict[str, inspect.Type]) -> str:
     """Suggest a fix. A field that is spelt correctly has often lost its indentation."""
-    parents = [name for name, kind in fields.items() if wrong in _fields(_alternatives(kind))]
+    parents = [name for name, kind in fields.items() if wrong in _fields(_union_members(kind))]
     return f"It belongs under {' or '.join(parents)}." if parents else suggestion(wrong, fields)
 
 
@@ -146,10 +146,10 @@ def _fields(types: list[inspect.Type]) -> dict[str, inspect.Type]:
 
 def _types_at(kind: type, path: str) -> list[inspect.Type]:
     """Return the types that are allowed at a path such as `.steps[0].model`."""
-    types = _alternatives(inspect.type_info(kind))
-    for name in re.findall(r"\.(\w+)|\[[^]]*]", path):
+    types = _union_members(inspect.type_info(kind))
+    for name in re.findall(r"\.(\w+)|\[[^]]*]", path):  # An index, such as [0], gives "".
         inner = [_fields(types).get(name)] if name else [_element_type(item) for item in types]
-        types = [alternative for item in inner if item for alternative in _alternatives(item)]
+        types = [member for item in inner if item for member in _union_members(item)]
     return types
 
 
@@ -157,9 +157,9 @@ def _element_type(container: inspect.Type) -> inspect.Type | None:
     return getattr(container, "item_type", None) or getattr(container, "value_type", None)
 
 
-def _alternatives(item: inspect.Type) -> list[inspect.Type]:
+def _union_members(item: inspect.Type) -> list[inspect.Type]:
     if isinstance(item, inspect.Metadata):
-        return _alternatives(item.type)
+        return _union_members(item.type)
     if isinstance(item, inspect.UnionType):
-        return [alternative for member in item.types for alternative in _alternatives(member)]
+        return [member for nested in item.types for member in _union_members(nested)]
     return [item]

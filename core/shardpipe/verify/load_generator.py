@@ -19,15 +19,14 @@ from shardpipe.verify.reference import difference
 Infer = Callable[[Arrays], Arrays]
 
 _CLIENTS_PER_NODE = 3
-_BACKOFF_SECONDS = 0.05
+_BACKOFF_SECONDS = 0.05  # A client's pause after a failed request.
 
 
 @dataclass(frozen=True)
 class Case:
     inputs: Arrays
     expected: Arrays
-    tolerance: float = 1e-4
-    """The allowed error, as a fraction of each output's largest value."""
+    tolerance: float = 1e-4  # The allowed error, as a fraction of each output's largest value.
 
     def accepts(self, outputs: Arrays) -> bool:
         return outputs.keys() == self.expected.keys() and all(
@@ -43,14 +42,13 @@ class Response:
     sent_at: float
     ended_at: float
     error: str | None = None
-    wrong: bool = False
+    wrong: bool = False  # The request succeeded, but its outputs are not those expected.
 
 
 class Percentiles(Value, frozen=True):
     median: float
-    low: float
-    high: float
-    """`low` and `high` are the 10th and the 90th percentile."""
+    low: float  # The 10th percentile.
+    high: float  # The 90th percentile.
     count: int
 
     @classmethod
@@ -82,7 +80,7 @@ class LoadGenerator:
         self._infer = infer
         self._cases = cases
         self._pause_seconds = pause_seconds
-        self._counts = [0] * clients
+        self._responses_by_client = [0] * clients
         self._stopping = threading.Event()
         self._answered = threading.Condition()
         self._threads = [
@@ -100,7 +98,7 @@ class LoadGenerator:
 
     def wait_for_each(self, count: int) -> None:
         with self._answered:
-            self._answered.wait_for(lambda: min(self._counts) >= count)
+            self._answered.wait_for(lambda: min(self._responses_by_client) >= count)
 
     def finish(self, patience_seconds: float | None = None) -> int:
         """Stop sending, wait for the requests in flight, and return how many got no response."""
@@ -114,7 +112,7 @@ class LoadGenerator:
             response = self._request(client, self._cases[index % len(self._cases)])
             with self._answered:
                 self.answers.append(response)
-                self._counts[client] += 1
+                self._responses_by_client[client] += 1
                 stop = self._stopping.is_set()
                 self._answered.notify_all()
             if stop:
@@ -136,15 +134,15 @@ def run_round(infer: Infer, cases: Sequence[Case], clients: int, seconds: float)
     with LoadGenerator(infer, cases, clients) as load:
         time.sleep(seconds)
         load.wait_for_each(1)
-        load.finish()
+        load.finish()  # Waits for each client's request in flight, which is at least its second.
     return load.answers
 
 
 def clients_to_fill(plan: Plan, per_node: int = _CLIENTS_PER_NODE) -> int:
     """Count the clients that saturate a plan: per node, one computing, one queued, one in transit.
 
-    A node that batches, or that shares offloaded chunks among requests, gets two full batches, as
-    its prediction assumes.
+    A node that batches gets two full batches, as the plan's prediction assumes. An offloaded
+    program's batch is the `max_requests` that share one read of its weights.
     """
     programs = [shard.program for stage in plan.stages for shard in stage.shards]
     batches = [2 * p.max_requests for p in programs if isinstance(p, OffloadedProgram)]
@@ -162,9 +160,9 @@ def throughput(responses: Sequence[Response]) -> float:
     Counting responses in an interval would include the pipeline's filling and draining, and would
     vary with where the interval ends, since replicas tend to respond together.
     """
-    first: dict[int, float] = {}
+    first: dict[int, float] = {}  # By client, the times of its first and last responses.
     last: dict[int, float] = {}
-    cycles = 0
+    cycles = 0  # The successful requests between those times, over all clients.
     for response in responses:
         cycles += response.client in first and not response.error
         first.setdefault(response.client, response.ended_at)

@@ -23,7 +23,7 @@ from shardpipe.runtime.session import EXACT_MATMUL_CONFIG
 from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import ordered_steps
 
-_ERRORS_ONLY = 3
+_LOG_ERRORS_ONLY = 3
 
 
 class ReferencePipeline:
@@ -40,7 +40,7 @@ class ReferencePipeline:
         gates = {gate.step: (name, gate) for name, gate in self._graph.gates.items()}
         self._windows = [operation_of(step) for step in spec.all_steps if is_window(step)]
         self._steps: dict[str, TensorFunction] = {}
-        for step in ordered_steps(spec):
+        for step in ordered_steps(spec):  # A step's gate, if it has one, runs just before it.
             if step.name in gates:
                 name, gate = gates[step.name]
                 self._steps[name] = partial(run_gate, gate)
@@ -69,8 +69,8 @@ class ReferencePipeline:
 
 def _open_model(file: Path) -> TensorFunction:
     options = ort.SessionOptions()
-    options.log_severity_level = _ERRORS_ONLY
-    options.add_session_config_entry(*EXACT_MATMUL_CONFIG)
+    options.log_severity_level = _LOG_ERRORS_ONLY
+    options.add_session_config_entry(*EXACT_MATMUL_CONFIG)  # As in shards: no 8-bit rounding.
     with translate_errors("load the whole model"):
         session = ort.InferenceSession(file, options, providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]
@@ -98,16 +98,18 @@ def _map_text(array: Array, convert: Callable[..., object]) -> Array:
 
 @dataclass(frozen=True, order=True)
 class Difference:
-    relative: float
-    """The largest error divided by the largest value. Infinite for incomparable tensors."""
-    absolute: float
-    largest_value: float
+    """How far an output is from the expected one. Instances are ordered by `relative` first."""
+
+    relative: float  # absolute / largest_value. Infinite for incomparable tensors.
+    absolute: float  # The largest error of any element.
+    largest_value: float  # The largest finite magnitude in the expected tensor.
 
 
 INCOMPARABLE = Difference(math.inf, math.inf, math.nan)
 
 
 def difference(expected: Array, actual: Array) -> Difference:
+    """Measure the error of finite floats. Every other element must match exactly."""
     if (expected.shape, expected.dtype) != (actual.shape, actual.dtype):
         return INCOMPARABLE
     if expected.dtype.kind != "f":

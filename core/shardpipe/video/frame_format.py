@@ -10,15 +10,14 @@ from shardpipe.errors import InputError
 if TYPE_CHECKING:
     from shardpipe.arrays import Arrays
 
-_DEFAULT_SIDE = 224
-_CHANNELS = (1, 3)
+_DEFAULT_SIDE = 224  # The image operation's default width and height, in pixels.
+_CHANNELS = (1, 3)  # Grey or RGB.
 
 
 class JpegFormat(Value, frozen=True, tag="Jpeg"):
-    input: str
-    rank: int
-    shorter_side: int | None
-    """A larger frame is scaled down to this, since no step would use more."""
+    input: str  # The name of the pipeline's input.
+    rank: int  # That input's number of axes. Each has size 1, for the one JPEG.
+    shorter_side: int | None  # Larger frames are scaled down to this many pixels. None keeps all.
 
 
 class PixelFormat(Value, frozen=True, tag="Pixels"):
@@ -50,6 +49,7 @@ def frame_format_for(plan: Plan) -> FrameFormat:
         for shard in stage.shards
         if input_tensor_id(tensor.type.name) in shard.inputs.values()
     ]
+    # Image steps scale frames down anyway. If only they read the input, send no more than they use.
     steps = [p.step for p in consumers if isinstance(p, OperationCall) and p.step.op == "image"]
     sides = [s.resize or max(s.width or _DEFAULT_SIDE, s.height or _DEFAULT_SIDE) for s in steps]
     side = max(sides) if steps and len(steps) == len(consumers) else None
@@ -73,13 +73,14 @@ def frame_to_inputs(frame_format: FrameFormat, content: bytes) -> "Arrays":
 
 
 def _pixel_format(tensor: SizedTensor) -> PixelFormat:
+    """Recognise CHW, HWC or HW, the first two with an optional batch axis that can have size 1."""
     name, datatype, shape = tensor.type.name, tensor.type.datatype, tensor.typical_shape
     if len(shape) == 4 and not isinstance((tensor.type.shape or (None,))[0], int):
-        shape = (1, *shape[1:])
+        shape = (1, *shape[1:])  # The batch axis is free, so it can hold one frame.
     image_shape = shape[1:] if len(shape) == 4 and shape[0] == 1 else shape
     if len(image_shape) == 2:
         image_shape = (1, *image_shape)
-    if len(image_shape) == 3 and datatype not in ("BOOL", "INT8"):
+    if len(image_shape) == 3 and datatype not in ("BOOL", "INT8"):  # These can't hold 0 to 255.
         first, middle, last = image_shape
         if first in _CHANNELS and last > 3 and middle > 1:
             return PixelFormat(name, datatype, shape, middle, last, first, channels_first=True)

@@ -1,4 +1,4 @@
-"""Motion detection by frame differencing, with enough hysteresis that roles don't flap. No I/O."""
+"""Motion detection by frame differencing. Hysteresis keeps role swaps from flapping. No I/O."""
 
 import math
 
@@ -8,12 +8,11 @@ from shardpipe.arrays import Array
 
 WIDTH, HEIGHT = 64, 48
 """The size of the grey images that are compared. Scaling down averages out sensor noise."""
-SAMPLE_SECONDS = 0.2
-QUIET_SECONDS = 5.0
-"""Motion has ended when there was none for this long."""
+SAMPLE_SECONDS = 0.2  # The time between the images that are compared.
+QUIET_SECONDS = 5.0  # Motion has ended when there was none for this long.
 
-_MIN_LEVEL_CHANGE = 16
-_MIN_CHANGED_FRACTION = 0.005
+_MIN_LEVEL_CHANGE = 16  # A pixel has changed if its grey level, of 255, moved by more.
+_MIN_CHANGED_FRACTION = 0.005  # An image has changed if more of its pixels have.
 _CHANGES_TO_START = 3
 """Consecutive changes that count as motion. A flash in a single image makes only two."""
 

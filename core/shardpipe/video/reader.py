@@ -19,10 +19,9 @@ with requires_video_extra("Reading video"):
     import av
     from av.container import InputContainer
 
-SILENCE_SECONDS = 10.0
-"""A camera that sends nothing for this long has failed."""
-_MAX_LAG_SECONDS = 10.0
-_CLOCK_DRIFT = 0.01
+SILENCE_SECONDS = 10.0  # A camera that sends nothing for this long has failed.
+_MAX_LAG_SECONDS = 10.0  # How far decoding may fall behind a camera.
+_CLOCK_DRIFT = 0.01  # A camera's clock may run this much slower than ours without seeming to lag.
 _DEFAULT_FRAME_RATE = 25
 _JPEG_QUALITY = 90
 _NETWORK_OPTIONS = {
@@ -31,7 +30,7 @@ _NETWORK_OPTIONS = {
     "allowed_media_types": "video",
     "protocol_whitelist": "http,https,rtp,tcp,tls",
     # By default the first five seconds are spent on guessing the frame rate.
-    "analyzeduration": "500000",
+    "analyzeduration": "500000",  # Microseconds.
 }
 
 
@@ -40,8 +39,7 @@ class DecodedFrame:
 
     def __init__(self, frame: av.VideoFrame, seconds: float) -> None:
         self._frame = frame
-        self.seconds = seconds
-        """The frame's time in the video."""
+        self.seconds = seconds  # The frame's time in the video.
         self._right_angles = round(frame.rotation / 90) % 4
         """The rotation to apply. Phones store the sensor's image, and how the phone was held."""
 
@@ -75,10 +73,9 @@ class Video:
     def __init__(self, container: InputContainer, name: str, is_live: bool) -> None:
         self._container = container
         self._name = name
-        self.is_live = is_live
-        """Whether frames arrive in real time, rather than on demand."""
+        self.is_live = is_live  # Whether frames arrive in real time, rather than on demand.
         self._stream = container.streams.video[0]
-        # Each thread would hold frames of its own, and delay them.
+        # Each extra decoder thread would buffer frames, which costs memory and latency.
         self._stream.codec_context.thread_count = 1
         self.frame_seconds = float(1 / (self._stream.guessed_rate or _DEFAULT_FRAME_RATE))
 
@@ -90,7 +87,7 @@ class Video:
             # Only RTSP can show lag: other timestamps may be synthetic, and devices drop frames.
             if self.is_live and self._container.format.name == "rtsp":
                 lag = time.monotonic() * (1 - _CLOCK_DRIFT) - seconds
-                min_lag = min(min_lag, lag)
+                min_lag = min(min_lag, lag)  # The clocks' offset, which stands for no lag.
                 if lag - min_lag > _MAX_LAG_SECONDS:
                     raise UnavailableError(
                         f"Reading {self._name} has fallen {_MAX_LAG_SECONDS:g} s behind. "
@@ -112,7 +109,7 @@ class Video:
 
 @contextmanager
 def open_video(uri: str) -> Iterator[Video]:
-    """Open a video. A file raises InputError, a camera UnavailableError, never with a password."""
+    """Open a video. Errors omit passwords, and are InputError for files, else UnavailableError."""
     kind, name = video_kind(uri), redact_uri(uri)
     error_type = InputError if kind == "file" else UnavailableError
     try:
@@ -128,7 +125,7 @@ def open_video(uri: str) -> Iterator[Video]:
             has_end = container.duration is not None and not uri.startswith("rtsp")
             yield Video(container, name, kind == "device" or (kind == "network" and not has_end))
     except av.FFmpegError as error:
-        # The error's own text has the whole address.
-        is_silent = isinstance(error, av.ExitError)
+        # str(error) has the whole URI, with any password, so use only strerror.
+        is_silent = isinstance(error, av.ExitError)  # How PyAV reports the timeout.
         cause = f"nothing came for {SILENCE_SECONDS:g} s" if is_silent else error.strerror
         raise error_type(f"Can't read {name}: {cause}.") from None

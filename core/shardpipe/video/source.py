@@ -19,10 +19,8 @@ from shardpipe.video.frame_format import frame_format_for
 
 VideoKind = Literal["file", "device", "network"]
 
-DECODER_BYTES = 112 * MIB
-"""The memory of the process that decodes a source. It is enough for a camera's 1080p H.264."""
-REPLAY_BYTES = 16 * MIB
-"""The memory of the frames that the worker keeps, to replay them if their gateway is lost."""
+DECODER_BYTES = 112 * MIB  # The process that decodes a source. Enough for 1080p H.264.
+REPLAY_BYTES = 16 * MIB  # Frames that the worker keeps, to replay if their gateway is lost.
 CAPTURE_BYTES = DECODER_BYTES + REPLAY_BYTES
 
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
@@ -104,7 +102,7 @@ def check_capture_memory(spec: PipelineSpec, node: str, memory_bytes: int, base_
 
 
 def reserve_capture_memory(cluster: Cluster, spec: PipelineSpec, worker_bytes: int) -> Cluster:
-    """Return the cluster with the memory of each source added to its node's `base_bytes`."""
+    """Add each source's memory to its node's `base_bytes`. An idle worker takes `worker_bytes`."""
     counts = Counter(source.node for source in spec.sources)
     nodes = []
     for node in cluster.nodes:

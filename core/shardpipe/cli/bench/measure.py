@@ -35,16 +35,14 @@ from shardpipe.verify.load_generator import (
 )
 
 _ROUNDS = 5
-_UNLOADED_FRACTION = 0.3
+_UNLOADED_FRACTION = 0.3  # The part of each round's time that has only one client.
 
 
 class BenchResult(Value, frozen=True):
     nodes: int
     concurrency: int
-    latency_seconds: Percentiles
-    """The latency with one request at a time."""
-    throughput: Percentiles
-    """Requests per second, over the rounds under load."""
+    latency_seconds: Percentiles  # With one request at a time.
+    throughput: Percentiles  # Requests per second, over the rounds under load.
     loaded_latency_seconds: Percentiles
     predicted: Prediction
     tally: Tally = field(name="answers")
@@ -113,7 +111,7 @@ def _format_rate(per_second: float) -> str:
 def _filled_sequences(
     infer: Callable[[Arrays, SequenceInfo], Arrays], inputs: Arrays, flow: Flow, count: int
 ) -> Iterator[Infer]:
-    """Fill `count` sequences, and yield a function that sends a request in any idle one."""
+    """Fill the windows of `count` sequences. Yield a function that sends in any idle sequence."""
     sequences = [SequenceInfo(f"bench-{secrets.token_hex(8)}") for _ in range(count)]
     idle: SimpleQueue[SequenceInfo] = SimpleQueue()
     last_outputs: Arrays = {}
@@ -128,12 +126,12 @@ def _filled_sequences(
     def send(arrays: Arrays) -> Arrays:
         sequence = idle.get()
         try:
-            # Between strides a response lacks some outputs, which must not count as wrong.
+            # A window with a stride skips requests. Fill in its outputs, or they count as wrong.
             return last_outputs | infer(arrays, sequence)
         finally:
             idle.put(sequence)
 
-    def end(sequence: SequenceInfo) -> None:
+    def end_sequence(sequence: SequenceInfo) -> None:
         with suppress(ShardpipeError):
             infer(inputs, replace(sequence, is_end=True))
 
@@ -142,6 +140,6 @@ def _filled_sequences(
             list(threads.map(fill, sequences))
             yield send
         except ShardpipeError:
-            list(threads.map(end, sequences))
+            list(threads.map(end_sequence, sequences))
             raise
-        list(threads.map(end, sequences))
+        list(threads.map(end_sequence, sequences))

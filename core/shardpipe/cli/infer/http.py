@@ -19,8 +19,7 @@ from shardpipe.protocol.client import InferenceClient
 from shardpipe.protocol.frame_result import decode_result
 
 _RETRY_SECONDS = 0.5
-_GIVE_UP_SECONDS = 30.0
-"""Long enough for a Kubernetes Service to stop routing to a lost gateway."""
+_GIVE_UP_SECONDS = 30.0  # Long enough for a Kubernetes Service to stop routing to a lost gateway.
 
 
 def send_request(
@@ -47,7 +46,7 @@ def send_request(
 
 
 def follow_source(client: InferenceClient, source: str, on_result: OnResult) -> NoReturn:
-    """Follow a source, resubscribing after a gateway's loss. Raises UnavailableError in the end."""
+    """Report a source's results, and resubscribe if the gateway is lost. Raises if none answers."""
     last_event_at: float | None = None
     while True:
         try:

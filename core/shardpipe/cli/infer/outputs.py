@@ -58,7 +58,7 @@ class OutputWriter:
         elif result.error:
             print(f"frame {result.frame} failed: {result.error}", file=sys.stderr)
         elif outputs:
-            line = "  ".join(f"{name}: {_brief(array)}" for name, array in outputs.items())
+            line = "  ".join(f"{name}: {_one_line_summary(a)}" for name, a in outputs.items())
             print(f"frame {result.frame}  {line}", flush=True)
 
 
@@ -111,7 +111,7 @@ def _label_table(label_name: str, labels: Array, score_name: str, scores: Array)
     batched = len(labels) > 1
     table = _table(*(["item"] if batched else []), label_name, score_name)
     for (item, rank), label in np.ndenumerate(labels):
-        number = ["" if rank else str(item + 1)] if batched else []
+        number = ["" if rank else str(item + 1)] if batched else []  # Only on an item's first row.
         table.add_row(*number, Text(_format(label)), f"{scores[item, rank]:.4f}")
     return table
 
@@ -124,13 +124,13 @@ def _summary_table(outputs: Arrays) -> Table:
     return table
 
 
-def _brief(array: Array) -> str:
+def _one_line_summary(array: Array) -> str:
     if array.size <= _SHOWN_ELEMENTS or array.dtype == object:
         return _summary(array)
-    return _maximum(array)
+    return _describe_maximum(array)
 
 
-def _maximum(array: Array) -> str:
+def _describe_maximum(array: Array) -> str:
     position = [int(index) for index in np.unravel_index(array.argmax(), array.shape)]
     return f"max {_format(array.max())} at {position}"
 
@@ -143,7 +143,7 @@ def _summary(array: Array) -> str:
         return f"{shown}, ..."
     with np.errstate(all="ignore"):
         mean = array.mean(dtype=np.float64)
-    return f"{shown}, ...\nmin {_format(array.min())}, mean {mean:.5g}, {_maximum(array)}"
+    return f"{shown}, ...\nmin {_format(array.min())}, mean {mean:.5g}, {_describe_maximum(array)}"
 
 
 def _format(value: object) -> str:

@@ -23,7 +23,7 @@ from shardpipe.video.source import redact_uri
 
 
 def send_video(uri: str, plan: Plan, url: str, headers: dict[str, str], report: OnResult) -> None:
-    """Send frames until the video ends. If the queue is full, a file waits and live video drops."""
+    """Send frames until the video ends. Under overload, a file waits and a camera drops frames."""
     sender = _VideoSender(uri, plan)
     try:
         asyncio.run(sender.run(url, headers, report))
@@ -40,26 +40,26 @@ class _VideoSender:
         self._uri = uri
         self._format = frame_format_for(plan)
         self._target_length = target_queue_length(plan)
-        self._slots = threading.Semaphore(max_queue_length(self._target_length))
+        self._in_flight_limit = threading.Semaphore(max_queue_length(self._target_length))
         self._pending: asyncio.Queue[FrameResult | Exception | None] = asyncio.Queue()
-        """The frames that await a response, followed by None or the reader's exception."""
+        """The frames that await a response, followed by None or the sending thread's exception."""
 
     async def run(self, url: str, headers: dict[str, str], on_result: OnResult) -> None:
         async with connect(url, headers) as client:
             # A daemon, since nothing can interrupt the wait for a camera's next frame.
             loop = asyncio.get_running_loop()
-            threading.Thread(target=self._read, args=(client, loop), daemon=True).start()
+            threading.Thread(target=self._send_frames, args=(client, loop), daemon=True).start()
             while (result := await self._pending.get()) is not None:
                 if isinstance(result, Exception):
                     raise result
                 on_result(result, await client.receive())
                 self._answered += 1
-                self._slots.release()
+                self._in_flight_limit.release()
 
-    def _read(self, client: WebSocketClient, loop: asyncio.AbstractEventLoop) -> None:
+    def _send_frames(self, client: WebSocketClient, loop: asyncio.AbstractEventLoop) -> None:
         sequence_id, failure = secrets.token_hex(16), None
         try:
-            for result, inputs, is_last in self._requests():
+            for result, inputs, is_last in self._admitted_frames():
                 sequence = SequenceInfo(sequence_id, is_end=is_last)
                 asyncio.run_coroutine_threadsafe(client.send(inputs, sequence), loop).result()
                 loop.call_soon_threadsafe(self._pending.put_nowait, result)
@@ -70,16 +70,17 @@ class _VideoSender:
         with suppress(RuntimeError):  # The loop closes early if a response is an error.
             loop.call_soon_threadsafe(self._pending.put_nowait, failure)
 
-    def _requests(self) -> Iterator[tuple[FrameResult, Arrays, bool]]:
+    def _admitted_frames(self) -> Iterator[tuple[FrameResult, Arrays, bool]]:
+        """Yield (result, inputs, is_last) for each frame that is not dropped."""
         dropper = FrameDropper()
         with open_video(self._uri) as video:
             decoded_frames = video.decoded_frames()
-            upcoming = next(decoded_frames, None)
-            if upcoming is None:
+            next_frame = next(decoded_frames, None)
+            if next_frame is None:
                 raise InputError(f"{redact_uri(self._uri)} has no frames.")
-            while frame := upcoming:
+            while frame := next_frame:
                 # Reading ahead identifies a file's last frame, but would delay a camera's frames.
-                upcoming = None if video.is_live else next(decoded_frames, None)
+                next_frame = None if video.is_live else next(decoded_frames, None)
                 in_flight = self.frames - self.dropped - self._answered
                 is_dropped = video.is_live and not dropper.admits(in_flight, self._target_length)
                 timestamp = time.time() if video.is_live else frame.seconds
@@ -87,8 +88,8 @@ class _VideoSender:
                 self.frames += 1
                 self.dropped += is_dropped
                 if not is_dropped:
-                    self._slots.acquire()
+                    self._in_flight_limit.acquire()
                     inputs = frame_to_inputs(self._format, frame.content(self._format))
-                    yield result, inputs, upcoming is None and not video.is_live
+                    yield result, inputs, next_frame is None and not video.is_live
                 if video.is_live:
-                    upcoming = next(decoded_frames)
+                    next_frame = next(decoded_frames)

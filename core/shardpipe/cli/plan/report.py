@@ -51,9 +51,9 @@ def print_plan(pipeline: NamedSpec, cluster_file: Path | None, output: str, scal
 
 
 def _compare(plans: Mapping[str, Plan | None], cluster: Cluster, objective: ObjectiveName) -> Table:
-    """Tabulate the plans. The speed-up is in the objective, relative to the first feasible plan."""
+    """Tabulate plans. Speed-up is in latency or throughput, against the first feasible plan."""
 
-    def seconds(plan: Plan) -> float:
+    def cost_seconds(plan: Plan) -> float:
         predicted = plan.predicted
         return predicted.latency_seconds if objective == "latency" else 1 / predicted.throughput
 
@@ -69,7 +69,7 @@ def _compare(plans: Mapping[str, Plan | None], cluster: Cluster, objective: Obje
             str(len(plan.nodes)),
             format_rate(plan.predicted.throughput),
             format_seconds(plan.predicted.latency_seconds),
-            f"{seconds(feasible[0]) / seconds(plan):.2f}x",
+            f"{cost_seconds(feasible[0]) / cost_seconds(plan):.2f}x",
             f"{energy_joules(plan, cluster, objective):.3g} J",
             plain(", ".join(plan.splits) or "none"),
         )

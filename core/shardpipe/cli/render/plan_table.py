@@ -12,9 +12,9 @@ from shardpipe.cli.render.text import new_table, numeric_columns, plain
 from shardpipe.diagram.bottleneck import predicted_bottleneck
 from shardpipe.units import MIB, format_bytes, format_rate, format_seconds
 
-_LAYER_WIDTH = 21
-_MAX_REPLICAS = 16
-_MAX_SEGMENTS = 12
+_LAYER_WIDTH = 21  # Characters.
+_MAX_REPLICAS = 16  # A stage's further replicas share one row.
+_MAX_SEGMENTS = 12  # With more, the segments that are split alike share a row.
 
 
 def plan_table(plan: Plan) -> RenderableType:
@@ -25,7 +25,7 @@ def plan_table(plan: Plan) -> RenderableType:
     several_steps = len({shard.step for stage in plan.stages for shard in stage.shards}) > 1
     groups: list[RenderableType] = []
     for number, stage in enumerate(plan.stages, 1):
-        for cells in _rows(plan, stage, several_steps):
+        for cells in _node_rows(plan, stage, several_steps):
             table.add_row(str(number), *map(plain, cells))
         if stage.segments:
             groups += [_group_table(number, stage, several_steps), Text()]
@@ -42,7 +42,7 @@ def plan_table(plan: Plan) -> RenderableType:
     return Group(table, Text(), *groups, *map(plain, lines))
 
 
-def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
+def _node_rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, ...]]:
     for replica in stage.replicas[:_MAX_REPLICAS]:
         for name in replica.members:
             node = plan.node(name)
@@ -55,7 +55,7 @@ def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, 
             elif stage.segments:
                 layers = f"{len(shards)} shard{'s' * (len(shards) > 1)}, see below"
             else:
-                layers = "\n".join(_layers(shard, several_steps) for shard in shards)
+                layers = "\n".join(_describe_layers(shard, several_steps) for shard in shards)
             yield (
                 name,
                 layers,
@@ -69,7 +69,7 @@ def _rows(plan: Plan, stage: Stage, several_steps: bool) -> Iterator[tuple[str, 
 
 
 def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
-    """Render a group's layer spans. If there are many, those that are split alike share a row."""
+    """Render the segments of a stage that a group runs: their layers, split and shares."""
     gates = {shard.step for shard in stage.shards if isinstance(shard.program, Gate)}
     merged: dict[object, list[StageSegment]] = {}
     should_merge = len(stage.segments) > _MAX_SEGMENTS
@@ -84,12 +84,12 @@ def _group_table(number: int, stage: Stage, several_steps: bool) -> Table:
             layers += f" and {sum(s.stop - s.start for s in (first, *others)) - 1} more"
         elif first.stop - first.start > 1:
             layers += f" to {_tail(first.last_layer, _LAYER_WIDTH)}"
-        shares = _shares(first, stage.replicas[0].members)
+        shares = _describe_shares(first, stage.replicas[0].members)
         table.add_row(plain(layers), plain(first.split or "whole"), plain(shares))
     return table
 
 
-def _shares(segment: StageSegment, members: tuple[str, ...]) -> str:
+def _describe_shares(segment: StageSegment, members: tuple[str, ...]) -> str:
     names, total = [members[member] for member in segment.members], sum(segment.shares)
     if len(set(segment.shares)) == 1:
         return f"all {len(names)} alike" if len(names) == len(members) else ", ".join(names)
@@ -97,7 +97,7 @@ def _shares(segment: StageSegment, members: tuple[str, ...]) -> str:
     return f"all, {percents}" if tuple(names) == members else f"{', '.join(names)}, {percents}"
 
 
-def _layers(shard: Shard, several_steps: bool) -> str:
+def _describe_layers(shard: Shard, several_steps: bool) -> str:
     if not isinstance(shard.program, ModelPart):
         return shard.step
     lines = [f"{shard.step}:"] if several_steps else []
@@ -108,7 +108,7 @@ def _layers(shard: Shard, several_steps: bool) -> str:
 
 
 def _tail(name: str, width: int) -> str:
-    """Shorten a layer's name to its end, which says most: exporters name layers by their path."""
+    """Keep the end of a long layer name. Names are paths, so they differ most at the end."""
     return name if len(name) <= width else f"…{name[1 - width :]}"
 
 

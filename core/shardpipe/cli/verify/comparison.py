@@ -23,11 +23,12 @@ from shardpipe.protocol.client import InferenceClient
 from shardpipe.runtime.sample_inputs import probe_inputs
 from shardpipe.verify.reference import INCOMPARABLE, Difference, ReferencePipeline, difference
 
-_SAMPLES = 3
-_SAMPLES_FOR_TREES = 16
+_SAMPLES = 3  # Generated requests to compare.
+_SAMPLES_FOR_TREES = 16  # More for a pipeline with conditions, to reach more of its branches.
 _FP32_TOLERANCE = 1e-4
-_FP16_TOLERANCE = 1e-2
-"""One rounding changes a value by up to 0.05%, and there may be one at every cut."""
+_FP16_TOLERANCE = (
+    1e-2  # One rounding changes a value by up to 0.05%, and there may be one at every cut.
+)
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,7 @@ class Comparison:
     """The largest difference for each output. None if the reference itself is not repeatable."""
     random_operators: list[str]
     has_fp16_model: bool
-    unreached_steps: list[str]
-    """The steps whose condition no request met."""
+    unreached_steps: list[str]  # The steps whose condition no request met.
 
     @property
     def has_fp16_wire(self) -> bool:
@@ -80,14 +80,14 @@ def compare(pipeline: NamedSpec, arguments: list[str]) -> Comparison:
     differences: dict[str, Difference | None] = {}
     for name in rollout.plan.flow.sources:
         if error := _max_difference(name, expected, actual):
-            noise = _max_difference(name, expected, repeated)
-            differences[name] = None if noise and noise.relative else error
+            rerun_error = _max_difference(name, expected, repeated)
+            differences[name] = None if rerun_error and rerun_error.relative else error
     has_fp16_model = any(map(_computes_in_fp16, rollout.survey.summary.steps))
     return Comparison(rollout.plan, len(requests), differences, random, has_fp16_model, unreached)
 
 
 def _requests(spec: PipelineSpec, plan: Plan, arguments: list[str]) -> list[Arrays]:
-    """Make enough requests to fill every window."""
+    """Make requests to fill every window. The last of these counts as the first sample."""
     count = plan.flow.filling_requests
     if arguments:
         return [request_for(plan, arguments)] * count
@@ -106,7 +106,7 @@ def _max_difference(name: str, expected: list[Arrays], actual: list[Arrays]) -> 
 
 
 def _computes_in_fp16(step: StepSummary) -> bool:
-    """Tell whether a step has fp16 activations. Weights widened before use don't count."""
+    """Tell whether a step has fp16 activations, and not merely weights stored as fp16."""
     metadata = step.metadata
     return metadata is not None and any(
         tensor.datatype == "FP16" and name not in metadata.constants
