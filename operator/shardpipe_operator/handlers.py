@@ -1,6 +1,6 @@
 """The kopf handlers, which feed watch events to the cache and wake the reconcilers.
 
-Event handlers add no finalizer and no annotation, so nothing hangs when the operator is gone.
+kopf's event handlers add no finalizer or annotation, so a deletion never waits for the operator.
 """
 
 import asyncio
@@ -29,7 +29,7 @@ class KopfHandlers:
         api = KubeClient()
         self._cache = ClusterCache(api)
         self._context = OperatorContext(api, self._cache, settings)
-        self._reconcilers: dict[str, PipelineReconciler] = {}
+        self._reconcilers: dict[str, PipelineReconciler] = {}  # By the pipeline's uid.
         self._relisting: asyncio.Task[None] | None = None
 
     def registry(self) -> kopf.OperatorRegistry:

@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 from shardpipe.api.spec import GROUP
 
-Object = dict[str, Any]
-"""A Kubernetes object, or a part of one, as JSON."""
+Object = dict[str, Any]  # A Kubernetes object, or a part of one, as JSON.
 
 Role = Literal["worker", "gateway"]
 
@@ -17,11 +16,8 @@ PIPELINE_UID = f"{GROUP}/pipeline-uid"
 IN_SERVICE = f"{GROUP}/in-service"
 """Selected by the Service, to drop an unresponsive gateway long before its node turns NotReady."""
 
-REVISION = f"{GROUP}/revision"
-"""A fingerprint of the inputs that an object was generated from."""
-NODE = f"{GROUP}/node"
-"""The node that a worker is pinned to, known even before the pod is scheduled."""
-GRANTS = f"{GROUP}/grants"
-"""The claims and tokens that a worker was started with."""
+REVISION = f"{GROUP}/revision"  # A fingerprint of what an object was generated from.
+NODE = f"{GROUP}/node"  # The node that a worker is pinned to, even before it is scheduled.
+GRANTS = f"{GROUP}/grants"  # The claims and tokens that a worker was started with.
 DEVICE_GRANT = "+device"
 """Listed in GRANTS if the worker holds a camera device, which no other pod can use meanwhile."""

@@ -6,22 +6,22 @@ from statistics import fmean
 
 from shardpipe.api.plan import Plan, Stage
 
-_MAX_NAMES = 6
-_SATURATED = 0.999
+_MAX_NAMES = 6  # More nodes than this are counted rather than named.
+_SATURATED = 0.999  # A plan below this fraction of its slowest stage's rate is network-bound.
 _BUSY = 0.7
 """Below this load the clients limit the rate, and the busiest stage need not be the slowest."""
 
 
 @dataclass(frozen=True)
 class Bottleneck:
-    place: str
+    place: str  # In words, such as "stage 2, on pi-1".
     nodes: tuple[str, ...] = ()
     is_measured: bool = False
 
 
 def predicted_bottleneck(plan: Plan) -> Bottleneck:
-    stage = min(plan.stages, key=_rate)
-    if plan.predicted.throughput < _SATURATED * _rate(stage):
+    stage = min(plan.stages, key=_requests_per_second)
+    if plan.predicted.throughput < _SATURATED * _requests_per_second(stage):
         is_shared = plan.predicted.is_medium_shared
         return Bottleneck("the shared medium" if is_shared else "the gateway's link")
     nodes = _busiest(stage, {node.name: node.utilization for node in plan.nodes})
@@ -39,7 +39,7 @@ def measured_bottleneck(plan: Plan, loads: Mapping[str, float]) -> Bottleneck | 
     return Bottleneck(_place(plan, stage, nodes), nodes, True) if load(stage) >= _BUSY else None
 
 
-def _rate(stage: Stage) -> float:
+def _requests_per_second(stage: Stage) -> float:
     return sum(1 / replica.seconds for replica in stage.replicas)
 
 

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 _BOLD_SIZES = {"heading": 21.0, "name": 15.5}
 """The font sizes of the bold styles, with 10% added for their wider glyphs."""
 _FONT_SIZE = 12.0
-_NARROW = frozenset(" .,:;·'|!/-()[]fijlrtI")
-_BROAD = frozenset("mwMW%@…→")
+_NARROW_CHARACTERS = frozenset(" .,:;·'|!/-()[]fijlrtI")
+_WIDE_CHARACTERS = frozenset("mwMW%@…→")
 
 
 class Canvas:
@@ -64,6 +64,7 @@ def shortened(text: str, max_width: float, style: str = "") -> str:
     """Elide the middle of `text`, since node and layer names tend to differ at both ends."""
     if text_width(text, style) <= max_width:
         return text
+    # Keep as many characters as fit, but at least 3. No character is narrower than 3 pixels.
     for kept in range(min(len(text) - 1, int(max_width / 3)), 2, -1):
         short = f"{text[: (kept + 1) // 2]}…{text[-(kept // 2) :]}"
         if text_width(short, style) <= max_width:
@@ -86,9 +87,9 @@ def wrapped(text: str, max_width: float) -> Iterator[str]:
 
 
 def _width_in_ems(char: str) -> float:
-    if char in _NARROW:
+    if char in _NARROW_CHARACTERS:
         return 0.36
-    if char in _BROAD or unicodedata.east_asian_width(char) in "WF":
+    if char in _WIDE_CHARACTERS or unicodedata.east_asian_width(char) in "WF":
         return 1.0
     return 0.72 if char.isupper() else 0.61
 

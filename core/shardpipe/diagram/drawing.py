@@ -14,7 +14,7 @@ from shardpipe.units import MIB, format_rate, format_seconds
 
 _DOCUMENT_WIDTH = 960
 _LINE_HEIGHT = 18
-_MAX_IDLE_ROWS = 3
+_MAX_IDLE_ROWS = 3  # More idle nodes than this share one row.
 _CHIP_ICON = "M3 3h12v12H3zM6.5 6.5h5v5h-5zM6 0v3M12 0v3M6 15v3M12 15v3M0 6h3M0 12h3M15 6h3M15 12h3"
 _METER_WIDTH = 170
 
@@ -92,6 +92,7 @@ def _draw_rows(
 
 
 def _draw_unused(canvas: Canvas, scene: Scene, grid: LaneGrid, top: float) -> float:
+    """Draw the rows of lost and idle nodes, and return their bottom edge."""
     idle = [node for node in scene.plan.idle_nodes if node not in scene.lost]
     rows = [(node, "lost", reason) for node, reason in scene.lost.items()]
     if len(idle) > _MAX_IDLE_ROWS:

@@ -16,9 +16,9 @@ from shardpipe.diagram.layout import (
 )
 from shardpipe.units import format_bytes
 
-_MIN_GAP = 5
-_ARROW_GAP = 14
-_CAPTION_GAP = 20
+_MIN_GAP = 5  # Pixels between columns that a connecting line needs.
+_ARROW_GAP = 14  # Pixels between columns that a line with arrowheads needs.
+_CAPTION_GAP = 20  # Pixels between a block and its caption.
 _MIN_CAPTION_WIDTH = 100
 
 
@@ -39,29 +39,27 @@ def draw_captions(
 ) -> None:
     """Write the layer names beside a node's only span, if its block is too narrow for them."""
     for node, top in lanes.items():
-        own = [column for column in columns if node in column.span.nodes]
-        layer_columns = [column for column in own if column.span.kind != OPERATION]
+        on_node = [column for column in columns if node in column.span.nodes]
+        layer_columns = [column for column in on_node if column.span.kind != OPERATION]
         if len(layer_columns) != 1 or layer_columns[0].span.is_tensor_parallel:
             continue
         names = _layer_range(layer_columns[0].span)
-        first = columns.index(own[0])
+        first = columns.index(on_node[0])
+        # A line from a distant producer runs through the space on the left.
         is_crossed = _nearest_producer(columns, first) not in (None, first - 1)
-        before = 0 if is_crossed else own[0].left - _CAPTION_GAP - grid.lane_left
-        after = grid.lane_right - _CAPTION_GAP - own[-1].right
+        left_space = 0 if is_crossed else on_node[0].left - _CAPTION_GAP - grid.lane_left
+        right_space = grid.lane_right - _CAPTION_GAP - on_node[-1].right
         fits_in_block = text_width(names) <= layer_columns[0].width - 6
-        if fits_in_block or max(before, after) < _MIN_CAPTION_WIDTH:
+        if fits_in_block or max(left_space, right_space) < _MIN_CAPTION_WIDTH:
             continue
-        if after >= before:
-            canvas.text("faint", own[-1].right + _CAPTION_GAP, top + 19, names, after)
+        if right_space >= left_space:
+            canvas.text("faint", on_node[-1].right + _CAPTION_GAP, top + 19, names, right_space)
         else:
-            canvas.text("faint end", own[0].left - _CAPTION_GAP, top + 19, names, before)
+            canvas.text("faint end", on_node[0].left - _CAPTION_GAP, top + 19, names, left_space)
 
 
 def draw_flows(canvas: Canvas, columns: Sequence[Column], lanes: Mapping[str, float]) -> None:
-    """Connect each span to its nearest producer, unless a block is in the way.
-
-    The arcs between the steps, above the lanes, show every connection.
-    """
+    """Connect each span to its nearest producer, unless blocked. The header shows every edge."""
     for index, after in enumerate(columns):
         if (producer := _nearest_producer(columns, index)) is None:
             continue

@@ -11,8 +11,7 @@ from shardpipe.api.spec import Step
 from shardpipe.api.summary import Layer, StepSummary
 from shardpipe.diagram.scene import Scene
 
-GATEWAY = ""
-"""The node name of the gateway's row, which shows the window steps."""
+GATEWAY = ""  # The node name of the gateway's row, which shows the window steps.
 
 WHOLE, OPERATION, SPARSE = "whole", "operation", "sparse"
 KIND_LABELS = {
@@ -25,12 +24,11 @@ KIND_LABELS = {
 MARGIN = 16
 BLOCK_HEIGHT = 30
 
-_NARROW_BELOW = 700
+_NARROW_BELOW = 700  # Pixels, like all lengths here.
 _NAMES_WIDTH = 150
 _METERS_WIDTH = 196
 _STAGE_GAP = 6
-_OUTER_GAP, _INNER_GAP = 18, 10
-"""The gap between spans of different steps or stages, and the gap between other spans."""
+_OUTER_GAP, _INNER_GAP = 18, 10  # Between spans of different steps or stages, and within one.
 _MIN_SPAN_WIDTH = 34
 _FIXED_SHARE = 0.8
 """The largest share of a lane for gaps and minimum widths. The rest is proportional to time."""
@@ -45,10 +43,8 @@ class PlanSpan:
     weight_bytes: int
     kind: str
     """The name of the span's split, or WHOLE, or OPERATION. A SPARSE span may be on one node."""
-    stage: int | None
-    """The stage's index, or None for a window step."""
-    replicas: tuple[dict[str, float], ...]
-    """Each node's share of the work, for each replica."""
+    stage: int | None  # The stage's index, or None for a window step.
+    replicas: tuple[dict[str, float], ...]  # Each node's share of the work, for each replica.
 
     @property
     def seconds(self) -> float:
@@ -106,7 +102,7 @@ def _stage_spans(
             size_bytes = sum(summary.weights[name] for name in weights)
             kind = segment.split or (OPERATION if step.op else WHOLE)
             yield PlanSpan(step, layers, size_bytes, kind, number, replicas(shares))
-    for shard in () if stage.segments else stage.shards:
+    for shard in () if stage.segments else stage.shards:  # Only a group's stage has segments.
         if summary := summaries.get(shard.step):
             step, layers = steps[shard.step], summary.layers
             kind = OPERATION if step.op else WHOLE
@@ -156,12 +152,12 @@ class LaneGrid:
         slack = _FIXED_SHARE * lane - sum(labels) - sum(gaps)
         min_widths = [max(label, min(_MIN_SPAN_WIDTH, slack / len(spans))) for label in labels]
         fixed = sum(min_widths) + sum(gaps)
-        scale = min(1, _FIXED_SHARE * lane / fixed)
-        times = [span.seconds or 1e-9 for span in spans]
-        per_second = (lane - scale * fixed) / sum(times)
+        scale = min(1, _FIXED_SHARE * lane / fixed)  # Shrinks `fixed` to its share of the lane.
+        times = [span.seconds or 1e-9 for span in spans]  # A window has no layers, so no time.
+        pixels_per_second = (lane - scale * fixed) / sum(times)
         columns, left = [], self.lane_left
         for span, min_width, seconds, gap in zip(spans, min_widths, times, [*gaps, 0], strict=True):
-            columns.append(Column(span, left, scale * min_width + per_second * seconds))
+            columns.append(Column(span, left, scale * min_width + pixels_per_second * seconds))
             left = columns[-1].right + scale * gap
         return columns
 

@@ -9,10 +9,8 @@ from shardpipe.api.summary import PipelineSummary
 
 @dataclass(frozen=True)
 class NodeReading:
-    load: float
-    """The fraction of the last few seconds that the node spent running shards."""
-    busy_seconds: float
-    """The total time that the node has spent running shards."""
+    load: float  # The fraction of the last few seconds that the node spent running shards.
+    busy_seconds: float  # The total time that the node has spent running shards.
     queued_requests: int
     resident_bytes: int
 
@@ -24,8 +22,7 @@ class Scene:
     plan: Plan
     readings: dict[str, NodeReading] | None = None
     """The measurements by node. None if the plan is not served: its predictions are drawn."""
-    lost: dict[str, str] = field(default_factory=dict)
-    """Why each lost node is not in use."""
+    lost: dict[str, str] = field(default_factory=dict)  # Why each lost node is not in use.
 
     def node_counts(self) -> dict[str, int]:
         return {

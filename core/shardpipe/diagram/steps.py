@@ -9,9 +9,9 @@ from shardpipe.diagram.layout import Column, producers_of
 from shardpipe.diagram.scene import Scene
 
 _HEIGHT = 42
-_ARC_STEP = 8
+_ARC_SPACING = 8  # Pixels between the levels of arcs, which join steps that are not adjacent.
 _MAX_LABEL_WIDTH = 120
-_MAX_CLASSES = 6
+_MAX_CLASSES = 6  # The most classes of a `when` condition that are listed.
 
 
 def label_width(step: Step) -> float:
@@ -39,7 +39,7 @@ def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: flo
         for producer in producers_of(extents[index][0]) & indices.keys()
     )
     levels = _arc_levels([edge for edge in edges if edge[1] != edge[0] + 1])
-    top += _ARC_STEP * (max(levels.values(), default=-1) + 1)
+    top += _ARC_SPACING * (max(levels.values(), default=-1) + 1)
 
     for step, left, right in extents:
         max_width, middle = right - left - 6, (left + right) / 2
@@ -51,29 +51,30 @@ def draw_steps(canvas: Canvas, scene: Scene, columns: Sequence[Column], top: flo
         group.text("faint middle", middle, top + 34, first_that_fits(max_width, *captions))
 
     for producer, consumer in edges:
-        (_, _, start), (_, left, right) = extents[producer], extents[consumer]
+        (_, from_left, from_right), (_, left, right) = extents[producer], extents[consumer]
         if level := levels.get((producer, consumer)):
-            x, end = (extents[producer][1] + start) / 2, (left + right) / 2
-            y = top - 4 - _ARC_STEP * level
-            arc = f"M{x:.0f} {top}V{y + 6}q0 -6 6 -6H{end - 6:.0f}q6 0 6 6V{top - 1}"
-            canvas.add("path", "flow", d=f"{arc}m-3.5 -4l3.5 4l3.5 -4")
-        elif left - start >= 8:
+            from_x, to_x = (from_left + from_right) / 2, (left + right) / 2
+            y = top - 4 - _ARC_SPACING * level
+            arc = f"M{from_x:.0f} {top}V{y + 6}q0 -6 6 -6H{to_x - 6:.0f}q6 0 6 6V{top - 1}"
+            canvas.add("path", "flow", d=f"{arc}m-3.5 -4l3.5 4l3.5 -4")  # With an arrowhead.
+        elif left - from_right >= 8:  # Adjacent steps get a straight arrow, if it fits.
             y = top + _HEIGHT / 2
-            canvas.add("path", "flow", d=f"M{start:.0f} {y}H{left - 1:.0f}m-4 -3.5l4 3.5l-4 3.5")
+            line = f"M{from_right:.0f} {y}H{left - 1:.0f}"
+            canvas.add("path", "flow", d=f"{line}m-4 -3.5l4 3.5l-4 3.5")
     return top + _HEIGHT
 
 
 def _arc_levels(arcs: Sequence[tuple[int, int]]) -> Mapping[tuple[int, int], int]:
     """Assign each arc a height. Arcs from one step share one, and longer arcs pass above."""
-    farthest = dict(arcs)
+    farthest = dict(arcs)  # `arcs` is sorted, so each producer keeps its last consumer.
     by_producer: dict[int, int] = {}
     for producer in sorted(farthest, key=lambda producer: farthest[producer] - producer):
-        taken = [
+        overlapping_levels = [
             level
             for other, level in by_producer.items()
             if other <= farthest[producer] and producer <= farthest[other]
         ]
-        by_producer[producer] = 1 + max(taken, default=0)
+        by_producer[producer] = 1 + max(overlapping_levels, default=0)
     return {arc: by_producer[arc[0]] for arc in arcs}
 
 

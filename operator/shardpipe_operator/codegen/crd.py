@@ -61,12 +61,12 @@ def _reference_page(schema: Object) -> str:
 
 
 def _sections(path: str, schema: Object, seen: dict[str, str]) -> Iterator[str]:
-    """Yield one table for each type, under the first path at which the type occurs."""
+    """Yield one table for each type. `seen` maps each type to the first path that has it."""
     lines = [f"## `{path}`", "", schema["description"], ""]
     lines += ["| field | type | description |", "|---|---|---|"]
     nested = []
     for name, field in schema["properties"].items():
-        inner = field.get("items", field)
+        inner = field.get("items", field)  # A list's item type, or else the field's own.
         type_name = _type_name(field)
         if "properties" in inner:
             inner_path = f"{path}.{name}" + ("[]" if inner is not field else "")
@@ -94,12 +94,12 @@ def _type_name(field: Object) -> str:
         return f"map to {_type_name(field['additionalProperties'])}"
     if "type" in field:
         return str(field["type"])
-    return "quantity" if "maxLength" in field else "string or list"
+    return "quantity" if "maxLength" in field else "string or list"  # The two untyped unions.
 
 
 class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: object) -> bool:
-        return True
+        return True  # Write repeated objects in full, rather than as YAML anchors.
 
 
 def root_schema() -> Object:

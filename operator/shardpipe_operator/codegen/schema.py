@@ -16,7 +16,7 @@ _SCALARS: dict[type[inspect.Type], str] = {
     inspect.FloatType: "number",
     inspect.BoolType: "boolean",
 }
-_BOUNDS = {"ge": "minimum", "le": "maximum", "pattern": "pattern"}
+_BOUNDS = {"ge": "minimum", "le": "maximum", "pattern": "pattern"}  # From msgspec to OpenAPI.
 
 
 def cel_rules(rules: dict[str, str]) -> Object:
@@ -30,6 +30,7 @@ def _keyed_by(key: str) -> Object:
 
 
 def _only_for(operation: str, settings: tuple[str, ...]) -> tuple[str, str]:
+    """Return the CEL rule, and its message, that only `operation` may have these `settings`."""
     names = dict(zip(Step.__struct_fields__, Step.__struct_encode_fields__, strict=True))
     fields = [names[setting] for setting in settings]
     any_set = " || ".join(f"has(self.{name})" for name in fields)
@@ -45,12 +46,12 @@ _REMOTE_URI = {
     )
 }
 _MIN_MEMORY = f"{MIN_WORKER_BYTES // MIB}Mi"
-_HAS_MIN_MEMORY = (
+_HAS_MIN_MEMORY = (  # What CEL can't parse as a quantity is left to the operator.
     f"type(self) == int ? self >= {MIN_WORKER_BYTES} : "
     f"!isQuantity(self) || !quantity(self).isLessThan(quantity('{_MIN_MEMORY}'))"
 )
 
-_TYPE_RULES: dict[type, dict[str, str]] = {
+_TYPE_RULES: dict[type, dict[str, str]] = {  # CEL rules, and their error messages.
     PipelineSpec: {
         "has(self.model) != (has(self.steps) && size(self.steps) > 0)": "give either model or steps"
     },

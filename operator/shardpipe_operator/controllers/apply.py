@@ -21,7 +21,7 @@ class Applier:
     def __init__(self, api: KubeClient, pipeline: Pipeline) -> None:
         self._api = api
         self._pipeline = pipeline
-        self._revisions: dict[tuple[str, str], str] = {}
+        self._revisions: dict[tuple[str, str], str] = {}  # As last applied, by kind and name.
         self._stored: Rollout | None = None
 
     def invalidate(self) -> None:
@@ -30,7 +30,7 @@ class Applier:
         self._stored = None
 
     def ensure(self, body: Object, revision: str = "") -> None:
-        """Apply `body` unless its revision is there. Fields that it does not set are left alone."""
+        """Apply `body`, unless the object has this revision. Fields not in `body` are kept."""
         kind, name = body["kind"], body["metadata"]["name"]
         revision = revision or fingerprint(body)
         if self._revisions.get((kind, name)) == revision:
@@ -73,6 +73,7 @@ class Applier:
         self._stored = rollout
 
     def _get(self, kind: str, name: str) -> Object | None:
+        """Return the object if it exists, but raise if this pipeline does not own it."""
         found = self._api.get(kind, self._pipeline.namespace, name)
         if found is None:
             return None

@@ -18,5 +18,5 @@ class OperatorContext:
     cache: ClusterCache
     settings: Settings
     clock: Callable[[], float] = time.monotonic
-    connect: Callable[[str, str, float], GatewayClient] = GatewayClient
+    connect: Callable[[str, str, float], GatewayClient] = GatewayClient  # Address, key, timeout.
     new_rollout_controller: Callable[[str, Rollout | None], RolloutController] = RolloutController

@@ -16,13 +16,11 @@ from shardpipe_operator.status.conditions import Cause
 
 @dataclass(frozen=True)
 class DesiredSpec:
-    generation: int
-    spec: PipelineSpec | None
-    """None if the applied spec is unusable and none was served before."""
-    access: PodAccess
-    new_worker_access: PodAccess
-    """The access for new workers, which must also serve the earlier spec for a while."""
-    problem: Cause | None
+    generation: int  # The resource's metadata.generation, not a rollout's.
+    spec: PipelineSpec | None  # None if the applied spec is unusable and none was served.
+    access: PodAccess  # The volume claims, tokens and devices that `spec` needs.
+    new_worker_access: PodAccess  # Also covers the served spec, which new workers run at first.
+    problem: Cause | None  # Why the applied spec is unusable.
 
 
 def parse_cluster_spec(document: object) -> PipelineSpec:

@@ -15,24 +15,22 @@ from shardpipe_operator.manifests.references import PodAccess
 from shardpipe_operator.scheduling import gateway_diff, sizing
 from shardpipe_operator.scheduling.timers import Debouncer
 
-_UNRESPONSIVE_AFTER_SECONDS = 1.0
-"""The time from the first missed call, so a gateway must miss at least two."""
-_PROBE_UNRESPONSIVE_SECONDS = 6.0
-_CALL_SECONDS = 2.0
+_UNRESPONSIVE_AFTER_SECONDS = 1.0  # Timed from the first missed call, so two must be missed.
+_PROBE_INTERVAL_SECONDS = 6.0  # How often an unresponsive gateway is called.
+_CALL_TIMEOUT_SECONDS = 2.0
 
 
 class GatewayReconciler:
     def __init__(self, pipeline: Pipeline, context: OperatorContext, applier: Applier) -> None:
         self._pipeline, self._context, self._applier = pipeline, context, applier
-        self.revision = ""
-        """The revision of the Deployment's pods. Empty until the Deployment is known to exist."""
+        self.revision = ""  # The revision of the Deployment's pods. Empty until it is applied.
         self.in_doubt = False
         """A gateway has missed only one call, which a busy node can cause: don't report it yet."""
-        self._responsive = self._unresponsive = self._ready = frozenset[str]()
+        self._responsive = self._unresponsive = self._ready = frozenset[str]()  # Pod names.
         self._missed_calls = Debouncer(_UNRESPONSIVE_AFTER_SECONDS)
         self._next_probe_at = 0.0
-        self._refusing = False
-        self._spread_over = frozenset[str]()
+        self._refusing = False  # A plan was served, but no gateway is ready now.
+        self._nodes_tried = frozenset[str]()  # The available nodes when `spread` last moved a pod.
 
     def pods(self) -> list[Pod]:
         found = (p for p in self._context.cache.pods.values() if self._pipeline.owns(p, "gateway"))
@@ -46,12 +44,14 @@ class GatewayReconciler:
         return any(pod.ready and pod.revision == self.revision for pod in self.pods())
 
     def scheduled_count(self) -> int:
+        """Count the gateways that the scheduler has placed, or has failed to place."""
         return sum(pod.scheduled or bool(pod.problem) for pod in self.pods())
 
     def serving_count(self) -> int:
         return sum(pod.serving and pod.name in self._ready for pod in self.pods())
 
     def problems(self) -> dict[str, str]:
+        """Return each failing gateway's problem. One that is still starting need not answer."""
         return {
             pod.name: pod.problem or f"on {pod.node} does not answer"
             for pod in self.pods()
@@ -60,12 +60,12 @@ class GatewayReconciler:
         }
 
     def addresses_to_call(self, running: Collection[Pod]) -> list[str]:
-        """Choose the gateways to call. Unresponsive ones block the pass, so are called seldom."""
+        """Choose the gateways to call. Unresponsive ones are mostly skipped: a timeout is slow."""
         now = self._context.clock()
         if now < self._next_probe_at:
             # A gateway that is still starting refuses without delay, and needs its plan promptly.
             return [p.address for p in running if not (p.name in self._unresponsive and p.ready)]
-        self._next_probe_at = now + _PROBE_UNRESPONSIVE_SECONDS
+        self._next_probe_at = now + _PROBE_INTERVAL_SECONDS
         return [pod.address for pod in running]
 
     def record_report(self, running: Collection[Pod], report: RolloutReport) -> None:
@@ -84,7 +84,7 @@ class GatewayReconciler:
         current = {address: state.peer_list for address, state in report.gateways.items() if state}
         for address, peer_list in gateway_diff.peer_list_updates(running, current).items():
             with suppress(UnavailableError):
-                self._context.connect(address, key, _CALL_SECONDS).introduce(peer_list)
+                self._context.connect(address, key, _CALL_TIMEOUT_SECONDS).introduce(peer_list)
 
     def deploy(self, spec: PipelineSpec, access: PodAccess, key: str) -> None:
         self._ensure_service()
@@ -114,11 +114,11 @@ class GatewayReconciler:
         )
         # Try only once for each set of nodes, since the scheduler may choose the same node again.
         pod = gateway_diff.colocated_gateway(self.pods(), available)
-        if pod and available != self._spread_over:
+        if pod and available != self._nodes_tried:
             self._context.api.delete_pod(pod.namespace, pod.name, force=False)
-            self._spread_over = available
-        elif available < self._spread_over:
-            self._spread_over = available
+            self._nodes_tried = available
+        elif available < self._nodes_tried:  # Forget a lost node, to try again when it returns.
+            self._nodes_tried = available
 
     def _ensure_service(self) -> None:
         body = objects.service(self._pipeline, self._context.settings, refusing=self._refusing)

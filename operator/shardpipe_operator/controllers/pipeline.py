@@ -32,8 +32,7 @@ _log = logging.getLogger(__name__)
 class PipelineReconciler:
     """Runs each `Action` by the method of the same name, in its own thread: planning blocks."""
 
-    _report: RolloutReport
-    """The result of this pass's STEP_ROLLOUT."""
+    _report: RolloutReport  # The result of this pass's STEP_ROLLOUT.
 
     def __init__(self, pipeline: Pipeline, context: OperatorContext) -> None:
         self.wake = threading.Event()
@@ -100,6 +99,7 @@ class PipelineReconciler:
     def _step_rollout(self) -> machine.RolloutStepped:
         controller, desired, spec = self._resolved()
         diff = self._workers.update_diff(desired, controller, self._gateways.image_runs())
+        # Stay on the served spec until every worker has the claims and tokens of the desired one.
         can_fetch = all(desired.access.grants <= pod.grants for pod in diff.use.values())
         gateways = [pod for pod in self._gateways.pods() if pod.ip]
         self._report = report = controller.step(
@@ -132,7 +132,7 @@ class PipelineReconciler:
                 # Watches lag, even behind the operator's own writes.
                 cache.refresh()
                 if cache.pipelines.get(self._pipeline.uid) != self._pipeline:
-                    return
+                    return  # It was edited or deleted meanwhile, so `desired` is stale.
                 self._workers.update_diff(desired, controller, self._gateways.image_runs())
                 self._workers.apply_diff(desired)
                 cache.refresh()

@@ -16,9 +16,9 @@ from shardpipe_operator.controllers.desired_spec import DesiredSpec
 from shardpipe_operator.status.conditions import Cause
 
 _MIN_SLEEP_SECONDS, _BUSY_SLEEP_SECONDS, _READY_SLEEP_SECONDS = 0.1, 0.5, 1.0
-_RESYNC_SECONDS, _FAST_RESYNC_SECONDS = 30.0, 3.0
-_RETRY_SECONDS = 2.0
-_GATEWAYS_FIRST_SECONDS = 5.0
+_RESYNC_SECONDS, _FAST_RESYNC_SECONDS = 30.0, 3.0  # Between runs of RESOLVE_SPEC.
+_RETRY_SECONDS = 2.0  # After a crash, or a call that the API server did not answer.
+_GATEWAYS_FIRST_SECONDS = 5.0  # The longest that workers wait for gateways to be scheduled.
 
 
 class ReconcilerPhase(Enum):
@@ -45,7 +45,7 @@ class Action(Enum):
 
 class Sleep(Struct, frozen=True):
     seconds: float
-    until_woken: bool = False
+    until_woken: bool = False  # Whether a change in the cluster ends the sleep early.
 
 
 class ActionResult(Enum):
@@ -67,7 +67,7 @@ class RolloutStepped(Struct, frozen=True):
     has_workers: bool
     gateways_deployed: bool
     gateways_scheduled: bool
-    gateway_in_doubt: bool
+    gateway_in_doubt: bool  # One has missed a single call. The status waits for the next one.
 
 
 class StatusWritten(Struct, frozen=True):
@@ -87,12 +87,10 @@ class ReconcilerState(Struct, frozen=True):
     started_at: float
     status: PipelineStatus | None = None
     phase: ReconcilerPhase = ReconcilerPhase.INITIALIZING
-    action: Action = Action.READ_PIPELINE
-    """The action whose event comes next."""
-    generation: int = 0
+    action: Action = Action.READ_PIPELINE  # The action whose event comes next.
+    generation: int = 0  # The resource's metadata.generation, as last read.
     desired: DesiredSpec | None = None
-    refusal: Cause | None = None
-    """The last write that the API server refused. A complete resync clears it."""
+    refusal: Cause | None = None  # The API server's last refusal. A complete resync clears it.
     gateway_in_doubt: bool = False
     resynced_at: float = -math.inf
     resync_seconds: float = _FAST_RESYNC_SECONDS
@@ -109,8 +107,8 @@ class ReconcilerState(Struct, frozen=True):
     @property
     def problem(self) -> Cause | None:
         """The problem to report in the status, if any."""
-        unusable = self.desired.problem if self.desired else None
-        return (unusable or self.refusal) if self.has_spec else (self.refusal or unusable)
+        bad_spec = self.desired.problem if self.desired else None
+        return (bad_spec or self.refusal) if self.has_spec else (self.refusal or bad_spec)
 
 
 def step(
@@ -123,7 +121,7 @@ def step(
     crashed, actions = event is ActionResult.CRASHED, list(Action)
     for action in () if crashed else actions[actions.index(state.action) + 1 :]:
         if _is_due(action, state, event, now):
-            if action is Action.RESOLVE_SPEC:
+            if action is Action.RESOLVE_SPEC:  # Repeat it soon, unless APPLY_OBJECTS succeeds.
                 state = replace(state, resynced_at=now, resync_seconds=_FAST_RESYNC_SECONDS)
             return replace(state, action=action), (action,)
     return replace(state, action=Action.READ_PIPELINE), (
@@ -154,11 +152,11 @@ def _transition(state: ReconcilerState, event: ReconcilerEvent, now: float) -> R
             state = replace(state, gateway_in_doubt=in_doubt)
             timed_out = now - state.started_at >= _GATEWAYS_FIRST_SECONDS
             if has_workers or (deployed and (scheduled or timed_out)):
-                return _follow_status(state)
+                return _with_phase_from_status(state)
             return replace(state, phase=ReconcilerPhase.WAITING_FOR_GATEWAYS)
         case StatusWritten(status):
             state = replace(state, status=status)
-            return _follow_status(state) if _manages_workers(state) else state
+            return _with_phase_from_status(state) if _manages_workers(state) else state
         case WriteRefused(message):
             return replace(state, refusal=Cause("Refused", message))
         case ActionResult.API_UNAVAILABLE:
@@ -194,6 +192,6 @@ def _manages_workers(state: ReconcilerState) -> bool:
     return state.phase in (ReconcilerPhase.CONVERGING, ReconcilerPhase.STEADY)
 
 
-def _follow_status(state: ReconcilerState) -> ReconcilerState:
+def _with_phase_from_status(state: ReconcilerState) -> ReconcilerState:
     phase = ReconcilerPhase.STEADY if state.is_ready else ReconcilerPhase.CONVERGING
     return replace(state, phase=phase)

@@ -21,8 +21,8 @@ from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.scheduling.timers import Debouncer, PodBackoff
 from shardpipe_operator.scheduling.worker_diff import ObservedState, WorkerDiff, WorkerUsage
 
-_MAX_DEFER_SECONDS = 15.0
-_SPARE_AFTER_SECONDS = 3.0
+_WAIT_FOR_OTHERS_SECONDS = 15.0  # The longest that a new worker stays unused while others start.
+_LOST_AFTER_SECONDS = 3.0  # How long a node is left out before a spare node may take its place.
 
 _log = logging.getLogger(__name__)
 
@@ -31,17 +31,16 @@ class WorkerReconciler:
     def __init__(self, pipeline: Pipeline, context: OperatorContext) -> None:
         self._pipeline, self._context = pipeline, context
         self.diff = WorkerDiff()
-        self.resize_error = ""
-        """Why workers are not replaced, although the spec asks for another size."""
+        self.resize_error = ""  # Why workers are not replaced, although the spec resizes them.
         self.observed = ObservedState(Nodes(), {}, (), (), WorkerUsage())
-        self._revision = ""
+        self._revision = ""  # The fingerprint of the settings that workers should have.
         self._report: RolloutReport | None = None
-        self._offered: frozenset[str] = frozenset()
-        self._left_out: set[str] = set()
+        self._offered_addresses: frozenset[str] = frozenset()  # Given to the last rollout step.
+        self._left_out_nodes: set[str] = set()  # Nodes that the rollout controller won't use yet.
         self._backoff = PodBackoff()
-        self._deferred_too_long = Debouncer(_MAX_DEFER_SECONDS)
-        self._lost = Debouncer(_SPARE_AFTER_SECONDS)
-        self._held_too_long = Debouncer(HOLD_SECONDS)
+        self._wait_timer = Debouncer(_WAIT_FOR_OTHERS_SECONDS)
+        self._left_out_timer = Debouncer(_LOST_AFTER_SECONDS)
+        self._replacement_timer = Debouncer(HOLD_SECONDS)
         self._last_size_check: tuple[tuple[int, Mapping[str, WorkerSize]], str] | None = None
 
     def pods(self) -> list[Pod]:
@@ -51,30 +50,36 @@ class WorkerReconciler:
         return [pod for pod in self.pods() if pod.active and pod.name in self.observed.outdated]
 
     def update_diff(
-        self, desired: DesiredSpec, controller: RolloutController, image_runs: bool
+        self, desired: DesiredSpec, controller: RolloutController, image_is_proven: bool
     ) -> WorkerDiff:
-        """Recompute `observed` and `diff` from the cache and the last rollout report."""
+        """Recompute `observed` and `diff` from the cache and the last rollout report.
+
+        No worker is stopped for a replacement until a gateway has proven that the image starts.
+        """
         assert desired.spec
         cache, settings, now = self._context.cache, self._context.settings, self._context.clock()
         self._revision = pods.worker_revision(desired.spec.nodes, controller.key, settings)
         all_pods, served = cache.pods.values(), controller.served
         workers = [pod for pod in all_pods if self._pipeline.owns(pod, "worker")]
-        lack_access = {pod.name for pod in workers if not desired.access.grants <= pod.grants}
-        outdated = lack_access | {
+        # These workers lack a volume claim or token that the desired spec's files need.
+        cannot_fetch = {pod.name for pod in workers if not desired.access.grants <= pod.grants}
+        outdated = cannot_fetch | {
             pod.name
             for pod in workers
             if pod.revision != pods.revision_for_node(pod.node, self._revision, desired.access)
         }
 
-        known = self._offered.union(served.workers.values() if served else ())
+        # Each change of workers causes a new plan. So while others are still starting, new workers
+        # are deferred (left unused), and one plan then includes them all.
+        already_used = self._offered_addresses.union(served.workers.values() if served else ())
         current = [pod for pod in workers if pod.active and pod.name not in outdated]
-        new = {pod.name for pod in current if pod.ready and pod.address not in known}
-        deferred = new - self._deferred_too_long.update(new, now)
+        new = {pod.name for pod in current if pod.ready and pod.address not in already_used}
+        deferred = new - self._wait_timer.update(new, now)
         others_starting = any(not (pod.ready or pod.problem) for pod in current)
 
-        replacing = self.diff.replacing
-        if self._held_too_long.update(filter(None, [replacing]), now):
-            replacing = None
+        replacing = self.diff.replacing  # The node whose worker stops before its new one starts.
+        if self._replacement_timer.update(filter(None, [replacing]), now):
+            replacing = None  # Gateways hold requests no longer than this, so stop waiting.
         self.observed = observed = ObservedState(
             node_spec=desired.spec.nodes,
             nodes={node.name: node for node in cache.nodes.values()},
@@ -83,15 +88,17 @@ class WorkerReconciler:
             usage=self._usage(workers),
             outdated=frozenset(outdated),
             deferred=frozenset(deferred if others_starting else ()),
-            lost=self._lost.update(self._left_out, now),
+            lost=self._left_out_timer.update(self._left_out_nodes, now),
             backing_off=self._backoff.backing_off(now),
-            may_replace=image_runs,
+            may_replace=image_is_proven,
             replacing=replacing,
             source_nodes=frozenset(source.node for source in desired.spec.sources),
         )
         self.diff, self.resize_error = worker_diff.diff_workers(observed, settings), ""
-        if served and self.diff.replacing and not (replacing or lack_access):
-            self.resize_error = self._check_sizes(served, self.diff.chosen)
+        # Before a replacement begins, check that the served spec fits the new sizes. Skip that if
+        # workers can't fetch the desired spec: it can only be served once they are replaced.
+        if served and self.diff.replacing and not (replacing or cannot_fetch):
+            self.resize_error = self._why_too_small(served, self.diff.chosen)
             if self.resize_error:
                 self.diff = worker_diff.diff_workers(replace(observed, may_replace=False), settings)
         return self.diff
@@ -99,11 +106,12 @@ class WorkerReconciler:
     def record_report(self, report: RolloutReport) -> None:
         """Record the rollout controller's report on the workers of `diff.use`."""
         used = self.diff.use
-        self._offered, self._report = frozenset(pod.address for pod in used.values()), report
+        self._offered_addresses = frozenset(pod.address for pod in used.values())
+        self._report = report
         # The report covers only the workers that were offered. A worker that a spare has displaced
         # is still lost, and must not take its place back.
         displaced = {pod.node for pod in self.pods() if pod.active and pod.node not in used}
-        self._left_out = set(report.left_out) | (self._left_out & displaced)
+        self._left_out_nodes = set(report.left_out) | (self._left_out_nodes & displaced)
 
     def apply_diff(self, desired: DesiredSpec) -> None:
         pipeline, observed, context = self._pipeline, self.observed, self._context
@@ -132,15 +140,19 @@ class WorkerReconciler:
 
     def _usage(self, workers: list[Pod]) -> WorkerUsage:
         report = self._report
-        if report is None:
+        if report is None:  # The operator has just started, so any worker may be serving.
             return WorkerUsage(needed=frozenset(pod.address for pod in workers))
-        failed = report.failure is not None and any(report.gateways.values())
-        down = not (report.ready or self.diff.replacing) and (report.rollout is None or failed)
-        return WorkerUsage(self._offered, report.needed, report.settled, report.holding, down)
+        # A failure counts only if a gateway answers: otherwise the operator may be partitioned.
+        rollout_failed = report.failure is not None and any(report.gateways.values())
+        no_plan_expected = report.rollout is None or rollout_failed
+        # A pipeline that is down has no request to lose, so all its outdated workers go at once.
+        down = not (report.ready or self.diff.replacing) and no_plan_expected
+        offered = self._offered_addresses
+        return WorkerUsage(offered, report.needed, report.settled, report.holding, down)
 
-    def _check_sizes(self, served: Rollout, sizes: Mapping[str, WorkerSize]) -> str:
-        """Return why workers of these sizes can't hold the served spec, or an empty string."""
-        key = (served.generation, sizes)
+    def _why_too_small(self, served: Rollout, sizes: Mapping[str, WorkerSize]) -> str:
+        """Return the status message if the served spec can't be planned at the new `sizes`."""
+        key = (served.generation, sizes)  # Planning is slow, so the last answer is cached.
         if self._last_size_check is None or self._last_size_check[0] != key:
             cluster = served.survey.cluster
             nodes = tuple(
@@ -154,4 +166,4 @@ class WorkerReconciler:
                 self._last_size_check = key, ""
             except InputError as error:
                 self._last_size_check = key, f"The workers keep their size. At the new one: {error}"
-        return self._last_size_check[1]
+        return self._last_size_check[1]  # Empty if it fits.

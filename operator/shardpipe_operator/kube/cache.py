@@ -17,8 +17,9 @@ class Store(Generic[_T]):
 
     def __init__(self, parse: Callable[[Object], _T]) -> None:
         self._parse = parse
+        # The version and value by uid. None marks a deletion, so that no stale event undoes it.
         self._entries: dict[str, tuple[int, _T | None]] = {}
-        self._listed_version = 0
+        self._listed_version = 0  # The resource version of the last list.
         self._lock = threading.Lock()
 
     def update(self, body: Object, *, deleted: bool) -> bool:

@@ -11,8 +11,8 @@ from shardpipe.api.spec import GROUP, KIND, PLURAL, VERSION
 from shardpipe.errors import InputError, UnavailableError
 from shardpipe_operator.names import Object
 
-_TIMEOUT_SECONDS = (2, 15)
-_KINDS = {
+_TIMEOUT_SECONDS = (2, 15)  # To connect, and to read.
+_KINDS = {  # The apiVersion and the plural of each kind.
     KIND: (f"{GROUP}/{VERSION}", PLURAL),
     "ConfigMap": ("v1", "configmaps"),
     "Deployment": ("apps/v1", "deployments"),
@@ -63,12 +63,13 @@ class KubeClient:
         return found
 
     def create(self, body: Object) -> None:
-        self._call("POST", _path(body["kind"], body["metadata"]["namespace"]), _versioned(body))
+        path = _path(body["kind"], body["metadata"]["namespace"])
+        self._call("POST", path, _with_api_version(body))
 
     def apply(self, body: Object) -> None:
         path = _path(body["kind"], body["metadata"]["namespace"], body["metadata"]["name"])
         query = "?fieldManager=shardpipe&force=true"
-        self._call("PATCH", path + query, _versioned(body), "application/apply-patch+yaml")
+        self._call("PATCH", path + query, _with_api_version(body), "application/apply-patch+yaml")
 
     def label_pod(self, namespace: str, name: str, labels: dict[str, str]) -> None:
         patch = {"metadata": {"labels": labels}}
@@ -80,7 +81,7 @@ class KubeClient:
 
     def write_status(self, namespace: str, name: str, uid: str, status: Object) -> None:
         patch = [
-            {"op": "test", "path": "/metadata/uid", "value": uid},
+            {"op": "test", "path": "/metadata/uid", "value": uid},  # The name may have been reused.
             {"op": "add", "path": "/status", "value": status},
         ]
         path = _path(KIND, namespace, name) + "/status"
@@ -112,7 +113,7 @@ class KubeClient:
         return reply
 
 
-def _versioned(body: Object) -> Object:
+def _with_api_version(body: Object) -> Object:
     return {"apiVersion": _KINDS[body["kind"]][0], **body}
 
 

@@ -13,7 +13,7 @@ from shardpipe_operator import names
 from shardpipe_operator.names import Object
 
 _NORMAL_WAIT_REASONS = ("ContainerCreating", "PodInitializing")
-_SIGNALS = {128 + number: number.name for number in signal.Signals}
+_SIGNAL_BY_EXIT_CODE = {128 + number: number.name for number in signal.Signals}
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,7 @@ class Taint:
 class NodeInfo:
     name: str
     allocatable: Resources
-    reserved_bytes: int = 0
-    """The memory that the kubelet already reserves: capacity minus allocatable."""
+    reserved_bytes: int = 0  # What the kubelet already reserves: capacity minus allocatable.
     labels: dict[str, str] = field(default_factory=dict)
     taints: tuple[Taint, ...] = ()
     ready: bool = True
@@ -77,25 +76,22 @@ class NodeInfo:
 @dataclass(frozen=True)
 class Pod:
     name: str
-    node: str
-    """The node that the pod runs on, or that a worker is pinned to. Empty if undecided."""
+    node: str  # Where the pod runs, or where a worker is pinned. Empty if undecided.
     requests: Resources
     namespace: str = ""
     pipeline_uid: str = ""
     role: str = ""
-    revision: str = ""
-    grants: frozenset[str] = frozenset()
-    in_service: bool = True
+    revision: str = ""  # A fingerprint of the settings that the pod was created with.
+    grants: frozenset[str] = frozenset()  # The volume claims, tokens and device that it was given.
+    in_service: bool = True  # Whether a gateway has the label that the Service selects.
     scheduled: bool = True
     ip: str = ""
     ready: bool = False
     terminating: bool = False
-    terminated: bool = False
-    """The pod will never run again: it was evicted, or the kubelet rejected it."""
-    problem: str = ""
-    """Why the pod is not running. Empty if it runs or is starting normally."""
+    terminated: bool = False  # It will never run again: it was evicted, or the kubelet rejected it.
+    problem: str = ""  # Why the pod is not running. Empty if it runs or is starting normally.
     restarts: int = 0
-    last_exit: str = ""
+    last_exit: str = ""  # How the container last ended, such as "was killed by SIGKILL".
 
     @classmethod
     def parse(cls, body: Object) -> "Pod":
@@ -122,6 +118,7 @@ class Pod:
             terminating="deletionTimestamp" in metadata,
             terminated=terminated,
             problem=_problem(status, container, last_exit, terminated),
+            # An exit counts at once, although restartCount rises only at the next start.
             restarts=container.get("restartCount", 0)
             + bool(last_exit and "running" not in _state(container)),
             last_exit=last_exit,
@@ -206,8 +203,8 @@ def _last_exit(container: Object, requests: Resources) -> str:
         return f"was killed for memory (OOMKilled) at {format_bytes(requests.memory_bytes)}"
     if state.get("reason") in ("Unknown", "ContainerStatusUnknown"):
         return "was stopped by a reboot"
-    if code in _SIGNALS:
-        return f"was killed by {_SIGNALS[code]}"
+    if code in _SIGNAL_BY_EXIT_CODE:
+        return f"was killed by {_SIGNAL_BY_EXIT_CODE[code]}"
     last_line = (state.get("message") or "").strip().rpartition("\n")[2][:200].rstrip(".")
     return f"exited with status {code}" + (f": {last_line}" if last_line else "")
 

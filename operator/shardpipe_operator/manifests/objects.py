@@ -58,7 +58,10 @@ def rollout_config_map(pipeline: Pipeline, stored: bytes) -> Object:
 
 
 def service(pipeline: Pipeline, settings: Settings, *, refusing: bool) -> Object:
-    """Build the Service. `refusing` keeps unready gateways in it: a 503 tells more than a reset."""
+    """Build the Service. While all gateways are `refusing` requests, it keeps the unready ones.
+
+    A client then gets a 503 with the reason, rather than a connection reset.
+    """
     spec = {
         "type": settings.service_type,
         "publishNotReadyAddresses": refusing,
@@ -78,6 +81,7 @@ def network_policies(pipeline: Pipeline, settings: Settings) -> list[Object]:
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": settings.namespace}},
         "podSelector": {"matchLabels": {names.APP: "shardpipe", names.ROLE: "operator"}},
     }
+    # The port after WORKER_PORT carries heartbeats.
     from_own_pods = {"from": [own_pods], "ports": _ports(WORKER_PORT, WORKER_PORT + 1)}
     from_anywhere = {"ports": _ports(HTTP_PORT, GRPC_PORT)}
     from_operator = {"from": [operator], "ports": _ports(CONTROL_PORT)}

@@ -24,13 +24,12 @@ from shardpipe_operator.scheduling.sizing import WorkerSize
 from shardpipe_operator.settings import Settings
 
 USER_ID = 65532
-_VIDEO_GROUP_ID = 44
-"""The group that owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu."""
+_VIDEO_GROUP_ID = 44  # The group that owns /dev/video* on Debian, Raspberry Pi OS and Ubuntu.
 _CACHE_PATH = "/var/cache/shardpipe"
 _ROLLOUT_PATH = "/etc/shardpipe"
 _DRAIN_SECONDS = 5
 """How long a stopping gateway still accepts requests, while each kube-proxy drops its endpoint."""
-_GATEWAY_EVICTION_SECONDS = 30
+_GATEWAY_EVICTION_SECONDS = 30  # How long a gateway stays on a node that is not ready.
 
 
 def worker_revision(node_spec: Nodes, key: str, settings: Settings) -> str:
@@ -125,7 +124,7 @@ def worker_pod(
 
 
 def gateway_requests(spec: PipelineSpec, settings: Settings) -> Resources:
-    has_windows = any(step.op == "window" for step in spec.all_steps)
+    has_windows = any(step.op == "window" for step in spec.all_steps)  # Gateways store the windows.
     memory_bytes = settings.gateway_memory_bytes + (MAX_HELD_BYTES if has_windows else 0)
     return Resources(memory_bytes, settings.gateway_millicores)
 
@@ -162,7 +161,7 @@ def gateway_deployment(
     selector = {"matchLabels": objects.selector(pipeline, "gateway")}
     anti_affinity = {
         "labelSelector": selector,
-        "matchLabelKeys": ["pod-template-hash"],
+        "matchLabelKeys": ["pod-template-hash"],  # Avoid only gateways of the same revision.
         "topologyKey": "kubernetes.io/hostname",
     }
     pod_spec = {

@@ -26,22 +26,17 @@ class SecretToken:
 class CameraAccess:
     """The passwords and devices for one node's sources. Only that node's worker gets them."""
 
-    passwords: dict[str, SecretToken] = field(default_factory=dict)
-    """The passwords, by environment variable."""
-    devices: Counter[str] = field(default_factory=Counter)
-    """The number of devices, by device plugin resource."""
+    passwords: dict[str, SecretToken] = field(default_factory=dict)  # By environment variable.
+    devices: Counter[str] = field(default_factory=Counter)  # By device plugin resource.
 
 
 @dataclass(frozen=True)
 class PodAccess:
-    claims: frozenset[str] = frozenset()
-    model_tokens: dict[str, SecretToken] = field(default_factory=dict)
-    """The tokens for model downloads, by environment variable."""
-    client_token: SecretToken | None = None
-    missing: tuple[str, ...] = ()
-    """An error message for each reference that can't be resolved."""
-    cameras: dict[str, CameraAccess] = field(default_factory=dict)
-    """The needs of each node that has any, by node name."""
+    claims: frozenset[str] = frozenset()  # The names of PersistentVolumeClaims with model files.
+    model_tokens: dict[str, SecretToken] = field(default_factory=dict)  # By environment variable.
+    client_token: SecretToken | None = None  # What clients must present to the gateways.
+    missing: tuple[str, ...] = ()  # An error message for each reference that can't be resolved.
+    cameras: dict[str, CameraAccess] = field(default_factory=dict)  # By node name.
 
     @property
     def grants(self) -> frozenset[str]:
@@ -50,7 +45,7 @@ class PodAccess:
         return self.claims.union(tokens)
 
     def including(self, earlier: "PodAccess") -> "PodAccess":
-        """Add the claims and tokens of an earlier spec, which is served until this one is."""
+        """Add the claims and tokens of the spec that is served until this one takes over."""
         tokens = earlier.model_tokens | self.model_tokens
         return replace(self, claims=self.claims | earlier.claims, model_tokens=tokens)
 

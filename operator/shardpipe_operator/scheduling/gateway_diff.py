@@ -9,8 +9,8 @@ from shardpipe_operator.kube.models import NodeInfo, Pod
 
 @dataclass(frozen=True)
 class GatewayDiff:
-    in_service: tuple[tuple[Pod, bool], ...] = ()
-    delete: tuple[Pod, ...] = ()
+    in_service: tuple[tuple[Pod, bool], ...] = ()  # Pods to put in (True) or out of the Service.
+    delete: tuple[Pod, ...] = ()  # Pods on dead nodes, so that the Deployment replaces them.
 
 
 def diff_gateways(
@@ -19,7 +19,7 @@ def diff_gateways(
     responsive: frozenset[str],
     unresponsive: frozenset[str],
 ) -> GatewayDiff:
-    """Compare the gateways with their health. A pod that missed one call is in neither name set."""
+    """Decide by the pods' health. A pod that missed one call is in neither set of names."""
     # If no gateway responds, the operator itself may be partitioned.
     any_responsive = any(pod.name in responsive and pod.active for pod in gateways)
     in_service, delete = [], []
@@ -41,11 +41,11 @@ def peer_list_updates(
 
     A gateway that has not started is not listed as a peer, since sequences would wait for it.
     """
-    known = {other for peers in current.values() if peers for other in peers.others}
+    listed_as_peers = {other for peers in current.values() if peers for other in peers.others}
     started = {
         pod.zmq_address
         for pod in gateways
-        if pod.ready or pod.address in current or pod.zmq_address in known
+        if pod.ready or pod.address in current or pod.zmq_address in listed_as_peers
     }
     desired = {
         pod.address: PeerList(pod.zmq_address, tuple(sorted(started - {pod.zmq_address})))

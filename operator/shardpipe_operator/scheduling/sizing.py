@@ -13,7 +13,7 @@ from shardpipe_operator.settings import Settings
 _SERVER_LABEL = "node-role.kubernetes.io/control-plane"
 _TAKE_ALL_BELOW_BYTES = 512 * MIB
 """A worker takes all free memory up to this size: half of it would serve no pipeline well."""
-_MEMORY_STEP_BYTES = 16 * MIB
+_MEMORY_STEP_BYTES = 16 * MIB  # Default sizes are rounded down to these steps.
 _CPU_STEP_MILLICORES = 10
 
 
@@ -21,7 +21,7 @@ _CPU_STEP_MILLICORES = 10
 class WorkerSize:
     requests: Resources
     threads: int
-    cpu_limited: bool
+    cpu_limited: bool  # Whether the CPU request is also the pod's limit.
 
 
 def matches(node: NodeInfo, node_spec: Nodes) -> bool:

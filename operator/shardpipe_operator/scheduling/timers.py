@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 _INITIAL_BACKOFF_SECONDS = 5.0
 _MAX_BACKOFF_SECONDS = 300.0
-_BACKOFF_RESET_SECONDS = 900.0
+_BACKOFF_RESET_SECONDS = 900.0  # After this long without a failure, the backoff starts over.
 
 
 class Debouncer:
@@ -14,7 +14,7 @@ class Debouncer:
         self._since: dict[str, float] = {}
 
     def update(self, names: Iterable[str], now: float) -> frozenset[str]:
-        """Return the `names` that have been present in every call for at least `seconds`."""
+        """Return the `names` that have been passed to every call for at least `seconds`."""
         self._since = {name: self._since.get(name, now) for name in names}
         return frozenset(name for name in self._since if now - self._since[name] >= self._seconds)
 

@@ -29,7 +29,7 @@ _FAILURE_REASONS = {
     "unavailable": "Retrying",
     "internal": "InternalError",
 }
-_WORKING = ("Serving", "Idle")
+_WORKING = ("Serving", "Idle")  # States of a node whose worker is usable.
 _UNHEALTHY = ("Lost", "Failing")
 
 
@@ -49,12 +49,11 @@ class StatusInputs:
     pipeline: Pipeline
     spec: PipelineSpec = field(default_factory=PipelineSpec)
     report: RolloutReport | None = None
-    problem: Cause | None = None
-    """Why the operator can't even try to serve the spec."""
+    problem: Cause | None = None  # Why the operator can't even try to serve the spec.
     nodes: Sequence[NodeStatus] = ()
     ready_gateways: int = 0
-    gateway_problems: Mapping[str, str] = field(default_factory=dict)
-    outdated: Sequence[Pod] = ()
+    gateway_problems: Mapping[str, str] = field(default_factory=dict)  # By pod name.
+    outdated: Sequence[Pod] = ()  # Workers and gateways that have yet to be replaced.
 
 
 def derive_status(
@@ -63,17 +62,19 @@ def derive_status(
     """Derive the status. A condition keeps its transition time from `previous` until it flips."""
     report, generation = inputs.report, inputs.pipeline.generation
     plan = report.rollout.plan if report and report.rollout else None
+    # Available: some spec is served. Ready: the desired one is, and its rollout has finished.
     available = bool(plan and report and report.ready and inputs.ready_gateways)
     blocker = _blocker(inputs)
     change = _pending_change(inputs, available)
     # Once this generation has been Ready, replanning for changed nodes does not clear Ready.
     before = previous.condition("Ready") if previous else None
     was_ready = bool(before and (before.status, before.observed_generation) == ("True", generation))
-    current = bool(report and report.current and not inputs.problem)
-    ready = available and current and (was_ready or not (blocker or change))
+    spec_served = bool(report and report.current and not inputs.problem)
+    ready = available and spec_served and (was_ready or not (blocker or change))
     degradation = blocker or _degradation(inputs)
 
     serving = Cause("Serving", _serving_message(plan) if plan else "")
+    # The most pressing one is reported. Until Ready, progress matters more than a degradation.
     cause = blocker or (degradation if ready else None) or change or serving
     starting = plan is None or (previous is not None and previous.phase == "Starting")
     phase: Phase
@@ -85,7 +86,7 @@ def derive_status(
         phase = "Starting" if starting else "Updating"
     else:
         phase = "Ready"
-    if blocker and available and not current:
+    if blocker and available and not spec_served:
         cause = Cause(blocker.reason, f"{blocker.message} The earlier spec is still served.")
 
     def condition(kind: ConditionType, is_true: bool, why: Cause) -> StatusCondition:
@@ -136,7 +137,7 @@ def status_events(previous: PipelineStatus | None, status: PipelineStatus) -> It
         yield StatusEvent(False, "Planned", f"Plan {plan.id} uses {nodes}: {figures}.")
     warning = status.phase in ("Degraded", "Unavailable")
     is_new = previous is None or (previous.phase, previous.reason) != (status.phase, status.reason)
-    has_node_event = status.reason in ("NodeLost", "WorkerFailing")
+    has_node_event = status.reason in ("NodeLost", "WorkerFailing")  # Reported above.
     if is_new and not has_node_event and (warning or status.phase == "Ready"):
         yield StatusEvent(warning, status.reason, status.message)
 
@@ -159,7 +160,7 @@ def _blocker(inputs: StatusInputs) -> Cause | None:
         return None
     if failure.kind in ("input", "internal"):
         return Cause(_FAILURE_REASONS[failure.kind], failure.message)
-    if "Starting" in states:
+    if "Starting" in states:  # The workers that are starting may cure the failure.
         return None
     advice = ""
     if failure.kind == "doesNotFit" and inputs.spec.nodes.memory is None:

@@ -18,8 +18,9 @@ def describe_nodes(
     planned = {node.name: node for node in plan.nodes} if plan else {}
     statuses = []
     for name, node in sorted(observed.nodes.items()):
-        own = [pod for pod in observed.workers if pod.node == name and pod.active]
-        pod = min(own, key=lambda pod: (pod.name in observed.outdated, pod.name), default=None)
+        workers = [pod for pod in observed.workers if pod.node == name and pod.active]
+        # During a replacement, report the new worker.
+        pod = min(workers, key=lambda pod: (pod.name in observed.outdated, pod.name), default=None)
         if pod is None and not sizing.matches(node, observed.node_spec):
             continue
         state, message = _node_state(name, pod, observed, diff, report)
@@ -40,6 +41,7 @@ def _node_state(
     node: str, pod: Pod | None, observed: ObservedState, diff: WorkerDiff, report: RolloutReport
 ) -> tuple[NodeState, str]:
     if why := diff.skipped.get(node):
+        # A dead node is only reported as lost if no spare has taken its place.
         has_enough_workers = len(diff.use) >= (observed.node_spec.max or len(observed.nodes))
         if not (observed.nodes[node].ready or has_enough_workers):
             return "Lost", f"the node {why}"
