@@ -30,14 +30,14 @@ CLIENT_TOKEN_VARIABLE = "SHARDPIPE_TOKEN"
 """Holds the bearer token that a gateway demands of clients, and that the command line sends."""
 LOG_LEVELS = ("debug", "info", "warning", "error")
 LOG_LEVEL_VARIABLE = "SHARDPIPE_LOG_LEVEL"
-"""Stands in for --log-level, where workers and gateways are started for you."""
+"""Sets --log-level for the workers and gateways that the user does not start directly."""
 
 _Kind = Literal["doesNotFit", "input", "unavailable", "internal"]
 _ERRORS: dict[_Kind, type[ShardpipeError]] = {
     "doesNotFit": DoesNotFitError,
     "input": InputError,
     "unavailable": UnavailableError,
-    "internal": ShardpipeError,
+    "internal": ShardpipeError,  # Last, since it is the base class of the others.
 }
 
 
@@ -77,8 +77,7 @@ class SurveyRequest(Value, frozen=True):
 
 class Survey(Value, frozen=True):
     summary: PipelineSummary
-    cluster: Cluster
-    """The nodes that could be measured."""
+    cluster: Cluster  # The nodes that could be measured.
     skipped: dict[str, str] = field(default_factory=dict)
     """Why each of the other nodes could not be measured."""
 
@@ -86,8 +85,7 @@ class Survey(Value, frozen=True):
 class RolePlan(Value, frozen=True):
     """The plan to serve while a given set of sources sees motion."""
 
-    moving: tuple[str, ...]
-    """The sources that see motion, sorted."""
+    moving: tuple[str, ...]  # The sources that see motion, sorted.
     plan: Plan | None
     """None if the pipeline's usual plan stays in use."""
 
@@ -99,7 +97,7 @@ class Rollout(Value, frozen=True):
     generation: int
     """Higher than that of every earlier rollout. Gateways then forget which nodes they lost."""
     spec: PipelineSpec
-    workers: dict[str, str]
+    workers: dict[str, str]  # ZeroMQ addresses, by node name.
     survey: Survey
     plan: Plan
     hold_seconds: float = 0
@@ -109,9 +107,9 @@ class Rollout(Value, frozen=True):
 
 
 class PeerList(Value, frozen=True):
-    """The ZeroMQ addresses at which the pipeline's gateways share its sequences."""
+    """The ZeroMQ addresses at which the pipeline's gateways replicate windows to each other."""
 
-    own: str
+    own: str  # The address of the gateway that receives this list.
     others: tuple[str, ...]
 
 
@@ -129,7 +127,7 @@ class BranchCounts(Value, frozen=True):
 
     requests: int = 0
     runs: dict[str, float] = field(default_factory=dict)
-    """For each step with a condition. A request counts by the share of its rows that came there."""
+    """By conditional step: the requests that reached it, each weighted by its share of rows."""
 
 
 class GatewayState(Value, frozen=True):

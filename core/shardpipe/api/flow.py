@@ -10,15 +10,15 @@ from shardpipe.api.value import Value
 from shardpipe.units import MIB
 
 ROWS = ":rows"
-"""A gate's extra output: for each row of the request, whether it passed."""
+"""The name of a gate's row mask: an extra output that says which of a request's rows passed."""
 MAX_SEQUENCES = 1024
 MAX_HELD_BYTES = 128 * MIB
 """The limit for the windows of all sequences together."""
-IDLE_SECONDS = 120.0
+IDLE_SECONDS = 120.0  # A sequence is forgotten after this long without a request.
 
 
 class Gate(Value, frozen=True, tag="gate"):
-    """The program before a step that passes the rows which meet its condition and have every input.
+    """The program that passes a step only the rows that meet its condition and have every input.
 
     Its inputs are named by their tensor ids.
     """
@@ -29,9 +29,9 @@ class Gate(Value, frozen=True, tag="gate"):
     whole: tuple[str, ...]
     """The inputs that are passed whole, since the step can't take fewer of their rows."""
     rows: dict[str, str]
-    """For a tensor that has already passed a gate, that gate's `ROWS`."""
-    scores: str | None = None
-    classes: tuple[int, ...] = ()
+    """For each input that has already passed a gate, the tensor id of that gate's row mask."""
+    scores: str | None = None  # The tensor id that the step's `when` tests, if it has one.
+    classes: tuple[int, ...] = ()  # A row passes if the argmax of its scores is one of these.
 
     @property
     def digest(self) -> None:
@@ -49,23 +49,22 @@ class Window(Value, frozen=True):
     id: str
     """The same in two plans only if the values are computed in the same way."""
     step: str
-    input: str
-    output: str
+    input: str  # The tensor id of the values to keep.
+    output: str  # The tensor id of the last `size` values, stacked.
     size: int
-    stride: int
+    stride: int  # Once the window is full, every `stride`th value gives a result.
 
 
 class Flow(Value, frozen=True):
     """The tensors that the gateway reads after it has sent a request's inputs."""
 
     sources: dict[str, tuple[str, ...]]
-    """For each output, its tensor ids. A row comes from the first tensor that has it."""
+    """By output: the tensor ids of its branches. Each row comes from the first that has it."""
     rows: dict[str, str] = field(default_factory=dict)
-    """For the tensors that have passed a gate, that gate's `ROWS`."""
+    """For each tensor that has passed a gate, the tensor id of that gate's row mask."""
     decisions: dict[str, str] = field(default_factory=dict)
-    """For each step with a condition, its gate's `ROWS`."""
-    windows: tuple[Window, ...] = ()
-    """In topological order."""
+    """For each step with a condition, the tensor id of its gate's row mask."""
+    windows: tuple[Window, ...] = ()  # In topological order.
 
     @property
     def tensor_ids(self) -> tuple[str, ...]:
@@ -82,7 +81,7 @@ class Flow(Value, frozen=True):
     @property
     def filling_requests(self) -> int:
         """After at most this many requests of a sequence, every window has given a result."""
-        requests = period = 1
+        requests = period = 1  # `period` is the requests per value that reaches the next window.
         for window in self.windows:
             requests += (window.size - 1) * period
             period *= window.stride

@@ -1,6 +1,7 @@
 """Graph edits: the steps from which a worker builds its shard of a rewritten graph.
 
-They are encoded as arrays, so the tags and the order of the fields are the stored format.
+The prepared graph is the model's graph as `graph/ir/prepared.py` orders and numbers its operators.
+Edits are encoded as arrays, so the tags and the order of the fields are the stored format.
 """
 
 from msgspec import field
@@ -34,13 +35,15 @@ class CopyOperator(Value, frozen=True, array_like=True, tag="copy"):
 
 
 class AddOperator(Value, frozen=True, array_like=True, tag="new"):
-    kind: str
+    kind: str  # The ONNX op type of an operator that the original graph lacks.
     inputs: tuple[str, ...]
     output: str
     attributes: dict[str, Attribute] = field(default_factory=dict)
 
 
 class WeightSlice(Value, frozen=True, array_like=True, tag="slice"):
+    """Defines the weight `name` as a region of the graph's constant `constant`."""
+
     name: str
     constant: str
     region: Region
@@ -66,7 +69,7 @@ class GatherClusters(Value, frozen=True, array_like=True, tag="pick"):
     matrix: PrunedMatrix
     input: str
     output: str
-    axis: int
+    axis: int  # The input's axis of features.
     clusters: tuple[int, ...]
 
 
@@ -86,16 +89,13 @@ class BlockMatMul(Value, frozen=True, array_like=True, tag="product"):
     matrix: PrunedMatrix
     input: str
     output: str
-    index: int
+    index: int  # The operator of the prepared graph that this edit is part of.
     axes: tuple[int, ...]
     """The permutation that brings the input's features last, if they are not."""
-    is_flat: bool
-    """Whether the input is certain to have two axes."""
-    input_clusters: tuple[int, ...]
-    """The column clusters that the input contains."""
+    is_flat: bool  # Whether the input is certain to have two axes.
+    input_clusters: tuple[int, ...]  # The column clusters that the input contains.
     bands: tuple[RowBand, ...]
-    size_bytes: int
-    """The approximate size of the blocks."""
+    size_bytes: int  # The approximate size of the blocks.
 
 
 class RestoreOutput(Value, frozen=True, array_like=True, tag="restore"):
@@ -104,7 +104,7 @@ class RestoreOutput(Value, frozen=True, array_like=True, tag="restore"):
     matrix: PrunedMatrix
     input: str
     output: str
-    index: int
+    index: int  # The operator of the prepared graph that this edit is part of.
     axes: tuple[int, ...]
     """The permutation that puts the features where the operator has them, if that is not last."""
     bias: str

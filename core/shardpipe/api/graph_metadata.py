@@ -10,7 +10,7 @@ from shardpipe.api.value import Value
 
 Attribute = int | float | str | tuple[int, ...]
 
-_ITEM_BYTES = {"8": 1, "16": 2, "32": 4, "64": 8}
+_ITEM_BYTES = {"8": 1, "16": 2, "32": 4, "64": 8}  # By the bits that end a datatype's name.
 
 
 class OperatorInfo(Value, frozen=True, array_like=True):

@@ -25,7 +25,7 @@ TRUNK = ""
 class ModelPart(Value, frozen=True, tag="model"):
     """The program that runs the operators start..stop-1 of a prepared graph."""
 
-    digest: str
+    digest: str  # Names the model's files in every node's cache.
     start: int
     stop: int
     inputs: tuple[TensorType, ...]
@@ -33,7 +33,7 @@ class ModelPart(Value, frozen=True, tag="model"):
     packed: bool
     """Whether ONNX Runtime may prepack the weights, which is faster and takes more memory."""
     edits: tuple[GraphEdit, ...] = field(default=(), name="rewritten")
-    """If any are given, they build the model instead: one node's share of those operators."""
+    """If not empty, the model is built from these: one member's share of those operators."""
 
 
 class OperationCall(Value, frozen=True, tag="operation"):
@@ -64,7 +64,7 @@ class Chunk(Value, frozen=True):
 class OffloadedProgram(Value, frozen=True, tag="turns"):
     """The program that runs operators start..stop-1 chunk by chunk. Its names are tensor ids."""
 
-    digest: str
+    digest: str  # Names the model's files in every node's cache.
     start: int
     stop: int
     chunks: tuple[Chunk, ...] = field(name="turns")
@@ -106,8 +106,7 @@ class Replica(Value, frozen=True):
     """The node of each of the stage's shards."""
     seconds: float
     """The time between two requests when it is kept busy."""
-    members: tuple[str, ...] = ()
-    """Its nodes, each once."""
+    members: tuple[str, ...] = ()  # The distinct names in `nodes`.
 
 
 class StageSegment(Value, frozen=True):
@@ -118,15 +117,13 @@ class StageSegment(Value, frozen=True):
     stop: int
     first_layer: str
     last_layer: str
-    members: tuple[int, ...]
-    """Indices into each replica's `members`."""
-    split: str | None
-    """None if the layers run whole, on one member."""
-    variant: str | None
-    shares: tuple[float, ...]
+    members: tuple[int, ...]  # Indices into each replica's `members`.
+    split: str | None  # None if the layers run whole, on one member.
+    variant: str | None  # The key in `splits/registry.py`, where `split` is the name in the spec.
+    shares: tuple[float, ...]  # Each member's share of the work.
     link: Link
     speed: float
-    """The inputs of the split, kept so that the next plan can arrive at the same shards."""
+    """The link and mean node speed that the split assumed, so the next plan can repeat it."""
 
 
 class Stage(Value, frozen=True):
@@ -134,8 +131,7 @@ class Stage(Value, frozen=True):
 
     shards: tuple[Shard, ...]
     replicas: tuple[Replica, ...]
-    segments: tuple[StageSegment, ...] = ()
-    """Empty if each replica is one node."""
+    segments: tuple[StageSegment, ...] = ()  # Empty if each replica is one node.
 
 
 class BatchPolicy(Value, frozen=True):
@@ -148,8 +144,8 @@ class BatchPolicy(Value, frozen=True):
     """The limit on those requests' inputs together."""
     memory_bytes: int
     """What such a run adds to the shard's `memory_bytes`."""
-    once_factor: float
-    each_factor: float
+    once_factor: float  # The fixed time of a batch, as a multiple of one request's time.
+    each_factor: float  # The time that each request adds, in the same unit.
 
     def factor(self, size: int) -> float:
         """The time for that many requests, as a multiple of the time for one alone."""
@@ -171,7 +167,7 @@ class PlanNode(Value, frozen=True):
     batch: BatchPolicy | None = None
     """Only throughput and utilization allow for batching. Times are for a single request."""
     min_zero_share: dict[str, float] = field(default_factory=dict, name="leastZeros")
-    """By receiver: the share of zeros from which a tensor is sent without them."""
+    """By receiving node: a tensor with at least this share of zeros is sent without them."""
     offloaded_bytes: int = field(default=0, name="reloadedBytes")
     branch_seconds: dict[str, float] = field(default_factory=dict)
     """If `seconds` is a mean over branches: the time that each adds to a request that takes it.
@@ -181,8 +177,7 @@ class PlanNode(Value, frozen=True):
 
 
 class Prediction(Value, frozen=True):
-    throughput: float
-    """Requests per second."""
+    throughput: float  # Requests per second.
     latency_seconds: float
     """The time for one request that has the pipeline to itself."""
     is_medium_shared: bool = False
@@ -209,9 +204,9 @@ class Plan(Value, frozen=True):
     """The plan for the loss of each of `nodes`. None where the rest can't hold the pipeline."""
     wire: WireFormat = "exact"
     node_sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """By source: the nodes that its frames keep to. Other requests may take any."""
+    """By source: the only nodes that its frames are routed to. Other requests may use any."""
     degraded_by: tuple[str, ...] = ()
-    """For a plan with offloading: the lost nodes that the previous plan had."""
+    """For a plan with offloading: the previous plan's nodes that have been lost."""
     rates: dict[str, float] = field(default_factory=dict)
     """For steps that not every request reaches: the share that is planned for."""
 
@@ -226,9 +221,9 @@ class Plan(Value, frozen=True):
 
     def receivers(self, node: str) -> set[str]:
         """The other nodes that `node` may have to send to."""
-        held = {shard for own in self.nodes if own.name == node for shard in own.shards}
+        held = {shard for one in self.nodes if one.name == node for shard in one.shards}
         shards = (shard for stage in self.stages for shard in stage.shards if shard.id in held)
-        made = {tensor_id for shard in shards for tensor_id in shard.outputs.values()}
+        produced = {tensor_id for shard in shards for tensor_id in shard.outputs.values()}
         return {
             replica.nodes[index]
             for stage in self.stages
@@ -236,7 +231,7 @@ class Plan(Value, frozen=True):
             # A request never passes from one replica of a stage to another.
             if node in replica.nodes or all(node not in other.nodes for other in stage.replicas)
             for index, shard in enumerate(stage.shards)
-            if not made.isdisjoint(shard.inputs.values())
+            if not produced.isdisjoint(shard.inputs.values())
         } - {node}
 
 

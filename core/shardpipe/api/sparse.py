@@ -17,7 +17,7 @@ class PrunedMatrix(Value, frozen=True, array_like=True):
 
 
 class SparsityPattern(Value, frozen=True):
-    """A pruned weight's clusters. The size depends on their number, not on the weight's size."""
+    """A pruned weight's clusters. It holds only counts, so it is small even for a large weight."""
 
     matrix: PrunedMatrix
     rows: tuple[int, ...]
@@ -36,13 +36,13 @@ class SparseFormat(Value, frozen=True):
     dense_from: float
     """The density at and above which a co-cluster is stored dense."""
     weight_work: float
-    """The time for one weight of a dense block, times `Node.speed`, in operations."""
+    """The seconds for one weight of a dense block, times `Node.speed` * 1e9, to suit any node."""
 
 
 BLOCKS_KEY = "shardpipe.blocks"
 """The key in a shard model's metadata that lists its `WeightBlock`s as JSON."""
 
-INDEX_BYTES, WEIGHT_BYTES = 8, 4
+INDEX_BYTES, WEIGHT_BYTES = 8, 4  # An int64 and a float32, as `WeightBlock` stores them.
 
 
 class WeightBlock(Value, frozen=True):

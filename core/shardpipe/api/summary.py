@@ -21,10 +21,10 @@ class StepSignature(Value, frozen=True):
     largest_operator: str = ""
     largest_operator_bytes: int = 0
     """The operator with the largest weights, and their size."""
-    random_operators: tuple[str, ...] = ()
+    random_operators: tuple[str, ...] = ()  # Those whose results differ from run to run.
     largest_whole_operator: str = ""
     largest_whole_operator_bytes: int = 0
-    """The same among the operators whose weights no split can divide."""
+    """The largest of the operators whose weights no split can divide, and its weights' size."""
 
 
 class LayerCost(Value, frozen=True):
@@ -38,9 +38,11 @@ class LayerCost(Value, frozen=True):
     run_bytes: int
     """Further memory, only while it runs, beyond its inputs and outputs."""
     staged_bytes: int = 0
-    """Further memory, until its whole shard has loaded: weights that wait to be prepacked."""
+    """Temporary copies of weights that ONNX Runtime has yet to prepack. They last until the whole
+    shard has loaded, so they add up over its layers, whereas only the largest `load_bytes` counts.
+    """
     batch_factors: tuple[float, float] = BATCH_SIZES
-    """The time for each of `BATCH_SIZES` in multiples of `seconds`. No gain, unless measured."""
+    """The time for each of `BATCH_SIZES`, in multiples of `seconds`. The default means no gain."""
 
 
 class Layer(Value, frozen=True):
@@ -66,20 +68,17 @@ class Layer(Value, frozen=True):
 class StepSummary(Value, frozen=True):
     name: str
     signature: StepSignature = field(name="outline")
-    layers: tuple[Layer, ...]
-    """A built-in operation is one layer."""
+    layers: tuple[Layer, ...]  # A built-in operation is one layer.
     tensors: dict[str, SizedTensor]
-    weights: dict[str, int]
-    """Bytes by name."""
+    weights: dict[str, int]  # Each weight's size in bytes, by name.
     metadata: GraphMetadata | None = field(default=None, name="sketch")
     """The graph that splits rewrite. A built-in operation has none."""
     has_arena: bool = True
-    """Whether its tensors lie in the runtime's arena. A built-in operation's don't."""
+    """Whether its tensors are in ONNX Runtime's memory pool. A built-in operation's are not."""
 
 
 class PipelineSummary(Value, frozen=True):
-    steps: tuple[StepSummary, ...]
-    """In topological order."""
+    steps: tuple[StepSummary, ...]  # In topological order.
     speed: float
     """The `Node.speed` of the node on which the times were measured."""
     rates: dict[str, float] = field(default_factory=dict)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from shardpipe.api.control import GatewayState, Rollout
 
-FIRST_WAIT_SECONDS = 2.0
+FIRST_WAIT_SECONDS = 2.0  # How long a lost node has to stay alive. Each further loss triples it.
 LONGEST_WAIT_SECONDS = 300.0
-RESET_AFTER_SECONDS = 600.0
+RESET_AFTER_SECONDS = 600.0  # A node that works for this long has its failures forgotten.
 
 
 @dataclass
@@ -15,8 +15,7 @@ class _NodeFailures:
     count: int
     changed_at: float
     """When the node last failed, or last left backoff."""
-    reason: str | None
-    """None once the node has left backoff."""
+    reason: str | None  # None once the node has left backoff.
     alive_since: float | None = None
 
     @property
@@ -28,7 +27,7 @@ class NodeBackoff:
     def __init__(self) -> None:
         self._failures: dict[str, _NodeFailures] = {}
         self._counted_in: dict[str, int] = {}
-        """By node: the generation of its last loss, which gateways report until the next."""
+        """By node: the generation of its last loss. Gateways repeat a loss, which counts once."""
 
     def observe_gateways(
         self,

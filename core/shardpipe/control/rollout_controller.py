@@ -23,7 +23,7 @@ from shardpipe.planner.planner import make_plan
 from shardpipe.planner.scenarios.cameras import precompute_role_plans
 from shardpipe.video.source import check_takes_frames
 
-_CALL_SECONDS = 2.0
+_CALL_TIMEOUT_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class RolloutReport:
     gateways: dict[str, control.GatewayState | None]
     """By address. None for a gateway that did not answer."""
     settled: bool
-    """Whether every gateway that answers serves the best rollout there is, and no earlier one."""
+    """Whether no attempt is in progress, and all gateways that answer serve only `rollout`."""
     current: bool
     """Whether `rollout` is for the desired spec."""
     progress: control.Progress | None
@@ -109,7 +109,7 @@ class RolloutController:
         )
 
     def _client(self, address: str) -> GatewayClient:
-        return self._connect(address, self.key, _CALL_SECONDS)
+        return self._connect(address, self.key, _CALL_TIMEOUT_SECONDS)
 
     def _observe(
         self, spec: PipelineSpec, workers: Mapping[str, str], gateways: Sequence[str], hold: bool
@@ -169,14 +169,14 @@ class RolloutController:
         served = self.served
         summary = self._rate_drift.apply(spec, survey.summary, served)
         cluster = self._speed_drift.apply(survey.cluster)
-        # A spec that has been served goes on as well as the remaining nodes allow.
+        # A spec that is already served drops its constraints, rather than fail on fewer nodes.
         relax = served is not None and served.spec == spec
         plan = self._planner(spec, summary, cluster, served.plan if served else None, relax=relax)
         if spec.sources:
             check_takes_frames(plan)
         roles = precompute_role_plans(spec, summary, cluster, plan)
         survey = control.Survey(summary, cluster)
-        return control.Rollout(
+        return control.Rollout(  # The state machine replaces the generation 0.
             control.ROLLOUT_VERSION, 0, spec, dict(workers), survey, plan, roles=roles
         )
 

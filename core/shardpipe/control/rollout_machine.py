@@ -44,13 +44,10 @@ class RolloutAttempt(Struct, frozen=True):
 
 class Observed(Struct, frozen=True):
     spec: PipelineSpec
-    workers: Mapping[str, str]
-    """The addresses of all running workers, by node."""
-    usable: dict[str, str]
-    """The workers whose nodes are not in backoff."""
-    gateways: Mapping[str, GatewayState]
-    """The state of each gateway that answered, by address."""
-    hold: bool = False
+    workers: Mapping[str, str]  # The addresses of all running workers, by node.
+    usable: dict[str, str]  # The workers whose nodes are not in backoff.
+    gateways: Mapping[str, GatewayState]  # The state of each gateway that answered, by address.
+    hold: bool = False  # Whether gateways should hold requests for `HOLD_SECONDS` if no plan fits.
     has_drifted: bool = False
     """Whether live speeds or branch rates differ enough from the plan's to plan again."""
 
@@ -102,12 +99,12 @@ class RolloutState(Struct, frozen=True):
     """The rollout with the highest generation, which every gateway is to receive."""
     attempts: tuple[RolloutAttempt, ...] = ()
     """One for the desired spec. While that fails, a second keeps the served spec on live nodes."""
-    previous_attempts: tuple[RolloutAttempt, ...] = ()
-    observed: Observed | None = None
+    previous_attempts: tuple[RolloutAttempt, ...] = ()  # The last round's `attempts`.
+    observed: Observed | None = None  # The event that began this round.
     gateways: Mapping[str, GatewayState] = {}
     needed: frozenset[str] = frozenset()
     """The addresses of workers that may have requests in flight."""
-    settled_generation: int = 0
+    settled_generation: int = 0  # The last generation for which `is_settled` was true.
 
     @classmethod
     def adopting(cls, served: Rollout) -> "RolloutState":
@@ -122,6 +119,7 @@ class RolloutState(Struct, frozen=True):
 
     @property
     def is_confirmed(self) -> bool:
+        """Whether a gateway has served the pushed rollout."""
         return self.served is not None and self.served.generation == self.generation
 
     @property
@@ -142,7 +140,7 @@ def step(state: RolloutState, event: RolloutEvent, now: float) -> _Result:
         case Observed():
             state = _check_pushed(replace(state, observed=event, gateways=event.gateways), now)
             state = replace(state, attempts=(), previous_attempts=state.attempts)
-            return _advance(state, event.spec, now)
+            return _advance_attempt(state, event.spec, now)
         case SurveyProgressed(progress):
             return _proceed(_update(state, progress=progress), now)
         case Surveyed(survey):
@@ -183,7 +181,7 @@ def _check_pushed(state: RolloutState, now: float) -> RolloutState:
     return _update(state, index, progress=progress) if progress else state
 
 
-def _advance(state: RolloutState, spec: PipelineSpec, now: float) -> _Result:
+def _advance_attempt(state: RolloutState, spec: PipelineSpec, now: float) -> _Result:
     """Continue the last round's attempt for `spec`, or start a new one."""
     assert state.observed
     request = SurveyRequest(spec, state.observed.usable)
@@ -202,21 +200,21 @@ def _needs_new_attempt(state: RolloutState, attempt: RolloutAttempt, now: float)
     if attempt.failure:
         return now - attempt.failed_at > _RETRY_SECONDS[attempt.failure.kind]
     assert state.observed
-    is_overtaken = any(one.received > state.generation for one in state.gateways.values())
+    has_newer_rollout = any(one.received > state.generation for one in state.gateways.values())
     has_lost_node = any(
         worker.lost and node in attempt.request.workers
         for gateway in state.up_to_date_gateways
         for node, worker in gateway.workers.items()
     )
-    return state.observed.has_drifted or is_overtaken or has_lost_node
+    return state.observed.has_drifted or has_newer_rollout or has_lost_node
 
 
 def _proceed(state: RolloutState, now: float) -> _Result:
-    """Go on after an attempt has advanced: with the served spec if it failed, or else push."""
+    """If the attempt failed, advance the served spec's. Then push to any gateway that is behind."""
     assert state.observed
     attempt = state.attempts[-1]
     if attempt.failure and state.served and state.served.spec != attempt.request.spec:
-        return _advance(state, state.served.spec, now)
+        return _advance_attempt(state, state.served.spec, now)
     hold_seconds = HOLD_SECONDS if state.observed.hold else 0
     if state.pushed and state.pushed.hold_seconds != hold_seconds:
         state = _issue(state, replace(state.pushed, hold_seconds=hold_seconds))
@@ -226,6 +224,7 @@ def _proceed(state: RolloutState, now: float) -> _Result:
 
 
 def _end_round(state: RolloutState) -> _Result:
+    """Once a rollout has settled, the workers that only earlier ones used are no longer needed."""
     if state.pushed and state.settled_generation != state.generation and state.is_settled:
         needed = _needed_addresses(state.pushed)
         state = replace(state, needed=needed, settled_generation=state.generation)
@@ -233,7 +232,7 @@ def _end_round(state: RolloutState) -> _Result:
 
 
 def _issue(state: RolloutState, rollout: Rollout) -> RolloutState:
-    """Give a rollout a generation above any that a gateway has seen."""
+    """Make a rollout the pushed one, with a generation above any that a gateway has seen."""
     generation = 1 + max([state.generation, *(one.received for one in state.gateways.values())])
     pushed = replace(rollout, generation=generation)
     return replace(state, pushed=pushed, needed=state.needed | _needed_addresses(rollout))
@@ -275,6 +274,7 @@ def _has_losses(gateway: GatewayState) -> bool:
 
 
 def _update(state: RolloutState, index: int = -1, **changes: Any) -> RolloutState:
+    """Change fields of one attempt, by default the last."""
     attempts = list(state.attempts)
     attempts[index] = replace(attempts[index], **changes)
     return replace(state, attempts=tuple(attempts))
@@ -285,6 +285,6 @@ def _surveyed_workers(survey: Survey, workers: Mapping[str, str]) -> dict[str, s
 
 
 def _needed_addresses(rollout: Rollout) -> frozenset[str]:
-    """With sources, a role swap may put any surveyed node to work."""
+    """The workers that a rollout may use: its plan's, or with sources any, for role swaps."""
     nodes = rollout.survey.cluster.nodes if rollout.spec.sources else rollout.plan.nodes
     return frozenset(rollout.workers[node.name] for node in nodes)

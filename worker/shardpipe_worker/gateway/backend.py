@@ -45,7 +45,7 @@ class GatewayBackend:
         self._windows = WindowDriver(self._dispatcher)
         self.peers = PeerGateways(dialer, self._windows.store)
         self.load_shedder = LoadShedder(self._steady_plan)
-        self._size_check: tuple[Plan, RequestSizeCheck] | None = None
+        self._size_check: tuple[Plan, RequestSizeCheck] | None = None  # Cached for one plan.
         self._sources: tuple[SourceStatus, ...] = ()
 
     @property
@@ -85,6 +85,7 @@ class GatewayBackend:
         """What the rollout controller polls."""
         state, deployments = self._controller.state, self._deployments
         target, failure = state.target, state.failure
+        # Report a refusal only if it arose under this rollout, not an earlier one.
         if state.refusal and target and state.refused_generation == target.generation:
             failure = failure or Failure("doesNotFit", state.refusal)
         alive, speeds = deployments.alive_nodes(), deployments.live_speeds()
@@ -122,6 +123,7 @@ class GatewayBackend:
         return StatusSnapshot(scene, tuple(history.changes), notice)
 
     def _steady_plan(self) -> Plan | None:
+        """The active plan, or None while there is none or another is loading."""
         active = self._dispatcher.active
         return active.deployment.plan if active and not self._controller.state.is_loading else None
 

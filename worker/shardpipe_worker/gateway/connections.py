@@ -24,9 +24,9 @@ class ConnectionPool:
         self._connect = partial(connect, dialer)
         self._on_delivery = on_delivery
         self._monitor = monitor
-        self._users: Counter[str] = Counter()
+        self._users: Counter[str] = Counter()  # By address: the `using` blocks that are open.
         self._peers: dict[str, Peer] = {}
-        self._failures: dict[str, str] = {}
+        self._failures: dict[str, str] = {}  # By address: why the previous connection failed.
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
     @contextmanager

@@ -20,8 +20,7 @@ from shardpipe_worker.gateway.survey.run import run_survey
 _log = logging.getLogger(__name__)
 
 _MAX_BODY_BYTES = 64 * MIB
-_POLL_SECONDS = 0.2
-"""A survey that ends within this is answered by the call that started it."""
+_POLL_SECONDS = 0.2  # How long a call waits for the survey's result before it reports progress.
 
 
 class _SurveyTask:
@@ -79,10 +78,11 @@ class _ControlHandlers:
         return _json(survey.task.result())
 
     def _survey_for(self, request: SurveyRequest) -> _SurveyTask:
-        """Find or start a survey. Two may run: for a new spec, and for the served one."""
+        """Find or start a survey. Two may run at once: for a new spec, and for the served one."""
         for survey in self._surveys:
             if survey.request == request:
                 return survey
+        # Keep the latest survey of another spec, and cancel the rest.
         kept = [other for other in self._surveys if other.request.spec != request.spec][-1:]
         for other in self._surveys:
             if other not in kept:

@@ -29,7 +29,7 @@ from shardpipe_worker.transport.keys import CurveKeys
 from shardpipe_worker.transport.peer import Dialer
 
 _log = logging.getLogger(__name__)
-_FINISH_SECONDS = 20
+_GRPC_GRACE_SECONDS = 20  # How long gRPC calls in flight may take to finish at shutdown.
 
 
 def main(argv: list[str]) -> None:
@@ -66,7 +66,7 @@ def main(argv: list[str]) -> None:
     )
     arguments = parser.parse_args(argv)
     key = service.pipeline_key()
-    reuse_message_blocks()
+    reuse_message_blocks()  # Tune malloc to reuse message buffers, which saves page faults.
     service.run_service("gateway", arguments, lambda stop: _serve(arguments, key, stop))
 
 
@@ -81,22 +81,22 @@ async def _serve(arguments: argparse.Namespace, key: str, stop: asyncio.Event) -
     endpoint = Endpoint(arguments.name, backend, os.environ.get(CLIENT_TOKEN_VARIABLE))
     host, app = arguments.host, http_app(endpoint)
     sources = mount_sources(app, backend, dialer)
-    with _listening(f"{host}:{arguments.http_port}", "--http-port"):
+    with _explain_bind_errors(f"{host}:{arguments.http_port}", "--http-port"):
         http = await serve_http(app, host, arguments.http_port)
-    with _listening(f"{host}:{arguments.grpc_port}", "--grpc-port"):
+    with _explain_bind_errors(f"{host}:{arguments.grpc_port}", "--grpc-port"):
         grpc = await serve_grpc(endpoint, host, arguments.grpc_port)
-    with _listening(arguments.control, "--control"):
+    with _explain_bind_errors(arguments.control, "--control"):
         control = await serve_control(backend, key, arguments.control)
     _log.info("Listening on %s, ports %d and %d", host, arguments.http_port, arguments.grpc_port)
 
-    async def finish() -> None:
+    async def shut_down() -> None:
         await stop.wait()
-        sources.takes_frames = False
-        # A Service goes on sending for a moment after its pod is told to stop.
+        sources.takes_frames = False  # So that another gateway takes over the cameras at once.
+        # Kubernetes still routes requests here briefly after SIGTERM, so keep accepting them.
         await asyncio.sleep(arguments.drain_seconds)
-        await asyncio.gather(http.cleanup(), grpc.stop(_FINISH_SECONDS), control.cleanup())
+        await asyncio.gather(http.cleanup(), grpc.stop(_GRPC_GRACE_SECONDS), control.cleanup())
 
-    await service.run_until_first_completes(sources.run(), finish())
+    await service.run_until_first_completes(sources.run(), shut_down())
 
 
 def _load_stored_rollout(backend: GatewayBackend, file: Path | None) -> None:
@@ -109,7 +109,8 @@ def _load_stored_rollout(backend: GatewayBackend, file: Path | None) -> None:
 
 
 @contextmanager
-def _listening(address: str, flag: str) -> Iterator[None]:
+def _explain_bind_errors(address: str, flag: str) -> Iterator[None]:
+    """Turn a failure to listen on `address` into an InputError that names the flag to change."""
     try:
         yield
     except (socket.gaierror, UnicodeError) as error:

@@ -22,15 +22,14 @@ class Attempt:
     ) -> None:
         self.number = context.attempt
         self.router = router
-        self.scale = choice.scale
-        self.workers = choice.estimates.keys()
+        self.scale = choice.scale  # The request's size, as a multiple of a typical request's.
+        self.workers = choice.estimates.keys()  # The addresses on its route.
         self.flow = router.deployment.plan.flow
-        self.values: Values = {}
-        """The tensors that the gateway reads, by tensor id."""
+        self.values: Values = {}  # The tensors that the gateway reads, by tensor id.
         self.fed: dict[str, bool] = {}
         """The tensors that the driver has fed, each with whether it was present."""
         self.worker_seconds: dict[str, float] = {}
-        """Times that can be compared with the plan only once the branches taken are known."""
+        """Each worker's time, kept until the branches taken, and so the planned time, are known."""
         self._context = context
         self._route = router.routes.resolve(choice.route)
         self._send = send
@@ -53,8 +52,8 @@ class Attempt:
             self.router.slowdowns.observe(worker, seconds, self.scale)
 
     def branches(self) -> dict[str, float]:
-        """The branches that a finished attempt took, each with the share of its rows."""
-        masks = {step: self.values.get(rows) for step, rows in self.flow.decisions.items()}
+        """The branches taken, each with its share of the rows. A window's result starts one too."""
+        masks = {step: self.values.get(mask) for step, mask in self.flow.decisions.items()}
         shares = {s: float(m.mean()) for s, m in masks.items() if m is not None and m.size}
         fed = (tensor_id for tensor_id, is_present in self.fed.items() if is_present)
         return shares | dict.fromkeys((TRUNK, *fed), 1.0)
@@ -62,7 +61,7 @@ class Attempt:
     def outputs(self) -> Arrays | None:
         """None until all have come. A branch whose gate passed no row is not waited for."""
         flow, values = self.flow, self.values
-        skipped = {t for t, rows in flow.rows.items() if rows in values and values[rows] is None}
+        skipped = {t for t, mask in flow.rows.items() if mask in values and values[mask] is None}
         if not all(tensor_id in values or tensor_id in skipped for tensor_id in flow.tensor_ids):
             return None
         return gather_outputs(flow, values)
@@ -87,6 +86,7 @@ class BranchCounter:
         self._runs = defaultdict[str, float](float)
 
     def add(self, attempt: Attempt) -> None:
+        """Count a finished attempt, and pass its workers' times to the slowdown tracker."""
         branches = attempt.branches()
         for worker, seconds in attempt.worker_seconds.items():
             attempt.router.slowdowns.observe(worker, seconds, attempt.scale, branches)

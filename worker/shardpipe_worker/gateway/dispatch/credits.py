@@ -8,16 +8,15 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-_OVERRUN_DECAY = 0.9
+_OVERRUN_DECAY = 0.9  # `overrun_ratio` rises at once, and falls by this factor with each Ack.
 
 
 @dataclass
 class _Account:
-    share: float = 1.0
-    """This gateway's part of the queue, which busy gateways divide equally."""
+    share: float = 1.0  # This gateway's part of the queue, which busy gateways divide equally.
     overrun_ratio: float = 1.0
     """How far recent requests exceeded their estimates, as when sizes depend on values."""
-    spent_bytes: float = 0
+    spent_bytes: float = 0  # The sum of the charges.
     charges: dict[int, tuple[int, float]] = field(default_factory=dict)
     """By attempt: the estimate, and what was charged for it."""
 
@@ -45,6 +44,7 @@ class Credits:
             account.spent_bytes += charged_bytes
 
     def settle(self, worker: str, attempt: int, actual_bytes: int) -> None:
+        """On an Ack, refund the attempt's charge and learn how far its estimate was exceeded."""
         account = self._accounts[worker]
         if attempt in account.charges:
             estimate_bytes, charged_bytes = account.charges.pop(attempt)
@@ -52,11 +52,11 @@ class Credits:
             ratio = actual_bytes / max(estimate_bytes, 1)
             account.overrun_ratio = max(1.0, ratio, account.overrun_ratio * _OVERRUN_DECAY)
 
-    def reconcile(self, worker: str, share: float, is_held: Callable[[int], bool]) -> None:
+    def reconcile(self, worker: str, share: float, is_wanted: Callable[[int], bool]) -> None:
         """After a sync, adopt the share, and refund the attempts that the worker has dropped."""
         account = self._accounts[worker]
         account.share = share
-        account.charges = {k: charge for k, charge in account.charges.items() if is_held(k)}
+        account.charges = {k: charge for k, charge in account.charges.items() if is_wanted(k)}
         account.spent_bytes = sum(charged for _, charged in account.charges.values())
 
     def close(self, worker: str) -> None:

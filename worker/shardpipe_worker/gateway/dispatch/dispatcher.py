@@ -28,8 +28,7 @@ from shardpipe_worker.transport.tensors import decode_tensors
 _log = logging.getLogger(__name__)
 
 MAX_WAITING = 1024
-_MAX_ID_LENGTH = 100
-"""A client chooses the id, and it travels with every message."""
+_MAX_ID_LENGTH = 100  # A client chooses the id, and it travels with every message.
 
 
 class RequestDriver(Protocol):
@@ -50,10 +49,10 @@ class Request:
     id: str
     inputs: Arrays
     driver: RequestDriver
-    arrival: int
+    arrival: int  # A serial number, by which replayed requests regain their place in the queue.
     answer: asyncio.Future[Arrays] = field(default_factory=asyncio.Future)
     affinity: str | None = None
-    """A key of `Plan.node_sets`, if the request is to keep to those nodes."""
+    """A key of `Plan.node_sets`, if the request may run only on those nodes."""
     replay_group: Hashable | None = None
     """Requests of one group wait for each other, so if one is replayed, all are."""
     is_warm_up: bool = False
@@ -67,7 +66,7 @@ class Request:
 
 class Dispatcher:
     def __init__(self, gateway: str, send: Send, on_abandon: Callable[[], None]) -> None:
-        self.gateway = gateway
+        self.gateway = gateway  # This gateway's identity, as workers know it.
         self.credits = Credits()
         self.branch_counter = BranchCounter()
         self.restarts = ExpectedRestarts()
@@ -107,7 +106,7 @@ class Dispatcher:
     async def run_on(self, request: Request, router: Router, route: Route) -> Arrays:
         """Send a warm-up request to a deployment that is not active. It is never replayed."""
         request.is_warm_up = True
-        # The deployment's queues are empty, whatever the active one has spent on the same workers.
+        # Use fresh credits, so that the active deployment's load can't hold up the warm-up.
         choice = router.choose(request.inputs, Credits(), route)
         assert choice
         self._start(request, router, choice)
@@ -145,10 +144,10 @@ class Dispatcher:
 
         A request whose own nodes are full holds up only the requests with the same affinity.
         """
-        position, full = 0, set[str]()
+        position, full_affinities = 0, set[str]()
         while position < len(self._waiting) and (router := self.active):
             request, plan = self._waiting[position], router.deployment.plan
-            if request.affinity in full:
+            if request.affinity in full_affinities:
                 position += 1
             elif error := _check_inputs(plan, request) or request.driver.check(plan):
                 del self._waiting[position]
@@ -159,7 +158,7 @@ class Dispatcher:
                 del self._waiting[position]
                 self._start(request, router, choice)
             elif request.affinity and request.affinity in plan.node_sets:
-                full.add(request.affinity)
+                full_affinities.add(request.affinity)
             else:
                 return
 
@@ -221,6 +220,7 @@ class Dispatcher:
                 self.reject(request, error)
 
     def _must_wait_for_isolation(self, request: Request) -> bool:
+        """A request that is suspected of crashing workers has to be the only one in flight."""
         other = next(iter(self._in_flight.values()), None)
         return bool(other and (request.crashes.is_isolated or other.crashes.is_isolated))
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from shardpipe.errors import InputError
 from shardpipe_worker.transport.messages import Crash
 
-_RESTART_SECONDS = 30.0
+_RESTART_SECONDS = 30.0  # How long after a crash report the worker is expected back.
 _EXITS_BEFORE_ISOLATION = 2
 
 
@@ -52,17 +52,18 @@ class ExpectedRestarts:
 
     def __init__(self) -> None:
         self._exiting: set[str] = set()
-        self._until = -math.inf
+        self._expected_until = -math.inf
 
     def expect(self, worker: str) -> None:
         self._exiting.add(worker)
-        self._until = time.monotonic() + _RESTART_SECONDS
+        self._expected_until = time.monotonic() + _RESTART_SECONDS
 
     def explains_exit(self, worker: str) -> bool:
+        """Whether the worker reported a crash before this exit. A report explains one exit."""
         was_expected = worker in self._exiting
         self._exiting.discard(worker)
         return was_expected
 
     @property
     def is_expected(self) -> bool:
-        return time.monotonic() < self._until
+        return time.monotonic() < self._expected_until

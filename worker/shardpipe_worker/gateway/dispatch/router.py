@@ -12,16 +12,15 @@ from shardpipe_worker.gateway.dispatch.credits import Credits
 from shardpipe_worker.routes import Route, RoutingTable
 from shardpipe_worker.transport.messages import Deployment
 
-_SAMPLE_WEIGHT = 0.25
+_SAMPLE_WEIGHT = 0.25  # Of a new sample in the moving average. The first four count equally.
 _MIN_SAMPLES = 4
 _FRESH_SECONDS = 15.0
 """Older samples are ignored, so that a node which the router avoided is tried again."""
 
-_MEASURABLE_SECONDS = 0.002
-"""Below this, a time says more about the scheduler than about the node."""
+_MEASURABLE_SECONDS = 0.002  # A shorter time says more about the scheduler than about the node.
 _MIN_SHARE = 0.5
 """A request that needs less than this share of a node's mean time says little about its speed."""
-_MESSAGE_BYTES = KIB
+_MIN_COST_BYTES = KIB
 """The least credit that a request costs, so that tiny requests are limited too."""
 _SMALLEST_QUEUE_BYTES = 64 * KIB
 _BUSY_QUEUE_LENGTH = 2
@@ -30,9 +29,9 @@ _BUSY_QUEUE_LENGTH = 2
 
 @dataclass
 class _Average:
-    expected_seconds: float
-    branch_seconds: Mapping[str, float]
-    slowdown: float = 1.0
+    expected_seconds: float  # The node's planned time for a typical request.
+    branch_seconds: Mapping[str, float]  # The planned time that each branch adds.
+    slowdown: float = 1.0  # Measured time divided by planned time.
     samples: int = 0
     seen_at: float = -math.inf
 
@@ -65,22 +64,22 @@ class SlowdownTracker:
             planned_seconds = sum(average.branch_seconds.get(b, 0) * w for b, w in branches.items())
             if planned_seconds < max(_MEASURABLE_SECONDS, _MIN_SHARE * average.expected_seconds):
                 return
-        average.samples = average.samples + 1 if self._fresh(worker) else 1
+        average.samples = average.samples + 1 if self._fresh_average(worker) else 1
         average.seen_at = self._clock()
         slowdown = seconds / (planned_seconds * scale)
         average.slowdown += (slowdown - average.slowdown) * max(_SAMPLE_WEIGHT, 1 / average.samples)
 
     def extra_seconds(self, worker: str) -> float:
         """How much longer than planned a typical request now takes. May be negative."""
-        average = self._fresh(worker)
+        average = self._fresh_average(worker)
         return average.expected_seconds * (average.slowdown - 1) if average else 0
 
     def slowdown(self, worker: str) -> float | None:
         """The ratio of measured to planned time. None without enough recent samples."""
-        average = self._fresh(worker)
+        average = self._fresh_average(worker)
         return average.slowdown if average and average.samples >= _MIN_SAMPLES else None
 
-    def _fresh(self, worker: str) -> _Average | None:
+    def _fresh_average(self, worker: str) -> _Average | None:
         average = self._averages.get(worker)
         return average if average and self._clock() - average.seen_at < _FRESH_SECONDS else None
 
@@ -90,18 +89,17 @@ class RouteChoice:
     route: Route
     estimates: dict[str, int]
     """The credit that the request costs, in bytes, by worker address."""
-    scale: float
-    """The request's size as a multiple of a typical request's."""
+    scale: float  # The request's size as a multiple of a typical request's.
 
 
 class Router:
-    """Routes requests over one deployment, which it stands for in the rest of the gateway."""
+    """Routes requests over one deployment. The gateway identifies a deployment by its router."""
 
     def __init__(self, deployment: Deployment) -> None:
         self.deployment = deployment
         self.routes = RoutingTable(deployment.plan)
         self.slowdowns = SlowdownTracker(deployment)
-        self._workers = [
+        self._workers = [  # The addresses of each replica, by stage and then replica.
             [{deployment.addresses[node] for node in replica.nodes} for replica in stage.replicas]
             for stage in deployment.plan.stages
         ]
@@ -124,8 +122,8 @@ class Router:
         route: list[int] = []
         estimates: dict[str, int] = {}
         for position, stage in enumerate(self.deployment.plan.stages):
-            costs = [
-                _MESSAGE_BYTES
+            costs = [  # The credit that each shard needs, in bytes.
+                _MIN_COST_BYTES
                 + int(shard.message_bytes * scale)
                 + sum(extra_bytes.get(tensor_id, 0) for tensor_id in shard.inputs.values())
                 for shard in stage.shards
@@ -134,7 +132,7 @@ class Router:
                 self._candidates(position, credit, node_set) if fixed is None else [fixed[position]]
             )
             for index in order:
-                after = estimates.copy()
+                after = estimates.copy()  # The charges so far, plus those of this replica.
                 for node, cost in zip(stage.replicas[index].nodes, costs, strict=True):
                     worker = self.deployment.addresses[node]
                     after[worker] = after.get(worker, 0) + cost
@@ -150,8 +148,8 @@ class Router:
     def _candidates(self, position: int, credit: Credits, node_set: tuple[str, ...]) -> list[int]:
         """The replica that would finish first, and then those that are about to run out of work.
 
-        Waiting for the first is quicker than using any other. If `node_set` is not empty, only
-        replicas on those nodes count.
+        Other busy replicas are left out, since waiting for the first is quicker. If `node_set` is
+        not empty, only replicas on those nodes count.
         """
         replicas = self.deployment.plan.stages[position].replicas
         if len(replicas) == 1:
@@ -162,7 +160,8 @@ class Router:
                 continue
             queued = max(map(credit.queued, workers))
             seconds = replicas[index].seconds + max(map(self.slowdowns.extra_seconds, workers))
-            ranked.append(((1 + queued) * seconds, index, queued))
+            finish_seconds = (1 + queued) * seconds
+            ranked.append((finish_seconds, index, queued))
         (_, best, _), *others = sorted(ranked)
         return [best, *(index for _, index, queued in others if queued < _BUSY_QUEUE_LENGTH)]
 

@@ -21,7 +21,7 @@ class SingleRequestDriver:
     def check(self, plan: Plan) -> InputError | None:
         if not plan.flow.windows:
             return None
-        step = plan.flow.windows[0].step.partition(":")[0]
+        step = plan.flow.windows[0].step.partition(":")[0]  # An implicit window is "step:frames".
         return InputError(
             f"Step {step!r} looks back at the earlier requests of a stream. "
             "Name the stream with the parameter sequence_id."
@@ -49,7 +49,7 @@ class WarmUpDriver:
 
     def on_sent(self, request: Request) -> None:
         if request.attempt and request.attempt.flow.windows:
-            self.on_tensors(request)
+            self.on_tensors(request)  # A window may read an input of the pipeline itself.
 
     def on_tensors(self, request: Request) -> None:
         """Fill each window by repeating its one value, since there is no sequence."""

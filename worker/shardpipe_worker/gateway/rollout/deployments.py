@@ -53,13 +53,12 @@ class Deployments:
         self._rollout: Rollout | None = None
         self._rollout_connections = ExitStack()
         self._leases: dict[Router, ExitStack] = {}
-        """Each holds the connections to a deployment's workers."""
+        """The deployments that workers are told to keep, each with its open connections."""
         self._candidate: Router | None = None
-        self._warming_up: Router | None = None
-        """The candidate, once it is loaded."""
+        self._warming_up: Router | None = None  # The candidate, once it is loaded.
         self._last_active: Router | None = None
         """It stays leased even when broken, since the next plan may reuse its shards."""
-        self._sync_due: dict[Peer, asyncio.Event] = {}
+        self._sync_due: dict[Peer, asyncio.Event] = {}  # Set to sync with a worker at once.
 
     def watch(self, rollout: Rollout | None) -> None:
         """From now on, report the losses among this rollout's nodes."""
@@ -67,7 +66,7 @@ class Deployments:
         addresses = rollout.workers.values() if rollout else ()
         self._rollout_connections.enter_context(self._pool.using(addresses))
         self._rollout = rollout
-        earlier.close()
+        earlier.close()  # Only now, so that connections that both rollouts use stay open.
 
     def known_losses(self) -> Losses:
         """The nodes that plans may use, but whose connections have failed."""
@@ -82,6 +81,7 @@ class Deployments:
         return frozenset(node for node, address in workers.items() if self._pool.is_up(address))
 
     def live_speeds(self) -> dict[str, float]:
+        """Each node's surveyed speed, corrected by the slowdown that recent requests show."""
         active, rollout = self._dispatcher.active, self._rollout
         if not (active and rollout and active.deployment.generation == rollout.generation):
             return {}
@@ -197,6 +197,7 @@ class Deployments:
             self.stats.observe(peer.address, reply.stats)
         self._dispatcher.credits.reconcile(peer.address, reply.credit_share, sync.wants)
         has_losses = reply.losses != Losses()
+        # Ignore losses that are about an earlier rollout, or from a worker that is not in use.
         if has_losses and rollout is self._rollout and self._loaded_on(peer.address):
             self._on_event(LossesReported(reply.losses))
         self._retire([router for router in expected if router.deployment.id not in reply.intact])

@@ -14,21 +14,19 @@ from shardpipe.api.control import Failure, Rollout
 from shardpipe.api.plan import Plan
 from shardpipe_worker.losses import Losses
 
-_RETRY_SECONDS = 1.0
-_RECHECK_SECONDS = 0.25
+_RETRY_SECONDS = 1.0  # The time spent in WAITING_TO_RETRY.
+_RECHECK_SECONDS = 0.25  # How often WAITING_FOR_NODES looks for nodes that answer again.
 _FAILED_LINK_SECONDS = 5.0
 """How long to wait for nodes before trying a failed link again. Only its ends can test it."""
 
 
 class PlanPhase(Enum):
-    IDLE = auto()
-    """There is no rollout to serve."""
+    IDLE = auto()  # There is no rollout to serve.
     SELECTING = auto()
     LOADING = auto()
     WARMING_UP = auto()
     SERVING = auto()
-    WAITING_FOR_NODES = auto()
-    """No plan fits the surviving nodes."""
+    WAITING_FOR_NODES = auto()  # No plan fits the surviving nodes.
     WAITING_TO_RETRY = auto()
 
 
@@ -113,7 +111,7 @@ class RefuseWaiting(Struct, frozen=True):
 
 class SelectPlan(Struct, frozen=True):
     rollout: Rollout
-    excluded: dict[str, str]
+    excluded: dict[str, str]  # The nodes to avoid, each with the reason.
     moving: tuple[str, ...]
 
 
@@ -149,25 +147,21 @@ PlanCommand = Watch | RecordLoss | RefuseWaiting | Work
 
 class PlanState(Struct, frozen=True):
     phase: PlanPhase = PlanPhase.IDLE
-    received: Rollout | None = None
-    """The latest rollout."""
-    failure: Failure | None = None
-    """Why `received` can't be served."""
-    serving: Rollout | None = None
+    received: Rollout | None = None  # The latest rollout.
+    failure: Failure | None = None  # Why `received` can't be served.
+    serving: Rollout | None = None  # The rollout in use or last in use.
     plan: Plan | None = None
     """The plan in use or last in use, which belongs to `serving`."""
     is_active: bool = False
     """Whether that plan's deployment is intact. While it is not, requests wait."""
     refusal: str | None = None
     """Why requests are refused. It stands until a plan is served, of whichever rollout."""
-    refused_generation: int = 0
+    refused_generation: int = 0  # The rollout under which `refusal` arose.
     losses: Losses = Losses()
-    moving: tuple[str, ...] = ()
-    candidate: Plan | None = None
-    """The plan that is LOADING or WARMING_UP."""
-    shortage: str = ""
-    waiting_since: float = 0
-    """Why and since when the gateway is WAITING_FOR_NODES."""
+    moving: tuple[str, ...] = ()  # The sources that see motion.
+    candidate: Plan | None = None  # The plan that is LOADING or WARMING_UP.
+    shortage: str = ""  # Why no plan fits, while WAITING_FOR_NODES.
+    waiting_since: float = 0  # When that phase began.
 
     @property
     def target(self) -> Rollout | None:
@@ -204,9 +198,9 @@ def step(state: PlanState, event: PlanEvent, now: float) -> _Result:
             state = replace(state, is_active=False)
             # A plan that is loading may evict the active one. That is no reason to start again.
             return (state, []) if state.is_loading else _select(state)
-        case DeploymentBroken():
+        case DeploymentBroken():  # The one in warm-up.
             return _select(state)
-        case _:
+        case _:  # The other events report the outcome of `Work`.
             assert state.target, "Work is only ever in progress for a rollout."
             return _on_work_done(state, state.target, event, now)
 
@@ -214,14 +208,14 @@ def step(state: PlanState, event: PlanEvent, now: float) -> _Result:
 def _on_work_done(state: PlanState, target: Rollout, event: PlanEvent, now: float) -> _Result:
     is_target_served = state.serving is not None and state.serving.generation == target.generation
     match event:
-        case PlanSelected(plan) if state.is_active and is_target_served and _is_known(state, plan):
+        case PlanSelected(plan) if state.is_active and is_target_served and _is_served(state, plan):
             return _serve(state, target, plan)
         case PlanSelected(plan):
             state = replace(state, phase=PlanPhase.LOADING, candidate=plan)
             return state, [LoadPlan(target, plan, state.losses)]
         case Loaded(is_accepted=False):
             return _retry_later(state)
-        case Loaded() if not (is_target_served or _is_known(state, state.candidate)):
+        case Loaded() if not (is_target_served or _is_served(state, state.candidate)):
             # A fallback needs no warm-up: the requests that wait for it test it.
             return replace(state, phase=PlanPhase.WARMING_UP), [WarmUp(target)]
         case Loaded() | WarmedUp():
@@ -241,11 +235,11 @@ def _on_work_done(state: PlanState, target: Rollout, event: PlanEvent, now: floa
             if losses.excluded().keys() != state.losses.excluded().keys():
                 return _select(replace(state, losses=losses))
             return _wait_for_nodes(state, target, is_restart_expected, now)
-        case _:
+        case _:  # TimerExpired in WAITING_TO_RETRY.
             return _select(state)
 
 
-def _is_known(state: PlanState, plan: Plan | None) -> bool:
+def _is_served(state: PlanState, plan: Plan | None) -> bool:
     """Whether this is the plan that was last served."""
     return bool(plan and state.plan and plan.id == state.plan.id)
 
@@ -263,6 +257,7 @@ def _retarget(state: PlanState) -> _Result:
 
 
 def _set_losses(state: PlanState, losses: Losses) -> _Result:
+    """Record the losses, and select a plan again if they change which nodes are excluded."""
     before, after = state.losses.excluded(), losses.excluded()
     state = replace(state, losses=losses)
     if after.keys() == before.keys():
@@ -290,7 +285,7 @@ def _wait_for_nodes(state: PlanState, target: Rollout, is_restarting: bool, now:
 
 
 def _remaining_losses(state: PlanState, alive: frozenset[str], now: float) -> Losses:
-    """While no plan fits, a lost node is used again as soon as it answers."""
+    """The losses that still count: nodes that do not answer, and for a while the failed links."""
     nodes = {node: reason for node, reason in state.losses.nodes.items() if node not in alive}
     is_recent = now - state.waiting_since <= _FAILED_LINK_SECONDS
     return Losses(nodes, state.losses.failed_links if is_recent else frozenset())

@@ -15,14 +15,14 @@ from shardpipe.planner.scenarios.cameras import plan_for_roles
 
 async def select_plan(rollout: Rollout, excluded: Collection[str], moving: tuple[str, ...]) -> Plan:
     """Use one of the rollout's stored plans, or else plan anew. `moving` sources see motion."""
-    swapping = {source.name for source in rollout.spec.sources if source.role_swap}
-    moving = tuple(name for name in moving if name in swapping)
+    swappable = {source.name for source in rollout.spec.sources if source.role_swap}
+    moving = tuple(name for name in moving if name in swappable)
     if role_plan := _stored_role_plan(rollout, excluded, moving):
         return role_plan
     base = _stored_plan(rollout, excluded) or await asyncio.to_thread(_new_plan, rollout, excluded)
     if not moving:
         return base
-    summary, cluster = rollout.survey.summary, _remaining(rollout, excluded)
+    summary, cluster = rollout.survey.summary, _surviving_cluster(rollout, excluded)
     return await asyncio.to_thread(plan_for_roles, rollout.spec, summary, cluster, base, moving)
 
 
@@ -38,7 +38,7 @@ def _stored_plan(rollout: Rollout, excluded: Collection[str]) -> Plan | None:
 
 def _new_plan(rollout: Rollout, excluded: Collection[str]) -> Plan:
     """Plan for losses that no stored fallback covers. Raises DoesNotFitError."""
-    cluster = _remaining(rollout, excluded)
+    cluster = _surviving_cluster(rollout, excluded)
     if not cluster.nodes:
         raise DoesNotFitError("No node is left.")
     return make_plan(
@@ -62,6 +62,6 @@ def likely_next_plans(rollout: Rollout, plan: Plan) -> list[Plan]:
     return [other for other in (*roles, *plan.fallbacks.values()) if other and other is not plan]
 
 
-def _remaining(rollout: Rollout, excluded: Collection[str]) -> Cluster:
+def _surviving_cluster(rollout: Rollout, excluded: Collection[str]) -> Cluster:
     cluster = rollout.survey.cluster
     return replace(cluster, nodes=tuple(n for n in cluster.nodes if n.name not in excluded))

@@ -18,12 +18,12 @@ Cause = Literal["start", "loss", "spec", "nodes", "measurements", "motion"]
 _MAX_CHANGES = 20
 _LOST_SECONDS = 3600.0
 """How long a lost node is remembered once it has no worker. It may be gone for good."""
-_WINDOW_SECONDS = 5.0
+_AVERAGING_SECONDS = 5.0  # The time over which a worker's load is averaged.
 
 
 @dataclass(frozen=True)
 class Change:
-    at: float
+    at: float  # When the plan was taken into use, on the monotonic clock.
     cause: Cause
     reason: str
     plan_id: str
@@ -36,18 +36,16 @@ class _PlanInputs:
     """What a plan was selected for. Comparing two of these gives the cause of a change."""
 
     rollout: Rollout
-    speeds: dict[str, float]
-    """The speed of each node that was not lost."""
-    moving: tuple[str, ...]
+    speeds: dict[str, float]  # The speed of each node that was not lost.
+    moving: tuple[str, ...]  # The sources that saw motion.
 
 
 class PlanHistory:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.changes: deque[Change] = deque(maxlen=_MAX_CHANGES)
-        """The latest first."""
+        self.changes: deque[Change] = deque(maxlen=_MAX_CHANGES)  # The latest first.
         self._clock = clock
         self._inputs: _PlanInputs | None = None
-        self._lost: dict[str, tuple[float, str]] = {}
+        self._lost: dict[str, tuple[float, str]] = {}  # By node: when and why it was lost.
 
     def lost(self) -> dict[str, str]:
         """The lost nodes, each with the reason. Only a rollout that uses a node clears it."""
@@ -99,10 +97,10 @@ class PlanHistory:
         for source in sorted(set(old.moving) ^ set(new.moving)):
             yield "motion", f"{source} {'sees motion' if source in new.moving else 'is quiet'}."
         if not edited:
-            yield from _measurements(old, new)
+            yield from _measurement_causes(old, new)
 
 
-def _measurements(old: _PlanInputs, new: _PlanInputs) -> Iterator[tuple[Cause, str]]:
+def _measurement_causes(old: _PlanInputs, new: _PlanInputs) -> Iterator[tuple[Cause, str]]:
     for node, speed in new.speeds.items():
         if (ratio := round(speed / old.speeds.get(node, speed), 1)) != 1:
             yield "measurements", f"{node} runs at {ratio:g} times its earlier speed."
@@ -121,7 +119,7 @@ class StatusSnapshot:
 
 
 class WorkerStatsHistory:
-    """Keyed by worker address. Workers do the counting, so it covers all gateways' requests."""
+    """Recent statistics by worker address. They cover the requests of all gateways."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -130,7 +128,8 @@ class WorkerStatsHistory:
     def observe(self, worker: str, stats: WorkerStats) -> None:
         recent, now = self._recent.setdefault(worker, deque()), self._clock()
         recent.append((now, stats))
-        while len(recent) > 2 and now - recent[1][0] >= _WINDOW_SECONDS:
+        # Drop the oldest sample only if the rest still span the whole averaging time.
+        while len(recent) > 2 and now - recent[1][0] >= _AVERAGING_SECONDS:
             recent.popleft()
 
     def forget(self, worker: str) -> None:

@@ -36,7 +36,7 @@ class _SurveyRun:
     request: SurveyRequest
     pool: ConnectionPool
     report: OnProgress
-    skipped: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)  # The nodes that failed, and why.
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +46,7 @@ class _SurveyRun:
         return self.pool.peer(self.request.workers[node])
 
     async def on_each(self, ask: Callable[[str], Awaitable[_T]]) -> dict[str, _T]:
-        """Ask every node, and skip those that fail. If all fail, raise the first one's error."""
+        """Ask every node, and skip those that fail. If all fail, raise one of their errors."""
         names = self.names
         results = await asyncio.gather(*map(ask, names), return_exceptions=True)
         answers: dict[str, _T] = {}
@@ -68,6 +68,7 @@ class _SurveyRun:
         return node
 
     async def fetch(self) -> _Signatures:
+        """Have every node fetch the files. If their copies differ, have them refresh once."""
         for refresh in (False, True):
             request = Fetch(self.request.spec, refresh)
             first, *others = (await self.on_each(partial(self._fetch, request))).values()
@@ -94,7 +95,7 @@ class _SurveyRun:
 
     async def links(self) -> list[tuple[str, str, Link]]:
         """Measure the links one at a time, since they may share a medium."""
-        pairs = list(_pairs(self.names))
+        pairs = list(_pairs_to_measure(self.names))
         links, failed_links = [], set()
         for done, (source, target) in enumerate(pairs):
             self.report(Progress("Measuring links", done, len(pairs)))
@@ -106,6 +107,7 @@ class _SurveyRun:
             links += [(source, target, link) for link in found]
             if not found:
                 failed_links.add((source, target))
+        # Skip one end of each failed link too, so that no plan uses that link.
         self.skipped = Losses(self.skipped, frozenset(failed_links)).excluded()
         return [link for link in links if self.skipped.keys().isdisjoint(link[:2])]
 
@@ -116,6 +118,7 @@ class _SurveyRun:
             return None
 
     async def _measure(self, source: str, target: str) -> list[Link]:
+        """One link, or none if `source` can't reach `target`."""
         return await self.peer(source).call(MeasureLink(self.request.workers[target]), list[Link])
 
     async def gateway_link(self) -> Link:
@@ -144,7 +147,7 @@ async def run_survey(
         nodes = await run.on_each(run.describe)
         report(Progress("Fetching"))
         signatures = await run.fetch()
-        build_step_graph(request.spec, signatures)
+        build_step_graph(request.spec, signatures)  # Only to reject a bad spec before profiling.
         check_fits(signatures, [nodes[name] for name in run.names])
         if previous and _is_still_valid(previous, request.spec, signatures, nodes):
             summary, network = previous.survey.summary, previous.survey.cluster.network
@@ -159,7 +162,7 @@ async def run_survey(
 def _is_still_valid(
     previous: Rollout, spec: PipelineSpec, signatures: _Signatures, nodes: dict[str, Node]
 ) -> bool:
-    """Whether a rollout's summary can be reused. With more memory, more could be measured."""
+    """Whether a summary can be reused: same steps and files, and no larger node to profile on."""
     return (
         (previous.spec.all_steps, previous.spec.samples) == (spec.all_steps, spec.samples)
         and {step.name: step.signature.digest for step in previous.survey.summary.steps}
@@ -169,7 +172,8 @@ def _is_still_valid(
     )
 
 
-def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
+def _pairs_to_measure(names: list[str]) -> Iterator[tuple[str, str]]:
+    """The pairs that are at most `_LINKS_PER_NODE` apart, with the names arranged in a ring."""
     for (i, source), (j, target) in itertools.combinations(enumerate(names), 2):
         if min(j - i, len(names) - j + i) <= _LINKS_PER_NODE:
             yield source, target

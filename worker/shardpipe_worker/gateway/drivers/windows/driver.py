@@ -46,7 +46,7 @@ class WindowDriver:
         windows = request.attempt.flow.windows
         self.store.enqueue(self._slots[request], windows)
         if windows:
-            self._advance([request])
+            self._advance([request])  # A window may read an input of the pipeline itself.
 
     def on_tensors(self, request: Request) -> None:
         self._advance([request])
@@ -67,7 +67,7 @@ class WindowDriver:
                 self._dispatcher.try_finish(request)
 
     def _send_results(self, resolved: Resolved) -> list[Request]:
-        """Send on what windows have given these requests, and return the requests."""
+        """Feed each window's result to its request, or fail the request. Returns the requests."""
         for slot, window in resolved:
             request, result = self._requests[slot], slot.results[window.id]
             if request.attempt is None:

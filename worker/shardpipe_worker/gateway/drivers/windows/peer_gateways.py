@@ -25,7 +25,7 @@ from shardpipe_worker.transport.sequence_messages import (
 _log = logging.getLogger(__name__)
 
 _PEER_LIST_WAIT_SECONDS = 10
-"""How long after the start requests of a sequence wait for the list of peers."""
+"""For this long after start-up, requests of a sequence wait for the list of peers to arrive."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PeerGateways:
         self._listener: Listener | None = None
 
     def lock(self, sequence: SequenceInfo, plan: Plan | None) -> AbstractAsyncContextManager[None]:
-        """A source needs no lock: it feeds one gateway, and refills the next one's windows."""
+        """Lock a sequence. A camera's needs none: it feeds one gateway, and refills the next."""
         if self._listener and plan and plan.flow.windows and not sequence.source:
             return self._lock.hold(sequence.id)
         return nullcontext()
@@ -75,7 +75,7 @@ class PeerGateways:
     def set_peers(self, peer_list: PeerList) -> None:
         earlier, self._connections = self._connections, ExitStack()
         self._connections.enter_context(self._pool.using(peer_list.others))
-        earlier.close()
+        earlier.close()  # Only now, so that connections in both lists stay open.
         self.peer_list = peer_list
         self._has_peer_list.set()
 
@@ -86,6 +86,7 @@ class PeerGateways:
         return [_RemoteGateway(self._pool.peer(address)) for address in live]
 
     async def _monitor(self, peer: Peer) -> None:
+        """Send a connected peer its peer list and every sequence, then wait until it is lost."""
         lost = asyncio.Event()
         peer.on_state_change = lost.set
         if await peer.wait_until_up() and (known := self.peer_list):

@@ -26,7 +26,7 @@ from shardpipe_worker.transport.sequence_messages import (
     WindowSnapshot,
 )
 
-_NEVER: Version = ((0, ""), 0)
+_NO_VERSION: Version = ((0, ""), 0)  # A version is (the lock's stamp, the changes under that lock).
 _MAX_VERSIONS = 8 * MAX_SEQUENCES
 """Ended sequences keep a version, so that a gateway which missed the end can't revive them."""
 
@@ -45,14 +45,14 @@ class Membership(Protocol):
 
 @dataclass
 class _LockState:
-    stamp: LamportStamp
+    stamp: LamportStamp  # When the lock was requested. The earlier request wins.
     is_held: bool = False
     is_wanted: bool = False
     """Whether another gateway waits for it. Further requests then have to lock again."""
     is_outdated: bool = False
-    """Whether another gateway took this one for lost, and went on with the sequence."""
-    requests: int = 0
-    replicated: Version = _NEVER
+    """Whether another gateway considered this one lost, and went on with the sequence."""
+    requests: int = 0  # The requests that share the lock now. The last releases it.
+    replicated: Version = _NO_VERSION  # The latest version that was sent to the peers.
     replicating: asyncio.Lock = field(default_factory=asyncio.Lock)
     released: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -62,16 +62,16 @@ class SequenceLock:
         self._gateway = gateway
         self._store = store
         self._membership = membership
-        self._time = 0
+        self._lamport_time = 0
         self._locks: dict[str, _LockState] = {}
-        self._queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._local_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._versions: OrderedDict[str, Version] = OrderedDict()
 
     @asynccontextmanager
     async def hold(self, name: str) -> AsyncIterator[None]:
         """Hold the lock for one request. Calls enter in order, and exit once replicated."""
-        queue = self._queues.setdefault(name, asyncio.Lock())
-        async with queue:
+        local_lock = self._local_locks.setdefault(name, asyncio.Lock())
+        async with local_lock:
             lock = await self._acquire(name)
             lock.requests += 1
         try:
@@ -92,6 +92,7 @@ class SequenceLock:
             await peer.replicate(self._snapshot(name, whole=True))
 
     async def on_lock_request(self, request: LockRequest) -> WindowSnapshot | None:
+        """Grant a peer the lock by replying, with this gateway's windows if they are newer."""
         self._observe_stamp(request.stamp)
         lock = self._locks.get(request.sequence_id)
         if lock and (lock.is_held or lock.stamp < request.stamp):
@@ -101,10 +102,11 @@ class SequenceLock:
         return self._snapshot(request.sequence_id, whole=True) if is_newer else None
 
     def on_snapshot(self, snapshot: WindowSnapshot) -> ReplicationResult:
+        """Adopt a peer's windows if they are newer, unless requests here are using the sequence."""
         self._observe_stamp(snapshot.version[0])
-        own, lock = self._version(snapshot.sequence_id), self._locks.get(snapshot.sequence_id)
-        if snapshot.version <= own:
-            is_same_lock = snapshot.version[0] == own[0]
+        local, lock = self._version(snapshot.sequence_id), self._locks.get(snapshot.sequence_id)
+        if snapshot.version <= local:
+            is_same_lock = snapshot.version[0] == local[0]
             return ReplicationResult.KEPT if is_same_lock else ReplicationResult.OUTDATED
         if lock and lock.is_held:
             lock.is_outdated = True
@@ -120,7 +122,7 @@ class SequenceLock:
                 return lock
             await lock.released.wait()
         peers = await self._membership.live_peers()
-        lock = self._locks[name] = _LockState(self._stamp())
+        lock = self._locks[name] = _LockState(self._next_stamp())
         request = LockRequest(name, lock.stamp, self._version(name))
         try:
             snapshots = await asyncio.gather(*(peer.request_lock(request) for peer in peers))
@@ -130,9 +132,9 @@ class SequenceLock:
         for snapshot in filter(None, snapshots):
             self.on_snapshot(snapshot)
         lock.is_held = True
-        # Prefer the request's stamp: the peers have seen it, so their next is higher.
+        # Start a newer version. Prefer the lock's stamp, which the peers' next ones will exceed.
         is_latest = lock.stamp > self._version(name)[0]
-        self._set_version(name, (lock.stamp if is_latest else self._stamp(), 0))
+        self._set_version(name, (lock.stamp if is_latest else self._next_stamp(), 0))
         return lock
 
     async def _replicate(self, name: str, lock: _LockState) -> None:
@@ -160,28 +162,28 @@ class SequenceLock:
         return _snapshot_of(self._store, name, self._version(name), whole)
 
     def _version(self, name: str) -> Version:
-        return self._versions.get(name, _NEVER)
+        return self._versions.get(name, _NO_VERSION)
 
     def _set_version(self, name: str, version: Version) -> None:
         self._versions[name] = version
         self._versions.move_to_end(name)
         if len(self._versions) > _MAX_VERSIONS:
-            ended = next(old for old in self._versions if not self._is_alive(old))
+            ended = next(old for old in self._versions if not self._is_in_use(old))
             del self._versions[ended]
 
-    def _is_alive(self, name: str) -> bool:
+    def _is_in_use(self, name: str) -> bool:
         return name in self._locks or self._store.find(name) is not None
 
-    def _stamp(self) -> LamportStamp:
-        self._time += 1
-        return self._time, self._gateway
+    def _next_stamp(self) -> LamportStamp:
+        self._lamport_time += 1
+        return self._lamport_time, self._gateway
 
     def _observe_stamp(self, stamp: LamportStamp) -> None:
-        self._time = max(self._time, stamp[0])
+        self._lamport_time = max(self._lamport_time, stamp[0])
 
 
 def _snapshot_of(store: WindowStore, name: str, version: Version, whole: bool) -> WindowSnapshot:
-    """Unless it is `whole`, the snapshot has only the keys of values that were sent before."""
+    """Unless the snapshot is `whole`, values that were sent before appear only as their keys."""
     sequence = store.find(name)
     if sequence is None:
         return WindowSnapshot(name, version, 0, ())
@@ -195,8 +197,8 @@ def _snapshot_of(store: WindowStore, name: str, version: Version, whole: bool) -
 def _apply_snapshot(store: WindowStore, snapshot: WindowSnapshot) -> bool:
     """False if the snapshot has the key of a value that this gateway lacks."""
     sequence = store.find(snapshot.sequence_id)
-    own = sequence.buffers.values() if sequence else ()
-    known = {entry.key: entry for buffer in own for entry in buffer.entries}
+    local = sequence.buffers.values() if sequence else ()
+    known = {entry.key: entry for buffer in local for entry in buffer.entries}
     buffers = []
     for buffer in snapshot.buffers:
         if any(isinstance(one, int) and one not in known for one in buffer.entries):

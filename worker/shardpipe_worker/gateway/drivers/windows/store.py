@@ -27,9 +27,8 @@ class Slot:
     """One request's place in its sequence."""
 
     sequence: "SequenceState"
-    number: int
-    index: int | None
-    """The client's own count."""
+    number: int  # The gateway's count, in order of arrival.
+    index: int | None  # The client's own count, if it gave one.
     offered: dict[str, Array | None] = field(default_factory=dict)
     """Values that wait for those of earlier requests, by `Window.id`."""
     results: dict[str, WindowResult] = field(default_factory=dict)
@@ -41,7 +40,7 @@ class WindowEntry:
     index: int | None
     key: int = field(default_factory=lambda: secrets.randbits(63))
     """Identifies the entry among gateways."""
-    is_copied: bool = False
+    is_copied: bool = False  # Whether it has been sent to the peer gateways.
 
 
 @dataclass
@@ -52,10 +51,8 @@ class WindowBuffer:
     entries: deque[WindowEntry] = field(default_factory=deque)
     count: int = 0
     """How many values have been added, including those that have left."""
-    queue: list[Slot] = field(default_factory=list)
-    """The requests that have no result yet, in order."""
-    last_resolved: int = -1
-    """The number of the last request that has a result."""
+    queue: list[Slot] = field(default_factory=list)  # The requests without a result, in order.
+    last_resolved: int = -1  # The number of the last request that has a result.
 
     @property
     def held_bytes(self) -> int:
@@ -68,7 +65,7 @@ class SequenceState:
     seen_at: float
     buffers: dict[str, WindowBuffer] = field(default_factory=dict)
     next_number: int = 0
-    open_slots: int = 0
+    open_slots: int = 0  # Its requests that have not ended.
 
     @property
     def held_bytes(self) -> int:
@@ -129,7 +126,7 @@ class WindowStore:
         for name, window in wanted.items():
             buffer = buffers.setdefault(name, WindowBuffer(window))
             if slot.number <= buffer.last_resolved:
-                slot.results.setdefault(name, None)
+                slot.results.setdefault(name, None)  # Too late: a later request has its result.
             elif slot not in buffer.queue:
                 insort(buffer.queue, slot, key=lambda other: other.number)
 
@@ -149,7 +146,8 @@ class WindowStore:
                 resolved += self._advance(buffer)
         sequence.open_slots -= 1
         sequence.seen_at = self._clock()
-        if not sequence.open_slots and not (sequence.buffers and self._is_known(sequence)):
+        # With no request left, keep a sequence only if it has windows and has not been ended.
+        if not sequence.open_slots and not (sequence.buffers and self._is_registered(sequence)):
             self._forget(sequence)
         return resolved
 
@@ -164,7 +162,7 @@ class WindowStore:
         sequence = self._sequences[name] = SequenceState(name, self._clock())
         return sequence
 
-    def _is_known(self, sequence: SequenceState) -> bool:
+    def _is_registered(self, sequence: SequenceState) -> bool:
         return self._sequences.get(sequence.id) is sequence
 
     def _is_idle(self, sequence: SequenceState) -> bool:
@@ -172,13 +170,14 @@ class WindowStore:
 
     def _forget(self, sequence: SequenceState) -> None:
         """Remove a sequence. Its requests in flight keep the windows until they end."""
-        if self._is_known(sequence):
+        if self._is_registered(sequence):
             del self._sequences[sequence.id]
         if not sequence.open_slots:
             self.held_bytes -= sequence.held_bytes
             sequence.buffers.clear()
 
     def _advance(self, buffer: WindowBuffer) -> Resolved:
+        """Append the offered values in request order, up to the first that has not come."""
         name, resolved = buffer.window.id, []
         while buffer.queue and name in buffer.queue[0].offered:
             slot = buffer.queue.pop(0)
@@ -221,8 +220,8 @@ class WindowStore:
         entries.append(WindowEntry(value.copy(), index))
         self.held_bytes += added_bytes
         buffer.count += 1
-        beyond = buffer.count - window.size
-        if beyond < 0 or beyond % window.stride:
+        values_since_full = buffer.count - window.size
+        if values_since_full < 0 or values_since_full % window.stride:
             return None
         return tuple(entry.array for entry in entries)[-window.size :]
 
