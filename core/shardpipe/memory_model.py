@@ -24,7 +24,7 @@ OPERATOR_BYTES = 6 * KIB
 """An operator's graph node, kernel and execution plan, which are too small to measure singly."""
 
 ARENA_FACTOR = 1.5
-"""The overhead of the arena that holds a shard's tensors, whose gaps stay resident."""
+"""The size of a shard's arena over that of the tensors in it. Its gaps stay resident."""
 
 
 class Footprint:
@@ -44,7 +44,7 @@ class Footprint:
         sizes, packed = self._step.weights, self._packed
         factor = ARENA_FACTOR if self._step.has_arena else 1
         counted: set[str] = set()
-        held, staged, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
+        held, to_prepack, loading, running = CODE_BYTES + SESSION_BYTES, 0, 0, 0
         for index in range(start, len(self._step.layers)):
             layer = self._step.layers[index]
             cost = layer.packed if packed else layer.mapped
@@ -55,11 +55,11 @@ class Footprint:
                 if packed or name not in counted:
                     counted.add(name)
                     held += sizes[name]
-            held += cost.kept_bytes
-            staged += cost.staged_bytes
+            held += cost.kept_bytes  # The runtime's state for this layer.
+            to_prepack += cost.staged_bytes  # Original weights, held until the shard has loaded.
             loading = max(loading, cost.load_bytes)
             running = max(running, self._live_bytes[index] + cost.run_bytes)
-            yield held + max(staged + loading, int(factor * running))
+            yield held + max(to_prepack + loading, int(factor * running))
 
     def running_bytes(self, start: int, stop: int) -> int:
         """Return the peak of tensors and scratch space while the layers start..stop-1 run."""
@@ -85,7 +85,7 @@ def _live_bytes(step: StepSummary) -> list[int]:
             last_use[name] = index
     for output in step.signature.outputs:
         last_use[output.name] = len(step.layers) - 1
-    changes = [0] * (len(step.layers) + 1)
+    changes = [0] * (len(step.layers) + 1)  # A difference array: its prefix sums are the sizes.
     for name, index in first_use.items():
         changes[index] += step.tensors[name].size_bytes
         changes[last_use[name] + 1] -= step.tensors[name].size_bytes

@@ -25,9 +25,9 @@ MAPPING_SECONDS = 1 / 20e9
 """The CPU time to map and unmap a byte of a file that is in the page cache."""
 
 COPIED_REQUESTS = 1
-"""Encryption copies each frame, so the request in transit is in memory twice."""
+"""The extra requests' worth of memory on a node, because encryption copies the one in transit."""
 
 
 def handling_seconds(messages: float, size_bytes: float, speed: float) -> float:
-    """Return the CPU time to send or receive `messages` messages of `size_bytes` in total."""
+    """Return the CPU time, not link time, to send or receive messages of `size_bytes` in total."""
     return (messages * MESSAGE_SECONDS + size_bytes * BYTE_SECONDS) * REFERENCE_SPEED / speed

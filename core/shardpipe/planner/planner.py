@@ -37,9 +37,8 @@ from shardpipe.spec.dag import build_step_graph
 from shardpipe.spec.validation import MIN_WORKER_BYTES
 from shardpipe.video.source import reserve_capture_memory
 
-_FALLBACK_EFFORT = EFFORT // 4
-_MAX_STORED_EDITS = 40_000
-"""This many graph edits fill about half of a ConfigMap."""
+_FALLBACK_EFFORT = EFFORT // 4  # The budget for graph rewrites in the search for a fallback.
+_MAX_STORED_EDITS = 40_000  # This many graph edits fill about half of a ConfigMap.
 _NO_FALLBACKS = "This plan is too large to carry fallbacks. One is planned when a node is lost."
 
 
@@ -77,8 +76,9 @@ def make_plan(
     plan = planner.build(solution, previous)
     if relax and previous:
         plan = offload.with_degradation(plan, planner.cluster, previous)
-    is_wide = len(plan.nodes) + len(plan.idle_nodes) > driver.MAX_SEARCHED_NODES
-    if not is_wide and _size_in_edits(plan) * len(plan.nodes) <= _MAX_STORED_EDITS:
+    is_huge = len(plan.nodes) + len(plan.idle_nodes) > driver.MAX_SEARCHED_NODES
+    # There is a fallback for each node, and each is about as large as the plan.
+    if not is_huge and _size_in_edits(plan) * len(plan.nodes) <= _MAX_STORED_EDITS:
         stored = planner.fallbacks(plan, solution) if fallbacks else {}
         # Offloaded fallbacks can be far larger than the plan itself.
         offloaded = (other for other in stored.values() if other and offload.is_used(other))

@@ -55,10 +55,10 @@ def simulate_group(
         for transfer, latency in zip(input_transfer, input_latency, strict=True)
     ]
 
-    medium_free_at = sum(input_transfer)
+    medium_free_at = sum(input_transfer)  # A shared medium carries the inputs first.
     send_free_at, receive_free_at = [0.0] * count, [0.0] * count
     arrivals: dict[tuple[int, int], float] = {}  # Of unread messages, by shard and receiver.
-    ends: list[float] = []
+    ends: list[float] = []  # When each shard is done.
     for index, shard in enumerate(group.shards):
         member, branches = shard.member, group.branches[index]
         start, work = times.finished[member], shard.seconds * probabilities[branches.run]
@@ -66,7 +66,7 @@ def simulate_group(
             start = max(start, ends[producer] + input_latency[member] + input_arrival[member])
         if group.reads_stage_input[index]:
             start = max(start, input_arrival[member])
-            work, input_handling[member] = work + input_handling[member], 0
+            work, input_handling[member] = work + input_handling[member], 0  # Paid only once.
         for producer in group.dependencies[index]:
             if (producer, member) in arrivals:
                 start = max(start, arrivals.pop((producer, member)))
@@ -95,8 +95,7 @@ def simulate_group(
     return times
 
 
-_ReplicaCosts = SpanCosts | GroupShards
-"""The costs of a stage on one node, or on one group."""
+_ReplicaCosts = SpanCosts | GroupShards  # The costs of a stage on one node, or on one group.
 
 
 class NodeEstimate(NamedTuple):
@@ -107,8 +106,7 @@ class NodeEstimate(NamedTuple):
     send_seconds: float
     credit_seconds: float
     """How long a request holds this node's credit: from dispatch until the node is done."""
-    slots: int
-    """The number of requests that the node's memory can queue."""
+    slots: int  # The number of requests that the node's memory can queue.
 
     @property
     def busy_seconds(self) -> float:
@@ -124,14 +122,13 @@ class Estimate(NamedTuple):
     """A layout with its predicted performance. Rates are in requests per second."""
 
     layout: Layout
-    replicas: tuple[tuple[tuple[NodeEstimate, ...], ...], ...]
-    """Indexed by stage, replica and member."""
+    replicas: tuple[tuple[tuple[NodeEstimate, ...], ...], ...]  # By stage, replica and member.
     stage_rates: tuple[float, ...]
     network_rate: float
     """The limit set by the gateway's link, or by the medium if all links share one."""
     latency_seconds: float
     """The latency through the slowest replicas and branches, so that it bounds every request."""
-    moved_bytes: float
+    moved_bytes: float  # All bytes that the mean request sends over links.
 
     @property
     def throughput(self) -> float:
@@ -200,7 +197,7 @@ def _branch_latencies(
     for stage, cost in zip(layout, costs, strict=True):
         min_speed = min(cluster.speeds[node] for node in stage.nodes)
         bandwidth = min(cluster.port(node).bytes_per_second for node in stage.nodes)
-        byte_seconds = 1 / bandwidth + 2 * handling_seconds(0, 1, min_speed)
+        byte_seconds = 1 / bandwidth + 2 * handling_seconds(0, 1, min_speed)  # Link, and both CPUs.
         for tensor in (*cost.received, *cost.outputs):
             seconds[tensor.branch] += tensor.size_bytes * byte_seconds
         if isinstance(cost, SpanCosts):
@@ -275,7 +272,7 @@ def _traffic_matrices(
     outgoing: _TrafficMatrix = {index: defaultdict(float) for index in range(GATEWAY, len(layout))}
     for index, cost in enumerate(costs):
         for tensor in cost.received:
-            producer = bisect_right(starts, tensor.producer) - 1
+            producer = bisect_right(starts, tensor.producer) - 1  # A stage, or -1: GATEWAY.
             size_bytes = tensor.size_bytes * probabilities[tensor.branch]
             incoming[index][producer] += size_bytes
             outgoing[producer][index] += size_bytes
@@ -292,7 +289,7 @@ class _StageContext(NamedTuple):
     summary_speed: float
     inputs: _Transfers
     outputs: _Transfers
-    upstream_seconds: float
+    upstream_seconds: float  # From dispatch until the previous stage is done.
     probabilities: BranchProbabilities
 
     def estimate_node(self, node: int, cost: SpanCosts) -> _ReplicaResult:
@@ -306,7 +303,7 @@ class _StageContext(NamedTuple):
             latency = max(latency, links.worst_latency_seconds)
             work += handling_seconds(1, size_bytes, speed)
         handling, send = self._output_seconds(node)
-        compute = max(work, handling_seconds(1, 0, speed)) + handling
+        compute = max(work, handling_seconds(1, 0, speed)) + handling  # At least one message.
         finished = self.upstream_seconds + latency + transfer + compute
         slots = cost.memory[0].slots(self.cluster.free_bytes[node])
         return (NodeEstimate(compute, receive, send, finished + send, slots),), finished

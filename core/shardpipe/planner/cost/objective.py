@@ -17,9 +17,9 @@ LAYER_SPLITS = frozenset(split.name for split in SPLITS.values())
 class Violations(NamedTuple):
     """How far a layout misses the spec's constraints. Lower is better, field by field."""
 
-    missing_splits: int
-    forbidden_cuts: int
-    excess_latency_seconds: float
+    missing_splits: int  # The forced splits that the layout does not use.
+    forbidden_cuts: int  # Cuts when only `replicate` is forced. Memory may still require them.
+    excess_latency_seconds: float  # Beyond maxLatency.
     idle_penalty: int
     """Minus the number of nodes used if splits are forced, so that they spread over all nodes."""
 
@@ -32,8 +32,7 @@ class Rank(NamedTuple):
     """The sort key of a layout. Lower is better, field by field."""
 
     violations: Violations
-    seconds: float
-    """The metric to minimise: the time between two responses, or the latency."""
+    seconds: float  # The metric to minimise: the time between two responses, or the latency.
     nodes: int
     latency_seconds: float
     moved_bytes: float
@@ -100,10 +99,11 @@ def splits_of(layout: Layout, has_blocks: bool = False) -> tuple[SplitName, ...]
         used.add("sparse")
     if is_offloaded(layout):
         used.add("reload")
-        if len({segment.members for segment in segments}) > 1:
+        if len({segment.members for segment in segments}) > 1:  # Layers differ in their members.
             used.add("pipeline")
     if any(len(stage.nodes) > stage.width for stage in layout):
         used.add("replicate")
+    # A group whose unsplit layers are on different members is a pipeline too.
     if len(layout) > 1 or len({s.members[0] for s in segments if not s.split}) > 1:
         used.add("pipeline")
     return tuple(name for name in get_args(SplitName) if name in used)

@@ -15,15 +15,14 @@ from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layer_chain import LayerChain
 from shardpipe.planner.model.layout import Placement
 
-_MAX_SIZES = (8, 4, 2)
+_MAX_SIZES = (8, 4, 2)  # The batch size limits to try.
 _MIN_GAIN = 1.08
-"""A smaller gain may be noise, and does not justify the longer queues."""
-_QUEUED_BATCHES = 2
-"""One batch runs while the next one fills."""
+"""The least factor on throughput. Less may be noise, and does not justify longer queues."""
+_QUEUED_BATCHES = 2  # One batch runs while the next one fills.
 
 
 def may_batch(problem: Problem) -> bool:
-    """A request waits for the rest of its batch, so batching is off whenever latency matters."""
+    """Return whether latency is ignored (a request waits for its batch) and batches were timed."""
     costs = (c for layer in problem.chain.layers for c in (layer.mapped, layer.packed) if c)
     return problem.objective.ignores_latency and any(c.batch_factors != BATCH_SIZES for c in costs)
 
@@ -55,7 +54,7 @@ def _with_max_size(size: int, plan: Plan, problem: Problem, chosen: Estimate) ->
         for replica, members in zip(stage.replicas, replicas, strict=True):
             period = period_seconds(members)
             # Credit is charged at dispatch, so it must also cover the requests queued upstream.
-            queued = math.ceil(queued_upstream / (rate * period))
+            queued = math.ceil(queued_upstream / (rate * period))  # This replica's share.
             for name, times in zip(replica.members, members, strict=True):
                 requests = queued + math.ceil(times.credit_seconds / period)
                 node = _with_credit(nodes[name], stage, requests) if queued else nodes[name]
@@ -107,7 +106,7 @@ def _batch_policy(
     )
     each = max(0.0, (large - small) / (BATCH_SIZES[1] - BATCH_SIZES[0]))
     fixed = large - each * BATCH_SIZES[1]
-    if size < _MIN_GAIN * (fixed + each * size) or fixed + each * size <= 0:
+    if size < _MIN_GAIN * (fixed + each * size) or fixed + each * size <= 0:  # No clear gain.
         return None
 
     running_bytes = chain.step_costs[step, packed].running_bytes(start, stop)

@@ -8,18 +8,16 @@ from shardpipe.planner.cost.estimate import Estimate
 from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.search.driver import MAX_SEARCHED_NODES
 
-_MASK_FRACTION = 1 / 32
-"""The mask has one bit for each float32."""
+_MASK_FRACTION = 1 / 32  # The mask of zeros has one bit for each float32.
 _MAX_THRESHOLD = 0.7
 """So few tensors have more zeros than this that looking for them costs more than it saves."""
-_MARGIN = 1.25
-"""The saving must exceed the cost by this factor, because both are estimates."""
+_MARGIN = 1.25  # The saving must exceed the cost by this factor, because both are estimates.
 
 
 def zeros_threshold(seconds_per_byte: float, sender_speed: float, receiver_speed: float) -> float:
-    """Weigh both ends' pass over the whole tensor against the encryption and link time saved."""
+    """Return the fraction of zeros at which the bytes saved repay the mask and both ends' scans."""
     slowdown = REFERENCE_SPEED / sender_speed + REFERENCE_SPEED / receiver_speed
-    saved_seconds = seconds_per_byte + BYTE_SECONDS * slowdown
+    saved_seconds = seconds_per_byte + BYTE_SECONDS * slowdown  # Per byte that is not sent.
     return round(_MASK_FRACTION + _MARGIN * MASK_SECONDS * slowdown / saved_seconds, 2)
 
 

@@ -169,11 +169,12 @@ def _plan_node(
     period: float,
     usage: float,
 ) -> PlanNode:
-    """`period` is the replica's. `usage` is the fraction of the stage's capacity in use."""
+    """`period` is the replica's time per request, `usage` the share of stage capacity in use."""
     fixed_bytes = node.base_bytes + int(memory.shard_bytes) + memory.copied_bytes
     in_flight = math.ceil(times.credit_seconds / period)
     credit_bytes = min(in_flight + SLACK_REQUESTS, times.slots) * max(1, memory.message_bytes)
     free_bytes = node.memory_bytes - fixed_bytes - credit_bytes
+    # Add credit for larger requests: up to four times in all, from half of the memory left.
     credit_bytes += min(3 * credit_bytes, MAX_EXTRA_CREDIT_BYTES, free_bytes // 2)
     return PlanNode(
         name=node.name,

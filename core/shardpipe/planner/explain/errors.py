@@ -20,7 +20,7 @@ from shardpipe.planner.search.tensor_parallel.split_selection import SplitOption
 from shardpipe.splits.registry import SPLITS
 from shardpipe.units import MIB, format_bytes, format_seconds
 
-_MAX_TRIED_NODES = 33
+_MAX_TRIED_NODES = 33  # If cuts alone never fit, only smaller node counts are tried.
 _NO_NODES = "There is no node to plan for. Add one, or widen nodes.selector."
 
 
@@ -40,7 +40,7 @@ def check_fits(signatures: Mapping[str, StepSignature], nodes: Sequence[Node]) -
 
 
 def does_not_fit_error(problem: Problem) -> DoesNotFitError:
-    """Explain why no layout was found. Each size or count that it suggests has a plan."""
+    """Explain why no layout was found. Each size or node count in its advice is known to fit."""
     chain, nodes, max_nodes = problem.chain, problem.cluster.nodes, problem.objective.max_nodes
     if not nodes:
         return DoesNotFitError(_NO_NODES)
@@ -49,7 +49,7 @@ def does_not_fit_error(problem: Problem) -> DoesNotFitError:
     enough = _quantity(_min_free_bytes(problem, largest, len(usable)) + base_bytes)
     advice = f"Give {'each node' if len(usable) > 1 else 'it'} {enough}"
     count = _min_node_count(problem, largest, len(usable))
-    if count is None:
+    if count is None:  # Some layer fits no node, and more nodes did not help.
         needs = [chain.needed_bytes(index, index + 1) for index in range(len(chain))]
         is_indivisible = ~split_options(problem).can_start[:, 1:].any(axis=1)
         too_large = [index for index, size in enumerate(needs) if size > _free_bytes(largest)]
@@ -99,11 +99,12 @@ def splits_error(chain: LayerChain, objective: Objective, unforced: Estimate) ->
         return InputError(
             f"{field} needs a place to cut, but the model is a single layer. Leave pipeline out."
         )
+    # One node, plus one each for `pipeline`, `replicate` and a group.
     min_nodes = len(splits - LAYER_SPLITS) + 1 + bool(layer_splits)
     if layer_splits and splits - LAYER_SPLITS == {"replicate"}:
-        min_nodes = 4
+        min_nodes = 4  # Two groups of two.
     if offload.is_forced(objective):
-        min_nodes = 2 ** len(splits & {"pipeline", "replicate"})
+        min_nodes = 2 ** len(splits & {"pipeline", "replicate"})  # Each doubles the nodes.
     if max_nodes < min_nodes:
         return InputError(
             f"{field} needs at least {min_nodes} nodes, but only {max_nodes} can be used. "
@@ -129,7 +130,7 @@ def latency_error(objective: Objective, best: Estimate) -> InputError:
 def _min_free_bytes(problem: Problem, node: Node, count: int) -> int:
     """Bisect the free memory that `count` copies of `node` need. Each probe is a whole search."""
     low, high = max(_free_bytes(node), MIB), _free_bytes_for_cuts(problem.chain, count)
-    while high > 1.1 * low + 2 * MIB:
+    while high > 1.1 * low + 2 * MIB:  # Advice within about 10% is close enough.
         middle = math.ceil(math.sqrt(low * high) / MIB) * MIB
         low, high = (low, middle) if _fits(problem, node, count, middle) else (middle, high)
     return high
@@ -142,6 +143,7 @@ def _min_node_count(problem: Problem, node: Node, count: int) -> int | None:
     if not free_bytes:
         return with_cuts
     bound = max(count + 1, math.ceil(split_options(problem).weight_bytes.sum() / free_bytes))
+    # Each probe is a search, so try only a few counts, around the `bound` that holds the weights.
     counts = sorted({count + 1, 2 * count, bound, bound + 1, math.ceil(1.5 * bound), 2 * bound})
     fewer = (n for n in counts if n < (with_cuts or _MAX_TRIED_NODES))
     return next((n for n in fewer if _fits(problem, node, n, free_bytes)), with_cuts)

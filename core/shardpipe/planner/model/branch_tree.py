@@ -21,7 +21,7 @@ from shardpipe.spec.dag import StepGraph
 MIN_RATE = 0.001
 """A floor on branch rates, so that a step that no request has reached yet is not free."""
 
-_ONE_ROW = SizedTensor(TensorType(ROWS, "BOOL", (None,)), (1,), 1)
+_ONE_ROW = SizedTensor(TensorType(ROWS, "BOOL", (None,)), (1,), 1)  # A gate's row mask.
 
 BranchProbabilities = Mapping[str, float]
 """The probability of each branch: its rate for the mean request, or 0 and 1 for a given path."""
@@ -38,8 +38,7 @@ class BranchTree:
     def __init__(self, summary: PipelineSummary, step_graph: StepGraph) -> None:
         self.rates: dict[str, float] = {TRUNK: 1}
         """The fraction of all requests that reach each branch."""
-        self.step_branches: dict[str, StepBranches] = {}
-        """Keyed by the names of steps and gates."""
+        self.step_branches: dict[str, StepBranches] = {}  # By the name of a step or gate.
         self._steps = {step.name: step for step in summary.steps}
         self._summary, self._step_graph = summary, step_graph
         self._gates = {gate.step: (name, gate) for name, gate in step_graph.gates.items()}
@@ -80,6 +79,7 @@ class BranchTree:
 
         def slowest(branch: str) -> tuple[float, list[str]]:
             total, taken = seconds.get(branch, 0), [branch]
+            # A row has one class for each scores tensor, so take each tensor's slowest class.
             for by_class in self._children[branch].values():
                 below = {child: slowest(child) for child in set().union(*by_class.values())}
                 for child in max(by_class.values(), key=lambda c: sum(below[b][0] for b in c)):
@@ -108,7 +108,8 @@ class BranchTree:
         return [producer for producer in producers if producer in self._steps]
 
     def _add_step(self, step: str) -> None:
-        # A step that reads from several branches joins the rarest. Its rate is an upper bound.
+        # A step that reads from several branches joins the rarest, then the deepest of them.
+        # That branch's rate is an upper bound on the step's.
         parent = branch = min(
             (self.step_branches[producer].output for producer in self._upstream(step)),
             key=lambda other: (self.rates[other], -len(self._paths[other])),

@@ -77,10 +77,10 @@ class ClusterIndex:
 
     def link_costs(self, node: int, peers: tuple[int, ...]) -> LinkCosts:
         """Return the costs of reaching `peers`, or the gateway if `peers` is empty."""
-        peers = peers if self._links[node] else ()
+        peers = peers if self._links[node] else ()  # With no measured links, all are alike.
         if (key := (node, peers)) not in self._link_costs:
             links = [self.link(node, peer) for peer in peers] or [self._gateway_link(node)]
-            shares = [self.speeds[peer] for peer in peers] or [1.0]
+            shares = [self.speeds[peer] for peer in peers] or [1.0]  # Faster peers get more.
             per_byte = [1 / link.bytes_per_second for link in links]
             self._link_costs[key] = LinkCosts(
                 sum(s * t for s, t in zip(shares, per_byte, strict=True)) / sum(shares),

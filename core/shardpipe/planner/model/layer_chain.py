@@ -37,11 +37,10 @@ class ChainTensor:
     """A tensor that passes between layers, in the requests that reach `branch`."""
 
     size_bytes: int
-    producer: int
+    producer: int  # A layer, or GATEWAY.
     branch: str
     consumers: list[int] = field(default_factory=list)
-    is_output: bool = False
-    """Whether the gateway needs it."""
+    is_output: bool = False  # Whether the gateway needs it.
 
 
 class LayerSpan(NamedTuple):
@@ -57,7 +56,7 @@ class Boundary(NamedTuple):
 
     inputs: dict[str, str]
     outputs: dict[str, str]
-    size_bytes: int
+    size_bytes: int  # The credit that one request costs for these tensors.
 
 
 class StepCosts:
@@ -66,7 +65,7 @@ class StepCosts:
     def __init__(
         self, step: StepSummary, offset: int, packed: bool, limit_bytes: float, excluded_bytes: int
     ) -> None:
-        """`excluded_bytes` is the part of a footprint that this step's shards don't add."""
+        """`offset` is the step's first layer. `excluded_bytes` is subtracted from each span."""
         self._offset, self._limit_bytes, self._excluded_bytes = offset, limit_bytes, excluded_bytes
         costs = [layer.packed if packed else layer.mapped for layer in step.layers]
         self._elapsed = np.cumsum([0.0] + [cost.seconds if cost else 0.0 for cost in costs])
@@ -86,17 +85,15 @@ class StepCosts:
             known = takewhile(lambda size: size <= self._limit_bytes, sizes)
             self._memory_by_start[start] = np.array([*known, math.inf]) - self._excluded_bytes
         row = self._memory_by_start[start]
-        return np.asarray(row[np.minimum(stop - start, len(row)) - 1])
+        return np.asarray(row[np.minimum(stop - start, len(row)) - 1])  # Longer spans get inf.
 
 
 class MemberMemory(NamedTuple):
     """The memory that a stage takes on one node: for its shards, and for each request."""
 
-    shard_bytes: float
-    message_bytes: int
-    """The credit that one request costs."""
-    copied_bytes: int
-    """The copies that encryption makes of messages in transit."""
+    shard_bytes: float  # The peak memory of its shards.
+    message_bytes: int  # The credit that one request costs.
+    copied_bytes: int  # The copies that encryption makes of messages in transit.
 
     @property
     def needed_bytes(self) -> float:
@@ -112,11 +109,9 @@ class SpanCosts(NamedTuple):
     """The costs of running consecutive layers on one node. Times are at the summary's speed."""
 
     branch_seconds: dict[str, float]
-    memory: tuple[MemberMemory]
-    """By member, as for a group."""
-    received: tuple[ChainTensor, ...]
-    outputs: tuple[ChainTensor, ...]
-    """The tensors that go to the gateway."""
+    memory: tuple[MemberMemory]  # A tuple of one, to match a group's list by member.
+    received: tuple[ChainTensor, ...]  # From earlier layers or the gateway.
+    outputs: tuple[ChainTensor, ...]  # The tensors that go to the gateway.
 
     def seconds(self, probabilities: BranchProbabilities) -> float:
         return sum(time * probabilities[branch] for branch, time in self.branch_seconds.items())
@@ -148,6 +143,7 @@ class LayerChain:
         """The layers that are gates. A gate belongs on the same node as the layer before it."""
         self.code_bytes = CODE_BYTES if self.gates else 0
         """Memory counted per node instead of per shard, because a tree has many small shards."""
+        # A gate has no ONNX Runtime session.
         excluded = [self.code_bytes + SESSION_BYTES * (at in self.gates) for at in self.offsets]
         self.step_costs = {
             (i, packed): StepCosts(step, self.offsets[i], packed, limit_bytes, excluded[i])

@@ -19,7 +19,7 @@ class Placement(NamedTuple):
     segments: Segments = ()
     """How a group divides the layers among its members. Empty for single-node replicas."""
     schedule: GroupShards | None = None
-    """The shards of an offloaded stage. Its segments then only describe them."""
+    """The shards of an offloaded stage, for which `segments` is only a description for readers."""
 
     @property
     def width(self) -> int:

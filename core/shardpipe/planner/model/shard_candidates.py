@@ -53,7 +53,8 @@ class GroupShards:
         self.member_inputs: list[list[ChainTensor]] = [[] for _ in range(width)]
         """For each member, the tensors that it receives from outside the stage."""
         producers = {t: index for index, shard in enumerate(shards) for t in shard.outputs.values()}
-        held: set[tuple[int, str]] = set()
+        held: set[tuple[int, str]] = set()  # The tensors that each member already has.
+        # By member: its shards' memory, a request's credit, and the bytes sent or received.
         memory, charged, moved = [float(chain.code_bytes)] * width, [0] * width, [0] * width
         for shard in shards:
             member, inputs = shard.member, dict.fromkeys(shard.inputs.values())
@@ -81,12 +82,12 @@ class GroupShards:
 
         stop, tensors = max(shard.stop for shard in shards), chain.tensors
         produced = [(shards[i].member, tensors[t]) for t, i in producers.items() if t in tensors]
-        leaving = Counter({shards[-1].member: 0})
+        leaving = Counter({shards[-1].member: 0})  # Bytes for later stages. This member wins ties.
         for member, tensor in produced:
             leaving[member] += tensor.size_bytes * (chain.last_use(tensor) >= stop)
         self.exit_member = max(leaving, key=leaving.__getitem__)
         """The member that produces most of the stage's output. It is charged for sending all."""
-        self.received = tuple(tensor for own in self.member_inputs for tensor in own)
+        self.received = tuple(tensor for inputs in self.member_inputs for tensor in inputs)
         self.outputs = tuple(tensor for _, tensor in produced if tensor.is_output)
         self.memory = [
             MemberMemory(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
@@ -124,14 +125,14 @@ class RewriteCache:
         fast = self._candidates(segments, True)
         wanted = frozenset(index for index, shard in enumerate(fast) if shard.packed)
         memory = self.group(segments, wanted).memory
-        excess = [own.needed_bytes - free for own, free in zip(memory, free_bytes, strict=True)]
+        excess = [used.needed_bytes - free for used, free in zip(memory, free_bytes, strict=True)]
         if max(excess) <= 0 or not wanted:
             return wanted
         mapped = self._candidates(segments, False)
         extra = {i: fast[i].memory_bytes - mapped[i].memory_bytes for i in sorted(wanted)}
         gains = {i: (mapped[i].seconds - fast[i].seconds) / max(extra[i], 1) for i in extra}
         packed = set(wanted)
-        for index in sorted(gains, key=gains.__getitem__):
+        for index in sorted(gains, key=gains.__getitem__):  # Give up the least useful first.
             if excess[fast[index].member] > 0 and extra[index] > 0:
                 excess[fast[index].member] -= extra[index]
                 packed.remove(index)

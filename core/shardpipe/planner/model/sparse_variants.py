@@ -23,14 +23,13 @@ _DENSE_MARGIN = 1.5
 """A dense block that is larger than its sparse form must be this much faster. It has to gather its
 inputs and leaves short sparse rows beside it, so it gains nothing just above the crossover."""
 _DENSE_SPLITS = frozenset({"dense-output", "dense-input"})
-_OPERATORS_PER_BAND = 6
+_OPERATORS_PER_BAND = 6  # The ONNX operators that are added for each band of a weight's rows.
 _TENSOR_COPIES = 3
 """The copies of a layer's input and output that are made to gather, sum and reorder them."""
 
 _DensityRule = Callable[[SparsityPattern], float | None]
 """Gives the density from which a block is stored dense, or None to leave the weight unchanged."""
-_OperatorKey = tuple[str, int]
-"""A step's name and the index of one of its operators."""
+_OperatorKey = tuple[str, int]  # A step's name and the index of one of its operators.
 
 
 def summary_variants(summary: PipelineSummary, splits: Collection[str]) -> list[PipelineSummary]:
@@ -41,7 +40,7 @@ def summary_variants(summary: PipelineSummary, splits: Collection[str]) -> list[
         variants = [
             _variant(summary, rule, left_dense)
             for left_dense in _left_dense(summary, len(_DENSE_SPLITS.intersection(splits)))
-            for rule in (_fastest, _smallest)
+            for rule in (_speed_threshold, _size_threshold)
         ]
     else:
         variants = [summary]
@@ -71,23 +70,24 @@ def blocks_notes(chain: LayerChain) -> Iterator[str]:
         )
 
 
-def _fastest(pattern: SparsityPattern) -> float:
+def _speed_threshold(pattern: SparsityPattern) -> float:
+    """Raise `crossover` (equal speed) by the margin, but not past the density of equal size."""
     return max(pattern.crossover, min(_DENSE_MARGIN * pattern.crossover, BREAK_EVEN_DENSITY))
 
 
-def _smallest(_: SparsityPattern) -> float:
-    return BREAK_EVEN_DENSITY
+def _size_threshold(_: SparsityPattern) -> float:
+    return BREAK_EVEN_DENSITY  # At this density, a sparse block is as large as a dense one.
 
 
 def _if_faster(pattern: SparsityPattern) -> float | None:
-    work = _work(SparseFormat(pattern, _fastest(pattern), 1.0))
-    return _fastest(pattern) if work < _MAX_COST_RATIO * _element_count(pattern) else None
+    work = _work(SparseFormat(pattern, _speed_threshold(pattern), 1.0))
+    return _speed_threshold(pattern) if work < _MAX_COST_RATIO * _element_count(pattern) else None
 
 
 def _if_smaller(pattern: SparsityPattern) -> float | None:
     limit_bytes = _MAX_COST_RATIO * WEIGHT_BYTES * _element_count(pattern)
-    size_bytes = _size_bytes(SparseFormat(pattern, _smallest(pattern), 1.0))
-    return _smallest(pattern) if size_bytes < limit_bytes else None
+    size_bytes = _size_bytes(SparseFormat(pattern, _size_threshold(pattern), 1.0))
+    return _size_threshold(pattern) if size_bytes < limit_bytes else None
 
 
 def _work(sparse_format: SparseFormat) -> float:
@@ -109,11 +109,11 @@ def _element_count(pattern: SparsityPattern) -> int:
 
 
 def _left_dense(summary: PipelineSummary, limit: int) -> Iterator[set[_OperatorKey]]:
-    """Yield the 0, 1... `limit` smallest pruned operators: each forced dense split may need one."""
+    """Yield the 0, 1... `limit` smallest pruned operators, to leave for forced dense splits."""
     by_size = sorted(
         (_element_count(p), s.name, i) for s in summary.steps for i, p in _patterns(s).items()
     )
-    for count in range(min(limit, max(len(by_size) - 1, 0)) + 1):
+    for count in range(min(limit, max(len(by_size) - 1, 0)) + 1):  # One always stays sparse.
         yield {(step, index) for _, step, index in by_size[:count]}
 
 
@@ -137,6 +137,7 @@ def _with_blocks(step: StepSummary, index: int, dense_from: float, speed: float)
     still_dense = [i for i in range(layer.start, layer.stop) if i not in metadata.sparse]
     work = {i: operator_work(metadata, metadata.operators[i]) for i in still_dense}
     seconds = min(layer.mapped.seconds, (layer.packed or layer.mapped).seconds)
+    # The operator's part of the layer's time is scaled by the blocks' work per dense weight.
     dense_seconds, elements = seconds * work[index] / sum(work.values()), _element_count(pattern)
     stored = SparseFormat(pattern, dense_from, max(dense_seconds * speed * 1e9 / elements, 1e-9))
     seconds += dense_seconds * (_work(stored) / elements - 1)

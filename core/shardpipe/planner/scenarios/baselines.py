@@ -9,7 +9,7 @@ from shardpipe.api.spec import ObjectiveName
 from shardpipe.errors import InputError
 from shardpipe.planner.planner import Planner
 
-_EVERY_COUNT_UP_TO = 16
+_EVERY_COUNT_UP_TO = 16  # Above this, the node counts double.
 
 
 def baselines(planner: Planner, max_nodes: int) -> dict[str, Plan | None]:

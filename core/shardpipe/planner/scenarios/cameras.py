@@ -25,10 +25,9 @@ from shardpipe.units import KIB
 from shardpipe.video.source import CAPTURE_BYTES
 
 _MIN_THROUGHPUT_FRACTION = 0.25
-"""The throughput that must remain without a recorder. Results matter most during motion."""
-_MAX_PRECOMPUTED = 16
-_MAX_STORED_BYTES = 256 * KIB
-"""A quarter of a ConfigMap."""
+"""A recorder keeps its shards unless this share of throughput remains: motion needs results."""
+_MAX_PRECOMPUTED = 16  # The most role plans to make in advance.
+_MAX_STORED_BYTES = 256 * KIB  # For all role plans, compressed: a quarter of a ConfigMap.
 
 _NodeSet = Mapping[str, Node]
 """One source's nodes, keyed by the names of the corresponding nodes in the template plan."""
@@ -81,7 +80,7 @@ def _plan_without(
     names, fallback = {other.name for other in rest.nodes}, plan.fallbacks.get(node)
     if fallback and all(used.name in names for used in fallback.nodes):
         return fallback
-    if not names or (node in plan.fallbacks and fallback is None):
+    if not names or (node in plan.fallbacks and fallback is None):  # Known not to fit.
         return None
     return _replan(spec, summary, rest, plan)
 

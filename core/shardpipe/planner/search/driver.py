@@ -12,11 +12,10 @@ from shardpipe.planner.search.pipeline.search import PipelineSearch
 from shardpipe.planner.search.tensor_parallel.search import GroupSearch
 from shardpipe.planner.search.tensor_parallel.split_selection import split_options
 
-MAX_SEARCHED_NODES = 64
-"""The largest cluster that is searched as a whole."""
+MAX_SEARCHED_NODES = 64  # The largest cluster that is searched as a whole.
 
 _CELL_SIZES = (8, 16, 32, MAX_SEARCHED_NODES)
-_MIN_CELL_GAIN = 1.03
+_MIN_CELL_GAIN = 1.03  # Cells stop growing when a larger size gains less than this factor.
 
 
 def best_layout(problem: Problem, effort: int) -> Estimate | None:
@@ -39,7 +38,7 @@ def _search(problem: Problem, effort: int) -> Estimate | None:
     if objective.splits or objective.max_nodes == 1 or problem.is_near_optimal(pipeline):
         return pipeline
     if len(split_options(problem).keys) == 1 and not problem.chain.forks:
-        return pipeline  # A group would have nothing to run in parallel.
+        return pipeline  # No split applies and no layers are independent, so a group can't help.
     best = GroupSearch(problem, effort).run(pipeline)
     if pipeline and best and rank(pipeline).violations == rank(best).violations:
         # Require a 1% gain: groups have more shards to build, and lose more with each node.
@@ -74,7 +73,7 @@ def _search_by_cells(problem: Problem, effort: int) -> Estimate | None:
 def _cells(nodes: list[int], size: int) -> list[list[int]]:
     """Assign sorted nodes to cells round-robin, so that those at one position are similar."""
     count, remainder = divmod(len(nodes), size)
-    left_over = {index * len(nodes) // remainder for index in range(remainder)}
+    left_over = {index * len(nodes) // remainder for index in range(remainder)}  # Left idle.
     kept = [node for index, node in enumerate(nodes) if index not in left_over]
     return [kept[start::count] for start in range(count)]
 

@@ -15,8 +15,7 @@ from shardpipe.splits.split import Segment
 
 TOLERANCE = 0.05
 """The fraction of the objective that is given up to move fewer shards. It exceeds the noise."""
-_LOST = -1
-"""The index of a node that has left the cluster."""
+_LOST = -1  # The index of a node that has left the cluster.
 
 
 def minimise_changes(previous: Plan, best: Estimate, problem: Problem) -> Estimate:
@@ -34,13 +33,14 @@ def minimise_changes(previous: Plan, best: Estimate, problem: Problem) -> Estima
     def key(estimate: Estimate) -> tuple[Violations, float, int, Rank]:
         rank, contents = objective.rank(estimate), _node_contents(estimate.layout)
         changed = sum(old_contents.get(node) != contents.get(node) for node in old_nodes)
+        # All times within tolerance tie at `limit_seconds`, so that fewer changes then win.
         return rank.violations, max(rank.seconds, limit_seconds), changed, rank
 
     starts = [best]
     if repairs := list(_repairs(old, problem)):
         starts.append(repaired := min(repairs, key=key))
         if len(old_nodes) == len(cluster) and key(repaired)[:3] <= (*key(best)[:2], 0):
-            return repaired
+            return repaired  # It is as good as `best`, changes no node, and no node is new.
     search = LocalSearch(problem, extra_cuts=tuple(stage.start for stage in old))
     return min((search.improve(start, key) for start in starts), key=key)
 
@@ -52,7 +52,7 @@ def repair_plan(plan: Plan, problem: Problem) -> Estimate | None:
     repaired = problem.best(_repairs(old, problem)) if old else None
     if not repaired or repaired.latency_seconds > objective.max_latency_seconds:
         return None
-    min_seconds = plan.predicted.latency_seconds
+    min_seconds = plan.predicted.latency_seconds  # Fewer nodes should not beat the old plan.
     if objective.metric == "throughput":
         min_seconds = max(1 / plan.predicted.throughput, problem.min_period_seconds())
     return repaired if objective.rank(repaired).seconds <= min_seconds * (1 + TOLERANCE) else None
@@ -79,8 +79,8 @@ def _repairs(old: Layout, problem: Problem) -> Iterator[Estimate]:
             yield found
     if not intact:
         search = LocalSearch(problem)
-        weakest = min(range(len(surviving)), key=lambda index: len(surviving[index].nodes))
-        moves = islice(search.moves(surviving, weakest), search.max_tries // 2)
+        smallest = min(range(len(surviving)), key=lambda index: len(surviving[index].nodes))
+        moves = islice(search.moves(surviving, smallest), search.max_tries // 2)
         yield from filter(None, map(problem.evaluate, moves))
 
 

@@ -15,23 +15,19 @@ from shardpipe.splits.shard_costs import ShardCandidate
 
 
 class ChunkVariant(NamedTuple):
-    """A chunk with either mapped or prepacked weights, and the memory that it needs so."""
+    """A chunk with either mapped or prepacked weights, and its memory in that mode."""
 
     shard: ShardCandidate
-    kept_bytes: float
-    """The memory besides the weights that stays in use between runs."""
-    running_bytes: float
-    peak_bytes: float
-    """The larger of `running_bytes` and the copies that are made while it loads."""
+    kept_bytes: float  # The memory besides the weights that stays in use between runs.
+    running_bytes: float  # Its tensors and scratch space while it runs.
+    peak_bytes: float  # The larger of `running_bytes` and the copies that are made while it loads.
 
 
 class ChunkCandidate(NamedTuple):
     mapped: ChunkVariant
-    packed: ChunkVariant | None
-    """None unless prepacking is faster."""
-    read_bytes: int
-    carried_bytes: int = 0
-    """The tensors that its shard holds for later chunks while this one runs."""
+    packed: ChunkVariant | None  # None unless prepacking is faster.
+    read_bytes: int  # Read from disk per request if offloaded: its weights, or less for a lookup.
+    carried_bytes: int = 0  # The tensors that its shard holds for later chunks while this one runs.
 
     @property
     def shard(self) -> ShardCandidate:
@@ -39,11 +35,9 @@ class ChunkCandidate(NamedTuple):
 
 
 class ChunkedShard(NamedTuple):
-    shard: ShardCandidate
-    """All chunks as one candidate, whose time and memory are not known yet."""
+    shard: ShardCandidate  # All chunks as one candidate, whose time and memory are not known yet.
     chunks: tuple[ChunkCandidate, ...]
-    between_bytes: int
-    """The peak size of the tensors that one request holds between two chunks."""
+    between_bytes: int  # The peak size of the tensors that one request holds between two chunks.
 
 
 def chunked_shards(
@@ -101,6 +95,7 @@ def _layers_chunk(chain: LayerChain, units: Sequence[WorkUnit], member: int) -> 
 
     def variant(packed: bool) -> ChunkVariant:
         shard = unsplit_shard(chain, LayerSpan(step, start, stop), member, packed)
+        # Take out what a member pays only once. `code_bytes` was already left out of the shard.
         added_bytes = shard.memory_bytes - shard.weight_bytes - CODE_BYTES - SESSION_BYTES
         added_bytes += chain.code_bytes
         if not has_weights:  # Such a step does not share the chunks' arena.
@@ -109,7 +104,7 @@ def _layers_chunk(chain: LayerChain, units: Sequence[WorkUnit], member: int) -> 
         if packed:  # Each layer prepacks its own copy of a shared weight.
             kept_bytes += sum(unit.weight_bytes for unit in units) - shard.weight_bytes
         running_bytes = chain.step_costs[step, packed].running_bytes(start, stop)
-        peak_bytes = added_bytes - kept_bytes
+        peak_bytes = added_bytes - kept_bytes  # What remains is temporary.
         return ChunkVariant(shard, EXTRA_SESSION_BYTES + kept_bytes, running_bytes, peak_bytes)
 
     mapped = variant(packed=False)

@@ -17,8 +17,8 @@ from shardpipe.planner.model.shard_candidates import GroupShards
 from shardpipe.planner.search.offload.chunks import ChunkCandidate, ChunkedShard, ChunkVariant
 
 _MAX_FILL = 0.92
-"""The rest of the budget is for a longer queue, and for requests that are larger than typical."""
-_MAX_QUEUED_LOADS = 4
+"""The budget's share to fill. The rest is for a longer queue, and for unusually large requests."""
+_MAX_QUEUED_LOADS = 4  # A queue holds the requests for at most this many loads of the weights.
 
 
 class ChunkResidency(NamedTuple):
@@ -26,7 +26,7 @@ class ChunkResidency(NamedTuple):
 
     chunk: ChunkCandidate
     variant: ChunkVariant
-    mode: Residency
+    mode: Residency  # "resident", "ahead" (prefetched), "inTurn" (not prefetched) or "byRow".
 
     @property
     def resident_bytes(self) -> float:
@@ -39,8 +39,7 @@ class ChunkResidency(NamedTuple):
 
 class ResidencyPlan(NamedTuple):
     by_shard: list[list[ChunkResidency]]
-    working_bytes: float
-    """The memory that the member needs beyond the chunks' resident bytes."""
+    working_bytes: float  # What the member needs beyond the chunks' resident bytes.
 
 
 class OffloadSchedule(GroupShards):
@@ -57,11 +56,12 @@ class OffloadSchedule(GroupShards):
         self._chain, self._plans, self.requests_per_load = chain, plans, requests_per_load
         self.chunks: list[Sequence[ChunkResidency]] = []
         """Each shard's chunks. Empty for a shard without weights, which is an ordinary shard."""
-        shards, counts = [], Counter[int]()
+        shards, counts = [], Counter[int]()  # `counts` has each member's shards so far.
         for merged, *_ in chunked:
             member, node = merged.member, nodes[merged.member]
             chunks = plans[member].by_shard[counts[member]]
             seconds = _shard_seconds(chunks, node, chain.speed, 1) * node.speed / chain.speed
+            # A member's working memory is charged once, to its first shard.
             working_bytes = 0 if counts[member] else plans[member].working_bytes - chain.code_bytes
             memory_bytes = working_bytes + sum(chunk.resident_bytes for chunk in chunks)
             is_ordinary = len(chunks) == 1 and not merged.weight_bytes
@@ -90,10 +90,11 @@ class OffloadSchedule(GroupShards):
     def _under_load(
         self, replica: Sequence[NodeEstimate], nodes: Sequence[Node]
     ) -> tuple[NodeEstimate, ...]:
+        """Convert times for a single request to times when `requests_per_load` share each load."""
         speed, count = self._chain.speed, self.requests_per_load
         loaded, waiting = [], 0.0
         for member, (times, node) in enumerate(zip(replica, nodes, strict=True)):
-            single = together = 0.0
+            single = together = 0.0  # The shards' time for one request, and for `count` requests.
             shards = (shard for shard in self.shards if shard.member == member)
             for shard, chunks in zip(shards, self._plans[member].by_shard, strict=True):
                 rate = float(self._chain.rates[shard.start])
@@ -177,6 +178,7 @@ def _plan_residency(
     offloaded = {index for index, _ in options}
     for index, option in options:
         chunk, variant, _ = option
+        # If offloading is forced, one chunk has to remain offloaded.
         must_stay_offloaded = problem.objective.splits and offloaded == {index}
         if chosen[index].variant is chunk.packed or must_stay_offloaded:
             continue
@@ -200,7 +202,7 @@ def _shard_seconds(
 
     The file may well be cached, but a worker can't count on memory beyond its own budget.
     """
-    now = prefetch_from = read_until = 0.0
+    now = prefetch_from = read_until = 0.0  # The disk is busy until `read_until`.
     for chunk, variant, mode in chunks:
         work = requests * (variant.shard.seconds * summary_speed + CHUNK_SECONDS * REFERENCE_SPEED)
         if mode == "resident":
@@ -209,7 +211,7 @@ def _shard_seconds(
         work += chunk.read_bytes * MAPPING_SECONDS * REFERENCE_SPEED
         read_until = max(read_until, prefetch_from if mode == "ahead" else now)
         read_until += _read_seconds(chunk, node, requests)
-        prefetch_from = now
+        prefetch_from = now  # The next read may start when this chunk does.
         # With prefetching, computing overlaps the read. Otherwise it waits for each page.
         now = max(read_until, (now if mode == "ahead" else read_until) + work / node.speed)
     return now

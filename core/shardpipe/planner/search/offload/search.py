@@ -31,16 +31,15 @@ _MAX_REQUESTS_PER_LOAD = 8
 _SHARED_LOADS = (_MAX_REQUESTS_PER_LOAD, 4, 2, 1)
 """The numbers of queued requests that may share each load of a chunk."""
 _SHARING_TOLERANCE = 1.05
-"""The most requests per load within this factor of the best are chosen, though they take memory."""
-_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 24, 32)
-_MEMORY_LEVELS = 3
+"""Prefer more requests per load, though they take memory, up to this factor of the best time."""
+_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 24, 32)  # The group sizes to try.
+_MEMORY_LEVELS = 3  # About this many minimum memories are tried, to leave out small nodes.
 _CHUNKS_PER_MEMORY = (7, 14, 28)
 """Smaller chunks leave more memory for resident weights, but each costs a call and a session."""
 _MAX_CHUNK_BYTES = 32 * MIB
 _MIN_CHUNK_BYTES = 64 * KIB
 
-_Grouping = list[list[int]]
-"""For each member of a group, its node in every replica."""
+_Grouping = list[list[int]]  # For each member of a group, its node in every replica.
 
 
 class OffloadSearch:
@@ -93,7 +92,7 @@ class OffloadSearch:
         return max(work / speed, reading / _MAX_REQUESTS_PER_LOAD / len(grouping[0]))
 
     def _weakest_nodes(self, grouping: _Grouping) -> list[Node]:
-        """Return each member's minimum memory and speeds. All replicas run the same shards."""
+        """Return each member's least memory and speeds, as all replicas run the same shards."""
         return [
             replace(
                 min(nodes, key=node_free_bytes),
@@ -121,7 +120,7 @@ class OffloadSearch:
         return []
 
     def _is_too_serial(self, units: Sequence[WorkUnit], nodes: Sequence[Node]) -> bool:
-        """Only slices run in parallel, so the whole layers give a lower bound on latency."""
+        """Return whether the unsliced layers, which run in series, alone reach the time limit."""
         work = sum(unit.seconds for unit in units if not unit.shard) * self._chain.speed
         return work / max(node.speed for node in nodes) >= self._limit_seconds
 
@@ -136,7 +135,7 @@ class OffloadSearch:
     def _evaluate(
         self, units: Sequence[WorkUnit], owners: list[int], grouping: _Grouping, chunk_bytes: int
     ) -> Estimate | None:
-        """Estimate an assignment, with as many requests per load as cost little."""
+        """Estimate an assignment, with the most requests per load within 5% of the best time."""
         problem, chain, rank = self._problem, self._chain, self._objective.rank
         nodes = self._weakest_nodes(grouping)
         shards = chunked_shards(chain, units, owners, chunk_bytes)

@@ -21,8 +21,7 @@ SPLIT_NAME = "reload"
 
 _MAX_COST_RATIO = 0.85
 """Offloading must gain 15%: it occupies the disk, whose speed is the least certain measurement."""
-_EDITS_PER_CHUNK = 5
-"""A stored chunk is about as large as this many graph edits."""
+_EDITS_PER_CHUNK = 5  # A stored chunk is about as large as this many graph edits.
 
 
 def is_forced(objective: Objective) -> bool:
@@ -109,7 +108,7 @@ def with_degradation(plan: Plan, cluster: ClusterIndex, previous: Plan) -> Plan:
     expected = [*previous.degraded_by, *(node.name for node in previous.nodes)]
     lost = sorted(name for name in expected if name not in cluster.indices)
     joined = cluster.indices.keys() - {*expected, *previous.idle_nodes}
-    plan = replace(plan, degraded_by=tuple(lost[len(joined) :]))
+    plan = replace(plan, degraded_by=tuple(lost[len(joined) :]))  # A new node cancels one loss.
     return replace(plan, notes=(*plan.notes, plan.degradation)) if plan.degraded_by else plan
 
 

@@ -23,7 +23,7 @@ from shardpipe.splits.weights.row_slicing import table_lookups
 from shardpipe.units import KIB
 
 _RESIDENT_FRACTION = 0.4
-"""Roughly the free memory that remains after the runtime, the tensors and two chunks."""
+"""Roughly the share of free memory that the runtime, tensors and two chunks leave for weights."""
 _BISECTIONS = 16
 _ROW_BYTES = 64 * KIB
 """A random read of one row of an embedding table takes as long as this much sequential reading."""
@@ -39,13 +39,11 @@ class WorkUnit(NamedTuple):
     seconds: float
     shard: ShardCandidate | None = None
     """The slice. This field and the following ones are unset for a whole layer."""
-    running_bytes: int = 0
-    """The slice's tensors and scratch space."""
-    split: str | None = None
-    """The key in `registry.REWRITES` of the split that made the slice."""
+    running_bytes: int = 0  # The slice's tensors and scratch space.
+    split: str | None = None  # The key in `registry.REWRITES` of the split that made the slice.
 
     @property
-    def is_by_row(self) -> bool:
+    def is_by_row(self) -> bool:  # Whether a request reads only some rows of its table.
         return self.read_bytes < self.weight_bytes
 
 
@@ -54,7 +52,7 @@ def work_units(
 ) -> list[WorkUnit]:
     """Return the chain's units, slicing the layers that exceed `chunk_bytes`.
 
-    The `forced` splits take the layers that they suit round-robin, in multiples of `width` slices.
+    The `forced` splits take turns to slice each layer that they suit, into a multiple of `width`.
     """
     chain, units, count = rewrites.chain, list[WorkUnit](), 0
     for index in range(len(chain)):
@@ -73,6 +71,7 @@ def work_units(
 
 
 def _computed_bytes(chain: LayerChain, index: int) -> int:
+    """Return the size of the constants that the layer computes from its weights."""
     step = chain.step_of(index)
     return computed_constant_bytes(step, chain.layers[index]) if step.metadata else 0
 
@@ -116,6 +115,7 @@ def assign_contiguous(
         return max((seconds[stop] - seconds[start]) * summary_speed / node.speed, reading)
 
     def greedy_stops(limit: float) -> list[int]:
+        """Give each node the most units within `limit`, but leave one for each later node."""
         cuts = [0]
         for nodes_after, node in zip(range(len(nodes) - 1, -1, -1), nodes, strict=True):
             stops = range(cuts[-1] + 1, len(units) - nodes_after + 1)
@@ -140,7 +140,7 @@ def spread_slices(
         slices = [i for i in indices if units[i].split in splits and units[i].weight_bytes]
         if len(slices) < 2:
             continue
-        leader = owners[max(0, indices[0] - 1)]
+        leader = owners[max(0, indices[0] - 1)]  # The member that ran the previous unit.
         # The leader's slices come last, so that it sends the others their input before it starts.
         members = [*(member for member in range(len(nodes)) if member != leader), leader]
         shares = [nodes[member].disk_bytes_per_second for member in members]

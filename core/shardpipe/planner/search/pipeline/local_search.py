@@ -8,7 +8,7 @@ from shardpipe.planner.cost.problem import Problem
 from shardpipe.planner.model.layout import Layout, Placement, used_nodes, with_stage
 
 _MAX_TRIES = 400
-"""A count rather than a time limit, so that the same inputs give the same plan on any machine."""
+"""The most layouts to evaluate. Unlike a time limit, it gives the same plan on any machine."""
 _CUT_SHIFTS = (-1, 1, -2, 2, -3, 3)
 
 

@@ -36,9 +36,8 @@ class Partition(NamedTuple):
     stages: Callable[[], list[StageChoice]]
     """Traced back on demand, because most partitions are discarded on their score alone."""
     node_count: int
-    forbidden_cuts: int
-    seconds: float
-    """The period or the latency, whichever was minimised."""
+    forbidden_cuts: int  # Its stage count if the objective avoids cuts, otherwise 0.
+    seconds: float  # The period or the latency, whichever was minimised.
 
 
 class _Transitions(NamedTuple):
@@ -47,10 +46,8 @@ class _Transitions(NamedTuple):
     origin: int
     targets: Indices
     width: int
-    costs: StageCosts
-    """The costs of several stages, stacked along a new first axis."""
-    rows: Indices | slice
-    """The row of `costs` that leads to each target."""
+    costs: StageCosts  # The costs of several stages, stacked along a new first axis.
+    rows: Indices | slice  # The row of `costs` that leads to each target.
 
 
 _Batches = Callable[[], Iterator[_Transitions]]
@@ -90,10 +87,10 @@ class PartitionDP:
             sets += [(*others, node) for others in sets]
         sizes = np.array([len(members) for members in sets])
         max_replicas = max_nodes if self.objective.may_replicate else 1
-        added = np.flatnonzero((sizes > 0) & (sizes <= max_replicas))
+        added = np.flatnonzero((sizes > 0) & (sizes <= max_replicas))  # The sets for one stage.
         by_mask = {1 << node: self.table.replica((node,)) for node in nodes}
         for mask in added.tolist():
-            if (lowest := mask & -mask) != mask:
+            if (lowest := mask & -mask) != mask:  # Add the lowest node to the set without it.
                 by_mask[mask] = by_mask[mask - lowest].with_replicas(by_mask[lowest])
         costs = _stacked([by_mask[mask] for mask in added.tolist()])
         batches = []
@@ -142,11 +139,12 @@ class _Solver:
     ) -> None:
         self._table, self._objective, self._sets = dp.table, dp.objective, dp.node_sets
         self._batches, self._cost, self._combine = dp.batches, cost, combine
-        self._end = len(dp.table.cuts) - 1
+        self._last_cut = len(dp.table.cuts) - 1
         self._sizes = np.array([len(members) for members in dp.node_sets])
-        self._uncut_penalty = np.where(dp.table.stops - dp.table.starts == self._end, math.inf, 0)
+        is_whole_chain = dp.table.stops - dp.table.starts == self._last_cut
+        self._uncut_penalty = np.where(is_whole_chain, math.inf, 0)  # If `pipeline` is forced.
         self._must_replicate = "replicate" in dp.objective.splits
-        shape = (len(dp.node_sets) * (1 + self._must_replicate), self._end + 1)
+        shape = (len(dp.node_sets) * (1 + self._must_replicate), self._last_cut + 1)
         # By state and cut: the best score, the state that it came from, and the last stage's width.
         self._scores = np.full(shape, math.inf, float if dp.objective.avoids_cuts else np.float32)
         self._origins, self._widths = np.zeros(shape, np.intp), np.zeros(shape, np.intp)
@@ -156,14 +154,14 @@ class _Solver:
         count, cached_for, cheaper = len(self._sets), None, np.empty(0, np.float32)
         for batch in self._batches():
             for state in range(batch.origin, len(self._scores), count):
-                if self._scores[state, :-1].min() == math.inf:
+                if self._scores[state, :-1].min() == math.inf:  # Unreached, or has no layer left.
                     continue
                 if batch.costs is not cached_for:
                     cached_for, costs = batch.costs, self._cost(batch.costs)
                     cheaper = np.minimum(costs[:, 0], costs[:, 1])  # Mapped or prepacked.
                 self._relax(state, batch, cheaper[batch.rows])
-        offset = count * self._must_replicate
-        penalties, seconds = self._split_penalties(self._scores[offset:, -1])
+        offset = count * self._must_replicate  # Then only the second half of the states counts.
+        penalties, seconds = self._unpack_scores(self._scores[offset:, -1])
         return [
             Partition(
                 partial(self._trace_back, offset + number),
@@ -174,7 +172,7 @@ class _Solver:
             for number in np.flatnonzero(seconds < math.inf).tolist()
         ]
 
-    def _split_penalties(self, scores: Floats) -> tuple[Floats, Floats]:
+    def _unpack_scores(self, scores: Floats) -> tuple[Floats, Floats]:
         """Separate scores into their cut penalties and their seconds."""
         if not self._objective.avoids_cuts:
             return np.zeros(len(scores)), scores
@@ -183,7 +181,7 @@ class _Solver:
 
     def _extend(self, state: int, costs: Floats32, spans: slice) -> Floats:
         """Return the scores after appending each span to the best partition up to its start."""
-        penalties, seconds = self._split_penalties(self._scores[state])
+        penalties, seconds = self._unpack_scores(self._scores[state])
         starts = self._table.starts[spans]
         scores: Floats = self._combine(seconds[starts], costs[..., spans])
         if self._objective.avoids_cuts:
@@ -193,6 +191,7 @@ class _Solver:
         return scores
 
     def _relax(self, state: int, batch: _Transitions, costs: Floats32) -> None:
+        """Record, for each target and cut, the best stage from `state` if it lowers the score."""
         scores = self._extend(state, costs, slice(None))
         best = np.minimum.reduceat(scores, self._table.span_offsets[:-1], axis=1)
         targets = batch.targets
@@ -205,7 +204,7 @@ class _Solver:
         self._origins[improved], self._widths[improved] = state, batch.width
 
     def _trace_back(self, state: int) -> list[StageChoice]:
-        table, sets, stop, stages = self._table, self._sets, self._end, []
+        table, sets, stop, stages = self._table, self._sets, self._last_cut, []
         while stop:
             origin, width = int(self._origins[state, stop]), int(self._widths[state, stop])
             nodes = tuple(n for n in sets[state % len(sets)] if n not in sets[origin % len(sets)])

@@ -16,25 +16,23 @@ from shardpipe.planner.search.pipeline.local_search import LocalSearch
 from shardpipe.planner.search.pipeline.partition_dp import Partition, PartitionDP
 from shardpipe.planner.search.pipeline.stage_cost_table import StageCostTable
 
-_EXHAUSTIVE_NODES = 8
-"""Up to this many nodes, the DP covers every assignment of nodes to stages."""
-_MAX_EXHAUSTIVE_NODES = 11
+_EXHAUSTIVE_NODES = 8  # Up to this many nodes, the DP covers every assignment of nodes to stages.
+_MAX_EXHAUSTIVE_NODES = 11  # The same limit, if the DP is quick.
 _EXHAUSTIVE_WORK = 30e6
-"""The larger limit applies if transitions times spans stay below this, as with tight memory."""
+"""The DP is quick if transitions times spans stay below this, as with tight memory."""
 _REORDER_WORK = 25e6
 """The budget for trying other node orders, in transitions times spans over all DP runs."""
-_BATCH_WORK = 5000
-"""The fixed cost of a batch of transitions, in the same unit."""
+_BATCH_WORK = 5000  # The fixed cost of a batch of transitions, in the same unit.
 _REORDER_EFFICIENCY = 0.95
 """This close to the throughput bound, finer cuts gain more than another node order."""
 _SHARED_RATE_FRACTIONS = (1, 0.9, 0.8, 0.65, 0.5, 0.3)
 """On a shared medium a slower layout may win by sending less, which the DP does not model."""
 _BISECTIONS = 8
-_SLACK = 1 - 1e-5
-"""Keeps a rate that one DP run found feasible for the next, despite rounding."""
+_RATE_MARGIN = 1 - 1e-5
+"""Lowers a rate that one DP run reached, so that rounding can't make the next run miss it."""
 
 _Score = tuple[float, ...]
-"""An approximation of `Objective.rank`: the violations, followed by the value to minimise."""
+"""Approximates `Objective.rank`: forbidden cuts, excess latency, idle penalty, then the metric."""
 _Scored = tuple[_Score, Partition]
 
 
@@ -72,11 +70,11 @@ class PipelineSearch:
             best = self._found.best()
             if not best or predicted_seconds >= NEAR_OPTIMAL * self._objective.rank(best).seconds:
                 return
-            if best.network_rate == best.throughput:
+            if best.network_rate == best.throughput:  # The network is the limit, not the cuts.
                 return
 
     def _search_all_branches(self) -> None:
-        """Count every branch: optimising the longest path may leave another on slow nodes."""
+        """Search as if all branches ran. Tuning the longest path may put another on slow nodes."""
         chain, best = self._chain, self._found.best()
         if best and not self._objective.ignores_latency and not all(chain.longest_path.values()):
             cuts = seeds.coarse_cuts(chain, self._cut_count)
@@ -169,11 +167,12 @@ class PipelineSearch:
         def at_rate(rate: float) -> list[_Scored]:
             return [(self._score(p, p.seconds, 1 / rate), p) for p in dp.min_latency(rate)]
 
-        high = _SLACK / min(periods)
-        low = high / (8 * self._objective.max_nodes)
-        scored = at_rate(high) + at_rate(math.ulp(1.0))
+        high = _RATE_MARGIN / min(periods)
+        low = high / (8 * self._objective.max_nodes)  # A generous lower end for the rate.
+        scored = at_rate(high) + at_rate(math.ulp(1.0))  # The best rate, and any positive one.
         min_violations = min(score[:-1] for score, _ in scored)
         for _ in range(_BISECTIONS):
+            # Stop once a partition reaches `high` with the fewest violations that are possible.
             if min(score for score, _ in scored) <= (*min_violations, 1 / high):
                 break
             rate = math.sqrt(low * high)
@@ -189,7 +188,7 @@ class PipelineSearch:
         input_bytes = sum(t.size_bytes * rates[t.branch] for t in tensors if t.producer == GATEWAY)
         output_bytes = sum(t.size_bytes * rates[t.branch] for t in tensors if t.is_output)
         gateway_rate = self._cluster.network.bytes_per_second / max(input_bytes, output_bytes, 1)
-        found = dp.min_latency(min(rate * _SLACK, gateway_rate))
+        found = dp.min_latency(min(rate * _RATE_MARGIN, gateway_rate))
         return sorted(found, key=lambda p: (self._score(p, p.seconds, p.node_count), p.seconds))[:4]
 
     def _score(self, partition: Partition, latency_seconds: float, value: float) -> _Score:

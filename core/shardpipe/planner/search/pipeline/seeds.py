@@ -66,6 +66,7 @@ def coarse_cuts(chain: LayerChain, count: int) -> list[int]:
         return list(range(len(chain)))
     seconds = chain.rates * np.array([layer.mapped.seconds for layer in chain.layers])
     weights = np.array(chain.weight_bytes)
+    # The last term spreads some cuts by layer count, over layers with little time or weight.
     shares = seconds / (seconds.sum() or 1) + weights / (weights.sum() or 1) + 0.5 / len(chain)
     progress = np.cumsum(shares) / shares.sum()
     edges = np.unique(np.searchsorted(progress, np.arange(count) / count)).tolist()
@@ -76,7 +77,7 @@ def coarse_cuts(chain: LayerChain, count: int) -> list[int]:
 
 
 def cuts_near(chain: LayerChain, layout: Layout, count: int, stride: int) -> list[int]:
-    """Return about `count` cuts near the layout's, each the cheapest of `stride` adjacent ones."""
+    """Return about `count` cuts near the layout's, each with the least traffic of `stride`."""
     radius = max(1, count // (2 * len(layout))) * stride
     cuts = [stage.start for stage in layout]
     for centre in cuts[1:]:
@@ -88,7 +89,7 @@ def cuts_near(chain: LayerChain, layout: Layout, count: int, stride: int) -> lis
 
 
 def node_orders(problem: Problem) -> list[list[int]]:
-    """Return node orders and their reverses: most models compute at one end, store at the other."""
+    """Return node orders, also reversed: most models have compute and weights at opposite ends."""
     cluster, max_nodes, orders = problem.cluster, problem.objective.max_nodes, []
     for ranked in (cluster.by_speed, cluster.by_memory):
         chosen, rest = ranked[:max_nodes], ranked[max_nodes:]

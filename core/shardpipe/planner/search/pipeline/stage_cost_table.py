@@ -26,8 +26,7 @@ Floats32 = npt.NDArray[np.float32]
 class StageCosts(NamedTuple):
     """The costs of every span on given nodes. Row 0 is mapped, row 1 prepacked where faster."""
 
-    rate: Floats32
-    """Requests per second, or minus infinity where the span does not fit."""
+    rate: Floats32  # Requests per second, or minus infinity where the span does not fit.
     latency_seconds: Floats32
 
     def with_replicas(self, other: "StageCosts") -> "StageCosts":
@@ -52,8 +51,7 @@ class StageCostTable:
         """
         chain, cluster = problem.chain, problem.cluster
         self.cluster = cluster
-        self.widths: tuple[int, ...] = (1,)
-        """The numbers of nodes that a replica can have."""
+        self.widths: tuple[int, ...] = (1,)  # The numbers of nodes that a replica can have.
         self.cuts: Indices = np.array(sorted({0, len(chain), *map(chain.skip_gates, cuts)}))
         stops, starts = np.tril_indices(len(self.cuts), -1)
         # The first axis of the arrays: the mean request and, if it differs, one on the given path.
@@ -73,7 +71,7 @@ class StageCostTable:
         received, sent = (np.array([[by_span(one, r)] for r in requests]) for one in moved)
         message_bytes = by_span(charged, None)
         handling = handling_seconds(2, 0, 1) + handling_seconds(0, 1, 1) * (received + sent)
-        work = seconds * chain.speed + handling
+        work = seconds * chain.speed + handling  # CPU seconds on a node of speed 1.
         upstream = _arrival_seconds(problem, best)[self.cuts[self.starts]]
         max_bandwidth = max(cluster.port(node).bytes_per_second for node in range(len(cluster)))
 
@@ -86,6 +84,7 @@ class StageCostTable:
             queue_bytes = cluster.free_bytes[node] - memory
             slots = np.floor(queue_bytes / np.maximum(message_bytes, 1)) - COPIED_REQUESTS
             busy = np.maximum(compute[0], np.maximum(receive[0], send[0]))
+            # Little's law: a queue of `slots` limits the rate by how long each slot is held.
             rate = np.minimum(1 / busy, slots / (upstream + latency[0] + send[0]))
             rate[slots < 1] = -np.inf
             self._by_node.append(StageCosts(rate.astype("f4"), latency[-1].astype("f4")))
@@ -105,7 +104,7 @@ def _arrival_seconds(problem: Problem, best: Estimate | None) -> Floats:
     elapsed: Floats = np.cumsum(np.r_[0.0, seconds * chain.rates])
     if best and elapsed[-1]:
         longest = np.cumsum(seconds * chain.layer_probabilities(chain.longest_path))[-1]
-        return elapsed * (best.latency_seconds / float(longest))
+        return elapsed * (best.latency_seconds / float(longest))  # Scaled to match `best`.
     return elapsed * (chain.speed / fmean(problem.cluster.speeds))
 
 
@@ -159,6 +158,7 @@ def _tensor_rectangles(chain: LayerChain) -> list[_Rectangles]:
     """Return the tensors that spans receive, send, and are charged credit for."""
     received, sent, charged, end = [], [], [], len(chain)
     for tensor in chain.tensors.values():
+        # A span receives a tensor at its first consumer. Each step's shard is charged anew.
         for previous, consumer in pairwise([tensor.producer, *tensor.consumers]):
             received.append((previous, consumer, end, tensor))
             same_shard = chain.step_index(previous) == chain.step_index(consumer)

@@ -32,8 +32,9 @@ from shardpipe.splits.split import Segment
 _IMBALANCES = (1, 1.05, 1.1, 1.2, 1.4, 2, math.inf)
 """The factors by which a member's time may exceed its share, tried until the weights fit."""
 _OVERLAP_COPIES = 3
-"""The free memory that overlap needs in order not to displace prepacking, in copies of weights."""
-_MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)
+"""Computing during a halo exchange holds weights twice. It is allowed only with free memory for
+this many copies of them, so that it does not displace prepacking."""
+_MEMORY_PRICES = (0.1, 0.3, 1, 3, 10, 1000)  # The values of `TradeOff.memory_price` to try.
 _PROHIBITIVE_LINK_PRICE = 1e4
 """This leaves all layers unsplit, so that only independent layers run in parallel."""
 _FIT_ATTEMPTS = 3
@@ -49,7 +50,7 @@ class Proposal(NamedTuple):
     assignment: SplitAssignment
     replicas: Replicas
     latency_seconds: float
-    period_seconds: float
+    period_seconds: float  # The time between two requests at full load.
 
 
 class GroupFitter:
@@ -107,8 +108,9 @@ class GroupFitter:
             members = np.searchsorted(free_bytes.clip(0).cumsum()[:-1], weights[unsplit].cumsum())
             serial = seconds[unsplit] / np.array(group.speeds)[members]
             cpu -= seconds[unsplit].sum() / group.speeds[0]
+            # Layers in a fork count half, because its arms can run on different members.
             latency = cpu + link + serial.sum() - serial[is_forked[unsplit]].sum() / 2
-            spread = seconds[unsplit].sum() / sum(group.speeds)
+            spread = seconds[unsplit].sum() / sum(group.speeds)  # If all members share them evenly.
             is_balanced = assignment.spreads_unsplit and group.balances
             period = max(cpu + (spread if is_balanced else serial.sum()), link)
             found.append(Proposal(assignment, replicas, float(latency), float(period)))
@@ -130,9 +132,10 @@ class GroupFitter:
             segments, weight_bytes = assigned
             stage, members = self.place(segments, proposal.replicas)
             memory = self.problem.rewrites.group(stage.segments, stage.packed).memory
-            needs = {m: own.needed_bytes for m, own in zip(members, memory, strict=True)}
+            needs = {m: used.needed_bytes for m, used in zip(members, memory, strict=True)}
             if all(needs[member] <= group.free_bytes[member] for member in members):
                 return stage if len(members) > 1 else self.problem.place(*stage[:3])
+            # Leave the weights what the rest did not take. The cap keeps an infinite need finite.
             for member in members:
                 other_bytes = min(needs[member], 2 * budgets[member]) - weight_bytes[member]
                 left_bytes = 0.99 * group.free_bytes[member] - other_bytes
@@ -150,6 +153,7 @@ class GroupFitter:
         return Placement(segments[0].start, segments[-1].stop, nodes, packed, segments), members
 
     def _trade_offs(self, start: int, stop: int, group: GroupProfile) -> list[TradeOff]:
+        """Return the prices to try. Memory has one only if it is tight, or members balance load."""
         link = 1.0 if self.problem.objective.metric == "latency" else 0.3
         trade_offs = [TradeOff(1.0), TradeOff(0.3), TradeOff(0.0), TradeOff(3.0)]
         is_tight = 2 * self.options.weight_bytes[start:stop].sum() > min(group.free_bytes)
@@ -169,9 +173,10 @@ def _weight_budgets(group: GroupProfile, assignment: SplitAssignment) -> Floats:
 
 
 def _rewrite_effort(segments: Segments) -> int:
-    split = sum((s.stop - s.start) * len(s.members) for s in segments if s.split)
-    unsplit = sum(s.stop - s.start for s in segments if not s.split)
-    return _REWRITE_EFFORT + split + unsplit // (2 if split else 8)
+    """An unsplit layer counts a half, or an eighth if no layer is split and none is rewritten."""
+    split_parts = sum((s.stop - s.start) * len(s.members) for s in segments if s.split)
+    unsplit_layers = sum(s.stop - s.start for s in segments if not s.split)
+    return _REWRITE_EFFORT + split_parts + unsplit_layers // (2 if split_parts else 8)
 
 
 def _assign_layers(
@@ -194,7 +199,7 @@ def _assign_layers(
     balances = assignment.spreads_unsplit and group.balances
     owners = _next_fit(options, whole, group, free_bytes - reserved, balances)
     if owners is None:
-        owners = _next_fit(options, whole, group, free_bytes, balances)
+        owners = _next_fit(options, whole, group, free_bytes, balances)  # Without the reserve.
     if owners is None:
         return None
     held = np.bincount(list(owners.values()), weights[unsplit], count)
@@ -237,7 +242,7 @@ def _shares(group: GroupProfile, free_bytes: Floats, divided_bytes: float) -> Fl
     """Divide the weights by water-filling: in proportion to speed, capped by each free memory."""
     speeds, caps = np.array(group.speeds), np.maximum(free_bytes, 1) / max(divided_bytes, 1)
     shares, share_left, speed_left = np.zeros(len(speeds)), 1.0, speeds.sum()
-    for member in np.argsort(caps / speeds):
+    for member in np.argsort(caps / speeds):  # Those that reach their cap first go first.
         shares[member] = min(caps[member], share_left * speeds[member] / speed_left)
         share_left, speed_left = share_left - shares[member], speed_left - speeds[member]
     return shares
@@ -246,7 +251,10 @@ def _shares(group: GroupProfile, free_bytes: Floats, divided_bytes: float) -> Fl
 def _next_fit(
     options: SplitOptions, layers: list[int], group: GroupProfile, budgets: Floats, balances: bool
 ) -> dict[int, int] | None:
-    """Give each member consecutive layers until its memory or its share of the time is used up."""
+    """Give each member consecutive layers until its memory or its share of the time is used up.
+
+    A layer stays if half of its time is within the share. Returns each layer's member, or None.
+    """
     seconds, weights = options.seconds[layers].tolist(), options.weight_bytes[layers].tolist()
     total_seconds, shares = sum(seconds), group.shares
     for imbalance in _IMBALANCES if balances else (math.inf,):
@@ -276,6 +284,7 @@ def _spread_forks(
         for arm in sorted(arms, key=lambda arm: -options.seconds[arm].sum()):
             seconds, size_bytes = options.seconds[arm].sum(), options.weight_bytes[arm].sum()
             moved_bytes = options.input_bytes[arm.start] + options.output_bytes[arm.stop - 1]
+            # An arm on another member costs a round trip: the links, and both ends' CPU time.
             trip = moved_bytes / group.link.bytes_per_second + 2 * group.link.latency_seconds
             trip += 2 * handling_seconds(2, moved_bytes, group.summary_speed) / group.speeds[owner]
             ends = {

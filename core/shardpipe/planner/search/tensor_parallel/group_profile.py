@@ -17,11 +17,10 @@ class GroupProfile(NamedTuple):
 
     speeds: tuple[float, ...]
     """Each member's mean speed over the replicas, as a multiple of the summary's speed."""
-    free_bytes: tuple[int, ...]
-    """Each member's minimum over the replicas."""
-    link: Link
-    is_shared: bool
-    summary_speed: float
+    free_bytes: tuple[int, ...]  # Each member's minimum over the replicas.
+    link: Link  # The lowest bandwidth and highest latency of any node's port.
+    is_shared: bool  # Whether all links share one medium, as on Wi-Fi.
+    summary_speed: float  # The speed of the node on which the layers were timed.
     balances: bool
     """Whether to keep members equally busy for throughput, rather than minimise latency."""
 

@@ -14,11 +14,12 @@ from shardpipe.splits.split import Segment
 _FEW_LAYERS = 8
 """In a stage of up to this many layers, every single layer is tried with every split."""
 _SMALL_GROUP = 3
-"""In a group of up to this many members, every subset and every leader is tried."""
+"""A size with three uses: a group is offered idle nodes to reach it (always at least one), all
+subsets and orders of members are tried up to it, and only this many may take an unsplit span."""
 
 
 def as_one_group(layout: Layout, chain: LayerChain) -> Layout:
-    """Turn single-node stages into the members of one group, whose layers moves can then split."""
+    """Merge single-node stages into one group, so that the local search can split their layers."""
     segments = tuple(
         Segment(start, stop, (member,))
         for member, stage in enumerate(layout)
@@ -37,8 +38,8 @@ def group_moves(layout: Layout, fitter: GroupFitter) -> Iterator[Layout]:
         if len(replicas) == 1:
             replicas = [(*stage.nodes, *idle[: max(1, _SMALL_GROUP - stage.width)])]
         for segment in _new_segments(stage.segments, fitter.options, fitter.profile(replicas)):
-            changed, members = fitter.place(_overwrite(stage.segments, segment), replicas)
-            if len(members) > 1:
+            changed, members = fitter.place(_splice_in(stage.segments, segment), replicas)
+            if len(members) > 1:  # One member is no longer a group.
                 yield with_stage(layout, index, changed)
         for reordered in _member_moves(replicas, stage.width):
             group = fitter.profile(reordered)
@@ -52,7 +53,7 @@ def _new_segments(
     """Extend a segment by one layer, or give a segment or a layer another split or members."""
     count = len(group.speeds)
     for left, right in pairwise(segments):
-        if right.start not in options.chain.offsets:
+        if right.start not in options.chain.offsets:  # A segment stays within one step.
             yield left._replace(start=right.start, stop=right.start + 1)
             yield right._replace(start=left.stop - 1, stop=left.stop)
 
@@ -60,18 +61,19 @@ def _new_segments(
     if count <= _SMALL_GROUP:
         subsets = [s for size in range(count, 1, -1) for s in permutations(range(count), size)]
     spans = [(segment.start, segment.stop) for segment in segments]
-    spans += [end for start, stop in spans for end in ((start, start + 1), (stop - 1, stop))]
+    spans += [span for a, b in spans for span in ((a, a + 1), (b - 1, b))]  # First and last layers.
     layers = range(segments[0].start, segments[-1].stop)
     spans += [(layer, layer + 1) for layer in layers if len(layers) <= _FEW_LAYERS]
     for start, stop in dict.fromkeys(spans):
         yield from (Segment(start, stop, (member,)) for member in range(min(count, _SMALL_GROUP)))
-        for column, key in enumerate(options.keys):
+        for column, key in enumerate(options.keys):  # `key` names a split, or is None for unsplit.
             applies = options.applies[start:stop, column].all()
             if key and applies and options.can_start[start, column]:
                 yield from (group.segment(start, stop, key, members) for members in subsets)
 
 
-def _overwrite(segments: Segments, new: Segment) -> list[Segment]:
+def _splice_in(segments: Segments, new: Segment) -> list[Segment]:
+    """Insert `new`, and trim or drop the segments that it overlaps."""
     before = [s._replace(stop=min(s.stop, new.start)) for s in segments if s.start < new.start]
     after = [s._replace(start=max(s.start, new.stop)) for s in segments if s.stop > new.stop]
     return [*before, new, *after]
@@ -80,9 +82,10 @@ def _overwrite(segments: Segments, new: Segment) -> list[Segment]:
 def _member_moves(replicas: Replicas, width: int) -> Iterator[Replicas]:
     """Regroup similar nodes together, or swap a member with another member or an idle node."""
     if len(replicas) > 1:
-        ranked = [node for position in zip(*replicas, strict=True) for node in position]
-        yield [tuple(ranked[start : start + width]) for start in range(0, len(ranked), width)]
+        # Undo the round-robin of `form_groups`: fastest first, unless members were since swapped.
+        by_speed = [node for position in zip(*replicas, strict=True) for node in position]
+        yield [tuple(by_speed[start : start + width]) for start in range(0, len(by_speed), width)]
     for one in range(width):
-        for other in range(one + 1, len(replicas[0])):
+        for other in range(one + 1, len(replicas[0])):  # Positions from `width` on are idle nodes.
             swap = {one: other, other: one}
             yield [tuple(nodes[swap.get(m, m)] for m in range(len(nodes))) for nodes in replicas]

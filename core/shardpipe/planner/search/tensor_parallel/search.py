@@ -36,7 +36,7 @@ _SHORT_CHAIN, _START_MARGIN = 8, 1.05
 """With more layers, the local search starts only from layouts within this factor of the best."""
 _REPEAT_PENALTY = 1.05
 """Applied for each evaluation of a skeleton, so that almost equally good ones are tried too."""
-_CUT_COUNT = 24
+_CUT_COUNT = 24  # The candidate cuts for pipelines that contain groups.
 
 _Skeleton = tuple[StageChoice, ...]
 _Stages = list[Proposal | Placement]
@@ -47,12 +47,12 @@ class _RoughScore(NamedTuple):
     """An approximation of `Objective.rank` that needs no rewrite."""
 
     excess_latency_seconds: float
-    idle_penalty: int
+    idle_penalty: int  # Minus the node count if splits are forced, otherwise 0.
     seconds: float
 
 
 class GroupCostTable(StageCostTable):
-    """Adds rough costs for groups. Their two rows are the smallest and the fastest assignment."""
+    """Adds rough costs for groups. Row 0 has the splits with least memory, row 1 least time."""
 
     def __init__(
         self, fitter: GroupFitter, cuts: Iterable[int], best: Estimate | None, widths: Sequence[int]
@@ -65,7 +65,7 @@ class GroupCostTable(StageCostTable):
         moved_bytes = self._input_bytes + self._output_bytes
         handling = handling_seconds(2, 0, speed) + handling_seconds(0, 1, speed) * moved_bytes
         fixed_bytes = CODE_BYTES + SESSION_BYTES + (1 + COPIED_REQUESTS) * moved_bytes
-        self._by_width: dict[int, tuple[Floats, Floats, Floats]] = {}
+        self._by_width: dict[int, tuple[Floats, Floats, Floats]] = {}  # Work, link time and memory.
         for width in widths:
             group = fitter.profile([tuple(self.cluster.by_speed[:width])])
             assignments = fitter.assignments(0, len(chain), group)
@@ -127,13 +127,13 @@ class GroupSearch:
         return self._found.best()
 
     def _may_skip_orders(self) -> bool:
-        """Under maxLatency a node order takes four DP runs. Once it is met, fewer orders do."""
+        """Return whether a long chain already meets maxLatency, where an order costs 4 DP runs."""
         best, bound_seconds = self._found.best(), self._objective.max_latency_seconds
         is_met = best is not None and best.latency_seconds <= bound_seconds < math.inf
         return is_met and len(self._chain) > _LONG_CHAIN
 
     def _simple_skeletons(self) -> Iterator[_Skeleton]:
-        """Yield one stage on groups of each width, and an ungrouped one if `pipeline` is forced."""
+        """Yield one grouped stage of each width, plus an ungrouped one if `pipeline` is forced."""
         objective, end = self._objective, len(self._chain)
         orders = self._cluster.by_speed, self._cluster.by_memory
         for order in dict.fromkeys(map(tuple, orders[: 1 if self._may_skip_orders() else 2])):
@@ -171,7 +171,7 @@ class GroupSearch:
             by_period = [] if objective.metric == "latency" else dp.min_period()
             if not objective.ignores_latency:
                 period = min((partition.seconds for partition in by_period), default=math.inf)
-                for fraction in (0.9, 0.7, 0.4) if by_period else (0,):
+                for fraction in (0.9, 0.7, 0.4) if by_period else (0,):  # Of the best throughput.
                     yield from _best_skeletons(dp.min_latency(fraction / period), 1)
             yield from _best_skeletons(by_period, 2)
 
@@ -183,7 +183,7 @@ class GroupSearch:
         evaluations = [0] * len(queues)
 
         def priority(index: int) -> tuple[float, ...]:
-            score = queues[index][0][0]
+            score = queues[index][0][0]  # The score of this skeleton's best untried proposal.
             return *score[:2], score.seconds * _REPEAT_PENALTY ** evaluations[index]
 
         while waiting := [index for index, queue in enumerate(queues) if queue]:
@@ -191,6 +191,7 @@ class GroupSearch:
             score, stages = queues[index].pop(0)
             if best := self._found.best():
                 violations, seconds, *_ = self._objective.rank(best)
+                # Save 40% for the local search, but overspend while a constraint is unmet.
                 limit = self._effort * (0.6 if violations.is_feasible else 3)
                 has_group = any(map(has_groups, self._found))
                 has_tried = has_group or self._failed_fits >= _MAX_FAILED_FITS
@@ -207,7 +208,7 @@ class GroupSearch:
         for stage in stages:
             placement = self._fitter.fit(stage) if isinstance(stage, Proposal) else stage
             if not placement:
-                self._failed_fits += self._fitter.effort > effort_before
+                self._failed_fits += self._fitter.effort > effort_before  # Only after a rewrite.
                 return None
             layout.append(placement)
         return tuple(layout)
@@ -247,7 +248,7 @@ class GroupSearch:
         return _RoughScore(excess_seconds, -node_count if objective.splits else 0, seconds)
 
     def _local_search_starts(self) -> Iterator[Layout]:
-        """A few moves can transform a short chain, but improve a long one only slightly."""
+        """Yield the best layouts, and poor ones too for a short chain, which moves transform."""
         rank, best = self._objective.rank, self._found.best()
         for found in sorted(self._found.values(), key=rank):
             is_far = best and rank(found).seconds > _START_MARGIN * rank(best).seconds
@@ -255,7 +256,7 @@ class GroupSearch:
                 continue
             if has_groups(found.layout):
                 yield found.layout
-            elif len(used_nodes(found.layout)) == len(found.layout):
+            elif len(used_nodes(found.layout)) == len(found.layout):  # One node per stage.
                 yield as_one_group(found.layout, self._chain)
 
     def _improve(self, layout: Layout, best: Estimate | None) -> None:

@@ -27,12 +27,14 @@ UNSPLIT = 0
 
 _SHARDINGS: tuple[ShardingKind, ...] = get_args(ShardingKind)
 _NO_EFFECT = SplitEffect(1, "leader", "leader", parallel=0.0, divides_weights=False)
-_FORBIDDEN_SECONDS = 1e9
-_DISCOURAGED_SECONDS = 1e6
+_FORBIDDEN_SECONDS = 1e9  # The cost of an impossible edge.
+_DISCOURAGED_SECONDS = 1e6  # The cost of an edge to take only if there is no other path.
 _COPY_SECONDS_PER_BYTE = 1e-12
 """Only breaks ties, in favour of weight slices that need no copy on disk."""
 
-# Indexed by the producer's sharding, the consumer's sharding and the field of `GroupTraffic`.
+# Resharding traffic is linear in a tensor's size: _PER_TENSOR + _PER_BYTE * size. Both are indexed
+# by the producer's sharding, the consumer's sharding and the field of `GroupTraffic`. The two masks
+# select the fields that count rounds of messages, and halo bytes.
 _PER_TENSOR = np.array([[traffic(a, b, 0, 1) for b in _SHARDINGS] for a in _SHARDINGS], float)
 _PER_BYTE = np.array([[traffic(a, b, 1, 1) for b in _SHARDINGS] for a in _SHARDINGS]) - _PER_TENSOR
 _IS_ROUND = np.array(GroupTraffic(leader_rounds=1, all_rounds=1, neighbour_rounds=1), bool)
@@ -47,22 +49,19 @@ class TradeOff(NamedTuple):
     memory_price: float = 0.0
     """The cost of holding all weights on one member, in multiples of the group's time."""
     max_unsplit_load: float = math.inf
-    """If finite, unsplit layers are spread over members, and may take this fraction of one."""
+    """If finite, unsplit layers are spread over members. One may take this fraction of a member."""
 
 
 class SplitAssignment(NamedTuple):
     """A split for each layer from `start` on, with its costs, including those of its inputs."""
 
     start: int
-    choices: Indices
-    """Each layer's column of `SplitOptions`."""
-    spreads_unsplit: bool
-    cpu_seconds: Floats
+    choices: Indices  # Each layer's column of `SplitOptions`.
+    spreads_unsplit: bool  # Whether unsplit layers may go to members other than the leader.
+    cpu_seconds: Floats  # By layer, as are the fields below.
     link_seconds: Floats
-    weight_bytes: Floats
-    """The weights on the leader, if it held all unsplit layers."""
-    exchange_bytes: Floats
-    """The memory that exchanges take on a member."""
+    weight_bytes: Floats  # The weights on the leader, if it held all unsplit layers.
+    exchange_bytes: Floats  # The memory that exchanges take on a member.
 
 
 class SplitOptions:
@@ -123,18 +122,18 @@ class SplitOptions:
         held = np.zeros_like(exchange)
         leader_share = np.where(self.divides_weights[layers], group.shares[0], 1)
         held[:-1] += leader_share[:, None] * weights[:, None, None]
-        period = seconds.sum() / sum(group.speeds)
-        unsplit_load = weights / max(group.free_bytes)
+        period = seconds.sum() / sum(group.speeds)  # If the work were divided perfectly.
+        unsplit_load = weights / max(group.free_bytes)  # The fraction of a member that it takes.
         if group.balances:
             unsplit_load = np.maximum(unsplit_load, seconds / group.speeds[0] / (period or 1))
 
         link_prices, memory_prices, _ = np.array(trade_offs).T
-        prices = memory_prices * period / max(weights.sum(), 1)
+        prices = memory_prices * period / max(weights.sum(), 1)  # In seconds per byte.
         costs = link[..., None] * link_prices
         costs += (held + exchange)[..., None] * prices
         costs += (cpu + self._penalties(layers, is_forced))[..., None]
         for index, trade_off in enumerate(trade_offs):
-            if trade_off.max_unsplit_load < math.inf:  # The leader keeps only 1 / count of them.
+            if trade_off.max_unsplit_load < math.inf:  # Refund what leaves the leader.
                 saved = prices[index] * weights + group.balances * seconds / group.speeds[0]
                 too_large = unsplit_load > trade_off.max_unsplit_load
                 change = np.where(too_large, _DISCOURAGED_SECONDS, -saved * (1 - 1 / count))
@@ -152,10 +151,11 @@ class SplitOptions:
         return found
 
     def _compute_seconds(self, layers: slice, group: GroupProfile) -> Floats:
+        """Return the slowest member's time for each layer and split, by Amdahl's law."""
         count, total_speed = len(group.speeds), sum(group.speeds)
         parts, parallel = self._max_parts[layers], self._parallel[layers]
-        imbalance = np.ceil(parts / count) * count / parts
-        repeated = self._halo_work[layers] * min(2, count - 1) * count
+        imbalance = np.ceil(parts / count) * count / parts  # The busiest member over the mean.
+        repeated = self._halo_work[layers] * min(2, count - 1) * count  # At most two halos each.
         factors = (parallel * imbalance + repeated) / total_speed + (1 - parallel) / group.speeds[0]
         copying = self._copied_bytes[layers] * _COPY_SECONDS_PER_BYTE
         return np.asarray(self.seconds[layers, None] * factors + copying)
@@ -169,6 +169,7 @@ class SplitOptions:
         produced = np.r_[0, self.output_bytes[layers]][:, None, None]
         consumed = np.r_[self.input_bytes[layers], 0][:, None, None]
         sizes = np.where(before == _SHARDINGS.index("leader"), consumed, produced)
+        # A halo exchange of no bytes is skipped, so it costs no round of messages.
         has_empty_halo = ((_PER_TENSOR @ _IS_HALO)[before, after] > 0) & (halos == 0)
         cpu, link, memory = (
             (_PER_BYTE @ unit)[before, after] * sizes
@@ -192,7 +193,7 @@ class SplitOptions:
         return penalties
 
     def _use_every_split(self, layers: slice, choices: Indices) -> None:
-        """Give each unused split the quickest suitable layer that no other split depends on."""
+        """Give each unused split its quickest layer, unless that is another split's only one."""
         can_start, seconds = self.can_start[layers], self.seconds[layers]
         for column, name in enumerate(self.names):
             used = [self.names[c] if can_start[i, c] else None for i, c in enumerate(choices)]
