@@ -10,24 +10,19 @@ from shardpipe.api.graph_edits import Region
 from shardpipe.api.plan import Plan, Shard
 from shardpipe.runtime.programs.registry import runtime_for
 
-Route = tuple[int, ...]
-"""The index of a replica in each stage."""
-
-GATEWAY = ""
-"""Stands for the request's gateway where a node's name is expected."""
+Route = tuple[int, ...]  # The index of the chosen replica in each stage.
+GATEWAY = ""  # Stands for the request's gateway where a node's name is expected.
 
 
 @dataclass(frozen=True)
 class ResolvedRoute:
     """The shards that one route visits, and the nodes that need each tensor."""
 
-    shards: dict[str, tuple[Shard, ...]]
-    """The shards to run, by node."""
-    readers: dict[str, frozenset[str]]
-    """The nodes that read a tensor, the gateway included, by tensor id."""
+    shards: dict[str, tuple[Shard, ...]]  # The shards to run, by node.
+    readers: dict[str, frozenset[str]]  # By tensor id: the nodes, or GATEWAY, that read it.
     regions: dict[str, tuple[str, Region]]
-    """The whole tensor and the region behind each id that is only a region of another tensor.
-    `shards` and `readers` use these ids, so that only the region is sent."""
+    """A shard that reads only a region of a tensor reads it under a new id, so that only the region
+    is sent. This maps each such id to the whole tensor's id and the region."""
 
     def deliveries(self, tensor_ids: Iterable[str]) -> dict[str, list[str]]:
         """The tensor ids to send to each node: once, however many of its shards read them."""
@@ -52,6 +47,7 @@ class RoutingTable:
 
     def _resolve(self, route: Route) -> ResolvedRoute:
         shards: dict[str, tuple[Shard, ...]] = {}
+        # The plan's `flow` lists the tensors that go back to the gateway.
         readers = {tensor_id: frozenset([GATEWAY]) for tensor_id in self.plan.flow.tensor_ids}
         regions: dict[str, tuple[str, Region]] = {}
         for stage, replica in zip(self.plan.stages, route, strict=True):

@@ -68,7 +68,7 @@ def run_service(
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         if arguments.exit_with_stdin:
-            loop.add_reader(sys.stdin, os._exit, 0)
+            loop.add_reader(sys.stdin, os._exit, 0)  # It becomes readable when it closes.
         await serve(stop)
         # Shutting the interpreter down would wait for whatever a thread is loading or running.
         logging.shutdown()
@@ -108,10 +108,10 @@ def _log_to_stderr(name: str, level: str) -> None:
     """Set up logging. Libraries never log below INFO: their debug output would drown ours."""
     handler = logging.StreamHandler()
     handler.setFormatter(_LineFormatter(name))
-    own_level = logging.getLevelNamesMapping()[level.upper()]
-    logging.basicConfig(level=max(own_level, logging.INFO), handlers=[handler])
+    requested_level = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(level=max(requested_level, logging.INFO), handlers=[handler])
     for package in ("shardpipe", "shardpipe_worker"):
-        logging.getLogger(package).setLevel(own_level)
+        logging.getLogger(package).setLevel(requested_level)
 
 
 def _escape(text: str) -> str:

@@ -18,7 +18,7 @@ from contextlib import contextmanager
 from shardpipe_worker.transport.messages import RequestContext
 
 _SIGNALS = (signal.SIGFPE, signal.SIGSEGV, signal.SIGABRT)
-_FLUSH_SECONDS = 0.5
+_FLUSH_SECONDS = 0.5  # The time for the report to reach the gateways.
 _WATCHDOG_SECONDS = 10  # The crashed thread may hold a lock that Python needs.
 
 _SignalHandler = ctypes.CFUNCTYPE(None, ctypes.c_int)
@@ -27,7 +27,7 @@ _set_handler.argtypes = ctypes.c_int, ctypes.c_void_p
 
 
 class CrashHandler:
-    _running: Sequence[RequestContext] = ()
+    _running: Sequence[RequestContext] = ()  # The requests whose shard is running now.
 
     def install(self, report: Callable[[Sequence[RequestContext], str], None]) -> None:
         """Catch crashes. `report` gets the requests and the signal, on the event loop's thread."""
@@ -49,7 +49,7 @@ class CrashHandler:
             self._running = ()
 
     def _on_crash(self, number: int) -> None:
-        if not self._running:
+        if not self._running:  # No request is to blame, so die by the signal's default action.
             _set_handler(number, None)
             signal.raise_signal(number)
             return
@@ -60,5 +60,5 @@ class CrashHandler:
         else:
             self._loop.call_soon_threadsafe(self._report, self._running, name)
         time.sleep(_FLUSH_SECONDS)
-        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())  # A blocked signal would survive exec.
         os.execv(sys.executable, sys.orig_argv)

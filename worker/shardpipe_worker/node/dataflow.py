@@ -39,16 +39,16 @@ class _PendingShard(NamedTuple):
 @dataclass(slots=True)
 class _RequestState:
     context: RequestContext
-    arrival: int
+    arrival: int  # A serial number: lower for a request that reached this node earlier.
     route: ResolvedRoute
     readers: dict[str, list[tuple[_PendingShard, str]]]
     """For each tensor id yet to arrive: the shards that read it, each with its own name for it."""
     unfinished_shards: int
-    size_bytes: int = 0
-    seconds: float = 0
+    size_bytes: int = 0  # The tensors received and produced here so far, for the `Ack`.
+    seconds: float = 0  # The time that its shards have run here so far, for the `Ack`.
 
 
-_Finished = list[tuple[Shard, Arrays]]
+_Finished = list[tuple[Shard, Arrays]]  # Shards with their outputs. A skipped shard has none.
 
 
 class Dataflow:
@@ -66,7 +66,7 @@ class Dataflow:
         return bool(self._ready)
 
     def receive(self, context: RequestContext, route: ResolvedRoute, values: Values) -> Outgoing:
-        """Accept tensors. No shard runs here, so the result can only hold absent tensors."""
+        """Accept tensors. Any deliveries are the absent outputs of shards that are now skipped."""
         state = self._requests.get(context) or self._add_request(context, route)
         state.size_bytes += total_bytes(values)
         return self._propagate(state, self._supply_inputs(state, values))
@@ -99,7 +99,7 @@ class Dataflow:
     def complete(self, task: ShardTask, outputs: Arrays, seconds: float = 0) -> Outgoing:
         """Record a task's result. Any output that `outputs` lacks is an absent tensor."""
         state = self._requests.get(task.context)
-        if state is None:
+        if state is None:  # The request was dropped while the task ran.
             return Outgoing({})
         state.seconds += seconds
         return self._propagate(state, [(task.shard, outputs)])

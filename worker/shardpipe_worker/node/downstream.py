@@ -19,14 +19,15 @@ class DownstreamPeers:
         self._node = node
         self._dialer = dialer
         self._on_link_failure = on_link_failure
-        self._links: dict[str, _DeploymentLinks] = {}
+        self._links: dict[str, _DeploymentLinks] = {}  # By deployment id.
         self._peers: dict[str, Peer] = {}  # By address.
 
     def connect(self, deployment: Deployment) -> None:
-        """Open or share connections. Earlier deployments keep a failed one, and so stay broken."""
+        """Connect to the nodes that this one sends to, reusing the connections that still work."""
         peers = {}
         for node in deployment.plan.receivers(self._node):
             address = deployment.addresses[node]
+            # Earlier deployments keep the failed connection, so that they still count as broken.
             if address not in self._peers or self._peers[address].failure:
                 self._peers[address] = Peer(self._dialer, address)
                 self._peers[address].on_state_change = self._on_link_failure
@@ -50,10 +51,10 @@ class DownstreamPeers:
         return self._links[context.deployment].routes.resolve(context.route)
 
     def compression(self, context: RequestContext, node: str) -> tuple[float | None, bool]:
-        """The fraction of zeros from which to mask a tensor for `node`, and whether to use fp16."""
+        """For a tensor sent to `node`: the `min_zero_share` and `fp16` of `encode_tensors`."""
         routes, peers = self._links[context.deployment]
         min_zero_share = routes.plan.node(self._node).min_zero_share.get(node)
-        # Masking saves neither bandwidth nor encryption on a Unix socket. fp16 follows the spec.
+        # Leaving out zeros saves no bandwidth or encryption on a Unix socket. The spec sets fp16.
         is_local = is_unix_socket(peers[node].address)
         return None if is_local else min_zero_share, routes.plan.wire == "fp16"
 

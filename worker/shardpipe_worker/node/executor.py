@@ -29,11 +29,11 @@ from shardpipe_worker.transport.messages import Rejection, RequestContext, Tenso
 from shardpipe_worker.transport.tensors import decode_tensors, encode_tensors
 
 _log = logging.getLogger(__name__)
-_IDLE_SECONDS = 1.0
+_IDLE_SECONDS = 1.0  # After this long without a run, free heap memory goes back to the system.
 _MAX_INLINE_BYTES = 512 * KIB  # Compressing or decompressing more would stall the event loop.
 _FP32_BYTES = 4
 
-_TimedOutputs = tuple[Arrays, float]
+_TimedOutputs = tuple[Arrays, float]  # A task's outputs, and the seconds that it ran.
 
 
 @dataclass
@@ -87,17 +87,18 @@ class Executor:
         while first := self.dataflow.next_task():
             policy = self._batch_policy(first)
             tasks = self.dataflow.batch_with(first, policy) if policy else [first]
-            results = await self._run_batch(tasks, policy) if policy and tasks[1:] else []
+            results = await self._run_batch(tasks, policy) if policy and len(tasks) > 1 else []
             while tasks:  # Popping frees each request's tensors as soon as they are sent.
                 await self._finish(tasks.pop(0), results.pop(0) if results else None)
             if self.dataflow.has_task:
-                await asyncio.sleep(0)  # An inline run has kept the event loop from receiving.
+                await asyncio.sleep(0)  # Receive messages: a short run blocks the event loop.
         self._busy_seconds, self._busy_since = self.busy_seconds, None
         if self._trim_timer is None:
-            self._trim_when_idle(last_busy_seconds=-1)
+            self._trim_when_idle(last_busy_seconds=-1)  # Never equal, so this starts the timer.
 
     def _trim_when_idle(self, last_busy_seconds: float) -> None:
-        """Poll for idleness, because a timer for each run would cost as much as a message."""
+        """Trim the heap if no shard has run since the last poll, or else poll again later."""
+        # Resetting a timer after each run instead would cost as much as a message.
         busy_seconds, loop = self.busy_seconds, asyncio.get_running_loop()
         if busy_seconds == last_busy_seconds:
             self._trim_timer = None

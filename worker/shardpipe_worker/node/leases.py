@@ -1,4 +1,7 @@
-"""Leases: the deployments and attempts that each gateway still wants on this worker. No I/O."""
+"""Leases: the deployments and attempts that each gateway still wants on this worker. No I/O.
+
+An attempt is one sending of a request. A gateway renews its lease by repeating a `Sync` message.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,21 +10,21 @@ from shardpipe_worker.losses import Losses
 from shardpipe_worker.transport.messages import Load, RequestContext, Sync
 
 _BUSY_SECONDS = 1.5  # A gateway shares the credit for this long after it had attempts.
-_PRESENT_SECONDS = 5.0  # A gateway silent for longer no longer affects the others.
+_RECENT_SECONDS = 5.0  # A gateway silent for longer no longer affects the others.
 _EXPIRY_SECONDS = 60.0  # A gateway silent for longer loses its lease.
 
 
 @dataclass
 class _Lease:
     renewed_at: float
-    busy_at: float = -math.inf
-    sync: Sync | None = None
+    busy_at: float = -math.inf  # When a `Sync` last listed an attempt in flight.
+    sync: Sync | None = None  # The latest. Until the first, every attempt is wanted.
     loads: dict[str, Load] = field(default_factory=dict)  # By deployment id.
 
 
 class Leases:
     def __init__(self) -> None:
-        self._leases: dict[str, _Lease] = {}
+        self._leases: dict[str, _Lease] = {}  # By gateway.
 
     def add(self, gateway: str, load: Load, now: float) -> None:
         self._touch(gateway, now).loads[load.deployment.id] = load
@@ -47,7 +50,8 @@ class Leases:
         return lease is not None and (lease.sync is None or lease.sync.wants(context.attempt))
 
     def credit_share(self, gateway: str, now: float) -> float:
-        others = self._others(gateway, now)
+        """The gateway's fraction of this node's credit: an equal share with the busy others."""
+        others = self._recent_others(gateway, now)
         return 1 / (1 + sum(now - other.busy_at < _BUSY_SECONDS for other in others))
 
     def losses_of_others(self, gateway: str, generation: int, now: float) -> Losses:
@@ -63,16 +67,16 @@ class Leases:
         return {load.deployment.id for load in loads if load.deployment.generation > generation}
 
     def _loads_of_others(self, gateway: str, now: float) -> list[Load]:
-        return [load for other in self._others(gateway, now) for load in other.loads.values()]
+        return [load for each in self._recent_others(gateway, now) for load in each.loads.values()]
 
     def _touch(self, gateway: str, now: float) -> _Lease:
         lease = self._leases.setdefault(gateway, _Lease(now))
         lease.renewed_at = now
         return lease
 
-    def _others(self, gateway: str, now: float) -> list[_Lease]:
+    def _recent_others(self, gateway: str, now: float) -> list[_Lease]:
         return [
             lease
             for name, lease in self._leases.items()
-            if name != gateway and now - lease.renewed_at < _PRESENT_SECONDS
+            if name != gateway and now - lease.renewed_at < _RECENT_SECONDS
         ]

@@ -1,4 +1,8 @@
-"""A worker's memory accounting: what holds memory, what fits, and what to evict. No I/O."""
+"""A worker's memory accounting: what holds memory, what fits, and what to evict. No I/O.
+
+A job is a child process that fetches, profiles or builds files. `capture_bytes` is the memory that
+open cameras take. A plan's predicted peak already includes it.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -19,9 +23,8 @@ class MemoryLedger:
     deployments: dict[str, Deployment] = field(default_factory=dict)
     preloaded: dict[str, Shard] = field(default_factory=dict)
     """Shards that stay without a deployment, until their memory is needed or a rollout is newer."""
-    job_bytes: int = 0
-    """The memory reserved for a running job."""
-    generation: int = 0
+    job_bytes: int = 0  # The memory reserved for a running job.
+    generation: int = 0  # The newest rollout seen, to which `preloaded` belongs.
 
     def deployed_shards(self) -> dict[str, Shard]:
         return self._shards(self.deployments.values())
@@ -32,6 +35,7 @@ class MemoryLedger:
             self.preloaded.clear()
 
     def must_wait_for_job(self, deployment: Deployment) -> bool:
+        """Whether the running job leaves too little memory to build and load `deployment`."""
         needed_bytes = self._peak_bytes([deployment]) + BUILD_JOB_BYTES
         return bool(self.job_bytes) and self.job_bytes + needed_bytes > self.budget_bytes
 
@@ -49,7 +53,7 @@ class MemoryLedger:
             return False
         self.keep_only(kept_ids)
         self.advance_to(deployment.generation)
-        limit_bytes -= BUILD_JOB_BYTES
+        limit_bytes -= BUILD_JOB_BYTES  # Preloaded shards must also leave space for a build.
         while self.preloaded and self._predicted_bytes(kept, capture_bytes) > limit_bytes:
             self.preloaded.popitem()
         return True
@@ -64,12 +68,12 @@ class MemoryLedger:
         loaded = list(self.deployments.values())
         if has_programs:
             used_bytes = max(used_bytes, self._predicted_bytes(loaded, capture_bytes))
-        elif loaded:  # The worker is paused, and its queue can still fill.
+        elif loaded:  # The programs are unloaded for a job, but the queue can still fill.
             used_bytes += max(d.plan.node(self.node).credit_bytes for d in loaded)
         return self.budget_bytes - used_bytes - self.job_bytes
 
     def _predicted_bytes(self, deployments: list[Deployment], capture_bytes: int) -> int:
-        """The peak with these deployments and all preloaded shards."""
+        """The peak with these deployments, or else an idle worker's, plus the preloaded shards."""
         used = self._shards(deployments)
         extra_bytes = sum(s.memory_bytes for s in self.preloaded.values() if s.id not in used)
         return (self._peak_bytes(deployments) or _IDLE_WORKER_BYTES + capture_bytes) + extra_bytes

@@ -18,10 +18,10 @@ from shardpipe_worker.transport.messages import Fetch, Profile
 from shardpipe_worker.transport.peer import Dialer, Peer, PeerDownError
 
 _JOB_BYTES = 96 * MIB  # A process with onnx and ONNX Runtime imported, before it loads a weight.
-_FETCH_BYTES = 72 * MIB
+_FETCH_BYTES = 72 * MIB  # The process that downloads the models and reads their graphs.
 _KEPT_PIPELINES = 3  # The cache keeps the files of this many recently fetched pipelines.
 
-_Signatures = dict[str, StepSignature]
+_Signatures = dict[str, StepSignature]  # By step name.
 
 
 class Profiler:
@@ -33,7 +33,7 @@ class Profiler:
         self._dialer = dialer
         self._calibration: Node | None = None
         self._fetched: dict[str, tuple[_Signatures, ExitStack]] = {}  # Least recently used first.
-        self._links: dict[str, Link] = {}
+        self._links: dict[str, Link] = {}  # By the other worker's address.
         self._calibration_lock = asyncio.Lock()
         self._fetch_lock = asyncio.Lock()
 
@@ -55,7 +55,7 @@ class Profiler:
                 async with self._loader.reserve_for_job(_FETCH_BYTES):
                     job = FetchSteps(request.spec)
                     signatures = await run_job(job, _Signatures, cache.root, on_progress)
-                holds = ExitStack()
+                holds = ExitStack()  # Until it is closed, the cache can't evict these files.
                 for digest in filter(None, (signature.digest for signature in signatures.values())):
                     holds.enter_context(cache.hold(digest))
                 self._forget(key)
@@ -65,7 +65,7 @@ class Profiler:
             return self._fetched[key][0]
 
     async def profile(self, request: Profile, on_progress: OnProgress) -> PipelineSummary:
-        """Profile while serving if enough memory is free, and otherwise pause serving."""
+        """Profile in the free memory. If that fails, ask for the whole budget, pausing serving."""
         try:
             return await self._profile(request, 2 * _JOB_BYTES, on_progress)
         except DoesNotFitError:

@@ -7,7 +7,7 @@ from shardpipe.models.cache import ModelCache
 
 @dataclass(frozen=True)
 class WorkerSettings:
-    node: str
-    memory_bytes: int
-    threads: int
+    node: str  # This node's name.
+    memory_bytes: int  # The budget of the worker and its child processes.
+    threads: int  # The threads that ONNX Runtime may use.
     cache: ModelCache

@@ -29,7 +29,7 @@ class LoaderIO:
 
     def __init__(self, settings: WorkerSettings, capture_bytes: Callable[[], int]) -> None:
         self._cache, self._threads = settings.cache, settings.threads
-        self.capture_bytes = capture_bytes
+        self.capture_bytes = capture_bytes  # Returns the memory that open cameras take.
 
     def resident_bytes(self) -> int:
         return int(psutil.Process().memory_info().rss)
@@ -42,7 +42,7 @@ class LoaderIO:
         await run_job(job, type(None), self._cache.root)
 
     async def open(self, shards: Iterable[Shard], programs: dict[str, LoadedProgram]) -> None:
-        """Add to `programs` those of the shards that it lacks."""
+        """Load each shard's program into `programs`, unless it is already there."""
         for shard in shards:
             if shard.id not in programs:
                 _log.info("Loading %s", shard.id)
@@ -63,12 +63,15 @@ class ShardLoader:
     ) -> None:
         self.deployments = runner.deployments
         self._ledger, self._runner, self._leases, self._io = ledger, runner, leases, io
-        self._load_lock = asyncio.Lock()
-        self._job_lock = asyncio.Lock()
+        self._load_lock = asyncio.Lock()  # Held while the set of loaded shards changes.
+        self._job_lock = asyncio.Lock()  # Lets one job at a time reserve memory.
         self._job_finished = asyncio.Event()
 
     async def load(self, gateway: str, request: Load) -> bool:
-        """Lease and load a deployment. False if the lease ends, or a newer one needs the memory."""
+        """Lease and load a deployment.
+
+        Returns False if the lease has ended meanwhile, or a newer deployment needs the memory.
+        """
         deployment, ledger = request.deployment, self._ledger
         self._leases.add(gateway, request, time.monotonic())
         async with self._load_lock:
@@ -80,7 +83,7 @@ class ShardLoader:
             if not ledger.make_space(deployment, protected, self._io.capture_bytes()):
                 return False
             shards = shards_on(deployment.plan, ledger.node)
-            await self._release_unused(keep=shards)
+            await self._release_unused(keep=shards)  # Free what `make_space` evicted.
             try:
                 await self._build([shard.program for shard in shards.values()], request.likely_next)
                 await self._io.open(shards.values(), self._runner.programs)
@@ -164,6 +167,7 @@ class ShardLoader:
         await self._runner.keep_only({*ledger.deployed_shards(), *ledger.preloaded, *keep})
 
     async def _build(self, needed: Iterable[Program], likely_next: Iterable[Program]) -> None:
+        """Write the missing model files of the programs needed now, and of those of fallbacks."""
         parts, ahead = self._io.unbuilt_parts(needed), self._io.unbuilt_parts(likely_next)
         # Building ahead shortens a failover, but is not worth a pause now.
         needs_pause = self._needs_pause(BUILD_JOB_BYTES)

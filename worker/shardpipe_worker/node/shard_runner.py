@@ -24,12 +24,11 @@ to a thread and back would take a tenth of a worker's time."""
 
 class ShardRunner:
     def __init__(self, deployments: Mapping[str, Deployment]) -> None:
-        self.deployments = deployments
-        """The loaded deployments: a live view of the ledger's."""
-        self.programs: dict[str, LoadedProgram] = {}
+        self.deployments = deployments  # The loaded ones, by id. `MemoryLedger` keeps it current.
+        self.programs: dict[str, LoadedProgram] = {}  # By shard id.
         self.lock = asyncio.Lock()
         """Held for a run, and by whoever removes programs. Requests wait meanwhile."""
-        self._last_seconds: dict[str, float] = {}
+        self._last_run_seconds: dict[str, float] = {}  # By shard id.
         self._thread = ThreadPoolExecutor(1, "run")
 
     async def run(self, deployment_id: str, shard: Shard, inputs: "Arrays") -> "Arrays | None":
@@ -38,14 +37,14 @@ class ShardRunner:
             if deployment_id not in self.deployments:
                 return None
             program, started = self.programs[shard.id], time.perf_counter()
-            is_short = self._last_seconds.get(shard.id, math.inf) < _MAX_INLINE_SECONDS
+            is_short = self._last_run_seconds.get(shard.id, math.inf) < _MAX_INLINE_SECONDS
             # While a program waits for I/O, the event loop should queue requests for a batch.
             if is_short and not runtime_for(shard.program).may_block(shard):
                 outputs = program(inputs)
             else:
                 loop = asyncio.get_running_loop()
                 outputs = await loop.run_in_executor(self._thread, program, inputs)
-            self._last_seconds[shard.id] = time.perf_counter() - started
+            self._last_run_seconds[shard.id] = time.perf_counter() - started
             return outputs
 
     async def run_batch(
@@ -66,5 +65,5 @@ class ShardRunner:
                 for shard_id in unused:
                     _log.info("Unloading %s", shard_id)
                     del self.programs[shard_id]
-                    self._last_seconds.pop(shard_id, None)
+                    self._last_run_seconds.pop(shard_id, None)
                 trim_heap()

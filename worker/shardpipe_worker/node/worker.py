@@ -44,7 +44,7 @@ class Worker:
         self._loader = ShardLoader(ledger, self._runner, self._leases, self._io)
         self._downstream = DownstreamPeers(settings.node, dialer, self._request_sync)
         self._profiler = Profiler(settings, self._loader, dialer)
-        self._executor: Executor | None = None
+        self._executor: Executor | None = None  # Created when the first tensors arrive.
 
     def on_message(self, sender: bytes, message: m.ToWorker, frames: Sequence[memoryview]) -> None:
         if isinstance(message, m.RpcRequest):
@@ -63,7 +63,7 @@ class Worker:
             self._drop_unwanted()
 
     def _create_executor(self) -> "Executor":
-        # The executor needs numpy, which would take a sixth of a small budget from earlier jobs.
+        # Imported late: numpy takes a sixth of a small budget, which the survey's jobs need first.
         from shardpipe_worker.node.executor import Executor
 
         crash_handler = CrashHandler()
@@ -86,7 +86,7 @@ class Worker:
                 return await self._profiler.profile(body, on_progress)
             case m.MeasureLink(address):
                 return await self._profiler.measure_link_to(address)
-        return None
+        return None  # Also the reply to a BandwidthProbe, which only has to arrive.
 
     def _sync(self, gateway: str, sync: m.Sync) -> m.SyncReply:
         now = time.monotonic()

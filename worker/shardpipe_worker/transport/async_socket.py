@@ -69,7 +69,7 @@ class AsyncSocket:
                 while frames[-1].more:
                     frames.append(self._socket.recv(copy=False))
                 self._on_message(reassemble([frame.buffer for frame in frames]))
-        except Exception:
+        except Exception:  # The callback failed, but other messages may still be waiting.
             self._schedule_poll()
             raise
         self._schedule_poll()
@@ -80,6 +80,7 @@ def fragment(frames: Iterable[_Buffer]) -> list[_Buffer]:
     fragments: list[_Buffer] = []
     for frame in frames:
         if FRAGMENT_BYTES <= len(frame) <= MESSAGE_BLOCK_BYTES:
+            # With the + 1, an exact multiple of FRAGMENT_BYTES ends in an empty fragment.
             view, starts = memoryview(frame), range(0, len(frame) + 1, FRAGMENT_BYTES)
             fragments += (view[start : start + FRAGMENT_BYTES] for start in starts)
         else:

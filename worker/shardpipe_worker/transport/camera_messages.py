@@ -21,11 +21,11 @@ class Lookback(Value, frozen=True):
 
     earlier_frames: int = field(default=0, name="earlier")
     """An answer depends on at most this many frames before its own."""
-    period: int = 1
-    """The strides of all windows line up again after this many frames."""
+    period: int = 1  # The strides of all windows line up again after this many frames.
 
     @classmethod
     def of(cls, flow: Flow) -> "Lookback":
+        """`filling_requests` is the frames that fill every window, the current one included."""
         return cls(flow.filling_requests - 1, math.prod(window.stride for window in flow.windows))
 
     def replay_start(self, position: int) -> int:
@@ -46,9 +46,8 @@ class Subscribe(Value, frozen=True, tag="Tune"):
     generation: int
     target_queue_length: int = field(name="mark")
     """The frames in flight at which the plan is almost full. 0 if the gateway takes no frames."""
-    connection: str = ""
-    """An id that changes whenever messages may have been lost."""
-    has_subscribers: bool = False
+    connection: str = ""  # An id that changes whenever messages may have been lost.
+    has_subscribers: bool = False  # Whether any client of this gateway reads the results.
 
 
 class SourceReport(Value, frozen=True, tag="Report"):
@@ -60,20 +59,18 @@ class CameraFrame(Value, frozen=True, tag="Frame"):
     epoch: int = field(name="turn")
     """The epoch changes whenever the sequence restarts, on this gateway or another."""
     frame_format: FrameFormat = field(name="form")
-    number: int
-    captured_at: float
-    dropped: int
+    number: int  # Counted from 0. Dropped frames have numbers too.
+    captured_at: float  # Unix time.
+    dropped: int  # The total number of frames dropped before this one.
     content: bytes
-    is_wanted: bool = True
-    """Whether any subscriber is to receive the frame's result."""
+    is_wanted: bool = True  # Whether any subscriber is to receive the frame's result.
 
 
 class CameraResult(Value, frozen=True, tag="Result"):
     source: str
     epoch: int = field(name="turn")
     number: int
-    event: bytes
-    """The encoded result for subscribers. Empty if the result is not wanted."""
+    event: bytes  # The encoded result for subscribers. Empty if the result is not wanted.
 
 
 ToCamera = Subscribe | CameraResult

@@ -40,7 +40,7 @@ def serve_heartbeats(address: str, keys: CurveKeys) -> zmq.SyncContext:
 
     def echo() -> None:
         with socket, contextlib.suppress(zmq.ContextTerminated):
-            zmq.proxy(socket, socket)
+            zmq.proxy(socket, socket)  # A ROUTER proxied to itself returns each message.
 
     threading.Thread(target=echo, name="echo", daemon=True).start()
     return context

@@ -9,7 +9,7 @@ from shardpipe_worker.transport.peer import Peer
 
 _MIN_PROBE_BYTES = 128 * KIB
 _MAX_PROBE_BYTES = 2 * MIB
-_MIN_PROBE_SECONDS = 0.05
+_MIN_PROBE_SECONDS = 0.05  # Probes grow until one takes this long, or has the maximum size.
 
 
 async def measure_link(peer: Peer) -> Link:
@@ -18,6 +18,7 @@ async def measure_link(peer: Peer) -> Link:
     while True:
         seconds = await _probe_seconds(peer, size_bytes, tries=2)
         if seconds >= _MIN_PROBE_SECONDS or size_bytes >= _MAX_PROBE_BYTES:
+            # Subtract the latency, but at most half, so that noise can't make the time 0 or less.
             sending_seconds = max(seconds - round_trip_seconds, seconds / 2)
             return Link(size_bytes / sending_seconds, round_trip_seconds / 2)
         size_bytes *= 4

@@ -35,7 +35,7 @@ class Listener:
         self._router = context.socket(zmq.ROUTER)
         keys.secure(self._router, address, server=True)
         self._router.set_hwm(0)  # Credits bound the queues, in bytes.
-        self._router.setsockopt(zmq.ROUTER_HANDOVER, True)
+        self._router.setsockopt(zmq.ROUTER_HANDOVER, True)  # A gateway may reconnect under its id.
         try:
             self._router.bind(address)
             self._heartbeat_context = serve_heartbeats(address, keys)
@@ -45,7 +45,7 @@ class Listener:
             raise InputError(f"Can't listen on {address}: {error}.") from error
 
     def serve(self, on_message: Callable[[bytes, ToWorker, Sequence[memoryview]], None]) -> None:
-        def receive(frames: list[memoryview]) -> None:
+        def receive(frames: list[memoryview]) -> None:  # The sender, the header, then tensors.
             try:
                 message = messages.decode(messages.TO_WORKER, frames[1])
             except ShardpipeError as error:
@@ -56,7 +56,7 @@ class Listener:
         self._socket = AsyncSocket(self._router, receive)
 
     def send(self, to: bytes, message: FromWorker, frames: Sequence[memoryview] = ()) -> None:
-        """Send a message. A disconnected peer has abandoned its attempts, so it is then dropped."""
+        """Send a message, or drop it if the peer has disconnected and so abandoned its attempts."""
         self._socket.send([to, messages.encode(message), *frames])
 
     def close(self) -> None:

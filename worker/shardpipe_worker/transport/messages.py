@@ -28,38 +28,32 @@ class RequestContext(Value, frozen=True, array_like=True):
     """Identifies one attempt at a request. A replay gets a new one, to tell stale results apart."""
 
     gateway: str
-    attempt: int
+    attempt: int  # A serial number, unique within the gateway.
     deployment: str
     route: Route
-    request_id: str = ""
-    """The client's id for the request, used only in logs."""
+    request_id: str = ""  # The client's id for the request, used only in logs.
 
 
 class TensorHeader(Value, frozen=True, array_like=True):
     tensor_id: str
     datatype: Datatype
     shape: tuple[int, ...]
-    is_masked: bool = False
-    """Whether the frame leaves out the zeros."""
-    is_downcast: bool = False
-    """Whether the frame holds an FP32 tensor rounded to FP16."""
+    is_masked: bool = False  # Whether the frame leaves out the zeros.
+    is_downcast: bool = False  # Whether the frame holds an FP32 tensor rounded to FP16.
 
 
 class Tensors(Value, frozen=True, tag="Tensors"):
     context: RequestContext = field(name="ticket")
     headers: tuple[TensorHeader, ...]
-    absent: tuple[str, ...] = ()
-    """The ids of tensors that have no value for this request."""
+    absent: tuple[str, ...] = ()  # The ids of tensors that have no value for this request.
 
 
 class Ack(Value, frozen=True, tag="Receipt"):
     """A node has finished its part of an attempt, which frees the credit spent on it."""
 
     attempt: int
-    size_bytes: int
-    """What the attempt's inputs and outputs really took on the node."""
-    seconds: float = 0
-    """How long the attempt's shards ran on the node."""
+    size_bytes: int  # What the attempt's inputs and outputs really took on the node.
+    seconds: float = 0  # How long the attempt's shards ran on the node.
 
 
 class Rejection(Value, frozen=True, tag="Rejection"):
@@ -70,9 +64,8 @@ class Rejection(Value, frozen=True, tag="Rejection"):
 class Crash(Value, frozen=True, tag="Crash"):
     """Native code has crashed in a shard. The worker is about to restart."""
 
-    attempts: tuple[int, ...]
-    """The receiving gateway's attempts that were running."""
-    is_batch: bool
+    attempts: tuple[int, ...]  # The receiving gateway's attempts that were running.
+    is_batch: bool  # Whether several requests were running, so that the culprit is unknown.
     signal: str
 
 
@@ -115,14 +108,14 @@ class Deployment(Value, frozen=True):
     id: str
     generation: int
     plan: Plan
-    addresses: dict[str, str]
+    addresses: dict[str, str]  # Each worker's address, by node name.
 
 
 class Load(Value, frozen=True, tag="Load"):
     """Load a deployment. The reply is True, or False if a later generation needs the memory."""
 
     deployment: Deployment
-    losses: Losses
+    losses: Losses  # The failures that this gateway knows. The worker tells the other gateways.
     likely_next: tuple[Program, ...] = ()
     """The programs that fallbacks and plans for other roles would run here, to build ahead."""
 
@@ -138,11 +131,10 @@ class Sync(Value, frozen=True, tag="Sync"):
     """Renew a gateway's leases on deployments and attempts. The reply is a `SyncReply`."""
 
     generation: int
-    active: str | None
-    """The deployment whose failed links the reply should list."""
+    active: str | None  # The deployment whose failed links the reply should list.
     deployments: frozenset[str]
-    attempts: frozenset[int]
-    next_attempt: int
+    attempts: frozenset[int]  # Those in flight.
+    next_attempt: int  # This and later attempts start after the message, so are wanted too.
 
     def wants(self, attempt: int) -> bool:
         return attempt >= self.next_attempt or attempt in self.attempts
@@ -151,8 +143,7 @@ class Sync(Value, frozen=True, tag="Sync"):
 class WorkerStats(Value, frozen=True):
     """A worker's load and memory use, over all gateways."""
 
-    busy_seconds: float
-    """The total since the worker started."""
+    busy_seconds: float  # The total since the worker started.
     queued_requests: int
     resident_bytes: int
 
@@ -176,7 +167,7 @@ RpcBody = (
     | Load
     | Preload
     | Sync
-    | LockRequest
+    | LockRequest  # This and the next two go between gateways.
     | WindowSnapshot
     | PeerHello
 )

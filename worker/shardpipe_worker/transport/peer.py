@@ -17,7 +17,7 @@ from shardpipe_worker.transport.heartbeat import HeartbeatClient
 from shardpipe_worker.transport.keys import CurveKeys
 
 _T = TypeVar("_T")
-Delivery = m.Tensors | m.Ack | m.Rejection | m.Crash
+Delivery = m.Tensors | m.Ack | m.Rejection | m.Crash  # The messages about attempts.
 
 _CLOSED = "its connection closed"
 _monitor_ids = itertools.count()
@@ -49,7 +49,7 @@ class Peer:
         on_delivery: Callable[[Delivery, Sequence[memoryview]], None] | None = None,
     ) -> None:
         self.address = address
-        self.failure: str | None = None
+        self.failure: str | None = None  # Why the connection ended. None while it lasts.
         self.on_state_change: Callable[[], None] = lambda: None
         """Called when the connection fails, or the worker sends `SyncNow`."""
         self.on_notification: Callable[[m.Notification], None] = lambda _: None
@@ -121,7 +121,7 @@ class Peer:
         self._timer.cancel()
         for future, _ in self._calls.values():
             if not future.done():
-                future.set_result(None)
+                future.set_result(None)  # `call` raises PeerDownError for this.
         self._stop_monitoring()
         self._monitor.close()
         self._socket.close()

@@ -9,31 +9,32 @@ from shardpipe.api.flow import Window
 from shardpipe.api.tensor import Datatype
 from shardpipe.api.value import Value
 
-LamportStamp = tuple[int, str]
-"""A Lamport time, and the gateway that issued it."""
+LamportStamp = tuple[int, str]  # A Lamport time, and the gateway that issued it.
 Version = tuple[LamportStamp, int]
 """The stamp of the lock under which a sequence last changed, and the changes under that lock."""
 
 
 class ReplicationResult(StrEnum):
     KEPT = auto()
-    INCOMPLETE = auto()
-    """The snapshot refers by key to an entry that the receiver lacks."""
-    OUTDATED = auto()
-    """The sequence has been locked again since."""
+    INCOMPLETE = auto()  # The snapshot refers by key to an entry that the receiver lacks.
+    OUTDATED = auto()  # The sequence has been locked again since the snapshot was taken.
 
 
 class EntryCopy(Value, frozen=True, array_like=True):
-    key: int
-    index: int | None
+    """One value of a window."""
+
+    key: int  # A random id, the same on every gateway.
+    index: int | None  # The client's index for the request that added it, if it gave one.
     datatype: Datatype
     shape: tuple[int, ...]
     raw: bytes
 
 
 class BufferCopy(Value, frozen=True, array_like=True):
+    """The contents of one window for one sequence."""
+
     window: Window
-    count: int
+    count: int  # How many values have been added, including those that have left.
     entries: tuple[EntryCopy | int, ...]
     """An entry that the receiver should already have is only its key."""
 
@@ -43,7 +44,7 @@ class WindowSnapshot(Value, frozen=True, tag="Copy"):
 
     sequence_id: str = field(name="stream")
     version: Version
-    idle_seconds: float
+    idle_seconds: float  # How long the sequence has had no request.
     buffers: tuple[BufferCopy, ...] = field(name="tracks")
 
 
@@ -52,7 +53,7 @@ class LockRequest(Value, frozen=True, tag="Claim"):
 
     sequence_id: str = field(name="stream")
     stamp: LamportStamp
-    version: Version
+    version: Version  # The version of the sequence that the sender already has.
 
 
 class PeerHello(Value, frozen=True, tag="Hello"):

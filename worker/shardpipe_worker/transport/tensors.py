@@ -15,7 +15,7 @@ from shardpipe.errors import ShardpipeError
 from shardpipe.units import KIB
 from shardpipe_worker.transport.messages import RequestContext, TensorHeader, Tensors
 
-_MIN_MASK_BYTES = 16 * KIB
+_MIN_MASK_BYTES = 16 * KIB  # A smaller tensor is never masked.
 _MIN_DOWNCAST_BYTES = KIB
 """Rounding a smaller tensor saves nothing, and small tensors often hold sizes or scales."""
 _SAMPLES = 512
@@ -129,6 +129,7 @@ def _fits_fp16(array: Array) -> bool:
 
 
 def _bits(array: Array) -> Array:
+    """The elements as a flat array of unsigned integers with the same bits."""
     return array.ravel().view(f"<u{array.itemsize}")
 
 

@@ -16,12 +16,9 @@ from contextlib import asynccontextmanager
 from shardpipe.api.plan import Plan, Prediction
 from shardpipe.errors import UnavailableError
 
-BURST_SECONDS = 5.0
-"""The seconds of work that may be queued."""
-BURST_REQUESTS = 128
-"""This many requests may be queued, however long they take."""
-LASTING_SECONDS = 1.0
-"""Refusals that go on for this long are overload, and an equally long pause ends it."""
+BURST_SECONDS = 5.0  # The seconds of work that may be queued.
+BURST_REQUESTS = 128  # This many requests may be queued, however long they take.
+LASTING_SECONDS = 1.0  # Refusals that go on for this long are overload. A pause as long ends it.
 
 _SLACK_SECONDS = 0.02
 """An allowance for the gateway's own work and uneven arrivals, which no plan predicts."""
@@ -36,16 +33,18 @@ class QueueLimit:
     ) -> None:
         """`held` requests have waited for this plan to load, so they are no sign of overload."""
         self._clock = clock
-        self._held = held
+        self._held = held  # Added to the limit, and reduced as the queue drains.
         self._first_refusal_at = self._last_refusal_at = self._refusals_end_at = -math.inf
         """The latest series of refusals. It ends at the given time, unless another extends it."""
         self._capacity = max(1.0, predicted.throughput * predicted.latency_seconds)
         """The requests in flight that keep every node busy, by Little's law."""
         self._gaps = deque([1 / predicted.throughput] * _GAP_SAMPLES, _GAP_SAMPLES)
-        self._full_since: float | None = None
+        """The latest gaps between answers, in seconds. They start at the plan's prediction."""
+        self._full_since: float | None = None  # The last answer's time, if all nodes stayed busy.
 
     @property
     def limit(self) -> int:
+        """Twice the capacity, plus the requests answered in the slack time or the burst time."""
         if self._is_overloaded:
             return math.ceil(2 * self._capacity + _SLACK_SECONDS / self._answer_seconds)
         by_time = math.ceil(2 * self._capacity + BURST_SECONDS / self._answer_seconds)
@@ -117,7 +116,7 @@ class LoadShedder:
             evictable = [scope for scope, can_evict in self._queue.items() if can_evict]
             for scope in evictable[-excess:]:
                 del self._queue[scope]
-                scope.reschedule(0)
+                scope.reschedule(0)  # Expire it now, which cancels the request in `queued`.
         raise OverloadedError(queue_limit.limit)
 
     @asynccontextmanager

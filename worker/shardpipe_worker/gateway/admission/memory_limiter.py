@@ -13,14 +13,13 @@ WAIT_SECONDS = 10.0
 
 _POLL_SECONDS = 0.02
 _SLOW_POLL_SECONDS = 0.25
-_MIN_PROGRESS_BYTES = 50 * KIB
-"""An upload is slow if less than this arrives between two polls."""
+_MIN_PROGRESS_BYTES = 50 * KIB  # An upload is slow if less than this arrives between two polls.
 
 
 @dataclass(eq=False)
 class Reservation:
     wanted_bytes: int = 0
-    held_bytes: int = 0
+    held_bytes: int = 0  # What has been granted. The request waits while it wants more.
     is_slow: bool = False
     granted: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -106,17 +105,19 @@ class MemoryLimiter:
             timer.cancel()
 
     def _grant(self) -> None:
+        """Grant what is wanted, oldest first, and stop at the first request that does not fit."""
         free_bytes = self._limit_bytes - self.held_bytes
-        is_oldest, slow_bytes = True, 0
+        may_exceed, older_bytes = True, 0
         for reservation in self._reservations:
             if extra_bytes := reservation.wanted_bytes - reservation.held_bytes:
-                if not is_oldest and extra_bytes > free_bytes:
+                if not may_exceed and extra_bytes > free_bytes:
                     return
                 free_bytes -= extra_bytes
                 reservation.held_bytes = reservation.wanted_bytes
                 reservation.granted.set()
-            slow_bytes += reservation.held_bytes
-            is_oldest = is_oldest and reservation.is_slow and slow_bytes < self._limit_bytes
+            older_bytes += reservation.held_bytes
+            # The right to exceed the limit passes over slow uploads, until they alone fill it.
+            may_exceed = may_exceed and reservation.is_slow and older_bytes < self._limit_bytes
 
     def _busy_error(self) -> UnavailableError:
         return UnavailableError(

@@ -28,19 +28,19 @@ _CACHED_SHAPES = 256
 _FIXED_RUN_BYTES = 256 * KIB
 """Any run may touch this much stack and bookkeeping, which does not scale with its rows."""
 _FREE_FILE_BYTES = 16 * MIB
-"""Files up to this size are free: a camera's JPEG leaves more of the decoding memory unused."""
+"""Uploaded files up to this size are not counted. A camera's JPEG leaves more than this unused of
+the memory that the plan sets aside for decoding."""
 
 
 @dataclass(frozen=True)
 class _SizeRatios:
     """A request's sizes, as multiples of the typical sizes that the plan is for."""
 
-    symbols: dict[str, float]
+    symbols: dict[str, float]  # The ratios of the inputs' named axes, by name.
     by_size: dict[int, float]
-    """The ratios of the dynamic axes after the first, keyed by their typical size."""
-    rows: float
-    elements: float
-    """`rows` and `elements` are the ratios of the input that is typically the largest."""
+    """The ratios of the free axes after the first, by typical size. Several are averaged."""
+    rows: float  # The ratio of axis 0 of the input that is typically the largest.
+    elements: float  # The ratio of that input's number of elements.
 
     @classmethod
     def of(cls, inputs: tuple[SizedTensor, ...], shapes: _Shapes) -> "_SizeRatios":
@@ -54,25 +54,24 @@ class _SizeRatios:
                 if not isinstance(axis, int) and index and typical > 1 and size:
                     by_typical[typical].append(size / typical)
         by_size = {size: statistics.geometric_mean(found) for size, found in by_typical.items()}
-        tensor, shape = max(pairs, key=lambda pair: pair[0].size_bytes)
-        typical_shape = tensor.typical_shape
-        rows, elements = (
-            math.prod(shape[:stop]) / max(1, math.prod(typical_shape[:stop])) for stop in (1, None)
-        )
+        largest, shape = max(pairs, key=lambda pair: pair[0].size_bytes)
+        rows = math.prod(shape[:1]) / max(1, math.prod(largest.typical_shape[:1]))
+        elements = math.prod(shape) / max(1, math.prod(largest.typical_shape))
         return cls(symbols, by_size, rows, elements)
 
     def factor(self, tensor: SizedTensor) -> float:
         """Estimate how many times larger than typical a tensor of the model will be."""
-        dynamic = {i: axis for i, axis in enumerate(_axes(tensor)) if not isinstance(axis, int)}
-        named = math.prod(self.symbols.get(axis or "", 1) for axis in dynamic.values())
-        unknown = [index for index, axis in dynamic.items() if axis not in self.symbols]
+        free = {i: axis for i, axis in enumerate(_axes(tensor)) if not isinstance(axis, int)}
+        named = math.prod(self.symbols.get(axis or "", 1) for axis in free.values())
+        unknown = [index for index, axis in free.items() if axis not in self.symbols]
         if not unknown and tensor.type.shape is not None:
             return named
-        if 0 in unknown:
+        if 0 in unknown:  # Axis 0 is taken to be the batch.
             named *= self.rows
         if unknown == [0] and tensor.type.shape is not None:
             return named
         # An unnamed axis as long as an input's axis is assumed to scale with it, as in attention.
+        # Since that is a guess, the tensor is taken to grow at least as much as the largest input.
         sizes = (size for index, size in enumerate(tensor.typical_shape) if index in unknown)
         return max(self.elements, named * math.prod(self.by_size.get(size, 1) for size in sizes))
 
@@ -84,11 +83,13 @@ class _SizeRatios:
         }
 
         def scaled(layer: Layer) -> Layer:
-            # An operation reuses its scratch space for each item of a batch.
+            # `run_bytes` is a layer's scratch memory, which grows like its least-growing output.
+            # A built-in operation (no arena) reuses its scratch memory for each item of a batch.
             factor = min((factors[n] for n in layer.outputs if step.has_arena), default=1)
             run_bytes = min(cost.run_bytes for cost in (layer.mapped, layer.packed) if cost)
-            own_bytes = sum(step.tensors[n].size_bytes for n in (*layer.inputs, *layer.outputs))
-            scaling_bytes = max(run_bytes - _FIXED_RUN_BYTES, min(run_bytes, own_bytes))
+            io_bytes = sum(step.tensors[n].size_bytes for n in (*layer.inputs, *layer.outputs))
+            # All but the fixed part scales, and at least as much as the layer's tensors take.
+            scaling_bytes = max(run_bytes - _FIXED_RUN_BYTES, min(run_bytes, io_bytes))
             cost = replace(layer.mapped, run_bytes=run_bytes + int(scaling_bytes * (factor - 1)))
             return replace(layer, mapped=cost)
 
@@ -123,7 +124,7 @@ class RequestSizeCheck:
             read_bytes = sum(size for tensor_id, size in file_bytes.items() if tensor_id in read)
             added_bytes = estimated[node.name] - typical[node.name]
             added_bytes += max(0, read_bytes - _FREE_FILE_BYTES)
-            # The plan's own figure for a typical request is an upper bound, and is known to fit.
+            # The plan's peak, less its queue, bounds a typical request and is known to fit.
             typical_bytes = min(typical[node.name], node.memory_bytes - node.credit_bytes)
             if typical_bytes + added_bytes > node.budget_bytes:
                 raise self._too_large_error(node, typical_bytes + added_bytes, shapes)
@@ -131,6 +132,7 @@ class RequestSizeCheck:
             self._largest_fit = shapes
 
     def _estimate_node_bytes(self, shapes: _Shapes) -> dict[str, int]:
+        """Each node's peak: the idle worker, its resident weights, and its largest single run."""
         ratios = _SizeRatios.of(self._plan.inputs, shapes)
         scaled = {name: ratios.scale_step(step) for name, step in self._steps.items()}
         footprints = {name: Footprint(step, packed=False) for name, step in scaled.items()}
@@ -139,7 +141,7 @@ class RequestSizeCheck:
             held_bytes, running_bytes = self._base_bytes[node.name] + CODE_BYTES, 0
             for shard, group_size in self._shards(node):
                 held_bytes += shard.weight_bytes - shard.offloaded_bytes
-                if layers := self._layers(shard):
+                if layers := self._layer_indices(shard):
                     whole_bytes = footprints[shard.step].running_bytes(layers[0], layers[-1] + 1)
                     # A shard's messages stay in memory while it runs.
                     message_bytes = int(shard.message_bytes * ratios.elements)
@@ -155,8 +157,8 @@ class RequestSizeCheck:
                     is_split = isinstance(shard.program, ModelPart) and shard.program.edits
                     yield shard, len(set(stage.replicas[0].nodes)) if is_split else 1
 
-    def _layers(self, shard: Shard) -> list[int]:
-        """Return the indices of the layers that a shard runs."""
+    def _layer_indices(self, shard: Shard) -> list[int]:
+        """The layers that overlap a shard's operators, or all of them if it has no such range."""
         step, program = self._steps.get(shard.step), shard.program
         return [
             index

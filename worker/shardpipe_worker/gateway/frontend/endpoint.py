@@ -22,7 +22,7 @@ from shardpipe_worker.gateway.frontend.outcomes import (
     UnknownModelError,
 )
 
-_INLINE_BYTES = MIB
+_INLINE_BYTES = MIB  # The most data that is encoded or decoded on the event loop.
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -30,9 +30,9 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Endpoint:
-    name: str
+    name: str  # The pipeline's name, which clients give as the model's.
     backend: Backend
-    token: str | None = None
+    token: str | None = None  # Without one, every client is authorized.
     memory_limiter: MemoryLimiter = field(default_factory=MemoryLimiter)
 
     def authorize(self, authorization: str) -> None:

@@ -20,12 +20,9 @@ class OrderedStream(ABC):
     and each task sends its reply only after the previous task has ended.
     """
 
-    protocol: str
-    """The label of the stream's requests in the metrics."""
-    max_waiting: int
-    """A request is refused if this many already wait for memory."""
-    max_unanswered: int
-    """Reading pauses at this many requests, so that flow control slows the client."""
+    protocol: str  # The label of the stream's requests in the metrics.
+    max_waiting: int  # A request is refused if this many already wait for memory.
+    max_unanswered: int  # Reading pauses at this many requests, so flow control slows the client.
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint

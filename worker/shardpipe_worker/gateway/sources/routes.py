@@ -15,12 +15,11 @@ from shardpipe_worker.transport.peer import Dialer
 
 MAX_SUBSCRIBERS = 64
 _KEEP_ALIVE_SECONDS = 5
-_STALL_SECONDS = 60
-"""A subscriber that reads nothing for this long is disconnected."""
+_STALL_SECONDS = 60  # A subscriber that reads nothing for this long is disconnected.
 _HEADERS = {
     "Content-Type": "text/event-stream",
     "Cache-Control": "no-store",
-    "X-Accel-Buffering": "no",
+    "X-Accel-Buffering": "no",  # Tells an nginx proxy to pass each event on at once.
 }
 
 

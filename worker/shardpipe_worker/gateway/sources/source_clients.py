@@ -105,7 +105,7 @@ class SourceClient:
         self._on_status = on_status
         self._runner = _FrameRunner(backend, self._send)
         self._peer: Peer | None = None
-        self._connection = ""
+        self._connection = ""  # A new id for each connection, so that the worker replays frames.
         self._request: messages.Subscribe | None = None
 
     def renew(self, request: messages.Subscribe, address: str | None, *, is_recorder: bool) -> None:
@@ -178,6 +178,7 @@ class SourceClient:
         if (before.state, before.message) != (status.state, status.message):
             level = logging.WARNING if status.state == "Failing" else logging.INFO
             _log.log(level, "Source %s: %s", status.name, status.message or status.state)
+        # Subscribers get an event only if something other than the counters has changed.
         if replace(before, frames=status.frames, dropped=status.dropped) != status:
             self._publish(self._status_event())
         self._on_status()
@@ -232,7 +233,7 @@ class _FrameRunner:
         except ShardpipeError as error:
             if frame.is_wanted:
                 event = encode_result(replace(result, error=error_message(error)), {})
-        if previous:
+        if previous:  # The worker expects the results in order.
             await previous
         self._send(CameraResult(frame.source, frame.epoch, frame.number, event))
 

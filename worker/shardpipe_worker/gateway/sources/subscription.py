@@ -24,6 +24,7 @@ class Subscription:
     def put(self, event: bytes) -> None:
         self._events.append(event)
         self._bytes += len(event)
+        # Drop the oldest while over either limit, but keep the newest event however large it is.
         while len(self._events) > (MAX_EVENTS if self._bytes <= MAX_BYTES else 1):
             self._bytes -= len(self._events.popleft())
             self._missed += 1

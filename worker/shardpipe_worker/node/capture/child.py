@@ -20,8 +20,8 @@ from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, 
 if TYPE_CHECKING:
     from shardpipe.video.reader import DecodedFrame
 
-_REPORT_SECONDS = 0.5
-_CATCH_UP_SECONDS = 1.0
+_REPORT_SECONDS = 0.5  # While frames are dropped, a report is still sent this often.
+_CATCH_UP_SECONDS = 1.0  # The most lag that a recording makes up for by playing faster.
 
 
 class _BackpressureReader:
@@ -58,13 +58,14 @@ def _real_time_frames(uri: str) -> Iterator["DecodedFrame"]:
     due_at = time.monotonic()
     while True:
         with open_video(uri) as video:
-            last_seconds = None
+            last_seconds = None  # The previous frame's time in the video.
             for frame in video.decoded_frames():
                 if not video.is_live:
                     is_first = last_seconds is None
                     gap = video.frame_seconds if is_first else frame.seconds - (last_seconds or 0)
                     now = time.monotonic()
-                    due_at = max(due_at + max(0, gap), now - (0 if is_first else _CATCH_UP_SECONDS))
+                    max_lag_seconds = 0 if is_first else _CATCH_UP_SECONDS
+                    due_at = max(due_at + max(0, gap), now - max_lag_seconds)
                     time.sleep(max(0, due_at - now))
                 last_seconds = frame.seconds
                 yield frame
@@ -81,7 +82,7 @@ def _reports(config: DecoderConfig, reader: _BackpressureReader) -> Iterator[Dec
         if config.source.role_swap and detector.is_due(now):
             detector.update(frame.pixels(motion.WIDTH, motion.HEIGHT, grey=True), now)
         backpressure, content = reader.latest, None
-        target_length = backpressure.target_queue_length
+        target_length = backpressure.target_queue_length  # 0 while no gateway takes frames.
         if target_length and dropper.admits(sent - backpressure.completed, target_length):
             content, sent = frame.content(config.frame_format), sent + 1
         else:

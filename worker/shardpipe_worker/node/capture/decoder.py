@@ -15,9 +15,10 @@ from shardpipe.video.source import DECODER_BYTES
 from shardpipe_worker.node.capture import messages
 from shardpipe_worker.node.capture.messages import Backpressure, DecoderConfig, DecoderReport
 
-_START_SECONDS = 60
+_START_SECONDS = 60  # The longest wait for the first report.
 _SILENCE_SECONDS = 15
-"""This exceeds the video reader's own timeout, which does not cover a device or a hung decoder."""
+"""The longest wait for a later report. It exceeds the video reader's own timeout, which does not
+cover a device or a hung decoder."""
 
 _OnReport = Callable[[DecoderReport], None]
 

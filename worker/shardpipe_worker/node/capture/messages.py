@@ -6,7 +6,7 @@ from shardpipe.api.spec import Source
 from shardpipe.api.value import Value
 from shardpipe.video.frame_format import FrameFormat
 
-LENGTH_BYTES = 4
+LENGTH_BYTES = 4  # The size of the length prefix before each report.
 
 
 class DecoderConfig(Value, frozen=True):
@@ -21,18 +21,17 @@ class Backpressure(Value, frozen=True):
 
     completed: int = msgspec.field(default=0, name="settled")
     """How many of the frames that the process has sent are no longer in flight."""
-    target_queue_length: int = msgspec.field(default=0, name="mark")
+    target_queue_length: int = msgspec.field(default=0, name="mark")  # 0 drops every frame.
 
 
 class DecoderReport(Value, frozen=True):
     """The process's output: one report for each admitted frame, and at least two a second."""
 
-    dropped: int = 0
-    """The frames dropped since the previous report. They all precede `content`."""
+    dropped: int = 0  # The frames dropped since the previous report. They all precede `content`.
     motion: bool = False
-    captured_at: float = 0
-    content: bytes | None = None
-    failure: str | None = None
+    captured_at: float = 0  # Unix time.
+    content: bytes | None = None  # The frame, if one was admitted.
+    failure: str | None = None  # Why the process is about to exit.
 
     def encode(self) -> bytes:
         encoded = msgspec.msgpack.encode(self)

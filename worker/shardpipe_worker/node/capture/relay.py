@@ -26,20 +26,19 @@ class Relay:
     def __init__(self, send: SendToGateway) -> None:
         self.config: messages.CaptureConfig | None = None
         """The configuration from the latest rollout that any gateway serves."""
-        self.frames = 0
+        self.frames = 0  # All frames captured so far, including the dropped ones.
         self.dropped = 0
-        self.gateways: dict[str, messages.Subscribe] = {}
+        self.gateways: dict[str, messages.Subscribe] = {}  # Each one's latest subscription.
         self._silent_ticks: dict[str, int] = {}
         self._send = send
         self._active: tuple[str, str] | None = None
         """The name and connection id of the gateway that gets the frames."""
-        self._epoch = 0
-        self._inactive_ticks = 0
-        self._answered: deque[messages.CameraFrame] = deque()
-        self._pending: deque[messages.CameraFrame] = deque()
-        self._position = 0
-        """The position in the sequence of the first unanswered frame."""
-        self._frame_bytes = 1
+        self._epoch = 0  # Rises at each restart or replay, so that older results are ignored.
+        self._inactive_ticks = 0  # Ticks in a row without an active gateway.
+        self._answered: deque[messages.CameraFrame] = deque()  # Kept to refill windows.
+        self._pending: deque[messages.CameraFrame] = deque()  # Not answered yet.
+        self._position = 0  # The position in the sequence of the first unanswered frame.
+        self._frame_bytes = 1  # The size of the latest frame.
 
     @property
     def in_flight(self) -> int:
@@ -122,11 +121,11 @@ class Relay:
     def _replay(self) -> None:
         assert self.config
         self._epoch += 1
-        # Even if too few frames could be kept, the replay must start on a stride boundary.
+        # Start at a multiple of `period`, where all strides line up, even if frames are missing.
         period = self.config.lookback.period
         while self._answered and (self._position - len(self._answered)) % period:
             self._answered.popleft()
-        self._position = len(self._answered)
+        self._position = len(self._answered)  # The new sequence starts at the first kept frame.
         for frame in self._answered:
             self._send_frame(frame, is_pending=False)
         for frame in self._pending:
@@ -138,6 +137,7 @@ class Relay:
             self._send(self._active[0], replace(frame, epoch=self._epoch, is_wanted=wanted))
 
     def _trim_answered(self) -> None:
+        """Discard the oldest answered frames that no replay needs, or that exceed REPLAY_BYTES."""
         assert self.config
         needed = self._position - self.config.lookback.replay_start(self._position)
         kept_bytes = sum(len(frame.content) for frame in (*self._answered, *self._pending))

@@ -15,8 +15,7 @@ from shardpipe_worker.transport import camera_messages as m
 _log = logging.getLogger(__name__)
 
 _MIN_BACKOFF_SECONDS, _MAX_BACKOFF_SECONDS = 1.0, 10.0
-_LINGER_TICKS = 10
-"""How long a source stays open without a gateway, in case one comes back."""
+_LINGER_TICKS = 10  # How long a source stays open without a gateway, in case one comes back.
 
 
 class CaptureService:
@@ -39,14 +38,13 @@ class _SourceCapture:
     """One source: connects its decoder to its relay, and reports its state to the gateways."""
 
     def __init__(self, send: SendToGateway) -> None:
-        self.config: DecoderConfig | None = None
-        """None while the source is closed."""
+        self.config: DecoderConfig | None = None  # None while the source is closed.
         self._send = send
         self._relay = Relay(send)
         self._decoder: Decoder | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._state: CaptureState = "Connecting"
-        self._message = ""
+        self._message = ""  # Why the source is failing, if it is.
         self._motion = False
 
     def on_message(self, gateway: str, message: m.ToCamera) -> None:
@@ -92,14 +90,14 @@ class _SourceCapture:
                 failure = f"The process that decodes it can't start: {error.strerror}."
             if failure != self._message:
                 _log.warning("Source %s: %s", config.source.name, failure)
-            if self._state == "Capturing":
+            if self._state == "Capturing":  # This run worked for a while.
                 backoff_seconds = _MIN_BACKOFF_SECONDS
             self._set_state("Failing", failure, motion=False)
             await asyncio.sleep(backoff_seconds)
             backoff_seconds = min(2 * backoff_seconds, _MAX_BACKOFF_SECONDS)
 
     def _on_report(self, report: DecoderReport) -> None:
-        if self._state != "Capturing":
+        if self._state != "Capturing":  # A new decoder's first report follows a gap in the video.
             self._relay.restart_sequence()
         self._relay.count_dropped(report.dropped)
         if report.content is not None:
@@ -109,6 +107,7 @@ class _SourceCapture:
 
     def _update_backpressure(self) -> None:
         if self._decoder:
+            # Until a new decoder reports, the pending frames are those of the previous one.
             in_flight = self._relay.in_flight if self._state == "Capturing" else 0
             self._decoder.set_backpressure(in_flight, self._relay.target_queue_length)
 

@@ -57,7 +57,7 @@ def _run(job: m.Job, cache: ModelCache, on_progress: OnProgress) -> object:
 
 
 def _exit_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
+    os.read(sys.stdin.fileno(), 1)  # Returns when the worker closes the pipe, or dies.
     os._exit(1)
 
 

@@ -28,8 +28,7 @@ class ProfileSteps(Value, frozen=True, tag=True):
 
 class BuildParts(Value, frozen=True, tag=True):
     parts: tuple[ModelPart, ...]
-    ahead: tuple[ModelPart, ...] = ()
-    """The parts that a fallback would need, built only if that takes little disk."""
+    ahead: tuple[ModelPart, ...] = ()  # For fallbacks. Built only if that takes little disk.
 
 
 Job = Calibrate | FetchSteps | ProfileSteps | BuildParts

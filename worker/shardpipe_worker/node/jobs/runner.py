@@ -41,5 +41,5 @@ async def run_job(
         cause = describe_exit(await child.wait())
         raise UnavailableError(f"The process for {type(job).__name__} {cause}.")
     finally:
-        child.stdin.close()
+        child.stdin.close()  # This makes the child exit, even in the middle of its job.
         await child.wait()

@@ -14,27 +14,25 @@ from shardpipe.diagram.drawing import svg_fragment
 from shardpipe.protocol.request import describe
 from shardpipe_worker.gateway.frontend.backend import Backend
 
-_CHANNELS = (1, 3)
-_MIN_SIDE = 8
+_CHANNELS = (1, 3)  # An input is taken for an image if it has this many channels (grey or RGB),
+_MIN_SIDE = 8  # and its height and width are at least this many pixels.
 _PIXEL_TYPES = ("UINT8", "FP16", "FP32", "FP64")
-_WIDTHS = range(280, 1601)
+_WIDTHS = range(280, 1601)  # The widths at which the diagram may be drawn, in pixels.
 _DEFAULT_WIDTH = 960
 
-_KEPT_SAMPLES = 125
+_KEPT_SAMPLES = 125  # One is taken every second.
 _SMOOTHED_SAMPLES = 5
 """Rates are averaged over this many samples: a slow pipeline answers less than once a second."""
 
 _REQUESTS = "shardpipe_requests_total"
-_SECONDS = "shardpipe_request_duration_seconds_sum"
+_DURATION = "shardpipe_request_duration_seconds_sum"
 _WAITING = "shardpipe_requests_waiting"
 _IN_FLIGHT = "shardpipe_requests_under_way"
 
 
 class TrafficStats(Value, frozen=True):
-    rates: tuple[float, ...]
-    """Answers per second, for each of the last seconds."""
-    latency_seconds: float | None
-    """The mean latency of the latest answers. None if there were none."""
+    rates: tuple[float, ...]  # Answers per second, for each of the last seconds.
+    latency_seconds: float | None  # The mean over the latest answers. None if there were none.
     answered: int
     failed: int
     waiting: int
@@ -66,16 +64,16 @@ class PlanView(Value, frozen=True):
     splits: tuple[str, ...]
     predicted: Prediction
     svg: str
-    nodes: dict[str, int]
+    nodes: dict[str, int]  # How many are serving, idle and lost.
     inputs: tuple[str, ...]
-    image: ImageInput | None
+    image: ImageInput | None  # None unless the pipeline takes a single image.
     has_windows: bool
 
 
 class Overview(Value, frozen=True):
     name: str
     is_ready: bool
-    notice: str | None
+    notice: str | None  # Why requests are refused, or else news of the latest rollout.
     traffic: TrafficStats
     changes: tuple[PlanChangeView, ...]
     plan: PlanView | None
@@ -163,12 +161,12 @@ class TrafficSampler:
             (samples[max(0, index - _SMOOTHED_SAMPLES)], samples[index])
             for index in range(1, len(samples))
         ]
-        earlier = samples[max(0, len(samples) - 2 * _SMOOTHED_SAMPLES)]
+        earlier = samples[max(0, len(samples) - 2 * _SMOOTHED_SAMPLES)]  # For the mean latency.
         answers = now["ok"] - earlier["ok"]
         rates = ((b["ok"] - a["ok"]) / (b["time"] - a["time"]) for a, b in intervals)
         return TrafficStats(
             rates=tuple(round(rate, 3) for rate in rates),
-            latency_seconds=(now[_SECONDS] - earlier[_SECONDS]) / answers if answers else None,
+            latency_seconds=(now[_DURATION] - earlier[_DURATION]) / answers if answers else None,
             answered=int(now["ok"]),
             failed=int(now[_REQUESTS] - now["ok"] - now["cancelled"]),
             waiting=int(now[_WAITING]),
@@ -179,7 +177,7 @@ class TrafficSampler:
 def _sample() -> defaultdict[str, float]:
     """Return each metric's sum over its labels, the requests of each outcome, and the "time"."""
     totals = defaultdict(float, time=time.monotonic())
-    registry = REGISTRY.restricted_registry([_REQUESTS, _SECONDS, _WAITING, _IN_FLIGHT])
+    registry = REGISTRY.restricted_registry([_REQUESTS, _DURATION, _WAITING, _IN_FLIGHT])
     for metric in registry.collect():
         for sample in metric.samples:
             totals[sample.name] += sample.value

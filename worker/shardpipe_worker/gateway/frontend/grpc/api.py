@@ -25,9 +25,8 @@ MAX_STREAM_CALLS = 256
 _UNKNOWN_SIZE_BYTES = 40 * MIB
 """The reservation for a message of unknown size. Receiving one takes three times its size, so
 this is large enough that messages are received one at a time, unless they are slow."""
-_SLOW_UPLOAD_BYTES = 256 * KIB
-"""The reservation for a message that arrives slowly."""
-_TRIM_THRESHOLD_BYTES = 8 * MIB
+_SLOW_UPLOAD_BYTES = 256 * KIB  # The reservation for a message that arrives slowly.
+_TRIM_THRESHOLD_BYTES = 8 * MIB  # After a larger message, free heap memory goes back to the system.
 
 _OPTIONS = (
     ("grpc.so_reuseport", 0),
@@ -41,8 +40,7 @@ _OPTIONS = (
     ("grpc.keepalive_timeout_ms", 20_000),
 )
 
-_HEALTH_METHODS = ("ServerLive", "ServerReady", "ModelReady")
-"""These methods need no token."""
+_HEALTH_METHODS = ("ServerLive", "ServerReady", "ModelReady")  # These need no token.
 _RESPONSES: dict[str, Callable[[Endpoint], object]] = {
     "ServerLive": lambda _: {"live": True},
     "ServerReady": lambda endpoint: {"ready": endpoint.backend.unready_reason is None},

@@ -24,12 +24,12 @@ _POOL = descriptor_pool.DescriptorPool()
 _POOL.Add(descriptor_pb2.FileDescriptorSet.FromString(_DESCRIPTOR_SET).file[0])
 SERVICE = _POOL.FindServiceByName("inference.GRPCInferenceService")
 
-_CONTENTS_FIELDS: dict[str, str] = {
+_CONTENTS_FIELDS: dict[str, str] = {  # The field that holds each datatype's elements, unless raw.
     **dict.fromkeys(("UINT8", "UINT16", "UINT32"), "uint_contents"),
     **dict.fromkeys(("INT8", "INT16", "INT32"), "int_contents"),
     **{d: f"{d.lower()}_contents" for d in ("BOOL", "UINT64", "INT64", "FP32", "FP64", "BYTES")},
 }
-_LENGTH_DELIMITED = 2
+_LENGTH_DELIMITED = 2  # Protobuf's wire type for bytes and nested messages.
 _FINAL_RESPONSE = {"triton_final_response": {"bool_param": True}}
 """Triton's models may answer a request many times, so its clients look for this in a stream."""
 
@@ -112,6 +112,7 @@ def _field_header(field: str, length_bytes: int) -> bytes:
 
 
 def _parameters(message: Any) -> Parameters:
+    """Each parameter is a `oneof`, and `ListFields` gives the one value that is set."""
     return {key: v for key, choice in message.parameters.items() for _, v in choice.ListFields()}
 
 
@@ -129,6 +130,7 @@ def _decode_tensor(tensor: Any, raw: bytes | None) -> Array:
 
 
 def _varint(number: int) -> bytes:
+    """Protobuf's integer: 7 bits a byte, lowest first, with the top bit set if more follow."""
     encoded = bytearray()
     while number >= 0x80:
         encoded.append(number & 0x7F | 0x80)

@@ -55,14 +55,14 @@ class GrpcStream(OrderedStream):
     def __init__(self, endpoint: Endpoint, context: Context) -> None:
         super().__init__(endpoint)
         self._context = context
-        self._writing: asyncio.Future[None] | None = None
+        self._writing: asyncio.Future[None] | None = None  # The latest write of a reply.
 
     async def serve(self) -> None:
         stalled = None
         try:
             await super().serve()
         except* _StalledError as errors:
-            # The requests have released their memory. A status can only follow a whole message.
+            # The requests' memory is free. Finish the write: gRPC sends no status in mid-message.
             assert self._writing
             await self._writing
             stalled = errors.exceptions[0]

@@ -26,7 +26,7 @@ _UNKNOWN_SIZE_BYTES = 8 * MIB
 """The reservation for a compressed or chunked body, until the body outgrows it or ends."""
 
 _ALIGNMENT_BYTES = 16
-_MMAP_THRESHOLD_BYTES = 2 * MIB
+_MMAP_THRESHOLD_BYTES = 2 * MIB  # A buffer of this size or more is mapped, not on the heap.
 _WRITE_BYTES = 256 * KIB
 
 _T = TypeVar("_T")
@@ -48,7 +48,7 @@ class Upload:
 
     async def body(self, aligned_at: int) -> memoryview:
         """Read the body into a buffer in which a tensor at offset `aligned_at` is aligned."""
-        start = stop = -aligned_at % _ALIGNMENT_BYTES
+        start = stop = -aligned_at % _ALIGNMENT_BYTES  # The padding before the body.
         capacity = MAX_REQUEST_BYTES if self._known_bytes is None else self._known_bytes
         async with self._reserved():
             buffer = _allocate(start + capacity)
@@ -74,6 +74,7 @@ class Upload:
 
     @asynccontextmanager
     async def _reserved(self) -> AsyncIterator[None]:
+        """Reserve the expected size while the block reads the body, and the real size after it."""
         size_bytes = _UNKNOWN_SIZE_BYTES if self._known_bytes is None else self._known_bytes
         await self._limiter.resize(self._reservation, size_bytes)
         with self._limiter.watch_upload(self._reservation, lambda: self._read_bytes, self._in_use):
@@ -104,7 +105,7 @@ async def send_body(request: web.Request, body: Body) -> web.StreamResponse:
     writes = _regroup(body.parts)
     first = next(writes)
     response = web.StreamResponse(headers=body.headers)
-    if len(first) < _WRITE_BYTES:
+    if len(first) < _WRITE_BYTES:  # That is the whole body. A longer one is sent chunked.
         response.content_length = len(first)
     await response.prepare(request)
     try:

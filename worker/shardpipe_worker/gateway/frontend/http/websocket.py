@@ -1,6 +1,6 @@
 """An ordered stream of requests on a WebSocket.
 
-Concurrent HTTP requests have no order. This route gives `shardpipe infer` one, on the HTTP port.
+Concurrent HTTP requests can overtake each other, so `shardpipe infer` sends a video's frames here.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ from shardpipe_worker.gateway.frontend.outcomes import ErrorStatus, RequestRecor
 
 MAX_SOCKETS = 8
 """Each WebSocket may hold one message that the memory limiter has not admitted yet."""
-_STALL_SECONDS = 30
+_STALL_SECONDS = 30  # The time limit for sending a reply. A client may be idle ten times as long.
 
 
 class WebSocketRoute:
