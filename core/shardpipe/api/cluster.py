@@ -12,8 +12,7 @@ class Node(Value, frozen=True):
     name: str
     speed: float
     """Only ratios matter: a node of twice the speed takes half the time."""
-    memory_bytes: int
-    """The worker's whole budget."""
+    memory_bytes: int  # The worker's whole budget.
     base_bytes: int
     """What the worker takes with the runtime imported and no shard loaded."""
     idle_watts: float = IDLE_WATTS
@@ -23,8 +22,7 @@ class Node(Value, frozen=True):
 
 class Link(Value, frozen=True):
     bytes_per_second: float
-    latency_seconds: float
-    """One way, for an empty message."""
+    latency_seconds: float  # One way, for an empty message.
 
 
 class Cluster(Value, frozen=True):
