@@ -19,7 +19,7 @@ class Sink:
     file: IO[bytes]
     activity: str  # The text of progress reports, such as "Downloading model.onnx".
     report: Callable[[Progress], None] = lambda progress: None
-    free_disk_space: Callable[[int], None] = lambda size_bytes: None
+    make_room: Callable[[int], None] = lambda size_bytes: None
 
     def __post_init__(self) -> None:
         self._hash = hashlib.sha256()
@@ -33,7 +33,7 @@ class Sink:
         self._hash = hashlib.sha256()
         self._total_bytes = total_bytes
         self.size_bytes = 0
-        self.free_disk_space(total_bytes or 0)
+        self.make_room(total_bytes or 0)
         self.report(Progress(self.activity, 0, total_bytes))
 
     def write(self, chunk: bytes) -> None:
