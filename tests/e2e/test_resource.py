@@ -57,7 +57,9 @@ def test_quantities_may_be_numbers_or_strings(installation, cluster, nodes):
 
 
 def test_kubectl_explains_the_fields(installation, cluster):
-    assert "whole budget" in cluster.kubectl("explain", "inferencepipeline.spec.nodes.memory")
+    assert "the peak resident memory" in cluster.kubectl(
+        "explain", "inferencepipeline.spec.nodes.memory"
+    )
 
 
 def test_status_names_what_the_schema_cannot_catch(installation, pipeline, cluster):
