@@ -5,7 +5,7 @@ READY := .venv/.installed
 export ORT_DISABLE_TELEMETRY := 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: bench demo cluster test-kind setup test test-quick lint lock
+.PHONY: bench bytecode demo cluster test-kind setup test test-quick lint lock
 
 setup: $(READY)
 
@@ -23,12 +23,17 @@ demo: $(READY)
 # tests/conftest.py makes the groups and orders them.
 PYTEST := $(BIN)/pytest --dist loadgroup --no-loadscope-reorder
 
+# The tests start many processes. Where Python writes no bytecode, as with
+# PYTHONDONTWRITEBYTECODE or in a pod, each would compile the source again.
+bytecode: $(READY)
+	$(BIN)/python -m compileall -q core worker operator tests/cluster
+
 # Three processes suit two cores, because the one with the e2e tests mostly waits.
-test: $(READY)
+test: bytecode
 	$(PYTEST) --numprocesses 3 --durations 30 $(ARGS)
 
 # No root, no downloads, and under three minutes on two cores.
-test-quick: $(READY)
+test-quick: bytecode
 	$(PYTEST) --numprocesses 2 -m "not slow" $(ARGS)
 
 # A shell inside the test cluster; see docs/testing.md.

@@ -8,7 +8,8 @@ from tests.cluster.driver import wait_for
 from tests.support.graphs import make_model, run_whole
 from tests.support.profiling import mlp
 
-_SHAPE, _DEPTH = (64, 256), 6
+_SHAPE, _DEPTH = (64, 768), 6
+"""A branch takes far longer than a message, so that cutting it pays even on a busy machine."""
 _BRANCHES = ("day", "night")
 
 
