@@ -28,9 +28,9 @@ PYTEST := $(BIN)/pytest --dist loadgroup --no-loadscope-reorder
 bytecode: $(READY)
 	$(BIN)/python -m compileall -q core worker operator tests/cluster
 
-# Three processes suit two cores, because the one with the e2e tests mostly waits.
+# No more processes than cores, since some tests depend on how fast their workers run.
 test: bytecode
-	$(PYTEST) --numprocesses 3 --durations 30 $(ARGS)
+	$(PYTEST) --numprocesses 2 --durations 30 $(ARGS)
 
 # No root, no downloads, and under three minutes on two cores.
 test-quick: bytecode
