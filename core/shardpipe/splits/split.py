@@ -11,7 +11,7 @@ from shardpipe.api.graph_edits import GraphEdit
 from shardpipe.api.graph_metadata import GraphMetadata
 from shardpipe.splits.graph_builder import GraphBuilder
 
-_TOLERATED_IMBALANCE = 1.05  # The slowest_time member may take 5% longer for a preferred grain.
+_TOLERATED_IMBALANCE = 1.05  # The slowest member may take 5% longer for a preferred grain.
 _GIGABIT = Link(bytes_per_second=117e6, latency_seconds=3e-4)
 
 

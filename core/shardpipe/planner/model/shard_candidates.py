@@ -36,7 +36,11 @@ def unsplit_shard(chain: LayerChain, span: LayerSpan, member: int, packed: bool)
 
 
 class GroupShards:
-    """The shard candidates of one group in topological order, and the tensors between them."""
+    """The shard candidates of one group in topological order, and the tensors between them.
+
+    One pass over the shards finds where each input comes from: its own member, which is free,
+    another member, or outside the stage. The cost model needs those transfers and dependencies.
+    """
 
     def __init__(self, chain: LayerChain, shards: Sequence[ShardCandidate], width: int) -> None:
         self.shards = shards
@@ -71,6 +75,7 @@ class GroupShards:
                     self.member_inputs[member].append(received)
             upstream = {producers[t] for t in inputs if t in producers}
             self.dependencies.append({i for i in upstream if shards[i].member != member})
+            # A window's output comes from the gateway, but this group may produce what fills it.
             external = [chain.before_windows(t) for t in inputs if t not in producers]
             self.reads_stage_input.append(bool(external))
             self.window_dependencies.append({producers[t] for t in external if t in producers})
@@ -89,6 +94,7 @@ class GroupShards:
         """The member that produces most of the stage's output. It is charged for sending all."""
         self.received = tuple(tensor for inputs in self.member_inputs for tensor in inputs)
         self.outputs = tuple(tensor for _, tensor in produced if tensor.is_output)
+        # Beside its shards and its queue, a member holds encrypted copies of what is in transit.
         self.memory = [
             MemberMemory(memory[m], charged[m], COPIED_REQUESTS * (moved[m] + leaving[m]))
             for m in range(width)
@@ -153,7 +159,8 @@ class RewriteCache:
         for start, stop, (member, *_), *_ in segments:
             packed = pack and bool(self.chain.faster_prepacked(start, stop))
             shard = unsplit_shard(self.chain, LayerSpan(span.step, start, stop), member, packed)
-            # Only a member's first shard pays for the runtime's code.
+            # Each span's cost includes the runtime's code, which a member loads only once.
+            # Whatever `chain.code_bytes` counts per member has been left out of that cost already.
             counted_bytes = (CODE_BYTES - self.chain.code_bytes) * (member in seen)
             yield shard._replace(memory_bytes=shard.memory_bytes - counted_bytes)
             seen.add(member)

@@ -109,7 +109,7 @@ def _layout_of(plan: Plan, problem: Problem) -> Layout | None:
             if start != position:
                 return None
             position = stop
-        packed = frozenset(
+        packed = frozenset(  # `Placement.packed` names shards in a group, and steps otherwise.
             index if segments else span.step
             for index, (shard, span) in enumerate(zip(stage.shards, spans, strict=True))
             if isinstance(shard.program, ModelPart) and shard.program.packed

@@ -1,9 +1,9 @@
 """`sparse`: each member computes a cluster of a pruned layer's outputs, from few of its inputs.
 
 This is the method of "MoDNN: Local Distributed Mobile Computing System for Deep Neural Network".
-Members get consecutive rows, mostly of one cluster, balanced so that they finish together. A
-member's outliers, the co-clusters with the least work per input, go to the leader, which already
-has those inputs.
+A row of the weight is one output. Members get consecutive rows, mostly of one cluster, balanced so
+that they finish together. A member's outliers, the blocks with the least work per input, go to the
+leader, which already has those inputs.
 """
 
 import math
@@ -83,7 +83,7 @@ class _LayerRewrite:
         joined = builder.concat(parts, leader, -1)
         bias = layer.operands.bias and builder.fetch(layer.operands.bias, leader)
         reads, held_bytes = tuple(filter(None, (joined, bias))), layout.height * INDEX_BYTES
-        restored = layer.restored(joined, bias)
+        restored = layer.restored(joined, bias)  # Undoes the reordering, and adds the bias.
         builder.append(Task(leader, restored, reads, (layer.result,), 0, held_bytes=held_bytes))
 
     def _transfer_cost(self) -> float:
@@ -177,7 +177,7 @@ def _snap_to_clusters(layout: BlockLayout, cuts: list[int]) -> list[int]:
 
 def _valid_cuts(layout: BlockLayout, inner: list[int]) -> list[int]:
     """Adds both end boundaries, and gives every member at least one non-zero row."""
-    cuts = [layout.empty_rows]
+    cuts = [layout.empty_rows]  # The rows without weights come first.
     for index, cut in enumerate(inner):
         cuts.append(min(max(cut, cuts[-1] + 1), layout.height - len(inner) + index))
     return [0, *cuts[1:], layout.height]

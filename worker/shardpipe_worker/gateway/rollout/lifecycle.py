@@ -156,7 +156,7 @@ class PlanState(Struct, frozen=True):
     """Whether that plan's deployment is intact. While it is not, requests wait."""
     refusal: str | None = None
     """Why requests are refused. It stands until a plan is served, of whichever rollout."""
-    refused_generation: int = 0  # The rollout under which `refusal` arose.
+    refused_generation: int = 0  # `refusal` is reported as a failure only of this rollout.
     losses: Losses = Losses()
     moving: tuple[str, ...] = ()  # The sources that see motion.
     candidate: Plan | None = None  # The plan that is LOADING or WARMING_UP.
@@ -216,9 +216,9 @@ def _on_work_done(state: PlanState, target: Rollout, event: PlanEvent, now: floa
         case Loaded(is_accepted=False):
             return _retry_later(state)
         case Loaded() if not (is_target_served or _is_served(state, state.candidate)):
-            # A fallback needs no warm-up: the requests that wait for it test it.
             return replace(state, phase=PlanPhase.WARMING_UP), [WarmUp(target)]
         case Loaded() | WarmedUp():
+            # The last plan needs no warm-up, nor does a fallback: the waiting requests test it.
             assert state.candidate
             return _serve(state, target, state.candidate)
         case PlanFailed(error) if is_target_served:
