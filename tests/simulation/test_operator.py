@@ -13,7 +13,7 @@ from shardpipe.units import parse_bytes
 from shardpipe_operator.controllers.desired_spec import parse_cluster_spec
 from shardpipe_operator.controllers.state_machine import ReconcilerPhase
 from shardpipe_operator.kube.models import Pod
-from tests.simulation.clock import simulate
+from tests.simulation.clock import first_seeds, simulate
 from tests.simulation.kubernetes import PIPELINE, OperatorKilled, SimulatedKubernetes
 from tests.simulation.workers import STAGES, UNFETCHABLE, UNLOADABLE, spec_of
 
@@ -255,7 +255,7 @@ async def check_steady_state(schedule):
     assert {answer["y"][-1] for answer in answers} == {schedule.versions[-1]}
 
 
-@pytest.mark.parametrize("first", range(0, SCHEDULES, PER_TEST))
+@pytest.mark.parametrize("first", first_seeds(SCHEDULES, PER_TEST))
 def test_every_request_is_answered_once_and_the_operator_settles(first, caplog):
     for seed in range(first, first + PER_TEST):
         try:

@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from tests.simulation.clock import simulate
+from tests.simulation.clock import first_seeds, simulate
 from tests.simulation.cluster import SimulatedCluster
 from tests.simulation.workers import STAGES, UNFETCHABLE, UNLOADABLE, spec_of
 
@@ -188,7 +188,7 @@ async def check_steady_state(schedule):
             assert [deployment.generation for deployment in held] == [rollout.generation]
 
 
-@pytest.mark.parametrize("first", range(0, SCHEDULES, PER_TEST))
+@pytest.mark.parametrize("first", first_seeds(SCHEDULES, PER_TEST))
 def test_every_request_is_answered_once_and_the_pipeline_settles(first):
     for seed in range(first, first + PER_TEST):
         simulate(run_schedule(seed))
