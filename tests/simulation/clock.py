@@ -3,8 +3,6 @@
 import asyncio
 import selectors
 
-import pytest
-
 
 class _JumpingSelector(selectors.SelectSelector):
     now = 0.0
@@ -29,14 +27,6 @@ class VirtualTimeLoop(asyncio.SelectorEventLoop):
             return function(*arguments)
 
         return self.create_task(inline())
-
-
-def first_seeds(count, per_test):
-    """The first seed of each test. The second half of them is left out of `make test-quick`."""
-    return [
-        pytest.param(seed, marks=[pytest.mark.slow] if seed >= count / 2 else [])
-        for seed in range(0, count, per_test)
-    ]
 
 
 def simulate(coroutine):

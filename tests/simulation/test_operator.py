@@ -13,8 +13,9 @@ from shardpipe.units import parse_bytes
 from shardpipe_operator.controllers.desired_spec import parse_cluster_spec
 from shardpipe_operator.controllers.state_machine import ReconcilerPhase
 from shardpipe_operator.kube.models import Pod
-from tests.simulation.clock import first_seeds, simulate
+from tests.simulation.clock import simulate
 from tests.simulation.kubernetes import PIPELINE, OperatorKilled, SimulatedKubernetes
+from tests.simulation.seeded import first_seeds, start_faults
 from tests.simulation.workers import STAGES, UNFETCHABLE, UNLOADABLE, spec_of
 
 SCHEDULES, PER_TEST = 300, 50
@@ -95,16 +96,8 @@ class Schedule:
 
     async def run_faults(self, faults):
         """Start each fault within ten seconds, and undo it after up to twenty more."""
-
-        async def run(fault, start_seconds, seconds):
-            await asyncio.sleep(start_seconds)
-            self.history.append(f"{fault.__name__} at {start_seconds:.2f} for {seconds:.2f}")
-            undo = fault()
-            await asyncio.sleep(seconds)
-            undo()
-
         rng = self.rng
-        runs = asyncio.gather(*(run(f, rng.uniform(0, 10), rng.uniform(0, 20)) for f in faults))
+        runs = start_faults(faults, rng, self.history, within_seconds=10, max_seconds=20)
         while not runs.done():
             self.send()
             await asyncio.sleep(rng.uniform(0, 1.5))

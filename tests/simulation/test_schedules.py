@@ -8,8 +8,9 @@ from functools import partial
 
 import pytest
 
-from tests.simulation.clock import first_seeds, simulate
+from tests.simulation.clock import simulate
 from tests.simulation.cluster import SimulatedCluster
+from tests.simulation.seeded import first_seeds, start_faults
 from tests.simulation.workers import STAGES, UNFETCHABLE, UNLOADABLE, spec_of
 
 SCHEDULES, PER_TEST = 2000, 250
@@ -68,16 +69,8 @@ class Schedule:
 
     async def run_faults(self, faults):
         """Start each fault within a few seconds, and undo it after a few more."""
-
-        async def run(fault, start_seconds, seconds):
-            await asyncio.sleep(start_seconds)
-            self.history.append(f"{fault.__name__} at {start_seconds:.2f} for {seconds:.2f}")
-            undo = fault()
-            await asyncio.sleep(seconds)
-            undo()
-
         rng, loop = self.rng, asyncio.get_running_loop()
-        runs = asyncio.gather(*(run(f, rng.uniform(0, 4), rng.uniform(0, 5)) for f in faults))
+        runs = start_faults(faults, rng, self.history, within_seconds=4, max_seconds=5)
         while not runs.done():
             for _ in range(2):
                 loop.call_later(rng.uniform(0, _STEP_SECONDS), self.send)
