@@ -17,7 +17,6 @@ from shardpipe.control import rollout_machine as machine
 from shardpipe.control.drift import BranchRateDrift, SpeedDrift
 from shardpipe.control.gateway_client import GatewayClient
 from shardpipe.control.node_backoff import NodeBackoff
-from shardpipe.control.rollout_machine import HOLD_SECONDS as HOLD_SECONDS
 from shardpipe.errors import ShardpipeError, UnavailableError
 from shardpipe.planner.planner import make_plan
 from shardpipe.planner.scenarios.cameras import precompute_role_plans

@@ -8,7 +8,8 @@ import msgspec
 
 from shardpipe.api.control import Rollout
 from shardpipe.api.spec import Nodes
-from shardpipe.control.rollout_controller import HOLD_SECONDS, RolloutController, RolloutReport
+from shardpipe.control.rollout_controller import RolloutController, RolloutReport
+from shardpipe.control.rollout_machine import HOLD_SECONDS
 from shardpipe.errors import InputError
 from shardpipe.planner.planner import make_plan
 from shardpipe_operator.controllers.context import OperatorContext
